@@ -1,0 +1,130 @@
+//! The one error type: what kind of failure it is, what failed and why, and what to try next.
+
+use std::fmt;
+use std::io;
+use std::sync::Arc;
+
+/// The result of anything in this library that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What a caller can tell apart and act on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// An argument or setting is malformed or impossible.
+    Invalid,
+    /// A file, snapshot or path that was asked for does not exist.
+    NotFound,
+    /// There is no repository at the location.
+    NoRepository,
+    /// The password is missing or opens no key.
+    WrongPassword,
+    /// Stored data is missing, or is not what was written.
+    Damaged,
+    /// The repository needs a newer version of this library.
+    Unsupported,
+    /// Going on could lose data, so nothing was done.
+    Refused,
+    /// The storage is full.
+    NoSpace,
+    /// The storage or file system denied access.
+    Denied,
+    /// The storage failed in a way that may pass.
+    Unavailable,
+    /// The observer asked for the work to stop.
+    Interrupted,
+    /// Any other failure.
+    Other,
+}
+
+/// A failure. It displays as one line with its cause; the hint is separate.
+#[derive(Clone, Debug)]
+pub struct Error(Arc<Details>);
+
+#[derive(Clone, Debug)]
+struct Details {
+    kind: ErrorKind,
+    message: String,
+    hint: Option<String>,
+}
+
+impl Error {
+    /// An error whose message says what failed and why.
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self(Arc::new(Details { kind, message: message.into(), hint: None }))
+    }
+
+    /// An error from the operating system, after a description such as "cannot read x".
+    pub fn io(what: impl fmt::Display, cause: impl Into<io::Error>) -> Self {
+        let cause = cause.into();
+        let kind = match cause.kind() {
+            io::ErrorKind::NotFound => ErrorKind::NotFound,
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => ErrorKind::NoSpace,
+            io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem => ErrorKind::Denied,
+            _ => ErrorKind::Other,
+        };
+        let cause = cause.to_string();
+        let cause = cause.split(" (os error ").next().unwrap_or_default();
+        Self::new(kind, format!("{what}: {cause}"))
+    }
+
+    pub(crate) fn invalid(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Invalid, message)
+    }
+
+    pub(crate) fn damaged(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Damaged, message)
+    }
+
+    pub(crate) fn interrupted() -> Self {
+        Self::new(ErrorKind::Interrupted, "interrupted")
+    }
+
+    /// Adds what the user could try next.
+    #[must_use]
+    pub fn with_hint(mut self, hint: impl Into<String>) -> Self {
+        Arc::make_mut(&mut self.0).hint = Some(hint.into());
+        self
+    }
+
+    /// Puts what was being done in front of the message.
+    #[must_use]
+    pub fn context(mut self, what: impl fmt::Display) -> Self {
+        let details = Arc::make_mut(&mut self.0);
+        details.message = format!("{what}: {}", details.message);
+        self
+    }
+
+    /// What kind of failure this is.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// What the user could try next.
+    pub fn hint(&self) -> Option<&str> {
+        self.0.hint.as_deref()
+    }
+
+    pub(crate) fn is(&self, kind: ErrorKind) -> bool {
+        self.kind() == kind
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Turns an operating-system failure into an [`Error`] that says what was being done.
+pub(crate) trait Doing<T> {
+    fn doing<W: fmt::Display>(self, what: impl FnOnce() -> W) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> Doing<T> for Result<T, E> {
+    fn doing<W: fmt::Display>(self, what: impl FnOnce() -> W) -> Result<T> {
+        self.map_err(|cause| Error::io(what(), cause))
+    }
+}

@@ -1,0 +1,100 @@
+//! Where a repository's files are kept. Storage knows names and bytes, and nothing of what they mean.
+
+mod local;
+mod memory;
+
+use std::any::Any;
+use std::path::Path;
+use std::time::SystemTime;
+
+pub use local::LocalStorage;
+pub use memory::MemoryStorage;
+
+use crate::error::Result;
+
+/// A flat set of files with `/`-separated names such as `packs/3f/3fa9…`.
+///
+/// A file that does not exist is [`ErrorKind::NotFound`](crate::ErrorKind), and nothing else is: a missing
+/// bucket or a lost connection must never look like a missing file.
+pub trait Storage: Send + Sync {
+    /// Where this is, for messages and for naming its cache. Holds no credentials.
+    fn location(&self) -> String;
+
+    /// Every file below `folder` at any depth, in any order; `""` lists everything. A folder that does not
+    /// exist is empty. A file that exists throughout the call is listed, or else the call fails.
+    fn list(&self, folder: &str) -> Result<Vec<Listed>>;
+
+    /// Up to `length` bytes from `offset`: fewer, or none, if the file ends first. `length` may be far
+    /// beyond the size of the file, so memory is taken only for what is there.
+    fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>>;
+
+    /// Makes a file appear whole or not at all, replacing any of that name. Its name is sure to survive a
+    /// power cut only after [`sync`](Self::sync).
+    fn write(&self, name: &str, bytes: &[u8]) -> Result<()>;
+
+    /// Removes a file, if it exists.
+    fn remove(&self, name: &str) -> Result<()>;
+
+    /// Makes every write and removal that is visible below `folder` durable, whoever made it. For `""`,
+    /// only the top level.
+    fn sync(&self, folder: &str) -> Result<()>;
+
+    /// Like [`write`](Self::write), but where a kernel lock is to be had, the file is locked from before it
+    /// appears until the result is dropped or the process dies.
+    fn write_held(&self, name: &str, bytes: &[u8]) -> Result<Option<Hold>> {
+        self.write(name, bytes).map(|()| None)
+    }
+
+    /// Whether a file from [`write_held`](Self::write_held) is still locked, if the storage can tell.
+    fn is_held(&self, _name: &str) -> Option<bool> {
+        None
+    }
+
+    /// Removes what writes that were cut short left behind.
+    fn remove_leftovers(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// What a request costs.
+    fn distance(&self) -> Distance {
+        Distance::Local
+    }
+
+    /// The folder that holds the files, if they are on this machine.
+    fn local_path(&self) -> Option<&Path> {
+        None
+    }
+}
+
+/// Keeps a file locked until it is dropped.
+pub type Hold = Box<dyn Any + Send + Sync>;
+
+/// One file in a listing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listed {
+    /// The whole name, with its folders.
+    pub name: String,
+    /// Its length in bytes.
+    pub size: u64,
+    /// When it was written, by the storage's clock.
+    pub modified: SystemTime,
+}
+
+/// What a request to the storage costs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Distance {
+    /// A system call.
+    Local,
+    /// A round trip, so many should be under way at once.
+    Remote,
+    /// A round trip, and reading may be charged for.
+    Metered,
+}
+
+/// Names the running kernel. A file lock is evidence only to processes under the kernel that holds it.
+pub(crate) fn kernel_id() -> Option<&'static str> {
+    static ID: std::sync::OnceLock<Option<String>> = std::sync::OnceLock::new();
+    let read = || std::fs::read("/proc/sys/kernel/random/boot_id").ok();
+    ID.get_or_init(|| read().map(|boot| blake3::hash(&boot).to_hex()[..16].to_owned())).as_deref()
+}
