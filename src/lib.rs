@@ -4,6 +4,8 @@ mod error;
 mod observer;
 pub mod storage;
 pub mod text;
+mod tree;
 
 pub use error::{Error, ErrorKind, Result};
 pub use observer::{Event, Observer, Silent, Work};
+pub use tree::{Missing, Snapshot, SnapshotId, Totals};

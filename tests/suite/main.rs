@@ -1,0 +1,1 @@
+//! The integration tests, in one program so that they link once.
