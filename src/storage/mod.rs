@@ -1,14 +1,18 @@
 //! Where a repository's files are kept. Storage knows names and bytes, and nothing of what they mean.
 
 mod local;
+mod location;
 mod memory;
+mod options;
 
 use std::any::Any;
 use std::path::Path;
 use std::time::SystemTime;
 
 pub use local::LocalStorage;
+pub use location::Location;
 pub use memory::MemoryStorage;
+pub use options::StorageOptions;
 
 use crate::error::Result;
 

@@ -1,1 +1,2 @@
 //! The integration tests, in one program so that they link once.
+mod storage;

@@ -1,0 +1,3 @@
+//! Storage back ends, and the servers and proxy that test them.
+
+mod location;
