@@ -8,4 +8,6 @@ mod tree;
 
 pub use error::{Error, ErrorKind, Result};
 pub use observer::{Event, Observer, Silent, Work};
-pub use tree::{Missing, Snapshot, SnapshotId, Totals};
+pub use tree::{
+    Filter, Missing, Reason, Retention, Selector, Snapshot, SnapshotId, SnapshotPath, Totals, Verdict,
+};

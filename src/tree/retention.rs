@@ -1,0 +1,298 @@
+//! Which snapshots to keep, and why. This only decides; pruning acts on the verdicts.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use jiff::{Span, Timestamp, ZonedDateTime};
+
+use super::Snapshot;
+use super::selector::{age_order, has_tags};
+use crate::error::{Error, ErrorKind, Result};
+use crate::text::quoted;
+
+/// Rules for keeping snapshots. They apply to each series by itself, and any one of them keeps a snapshot.
+///
+/// The rules for hours to years keep the newest snapshot in each of that many periods. Periods without
+/// a snapshot do not count.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Retention {
+    /// The newest snapshots.
+    pub last: Option<u32>,
+    /// Hours.
+    pub hourly: Option<u32>,
+    /// Days.
+    pub daily: Option<u32>,
+    /// ISO weeks, which start on Monday.
+    pub weekly: Option<u32>,
+    /// Months.
+    pub monthly: Option<u32>,
+    /// Years.
+    pub yearly: Option<u32>,
+    /// Everything this close to the series' newest snapshot, not counting any dated in the future.
+    pub within: Option<Span>,
+    /// Everything with one of these tags. A value such as `a,b` asks for both.
+    pub tags: Vec<String>,
+}
+
+/// What the rules decided about one snapshot.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// The snapshot.
+    pub snapshot: Snapshot,
+    /// Everything that keeps it.
+    pub reasons: Vec<Reason>,
+}
+
+impl Verdict {
+    /// Whether the snapshot stays.
+    pub fn keep(&self) -> bool {
+        !self.reasons.is_empty()
+    }
+}
+
+/// Why a snapshot is kept.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reason {
+    /// [`Retention::last`].
+    Last,
+    /// [`Retention::hourly`].
+    Hourly,
+    /// [`Retention::daily`].
+    Daily,
+    /// [`Retention::weekly`].
+    Weekly,
+    /// [`Retention::monthly`].
+    Monthly,
+    /// [`Retention::yearly`].
+    Yearly,
+    /// [`Retention::within`].
+    Within,
+    /// This one of [`Retention::tags`].
+    Tag(String),
+    /// It is pinned.
+    Pinned,
+    /// It is dated in the future, so a clock was wrong and its age is unknown.
+    Future,
+    /// It is the newest complete one, and the newer ones that are kept lack files.
+    LastComplete,
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Last => "last",
+            Self::Hourly => "hourly",
+            Self::Daily => "daily",
+            Self::Weekly => "weekly",
+            Self::Monthly => "monthly",
+            Self::Yearly => "yearly",
+            Self::Within => "within",
+            Self::Tag(tag) => return write!(f, "tag {}", crate::text::escape(tag.as_bytes())),
+            Self::Pinned => "pinned",
+            Self::Future => "dated in the future",
+            Self::LastComplete => "last complete",
+        })
+    }
+}
+
+/// Gives equal values for times in the same period.
+type PeriodOf = fn(&ZonedDateTime) -> [i32; 4];
+
+impl Retention {
+    /// Whether no rule is given. A count of zero is a rule, which keeps nothing.
+    pub fn is_empty(&self) -> bool {
+        self.last.is_none()
+            && self.within.is_none()
+            && self.tags.is_empty()
+            && self.periodic_rules().iter().all(|(count, ..)| count.is_none())
+    }
+
+    /// One verdict for each snapshot, oldest first. Periods are those of the zone of `now`.
+    ///
+    /// Fails with [`ErrorKind::Refused`] when the rules would keep nothing of a series, as empty rules would.
+    pub fn apply(&self, snapshots: &[Snapshot], now: &ZonedDateTime) -> Result<Vec<Verdict>> {
+        let mut by_series = BTreeMap::<_, Vec<_>>::new();
+        for snapshot in snapshots {
+            let verdict = Verdict { snapshot: snapshot.clone(), reasons: Vec::new() };
+            by_series.entry((&snapshot.host, &snapshot.name)).or_default().push(verdict);
+        }
+        let mut verdicts = Vec::with_capacity(snapshots.len());
+        for mut series in by_series.into_values() {
+            series.sort_by_key(|verdict| age_order(&verdict.snapshot));
+            self.judge_series(&mut series, now)?;
+            verdicts.append(&mut series);
+        }
+        verdicts.sort_by_key(|verdict| age_order(&verdict.snapshot));
+        Ok(verdicts)
+    }
+
+    fn judge_series(&self, series: &mut [Verdict], now: &ZonedDateTime) -> Result<()> {
+        let real_count = series.partition_point(|verdict| verdict.snapshot.time <= now.timestamp());
+        self.keep_by_age(&mut series[..real_count], now);
+        for Verdict { snapshot, reasons } in series.iter_mut() {
+            reasons
+                .extend(self.tags.iter().filter(|tags| has_tags(snapshot, tags)).cloned().map(Reason::Tag));
+        }
+        // Judged before pins are, so that one pin does not let a mistyped rule remove all the rest.
+        let real = &mut series[..real_count];
+        if !real.iter().any(Verdict::keep)
+            && let Some(doomed) = real.iter().find(|verdict| !verdict.snapshot.pinned)
+        {
+            return Err(keeps_nothing(&doomed.snapshot));
+        }
+        if let Some(complete) = real.iter().rposition(|verdict| verdict.snapshot.is_complete())
+            && !real[complete].keep()
+            && real[complete..].iter().any(Verdict::keep)
+        {
+            real[complete].reasons.push(Reason::LastComplete);
+        }
+        for (index, Verdict { snapshot, reasons }) in series.iter_mut().enumerate() {
+            reasons.extend(snapshot.pinned.then_some(Reason::Pinned));
+            reasons.extend((index >= real_count).then_some(Reason::Future));
+        }
+        Ok(())
+    }
+
+    fn keep_by_age(&self, series: &mut [Verdict], now: &ZonedDateTime) {
+        let local = |verdict: &Verdict| verdict.snapshot.time.to_zoned_datetime(now.time_zone().clone());
+        for verdict in series.iter_mut().rev().take(self.last.unwrap_or(0) as usize) {
+            verdict.reasons.push(Reason::Last);
+        }
+        for (count, reason, period_of) in self.periodic_rules() {
+            let mut previous = None;
+            let newest_of_each_period = series.iter_mut().rev().filter(|verdict| {
+                let period = period_of(&local(verdict));
+                previous.replace(period) != Some(period)
+            });
+            for verdict in newest_of_each_period.take(count.unwrap_or(0) as usize) {
+                verdict.reasons.push(reason.clone());
+            }
+        }
+        if let (Some(span), Some(newest)) = (self.within, series.last()) {
+            let limit = local(newest).checked_sub(span.abs()).map_or(Timestamp::MIN, |time| time.timestamp());
+            for verdict in series.iter_mut().filter(|verdict| verdict.snapshot.time >= limit) {
+                verdict.reasons.push(Reason::Within);
+            }
+        }
+    }
+
+    fn periodic_rules(&self) -> [(Option<u32>, Reason, PeriodOf); 5] {
+        [
+            // The offset tells apart the two hours that share a name when the clocks go back.
+            (self.hourly, Reason::Hourly, |time| {
+                [time.year().into(), time.day_of_year().into(), time.hour().into(), time.offset().seconds()]
+            }),
+            (self.daily, Reason::Daily, |time| [time.year().into(), time.day_of_year().into(), 0, 0]),
+            (self.weekly, Reason::Weekly, |time| {
+                let date = time.iso_week_date();
+                [date.year().into(), date.week().into(), 0, 0]
+            }),
+            (self.monthly, Reason::Monthly, |time| [time.year().into(), time.month().into(), 0, 0]),
+            (self.yearly, Reason::Yearly, |time| [time.year().into(), 0, 0, 0]),
+        ]
+    }
+}
+
+fn keeps_nothing(snapshot: &Snapshot) -> Error {
+    let (name, host) = (quoted(&snapshot.name), quoted(&snapshot.host));
+    Error::new(ErrorKind::Refused, format!("these rules would keep no snapshot of {name} on {host}")).with_hint(
+        "check the counts and tags, add --keep-last 1, narrow with --host or --name, or remove snapshots by id",
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use jiff::tz::TimeZone;
+
+    use super::*;
+
+    fn series(times: &[&str]) -> Vec<Snapshot> {
+        let make = |time| Snapshot::new(format!("{time}:00Z").parse().unwrap(), "desk", "docs").unwrap();
+        times.iter().map(make).collect()
+    }
+
+    /// Each snapshot's reasons, judged in central Europe in June 2027.
+    fn reasons(rules: &Retention, snapshots: &[Snapshot]) -> Result<Vec<String>> {
+        let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
+        let now = "2027-06-01T00:00:00Z".parse::<Timestamp>().unwrap().to_zoned_datetime(zone);
+        let joined =
+            |verdict: &Verdict| verdict.reasons.iter().map(Reason::to_string).collect::<Vec<_>>().join("+");
+        Ok(rules.apply(snapshots, &now)?.iter().map(joined).collect())
+    }
+
+    fn last(count: u32) -> Retention {
+        Retention { last: Some(count), ..Retention::default() }
+    }
+
+    #[test]
+    fn each_series_is_judged_alone_and_shows_every_rule() {
+        let mut snapshots =
+            series(&["2026-03-04T12:00", "2026-03-03T12:00", "2026-02-02T12:00", "2026-01-01T12:00"]);
+        snapshots[3].host = "laptop".into();
+        let rules = Retention { monthly: Some(2), yearly: Some(5), ..last(1) };
+        let all = "last+monthly+yearly";
+        assert_eq!(reasons(&rules, &snapshots).unwrap(), [all, "monthly", "", all]);
+    }
+
+    #[test]
+    fn days_and_hours_follow_the_zone_when_clocks_go_back() {
+        // Local times: 23:30 on the 24th; 00:30, 02:30, 02:30 again and 23:30 on the 25th.
+        let snapshots = series(&[
+            "2026-10-24T21:30",
+            "2026-10-24T22:30",
+            "2026-10-25T00:30",
+            "2026-10-25T01:30",
+            "2026-10-25T22:30",
+        ]);
+        let rules = Retention { hourly: Some(3), daily: Some(9), ..Retention::default() };
+        assert_eq!(reasons(&rules, &snapshots).unwrap(), ["daily", "", "hourly", "hourly", "hourly+daily"]);
+    }
+
+    #[test]
+    fn week_53_spans_the_new_year() {
+        let snapshots =
+            series(&["2026-12-27T12:00", "2026-12-31T12:00", "2027-01-03T12:00", "2027-01-04T12:00"]);
+        let rules = Retention { weekly: Some(9), ..Retention::default() };
+        assert_eq!(reasons(&rules, &snapshots).unwrap(), ["weekly", "", "weekly", "weekly"]);
+    }
+
+    #[test]
+    fn rules_that_keep_nothing_are_refused_even_beside_a_pin() {
+        let mut snapshots =
+            series(&["2026-01-01T12:00", "2026-01-02T12:00", "2026-01-03T12:00", "2099-01-01T00:00"]);
+        snapshots[0].pinned = true;
+        snapshots[1].tags = vec!["good".into()];
+        let tagged = |tag: &str| Retention { tags: vec![tag.into()], ..Retention::default() };
+        for rules in [last(0), tagged("goood"), Retention::default()] {
+            assert_eq!(reasons(&rules, &snapshots).unwrap_err().kind(), ErrorKind::Refused);
+        }
+        assert!(!last(0).is_empty() && Retention::default().is_empty());
+        assert_eq!(
+            reasons(&tagged("good"), &snapshots).unwrap(),
+            ["pinned", "tag good", "", "dated in the future"]
+        );
+    }
+
+    #[test]
+    fn age_counts_from_the_newest_real_snapshot() {
+        let snapshots =
+            series(&["2025-01-01T12:00", "2025-02-01T12:00", "2025-02-20T12:00", "2099-01-01T00:00"]);
+        let rules = Retention { within: Some(Span::new().days(30)), ..last(1) };
+        assert_eq!(
+            reasons(&rules, &snapshots).unwrap(),
+            ["", "within", "last+within", "dated in the future"]
+        );
+    }
+
+    #[test]
+    fn incomplete_snapshots_do_not_displace_the_last_complete_one() {
+        let mut snapshots =
+            series(&["2026-01-01T12:00", "2026-01-02T12:00", "2026-01-03T12:00", "2026-01-04T12:00"]);
+        snapshots[2].totals.missing = 1;
+        snapshots[3].totals.missing = 1;
+        assert_eq!(reasons(&last(1), &snapshots).unwrap(), ["", "last complete", "", "last"]);
+    }
+}

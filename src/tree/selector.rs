@@ -1,0 +1,286 @@
+//! How people name snapshots, and things inside them.
+
+use std::fmt;
+use std::str::FromStr;
+
+use jiff::tz::TimeZone;
+use jiff::{Timestamp, ZonedDateTime};
+
+use super::Snapshot;
+use crate::error::{Error, ErrorKind, Result};
+use crate::text::{parse_time, quoted, unescape};
+
+/// Narrows a set of snapshots. An empty list allows anything; otherwise one of its values must match.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Filter {
+    /// Hosts.
+    pub hosts: Vec<String>,
+    /// Names of series.
+    pub names: Vec<String>,
+    /// Tags. A value such as `a,b` asks for both.
+    pub tags: Vec<String>,
+}
+
+impl Filter {
+    /// Whether it allows every snapshot.
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// Whether it allows this snapshot.
+    pub fn matches(&self, snapshot: &Snapshot) -> bool {
+        (self.hosts.is_empty() || self.hosts.contains(&snapshot.host))
+            && (self.names.is_empty() || self.names.contains(&snapshot.name))
+            && (self.tags.is_empty() || self.tags.iter().any(|tags| has_tags(snapshot, tags)))
+    }
+}
+
+/// Whether the snapshot has every tag of a comma-separated list.
+pub(super) fn has_tags(snapshot: &Snapshot, tags: &str) -> bool {
+    tags.split(',').all(|tag| snapshot.tags.iter().any(|own| own == tag.trim()))
+}
+
+/// Sorts oldest first. Of two snapshots given the same time, the one taken later is the newer.
+pub(crate) fn age_order(snapshot: &Snapshot) -> impl Ord + use<> {
+    (snapshot.time, snapshot.started, snapshot.id)
+}
+
+/// Names one snapshot: the start of its id, `latest`, `latest~N`, or `@TIME`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Selector(Form);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Form {
+    IdPrefix(String),
+    Latest {
+        back: usize,
+    },
+    /// Kept as text, since its meaning depends on the time and zone in which it is resolved.
+    AtOrBefore(String),
+}
+
+impl Selector {
+    /// The newest snapshot.
+    pub const LATEST: Self = Self(Form::Latest { back: 0 });
+
+    /// Finds the snapshot among those that `filter` allows. They may be in any order.
+    pub fn resolve<'a>(
+        &self,
+        snapshots: &'a [Snapshot],
+        filter: &Filter,
+        now: &ZonedDateTime,
+    ) -> Result<&'a Snapshot> {
+        let not_found = |why: String| {
+            Error::new(
+                ErrorKind::NotFound,
+                format!("there is no snapshot {}: {why}", quoted(&self.to_string())),
+            )
+            .with_hint("`backup list` shows the snapshots")
+        };
+        let mut allowed: Vec<_> = snapshots.iter().filter(|snapshot| filter.matches(snapshot)).collect();
+        allowed.sort_by_key(|snapshot| age_order(snapshot));
+        let Some(oldest) = allowed.first() else {
+            return Err(match snapshots {
+                [] => not_found("the repository has none".into())
+                    .with_hint("take one with `backup snapshot PATH`"),
+                _ => not_found("none has the host, name and tags asked for".into()),
+            });
+        };
+        let among = if filter.is_empty() { "" } else { " with that host, name and tags" };
+        match &self.0 {
+            Form::Latest { back } => allowed.iter().rev().nth(*back).copied().ok_or_else(|| {
+                not_found(format!("the oldest{among} is {}", Self(Form::Latest { back: allowed.len() - 1 })))
+            }),
+            Form::AtOrBefore(text) => {
+                let limit = *parse_time(text, now)?.end();
+                allowed.iter().rfind(|snapshot| snapshot.time <= limit).copied().ok_or_else(|| {
+                    let time = oldest.time.to_zoned_datetime(now.time_zone().clone());
+                    not_found(format!("the oldest{among} is from {}", time.strftime("%F %T %Z")))
+                })
+            }
+            Form::IdPrefix(prefix) => {
+                allowed.retain(|snapshot| snapshot.id.to_string().starts_with(prefix));
+                match allowed[..] {
+                    [] => Err(not_found(format!("no id{among} starts that way"))),
+                    [only] => Ok(only),
+                    _ => Err(ambiguous(prefix, &allowed)),
+                }
+            }
+        }
+    }
+}
+
+fn ambiguous(prefix: &str, matches: &[&Snapshot]) -> Error {
+    let digits = (prefix.len() + 4).clamp(8, 64);
+    let some: Vec<_> =
+        matches.iter().take(5).map(|snapshot| format!("{:.digits$}", snapshot.id.to_string())).collect();
+    Error::invalid(format!("'{prefix}' is ambiguous: the ids of {} snapshots start that way", matches.len()))
+        .with_hint(format!("give more digits, such as {}", some.join(" or ")))
+}
+
+impl FromStr for Selector {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let lower = text.to_ascii_lowercase();
+        let form = if let Some(time) = text.strip_prefix('@') {
+            parse_time(time, &Timestamp::UNIX_EPOCH.to_zoned_datetime(TimeZone::UTC))?;
+            Form::AtOrBefore(time.to_owned())
+        } else if lower == "latest" {
+            return Ok(Self::LATEST);
+        } else if let Some(back) = lower.strip_prefix("latest~").and_then(|back| back.parse().ok()) {
+            Form::Latest { back }
+        } else if (1..=64).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            Form::IdPrefix(lower)
+        } else {
+            let message = format!("there is no snapshot {}", quoted(text));
+            return Err(Error::new(ErrorKind::NotFound, message).with_hint(
+                "name one by the start of its id, latest, latest~N or @TIME, and a path in it as latest:PATH",
+            ));
+        };
+        Ok(Self(form))
+    }
+}
+
+impl fmt::Display for Selector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Form::IdPrefix(prefix) => f.write_str(prefix),
+            Form::Latest { back: 0 } => f.write_str("latest"),
+            Form::Latest { back } => write!(f, "latest~{back}"),
+            Form::AtOrBefore(time) => write!(f, "@{time}"),
+        }
+    }
+}
+
+/// `SNAP[:PATH]`: a snapshot, and perhaps something inside it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SnapshotPath {
+    /// The snapshot.
+    pub selector: Selector,
+    /// The path as it was typed; empty for the whole snapshot.
+    pub path: Vec<u8>,
+}
+
+impl SnapshotPath {
+    /// Splits at the first colon that is not part of a time.
+    pub fn parse(text: &[u8]) -> Result<Self> {
+        const MOST_COLONS_IN_A_TIME: usize = 3;
+        let split_at = |end: usize| -> Result<Self> {
+            let selector = String::from_utf8_lossy(&text[..end]).parse()?;
+            Ok(Self { selector, path: text.get(end + 1..).unwrap_or_default().to_vec() })
+        };
+        let mut ends = Vec::new();
+        for end in (0..=text.len()).filter(|&at| text.get(at).is_none_or(|&byte| byte == b':')) {
+            ends.push(end);
+            let time_may_go_on = text.starts_with(b"@") && text.get(end + 1).is_some_and(u8::is_ascii_digit);
+            if !time_may_go_on || ends.len() > MOST_COLONS_IN_A_TIME {
+                break;
+            }
+        }
+        let longest = split_at(ends.pop().unwrap_or(text.len()));
+        longest.or_else(|error| ends.into_iter().rev().find_map(|end| split_at(end).ok()).ok_or(error))
+    }
+
+    /// The paths that may be meant, in the order to try them: the bytes as typed, then with the escapes of
+    /// [`escape`](crate::text::escape) undone, so that a name can be copied from a listing.
+    pub fn spellings(&self) -> Vec<Vec<u8>> {
+        let mut spellings = vec![self.path.clone(), unescape(&self.path)];
+        spellings.dedup();
+        spellings
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn snapshots() -> Vec<Snapshot> {
+        let make = |(id, time, host, tags): (u8, &str, &str, &[&str])| {
+            let mut snapshot = Snapshot::new(time.parse().unwrap(), host, "docs").unwrap();
+            snapshot.id.0 = [id; 32];
+            snapshot.tags = tags.iter().map(|&tag| tag.into()).collect();
+            snapshot
+        };
+        [
+            (0xb1, "2026-03-05T09:00:00Z", "desk", &[][..]),
+            (0xa1, "2026-03-01T10:30:00.5Z", "desk", &["x", "y"]),
+            (0xa2, "2026-03-01T23:00:00Z", "laptop", &["x"]),
+        ]
+        .map(make)
+        .into()
+    }
+
+    fn resolve(text: &str, filter: &Filter) -> Result<u8> {
+        let now = "2026-03-06T08:00:00Z".parse::<Timestamp>().unwrap().to_zoned_datetime(TimeZone::UTC);
+        Ok(text.parse::<Selector>()?.resolve(&snapshots(), filter, &now)?.id.0[0])
+    }
+
+    #[test]
+    fn each_form_finds_its_snapshot() {
+        for (text, id) in [
+            ("latest", 0xb1),
+            ("latest~2", 0xa1),
+            ("A2A", 0xa2),
+            ("@2026-03-01", 0xa2),
+            ("@2026-03-01 10:30:00", 0xa1),
+            ("@yesterday", 0xb1),
+            ("@1d", 0xa2),
+        ] {
+            assert_eq!(resolve(text, &Filter::default()).unwrap(), id, "{text}");
+        }
+    }
+
+    #[test]
+    fn filters_narrow_before_counting() {
+        let tagged = |tags: &[&str]| Filter {
+            tags: tags.iter().map(|&tag| tag.into()).collect(),
+            ..Filter::default()
+        };
+        assert_eq!(
+            resolve("latest~1", &Filter { hosts: vec!["desk".into()], ..Filter::default() }).unwrap(),
+            0xa1
+        );
+        assert_eq!(resolve("latest", &tagged(&["x", "y"])).unwrap(), 0xa2);
+        assert_eq!(resolve("latest", &tagged(&["x,y"])).unwrap(), 0xa1);
+        assert!(resolve("latest", &Filter { names: vec!["other".into()], ..Filter::default() }).is_err());
+    }
+
+    #[test]
+    fn errors_say_what_there_is() {
+        let error = |text| resolve(text, &Filter::default()).unwrap_err();
+        assert_eq!(error("a").hint(), Some("give more digits, such as a1a1a1a1 or a2a2a2a2"));
+        assert!(error("latest~3").to_string().ends_with("the oldest is latest~2"));
+        assert!(error("@2026-02-28").to_string().ends_with("the oldest is from 2026-03-01 10:30:00 UTC"));
+        assert_eq!(error("cc").kind(), ErrorKind::NotFound);
+        assert!(error("").hint().unwrap().contains("latest~N"));
+    }
+
+    #[test]
+    fn the_path_starts_after_the_whole_selector() {
+        for (text, selector, path) in [
+            (&b"latest"[..], "latest", &b""[..]),
+            (b"latest:12:30:a\xff", "latest", b"12:30:a\xff"),
+            (b"@2026-03-01T10:30:00", "@2026-03-01T10:30:00", b""),
+            (b"@2026-03-01T10:30:00:a:b", "@2026-03-01T10:30:00", b"a:b"),
+            (b"@2026-03-01T10:30:00+01:00:12:13", "@2026-03-01T10:30:00+01:00", b"12:13"),
+            (b"@2026-03-01T10:30:2025/a", "@2026-03-01T10:30", b"2025/a"),
+            (b"@2026-03-01:10:30", "@2026-03-01", b"10:30"),
+            (b"@3d:/etc", "@3d", b"/etc"),
+        ] {
+            let parsed = SnapshotPath::parse(text).unwrap();
+            assert_eq!((parsed.selector.to_string().as_str(), &parsed.path[..]), (selector, path));
+        }
+        assert!(
+            SnapshotPath::parse(b"@03/04/2026 10:30:a").unwrap_err().to_string().contains("day or the month")
+        );
+    }
+
+    #[test]
+    fn a_name_may_be_typed_raw_or_escaped() {
+        let spellings = SnapshotPath::parse(br"latest:a\n\xff").unwrap().spellings();
+        assert_eq!(spellings, [&br"a\n\xff"[..], b"a\n\xff"]);
+    }
+}
