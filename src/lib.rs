@@ -1,11 +1,13 @@
 //! A deduplicating backup library.
 
+mod chunker;
 mod error;
 mod observer;
 pub mod storage;
 pub mod text;
 mod tree;
 
+pub use chunker::{Chunker, Chunks};
 pub use error::{Error, ErrorKind, Result};
 pub use observer::{Event, Observer, Silent, Work};
 pub use tree::{

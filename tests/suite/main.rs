@@ -1,2 +1,3 @@
 //! The integration tests, in one program so that they link once.
+mod chunker;
 mod storage;

@@ -1,0 +1,106 @@
+//! The cut rules: which lengths are tested, and what is remembered between calls and between chunks.
+
+mod borg;
+mod fastcdc;
+mod mincdc;
+mod rdc;
+mod search;
+mod splitter;
+
+use super::hash::{Gear, MovingSum, Pattern, Rabin, RabinKarp, Rolling, Rotating, Rrs};
+use super::rule::{Bounds, HashKind, Rule};
+use super::sizing::low_bits;
+use splitter::{Memory, Splitter};
+
+/// Finds the cuts of one stream after another.
+pub(crate) struct Cutter(Box<dyn Cut>);
+
+/// One rule's side of [`Cutter`]. `data` is never empty.
+trait Cut: Send + Sync {
+    fn reset(&mut self);
+    fn cut(&mut self, data: &[u8], eof: bool) -> Option<usize>;
+}
+
+impl Cutter {
+    pub(super) fn new(rule: Rule) -> Self {
+        Self(match rule {
+            Rule::FastCdc(rule) => Box::new(fastcdc::FastCdcCut::new(rule)),
+            Rule::MinCdc { min, max, seed } => Box::new(mincdc::MinCdcCut::new(Bounds { min, max }, seed)),
+            Rule::Bup { bits } => {
+                let ones = Pattern { mask: low_bits(bits), value: low_bits(bits) };
+                split(Rrs::rollsum(64), ones, Bounds { min: 1, max: rule.max_size() })
+            }
+            Rule::Borg(rule) => Box::new(borg::BorgCut::new(rule)),
+            Rule::Restic { polynomial, bounds, bits } => {
+                split(Rabin::new(polynomial, 64), Pattern::zeros(low_bits(bits)), bounds)
+            }
+            Rule::Rdc { window, horizon } => Box::new(rdc::RdcCut::new(window, horizon)),
+            Rule::Gear { mask, bounds } => {
+                let memory = Memory::Stream { first_cut: 1 };
+                Box::new(Splitter::new(Gear::new(0, 64), Pattern::zeros(mask), bounds, memory))
+            }
+            Rule::Rsyncable { window, modulus, bounds } => {
+                let (modulus, mask) =
+                    if modulus.is_power_of_two() { (None, modulus - 1) } else { (Some(modulus), u32::MAX) };
+                let memory = Memory::Stream { first_cut: window + 1 };
+                Box::new(Splitter::new(
+                    MovingSum { window, modulus },
+                    Pattern::zeros(mask.into()),
+                    bounds,
+                    memory,
+                ))
+            }
+            Rule::Hashsplit { hash, window, mask, value, bounds } => {
+                hashsplit(hash, window, Pattern { mask, value }, bounds)
+            }
+            Rule::Fixed { size } => Box::new(Fixed(size)),
+        })
+    }
+
+    /// Forgets the stream, to start another.
+    pub(crate) fn reset(&mut self) {
+        self.0.reset();
+    }
+
+    /// The length of the chunk that `data` starts with, or `None` if that takes more data. With `eof`, only
+    /// empty data gives `None`; twice the chunker's `max_size` is always enough.
+    ///
+    /// After `None`, call again with the same bytes and more. After `Some(n)`, drop the first `n` of them.
+    pub(crate) fn cut(&mut self, data: &[u8], eof: bool) -> Option<usize> {
+        if data.is_empty() { None } else { self.0.cut(data, eof) }
+    }
+}
+
+fn split(hash: impl Rolling, pattern: Pattern, bounds: Bounds) -> Box<dyn Cut> {
+    Box::new(Splitter::new(hash, pattern, bounds, Memory::Chunk))
+}
+
+fn hashsplit(hash: HashKind, window: usize, pattern: Pattern, bounds: Bounds) -> Box<dyn Cut> {
+    match hash {
+        HashKind::Rrs1 => split(Rrs::rrs1(window), pattern, bounds),
+        HashKind::Rollsum => split(Rrs::rollsum(window), pattern, bounds),
+        HashKind::Buzhash { seed } => split(Rotating::buzhash(seed, window), pattern, bounds),
+        HashKind::Rabin { polynomial } => split(Rabin::new(polynomial, window), pattern, bounds),
+        HashKind::RabinKarp { base, modulus, init } => {
+            split(RabinKarp::new(base, modulus, init, window), pattern, bounds)
+        }
+        HashKind::Gear => split(Gear::new(0, window), pattern, bounds),
+        HashKind::H3 => split(Rotating::h3(window), pattern, bounds),
+        HashKind::Sum => split(MovingSum { window, modulus: None }, pattern, bounds),
+    }
+}
+
+/// The length of a chunk in which nothing matches, once that is known.
+fn longest(data: &[u8], eof: bool, max: usize) -> Option<usize> {
+    (eof || data.len() >= max).then_some(data.len().min(max))
+}
+
+struct Fixed(usize);
+
+impl Cut for Fixed {
+    fn reset(&mut self) {}
+
+    fn cut(&mut self, data: &[u8], eof: bool) -> Option<usize> {
+        longest(data, eof, self.0)
+    }
+}

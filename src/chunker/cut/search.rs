@@ -1,0 +1,38 @@
+//! A search for a matching window that resumes as a chunk's bytes arrive.
+
+use crate::chunker::hash::{Pattern, Rolling, find_plain};
+
+pub(super) struct Search {
+    /// Windows that end before this offset have been tested.
+    next_end: usize,
+}
+
+impl Search {
+    pub fn new() -> Self {
+        Self { next_end: 0 }
+    }
+
+    pub fn restart(&mut self) {
+        self.next_end = 0;
+    }
+
+    /// The end of the first matching window in `data` that ends at `first_end` or later.
+    ///
+    /// Resuming costs a window of hashing, so unless `data` is `complete` it waits for that many new bytes.
+    pub fn find<H: Rolling>(
+        &mut self,
+        hash: &H,
+        pattern: Pattern,
+        data: &[u8],
+        first_end: usize,
+        complete: bool,
+    ) -> Option<usize> {
+        let next_end = self.next_end.max(first_end);
+        if data.len() < next_end + if complete { 0 } else { hash.window() } {
+            return None;
+        }
+        self.next_end = data.len() + 1;
+        let start = next_end - hash.window();
+        find_plain(hash, &data[start..], pattern).map(|end| start + end)
+    }
+}

@@ -1,0 +1,99 @@
+//! Where to cut a stream into chunks.
+//!
+//! A [`Chunker`] is a checked setting (`rule`), read from text (`parse`). It makes a [`Cutter`] (`cut`),
+//! which applies the size bounds and leaves the search for matching windows to a rolling hash (`hash`).
+
+mod cut;
+mod hash;
+mod keys;
+mod parse;
+mod reader;
+mod rule;
+mod secret;
+mod sizing;
+mod tables;
+
+use std::fmt;
+use std::io::Read;
+use std::str::FromStr;
+
+use crate::{Error, ErrorKind, Result};
+pub(crate) use cut::Cutter;
+pub use reader::Chunks;
+use rule::Rule;
+
+/// The largest chunk that a repository holds.
+const LARGEST_STORED: usize = 16 << 20;
+/// Below these sizes, ids and index rows outweigh the data that they describe.
+const SMALLEST_STORED_MEAN: usize = 512;
+const SMALLEST_STORED_MIN: usize = 64;
+
+/// A way to cut streams into chunks, written `NAME[:key=value,…]`.
+///
+/// It displays with every key spelled out, and that text parses back to the same value.
+///
+/// ```
+/// let chunker: backup::Chunker = "fixed:size=4K".parse()?;
+/// let mut chunks = chunker.chunks(&[0; 5000][..]);
+/// assert_eq!(chunks.next_chunk()?.map(<[u8]>::len), Some(4096));
+/// assert_eq!(chunks.next_chunk()?.map(<[u8]>::len), Some(904));
+/// assert_eq!(chunks.next_chunk()?, None);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Chunker(Rule);
+
+impl Chunker {
+    /// The length that no chunk exceeds.
+    pub fn max_size(&self) -> usize {
+        self.0.max_size()
+    }
+
+    /// Refuses settings whose tiny or huge chunks would swamp a repository.
+    pub fn check_for_repository(&self) -> Result<()> {
+        let (max, mean) = (self.max_size(), self.0.mean_size().round() as usize);
+        let broken = if max > LARGEST_STORED {
+            format!("its chunks reach {max} bytes, and a repository takes at most 16M")
+        } else if mean < SMALLEST_STORED_MEAN {
+            format!("its chunks average {mean} bytes, and a repository needs at least {SMALLEST_STORED_MEAN}")
+        } else if self.0.min_size().is_some_and(|min| min < SMALLEST_STORED_MIN) {
+            format!("repetitive data gives tiny chunks unless min is at least {SMALLEST_STORED_MIN}")
+        } else {
+            return Ok(());
+        };
+        Err(invalid(format!("the chunker {self} does not suit a repository: {broken}"))
+            .with_hint(format!("try {}:avg=64K", self.0.name())))
+    }
+
+    /// Cuts what `reader` gives. The sizes of its reads have no effect on the cuts.
+    pub fn chunks<R: Read>(&self, reader: R) -> Chunks<R> {
+        Chunks::new(self.cutter(), reader)
+    }
+
+    /// Replaces a seed or polynomial that has its default value with one derived from `secret`.
+    pub(crate) fn keyed(&self, secret: &[u8; 32]) -> Chunker {
+        Self(secret::keyed(self.0, secret))
+    }
+
+    pub(crate) fn cutter(&self) -> Cutter {
+        Cutter::new(self.0)
+    }
+}
+
+impl FromStr for Chunker {
+    type Err = Error;
+
+    fn from_str(spec: &str) -> Result<Self> {
+        parse::rule(spec).map(Self)
+    }
+}
+
+impl fmt::Display for Chunker {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0.to_string())
+    }
+}
+
+fn invalid(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Invalid, message)
+}

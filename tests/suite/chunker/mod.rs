@@ -1,0 +1,4 @@
+//! The chunkers, through their public interface.
+
+mod input;
+mod vectors;
