@@ -115,8 +115,11 @@ fn ambiguous(prefix: &str, matches: &[&Snapshot]) -> Error {
     let digits = (prefix.len() + 4).clamp(8, 64);
     let some: Vec<_> =
         matches.iter().take(5).map(|snapshot| format!("{:.digits$}", snapshot.id.to_string())).collect();
-    Error::invalid(format!("'{prefix}' is ambiguous: the ids of {} snapshots start that way", matches.len()))
-        .with_hint(format!("give more digits, such as {}", some.join(" or ")))
+    Error::new(
+        ErrorKind::NotFound,
+        format!("'{prefix}' is ambiguous: the ids of {} snapshots start that way", matches.len()),
+    )
+    .with_hint(format!("give more digits, such as {}", some.join(" or ")))
 }
 
 impl FromStr for Selector {

@@ -1,0 +1,62 @@
+//! The flags of `prune` that a profile can hold too.
+
+use backup::Retention;
+use jiff::Span;
+
+use crate::settings::values;
+
+#[derive(clap::Args)]
+#[group(id = "prune")]
+#[command(allow_negative_numbers = true)]
+pub struct Flags {
+    /// Keep the N newest snapshots of each series; N may be 'all' in every rule
+    #[arg(long, value_name = "N", value_parser = values::count)]
+    keep_last: Option<u32>,
+    /// Keep the newest of each of the last N hours that have one
+    #[arg(long, value_name = "N", value_parser = values::count)]
+    keep_hourly: Option<u32>,
+    /// The same for days
+    #[arg(long, value_name = "N", value_parser = values::count)]
+    keep_daily: Option<u32>,
+    /// The same for weeks, which start on Monday
+    #[arg(long, value_name = "N", value_parser = values::count)]
+    keep_weekly: Option<u32>,
+    /// The same for months
+    #[arg(long, value_name = "N", value_parser = values::count)]
+    keep_monthly: Option<u32>,
+    /// The same for years
+    #[arg(long, value_name = "N", value_parser = values::count)]
+    keep_yearly: Option<u32>,
+    /// Keep everything this close to the series' newest snapshot, such as 30d or 1y6m
+    #[arg(long, value_name = "DURATION", value_parser = values::retention_period)]
+    keep_within: Option<Span>,
+    /// Keep snapshots with this tag
+    #[arg(long, value_name = "TAG", value_parser = values::label)]
+    keep_tag: Vec<String>,
+    /// Also remove the oldest snapshots until the repository fits in this size
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    pub max_size: Option<u64>,
+    /// How much unused space may stay, to save repacking [default: 5]
+    #[arg(long, value_name = "PERCENT", value_parser = values::percent)]
+    pub max_unused: Option<f64>,
+}
+
+impl Flags {
+    pub fn retention(&self) -> Retention {
+        let mut rules = Retention::default();
+        rules.last = self.keep_last;
+        rules.hourly = self.keep_hourly;
+        rules.daily = self.keep_daily;
+        rules.weekly = self.keep_weekly;
+        rules.monthly = self.keep_monthly;
+        rules.yearly = self.keep_yearly;
+        rules.within = self.keep_within;
+        rules.tags = self.keep_tag.clone();
+        rules
+    }
+
+    /// Whether any of the flags is given.
+    pub fn any(&self) -> bool {
+        !self.retention().is_empty() || self.max_size.is_some() || self.max_unused.is_some()
+    }
+}

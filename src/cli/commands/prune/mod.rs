@@ -1,0 +1,5 @@
+//! `backup prune`
+
+mod flags;
+
+pub use flags::Flags;

@@ -1,0 +1,7 @@
+//! `backup run`
+
+mod hooks;
+mod job;
+pub mod state;
+
+pub use job::{Job, config_keys};

@@ -1,0 +1,5 @@
+//! `backup snapshot`
+
+mod flags;
+
+pub use flags::Flags;

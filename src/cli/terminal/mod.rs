@@ -1,0 +1,11 @@
+//! Everything the user sees or presses. Results go to standard output; progress and problems to standard error.
+
+pub mod format;
+mod output;
+mod progress;
+pub mod prompt;
+pub mod signals;
+mod table;
+
+pub use output::{Display, Output};
+pub use table::Table;
