@@ -14,9 +14,9 @@ use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::text::escape_path;
 
 /// Files are written here, then renamed into place.
-const UNFINISHED: &str = "tmp";
+pub(super) const UNFINISHED: &str = "tmp";
 /// Another host's lock may not be visible here, so an unlocked file must also have lain this long.
-const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
+pub(super) const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 
 /// A repository in a local folder. What it creates is private to its owner.
 #[derive(Debug)]

@@ -6,8 +6,11 @@ use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::retry::{Backoff, Retrying};
+use super::sftp::SftpStorage;
+use super::throttle::Throttled;
 use super::{LocalStorage, Storage, StorageOptions};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::text::escape_path;
 
 const FORMS: &str = "a repository is a path, sftp://[user@]host[:port]/path, s3://bucket/prefix, \
@@ -100,11 +103,30 @@ impl Location {
     }
 
     /// The storage here, with retries and rate limits. Nothing is contacted or created before its first use.
-    pub fn open(&self, _options: &StorageOptions) -> Result<Arc<dyn Storage>> {
-        match &self.0 {
-            Place::Local(path) => Ok(Arc::new(LocalStorage::new(path))),
-            _ => Err(Error::new(ErrorKind::Unsupported, format!("this build cannot reach {self}"))),
-        }
+    pub fn open(&self, options: &StorageOptions) -> Result<Arc<dyn Storage>> {
+        let limited = options.upload_limit.or(options.download_limit).is_some();
+        Ok(match &self.0 {
+            Place::Local(path) if limited => Arc::new(Throttled::new(LocalStorage::new(path), options)),
+            Place::Local(path) => Arc::new(LocalStorage::new(path)),
+            Place::Sftp(address) => {
+                Arc::new(Retrying::new(SftpStorage::new(address, options), Backoff::new(options)))
+            }
+            #[cfg(feature = "cloud")]
+            Place::Bucket(address) => {
+                let backoff = Backoff::new(options);
+                let bucket = super::cloud::CloudStorage::new(address, options, backoff.clone())
+                    .map_err(|error| error.context(format!("cannot open {self}")))?;
+                Arc::new(Retrying::new(bucket, backoff))
+            }
+            #[cfg(not(feature = "cloud"))]
+            Place::Bucket(_) => {
+                return Err(Error::new(
+                    crate::ErrorKind::Unsupported,
+                    format!("this build cannot reach {self}"),
+                )
+                .with_hint("build it with the `cloud` feature"));
+            }
+        })
     }
 }
 

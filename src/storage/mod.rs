@@ -1,9 +1,15 @@
 //! Where a repository's files are kept. Storage knows names and bytes, and nothing of what they mean.
 
+#[cfg(feature = "cloud")]
+mod cloud;
 mod local;
 mod location;
 mod memory;
 mod options;
+mod pace;
+mod retry;
+mod sftp;
+mod throttle;
 
 use std::any::Any;
 use std::path::Path;

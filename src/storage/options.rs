@@ -9,11 +9,16 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use crate::error::Error;
+
+pub(super) type RetryListener = Arc<dyn Fn(&Error) + Send + Sync>;
+
 /// How to reach a [`Location`](super::Location).
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct StorageOptions {
-    /// Environment variables. Only those that start with `AWS_`, `AZURE_` or `GOOGLE_` are looked at.
+    /// Environment variables. Only those that start with `AWS_`, `AZURE_` or `GOOGLE_` are looked at,
+    /// and `HTTPS_PROXY` and `NO_PROXY` in either case.
     pub variables: BTreeMap<String, String>,
     /// The user's home folder, which holds AWS profiles and Google's default credentials.
     pub home: Option<PathBuf>,
@@ -29,6 +34,8 @@ pub struct StorageOptions {
     pub metadata_credentials: bool,
     /// How long to go on trying a request after its first failure.
     pub retry_budget: Duration,
+    /// Told of each failure that is about to be retried, on the thread that met it.
+    pub on_retry: Option<RetryListener>,
     /// How long a connection may move no byte before it is given up and the request tried again.
     pub stall_timeout: Duration,
     /// Setting this ends every wait and transfer within a second, as
@@ -47,6 +54,7 @@ impl Default for StorageOptions {
             hidden_variables: Vec::new(),
             metadata_credentials: false,
             retry_budget: Duration::from_secs(300),
+            on_retry: None,
             stall_timeout: Duration::from_secs(60),
             cancel: Arc::default(),
         }

@@ -1,0 +1,196 @@
+//! Storage in a bucket of S3, Azure or Google Cloud Storage. Each file is one object under the same name.
+
+mod azure;
+mod failure;
+mod google;
+mod s3;
+mod settings;
+mod transport;
+mod xml;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use http::StatusCode;
+use object_store::list::PaginatedListOptions;
+use object_store::path::Path;
+use object_store::{GetOptions, GetRange, ObjectStoreExt, PutMode, PutPayload};
+use tokio::runtime::Runtime;
+
+use self::failure::Failure;
+use self::settings::Bucket;
+use super::location::{BucketAddress, Cloud};
+use super::retry::Backoff;
+use super::{Distance, Listed, Storage, StorageOptions};
+use crate::error::{Doing, Error, ErrorKind, Result};
+
+/// No store holds an object this large, and some refuse a range that goes far beyond it.
+const BEYOND_ANY_FILE: u64 = 1 << 48;
+
+pub(super) struct CloudStorage {
+    address: BucketAddress,
+    bucket: Bucket,
+    backoff: Arc<Backoff>,
+    /// Set once the bucket's policy is found to demand that writes say they replace nothing.
+    create_only: AtomicBool,
+    /// Drives the sockets. Signing and copying happen on the callers' threads. Present until the drop.
+    runtime: Option<Runtime>,
+}
+
+impl CloudStorage {
+    pub fn new(address: &BucketAddress, options: &StorageOptions, backoff: Arc<Backoff>) -> Result<Self> {
+        let bucket = match address.cloud {
+            Cloud::S3 => s3::bucket(&address.bucket, options),
+            Cloud::Azure => azure::bucket(&address.bucket, options),
+            Cloud::Google => google::bucket(&address.bucket, options),
+        }?;
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4)))
+            .thread_name("http")
+            .enable_all()
+            .build()
+            .doing(|| "cannot start a thread")?;
+        Ok(Self {
+            address: address.clone(),
+            bucket,
+            backoff,
+            create_only: false.into(),
+            runtime: Some(runtime),
+        })
+    }
+
+    fn wait<T>(&self, request: impl Future<Output = object_store::Result<T>>) -> Result<T, Failure> {
+        Ok(self.runtime.as_ref().expect("the runtime lives as long as the storage").block_on(request)?)
+    }
+
+    /// The start of the keys of everything in `folder`.
+    fn prefix(&self, folder: &str) -> String {
+        [&self.address.prefix, folder]
+            .iter()
+            .filter(|part| !part.is_empty())
+            .flat_map(|part| [part, "/"])
+            .collect()
+    }
+
+    fn key(&self, name: &str) -> Result<Path> {
+        Path::parse(self.prefix("") + name)
+            .map_err(|_| Error::invalid(format!("{name:?} cannot name an object")))
+    }
+
+    fn failed(&self, verb: &str, name: &str, failure: &Failure) -> Error {
+        match failure.explain() {
+            error if error.is(ErrorKind::Interrupted) => error,
+            error if name.is_empty() => error.context(format!("cannot {verb} {}", self.location())),
+            error => error.context(format!("cannot {verb} {name} in {}", self.location())),
+        }
+    }
+
+    /// S3 has no right to create without the right to replace. An append-only policy instead demands the header
+    /// `If-None-Match`, which other servers reject, so it is sent only where a plain write is forbidden.
+    fn put(&self, key: &Path, payload: &PutPayload) -> Result<(), Failure> {
+        let put = |create: bool| {
+            let mode = if create { PutMode::Create } else { PutMode::Overwrite };
+            self.wait(self.bucket.store.put_opts(key, payload.clone(), mode.into())).map(drop)
+        };
+        let create = self.create_only.load(Ordering::Relaxed);
+        let wrong_way = if create { StatusCode::PRECONDITION_FAILED } else { StatusCode::FORBIDDEN };
+        match put(create) {
+            Err(first) if self.address.cloud == Cloud::S3 && first.status() == Some(wrong_way) => {
+                match put(!create) {
+                    Ok(()) => self.create_only.store(true, Ordering::Relaxed),
+                    Err(second) if second.explain().is(ErrorKind::Other) => return Err(first),
+                    Err(second) => return Err(second),
+                }
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+}
+
+impl Storage for CloudStorage {
+    fn location(&self) -> String {
+        match &self.bucket.server {
+            Some(server) => format!("{} at {server}", self.address),
+            None => self.address.to_string(),
+        }
+    }
+
+    fn list(&self, folder: &str) -> Result<Vec<Listed>> {
+        let (root, prefix) = (self.prefix(""), self.prefix(folder));
+        let (mut files, mut page_token) = (Vec::new(), None);
+        loop {
+            let fetch = || {
+                let options = PaginatedListOptions { page_token: page_token.clone(), ..Default::default() };
+                self.wait(self.bucket.store.list_paginated((!prefix.is_empty()).then_some(&prefix), options))
+                    .map_err(|failure| self.failed("list", folder, &failure))
+            };
+            // A listing of thousands of pages might never end if each fault sent it back to the first.
+            let page = if page_token.is_some() { self.backoff.unless_cancelled(fetch) } else { fetch() }?;
+            files.extend(page.result.objects.into_iter().filter_map(|object| {
+                let name = object.location.as_ref().strip_prefix(&root)?.to_owned();
+                Some(Listed { name, size: object.size, modified: object.last_modified.into() })
+            }));
+            match page.page_token.filter(|token| !token.is_empty()) {
+                None => return Ok(files),
+                next if next == page_token => {
+                    let cause =
+                        Error::new(ErrorKind::Other, "the server sends the same page again and again");
+                    return Err(self.failed("list", folder, &cause.into()));
+                }
+                next => page_token = next,
+            }
+        }
+    }
+
+    fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
+        let (key, start) = (self.key(name)?, offset.min(BEYOND_ANY_FILE));
+        // A range cannot be empty.
+        let range = match start.saturating_add(length.max(1) as u64) {
+            BEYOND_ANY_FILE.. => GetRange::Offset(start),
+            end => GetRange::Bounded(start..end),
+        };
+        let options = GetOptions { range: Some(range), ..Default::default() };
+        match self.wait(async { self.bucket.store.get_opts(&key, options).await?.bytes().await }) {
+            Ok(mut bytes) => {
+                bytes.truncate(length);
+                Ok(bytes.into())
+            }
+            Err(failure) if failure.status() == Some(StatusCode::RANGE_NOT_SATISFIABLE) => Ok(Vec::new()),
+            Err(failure) => Err(self.failed("read", name, &failure)),
+        }
+    }
+
+    fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        self.put(&self.key(name)?, &Bytes::copy_from_slice(bytes).into())
+            .map_err(|failure| self.failed("write", name, &failure))
+    }
+
+    fn remove(&self, name: &str) -> Result<()> {
+        match self.wait(self.bucket.store.delete(&self.key(name)?)) {
+            Err(failure) if !failure.explain().is(ErrorKind::NotFound) => {
+                Err(self.failed("remove", name, &failure))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A store confirms only what is durable.
+    fn sync(&self, _folder: &str) -> Result<()> {
+        Ok(())
+    }
+
+    fn distance(&self) -> Distance {
+        Distance::Metered
+    }
+}
+
+impl Drop for CloudStorage {
+    fn drop(&mut self) {
+        // A plain drop would wait for a hanging DNS look-up, and panic inside another runtime.
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! Storage on an SFTP server, through the system's `ssh`.
+//!
+//! All threads share one connection, so a password or a hardware key is asked for once.
+
+mod folders;
+mod packet;
+mod session;
+mod ssh;
+mod transfer;
+
+use std::ffi::OsString;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use self::folders::join;
+use self::packet::Request;
+use self::session::{Pending, Session};
+use self::ssh::Ssh;
+use self::transfer::Transfers;
+use super::local::{ABANDONED_AFTER, UNFINISHED};
+use super::location::SftpAddress;
+use super::pace::{Cancel, TICK};
+use super::{Distance, Listed, Storage, StorageOptions};
+use crate::error::{Error, ErrorKind, Result};
+
+pub(super) struct SftpStorage {
+    address: SftpAddress,
+    /// The repository's folder as the server spells it.
+    root: String,
+    ssh_command: Vec<OsString>,
+    hidden_variables: Vec<OsString>,
+    stall_timeout: Duration,
+    cancel: Cancel,
+    transfers: Transfers,
+    /// When the last attempt to connect ended, and how.
+    connection: Mutex<Option<(Instant, Result<Arc<Session>>)>>,
+}
+
+impl SftpStorage {
+    pub fn new(address: &SftpAddress, options: &StorageOptions) -> Self {
+        // A server takes relative paths from the user's home.
+        let root = match address.path.strip_prefix('~') {
+            Some(rest) if rest.is_empty() || rest.starts_with('/') => format!(".{rest}"),
+            _ => format!("/{}", address.path),
+        };
+        Self {
+            address: address.clone(),
+            root,
+            ssh_command: options.ssh_command.clone(),
+            hidden_variables: options.hidden_variables.clone(),
+            stall_timeout: options.stall_timeout,
+            cancel: Cancel::new(options),
+            transfers: Transfers::new(options),
+            connection: Mutex::new(None),
+        }
+    }
+
+    fn session(&self) -> Result<Arc<Session>> {
+        let asked = Instant::now();
+        let mut connection = self.connection.lock();
+        match &*connection {
+            Some((_, Ok(session))) if session.is_alive() => return Ok(session.clone()),
+            // Threads that waited for one attempt share its failure: servers ban a host for many bad logins.
+            Some((ended, Err(error))) if *ended + TICK > asked => return Err(error.clone()),
+            _ => *connection = None,
+        }
+        self.cancel.check()?;
+        let session = Ssh::start(&self.address, &self.ssh_command, &self.hidden_variables)
+            .and_then(|ssh| Session::start(ssh, self.stall_timeout, self.cancel.clone()))
+            .map(Arc::new);
+        *connection = Some((Instant::now(), session.clone()));
+        session
+    }
+
+    fn attempt<T>(&self, verb: &str, name: &str, work: impl FnOnce(&Session) -> Result<T>) -> Result<T> {
+        self.session().and_then(|session| work(&session)).map_err(|error| {
+            let place = join(&self.location(), name);
+            match error.kind() {
+                ErrorKind::Interrupted => error,
+                // Only a read looks for a file. Elsewhere this is a folder that is in the way or went away.
+                ErrorKind::NotFound if verb != "read" => {
+                    Error::new(ErrorKind::Other, format!("cannot {verb} {place}: its folder is not there"))
+                }
+                _ => error.context(format!("cannot {verb} {place}")),
+            }
+        })
+    }
+
+    fn unfinished_name() -> Result<String> {
+        let random = ring::rand::generate::<[u8; 16]>(&ring::rand::SystemRandom::new())
+            .map_err(|_| Error::new(ErrorKind::Other, "the system gives no random numbers"))?;
+        Ok(format!("{UNFINISHED}/.sftp-{}", hex::encode(random.expose())))
+    }
+}
+
+impl Storage for SftpStorage {
+    fn location(&self) -> String {
+        self.address.to_string()
+    }
+
+    fn list(&self, folder: &str) -> Result<Vec<Listed>> {
+        self.attempt("list", folder, |session| folders::list(session, &self.root, folder))
+    }
+
+    fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
+        self.attempt("read", name, |session| {
+            self.transfers.read(session, &join(&self.root, name), offset, length)
+        })
+    }
+
+    fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        let unfinished = join(&self.root, &Self::unfinished_name()?);
+        self.attempt("write", name, |session| {
+            self.transfers.write(session, &unfinished, &join(&self.root, name), bytes)
+        })
+    }
+
+    fn remove(&self, name: &str) -> Result<()> {
+        self.attempt("remove", name, |session| {
+            if_present(session.call(Request::remove(&join(&self.root, name)))?.done()).map(drop)
+        })
+    }
+
+    fn sync(&self, folder: &str) -> Result<()> {
+        self.attempt("sync", folder, |session| folders::sync(session, &self.root, folder))
+    }
+
+    fn remove_leftovers(&self) -> Result<()> {
+        let files = self.list(UNFINISHED)?;
+        if files.is_empty() {
+            return Ok(());
+        }
+        // Age is judged by the server's clock, which a new file shows.
+        let probe = Self::unfinished_name()?;
+        self.write(&probe, &[])?;
+        let now =
+            self.list(UNFINISHED)?.into_iter().find(|file| file.name == probe).map(|file| file.modified);
+        self.remove(&probe)?;
+        let abandoned = |file: &&Listed| now.is_some_and(|now| file.modified + ABANDONED_AFTER < now);
+        files.iter().filter(abandoned).try_for_each(|file| self.remove(&file.name))
+    }
+
+    fn distance(&self) -> Distance {
+        Distance::Remote
+    }
+}
+
+/// An open file or folder on the server. Dropping it closes it without waiting.
+struct Handle<'a> {
+    session: &'a Session,
+    id: Option<Vec<u8>>,
+}
+
+impl<'a> Handle<'a> {
+    fn from_reply(opening: Pending<'a>) -> Result<Self> {
+        Ok(Self { session: opening.session, id: Some(opening.wait()?.handle()?) })
+    }
+
+    fn close(mut self) -> Pending<'a> {
+        self.session.send(Request::close(&self.id.take().unwrap_or_default()))
+    }
+}
+
+impl Deref for Handle<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        self.id.as_deref().unwrap_or_default()
+    }
+}
+
+impl Drop for Handle<'_> {
+    fn drop(&mut self) {
+        if let Some(id) = &self.id {
+            self.session.send(Request::close(id));
+        }
+    }
+}
+
+fn if_present<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if error.is(ErrorKind::NotFound) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
