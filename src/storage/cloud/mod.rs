@@ -97,12 +97,16 @@ impl CloudStorage {
         let wrong_way = if create { StatusCode::PRECONDITION_FAILED } else { StatusCode::FORBIDDEN };
         match put(create) {
             Err(first) if self.address.cloud == Cloud::S3 && first.status() == Some(wrong_way) => {
-                match put(!create) {
-                    Ok(()) => self.create_only.store(true, Ordering::Relaxed),
-                    Err(second) if second.explain().is(ErrorKind::Other) => return Err(first),
-                    Err(second) => return Err(second),
+                let second = put(!create);
+                if second
+                    .as_ref()
+                    .err()
+                    .is_none_or(|failure| failure.status() == Some(StatusCode::PRECONDITION_FAILED))
+                {
+                    self.create_only.store(true, Ordering::Relaxed);
                 }
-                Ok(())
+                // A server that does not know the header says less than the first refusal did.
+                second.map_err(|second| if second.explain().is(ErrorKind::Other) { first } else { second })
             }
             outcome => outcome,
         }
@@ -152,8 +156,16 @@ impl Storage for CloudStorage {
             end => GetRange::Bounded(start..end),
         };
         let options = GetOptions { range: Some(range), ..Default::default() };
-        match self.wait(async { self.bucket.store.get_opts(&key, options).await?.bytes().await }) {
-            Ok(mut bytes) => {
+        let fetch = async {
+            let part = self.bucket.store.get_opts(&key, options).await?;
+            Ok((part.range.end - part.range.start, part.bytes().await?))
+        };
+        match self.wait(fetch) {
+            Ok((promised, bytes)) if bytes.len() as u64 != promised => {
+                let cause = Error::new(ErrorKind::Unavailable, "the reply is not as long as the server says");
+                Err(self.failed("read", name, &cause.into()))
+            }
+            Ok((_, mut bytes)) => {
                 bytes.truncate(length);
                 Ok(bytes.into())
             }

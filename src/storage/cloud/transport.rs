@@ -6,6 +6,7 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use http::{HeaderMap, StatusCode};
 use http_body::{Body, Frame, SizeHint};
 use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody, HttpResponse,
@@ -46,12 +47,16 @@ impl Transport {
     pub fn new(options: &StorageOptions, variables: &Variables, ca_bundle: Option<&str>) -> Result<Self> {
         let unusable =
             |cause: &dyn std::error::Error| Error::invalid(format!("cannot set up HTTPS: {cause}"));
-        let tls =
-            rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
-                .with_safe_default_protocol_versions()
-                .map_err(|cause| unusable(&cause))?
-                .with_root_certificates(trusted_roots(ca_bundle)?)
-                .with_no_client_auth();
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, but aws-lc is a second large C build"
+        )]
+        let provider = rustls::crypto::ring::default_provider();
+        let tls = rustls::ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .map_err(|cause| unusable(&cause))?
+            .with_root_certificates(trusted_roots(ca_bundle)?)
+            .with_no_client_auth();
         let mut client = reqwest::Client::builder()
             .tls_backend_preconfigured(tls)
             .user_agent(concat!("backup/", env!("CARGO_PKG_VERSION")))
@@ -108,11 +113,13 @@ impl Transport {
             }
         }
 
+        let mut response = http::Response::from(response);
+        *response.status_mut() = standard_status(response.status(), response.headers());
         if !response.status().is_success() {
             return Err(Failure::Refused(Refusal::new(response.status(), response.headers(), &body)));
         }
         let body = if is_listing { vet_listing(&body)? } else { body };
-        Ok(http::Response::from(response).map(|_| body.into()))
+        Ok(response.map(|_| body.into()))
     }
 
     /// Ends when the request should be given up, with the reason.
@@ -170,6 +177,20 @@ fn trusted_roots(ca_bundle: Option<&str>) -> Result<rustls::RootCertStore> {
         )));
     }
     Ok(roots)
+}
+
+/// rclone answers a range with 200, and Azurite sends an empty range at the end of a file. `object_store`
+/// takes neither. It goes on to check that the range is the one it asked for.
+fn standard_status(status: StatusCode, headers: &HeaderMap) -> StatusCode {
+    let start_and_size = || {
+        let range = headers.get(http::header::CONTENT_RANGE)?.to_str().ok()?.strip_prefix("bytes ")?;
+        Some((range.split_once('-')?.0.parse::<u64>().ok()?, range.split_once('/')?.1.parse::<u64>().ok()?))
+    };
+    match start_and_size().filter(|_| status.is_success()) {
+        Some((start, size)) if start >= size => StatusCode::RANGE_NOT_SATISFIABLE,
+        Some(_) => StatusCode::PARTIAL_CONTENT,
+        None => status,
+    }
 }
 
 fn most_expected(request: &HttpRequest) -> u64 {
