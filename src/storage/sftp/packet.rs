@@ -127,6 +127,9 @@ pub enum Kind {
     Special,
 }
 
+/// A name in a folder, and what it leads to.
+pub type Entry<'a> = (&'a [u8], Attributes);
+
 /// A packet from the server, without its length.
 pub struct Reply(pub Vec<u8>);
 
@@ -169,7 +172,7 @@ impl Reply {
     }
 
     /// `None` at the end of the folder.
-    pub fn entries(&self) -> Result<Option<Vec<(&[u8], Attributes)>>> {
+    pub fn entries(&self) -> Result<Option<Vec<Entry<'_>>>> {
         if self.has_status(Self::END_OF_FILE) {
             return Ok(None);
         }

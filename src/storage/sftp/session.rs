@@ -20,6 +20,9 @@ pub const PIECE: usize = 32 << 10;
 /// enough that a small request does not wait long behind them.
 pub const WINDOW: usize = 128;
 
+/// Logging in is silent, and may wait for a person to type.
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
+
 pub struct Session {
     ssh: Ssh,
     extensions: Vec<Vec<u8>>,
@@ -89,7 +92,7 @@ impl Session {
             outgoing,
             window,
             state,
-            stall_timeout,
+            stall_timeout: LOGIN_TIMEOUT,
             cancel,
             many_handles: Mutex::new(()),
         };
@@ -98,6 +101,7 @@ impl Session {
             Err(error) if error.to_string() == lost().to_string() => return Err(session.ssh.why_it_ended()),
             Err(error) => return Err(error),
         };
+        session.stall_timeout = stall_timeout;
         Ok(session)
     }
 

@@ -7,7 +7,9 @@ mod conformance;
 mod credentials;
 mod limits;
 mod location;
+#[cfg_attr(not(feature = "cloud"), allow(dead_code))]
 pub mod proxy;
+#[cfg_attr(not(feature = "cloud"), allow(dead_code))]
 pub mod servers;
 mod sftp;
 

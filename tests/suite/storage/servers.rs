@@ -270,7 +270,8 @@ fn find_for_cloud(program: &str) -> Option<PathBuf> {
 /// Writes past the test harness, which hides what a passing test prints.
 fn skip(why: &str) {
     let test = std::thread::current();
-    writeln!(std::io::stderr(), "skipped in {}: {why}", test.name().unwrap_or("a test")).unwrap();
+    let line = format!("skipped in {}: {why}\n", test.name().unwrap_or("a test"));
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
 }
 
 /// The library never creates a container, so this signs the one request by hand.
