@@ -1,7 +1,7 @@
 //! Where to cut a stream into chunks.
 //!
 //! A [`Chunker`] is a checked setting (`rule`), read from text (`parse`). It makes a [`Cutter`] (`cut`),
-//! which applies the size bounds and leaves the search for matching windows to a rolling hash (`hash`).
+//! which applies the size bounds and leaves it to `scan` to find the windows where a `hash` matches.
 
 mod cut;
 mod hash;
@@ -9,6 +9,7 @@ mod keys;
 mod parse;
 mod reader;
 mod rule;
+mod scan;
 mod secret;
 mod sizing;
 mod tables;
@@ -21,6 +22,7 @@ use crate::{Error, ErrorKind, Result};
 pub(crate) use cut::Cutter;
 pub use reader::Chunks;
 use rule::Rule;
+pub(crate) use scan::Tier;
 
 /// The largest chunk that a repository holds.
 const LARGEST_STORED: usize = 16 << 20;
@@ -76,7 +78,11 @@ impl Chunker {
     }
 
     pub(crate) fn cutter(&self) -> Cutter {
-        Cutter::new(self.0)
+        self.cutter_for(Tier::best())
+    }
+
+    pub(crate) fn cutter_for(&self, tier: Tier) -> Cutter {
+        Cutter::new(self.0, tier)
     }
 }
 

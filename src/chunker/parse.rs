@@ -121,13 +121,14 @@ fn polynomial(keys: &Keys) -> Result<u64> {
 }
 
 fn fastcdc(keys: &Keys, edition: Edition) -> Result<Rule> {
-    let level = keys.number("level", 0..=3)?.unwrap_or(1);
+    let level = keys.number("level", 0..=3)?;
     let seed = seed64(keys)?;
     let min = keys.size("min", sizing::FASTCDC_MIN)?;
     let max = keys.size("max", sizing::FASTCDC_MAX)?;
-    if let (None, None, Some(target)) = (min, max, target(keys, &[])?) {
-        let shape = FastCdc { edition, min: 0, avg: 0, max: 0, level, seed };
-        return Ok(Rule::FastCdc(sizing::fastcdc(shape, target)));
+    if min.is_none() && max.is_none() {
+        let shape =
+            FastCdc { edition, seed, level: level.unwrap_or(FastCdc::DEFAULT.level), ..FastCdc::DEFAULT };
+        return Ok(Rule::FastCdc(target(keys, &[])?.map_or(shape, |target| sizing::fastcdc(shape, target))));
     }
     if let (Some(min), Some(max)) = (min, max) {
         in_order(("min", min), ("max", max))?;
@@ -144,7 +145,7 @@ fn fastcdc(keys: &Keys, edition: Edition) -> Result<Rule> {
             );
         }
     }
-    Ok(Rule::FastCdc(FastCdc { edition, min, avg, max, level, seed }))
+    Ok(Rule::FastCdc(FastCdc { edition, min, avg, max, level: level.unwrap_or(1), seed }))
 }
 
 fn mincdc(keys: &Keys) -> Result<Rule> {
@@ -208,7 +209,7 @@ fn rdc(keys: &Keys) -> Result<Rule> {
 fn gear(keys: &Keys) -> Result<Rule> {
     let mask = keys.number("mask", 0..=u64::MAX)?;
     let (bits, default) = match target(keys, &["mask", "min", "max"])? {
-        Some(target) => sizing::fair_hash(target, 1, 64),
+        Some(target) => sizing::fair_hash(target, 1, 48),
         None => {
             let bits = mask.map_or(16, u64::count_ones);
             (bits, Bounds { min: 1 << (bits.clamp(8, 22) - 2), max: LARGEST_STORED })

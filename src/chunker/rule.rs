@@ -70,6 +70,11 @@ pub(super) enum HashKind {
 }
 
 impl FastCdc {
+    /// The first `min` bytes are not hashed. Against the usual quarter of `avg`, half is faster, and at
+    /// level 2 it deduplicates as well.
+    pub const DEFAULT: Self =
+        Self { edition: Edition::V2020, min: 32 << 10, avg: 64 << 10, max: 256 << 10, level: 2, seed: 0 };
+
     /// The masks for lengths below `avg`, and from `avg` on.
     pub fn masks(&self) -> (u64, u64) {
         // The logarithm of the square rounds without floating point, so every platform agrees.
@@ -80,8 +85,7 @@ impl FastCdc {
 
 impl Default for Rule {
     fn default() -> Self {
-        let (min, avg, max) = (16 << 10, 64 << 10, 256 << 10);
-        Self::FastCdc(FastCdc { edition: Edition::V2020, min, avg, max, level: 1, seed: 0 })
+        Self::FastCdc(FastCdc::DEFAULT)
     }
 }
 

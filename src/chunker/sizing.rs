@@ -101,7 +101,7 @@ fn clamp(size: usize, range: RangeInclusive<usize>) -> usize {
     size.clamp(*range.start(), *range.end())
 }
 
-/// FastCDC overshoots its own `avg`, so this lowers that key, keeping `min` near a quarter of the target.
+/// FastCDC overshoots its own `avg`, so this lowers that key, keeping `min` near half of the target.
 pub(super) fn fastcdc(shape: FastCdc, target: usize) -> FastCdc {
     let max = clamp(target.saturating_mul(4), FASTCDC_MAX);
     let mean = |rule| Rule::FastCdc(rule).mean_size();
@@ -112,7 +112,7 @@ pub(super) fn fastcdc(shape: FastCdc, target: usize) -> FastCdc {
         with_min(solve(mins, target, |min| mean(with_min(min))) & !1)
     });
     let cost = |rule: &FastCdc| {
-        distance(mean(*rule), target) + distance(4.0 * rule.min as f64, target).min(9.0) / 100.0
+        distance(mean(*rule), target) + distance(2.0 * rule.min as f64, target).min(9.0) / 100.0
     };
     cheapest(candidates, cost).expect("there are candidates")
 }
@@ -178,6 +178,8 @@ pub(super) fn fair_bits(hash: HashKind, window: usize) -> u32 {
     let of_sum = (128 * window.isqrt()).ilog2();
     match hash {
         HashKind::Sum => of_sum,
+        // FastCDC stops here too, and so does the vector code.
+        HashKind::Gear => 48,
         HashKind::Rrs1 | HashKind::Rollsum => RRS_LOW_BITS + of_sum.min(16),
         HashKind::RabinKarp { modulus, .. } => modulus.ilog2(),
         _ => width(hash, window),

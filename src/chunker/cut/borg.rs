@@ -2,12 +2,13 @@
 
 use super::search::Search;
 use super::{Cut, longest};
-use crate::chunker::hash::{Pattern, Rolling, Rotating};
+use crate::chunker::hash::{Buzhash, Pattern, Rolling};
 use crate::chunker::rule::{Borg, Bounds};
+use crate::chunker::scan::Tier;
 use crate::chunker::sizing::low_bits;
 
 pub(super) struct BorgCut {
-    hash: Rotating,
+    hash: Buzhash,
     pattern: Pattern,
     bounds: Bounds,
     /// A length below a window, and the hash of the window that follows it. Carrying this over a cut keeps
@@ -17,13 +18,13 @@ pub(super) struct BorgCut {
 }
 
 impl BorgCut {
-    pub fn new(rule: Borg) -> Self {
+    pub fn new(rule: Borg, tier: Tier) -> Self {
         Self {
-            hash: Rotating::buzhash(rule.seed, rule.window),
+            hash: Buzhash::new(rule.seed, rule.window),
             pattern: Pattern::zeros(low_bits(rule.mask_bits)),
             bounds: Bounds { min: 1 << rule.min_exp, max: 1 << rule.max_exp },
             rolled: None,
-            search: Search::new(),
+            search: Search::new(tier),
         }
     }
 

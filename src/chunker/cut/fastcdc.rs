@@ -6,6 +6,7 @@ use super::search::Search;
 use super::{Cut, longest};
 use crate::chunker::hash::{Gear, Pattern};
 use crate::chunker::rule::{Edition, FastCdc};
+use crate::chunker::scan::Tier;
 
 /// No mask has a higher bit than this many bytes reach.
 const WINDOW: usize = 48;
@@ -21,10 +22,17 @@ pub(super) struct FastCdcCut {
 }
 
 impl FastCdcCut {
-    pub fn new(rule: FastCdc) -> Self {
+    pub fn new(rule: FastCdc, tier: Tier) -> Self {
         let (strict, loose) = rule.masks();
         let (strict, loose) = (Pattern::zeros(strict), Pattern::zeros(loose));
-        Self { rule, gear: Gear::new(rule.seed, WINDOW), strict, loose, warm: false, search: Search::new() }
+        Self {
+            rule,
+            gear: Gear::new(rule.seed, WINDOW),
+            strict,
+            loose,
+            warm: false,
+            search: Search::new(tier),
+        }
     }
 
     fn find(&mut self, data: &[u8], complete: bool) -> Option<usize> {

@@ -6,9 +6,12 @@ mod mincdc;
 mod rdc;
 mod search;
 mod splitter;
+#[cfg(test)]
+mod tests;
 
-use super::hash::{Gear, MovingSum, Pattern, Rabin, RabinKarp, Rolling, Rotating, Rrs};
+use super::hash::{Buzhash, Gear, H3, MovingSum, Pattern, Rabin, RabinKarp, Rrs, ShortGear};
 use super::rule::{Bounds, HashKind, Rule};
+use super::scan::{Scan, Score, Tier};
 use super::sizing::low_bits;
 use splitter::{Memory, Splitter};
 
@@ -22,22 +25,24 @@ trait Cut: Send + Sync {
 }
 
 impl Cutter {
-    pub(super) fn new(rule: Rule) -> Self {
+    pub(super) fn new(rule: Rule, tier: Tier) -> Self {
         Self(match rule {
-            Rule::FastCdc(rule) => Box::new(fastcdc::FastCdcCut::new(rule)),
-            Rule::MinCdc { min, max, seed } => Box::new(mincdc::MinCdcCut::new(Bounds { min, max }, seed)),
+            Rule::FastCdc(rule) => Box::new(fastcdc::FastCdcCut::new(rule, tier)),
+            Rule::MinCdc { min, max, seed } => {
+                Box::new(mincdc::MinCdcCut { bounds: Bounds { min, max }, score: Score::new(seed), tier })
+            }
             Rule::Bup { bits } => {
                 let ones = Pattern { mask: low_bits(bits), value: low_bits(bits) };
-                split(Rrs::rollsum(64), ones, Bounds { min: 1, max: rule.max_size() })
+                split(Rrs::rollsum(64), ones, Bounds { min: 1, max: rule.max_size() }, tier)
             }
-            Rule::Borg(rule) => Box::new(borg::BorgCut::new(rule)),
+            Rule::Borg(rule) => Box::new(borg::BorgCut::new(rule, tier)),
             Rule::Restic { polynomial, bounds, bits } => {
-                split(Rabin::new(polynomial, 64), Pattern::zeros(low_bits(bits)), bounds)
+                split(Rabin::new(polynomial, 64), Pattern::zeros(low_bits(bits)), bounds, tier)
             }
             Rule::Rdc { window, horizon } => Box::new(rdc::RdcCut::new(window, horizon)),
             Rule::Gear { mask, bounds } => {
                 let memory = Memory::Stream { first_cut: 1 };
-                Box::new(Splitter::new(Gear::new(0, 64), Pattern::zeros(mask), bounds, memory))
+                Box::new(Splitter::new(Gear::new(0, 64), Pattern::zeros(mask), bounds, memory, tier))
             }
             Rule::Rsyncable { window, modulus, bounds } => {
                 let (modulus, mask) =
@@ -48,10 +53,11 @@ impl Cutter {
                     Pattern::zeros(mask.into()),
                     bounds,
                     memory,
+                    tier,
                 ))
             }
             Rule::Hashsplit { hash, window, mask, value, bounds } => {
-                hashsplit(hash, window, Pattern { mask, value }, bounds)
+                hashsplit(hash, window, Pattern { mask, value }, bounds, tier)
             }
             Rule::Fixed { size } => Box::new(Fixed(size)),
         })
@@ -71,22 +77,23 @@ impl Cutter {
     }
 }
 
-fn split(hash: impl Rolling, pattern: Pattern, bounds: Bounds) -> Box<dyn Cut> {
-    Box::new(Splitter::new(hash, pattern, bounds, Memory::Chunk))
+fn split(hash: impl Scan, pattern: Pattern, bounds: Bounds, tier: Tier) -> Box<dyn Cut> {
+    Box::new(Splitter::new(hash, pattern, bounds, Memory::Chunk, tier))
 }
 
-fn hashsplit(hash: HashKind, window: usize, pattern: Pattern, bounds: Bounds) -> Box<dyn Cut> {
+fn hashsplit(hash: HashKind, window: usize, pattern: Pattern, bounds: Bounds, tier: Tier) -> Box<dyn Cut> {
     match hash {
-        HashKind::Rrs1 => split(Rrs::rrs1(window), pattern, bounds),
-        HashKind::Rollsum => split(Rrs::rollsum(window), pattern, bounds),
-        HashKind::Buzhash { seed } => split(Rotating::buzhash(seed, window), pattern, bounds),
-        HashKind::Rabin { polynomial } => split(Rabin::new(polynomial, window), pattern, bounds),
+        HashKind::Rrs1 => split(Rrs::rrs1(window), pattern, bounds, tier),
+        HashKind::Rollsum => split(Rrs::rollsum(window), pattern, bounds, tier),
+        HashKind::Buzhash { seed } => split(Buzhash::new(seed, window), pattern, bounds, tier),
+        HashKind::Rabin { polynomial } => split(Rabin::new(polynomial, window), pattern, bounds, tier),
         HashKind::RabinKarp { base, modulus, init } => {
-            split(RabinKarp::new(base, modulus, init, window), pattern, bounds)
+            split(RabinKarp::new(base, modulus, init, window), pattern, bounds, tier)
         }
-        HashKind::Gear => split(Gear::new(0, window), pattern, bounds),
-        HashKind::H3 => split(Rotating::h3(window), pattern, bounds),
-        HashKind::Sum => split(MovingSum { window, modulus: None }, pattern, bounds),
+        HashKind::Gear if window >= 64 => split(Gear::new(0, 64), pattern, bounds, tier),
+        HashKind::Gear => split(ShortGear::new(window), pattern, bounds, tier),
+        HashKind::H3 => split(H3::new(window), pattern, bounds, tier),
+        HashKind::Sum => split(MovingSum { window, modulus: None }, pattern, bounds, tier),
     }
 }
 

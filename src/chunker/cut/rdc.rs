@@ -1,12 +1,14 @@
 //! MS-RDC's FilterMax: a chunk starts at each byte whose H3 hash beats all others within the horizon.
 
+use std::iter;
+
 use super::{Cut, longest};
-use crate::chunker::hash::{Rolling, Rotating};
+use crate::chunker::hash::{H3, Rolling};
 use crate::chunker::rule::RDC_MAX;
 
 /// Peaks do not depend on cuts, so positions here count from the oldest hash that is kept.
 pub(super) struct RdcCut {
-    hash: Rotating,
+    hash: H3,
     horizon: usize,
     /// For each position, the hash of the window that ends with its byte.
     hashes: Vec<u32>,
@@ -19,14 +21,7 @@ pub(super) struct RdcCut {
 
 impl RdcCut {
     pub fn new(window: usize, horizon: usize) -> Self {
-        Self {
-            hash: Rotating::h3(window),
-            horizon,
-            hashes: Vec::new(),
-            chunk_start: 0,
-            candidate: 0,
-            compared: 1,
-        }
+        Self { hash: H3::new(window), horizon, hashes: Vec::new(), chunk_start: 0, candidate: 0, compared: 1 }
     }
 
     /// Hashes the rest of `data`. Hashing stays a horizon ahead of every cut, and a window is shorter than
@@ -35,10 +30,13 @@ impl RdcCut {
         let (hash, window) = (&self.hash, self.hash.window());
         let mut state = self.hashes.last().copied().unwrap_or(hash.start());
         let done = self.hashes.len() - self.chunk_start;
-        self.hashes.extend((done..data.len()).map(|index| {
-            state = hash.roll(state, index.checked_sub(window).map_or(0, |old| data[old]), data[index]);
+        let mut roll = |(&old, &new)| {
+            state = hash.roll(state, old, new);
             state
-        }));
+        };
+        let (early, later) = data[done..].split_at(window.saturating_sub(done).min(data.len() - done));
+        self.hashes.extend(iter::repeat(&0).zip(early).map(&mut roll));
+        self.hashes.extend(data[done.saturating_sub(window)..].iter().zip(later).map(roll));
     }
 
     /// The next peak before position `limit`, as far as the hashes tell. Takes linear time over a stream.
@@ -47,7 +45,7 @@ impl RdcCut {
             let (candidate, height) = (self.candidate, self.hashes[self.candidate]);
             let reach = candidate + self.horizon + 1;
             let known = reach.min(self.hashes.len());
-            if let Some(rival) = self.hashes[self.compared..known].iter().position(|&other| other >= height) {
+            if let Some(rival) = first_at_least(&self.hashes[self.compared..known], height) {
                 self.candidate = self.compared + rival;
                 self.compared = self.candidate + 1;
                 continue;
@@ -58,7 +56,7 @@ impl RdcCut {
             }
             (self.candidate, self.compared) = (reach, reach + 1);
             if candidate > self.horizon.max(self.chunk_start)
-                && self.hashes[candidate - self.horizon..candidate].iter().all(|&other| other < height)
+                && first_at_least(&self.hashes[candidate - self.horizon..candidate], height).is_none()
             {
                 return Some(candidate);
             }
@@ -77,6 +75,13 @@ impl RdcCut {
             self.compared -= spent;
         }
     }
+}
+
+/// Whole groups are tested without a branch, which the compiler turns into vector code.
+fn first_at_least(hashes: &[u32], height: u32) -> Option<usize> {
+    let is_lower = |group: &&[u32; 32]| group.iter().fold(true, |lower, &hash| lower & (hash < height));
+    let start = 32 * hashes.as_chunks().0.iter().take_while(is_lower).count();
+    hashes[start..].iter().position(|&hash| hash >= height).map(|index| start + index)
 }
 
 impl Cut for RdcCut {

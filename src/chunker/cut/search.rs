@@ -1,15 +1,17 @@
 //! A search for a matching window that resumes as a chunk's bytes arrive.
 
-use crate::chunker::hash::{Pattern, Rolling, find_plain};
+use crate::chunker::hash::Pattern;
+use crate::chunker::scan::{self, Scan, Tier};
 
 pub(super) struct Search {
+    tier: Tier,
     /// Windows that end before this offset have been tested.
     next_end: usize,
 }
 
 impl Search {
-    pub fn new() -> Self {
-        Self { next_end: 0 }
+    pub fn new(tier: Tier) -> Self {
+        Self { tier, next_end: 0 }
     }
 
     pub fn restart(&mut self) {
@@ -19,7 +21,7 @@ impl Search {
     /// The end of the first matching window in `data` that ends at `first_end` or later.
     ///
     /// Resuming costs a window of hashing, so unless `data` is `complete` it waits for that many new bytes.
-    pub fn find<H: Rolling>(
+    pub fn find<H: Scan>(
         &mut self,
         hash: &H,
         pattern: Pattern,
@@ -33,6 +35,6 @@ impl Search {
         }
         self.next_end = data.len() + 1;
         let start = next_end - hash.window();
-        find_plain(hash, &data[start..], pattern).map(|end| start + end)
+        scan::find(hash, &data[start..], pattern, self.tier).map(|end| start + end)
     }
 }

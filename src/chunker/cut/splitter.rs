@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 
 use super::search::Search;
 use super::{Cut, longest};
-use crate::chunker::hash::{Pattern, Rolling};
+use crate::chunker::hash::Pattern;
 use crate::chunker::rule::Bounds;
+use crate::chunker::scan::{Scan, Tier};
 
 /// What a window sees when it reaches back past the start of the chunk.
 #[derive(Clone, Copy)]
@@ -16,7 +17,7 @@ pub(super) enum Memory {
     Stream { first_cut: usize },
 }
 
-pub(super) struct Splitter<H: Rolling> {
+pub(super) struct Splitter<H: Scan> {
     hash: H,
     pattern: Pattern,
     bounds: Bounds,
@@ -31,9 +32,9 @@ pub(super) struct Splitter<H: Rolling> {
     search: Search,
 }
 
-impl<H: Rolling> Splitter<H> {
-    pub fn new(hash: H, pattern: Pattern, bounds: Bounds, memory: Memory) -> Self {
-        let (state, history, search) = (hash.start(), VecDeque::new(), Search::new());
+impl<H: Scan> Splitter<H> {
+    pub fn new(hash: H, pattern: Pattern, bounds: Bounds, memory: Memory, tier: Tier) -> Self {
+        let (state, history, search) = (hash.start(), VecDeque::new(), Search::new(tier));
         let mut splitter =
             Self { hash, pattern, bounds, memory, barred: 0, history, state, rolled: 0, search };
         splitter.reset();
@@ -81,7 +82,7 @@ impl<H: Rolling> Splitter<H> {
     }
 }
 
-impl<H: Rolling> Cut for Splitter<H> {
+impl<H: Scan> Cut for Splitter<H> {
     fn reset(&mut self) {
         self.barred = match self.memory {
             Memory::Chunk => 0,

@@ -1,4 +1,7 @@
-//! The rolling hashes, and the search for the first window whose hash matches.
+//! The rolling hashes.
+
+// Some tables and constants serve only the vector code.
+#![cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
 
 mod gear;
 mod rabin;
@@ -6,10 +9,12 @@ mod rabin_karp;
 mod rotating;
 mod sums;
 
-pub(super) use gear::Gear;
+use std::array::from_fn;
+
+pub(super) use gear::{Gear, ShortGear};
 pub(super) use rabin::Rabin;
 pub(super) use rabin_karp::RabinKarp;
-pub(super) use rotating::Rotating;
+pub(super) use rotating::{Buzhash, H3};
 pub(super) use sums::{MovingSum, Rrs};
 
 /// A hash matches when its bits under `mask` equal `value`.
@@ -43,6 +48,11 @@ pub(super) trait Rolling: Send + Sync + Sized + 'static {
 
     fn value(&self, state: Self::State) -> u64;
 
+    #[inline(always)]
+    fn matches(&self, state: Self::State, pattern: Pattern) -> bool {
+        pattern.matches(self.value(state))
+    }
+
     /// The state after `bytes`, which are at most a window.
     #[inline]
     fn absorb(&self, bytes: &[u8]) -> Self::State {
@@ -50,16 +60,14 @@ pub(super) trait Rolling: Send + Sync + Sized + 'static {
     }
 }
 
-/// Where the first matching window that lies wholly in `data` ends.
-pub(super) fn find_plain<H: Rolling>(hash: &H, data: &[u8], pattern: Pattern) -> Option<usize> {
-    let (first, rest) = data.split_at_checked(hash.window())?;
-    let mut state = hash.absorb(first);
-    if pattern.matches(hash.value(state)) {
-        return Some(first.len());
+/// The low `N` bytes of a table's entries as `N` tables of bytes, each in the pieces that a vector holds.
+#[repr(align(64))]
+pub(super) struct Planes<const N: usize>(pub [[[u8; 64]; 4]; N]);
+
+impl<const N: usize> Planes<N> {
+    fn new(table: &[u64; 256]) -> Self {
+        Self(from_fn(|plane| {
+            from_fn(|piece| from_fn(|index| table[64 * piece + index].to_le_bytes()[plane]))
+        }))
     }
-    let steps = data.iter().zip(rest).position(|(&old, &new)| {
-        state = hash.roll(state, old, new);
-        pattern.matches(hash.value(state))
-    })?;
-    Some(first.len() + steps + 1)
 }

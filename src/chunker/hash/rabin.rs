@@ -12,6 +12,36 @@ pub(in crate::chunker) struct Rabin {
     reduce: [u64; 256],
     /// The remainder of a byte that has just left the window.
     leave: [u64; 256],
+    division: Division,
+}
+
+/// The division of `t⁵¹²` by the polynomial, which lets vector code hash windows of 64 bytes.
+pub(in crate::chunker) struct Division {
+    /// Lowest limb first.
+    pub quotient: [u64; 8],
+    /// Bit matrices that take a byte to each of the low two bytes of its product with the remainder.
+    pub times_remainder: [u64; 2],
+    /// The same for its product with the polynomial.
+    pub times_polynomial: [u64; 2],
+}
+
+impl Division {
+    fn new(polynomial: u64) -> Self {
+        let (mut quotient, mut remainder) = ([0; 8], 1);
+        for bit in (0..512).rev() {
+            let fits = remainder >> (polynomial.ilog2() - 1);
+            quotient[bit / 64] |= fits << (bit % 64);
+            remainder = (remainder << 1) ^ (fits * polynomial);
+        }
+        // Each byte of a matrix, from the top down, selects the input bits that add up to one output bit.
+        let matrices = |factor: u64| {
+            let row = |output: usize| {
+                (0..8).fold(0, |row, input| row | (factor << input >> output & 1) << input) as u8
+            };
+            array::from_fn(|byte| u64::from_be_bytes(array::from_fn(|bit| row(8 * byte + bit))))
+        };
+        Self { quotient, times_remainder: matrices(remainder), times_polynomial: matrices(polynomial) }
+    }
 }
 
 impl Rabin {
@@ -28,7 +58,12 @@ impl Rabin {
         let leave = array::from_fn(|byte| {
             remainder((0..8).fold(0, |product, bit| product ^ ((byte as u64 >> bit & 1) * (lowest << bit))))
         });
-        Self { window, top_shift: degree - 8, reduce, leave }
+        Self { window, top_shift: degree - 8, reduce, leave, division: Division::new(polynomial) }
+    }
+
+    #[inline]
+    pub fn division(&self) -> &Division {
+        &self.division
     }
 }
 

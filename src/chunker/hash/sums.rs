@@ -1,9 +1,6 @@
 //! Hashes that only add: rrs1, bup's variant of it, and gzip's moving sum.
 
-use super::Rolling;
-
-/// Added to every byte of an rrs window.
-const OFFSET: u64 = 31;
+use super::{Pattern, Rolling};
 
 /// The sum of the window in the high half, and its sum weighted by age in the low half.
 pub(in crate::chunker) struct Rrs {
@@ -12,21 +9,29 @@ pub(in crate::chunker) struct Rrs {
 }
 
 impl Rrs {
+    /// Added to every byte.
+    const OFFSET: u64 = 31;
+
     /// As the hashsplit specification defines it.
     pub fn rrs1(window: usize) -> Self {
         let bytes = window as u64;
-        Self { window, weighted_start: (OFFSET * bytes * (bytes + 1) / 2) as u16 }
+        Self { window, weighted_start: (Self::OFFSET * bytes * (bytes + 1) / 2) as u16 }
+    }
+
+    #[inline(always)]
+    pub fn sum_offset(&self) -> u32 {
+        Self::OFFSET as u32 * self.window as u32
     }
 
     /// As bup computes it, which differs by a constant.
     pub fn rollsum(window: usize) -> Self {
         let bytes = window as u64;
-        Self { window, weighted_start: (OFFSET * bytes * (bytes - 1)) as u16 }
+        Self { window, weighted_start: (Self::OFFSET * bytes * (bytes - 1)) as u16 }
     }
 }
 
 impl Rolling for Rrs {
-    /// Only the low 16 bits of each count.
+    /// The sum without its offsets, and the weighted sum. Only the low 16 bits of each count.
     type State = (u32, u32);
 
     fn window(&self) -> usize {
@@ -34,19 +39,24 @@ impl Rolling for Rrs {
     }
 
     fn start(&self) -> Self::State {
-        ((OFFSET * self.window as u64) as u32, self.weighted_start.into())
+        (0, self.weighted_start.into())
     }
 
     #[inline(always)]
     fn roll(&self, (sum, weighted): Self::State, old: u8, new: u8) -> Self::State {
         let sum = sum.wrapping_add(u32::from(new).wrapping_sub(old.into()));
-        let leaving = (self.window as u32).wrapping_mul(u32::from(old) + OFFSET as u32);
-        (sum, weighted.wrapping_add(sum.wrapping_sub(leaving)))
+        (sum, weighted.wrapping_add(sum.wrapping_sub(self.window as u32 * u32::from(old))))
     }
 
     #[inline(always)]
     fn value(&self, (sum, weighted): Self::State) -> u64 {
-        (sum << 16 | weighted & 0xffff).into()
+        (sum.wrapping_add(self.sum_offset()) << 16 | weighted & 0xffff).into()
+    }
+
+    /// The low half nearly always settles it, which saves joining the halves.
+    #[inline(always)]
+    fn matches(&self, state: Self::State, pattern: Pattern) -> bool {
+        state.1 as u16 & pattern.mask as u16 == pattern.value as u16 && pattern.matches(self.value(state))
     }
 }
 

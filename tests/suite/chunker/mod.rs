@@ -1,4 +1,7 @@
 //! The chunkers, through their public interface.
 
+mod definitions;
 mod input;
+mod reading;
+mod specs;
 mod vectors;

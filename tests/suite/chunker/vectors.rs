@@ -91,3 +91,13 @@ fn outside_vectors_of_fastcdc() {
 fn outside_vectors_of_the_others() {
     check_outside(&["gear", "gzip-rsyncable", "rabinkarp-hash", "rdc"]);
 }
+
+#[test]
+fn cuts_where_bup_did() {
+    check(include_str!("recorded/bup.json"));
+}
+
+#[test]
+fn cuts_where_borg_did() {
+    check(include_str!("recorded/borg.json"));
+}

@@ -1,0 +1,95 @@
+//! The search for the first window whose hash matches, from a plain loop to vector code.
+//!
+//! Every search takes `data` that starts with the first window, and returns where the matching one ends.
+
+mod lanes;
+mod lowest;
+#[cfg(test)]
+mod tests;
+mod tier;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+use super::hash::{Buzhash, Gear, H3, MovingSum, Pattern, Rabin, RabinKarp, Rolling, Rrs, ShortGear};
+pub(super) use lowest::Score;
+pub(crate) use tier::Tier;
+
+/// A hash with its fastest searches. Each must agree with [`plain`].
+pub(super) trait Scan: Rolling {
+    fn tuned(&self, data: &[u8], pattern: Pattern, _: Tier) -> Option<usize> {
+        lanes::find(self, data, pattern)
+    }
+}
+
+pub(super) fn find<H: Scan>(hash: &H, data: &[u8], pattern: Pattern, tier: Tier) -> Option<usize> {
+    if tier == Tier::PLAIN { plain(hash, data, pattern) } else { hash.tuned(data, pattern, tier) }
+}
+
+fn plain<H: Rolling>(hash: &H, data: &[u8], pattern: Pattern) -> Option<usize> {
+    let mut state = hash.absorb(data.get(..hash.window())?);
+    if hash.matches(state, pattern) { Some(hash.window()) } else { roll_on(hash, &mut state, data, pattern) }
+}
+
+/// Tests the windows after the first, whose state is given.
+#[inline]
+fn roll_on<H: Rolling>(hash: &H, state: &mut H::State, data: &[u8], pattern: Pattern) -> Option<usize> {
+    let steps = data.iter().zip(&data[hash.window()..]).position(|(&old, &new)| {
+        *state = hash.roll(*state, old, new);
+        hash.matches(*state, pattern)
+    })?;
+    Some(hash.window() + steps + 1)
+}
+
+impl Scan for Gear {
+    fn tuned(&self, data: &[u8], pattern: Pattern, _tier: Tier) -> Option<usize> {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(cpu) = _tier.avx512().filter(|_| x86::gear::suits(pattern)) {
+            return x86::gear::find(cpu, self, data, pattern);
+        }
+        lanes::find_gear(self, data, pattern)
+    }
+}
+
+impl Scan for Buzhash {
+    fn tuned(&self, data: &[u8], pattern: Pattern, _tier: Tier) -> Option<usize> {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(cpu) = _tier.avx512() {
+            return x86::buzhash::find(cpu, self, data, pattern);
+        }
+        lanes::find(self, data, pattern)
+    }
+}
+
+impl Scan for Rrs {
+    fn tuned(&self, data: &[u8], pattern: Pattern, _tier: Tier) -> Option<usize> {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(cpu) = _tier.avx2() {
+            return x86::sums::find_rrs(cpu, _tier, self, data, pattern);
+        }
+        plain(self, data, pattern)
+    }
+}
+
+impl Scan for MovingSum {
+    fn tuned(&self, data: &[u8], pattern: Pattern, _tier: Tier) -> Option<usize> {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(cpu) = _tier.avx2().filter(|_| self.modulus.is_none() && pattern.mask <= 0xffff) {
+            return x86::sums::find_sum(cpu, _tier, self, data, pattern);
+        }
+        plain(self, data, pattern)
+    }
+}
+
+impl Scan for Rabin {
+    fn tuned(&self, data: &[u8], pattern: Pattern, _tier: Tier) -> Option<usize> {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(cpu) = _tier.avx512().filter(|_| x86::rabin::suits(self, pattern)) {
+            return x86::rabin::find(cpu, self, data, pattern);
+        }
+        lanes::find(self, data, pattern)
+    }
+}
+
+impl Scan for H3 {}
+impl Scan for RabinKarp {}
+impl Scan for ShortGear {}
