@@ -62,6 +62,18 @@ mod tests {
     }
 
     #[test]
+    fn derived_values_never_change() {
+        let keyed = |spec: &str| spec.parse::<Chunker>().unwrap().keyed(&[1; 32]).to_string();
+        assert_eq!(
+            [keyed("mincdc"), keyed("restic")],
+            [
+                "mincdc:min=32K,max=96K,seed=7493649844402446151",
+                "restic:polynomial=0x367c7ca24a678d,min=512K,max=8M,bits=20"
+            ]
+        );
+    }
+
+    #[test]
     fn a_secret_replaces_only_default_values() {
         let parse = |spec: &str| spec.parse::<Chunker>().unwrap();
         for spec in ["fastcdc", "fastcdc-2016", "mincdc", "borg", "restic", "hashsplit:hash=rabin"] {

@@ -18,7 +18,7 @@ pub(in crate::chunker) struct Gear {
 impl Gear {
     pub const GROUP: usize = 4;
 
-    /// The window is a multiple of [`Self::GROUP`], up to 64.
+    /// The window is at most 64.
     pub fn new(seed: u64, window: usize) -> Self {
         let grouped = array::from_fn(|place| GEAR.map(|entry| (entry ^ seed) << (Self::GROUP - 1 - place)));
         Self { grouped, planes: Planes::new(&GEAR.map(|entry| entry ^ seed)), window }
@@ -32,15 +32,6 @@ impl Gear {
     #[inline(always)]
     pub fn grouped_entry(&self, place: usize, byte: u8) -> u64 {
         self.grouped[place][usize::from(byte)]
-    }
-
-    /// The hash of whole groups of bytes, with a shorter chain of steps than pushing each.
-    #[inline(always)]
-    pub fn hash_of(&self, bytes: &[u8]) -> u64 {
-        bytes.as_chunks::<{ Self::GROUP }>().0.iter().fold(0, |hash: u64, group| {
-            let entries = group.iter().enumerate().map(|(place, &byte)| self.grouped_entry(place, byte));
-            (hash << Self::GROUP).wrapping_add(entries.fold(0, u64::wrapping_add))
-        })
     }
 
     #[inline]
@@ -63,6 +54,17 @@ impl Rolling for Gear {
     #[inline(always)]
     fn roll(&self, state: u64, _: u8, new: u8) -> u64 {
         self.push(state, new)
+    }
+
+    /// Whole groups make a shorter chain of steps than single bytes.
+    #[inline(always)]
+    fn absorb(&self, bytes: &[u8]) -> u64 {
+        let (groups, rest) = bytes.as_chunks::<{ Self::GROUP }>();
+        let hash = groups.iter().fold(0, |hash: u64, group| {
+            let entries = group.iter().enumerate().map(|(place, &byte)| self.grouped_entry(place, byte));
+            (hash << Self::GROUP).wrapping_add(entries.fold(0, u64::wrapping_add))
+        });
+        rest.iter().fold(hash, |hash, &new| self.push(hash, new))
     }
 
     #[inline(always)]

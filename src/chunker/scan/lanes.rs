@@ -119,7 +119,7 @@ pub(super) fn find_gear(gear: &Gear, data: &[u8], pattern: Pattern) -> Option<us
 fn gear_block<const SPAN: usize>(gear: &Gear, data: &[u8], mask: u64) -> Option<usize> {
     const GROUP: usize = Gear::GROUP;
     let window = gear.window();
-    let mut states: [u64; GEAR_LANES] = array::from_fn(|lane| gear.hash_of(&data[lane * SPAN..][..window]));
+    let mut states: [u64; GEAR_LANES] = array::from_fn(|lane| gear.absorb(&data[lane * SPAN..][..window]));
     if states[0] & mask == 0 {
         return Some(window);
     }

@@ -66,7 +66,7 @@ fn filtered_hint(gear: &Gear, blocks: &[[u8; 64]], mask: u64) -> Option<usize> {
 #[inline]
 fn lane_matches(gear: &Gear, bytes: &[u8], mask: u64) -> bool {
     let (first, lane) = bytes.split_at(gear.window());
-    let mut hash = gear.hash_of(first);
+    let mut hash = gear.absorb(first);
     lane.iter().any(|&new| {
         hash = gear.push(hash, new);
         hash & mask == 0
