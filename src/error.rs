@@ -108,6 +108,11 @@ impl Error {
     pub(crate) fn is(&self, kind: ErrorKind) -> bool {
         self.kind() == kind
     }
+
+    /// Whether something stored is gone or changed, as opposed to out of reach for now.
+    pub(crate) fn is_loss(&self) -> bool {
+        matches!(self.kind(), ErrorKind::NotFound | ErrorKind::Damaged)
+    }
 }
 
 impl fmt::Display for Error {

@@ -1,0 +1,128 @@
+//! Packs as files: listing, writing, retiring and deleting them, and mending them from parity.
+
+use std::collections::HashSet;
+use std::time::SystemTime;
+
+use super::pack::{MAX_PACK, Trailer};
+use super::{PackId, Vault, parity};
+use crate::error::{Error, ErrorKind, Result};
+
+/// A pack in a listing.
+#[derive(Clone, Copy)]
+pub(crate) struct PackFile {
+    pub id: PackId,
+    pub size: u64,
+    pub modified: SystemTime,
+}
+
+impl Vault {
+    fn list_named(&self, folder: &str, name_of: fn(&PackId) -> String) -> Result<Vec<PackFile>> {
+        let files = self.storage.list(folder)?.into_iter().filter_map(|file| {
+            let id = PackId::from_name(&file.name).filter(|id| name_of(id) == file.name)?;
+            Some(PackFile { id, size: file.size, modified: file.modified })
+        });
+        Ok(files.collect())
+    }
+
+    pub fn list_packs(&self) -> Result<Vec<PackFile>> {
+        self.list_named("packs", PackId::file)
+    }
+
+    pub fn list_parity(&self) -> Result<Vec<PackFile>> {
+        self.list_named("parity", PackId::parity_file)
+    }
+
+    pub fn list_retired(&self) -> Result<HashSet<PackId>> {
+        Ok(self.list_named("retired", PackId::retirement_file)?.iter().map(|file| file.id).collect())
+    }
+
+    /// Tells every later writer not to rely on a pack. The file is empty, so this works on a full disk.
+    pub fn retire(&self, id: PackId) -> Result<()> {
+        self.storage.write(&id.retirement_file(), &[])
+    }
+
+    /// Writes a pack's parity, and says how long it is.
+    pub fn write_parity(&self, id: PackId, file: &[u8]) -> Result<u64> {
+        if self.config.parity == 0 {
+            return Ok(0);
+        }
+        let parity = parity::encode(file, self.config.parity)?;
+        self.storage.write(&id.parity_file(), &parity)?;
+        self.storage.sync(&format!("parity/{:02x}", id.0[0]))?;
+        Ok(parity.len() as u64)
+    }
+
+    /// Writes a pack, and says how many bytes that took. Parity goes first, so a pack without it is damage.
+    pub fn write_pack(&self, id: PackId, file: &[u8]) -> Result<u64> {
+        let parity = self.write_parity(id, file)?;
+        self.storage.write(&id.file(), file)?;
+        Ok(parity + file.len() as u64)
+    }
+
+    /// Deletes packs, then their parity, then their retirements.
+    pub fn delete_packs(&self, ids: &[PackId]) -> Result<()> {
+        let remove = |name: fn(&PackId) -> String| {
+            crate::parallel::for_each(self.readers(), ids, |id| {
+                self.observer.check_cancelled()?;
+                self.storage.remove(&name(id))
+            })
+        };
+        remove(PackId::file)?;
+        self.storage.sync("packs")?;
+        if self.config.parity > 0 {
+            remove(PackId::parity_file)?;
+        }
+        remove(PackId::retirement_file)
+    }
+
+    /// A whole pack, as far as the disk can read it. What it cannot read is left as zeros.
+    pub fn read_pack(&self, id: PackId) -> Result<Vec<u8>> {
+        const PIECE: usize = 16 << 10;
+        match self.storage.read(&id.file(), 0, MAX_PACK as usize) {
+            Err(error) if error.is(ErrorKind::Damaged) => {}
+            other => return other,
+        }
+        let (mut file, mut readable) = (Vec::new(), 0);
+        while file.len() < MAX_PACK as usize {
+            self.observer.check_cancelled()?;
+            match self.storage.read(&id.file(), file.len() as u64, PIECE) {
+                Ok(piece) if piece.is_empty() => return Ok(file),
+                Ok(piece) => {
+                    file.extend(piece);
+                    readable = file.len();
+                }
+                Err(error) if error.is(ErrorKind::Damaged) => file.resize(file.len() + PIECE, 0),
+                Err(error) => return Err(error),
+            }
+        }
+        file.truncate(readable);
+        Ok(file)
+    }
+
+    pub fn read_parity(&self, id: PackId) -> Result<Option<Vec<u8>>> {
+        match self.storage.read(&id.parity_file(), 0, parity::MAX_LENGTH) {
+            Err(error) if error.is_loss() => Ok(None),
+            other => other.map(Some),
+        }
+    }
+
+    /// The pack as it was written, if parity can make that of the damaged `file`.
+    pub fn mend(&self, id: PackId, file: &[u8]) -> Result<Option<Vec<u8>>> {
+        let parity = if self.config.parity > 0 { self.read_parity(id)? } else { None };
+        Ok(parity.and_then(|parity| parity::mend(file, &parity)).filter(|mended| PackId::of(mended) == id))
+    }
+
+    /// Reads and mends a pack in which damage was found, and says so.
+    pub fn read_mended(&self, id: PackId) -> Result<Option<Vec<u8>>> {
+        let mended = if self.config.parity > 0 { self.mend(id, &self.read_pack(id)?)? } else { None };
+        if mended.is_some() {
+            let warning = Error::damaged(format!("{} is damaged; parity made up for it", id.file()));
+            self.observer.warn(&warning.with_hint("`backup repair` mends it for good"));
+        }
+        Ok(mended)
+    }
+
+    pub fn read_trailer(&self, id: PackId, size: u64) -> Result<Trailer> {
+        Trailer::read(&self.keys, size, |offset, length| self.storage.read(&id.file(), offset, length))
+    }
+}

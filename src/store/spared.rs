@@ -1,0 +1,145 @@
+//! The small files (config, keys, snapshots), each of which has a spare copy under `spare/`.
+//!
+//! Any one of them can cost far more than its size, and only a second copy can show that one was deleted.
+//! The original is written first and removed last, so a spare without it is always damage.
+
+use std::collections::BTreeSet;
+
+use super::id::is_hex;
+use crate::error::{Error, ErrorKind, Result};
+use crate::storage::Storage;
+
+/// No small file is longer.
+pub(crate) const MAX_LENGTH: usize = 64 << 20;
+const DIGEST_DIGITS: usize = 32;
+
+/// A small file's content, and what is wrong with its original if the spare had to serve.
+pub(crate) struct Fetched {
+    pub bytes: Vec<u8>,
+    pub damage: Option<Error>,
+}
+
+pub(crate) fn spare_of(name: &str) -> String {
+    format!("spare/{name}")
+}
+
+/// The end of the name of a key or snapshot file with this content.
+pub(crate) fn digest(content: &[u8]) -> String {
+    blake3::hash(content).to_hex()[..DIGEST_DIGITS].to_owned()
+}
+
+fn is_sound(name: &str, content: &[u8]) -> bool {
+    if name == super::config::FILE {
+        super::config::is_sound(content)
+    } else {
+        name.ends_with(&digest(content))
+    }
+}
+
+fn is_ours(name: &str) -> bool {
+    match name.split_once('/') {
+        Some(("keys", digest)) => is_hex(digest, DIGEST_DIGITS),
+        Some(("snapshots", rest)) => {
+            rest.split_once('-').is_some_and(|(id, digest)| is_hex(id, 64) && is_hex(digest, DIGEST_DIGITS))
+        }
+        _ => false,
+    }
+}
+
+/// The names of the files in `folder`, and of those that only their spare is left of.
+pub(crate) fn list(storage: &dyn Storage, folder: &str) -> Result<BTreeSet<String>> {
+    let mut names: BTreeSet<_> = storage.list(folder)?.into_iter().map(|file| file.name).collect();
+    let spares = storage.list(&spare_of(folder))?;
+    names.extend(spares.iter().filter_map(|file| file.name.strip_prefix("spare/")).map(str::to_owned));
+    names.retain(|name| is_ours(name));
+    Ok(names)
+}
+
+/// Reads one copy of the file `name`, and checks it.
+pub(crate) fn read_copy(storage: &dyn Storage, name: &str, copy: &str) -> Result<Vec<u8>> {
+    let bytes = storage.read(copy, 0, MAX_LENGTH)?;
+    if is_sound(name, &bytes) { Ok(bytes) } else { Err(Error::damaged(format!("{copy} is damaged"))) }
+}
+
+/// Reads a file or else its spare. [`ErrorKind::NotFound`] means that both are gone.
+pub(crate) fn read(storage: &dyn Storage, name: &str) -> Result<Fetched> {
+    let first = match read_copy(storage, name, name) {
+        Ok(bytes) => return Ok(Fetched { bytes, damage: None }),
+        Err(error) if error.is_loss() => error,
+        Err(error) => return Err(error),
+    };
+    match read_copy(storage, name, &spare_of(name)) {
+        Ok(bytes) => {
+            let state = if first.is(ErrorKind::NotFound) { "missing" } else { "damaged" };
+            let damage = Error::damaged(format!("{name} is {state}; its spare copy was used"));
+            Ok(Fetched { bytes, damage: Some(damage.with_hint("`backup repair` puts it back")) })
+        }
+        Err(second) if second.is(ErrorKind::NotFound) => Err(first),
+        Err(second) if second.is(ErrorKind::Damaged) => {
+            Err(Error::damaged(format!("{name} and its spare copy are both damaged")))
+        }
+        Err(second) => Err(second),
+    }
+}
+
+fn folder_of(name: &str) -> &str {
+    name.rsplit_once('/').map_or("", |(folder, _)| folder)
+}
+
+pub(crate) fn write_copy(storage: &dyn Storage, copy: &str, bytes: &[u8]) -> Result<()> {
+    storage.write(copy, bytes)?;
+    storage.sync(folder_of(copy))
+}
+
+/// Writes a file and its spare, durably.
+pub(crate) fn write(storage: &dyn Storage, name: &str, bytes: &[u8]) -> Result<()> {
+    write_copy(storage, name, bytes)?;
+    write_copy(storage, &spare_of(name), bytes)
+}
+
+/// Removes files of one folder and their spares, durably.
+pub(crate) fn remove(storage: &dyn Storage, names: &[String]) -> Result<()> {
+    let Some(folder) = names.first().map(|name| folder_of(name)) else { return Ok(()) };
+    let remove_spares = || {
+        names.iter().try_for_each(|name| storage.remove(&spare_of(name)))?;
+        storage.sync(&spare_of(folder))
+    };
+    remove_spares()?;
+    names.iter().try_for_each(|name| storage.remove(name))?;
+    storage.sync(folder)?;
+    // Another process may just have taken the missing spares for a crash's work, and written them again.
+    remove_spares()
+}
+
+/// Writes a sound original's spare again, unless the original is being removed.
+pub(crate) fn renew_spare(storage: &dyn Storage, name: &str) -> Result<()> {
+    let bytes = match read_copy(storage, name, name) {
+        Err(error) if error.is_loss() => return Ok(()),
+        other => other?,
+    };
+    // The original may be a killed run's, and not yet durable.
+    storage.sync(folder_of(name))?;
+    write_copy(storage, &spare_of(name), &bytes)?;
+    if exists(storage, name)? { Ok(()) } else { storage.remove(&spare_of(name)) }
+}
+
+/// Writes the spares that runs which were cut short did not get to.
+pub(crate) fn complete(storage: &dyn Storage) -> Result<()> {
+    for folder in ["keys", "snapshots"] {
+        let spares: BTreeSet<_> =
+            storage.list(&spare_of(folder))?.into_iter().map(|file| file.name).collect();
+        for file in storage.list(folder)? {
+            if is_ours(&file.name) && !spares.contains(&spare_of(&file.name)) {
+                renew_spare(storage, &file.name)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+pub(crate) fn exists(storage: &dyn Storage, name: &str) -> Result<bool> {
+    match storage.read(name, 0, 1) {
+        Err(error) if error.is(ErrorKind::NotFound) => Ok(false),
+        other => other.map(|_| true),
+    }
+}
