@@ -78,6 +78,8 @@ pub enum Reason {
     Future,
     /// It is the newest complete one, and the newer ones that are kept lack files.
     LastComplete,
+    /// No rule was given.
+    NoRule,
 }
 
 impl fmt::Display for Reason {
@@ -94,6 +96,7 @@ impl fmt::Display for Reason {
             Self::Pinned => "pinned",
             Self::Future => "dated in the future",
             Self::LastComplete => "last complete",
+            Self::NoRule => "no rule given",
         })
     }
 }

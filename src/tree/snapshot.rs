@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 /// Names a snapshot for life: tagging, pinning, rewriting and copying keep it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -107,11 +107,8 @@ impl Snapshot {
 
     /// A record with a fresh id that holds nothing yet.
     pub(crate) fn new(time: Timestamp, host: &str, name: &str) -> Result<Self> {
-        let mut id = [0; 32];
-        ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut id)
-            .map_err(|_| Error::new(crate::ErrorKind::Other, "the system has no random numbers to give"))?;
         Ok(Self {
-            id: SnapshotId(id),
+            id: SnapshotId(crate::store::keys::random()?),
             time,
             host: host.to_owned(),
             name: name.to_owned(),

@@ -1,0 +1,71 @@
+//! Makes entries of live files.
+
+use std::io;
+use std::os::fd::BorrowedFd;
+
+use rustix::fs::FileType;
+
+use super::accounts::Accounts;
+use super::status::Status;
+use crate::tree::entry::HardLink;
+use crate::tree::{Entry, EntryKind, FileTime};
+
+/// What `name` in `folder` is. Sockets, which mean nothing without their process, are nothing.
+pub(crate) fn kind(folder: BorrowedFd, name: &[u8], status: &Status) -> io::Result<Option<EntryKind>> {
+    let (major, minor) = status.numbers;
+    Ok(Some(match status.kind {
+        FileType::RegularFile => EntryKind::File,
+        FileType::Directory => EntryKind::Folder,
+        FileType::Symlink => {
+            EntryKind::Symlink(rustix::fs::readlinkat(folder, name, Vec::new())?.into_bytes())
+        }
+        FileType::Fifo => EntryKind::Fifo,
+        FileType::CharacterDevice => EntryKind::CharacterDevice(major, minor),
+        FileType::BlockDevice => EntryKind::BlockDevice(major, minor),
+        FileType::Socket | FileType::Unknown => return Ok(None),
+    }))
+}
+
+/// An entry that still lacks its content and extended attributes.
+pub(crate) fn entry(name: Vec<u8>, kind: EntryKind, status: &Status, accounts: &Accounts) -> Entry {
+    let is_linked = status.names > 1 && !status.is_folder();
+    Entry {
+        mode: status.mode,
+        modified: status.modified,
+        uid: status.uid,
+        gid: status.gid,
+        user: accounts.user(status.uid),
+        group: accounts.group(status.gid),
+        changed: if status.is_file() { status.changed } else { FileTime::default() },
+        inode: if status.is_file() || is_linked { status.identity.inode } else { 0 },
+        link: is_linked.then_some(HardLink { device: status.identity.device, names: status.names }),
+        ..Entry::new(name, kind)
+    }
+}
+
+/// An entry for something that is on no disk, such as standard input. It belongs to this process's user.
+pub(crate) fn invented(name: Vec<u8>, kind: EntryKind, modified: FileTime, accounts: &Accounts) -> Entry {
+    let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+    Entry {
+        modified,
+        uid,
+        gid,
+        user: accounts.user(uid),
+        group: accounts.group(gid),
+        ..Entry::new(name, kind)
+    }
+}
+
+/// Whether a file surely is as `old` has it. `old` is from a snapshot that began to read at `started`.
+pub(crate) fn is_unchanged(status: &Status, old: &Entry, started: FileTime, now: FileTime) -> bool {
+    // An edit just after the file was read, in the same tick of the file system's clock, leaves no trace.
+    // Where times have no fraction, a tick may last two seconds.
+    let margin = if status.changed.nanoseconds == 0 { 3 } else { 1 };
+    let settled = FileTime { seconds: started.seconds - margin, ..started };
+    // An edit would have brought a time in the future back to the present.
+    let far_ahead = status.modified.seconds > now.seconds + margin;
+    old.is_file()
+        && status.version() == (old.inode, old.size(), old.modified, old.changed)
+        && status.changed < settled
+        && (status.modified < settled || far_ahead)
+}

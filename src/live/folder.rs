@@ -1,0 +1,197 @@
+//! Reaches folders at any depth with a few descriptors, and never through a symlink that was not asked for.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use rustix::fs::{CWD, Mode, OFlags};
+use rustix::io::Errno;
+use walkdir::cursor::{Dir, ReadDirBuffer};
+
+use super::status::{Identity, Status};
+use crate::tree::walk::push_name;
+
+/// How many folders one cursor keeps open.
+const OPEN_LEVELS: usize = 4;
+
+/// The way to a folder. It holds no descriptor, so any number can wait in a queue.
+pub(crate) struct Folder {
+    parent: Option<Arc<Folder>>,
+    /// Without a parent, a whole path.
+    name: Vec<u8>,
+    follows: bool,
+    depth: usize,
+}
+
+impl Folder {
+    /// The folder at a path that the user gave, which may lead through symlinks.
+    pub fn at(path: &[u8]) -> Arc<Self> {
+        Arc::new(Self { parent: None, name: path.to_vec(), follows: true, depth: 0 })
+    }
+
+    pub fn child(self: &Arc<Self>, name: &[u8], follows: bool) -> Arc<Self> {
+        Arc::new(Self { parent: Some(self.clone()), name: name.to_vec(), follows, depth: self.depth + 1 })
+    }
+
+    fn ancestry(self: &Arc<Self>) -> impl Iterator<Item = &Arc<Self>> {
+        std::iter::successors(Some(self), |folder| folder.parent.as_ref())
+    }
+
+    /// The path of `name` in this folder, with `top` in place of the path that the first folder was made with.
+    pub fn path_from(self: &Arc<Self>, top: &[u8], name: &[u8]) -> Vec<u8> {
+        let ancestry: Vec<_> = self.ancestry().collect();
+        let mut path = top.to_vec();
+        let names = ancestry.iter().rev().skip(1).map(|folder| &folder.name[..]).chain([name]);
+        names.filter(|name| !name.is_empty()).for_each(|name| push_name(&mut path, name));
+        path
+    }
+}
+
+impl Drop for Folder {
+    /// One level at a time, since a deep chain would overflow the stack.
+    fn drop(&mut self) {
+        let mut parent = self.parent.take();
+        while let Some(mut folder) = parent.and_then(Arc::into_inner) {
+            parent = folder.parent.take();
+        }
+    }
+}
+
+struct Level {
+    folder: Arc<Folder>,
+    open: Option<OwnedFd>,
+    /// Noted when it is closed, to recognise it on the way back up.
+    identity: Option<Identity>,
+}
+
+/// One thread's position in a tree of folders. Moving costs a system call for each level crossed.
+#[derive(Default)]
+pub(crate) struct Cursor {
+    levels: Vec<Level>,
+}
+
+fn open_path(parent: BorrowedFd, name: &[u8], follows: bool) -> io::Result<OwnedFd> {
+    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    Ok(rustix::fs::openat(
+        parent,
+        name,
+        if follows { flags } else { flags | OFlags::NOFOLLOW },
+        Mode::empty(),
+    )?)
+}
+
+fn identity(folder: &OwnedFd) -> Option<Identity> {
+    Status::of(folder.as_fd()).ok().map(|status| status.identity)
+}
+
+impl Cursor {
+    /// A descriptor that serves to name things in the folder.
+    pub fn open(&mut self, target: &Arc<Folder>) -> io::Result<BorrowedFd<'_>> {
+        let is_ours = |folder: &&Arc<Folder>| {
+            self.levels.get(folder.depth).is_some_and(|level| Arc::ptr_eq(&level.folder, folder))
+        };
+        let shared = target.ancestry().find(is_ours).map_or(0, |folder| folder.depth + 1);
+        self.climb(shared);
+        let missing: Vec<_> = target.ancestry().take(target.depth + 1 - self.levels.len()).collect();
+        for folder in missing.into_iter().rev() {
+            let open = Some(open_path(self.innermost(), &folder.name, folder.follows)?);
+            self.levels.push(Level { folder: folder.clone(), open, identity: None });
+            if let Some(level) =
+                self.levels.iter_mut().nth_back(OPEN_LEVELS).filter(|level| level.open.is_some())
+            {
+                level.identity = level.open.take().as_ref().and_then(identity);
+            }
+        }
+        Ok(self.innermost())
+    }
+
+    /// Like [`open`](Self::open). Without a folder, names are whole paths.
+    pub fn open_or_current(&mut self, folder: Option<&Arc<Folder>>) -> io::Result<BorrowedFd<'_>> {
+        folder.map_or(Ok(CWD), |folder| self.open(folder))
+    }
+
+    fn innermost(&self) -> BorrowedFd<'_> {
+        self.levels
+            .last()
+            .map_or(CWD, |level| level.open.as_ref().expect("the innermost level is open").as_fd())
+    }
+
+    /// Goes up until `count` levels are left, or all the way if `..` no longer leads where it did.
+    fn climb(&mut self, count: usize) {
+        while count > 0 && self.levels.len() > count {
+            let child = self.levels.pop().and_then(|level| level.open);
+            let Some(parent) = self.levels.last_mut().filter(|level| level.open.is_none()) else { continue };
+            let above = child.and_then(|child| open_path(child.as_fd(), b"..", false).ok());
+            parent.open =
+                above.filter(|above| parent.identity.is_some() && identity(above) == parent.identity);
+            if parent.open.is_none() {
+                self.levels.clear();
+            }
+        }
+        self.levels.truncate(count);
+    }
+}
+
+/// Opens something for reading without changing its access time, where that is allowed.
+pub(crate) fn open_quietly(folder: BorrowedFd, name: &[u8], flags: OFlags) -> io::Result<OwnedFd> {
+    // Without waiting, in case it has just become a FIFO.
+    let flags =
+        flags | OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY;
+    match rustix::fs::openat(folder, name, flags | OFlags::NOATIME, Mode::empty()) {
+        Err(Errno::PERM) => Ok(rustix::fs::openat(folder, name, flags, Mode::empty())?),
+        opened => Ok(opened?),
+    }
+}
+
+/// The names in a folder, packed tightly, since there may be millions.
+#[derive(Default)]
+pub(crate) struct Names {
+    /// Each name ends with a zero byte.
+    bytes: Vec<u8>,
+    starts: Vec<usize>,
+}
+
+impl Names {
+    /// Reads a folder that was opened for reading, and sorts it.
+    pub fn read(folder: OwnedFd, buffer: &mut ReadDirBuffer) -> io::Result<Self> {
+        let mut names = Self::default();
+        let mut entries = Dir::from(folder).read_dir(buffer)?;
+        while let Some(entry) = entries.next() {
+            names.push(entry?.file_name().as_bytes());
+        }
+        names.sort();
+        Ok(names)
+    }
+
+    pub fn list(folder: BorrowedFd) -> io::Result<Self> {
+        Self::read(open_quietly(folder, b".", OFlags::DIRECTORY)?, &mut ReadDirBuffer::new())
+    }
+
+    fn name_at(bytes: &[u8], start: usize) -> &[u8] {
+        std::ffi::CStr::from_bytes_until_nul(&bytes[start..]).map_or(&[], |name| name.to_bytes())
+    }
+
+    pub fn push(&mut self, name: &[u8]) {
+        self.starts.push(self.bytes.len());
+        self.bytes.extend_from_slice(name);
+        self.bytes.push(0);
+    }
+
+    pub fn sort(&mut self) {
+        self.starts.sort_unstable_by_key(|&start| Self::name_at(&self.bytes, start));
+        self.starts.dedup_by_key(|start| Self::name_at(&self.bytes, *start));
+    }
+
+    pub fn get(&self, index: usize) -> Option<&[u8]> {
+        self.starts.get(index).map(|&start| Self::name_at(&self.bytes, start))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        self.starts.iter().map(|&start| Self::name_at(&self.bytes, start))
+    }
+
+    pub fn contains(&self, name: &[u8]) -> bool {
+        self.starts.binary_search_by_key(&name, |&start| Self::name_at(&self.bytes, start)).is_ok()
+    }
+}

@@ -1,0 +1,15 @@
+//! The live file system: walking it, reading it and writing to it, always through descriptors of folders.
+
+pub(crate) mod accounts;
+pub(crate) mod apply;
+pub(crate) mod describe;
+mod exclude;
+pub(crate) mod folder;
+pub(crate) mod scan;
+pub(crate) mod source_file;
+pub(crate) mod sources;
+pub(crate) mod status;
+pub(crate) mod target;
+pub(crate) mod xattrs;
+
+pub use exclude::Exclusions;

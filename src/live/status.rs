@@ -1,0 +1,90 @@
+//! What `stat` says of a file.
+
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::path::Path;
+
+use rustix::fs::{AtFlags, CWD, FileType, StatxFlags, StatxTimestamp};
+
+use crate::tree::FileTime;
+
+/// Tells one file from every other on the machine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Identity {
+    pub device: u64,
+    pub inode: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Status {
+    pub identity: Identity,
+    pub kind: FileType,
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub names: u32,
+    pub size: u64,
+    /// Bytes that it takes on disk.
+    pub allocated: u64,
+    pub modified: FileTime,
+    pub changed: FileTime,
+    /// A device's major and minor number.
+    pub numbers: (u32, u32),
+}
+
+impl Status {
+    fn get(folder: BorrowedFd, name: impl rustix::path::Arg, flags: AtFlags) -> io::Result<Self> {
+        let status = rustix::fs::statx(folder, name, flags, StatxFlags::BASIC_STATS)?;
+        let time = |time: StatxTimestamp| FileTime {
+            seconds: time.tv_sec,
+            nanoseconds: time.tv_nsec.min(999_999_999),
+        };
+        Ok(Self {
+            identity: Identity {
+                device: u64::from(status.stx_dev_major) << 32 | u64::from(status.stx_dev_minor),
+                inode: status.stx_ino,
+            },
+            kind: FileType::from_raw_mode(status.stx_mode.into()),
+            mode: u32::from(status.stx_mode) & 0o7777,
+            uid: status.stx_uid,
+            gid: status.stx_gid,
+            names: status.stx_nlink,
+            size: status.stx_size,
+            allocated: status.stx_blocks.saturating_mul(512),
+            modified: time(status.stx_mtime),
+            changed: time(status.stx_ctime),
+            numbers: (status.stx_rdev_major, status.stx_rdev_minor),
+        })
+    }
+
+    /// Of a name in a folder; of the link itself, if it is one.
+    pub fn at(folder: BorrowedFd, name: &[u8]) -> io::Result<Self> {
+        Self::get(folder, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT)
+    }
+
+    /// Of whatever a name in a folder leads to.
+    pub fn beyond(folder: BorrowedFd, name: &[u8]) -> io::Result<Self> {
+        Self::get(folder, name, AtFlags::empty())
+    }
+
+    pub fn of_path(path: &Path) -> io::Result<Self> {
+        Self::get(CWD, path, AtFlags::empty())
+    }
+
+    pub fn of(file: BorrowedFd) -> io::Result<Self> {
+        Self::get(file, c"", AtFlags::EMPTY_PATH)
+    }
+
+    pub fn is_folder(&self) -> bool {
+        self.kind == FileType::Directory
+    }
+
+    pub fn is_file(&self) -> bool {
+        self.kind == FileType::RegularFile
+    }
+
+    /// What changes whenever the file does.
+    pub fn version(&self) -> (u64, u64, FileTime, FileTime) {
+        (self.identity.inode, self.size, self.modified, self.changed)
+    }
+}

@@ -1,0 +1,234 @@
+//! Creates, replaces and removes things in a folder, without ever following a symlink.
+//!
+//! Everything but a folder is made under a temporary name and renamed when complete, so that what has the real
+//! name is the old or the new and never half.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use rustix::fs::{self, Access, AtFlags, FileType, Mode, OFlags, RenameFlags};
+use rustix::io::Errno;
+
+use super::apply::chmod_unfollowed;
+use super::folder::{Cursor, Folder, Names, open_quietly};
+use super::status::Status;
+use super::xattrs::{ACCESS_ACL, DEFAULT_ACL, Subject};
+use crate::tree::EntryKind;
+use crate::tree::patterns::Selected;
+use crate::tree::walk::push_name;
+
+/// Always the same for one name, so that a second run replaces what a killed one left.
+pub(crate) fn temporary_name(name: &[u8]) -> Vec<u8> {
+    format!(".backup-restoring-{}", &blake3::hash(name).to_hex()[..24]).into_bytes()
+}
+
+/// Makes something under a temporary name, in place of any leftover.
+pub(crate) fn make_anew<T>(
+    folder: BorrowedFd,
+    temporary: &[u8],
+    make: impl Fn() -> rustix::io::Result<T>,
+) -> io::Result<T> {
+    match make() {
+        Err(Errno::EXIST) => Ok(fs::unlinkat(folder, temporary, AtFlags::empty()).and_then(|()| make())?),
+        made => Ok(made?),
+    }
+}
+
+pub(crate) fn create_file(folder: BorrowedFd, temporary: &[u8]) -> io::Result<OwnedFd> {
+    let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+    make_anew(folder, temporary, || fs::openat(folder, temporary, flags, Mode::RUSR | Mode::WUSR))
+}
+
+/// Makes a symlink, FIFO or device.
+pub(crate) fn create_special(folder: BorrowedFd, temporary: &[u8], kind: &EntryKind) -> io::Result<()> {
+    let node = |kind, major, minor| {
+        fs::mknodat(folder, temporary, kind, Mode::RUSR | Mode::WUSR, fs::makedev(major, minor))
+    };
+    make_anew(folder, temporary, || match *kind {
+        EntryKind::Symlink(ref target) => fs::symlinkat(target, folder, temporary),
+        EntryKind::Fifo => node(FileType::Fifo, 0, 0),
+        EntryKind::CharacterDevice(major, minor) => node(FileType::CharacterDevice, major, minor),
+        EntryKind::BlockDevice(major, minor) => node(FileType::BlockDevice, major, minor),
+        EntryKind::File | EntryKind::Folder => Err(Errno::INVAL),
+    })
+}
+
+/// Gives something its real name.
+pub(crate) fn publish(
+    folder: BorrowedFd,
+    temporary: &[u8],
+    name: &[u8],
+    may_replace: bool,
+) -> io::Result<()> {
+    if !may_replace {
+        match fs::renameat_with(folder, temporary, folder, name, RenameFlags::NOREPLACE) {
+            // Not every file system can refuse by itself.
+            Err(Errno::INVAL | Errno::NOSYS) if Status::at(folder, name).is_ok() => {
+                return Err(Errno::EXIST.into());
+            }
+            Err(Errno::INVAL | Errno::NOSYS) => {}
+            renamed => return Ok(renamed?),
+        }
+    }
+    Ok(fs::renameat(folder, temporary, folder, name)?)
+}
+
+/// Whether what is created in a folder inherits an ACL.
+pub(crate) fn has_default_acl(folder: BorrowedFd) -> bool {
+    Subject::Named(folder, b".").get(DEFAULT_ACL).is_ok_and(|acl| !acl.is_empty())
+}
+
+/// Makes a private folder that hands no ACL down.
+pub(crate) fn create_folder(parent: BorrowedFd, name: &[u8], inherits_acl: bool) -> io::Result<()> {
+    fs::mkdirat(parent, name, Mode::RWXU)?;
+    if inherits_acl {
+        let _ = chmod_unfollowed(parent, name, 0o700);
+        let folder = open_quietly(parent, name, OFlags::DIRECTORY)?;
+        for acl in [DEFAULT_ACL, ACCESS_ACL] {
+            Subject::Open(folder.as_fd())
+                .remove(acl)
+                .or_else(|cause| if cause == Errno::NODATA { Ok(()) } else { Err(cause) })?;
+        }
+    }
+    Ok(())
+}
+
+/// Lets this user work in a folder of theirs that is closed or read-only. Says whether it changed the mode.
+pub(crate) fn open_up(parent: BorrowedFd, name: &[u8], status: &Status) -> bool {
+    status.mode & 0o700 != 0o700
+        && fs::accessat(parent, name, Access::READ_OK | Access::WRITE_OK | Access::EXEC_OK, AtFlags::EACCESS)
+            .is_err()
+        && chmod_unfollowed(parent, name, status.mode | 0o700).is_ok()
+}
+
+/// Opens a file for reading, even if it is this user's and its mode forbids that.
+pub(crate) fn open_own(
+    folder: BorrowedFd,
+    name: &[u8],
+    status: &Status,
+    dry_run: bool,
+) -> io::Result<OwnedFd> {
+    match open_quietly(folder, name, OFlags::empty()) {
+        Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied && status.names == 1 && !dry_run => {
+            chmod_unfollowed(folder, name, status.mode | 0o400)?;
+            let opened = open_quietly(folder, name, OFlags::empty());
+            chmod_unfollowed(folder, name, status.mode)?;
+            opened
+        }
+        opened => opened,
+    }
+}
+
+/// Whether a stretch of a file holds only zeros. Its holes are not read.
+pub(crate) fn is_zero(file: &std::fs::File, mut range: std::ops::Range<u64>, buffer: &mut Vec<u8>) -> bool {
+    loop {
+        range.start = match fs::seek(file, fs::SeekFrom::Data(range.start)) {
+            Err(Errno::NXIO) => return true,
+            data => data.unwrap_or(range.start),
+        };
+        if range.is_empty() {
+            return true;
+        }
+        buffer.resize((range.end - range.start).min(256 << 10) as usize, 0);
+        if std::os::unix::fs::FileExt::read_exact_at(file, buffer, range.start).is_err()
+            || buffer.iter().any(|&byte| byte != 0)
+        {
+            return false;
+        }
+        range.start += buffer.len() as u64;
+    }
+}
+
+/// Removes what is selected of a tree.
+pub(crate) struct Removal<'a> {
+    /// Where something stands, given its path, its status and where its folder stands.
+    pub decide: &'a dyn Fn(&[u8], &Status, Selected) -> Selected,
+    /// Hears of each path that is removed.
+    pub removed: &'a dyn Fn(&[u8]),
+    pub dry_run: bool,
+}
+
+struct Emptying {
+    folder: Arc<Folder>,
+    names: Names,
+    next: usize,
+    path_length: usize,
+    selected: Selected,
+    /// Something in it stays, and so it does too.
+    stays: bool,
+}
+
+impl Removal<'_> {
+    /// Starts at `name` in `folder`, whose path is `path` and which stands as `selected`.
+    pub fn run(
+        &self,
+        cursor: &mut Cursor,
+        folder: &Arc<Folder>,
+        name: &[u8],
+        path: &[u8],
+        selected: Selected,
+    ) -> io::Result<()> {
+        let (mut path, mut names) = (path.to_vec(), Names::default());
+        names.push(name);
+        let mut levels = vec![Emptying {
+            folder: folder.clone(),
+            names,
+            next: 0,
+            path_length: path.len(),
+            selected,
+            stays: true,
+        }];
+        while let Some(level) = levels.last_mut() {
+            path.truncate(level.path_length);
+            let Some(name) = level.names.get(level.next) else {
+                let goes = !level.stays && level.selected == Selected::Yes;
+                levels.pop();
+                match levels.last_mut() {
+                    Some(parent) if goes => {
+                        let name = parent.names.get(parent.next - 1).unwrap_or_default();
+                        self.unlink(cursor.open(&parent.folder)?, name, &path, AtFlags::REMOVEDIR)?;
+                    }
+                    Some(parent) => parent.stays = true,
+                    None => {}
+                }
+                continue;
+            };
+            level.next += 1;
+            push_name(&mut path, name);
+            let handle = cursor.open(&level.folder)?;
+            let status = Status::at(handle, name)?;
+            let is_mounted =
+                status.is_folder() && Status::of(handle)?.identity.device != status.identity.device;
+            match (self.decide)(&path, &status, level.selected) {
+                _ if is_mounted => level.stays = true,
+                Selected::No => level.stays = true,
+                selected if status.is_folder() => {
+                    if !self.dry_run && selected == Selected::Yes {
+                        open_up(handle, name, &status);
+                    }
+                    let folder = level.folder.child(name, false);
+                    let names = Names::list(cursor.open(&folder)?)?;
+                    levels.push(Emptying {
+                        folder,
+                        names,
+                        next: 0,
+                        path_length: path.len(),
+                        selected,
+                        stays: false,
+                    });
+                }
+                _ => self.unlink(handle, name, &path, AtFlags::empty())?,
+            }
+        }
+        Ok(())
+    }
+
+    fn unlink(&self, folder: BorrowedFd, name: &[u8], path: &[u8], flags: AtFlags) -> io::Result<()> {
+        if !self.dry_run {
+            fs::unlinkat(folder, name, flags)?;
+        }
+        (self.removed)(path);
+        Ok(())
+    }
+}

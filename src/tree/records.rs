@@ -1,0 +1,176 @@
+//! The files under `snapshots/`, each named by its snapshot's id and a digest of its content.
+
+use std::collections::BTreeSet;
+use std::os::unix::ffi::OsStrExt;
+
+use parking_lot::Mutex;
+
+use super::entry::{Contents, Entry, EntryKind};
+use super::patterns::Anchors;
+use super::stream::Stream;
+use super::{Snapshot, SnapshotId};
+use crate::error::{Error, ErrorKind, Result};
+use crate::store::keys::Purpose;
+use crate::store::wire::Fields;
+use crate::store::{Vault, spared};
+
+pub(crate) const FOLDER: &str = "snapshots";
+
+/// One revision of a snapshot.
+#[derive(Clone, Debug)]
+pub(crate) struct Record {
+    pub file: String,
+    pub snapshot: Snapshot,
+}
+
+/// A snapshot file of which neither copy can be read.
+#[derive(Clone, Debug)]
+pub(crate) struct Unreadable {
+    pub file: String,
+    pub id: SnapshotId,
+    pub error: Error,
+}
+
+/// Every snapshot file. A snapshot has several only while it is being revised, or if that was cut short.
+#[derive(Default)]
+pub(crate) struct Records {
+    /// Oldest first; of one snapshot's, the one that counts is last.
+    pub readable: Vec<Record>,
+    pub unreadable: Vec<Unreadable>,
+}
+
+fn id_in(file: &str) -> SnapshotId {
+    let mut id = [0; 32];
+    let digits = file.get(FOLDER.len() + 1..FOLDER.len() + 65).unwrap_or_default();
+    hex::decode_to_slice(digits, &mut id).expect("only names of this form are listed");
+    SnapshotId(id)
+}
+
+fn decode(vault: &Vault, file: &str, mut bytes: Vec<u8>) -> Result<Snapshot> {
+    let content = vault.keys.open(Purpose::Snapshot, &mut bytes)?;
+    let snapshot: Snapshot =
+        serde_json::from_slice(&bytes[content]).map_err(|_| Error::damaged("it is malformed"))?;
+    snapshot.top()?;
+    if snapshot.id == id_in(file) {
+        Ok(snapshot)
+    } else {
+        Err(Error::damaged("it belongs to another snapshot"))
+    }
+}
+
+impl Records {
+    /// Reads the repository's own files.
+    pub fn read(vault: &Vault) -> Result<Self> {
+        Self::load(vault, false)
+    }
+
+    /// Lists the repository, but reads from the cache what is there.
+    pub fn read_cached(vault: &Vault) -> Result<Self> {
+        Self::load(vault, true)
+    }
+
+    fn load(vault: &Vault, trusts_cache: bool) -> Result<Self> {
+        let files = spared::list(&*vault.storage, FOLDER)?;
+        let cache = vault.file_cache().filter(|_| trusts_cache);
+        cache.inspect(|cache| cache.retain(FOLDER, |name, _| files.contains(name)));
+        let read = |file: &str| {
+            let cached = cache
+                .and_then(|cache| cache.read(file))
+                .filter(|bytes| file.ends_with(&spared::digest(bytes)));
+            let bytes = match cached {
+                Some(bytes) => bytes,
+                None => {
+                    let fetched = spared::read(&*vault.storage, file)?;
+                    fetched.damage.iter().for_each(|damage| vault.observer.warn(damage));
+                    cache.and_then(|cache| cache.write(file, &fetched.bytes));
+                    fetched.bytes
+                }
+            };
+            decode(vault, file, bytes).map_err(|error| error.context(format!("{file} is damaged")))
+        };
+        let records = Mutex::new(Self::default());
+        crate::parallel::for_each(vault.readers(), files, |file| {
+            vault.observer.check_cancelled()?;
+            match read(&file) {
+                Ok(snapshot) => records.lock().readable.push(Record { file, snapshot }),
+                Err(error) if error.is(ErrorKind::NotFound) => {}
+                Err(error) if error.is(ErrorKind::Damaged) => {
+                    records.lock().unreadable.push(Unreadable { id: id_in(&file), file, error });
+                }
+                Err(error) => return Err(error),
+            }
+            Ok(())
+        })?;
+        let mut records = records.into_inner();
+        let order = |Record { snapshot, .. }: &Record| {
+            (snapshot.time, snapshot.started, snapshot.id, snapshot.revision, snapshot.pinned)
+        };
+        records.readable.sort_by(|a, b| order(a).cmp(&order(b)).then_with(|| a.file.cmp(&b.file)));
+        records.unreadable.sort_by(|a, b| a.file.cmp(&b.file));
+        Ok(records)
+    }
+
+    /// The revision that counts of each snapshot, oldest first.
+    pub fn current(&self) -> impl DoubleEndedIterator<Item = &Snapshot> {
+        let revisions = self.readable.chunk_by(|a, b| a.snapshot.id == b.snapshot.id);
+        revisions.filter_map(|revisions| Some(&revisions.last()?.snapshot))
+    }
+
+    pub fn find(&self, id: SnapshotId) -> Option<&Snapshot> {
+        self.current().find(|snapshot| snapshot.id == id)
+    }
+
+    /// The files of the snapshots that `wanted` takes, the revisions that count last.
+    pub fn files_of(&self, wanted: impl Fn(SnapshotId) -> bool) -> Vec<String> {
+        let unreadable = self.unreadable.iter().map(|record| &record.file);
+        let files = unreadable.chain(self.readable.iter().map(|record| &record.file));
+        files.filter(|file| wanted(id_in(file))).cloned().collect()
+    }
+
+    pub fn files(&self) -> BTreeSet<String> {
+        self.files_of(|_| true).into_iter().collect()
+    }
+}
+
+/// The name and content of a snapshot's file.
+pub(crate) fn encode(vault: &Vault, snapshot: &Snapshot) -> Result<(String, Vec<u8>)> {
+    let json = serde_json::to_vec(snapshot)
+        .map_err(|cause| Error::invalid(format!("cannot record the snapshot: {cause}")))?;
+    let bytes = vault.keys.sealed(Purpose::Snapshot, &json)?;
+    if bytes.len() > spared::MAX_LENGTH {
+        return Err(Error::invalid("the snapshot's name, tags and paths take more than 64 MiB"));
+    }
+    let file = format!("{FOLDER}/{}-{}", snapshot.id, spared::digest(&bytes));
+    match decode(vault, &file, bytes.clone()) {
+        Ok(decoded) if decoded == *snapshot => Ok((file, bytes)),
+        _ => Err(crate::store::block::miscomputed("the snapshot's record")),
+    }
+}
+
+impl Snapshot {
+    /// The folder at the top of its tree.
+    pub(crate) fn top(&self) -> Result<Entry> {
+        let mut top = Entry::new(Vec::new(), EntryKind::Folder);
+        top.stream = Stream::decode(&mut Fields::new(&self.tree, "snapshot"))?;
+        top.contents =
+            Contents { files: self.totals.files, folders: self.totals.folders, bytes: self.totals.bytes };
+        (top.mode, top.modified, top.is_partial) = (0o755, self.time.into(), true);
+        Ok(top)
+    }
+
+    pub(crate) fn set_top(&mut self, listing: &Stream, contents: Contents) {
+        self.tree = listing.to_bytes();
+        (self.totals.files, self.totals.folders, self.totals.bytes) =
+            (contents.files, contents.folders, contents.bytes);
+    }
+
+    pub(crate) fn root_bytes(&self) -> &[u8] {
+        self.root.as_os_str().as_bytes()
+    }
+
+    /// Where patterns with a slash start, and from `more` on too.
+    pub(crate) fn anchors(&self, more: &[&[u8]]) -> Anchors {
+        let own = self.paths.iter().chain([&self.root]).map(|path| path.as_os_str().as_bytes());
+        own.chain(more.iter().copied()).collect()
+    }
+}

@@ -1,0 +1,124 @@
+//! Reads content and cuts it, a buffer at a time. Hashing and storing can then go on in other threads.
+
+use std::io;
+
+use crate::chunker::Cutter;
+
+/// What reading some more of a file gave.
+pub(crate) enum Got {
+    Bytes(usize),
+    Hole(u64),
+    End,
+}
+
+pub(crate) trait Input {
+    /// Reads into a buffer that is never empty.
+    fn get(&mut self, buffer: &mut [u8]) -> io::Result<Got>;
+}
+
+impl<R: io::Read + ?Sized> Input for R {
+    fn get(&mut self, buffer: &mut [u8]) -> io::Result<Got> {
+        loop {
+            match self.read(buffer) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                read => return read.map(|length| if length == 0 { Got::End } else { Got::Bytes(length) }),
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Piece {
+    Chunk(usize),
+    Hole(u64),
+}
+
+/// Consecutive chunks and holes of one file. The chunks lie end to end at the start of the buffer.
+#[derive(Default)]
+pub(crate) struct Segment {
+    buffer: Vec<u8>,
+    pub offset: u64,
+    pub pieces: Vec<Piece>,
+    /// How many bytes its chunks have.
+    pub bytes: usize,
+}
+
+impl Segment {
+    pub fn data(&self) -> &[u8] {
+        &self.buffer[..self.bytes]
+    }
+}
+
+/// The most that is read before it is cut, so that it is still in the processor's cache.
+const READ_SIZE: usize = 512 << 10;
+const MAX_PIECES: usize = 4096;
+
+pub(crate) struct Segmenter {
+    cutter: Cutter,
+    /// How many bytes a segment should hold.
+    size: usize,
+    /// What was read beyond the last cut.
+    carried: Vec<u8>,
+    offset: u64,
+    ended: bool,
+}
+
+impl Segmenter {
+    pub fn new(cutter: Cutter, size: usize) -> Self {
+        Self { cutter, size, carried: Vec::new(), offset: 0, ended: false }
+    }
+
+    /// Makes ready for another file.
+    pub fn reset(&mut self) {
+        self.cutter.reset();
+        self.carried.clear();
+        (self.offset, self.ended) = (0, false);
+    }
+
+    /// How much of the file the segments so far cover.
+    pub fn offset(&self) -> u64 {
+        self.offset
+    }
+
+    /// Fills `segment` anew, and says whether there was anything left to fill it with.
+    pub fn fill(&mut self, input: &mut (impl Input + ?Sized), segment: &mut Segment) -> io::Result<bool> {
+        (segment.offset, segment.bytes) = (self.offset, 0);
+        segment.pieces.clear();
+        let mut filled = self.carried.len();
+        let mut room = filled + self.size;
+        if segment.buffer.len() < room {
+            segment.buffer.resize(room, 0);
+        }
+        segment.buffer[..filled].copy_from_slice(&self.carried);
+        while !self.ended && segment.pieces.len() < MAX_PIECES && (filled < room || segment.pieces.is_empty())
+        {
+            if filled == room {
+                room += self.size;
+                segment.buffer.resize(segment.buffer.len().max(room), 0);
+            }
+            let got = input.get(&mut segment.buffer[filled..room.min(filled + READ_SIZE)])?;
+            if let Got::Bytes(length) = got {
+                filled += length;
+            }
+            while let Some(length) =
+                self.cutter.cut(&segment.buffer[segment.bytes..filled], !matches!(got, Got::Bytes(_)))
+            {
+                segment.pieces.push(Piece::Chunk(length));
+                segment.bytes += length;
+                self.offset += length as u64;
+            }
+            match got {
+                Got::Bytes(_) => {}
+                Got::Hole(length) => {
+                    self.cutter.reset();
+                    segment.pieces.push(Piece::Hole(length));
+                    self.offset += length;
+                }
+                Got::End => self.ended = true,
+            }
+        }
+        self.carried.clear();
+        self.carried.extend_from_slice(&segment.buffer[segment.bytes..filled]);
+        Ok(!segment.pieces.is_empty())
+    }
+}
