@@ -1,0 +1,249 @@
+//! Copying snapshots to another repository, whose keys, and so ids, may differ.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::pipeline::{Change, Feed, Pipeline, Step};
+use super::session::Session;
+use super::survey::{ATTEMPTS, too_busy};
+use crate::error::{Error, Result};
+use crate::store::pack::Kind;
+use crate::store::{ChunkId, DeltaMode, Hint, Lane, Store, Writer, Written};
+use crate::text::escape;
+use crate::tree::listing::Follower;
+use crate::tree::records::Records;
+use crate::tree::stream::{Role, Span, Stream, wrong_length};
+use crate::tree::walk::Visit;
+use crate::tree::{Entry, Walk};
+use crate::{Repository, Snapshot, SnapshotId};
+
+/// How many chunks of a file's previous version are remembered, so that they need not be read again.
+const MAX_KNOWN: usize = 1 << 18;
+
+/// What a copy did.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CopyReport {
+    /// The snapshots copied, oldest first. They keep their ids.
+    pub copied: Vec<SnapshotId>,
+    /// Those that were there already.
+    pub present: Vec<SnapshotId>,
+    /// Those that are damaged, and were not copied.
+    pub damaged: Vec<SnapshotId>,
+    /// Bytes that the other repository grew by.
+    pub added_bytes: u64,
+}
+
+/// The same file or folder, as each of the two repositories has it.
+#[derive(Clone)]
+pub(super) struct Twins {
+    source: Stream,
+    target: Stream,
+}
+
+impl Twins {
+    pub fn of(source: &Snapshot, target: &Snapshot) -> Result<Self> {
+        Ok(Self { source: source.top()?.stream, target: target.top()?.stream })
+    }
+}
+
+struct Level<'a> {
+    entry: Option<Entry>,
+    source: Follower<'a>,
+    target: Follower<'a>,
+}
+
+#[derive(Clone, Copy)]
+struct Copier<'a> {
+    source: &'a Store,
+    target: &'a Store,
+    batch: u64,
+}
+
+impl<'a> Copier<'a> {
+    fn level(&self, entry: Option<Entry>, twins: Option<&Twins>) -> Level<'a> {
+        let source = Follower::new(self.source, twins.map(|twins| &twins.source));
+        Level { entry, source, target: Follower::new(self.target, twins.map(|twins| &twins.target)) }
+    }
+
+    fn feed_tree(self, feed: &mut Feed<'a>, snapshot: &Snapshot, twins: Option<&Twins>) -> Result<()> {
+        let mut walk = Walk::new(self.source, &snapshot.top()?, b"");
+        let mut levels = vec![self.level(None, twins)];
+        while let Some((visit, level)) = walk.visit().zip(levels.last_mut()) {
+            let entry = match visit {
+                Visit::Entry(entry) => entry,
+                Visit::Failed(error) => {
+                    return Err(error.context(format!("cannot list '{}'", escape(walk.path()))));
+                }
+                Visit::Leave => {
+                    feed.step(levels.pop().and_then(|level| level.entry).map_or(Step::Nothing, Step::Leave))?;
+                    continue;
+                }
+            };
+            let old = level.source.find(&entry.name)?.zip(level.target.find(&entry.name)?);
+            let old = old.filter(|(source, target)| source.kind == entry.kind && target.kind == entry.kind);
+            let twins = old.map(|(source, target)| Twins { source: source.stream, target: target.stream });
+            if entry.is_folder() {
+                walk.enter(&entry);
+                feed.step(Step::Enter {
+                    name: entry.name.clone(),
+                    previous: twins.as_ref().map(|twins| twins.target.clone()),
+                })?;
+                levels.push(self.level(Some(entry), twins.as_ref()));
+            } else {
+                self.feed_file(
+                    feed,
+                    entry,
+                    twins.filter(|twins| twins.source.size() == twins.target.size()),
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    fn feed_file(self, feed: &mut Feed<'a>, mut entry: Entry, twins: Option<Twins>) -> Result<()> {
+        if let Some(twins) = twins.as_ref().filter(|twins| twins.source == entry.stream)
+            && twins.target.is_reliable(self.target)?
+        {
+            self.target.vault.observer.advance(0, entry.size());
+            entry.stream = twins.target.clone();
+            return feed.step(Step::Add { entry, change: Change::Unchanged, flaw: None });
+        }
+        let known = twins.map(|twins| self.pair_up(&twins)).unwrap_or_default();
+        let mut spans = entry.stream.spans_from(self.source, Role::File, 0).peekable();
+        while spans.peek().is_some() {
+            let (mut batch, mut bytes) = (Vec::new(), 0);
+            while let Some(span) = spans.next_if(|_| bytes < self.batch) {
+                let (_, span) = span?;
+                bytes += span.chunk.map_or(1024, |_| span.length);
+                batch.push((span, span.chunk.and_then(|id| known.get(&id).copied())));
+            }
+            feed.task(bytes, move |worker| {
+                batch
+                    .into_iter()
+                    .map(|(span, known)| self.copy_span(&mut worker.lane, span, known))
+                    .collect::<Result<_>>()
+                    .map(Step::Spans)
+            })?;
+        }
+        feed.step(Step::EndOfFile { entry, change: Change::New, flaw: None })
+    }
+
+    /// The target's ids for the source's. A copy keeps the cuts, so the two lists run side by side.
+    fn pair_up(&self, twins: &Twins) -> HashMap<ChunkId, ChunkId> {
+        let source = twins.source.spans_from(self.source, Role::File, 0).map_while(Result::ok);
+        let pairs = source.zip(twins.target.spans_from(self.target, Role::File, 0).map_while(Result::ok));
+        let pairs =
+            pairs.take_while(|((_, source), (_, target))| source.length == target.length).take(MAX_KNOWN);
+        pairs.filter_map(|((_, source), (_, target))| source.chunk.zip(target.chunk)).collect()
+    }
+
+    fn copy_span(&self, lane: &mut Lane, span: Span, known: Option<ChunkId>) -> Result<Span> {
+        self.target.vault.observer.advance(0, span.length);
+        let Some(id) = span.chunk else { return Ok(span) };
+        if known.map_or(Ok(false), |known| self.target.has(known))? {
+            return Ok(Span { chunk: known, ..span });
+        }
+        let chunk = self.source.read(id)?;
+        if chunk.len() as u64 != span.length {
+            return Err(wrong_length());
+        }
+        let bases = self.source.route(id)?.map(|route| route.bases).unwrap_or_default();
+        let bases: Vec<_> = bases.iter().filter_map(|base| self.source.read_copy(base).ok()).collect();
+        let (id, _) =
+            lane.put(Kind::Data, &chunk, if bases.is_empty() { Hint::Whole } else { Hint::Given(&bases) })?;
+        Ok(Span { chunk: Some(id), ..span })
+    }
+}
+
+/// Stores a snapshot's tree in `target`, and gives its record there, not yet committed. `twins` is a tree that
+/// both have, whose files are not read again.
+pub(super) fn transplant(
+    source: &Store,
+    target: &Arc<Store>,
+    snapshot: &Snapshot,
+    twins: Option<Twins>,
+    deltas: DeltaMode,
+) -> Result<(Snapshot, Written)> {
+    let observer = &*target.vault.observer;
+    observer.stage("Copying", snapshot.totals.files, snapshot.totals.bytes);
+    let writer = Writer::new(target, deltas, false);
+    let pipeline = Pipeline {
+        writer: &writer,
+        workers: source.vault.readers().min(target.vault.threads + 2),
+        root: b"",
+        previous: twins.as_ref().map(|twins| twins.target.clone()),
+        added: &|_, _, _| observer.advance(1, 0),
+    };
+    let copier = Copier { source, target, batch: writer.block_size() as u64 };
+    let built = pipeline.run(|feed| copier.feed_tree(feed, snapshot, twins.as_ref()))?;
+    let written = writer.finish()?;
+    let mut copy = snapshot.clone();
+    copy.set_top(&built.listing, built.contents);
+    copy.totals.added_bytes = written.savings.stored();
+    Ok((copy, written))
+}
+
+impl Repository {
+    /// Copies snapshots into `target`, with their ids, cuts and deltas. What is there already is not sent
+    /// again, so a copy that was cut short resumes. A snapshot that has been revised since replaces its copy.
+    pub fn copy_to(&self, target: &Repository, snapshots: &[Snapshot]) -> Result<CopyReport> {
+        if self.location() == target.location() && self.id() == target.id() {
+            return Err(Error::invalid("the source and the target are the same repository"));
+        }
+        let mut session = Session::begin(&target.vault)?;
+        let (ours, theirs) = (Records::read_cached(&self.vault)?, Records::read_cached(&target.vault)?);
+        let source = Store::open(&self.vault)?;
+        let mut copies: HashMap<_, _> =
+            theirs.current().map(|snapshot| (snapshot.id, snapshot.clone())).collect();
+        let mut snapshots: Vec<_> = snapshots.iter().collect();
+        snapshots.sort_by_key(|snapshot| (snapshot.time, snapshot.started));
+        let mut report = CopyReport::default();
+        for snapshot in snapshots {
+            if copies.get(&snapshot.id).is_some_and(|copy| copy.revision >= snapshot.revision) {
+                report.present.push(snapshot.id);
+                continue;
+            }
+            let series =
+                ours.current().filter(|other| (&other.host, &other.name) == (&snapshot.host, &snapshot.name));
+            let shared = series.filter_map(|other| Some((other, copies.get(&other.id)?)));
+            let nearest = shared
+                .min_by_key(|(other, _)| other.time.as_nanosecond().abs_diff(snapshot.time.as_nanosecond()));
+            let twins = nearest.map(|(source, target)| Twins::of(source, target)).transpose()?;
+            match copy_one(&source, &mut session, snapshot, twins) {
+                Ok(copy) => {
+                    if !target.vault.append_only {
+                        session.remove(&theirs.files_of(|id| id == copy.id))?;
+                    }
+                    report.copied.push(copy.id);
+                    report.added_bytes += copy.totals.added_bytes;
+                    copies.insert(copy.id, copy);
+                }
+                Err(error) if error.is_loss() => {
+                    target
+                        .vault
+                        .observer
+                        .warn(&error.context(format!("snapshot {} was not copied", snapshot.id.short())));
+                    report.damaged.push(snapshot.id);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(report)
+    }
+}
+
+fn copy_one(
+    source: &Store,
+    session: &mut Session,
+    snapshot: &Snapshot,
+    twins: Option<Twins>,
+) -> Result<Snapshot> {
+    for _ in 0..ATTEMPTS {
+        let (copy, _) = transplant(source, &session.store, snapshot, twins.clone(), DeltaMode::Auto)?;
+        if session.commit(&copy)?.is_some() {
+            return Ok(copy);
+        }
+    }
+    Err(too_busy())
+}

@@ -1,0 +1,115 @@
+//! The passwords of an encrypted repository. Each has a key file of its own, which wraps the one master key.
+
+use std::collections::HashSet;
+
+use jiff::Timestamp;
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::store::key_file::{KeyFile, MAX_KEYS};
+use crate::store::keys::Secret;
+use crate::store::running::Role;
+use crate::store::spared;
+use crate::text::quoted;
+use crate::{Password, Repository};
+
+/// One password's key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct KeyInfo {
+    /// Its id.
+    pub id: String,
+    /// When it was added, unless its file is damaged.
+    pub created: Option<Timestamp>,
+    /// Whether it is the one that opened the repository.
+    pub is_current: bool,
+}
+
+fn id_of(name: &str) -> String {
+    name.trim_start_matches("keys/").to_owned()
+}
+
+impl Repository {
+    fn master(&self) -> Result<&Secret> {
+        self.vault.keys.master().ok_or_else(|| {
+            Error::invalid("the repository is not encrypted, so it has no keys")
+                .with_hint("make one with `backup init --encrypt`, and `backup copy --to` it")
+        })
+    }
+
+    /// Lists the keys, oldest first.
+    pub fn keys(&self) -> Result<Vec<KeyInfo>> {
+        self.master()?;
+        let mut keys = Vec::new();
+        for name in spared::list(&*self.vault.storage, "keys")? {
+            let created = match spared::read(&*self.vault.storage, &name)
+                .and_then(|file| KeyFile::decode(&file.bytes))
+            {
+                Err(error) if error.is_loss() => None,
+                key => Some(key?.created),
+            };
+            keys.push(KeyInfo {
+                id: id_of(&name),
+                created,
+                is_current: self.vault.key_name.as_ref() == Some(&name),
+            });
+        }
+        keys.sort_by_key(|key| key.created);
+        Ok(keys)
+    }
+
+    /// Lets another password open the repository, and gives its key's id.
+    pub fn add_key(&self, password: &Password) -> Result<String> {
+        let (master, storage) = (self.master()?, &*self.vault.storage);
+        if spared::list(storage, "keys")?.len() >= MAX_KEYS {
+            return Err(Error::new(ErrorKind::Refused, format!("a repository has at most {MAX_KEYS} keys"))
+                .with_hint("remove one first"));
+        }
+        let (name, file) = KeyFile::create(master, password)?;
+        self.vault
+            .announce(Role::Keeper, &HashSet::new())?
+            .covering(|| spared::write(storage, &name, &file))?;
+        Ok(id_of(&name))
+    }
+
+    /// Removes the key whose id starts with `prefix`, and gives its id. The one in use cannot be removed.
+    pub fn remove_key(&self, prefix: &str) -> Result<String> {
+        let mut matching = self.keys()?;
+        matching.retain(|key| key.id.starts_with(prefix) && !prefix.is_empty());
+        let unclear = |kind, what: &str| {
+            Err(Error::new(kind, format!("{what} starts with {}", quoted(prefix)))
+                .with_hint("`backup key list` shows their ids"))
+        };
+        match &matching[..] {
+            [] => unclear(ErrorKind::NotFound, "no key"),
+            [key] if key.is_current => Err(Error::new(ErrorKind::Refused, "that key is the one in use")
+                .with_hint("open the repository with another password to remove it")),
+            [key] => self
+                .replace_key(&format!("keys/{}", key.id), self.vault.key_name.as_deref().unwrap_or_default())
+                .map(|()| key.id.clone()),
+            _ => unclear(ErrorKind::Invalid, "more than one key"),
+        }
+    }
+
+    /// Replaces the password in use, and gives the new key's id. The master key stays the same.
+    pub fn change_password(&self, password: &Password) -> Result<String> {
+        self.vault.check_may_delete()?;
+        let id = self.add_key(password)?;
+        self.replace_key(self.vault.key_name.as_deref().unwrap_or_default(), &format!("keys/{id}"))?;
+        Ok(id)
+    }
+
+    /// Removes one key, provided that another stays and can be read.
+    fn replace_key(&self, going: &str, staying: &str) -> Result<()> {
+        self.vault.check_may_delete()?;
+        let (storage, announcement) =
+            (&*self.vault.storage, self.vault.announce(Role::KeyRemover, &HashSet::new())?);
+        // Two who removed each other's keys at once would leave none.
+        if announcement.peers()?.iter().any(|peer| peer.role == Role::KeyRemover) {
+            return Err(Error::new(ErrorKind::Refused, "another process is removing a key")
+                .with_hint("try again later"));
+        }
+        spared::read(storage, staying)
+            .map_err(|error| error.context("the key that would remain cannot be read"))?;
+        announcement.covering(|| spared::remove(storage, &[going.to_owned()]))
+    }
+}

@@ -1,0 +1,27 @@
+//! The operations on a repository, each a method of [`Repository`](crate::Repository) in a module of its own.
+
+mod check;
+mod copy;
+mod examine;
+mod keys;
+mod pipeline;
+mod prune;
+mod repack;
+mod repair;
+mod restore;
+mod revise;
+mod session;
+mod snapshot;
+mod stats;
+mod survey;
+
+pub use check::{CheckOptions, CheckReport, Damage};
+pub use copy::CopyReport;
+pub use keys::KeyInfo;
+pub use prune::{LostFile, PruneOptions, PrunePlan, PruneReport};
+pub use repair::RepairReport;
+pub use restore::{RestoreOptions, RestoreReport, RestoreTarget};
+pub use revise::{Revision, RewriteReport};
+pub use snapshot::{SnapshotOptions, SnapshotReport, StreamSource};
+pub use stats::Stats;
+pub use survey::Hurt;

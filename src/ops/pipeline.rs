@@ -1,0 +1,282 @@
+//! Builds a tree on all cores. One thread feeds in steps and tasks in tree order, workers do the tasks in any
+//! order, and one thread assembles the results in the first order again. Both queues are bounded.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+
+use crate::error::{Error, Result};
+use crate::live::folder::Cursor;
+use crate::observer::{Event, Observer};
+use crate::store::{Lane, Writer};
+use crate::tree::listing::ListingBuilder;
+use crate::tree::segment::{Segment, Segmenter};
+use crate::tree::stream::{Role, Span, Stream, StreamBuilder};
+use crate::tree::walk::push_name;
+use crate::tree::{Contents, Entry, Missing};
+
+/// A batch ends at this many steps, if it has not reached a block's worth of bytes before.
+const BATCH_STEPS: usize = 1024;
+/// A snapshot names this many of the paths that it lacks.
+const MAX_MISSING: usize = 100;
+
+/// How an entry compares with the parent snapshot's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Change {
+    New,
+    Changed,
+    Unchanged,
+}
+
+pub(crate) enum Step {
+    /// A folder begins. `previous` is an earlier listing of it, for deltas.
+    Enter {
+        name: Vec<u8>,
+        previous: Option<Stream>,
+    },
+    /// The folder ends, with its entry.
+    Leave(Entry),
+    /// A complete entry. With a flaw it is kept, and still counts as missing.
+    Add {
+        entry: Entry,
+        change: Change,
+        flaw: Option<Error>,
+    },
+    /// More of a file whose entry follows.
+    Spans(Vec<Span>),
+    /// The spans so far do not count.
+    Restart,
+    /// The entry of the file whose spans came before.
+    EndOfFile {
+        entry: Entry,
+        change: Change,
+        flaw: Option<Error>,
+    },
+    /// An entry that could not be read; with an empty name, the current folder.
+    Missing {
+        name: Vec<u8>,
+        error: Error,
+    },
+    Nothing,
+}
+
+/// What a task can use.
+pub(crate) struct Worker<'a> {
+    pub lane: Lane<'a>,
+    pub cursor: Cursor,
+    pub reader: Option<(Segmenter, Segment)>,
+}
+
+type Task<'a> = Box<dyn FnOnce(&mut Worker) -> Result<Step> + Send + 'a>;
+
+#[derive(Default)]
+struct Batch<'a> {
+    steps: Vec<Step>,
+    /// Each with the step that its result replaces.
+    tasks: Vec<(usize, Task<'a>)>,
+}
+
+/// A batch's steps with its tasks done. A worker that fails sends nothing, and its error is the run's.
+type Done = Vec<Step>;
+
+pub(crate) struct Feed<'a> {
+    batch: Batch<'a>,
+    bytes: u64,
+    batch_bytes: u64,
+    observer: &'a dyn Observer,
+    workers: Sender<(Batch<'a>, Sender<Done>)>,
+    assembler: Sender<Receiver<Done>>,
+}
+
+impl<'a> Feed<'a> {
+    pub fn step(&mut self, step: Step) -> Result<()> {
+        self.batch.steps.push(step);
+        // Each batch becomes a block, which keeps neighbouring files together.
+        if self.batch.steps.len() >= BATCH_STEPS || self.bytes >= self.batch_bytes / 8 * 7 {
+            self.flush()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Adds a step that a worker has to make, by going through about `bytes` of content.
+    pub fn task(
+        &mut self,
+        bytes: u64,
+        task: impl FnOnce(&mut Worker) -> Result<Step> + Send + 'a,
+    ) -> Result<()> {
+        self.batch.tasks.push((self.batch.steps.len(), Box::new(task)));
+        self.bytes = self.bytes.saturating_add(bytes);
+        self.step(Step::Nothing)
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.observer.check_cancelled()?;
+        let (done, awaited) = bounded(1);
+        self.bytes = 0;
+        // The other side ends early only with an error of its own, which takes this one's place.
+        self.assembler.send(awaited).map_err(|_| Error::interrupted())?;
+        self.workers.send((std::mem::take(&mut self.batch), done)).map_err(|_| Error::interrupted())
+    }
+}
+
+/// A tree that has been built.
+#[derive(Default)]
+pub(crate) struct Built {
+    pub listing: Stream,
+    pub contents: Contents,
+    pub missing: Vec<Missing>,
+    pub missing_count: u64,
+    /// How many entries other than folders there are of each kind of [`Change`].
+    pub changes: [u64; 3],
+}
+
+impl Built {
+    pub fn note_missing(&mut self, observer: &dyn Observer, path: &[u8], error: &Error) {
+        observer.event(Event::Skipped { path, error });
+        self.missing_count += 1;
+        if self.missing.len() < MAX_MISSING {
+            self.missing.push(Missing { path: OsStr::from_bytes(path).into(), reason: error.to_string() });
+        }
+    }
+}
+
+/// What to build a tree with.
+pub(crate) struct Pipeline<'a> {
+    pub writer: &'a Writer,
+    pub workers: usize,
+    /// The path of the top folder, for messages.
+    pub root: &'a [u8],
+    /// An earlier listing of the top folder.
+    pub previous: Option<Stream>,
+    /// Hears of each entry other than a folder, with its path, once it is complete.
+    pub added: &'a (dyn Fn(&[u8], &Entry, Change) + Sync),
+}
+
+impl<'a> Pipeline<'a> {
+    /// Builds the tree that `produce` feeds in. The caller then finishes the writer.
+    pub fn run(self, produce: impl FnOnce(&mut Feed<'a>) -> Result<()>) -> Result<Built> {
+        let (writer, observer) = (self.writer, &*self.writer.store().vault.observer);
+        let (workers, batches) = bounded(1);
+        let (assembler, results) = bounded(4 * self.workers);
+        let failed = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            let (failed, count) = (&failed, self.workers);
+            let spawn = |batches| scope.spawn(move || work(writer, batches, failed));
+            let threads: Vec<_> = std::iter::repeat_n(batches, count).map(spawn).collect();
+            let assembly = scope.spawn(move || self.assemble(results, failed));
+            let batch_bytes = writer.block_size() as u64;
+            let mut feed =
+                Feed { batch: Batch::default(), bytes: 0, batch_bytes, observer, workers, assembler };
+            let produced = produce(&mut feed).and_then(|()| feed.flush());
+            failed.fetch_or(produced.is_err(), Ordering::Relaxed);
+            drop(feed);
+            let built = assembly.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            for thread in threads {
+                thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+            }
+            built.and_then(|built| produced.map(|()| built))
+        })
+    }
+
+    fn assemble(self, results: Receiver<Receiver<Done>>, failed: &AtomicBool) -> Result<Built> {
+        let mut assembler = Assembler {
+            lane: self.writer.lane()?,
+            folders: vec![(ListingBuilder::new(self.previous), self.root.len(), false)],
+            path: self.root.to_vec(),
+            file: StreamBuilder::new(Role::File),
+            added: self.added,
+            built: Built::default(),
+        };
+        let assemble = |done: Receiver<Done>| {
+            done.recv()
+                .map_err(|_| Error::interrupted())?
+                .into_iter()
+                .try_for_each(|step| assembler.take(step))
+        };
+        results.into_iter().try_for_each(assemble).inspect_err(|_| failed.store(true, Ordering::Relaxed))?;
+        if failed.load(Ordering::Relaxed) { Ok(Built::default()) } else { assembler.finish() }
+    }
+}
+
+fn work(writer: &Writer, batches: Receiver<(Batch, Sender<Done>)>, failed: &AtomicBool) -> Result<()> {
+    let mut worker = Worker { lane: writer.lane()?, cursor: Cursor::default(), reader: None };
+    for (Batch { mut steps, tasks }, done) in batches {
+        for (index, task) in tasks.into_iter().take_while(|_| !failed.load(Ordering::Relaxed)) {
+            writer.store().vault.observer.check_cancelled()?;
+            steps[index] = task(&mut worker)?;
+        }
+        worker.lane.pause()?;
+        let _ = done.send(steps);
+    }
+    if failed.load(Ordering::Relaxed) { Ok(()) } else { worker.lane.finish() }
+}
+
+struct Assembler<'a> {
+    lane: Lane<'a>,
+    /// Each open folder's listing, the length of its path, and whether something in it is missing.
+    folders: Vec<(ListingBuilder, usize, bool)>,
+    path: Vec<u8>,
+    file: StreamBuilder,
+    added: &'a (dyn Fn(&[u8], &Entry, Change) + Sync),
+    built: Built,
+}
+
+impl Assembler<'_> {
+    fn take(&mut self, step: Step) -> Result<()> {
+        let observer = &*self.lane.store().vault.observer;
+        let (listing, path_length, lacks_some) =
+            self.folders.last_mut().expect("the top folder is never left");
+        self.path.truncate(*path_length);
+        match step {
+            Step::Enter { name, previous } => {
+                push_name(&mut self.path, &name);
+                self.folders.push((ListingBuilder::new(previous), self.path.len(), false));
+            }
+            Step::Leave(mut entry) => {
+                entry.is_partial |= *lacks_some;
+                let (listing, ..) = self.folders.pop().expect("it was just looked at");
+                (entry.stream, entry.contents) = listing.finish(&mut self.lane)?;
+                self.folders
+                    .last_mut()
+                    .expect("the top folder is never left")
+                    .0
+                    .push(&mut self.lane, &entry)?;
+            }
+            Step::Add { entry, change, flaw } => {
+                listing.push(&mut self.lane, &entry)?;
+                push_name(&mut self.path, &entry.name);
+                (self.added)(&self.path, &entry, change);
+                self.built.changes[change as usize] += 1;
+                flaw.inspect(|flaw| self.built.note_missing(observer, &self.path, flaw));
+            }
+            Step::Spans(spans) => {
+                spans.into_iter().try_for_each(|span| self.file.push(&mut self.lane, span))?
+            }
+            Step::Restart => self.file = StreamBuilder::new(Role::File),
+            Step::EndOfFile { mut entry, change, flaw } => {
+                entry.stream = std::mem::replace(&mut self.file, StreamBuilder::new(Role::File))
+                    .finish(&mut self.lane)?;
+                self.take(Step::Add { entry, change, flaw })?;
+            }
+            Step::Missing { name, error } => {
+                *lacks_some = true;
+                if !name.is_empty() {
+                    push_name(&mut self.path, &name);
+                }
+                self.built.note_missing(observer, &self.path, &error);
+            }
+            Step::Nothing => {}
+        }
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<Built> {
+        assert_eq!(self.folders.len(), 1, "every folder that was entered has been left");
+        (self.built.listing, self.built.contents) = self.folders.swap_remove(0).0.finish(&mut self.lane)?;
+        self.lane.finish()?;
+        Ok(self.built)
+    }
+}

@@ -1,0 +1,299 @@
+//! Writing files from the pieces that each block holds. Whoever writes a file's last piece gives it its name.
+
+use std::io::{self, IoSlice};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use crossbeam_channel::{Receiver, Sender};
+use parking_lot::Mutex;
+use rustix::fs::{AtFlags, Mode, OFlags};
+
+use super::Context;
+use crate::Entry;
+use crate::error::{Doing, Error, Result};
+use crate::live::folder::{Cursor, Folder};
+use crate::live::status::{Identity, Status};
+use crate::live::target;
+use crate::live::xattrs::Subject;
+use crate::store::{ChunkId, Place, Route};
+use crate::tree::patterns::Selected;
+
+/// Neighbouring pieces are written in one call, up to this many bytes or pieces.
+const WRITE_BYTES: usize = 2 << 20;
+const WRITE_PIECES: usize = 512;
+
+/// What has an entry's name in the target.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Occupant {
+    None,
+    Folder,
+    Other,
+}
+
+/// Where an entry goes.
+#[derive(Clone)]
+pub(super) struct Destination {
+    pub folder: Arc<Folder>,
+    pub occupant: Occupant,
+    /// The folder has a default ACL, which what is created in it must shed.
+    pub inherits_acl: bool,
+}
+
+impl Destination {
+    /// Gives what was made under the temporary name its real one, or else removes it.
+    pub fn publish(&self, context: &Context, cursor: &mut Cursor, name: &[u8]) -> Result<()> {
+        let temporary = target::temporary_name(name);
+        let cleared = if self.occupant == Occupant::Folder {
+            context.remove(cursor, &self.folder, name, Selected::Yes)
+        } else {
+            Ok(())
+        };
+        let folder = cursor.open(&self.folder).doing(|| "cannot open its folder")?;
+        let published =
+            cleared.and_then(|()| target::publish(folder, &temporary, name, self.occupant != Occupant::None));
+        published.inspect_err(|_| discard(folder, name)).doing(|| "cannot put it in place")
+    }
+}
+
+pub(super) fn discard(folder: BorrowedFd, name: &[u8]) {
+    let _ = rustix::fs::unlinkat(folder, target::temporary_name(name), AtFlags::empty());
+}
+
+#[derive(Default)]
+struct Progress {
+    /// Pieces not yet written, and one more while the planner is still adding to them.
+    pending: usize,
+    is_created: bool,
+    identity: Option<Identity>,
+    has_holes: bool,
+    failure: Option<Error>,
+}
+
+/// A file that is being restored.
+pub(super) struct OpenFile {
+    pub entry: Entry,
+    destination: Destination,
+    progress: Mutex<Progress>,
+    /// Set once it is whole under its name, for its other names to link to.
+    is_whole: Option<Arc<AtomicBool>>,
+}
+
+pub(super) struct Piece {
+    pub file: Arc<OpenFile>,
+    pub offset: u64,
+    pub length: u64,
+    pub id: ChunkId,
+    pub route: Option<Route>,
+}
+
+/// The pieces that come from one block, and a token whose end tells the planner that the window is done.
+pub(super) type Job = (Vec<Piece>, Sender<()>);
+
+impl OpenFile {
+    pub fn new(entry: Entry, destination: Destination, is_whole: Option<Arc<AtomicBool>>) -> Arc<Self> {
+        Arc::new(Self {
+            entry,
+            destination,
+            progress: Mutex::new(Progress { pending: 1, ..Progress::default() }),
+            is_whole,
+        })
+    }
+
+    pub fn expect_piece(&self) {
+        self.progress.lock().pending += 1;
+    }
+
+    pub fn note_hole(&self) {
+        self.progress.lock().has_holes = true;
+    }
+
+    pub fn note_failure(&self, error: Error) {
+        self.progress.lock().failure.get_or_insert(error);
+    }
+
+    /// Creates the temporary file, or opens it again. Files are not kept open, as a window has thousands.
+    fn open(&self, cursor: &mut Cursor, pieces: usize) -> io::Result<OwnedFd> {
+        let (folder, temporary) =
+            (cursor.open(&self.destination.folder)?, target::temporary_name(&self.entry.name));
+        let mut progress = self.progress.lock();
+        if !progress.is_created {
+            let file = target::create_file(folder, &temporary)?;
+            progress.is_created = true;
+            if progress.pending > pieces {
+                progress.identity = Some(Status::of(file.as_fd())?.identity);
+                // Whatever the umask is, it must open again.
+                let _ = rustix::fs::fchmod(&file, Mode::RUSR | Mode::WUSR);
+            }
+            return Ok(file);
+        }
+        let flags = OFlags::WRONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+        let file = rustix::fs::openat(folder, temporary, flags, Mode::empty())?;
+        if Some(Status::of(file.as_fd())?.identity) != progress.identity {
+            return Err(io::Error::other("something else replaced its temporary file"));
+        }
+        Ok(file)
+    }
+
+    /// Says that `count` pieces are dealt with, or that the planner is, and finishes the file after the last.
+    pub fn release(&self, context: &Context, cursor: &mut Cursor, count: usize, file: Option<OwnedFd>) {
+        let mut progress = self.progress.lock();
+        progress.pending -= count;
+        if progress.pending > 0 {
+            return;
+        }
+        let (failure, has_holes) = (progress.failure.take(), progress.has_holes);
+        drop(progress);
+        match failure.map_or_else(|| self.finish(context, cursor, file, has_holes), Err) {
+            Ok(()) => {
+                self.progress.lock().is_created = false;
+                self.is_whole.iter().for_each(|is_whole| is_whole.store(true, Ordering::Release));
+                context.note_restored(
+                    &self.destination.folder,
+                    &self.entry,
+                    self.destination.occupant != Occupant::None,
+                );
+            }
+            Err(error) => {
+                self.discard(cursor);
+                context.fail(&self.destination.folder, &self.entry.name, error);
+            }
+        }
+    }
+
+    fn finish(
+        &self,
+        context: &Context,
+        cursor: &mut Cursor,
+        file: Option<OwnedFd>,
+        has_holes: bool,
+    ) -> Result<()> {
+        let file = file.map_or_else(|| self.open(cursor, 0), Ok).doing(|| "cannot create it")?;
+        if has_holes {
+            rustix::fs::ftruncate(&file, self.entry.size()).doing(|| "cannot write it")?;
+        }
+        context.applier.apply(Subject::Open(file.as_fd()), &self.entry, self.destination.inherits_acl);
+        // A power cut must not take the old file and the new one both.
+        if self.destination.occupant != Occupant::None {
+            rustix::fs::fsync(&file).doing(|| "cannot write it")?;
+        }
+        close(file)?;
+        self.destination.publish(context, cursor, &self.entry.name)
+    }
+
+    fn discard(&self, cursor: &mut Cursor) {
+        if std::mem::take(&mut self.progress.lock().is_created) {
+            cursor
+                .open(&self.destination.folder)
+                .into_iter()
+                .for_each(|folder| discard(folder, &self.entry.name));
+        }
+    }
+
+    /// Writes some of this file's pieces, which are in order.
+    fn write(
+        &self,
+        context: &Context,
+        file: BorrowedFd,
+        pieces: &[Piece],
+        held: &mut Option<(Place, Bytes)>,
+    ) -> Result<()> {
+        let (mut run, mut start, mut end) = (Vec::new(), 0, 0);
+        for piece in pieces {
+            if piece.offset != end || (end - start) as usize >= WRITE_BYTES || run.len() >= WRITE_PIECES {
+                write_run(file, start, &mut run)?;
+                start = piece.offset;
+                context.check()?;
+            }
+            run.push(read(context, piece, held).inspect_err(|error| {
+                if !error.is_loss() {
+                    context.abort(error.clone());
+                }
+            })?);
+            end = piece.offset + piece.length;
+        }
+        write_run(file, start, &mut run)
+    }
+}
+
+impl Drop for OpenFile {
+    /// A restore that stops early leaves no half files behind.
+    fn drop(&mut self) {
+        self.discard(&mut Cursor::default());
+    }
+}
+
+/// A network file system may report a failed write only now.
+fn close(file: OwnedFd) -> Result<()> {
+    nix::unistd::close(file).doing(|| "cannot write it")
+}
+
+fn write_run(file: BorrowedFd, mut offset: u64, run: &mut Vec<Bytes>) -> Result<()> {
+    let mut slices: Vec<_> = run.iter().map(|bytes| IoSlice::new(bytes)).collect();
+    let mut rest = &mut slices[..];
+    while !rest.is_empty() {
+        let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(file, rest, offset))
+            .doing(|| "cannot write it")?;
+        if written == 0 {
+            return Err(Error::io("cannot write it", io::ErrorKind::WriteZero));
+        }
+        IoSlice::advance_slices(&mut rest, written);
+        offset += written as u64;
+    }
+    run.clear();
+    Ok(())
+}
+
+/// The copy whose block a chunk's job is named after: the chunk's own, or its first base's.
+pub(super) fn main_place(route: &Route) -> &Place {
+    route.bases.first().unwrap_or(&route.place)
+}
+
+/// A piece's content, checked. The job's block is held, so that other threads cannot push it out of the cache.
+fn read(context: &Context, piece: &Piece, held: &mut Option<(Place, Bytes)>) -> Result<Bytes> {
+    let store = context.store;
+    let mut planned = |route: &Route| {
+        let (main, block) = match held {
+            Some(held) => held,
+            None => held.insert((main_place(route).clone(), store.block_of(main_place(route))?)),
+        };
+        let stored =
+            |place: &Place| match (place.pack.id, place.slot.block) == (main.pack.id, main.slot.block) {
+                true => store.cut_from(block, place),
+                false => store.stored(place),
+            };
+        // The bases need no check of their own, since what is made of them gets one.
+        let bases: Vec<_> = route.bases.iter().map(stored).collect::<Result<_>>()?;
+        store.assemble(&route.place, stored(&route.place)?, &bases)
+    };
+    let content = match piece.route.as_ref().map(&mut planned) {
+        Some(Err(error)) if !error.is_loss() => return Err(error),
+        Some(Ok(content)) => content,
+        _ => store.read(piece.id)?,
+    };
+    if content.len() as u64 == piece.length { Ok(content) } else { Err(crate::tree::stream::wrong_length()) }
+}
+
+pub(super) fn work(context: &Context, jobs: Receiver<Job>) {
+    let mut cursor = Cursor::default();
+    for (pieces, _token) in jobs {
+        let mut held = None;
+        for pieces in
+            pieces.chunk_by(|a, b| Arc::ptr_eq(&a.file, &b.file)).take_while(|_| context.check().is_ok())
+        {
+            let file = &pieces[0].file;
+            let has_failed = file.progress.lock().failure.is_some();
+            let opened = (!has_failed).then(|| {
+                let opened = file.open(&mut cursor, pieces.len()).doing(|| "cannot create it")?;
+                file.write(context, opened.as_fd(), pieces, &mut held).map(|()| opened)
+            });
+            if context.check().is_err() {
+                break;
+            }
+            let opened = opened.and_then(|opened| opened.map_err(|error| file.note_failure(error)).ok());
+            context.observer.advance(0, pieces.iter().map(|piece| piece.length).sum());
+            file.release(context, &mut cursor, pieces.len(), opened);
+        }
+    }
+}

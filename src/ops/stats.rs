@@ -1,0 +1,65 @@
+//! What a repository holds, and what each way of saving space has saved.
+
+use super::survey::Survey;
+use crate::error::Result;
+use crate::store::Store;
+use crate::{Repository, Savings, Snapshot};
+
+/// What some snapshots take.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// How many snapshots were counted.
+    pub snapshots: u64,
+    /// The sum of their files.
+    pub files: u64,
+    /// From the sum of their sizes down to the space that they need. Bases that only deltas need count from
+    /// `after_deltas` on.
+    pub savings: Savings,
+    /// The chunks that they need, metadata and bases included.
+    pub chunks: u64,
+    /// How many of those are deltas.
+    pub deltas: u64,
+    /// Packs in the whole repository.
+    pub packs: u64,
+    /// The size of all the repository's files.
+    pub repository_bytes: u64,
+    /// About how many bytes of packs and parity these snapshots do not need.
+    pub unused_bytes: u64,
+}
+
+impl Repository {
+    /// Adds up what these snapshots need.
+    pub fn stats(&self, snapshots: &[Snapshot]) -> Result<Stats> {
+        let (vault, store) = (&self.vault, Store::open(&self.vault)?);
+        let mut survey = Survey::new(&store);
+        vault.observer.stage("Reading snapshots", snapshots.len() as u64, 0);
+        for snapshot in snapshots {
+            survey.visit(snapshot)?;
+            vault.observer.advance(1, 0);
+        }
+        if !survey.hurt.is_empty() {
+            let warning = crate::Error::damaged(format!(
+                "{} of the snapshots are damaged, and count only in part",
+                survey.hurt.len()
+            ));
+            vault.observer.warn(&warning.with_hint("run `backup check --read-data`"));
+        }
+        let packs = store.packs();
+        let unused =
+            packs.iter().map(|pack| survey.packs.get(&pack.id).map_or(pack.size, |marks| marks.dead_bytes()));
+        let unused_bytes = unused.sum::<u64>() * (100 + u64::from(vault.config.parity)) / 100;
+        let repository_bytes: u64 = vault.storage.list("")?.iter().map(|file| file.size).sum();
+        let overhead = repository_bytes.saturating_sub(unused_bytes + survey.savings.after_compression);
+        Ok(Stats {
+            snapshots: snapshots.len() as u64,
+            files: snapshots.iter().fold(0, |sum, snapshot| sum.saturating_add(snapshot.totals.files)),
+            savings: Savings { overhead, ..survey.savings },
+            chunks: survey.chunks,
+            deltas: survey.deltas,
+            packs: packs.len() as u64,
+            repository_bytes,
+            unused_bytes,
+        })
+    }
+}

@@ -1,0 +1,328 @@
+//! Finds out which copies of which chunks some snapshots need, and which of their paths are hurt.
+//!
+//! It keeps one byte for each chunk, and goes through what snapshots share only once.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use super::prune::Dependants;
+use crate::error::{Error, ErrorKind, Result};
+use crate::store::{ChunkId, Pack, PackId, Place, Route, Savings, Store};
+use crate::tree::listing::Page;
+use crate::tree::records::Records;
+use crate::tree::stream::{Role, Span, Stream};
+use crate::tree::walk::{MAX_DEPTH, push_name};
+use crate::tree::{Snapshot, SnapshotId};
+
+/// How often work starts again because other processes changed the repository under it.
+pub(crate) const ATTEMPTS: usize = 8;
+const MAX_HURT_PATHS: usize = 100_000;
+/// Past that limit, each snapshot still names this many.
+const MIN_HURT_PATHS: usize = 10;
+const MAX_MISSING: usize = 200_000;
+
+/// What is known of one copy of a chunk.
+pub(crate) mod mark {
+    /// A snapshot refers to the chunk, and this is the copy to keep.
+    pub const NEEDED: u8 = 1;
+    /// A needed delta has the chunk as a base, and this is the copy to keep.
+    pub const BASE: u8 = 2;
+    pub const LIVE: u8 = NEEDED | BASE;
+    /// Everything that this list or page leads to has been surveyed, and is there.
+    pub const WHOLE: u8 = 4;
+    /// Another copy is about to be lost, so this one must be shown to be readable first.
+    pub const DOUBTED: u8 = 8;
+    /// Only deltas need it, and they are better stored without it.
+    pub const DISPENSABLE: u8 = 16;
+}
+
+/// A snapshot that cannot be restored in full.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Hurt {
+    /// Which one.
+    pub snapshot: SnapshotId,
+    /// The files that are hurt and the folders whose listings are, relative to its top. The empty path is the
+    /// top itself. If there are very many, only the first.
+    pub paths: Vec<Vec<u8>>,
+    /// How many such paths there are.
+    pub count: u64,
+}
+
+pub(crate) struct PackMarks {
+    pub pack: Arc<Pack>,
+    pub marks: Vec<u8>,
+    pub live_count: u32,
+    /// About how many of the pack's bytes are live.
+    pub live_bytes: u64,
+}
+
+impl PackMarks {
+    /// About how many of the pack's bytes are not live: none only if every chunk is.
+    pub fn dead_bytes(&self) -> u64 {
+        if self.live_count == self.pack.count {
+            0
+        } else {
+            self.pack.size.saturating_sub(self.live_bytes).max(1)
+        }
+    }
+}
+
+pub(crate) struct Survey {
+    pub store: Arc<Store>,
+    pub packs: HashMap<PackId, PackMarks>,
+    pub hurt: Vec<Hurt>,
+    /// The first of the chunks that cannot be had.
+    pub missing: HashSet<ChunkId>,
+    /// Of files' content alone.
+    pub savings: Savings,
+    pub chunks: u64,
+    pub deltas: u64,
+    pub live_bytes: u64,
+    /// Packs that are about to be deleted.
+    pub doomed: HashSet<PackId>,
+    pub dependants: Option<Dependants>,
+    hurt_paths: usize,
+}
+
+enum Pending {
+    Spans(Stream, usize, Role),
+    Entries(Page),
+}
+
+struct Frame {
+    pending: Pending,
+    /// The list or page that it came from.
+    source: Option<Place>,
+    path_length: usize,
+    depth: usize,
+    failures_before: u64,
+}
+
+impl Survey {
+    pub fn new(store: &Arc<Store>) -> Self {
+        Self {
+            store: store.clone(),
+            packs: HashMap::new(),
+            hurt: Vec::new(),
+            missing: HashSet::new(),
+            savings: Savings::default(),
+            chunks: 0,
+            deltas: 0,
+            live_bytes: 0,
+            doomed: HashSet::new(),
+            dependants: None,
+            hurt_paths: 0,
+        }
+    }
+
+    /// Lists the snapshots, then `retired/`, then `packs/`, and surveys those that `choose` picks, newest
+    /// first. It starts again if something was moved, pruned or found damaged meanwhile.
+    pub fn settle(
+        store: &Arc<Store>,
+        prepare: impl Fn(&mut Self) -> Result<()>,
+        mut choose: impl FnMut(&Records) -> Result<Vec<&Snapshot>>,
+    ) -> Result<(Records, Self)> {
+        let vault = &store.vault;
+        for _ in 0..ATTEMPTS {
+            let records = Records::read(vault)?;
+            let snapshots = choose(&records)?;
+            store.refresh()?;
+            let stamp = store.stamp();
+            let mut survey = Self::new(store);
+            prepare(&mut survey)?;
+            vault.observer.stage("Reading snapshots", snapshots.len() as u64, 0);
+            for snapshot in snapshots.iter().rev() {
+                survey.visit(snapshot)?;
+                vault.observer.advance(1, 0);
+            }
+            survey.hurt.reverse();
+            if !survey.hurt.is_empty() {
+                store.refresh()?;
+                if !records.files().is_subset(&Records::read(vault)?.files()) {
+                    continue;
+                }
+            }
+            if stamp == store.stamp() {
+                return Ok((records, survey));
+            }
+        }
+        Err(too_busy())
+    }
+
+    pub fn marks_of(&self, place: &Place) -> u8 {
+        self.packs
+            .get(&place.pack.id)
+            .and_then(|pack| pack.marks.get(place.slot.number as usize).copied())
+            .unwrap_or(0)
+    }
+
+    /// Whether any copy of a chunk has one of these marks.
+    pub fn is_marked(&self, id: ChunkId, marks: u8) -> Result<bool> {
+        Ok(self.store.places(id)?.iter().any(|place| self.marks_of(place) & marks != 0))
+    }
+
+    /// Adds marks to a copy, and gives those that it had.
+    fn mark(&mut self, place: &Place, marks: u8) -> u8 {
+        let new = || PackMarks {
+            pack: place.pack.clone(),
+            marks: vec![0; place.pack.count as usize],
+            live_count: 0,
+            live_bytes: 0,
+        };
+        let pack = self.packs.entry(place.pack.id).or_insert_with(new);
+        let slot = place.slot.number as usize;
+        pack.marks.resize(pack.marks.len().max(slot + 1), 0);
+        let before = pack.marks[slot];
+        pack.marks[slot] |= marks;
+        if before & mark::LIVE == 0 && marks & mark::LIVE != 0 {
+            pack.live_count += 1;
+            pack.live_bytes += place.cost();
+            self.live_bytes += place.cost();
+            self.chunks += 1;
+            self.deltas += u64::from(place.is_delta());
+            if place.pack.kind == crate::store::pack::Kind::Data {
+                self.savings.after_deltas += u64::from(place.slot.item.stored);
+                self.savings.after_compression += u64::from(place.slot.share);
+            }
+        }
+        before
+    }
+
+    /// Whether deleting the doomed packs could take away a way to read the chunk other than `chosen`.
+    fn has_doomed_twin(&self, chosen: &Place, places: &[Place]) -> bool {
+        let is_twin =
+            |place: &&Place| (place.pack.id, place.slot.number) != (chosen.pack.id, chosen.slot.number);
+        places.iter().filter(is_twin).any(|twin| twin.is_delta() || self.doomed.contains(&twin.pack.id))
+    }
+
+    /// Marks the best way to read a chunk, if there is one.
+    fn need(&mut self, id: ChunkId, role: Option<Role>) -> Result<Option<Route>> {
+        let places = self.store.places(id)?;
+        let Some(route) = self.store.choose(&places)? else {
+            if self.missing.len() < MAX_MISSING {
+                self.missing.insert(id);
+            }
+            return Ok(None);
+        };
+        if self.mark(&route.place, mark::NEEDED) & mark::NEEDED != 0 {
+            return Ok(Some(route));
+        }
+        if role == Some(Role::File) {
+            self.savings.after_deduplication += u64::from(route.place.slot.item.size());
+        }
+        let is_doubted = !self.doomed.is_empty() && self.has_doomed_twin(&route.place, &places);
+        self.mark(&route.place, if is_doubted { mark::DOUBTED } else { 0 });
+        for base in &route.bases {
+            let is_doubted = is_doubted
+                || (!self.doomed.is_empty() && self.has_doomed_twin(base, &self.store.places(base.id())?));
+            self.mark(base, mark::BASE | if is_doubted { mark::DOUBTED } else { 0 });
+        }
+        self.dependants.iter().try_for_each(|dependants| dependants.note(&route))?;
+        Ok(Some(route))
+    }
+
+    /// Deals with one span of `list`. Gives what it leads to, unless that is nothing or has been surveyed.
+    fn follow(&mut self, list: &Stream, role: Role, span: Span) -> Result<Option<(Pending, Place)>> {
+        let is_content = list.depth == 0 && role == Role::File;
+        let Some(id) = span.chunk else {
+            return if role == Role::File { Ok(None) } else { Err(Error::damaged("a listing has a hole")) };
+        };
+        let route =
+            self.need(id, is_content.then_some(role))?.ok_or_else(|| Error::damaged("a chunk is missing"))?;
+        if list.depth == 0 && u64::from(route.place.slot.item.size()) != span.length {
+            return Err(crate::tree::stream::wrong_length());
+        }
+        if is_content || self.marks_of(&route.place) & mark::WHOLE != 0 {
+            return Ok(None);
+        }
+        self.store.vault.observer.check_cancelled()?;
+        let chunk = self
+            .store
+            .read_route(&route)
+            .or_else(|error| if error.is_loss() { self.store.read(id) } else { Err(error) })?;
+        let pending = match list.depth {
+            0 => Pending::Entries(Page::new(chunk, span)?),
+            _ => Pending::Spans(list.below(role, span.length, &chunk)?, 0, role),
+        };
+        Ok(Some((pending, route.place)))
+    }
+
+    /// Marks all that a snapshot needs. What is lost goes into [`hurt`](Self::hurt); other failures are errors.
+    pub fn visit(&mut self, snapshot: &Snapshot) -> Result<()> {
+        self.savings.bytes = self.savings.bytes.saturating_add(snapshot.totals.bytes);
+        let mut hurt = Hurt { snapshot: snapshot.id, paths: Vec::new(), count: 0 };
+        let (mut path, mut last_hurt, mut failures) = (Vec::new(), None, 0);
+        let top = Pending::Spans(snapshot.top()?.stream, 0, Role::Listing);
+        let mut frames =
+            vec![Frame { pending: top, source: None, path_length: 0, depth: 0, failures_before: 0 }];
+        while let Some(frame) = frames.last_mut() {
+            path.truncate(frame.path_length);
+            let mut depth = frame.depth;
+            let next = match &mut frame.pending {
+                Pending::Spans(list, next, role) => list.spans.get(*next).map(|&span| {
+                    *next += 1;
+                    Ok(self.follow(list, *role, span)?.map(|(pending, place)| (pending, Some(place))))
+                }),
+                Pending::Entries(page) => page.next().map(|entry| {
+                    let entry = entry?;
+                    push_name(&mut path, &entry.name);
+                    depth += 1;
+                    if depth > MAX_DEPTH + 1 {
+                        return Err(Error::damaged(crate::tree::walk::too_deep().to_string()));
+                    }
+                    let role = if entry.is_folder() { Role::Listing } else { Role::File };
+                    Ok(Some((Pending::Spans(entry.stream, 0, role), None)))
+                }),
+            };
+            match next {
+                None => {
+                    let whole = frames.pop().filter(|frame| frame.failures_before == failures);
+                    whole.and_then(|frame| frame.source).map(|source| self.mark(&source, mark::WHOLE));
+                }
+                Some(Ok(None)) => {}
+                Some(Ok(Some((pending, source)))) => {
+                    frames.push(Frame {
+                        pending,
+                        source,
+                        path_length: path.len(),
+                        depth,
+                        failures_before: failures,
+                    });
+                }
+                Some(Err(error)) if error.is_loss() => {
+                    failures += 1;
+                    if last_hurt.as_ref() != Some(&path) {
+                        last_hurt = Some(path.clone());
+                        self.note_hurt(&mut hurt, &path)?;
+                    }
+                }
+                Some(Err(error)) => return Err(error),
+            }
+        }
+        self.hurt.extend((hurt.count > 0).then_some(hurt));
+        Ok(())
+    }
+
+    fn note_hurt(&mut self, hurt: &mut Hurt, path: &[u8]) -> Result<()> {
+        hurt.count += 1;
+        if self.hurt_paths < MAX_HURT_PATHS || hurt.paths.len() < MIN_HURT_PATHS {
+            self.hurt_paths += 1;
+            hurt.paths.push(path.to_vec());
+        }
+        self.store.vault.observer.check_cancelled()
+    }
+
+    /// The packs with a copy that has one of these marks, oldest first.
+    pub fn packs_with(&self, marks: u8) -> Vec<Arc<Pack>> {
+        let marked = self.packs.values().filter(|pack| pack.marks.iter().any(|found| found & marks != 0));
+        let mut packs: Vec<_> = marked.map(|pack| pack.pack.clone()).collect();
+        packs.sort_by_key(|pack| (pack.modified, pack.id));
+        packs
+    }
+}
+
+pub(crate) fn too_busy() -> Error {
+    Error::new(ErrorKind::Unavailable, "other processes keep changing the repository")
+        .with_hint("try again later")
+}

@@ -1,0 +1,85 @@
+//! The way into the library: an open repository. Each operation adds its methods in a module of its own.
+
+use std::sync::Arc;
+
+use crate::chunker::Chunker;
+use crate::error::Result;
+use crate::storage::Storage;
+use crate::store::{InitOptions, OpenOptions, Store, Vault};
+use crate::tree::records::Records;
+use crate::tree::{Browser, Snapshot, SnapshotId};
+
+/// An open repository. Clones are cheap, and any number of threads and processes may use one at once.
+#[derive(Clone)]
+pub struct Repository {
+    pub(crate) vault: Arc<Vault>,
+}
+
+/// The snapshots of a repository.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct SnapshotList {
+    /// Oldest first.
+    pub snapshots: Vec<Snapshot>,
+    /// Those whose files are damaged. They can only be repaired or pruned.
+    pub unreadable: Vec<SnapshotId>,
+}
+
+impl Repository {
+    /// Creates a repository where there is none. It is encrypted if `options` has a password.
+    pub fn init(storage: Arc<dyn Storage>, settings: &InitOptions, options: &OpenOptions) -> Result<Self> {
+        Ok(Self { vault: Arc::new(Vault::create(storage, settings, options)?) })
+    }
+
+    /// Opens a repository, and creates nothing in it. If it is encrypted and there is no password, this fails
+    /// at once with [`ErrorKind::WrongPassword`](crate::ErrorKind), so that the caller can ask for one.
+    pub fn open(storage: Arc<dyn Storage>, options: &OpenOptions) -> Result<Self> {
+        Ok(Self { vault: Arc::new(Vault::open(storage, options)?) })
+    }
+
+    /// Its random id, which copies of its files share.
+    pub fn id(&self) -> String {
+        hex::encode(self.vault.config.id)
+    }
+
+    /// Where it is, without credentials.
+    pub fn location(&self) -> String {
+        self.vault.storage.location()
+    }
+
+    /// Whether it is encrypted.
+    pub fn is_encrypted(&self) -> bool {
+        self.vault.config.encrypted
+    }
+
+    /// The settings that it was created with.
+    pub fn settings(&self) -> Result<InitOptions> {
+        let config = &self.vault.config;
+        let chunker: Chunker = config.chunker()?;
+        Ok(InitOptions {
+            chunker,
+            compression: config.compression,
+            parity: config.parity,
+            pack_size: config.pack_size,
+        })
+    }
+
+    /// Lists the snapshots. The observer is warned of each that cannot be read.
+    pub fn snapshots(&self) -> Result<SnapshotList> {
+        let records = Records::read_cached(&self.vault)?;
+        for record in &records.unreadable {
+            let hint = format!(
+                "`backup repair --from` a copy mends it, and `backup prune {}` removes it",
+                record.id.short()
+            );
+            self.vault.observer.warn(&record.error.clone().with_hint(hint));
+        }
+        let unreadable = records.unreadable.iter().map(|record| record.id).collect();
+        Ok(SnapshotList { snapshots: records.current().cloned().collect(), unreadable })
+    }
+
+    /// A way to look inside the snapshots that have been listed so far.
+    pub fn browse(&self) -> Result<Browser> {
+        Ok(Browser { store: Store::open(&self.vault)? })
+    }
+}
