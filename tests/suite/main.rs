@@ -1,3 +1,5 @@
 //! The integration tests, in one program so that they link once.
 mod chunker;
+mod model;
 mod storage;
+mod support;
