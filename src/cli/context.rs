@@ -1,24 +1,24 @@
 //! What every command is given: the settings that apply, the output, and the way to the repository.
 
-use std::ffi::OsStr;
-use std::num::NonZeroU64;
+use std::ffi::{OsStr, OsString};
 use std::path::Path;
 use std::sync::Arc;
 
-use backup::storage::{Location, StorageOptions};
+use backup::storage::Location;
 use backup::text::escape_path;
-use backup::{Error, ErrorKind, Result};
+use backup::{Error, ErrorKind, Password, Repository, Result};
 
 use crate::commands;
+use crate::opener::Opener;
 use crate::settings::files::{self, Base};
-use crate::settings::{Access, Config, Environment, Globals, invalid};
+use crate::settings::{Access, Config, Environment, Globals, PasswordSource, invalid};
 use crate::terminal::Output;
 
 /// The surroundings of one command.
 #[derive(Clone)]
 pub struct Context {
     pub out: Arc<Output>,
-    pub environment: Environment,
+    environment: Environment,
     pub config: Config,
     /// The profile in force.
     pub profile: Option<String>,
@@ -56,23 +56,26 @@ impl Context {
         Ok(folder.join("repo").into())
     }
 
-    fn storage_options(&self) -> Result<StorageOptions> {
-        let mut options = StorageOptions::default();
-        let text_only = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
-            Some((name.into_string().ok()?, value.into_string().ok()?))
-        };
-        options.variables = std::env::vars_os().filter_map(text_only).collect();
-        options.home = files::home();
-        options.upload_limit = self.access.limit_upload.and_then(NonZeroU64::new);
-        options.download_limit = self.access.limit_download.and_then(NonZeroU64::new);
-        options.metadata_credentials = self.access.metadata_credentials;
-        options.cancel = self.out.cancel_flag().clone();
-        if let Some(command) = &self.access.ssh_command {
-            // The shell splits the user's words, and passes on the ones that are added without reading them.
-            let script = [OsStr::new("exec"), command, OsStr::new("\"$@\"")].join(OsStr::new(" "));
-            options.ssh_command = vec!["/bin/sh".into(), "-c".into(), script, "ssh".into()];
-        }
-        Ok(options)
+    /// The location as `--repo` would take it from any folder.
+    pub fn repo_argument(&self) -> Result<OsString> {
+        let location = self.location()?;
+        Ok(location.local_path().map_or_else(|| location.to_string().into(), Into::into))
+    }
+
+    /// Opens the repository, and asks for its password if need be.
+    pub fn open(&self) -> Result<Repository> {
+        self.opener()?.open()
+    }
+
+    /// The repository, not yet opened or created.
+    pub fn opener(&self) -> Result<Opener> {
+        let password = self.access.password.as_ref().map(PasswordSource::read).transpose()?;
+        Opener::new(self, &self.location()?, password, "")
+    }
+
+    /// A second password, from its own flags or else from the variables that start with `variable`.
+    pub fn other_password(&self, flags: Option<PasswordSource>, variable: &str) -> Result<Option<Password>> {
+        flags.or(self.environment.password(variable)?).as_ref().map(PasswordSource::read).transpose()
     }
 }
 

@@ -3,6 +3,7 @@
 mod commands;
 mod context;
 mod exit;
+mod opener;
 #[cfg(test)]
 mod reference;
 mod settings;

@@ -3,14 +3,29 @@
 //! A command is a clap `Args` struct, whose doc comment and `after_help` examples become its help, and a
 //! `run` function. Its arguments exist in every build, so that the reference is the same whatever the features.
 
+mod cat;
+mod check;
 mod chunk;
 mod completions;
 mod copy;
+mod init;
+mod key;
+mod list;
+mod ls;
 mod man;
+mod pin;
 mod prune;
+mod repair;
+mod restore;
+mod rewrite;
 mod run;
 mod schedule;
+mod select;
 mod snapshot;
+mod stats;
+mod status;
+mod tag;
+mod unpin;
 
 use backup::Result;
 
@@ -38,8 +53,26 @@ macro_rules! commands {
 
 // In the order that `--help` shows them.
 commands! {
-    Chunk => chunk,
+    Init => init,
+    Snapshot => snapshot,
+    List => list,
+    Ls => ls,
+    Cat => cat,
+    Stats => stats,
+    Restore => restore,
+    Prune => prune,
+    Tag => tag,
+    Pin => pin,
+    Unpin => unpin,
+    Rewrite => rewrite,
+    Check => check,
+    Repair => repair,
+    Key => key,
+    Copy => copy,
+    Run => run,
     Schedule => schedule,
+    Status => status,
+    Chunk => chunk,
     Completions => completions,
     Man => man,
 }

@@ -5,10 +5,10 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use backup::Result;
+use backup::{Password, Result};
 
+use super::PasswordSource;
 use super::files::expand_home;
-use super::{Password, PasswordSource};
 
 /// The variables that were set and not empty when the program started.
 #[derive(Clone, Default)]
@@ -46,6 +46,7 @@ impl Environment {
     pub fn password(&self, name: &str) -> Result<Option<PasswordSource>> {
         let indirect =
             PasswordSource::of(self.path(&format!("{name}_FILE"))?, self.get(&format!("{name}_COMMAND")));
-        Ok(indirect.or_else(|| Some(PasswordSource::Given(Password::new(self.get(name)?.into_vec())))))
+        let given = self.get(name).map(|password| Password::new(password.into_vec())).transpose()?;
+        Ok(indirect.or(given.map(PasswordSource::Given)))
     }
 }

@@ -4,15 +4,16 @@ mod config;
 mod environment;
 pub mod files;
 mod globals;
+pub mod lists;
 mod password;
 pub mod values;
 
 use backup::{Error, ErrorKind};
 
-pub use config::{Config, Profile};
+pub use config::Config;
 pub use environment::Environment;
 pub use globals::{Access, Globals};
-pub use password::{Password, PasswordSource};
+pub use password::PasswordSource;
 
 /// An error for arguments or settings that make no sense, which exits with code 2.
 pub fn invalid(message: impl Into<String>) -> Error {

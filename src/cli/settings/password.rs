@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::PathBuf;
 use std::process::Stdio;
 
-use backup::{Error, ErrorKind, Result, text};
+use backup::{Error, ErrorKind, Password, Result, text};
 use zeroize::Zeroizing;
 
 use super::{files, invalid};
@@ -13,9 +13,6 @@ use crate::shell;
 use crate::terminal::prompt;
 
 const MAX_SOURCE_BYTES: usize = 64 << 10;
-
-/// Bytes that are wiped when they are dropped.
-pub type Password = Zeroizing<Vec<u8>>;
 
 /// Where the user said that a password is to be had.
 #[derive(Clone)]
@@ -39,27 +36,38 @@ impl PasswordSource {
         }
     }
 
-    /// Asks on the terminal. Without one, the error suggests `alternatives`.
-    pub fn ask(question: &str, alternatives: &str) -> Result<Password> {
-        prompt::secret(question)?.ok_or_else(|| {
-            Error::new(ErrorKind::WrongPassword, "a password is needed, and there is no terminal to ask on")
-                .with_hint(format!("use {alternatives}"))
-        })
+    /// The ways to give a password whose flags start with `role`, such as `new-`.
+    pub fn advice(role: &str) -> String {
+        let variable = role.to_uppercase().replace('-', "_");
+        format!("use --{role}password-file, --{role}password-command or BACKUP_{variable}PASSWORD")
+    }
+
+    /// Asks on the terminal.
+    pub fn ask(question: &str, role: &str) -> Result<Password> {
+        password_typed(&typed(question, role)?)
     }
 
     /// Asks twice, since a slip in a new password would lock the user out for good.
-    pub fn ask_new(alternatives: &str) -> Result<Password> {
-        let refuse =
-            |why| Err(Error::new(ErrorKind::Refused, why).with_hint("nothing was changed; try again"));
-        let password = Self::ask("New password", alternatives)?;
-        if password.is_empty() {
-            return refuse("the password is empty");
-        }
-        if password != Self::ask("The same again", alternatives)? {
-            return refuse("the two passwords differ");
+    pub fn ask_new(role: &str) -> Result<Password> {
+        let first = typed("New password", role)?;
+        let password = password_typed(&first)?;
+        if first != typed("The same again", role)? {
+            return Err(Error::new(ErrorKind::Refused, "the two passwords differ")
+                .with_hint("nothing was changed; try again"));
         }
         Ok(password)
     }
+}
+
+fn typed(question: &str, role: &str) -> Result<Zeroizing<Vec<u8>>> {
+    prompt::secret(question)?.ok_or_else(|| {
+        Error::new(ErrorKind::WrongPassword, "a password is needed, and there is no terminal to ask on")
+            .with_hint(PasswordSource::advice(role))
+    })
+}
+
+fn password_typed(bytes: &[u8]) -> Result<Password> {
+    Password::new(bytes).map_err(|error| Error::new(ErrorKind::WrongPassword, error.to_string()))
 }
 
 /// Taking the first line of a key file or of random bytes would silently make a weak password.
@@ -75,7 +83,7 @@ fn trimmed(line: &[u8]) -> Result<Password> {
     // In a legacy code page the same letters are other bytes, and typing them would never open the repository.
     let line = str::from_utf8(line)
         .map_err(|_| invalid("it is not text in UTF-8 or UTF-16").with_hint("save it as UTF-8"))?;
-    Ok(Password::new(line.trim_ascii().into()))
+    Password::new(line.trim_ascii())
 }
 
 /// The first line counts, because password managers print notes after it.

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use backup::Snapshot;
-use backup::text::escape;
+use backup::text::{escape, format_size};
+use backup::{Savings, Snapshot};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
@@ -49,6 +49,20 @@ pub fn label(text: &str) -> String {
 /// `NAME on HOST`.
 pub fn series(snapshot: &Snapshot) -> String {
     format!("{} on {}", label(&snapshot.name), label(&snapshot.host))
+}
+
+/// What deduplication, deltas and compression each saved.
+pub fn savings(savings: &Savings) -> [(&'static str, u64); 3] {
+    [
+        ("deduplication", savings.bytes.saturating_sub(savings.after_deduplication)),
+        ("deltas", savings.after_deduplication.saturating_sub(savings.after_deltas)),
+        ("compression", savings.after_deltas.saturating_sub(savings.after_compression)),
+    ]
+}
+
+/// `3 files, 1.50 MiB`.
+pub fn files(files: u64, bytes: u64) -> String {
+    format!("{}, {}", count(files, "file"), format_size(bytes))
 }
 
 #[cfg(test)]

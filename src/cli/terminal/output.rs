@@ -81,9 +81,9 @@ impl Output {
         self.display.verbose > 0
     }
 
-    /// Names each file as `--verbose` does, which is the point of a dry run.
-    pub fn name_items(&self) {
-        self.names_items.store(!self.display.quiet, Ordering::Relaxed);
+    /// A dry run names each file as `--verbose` does, since that is its point.
+    pub fn set_dry_run(&self, dry_run: bool) {
+        self.names_items.fetch_or(dry_run && !self.display.quiet, Ordering::Relaxed);
     }
 
     /// Set when the user has asked to stop.
@@ -116,14 +116,41 @@ impl Output {
         Raw(self)
     }
 
-    /// Tells what was done: `fields` under `--json`, and otherwise `text` unless `--quiet`.
+    /// Tells what was done, to whoever is listening: [`emit`](Self::emit) and [`say`](Self::say) together.
     pub fn report(&self, kind: &str, fields: impl Serialize, text: impl AsRef<str>) {
-        self.end_progress();
+        self.emit(kind, fields);
+        self.say(text);
+    }
+
+    /// Like [`report`](Self::report), for what even `--quiet` must not hide.
+    pub fn finding(&self, kind: &str, fields: impl Serialize, text: &str) {
+        if self.display.json { self.emit(kind, fields) } else { self.result(text) }
+    }
+
+    /// The last thing that a command says: a `summary` that names the command, or `text`.
+    pub fn summary(&self, command: &str, mut fields: Value, text: impl AsRef<str>) {
+        fields["command"] = command.into();
+        self.report("summary", fields, text);
+    }
+
+    /// Tells a script, under `--json`.
+    pub fn emit(&self, kind: &str, fields: impl Serialize) {
         if self.display.json {
-            self.tell(&json_line(kind, fields));
-        } else if !self.display.quiet && !text.as_ref().is_empty() {
-            self.tell(text.as_ref());
+            self.result(&json_line(kind, fields));
         }
+    }
+
+    /// Tells a person, unless `--json` or `--quiet`.
+    pub fn say(&self, text: impl AsRef<str>) {
+        if !self.display.json && !self.display.quiet {
+            self.result(text.as_ref());
+        }
+    }
+
+    /// Prints at once, whatever the flags.
+    pub fn result(&self, text: &str) {
+        self.end_progress();
+        self.tell(text);
         self.flush();
     }
 

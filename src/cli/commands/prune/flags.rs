@@ -1,31 +1,30 @@
 //! The flags of `prune` that a profile can hold too.
 
-use backup::Retention;
-use jiff::Span;
+use backup::{Filter, PruneOptions, Retention};
+use jiff::{Span, ZonedDateTime};
 
 use crate::settings::values;
 
 #[derive(clap::Args)]
 #[group(id = "prune")]
-#[command(allow_negative_numbers = true)]
 pub struct Flags {
     /// Keep the N newest snapshots of each series; N may be 'all' in every rule
-    #[arg(long, value_name = "N", value_parser = values::count)]
+    #[arg(long, value_name = "N", value_parser = values::count, allow_negative_numbers = true)]
     keep_last: Option<u32>,
     /// Keep the newest of each of the last N hours that have one
-    #[arg(long, value_name = "N", value_parser = values::count)]
+    #[arg(long, value_name = "N", value_parser = values::count, allow_negative_numbers = true)]
     keep_hourly: Option<u32>,
     /// The same for days
-    #[arg(long, value_name = "N", value_parser = values::count)]
+    #[arg(long, value_name = "N", value_parser = values::count, allow_negative_numbers = true)]
     keep_daily: Option<u32>,
     /// The same for weeks, which start on Monday
-    #[arg(long, value_name = "N", value_parser = values::count)]
+    #[arg(long, value_name = "N", value_parser = values::count, allow_negative_numbers = true)]
     keep_weekly: Option<u32>,
     /// The same for months
-    #[arg(long, value_name = "N", value_parser = values::count)]
+    #[arg(long, value_name = "N", value_parser = values::count, allow_negative_numbers = true)]
     keep_monthly: Option<u32>,
     /// The same for years
-    #[arg(long, value_name = "N", value_parser = values::count)]
+    #[arg(long, value_name = "N", value_parser = values::count, allow_negative_numbers = true)]
     keep_yearly: Option<u32>,
     /// Keep everything this close to the series' newest snapshot, such as 30d or 1y6m
     #[arg(long, value_name = "DURATION", value_parser = values::retention_period)]
@@ -35,14 +34,24 @@ pub struct Flags {
     keep_tag: Vec<String>,
     /// Also remove the oldest snapshots until the repository fits in this size
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
-    pub max_size: Option<u64>,
+    max_size: Option<u64>,
     /// How much unused space may stay, to save repacking [default: 5]
     #[arg(long, value_name = "PERCENT", value_parser = values::percent)]
-    pub max_unused: Option<f64>,
+    max_unused: Option<f64>,
 }
 
 impl Flags {
-    pub fn retention(&self) -> Retention {
+    /// Options that apply the rules, now and in the local time zone, to what `filter` allows.
+    pub fn options(&self, filter: Filter) -> PruneOptions {
+        let mut options = PruneOptions::new(ZonedDateTime::now());
+        options.retention = self.retention();
+        options.filter = filter;
+        options.max_size = self.max_size;
+        options.max_unused = self.max_unused.unwrap_or(options.max_unused);
+        options
+    }
+
+    fn retention(&self) -> Retention {
         let mut rules = Retention::default();
         rules.last = self.keep_last;
         rules.hourly = self.keep_hourly;

@@ -17,7 +17,6 @@ use crate::context::Context;
 use crate::exit::Exit;
 use crate::settings::files::{self, Base};
 use crate::settings::{Access, PasswordSource, values};
-use crate::shell;
 
 /// Write a systemd timer, or print a cron line, that runs a profile
 #[derive(clap::Args)]
@@ -119,8 +118,7 @@ fn write_units(args: &Args, schedule: &Schedule, context: &Context) -> Result<()
     }
     if !args.dry_run && args.output.is_none() {
         let systemctl = if args.system { "systemctl" } else { "systemctl --user" };
-        let timer = shell::quote(&format!("{name}.timer"));
-        out.note(format!("To start it: {systemctl} daemon-reload && {systemctl} enable --now {timer}"));
+        out.note(format!("To start it: {systemctl} daemon-reload && {systemctl} enable --now {name}.timer"));
         if !args.system {
             out.note("To let it run while you are logged out: loginctl enable-linger");
         }
@@ -144,10 +142,8 @@ fn command_line(context: &Context, profile: &str) -> Result<Vec<OsString>> {
     let explicit = &context.explicit;
     add("config", context.config.path.clone().map(Into::into));
     add("profile", Some(profile.into()));
-    if explicit.repo.is_some() || context.access.repo.is_none() {
-        let location = context.location()?;
-        add("repo", Some(location.local_path().map_or_else(|| location.to_string().into(), Into::into)));
-    }
+    // The default repository stays unnamed, so that the first run may create it.
+    add("repo", explicit.repo.as_ref().map(|_| context.repo_argument()).transpose()?);
     let has_own_password =
         Access::default().or(context.config.profile(Some(profile))?.parse()?).password.is_some();
     match &explicit.password {

@@ -11,7 +11,7 @@ pub const MARK: &str = "# Written by `backup schedule`, which replaces it when r
 pub fn unit_name(profile: &str) -> String {
     let part = |byte: u8| match byte {
         b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_' => char::from(byte).to_string(),
-        _ => format!("\\x{byte:02x}"),
+        _ => format!(".{byte:02x}"),
     };
     format!("backup-{}", profile.bytes().map(part).collect::<String>())
 }

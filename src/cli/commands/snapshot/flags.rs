@@ -1,11 +1,13 @@
 //! The flags of `snapshot` that a profile can hold too.
 
 use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use backup::Chunker;
+use backup::{Chunker, DeltaMode, Result, SnapshotOptions};
 
-use crate::settings::values;
+use super::command::command_stream;
+use crate::settings::{lists, values};
 
 #[derive(clap::Args)]
 #[group(id = "snapshot")]
@@ -61,6 +63,39 @@ pub struct Flags {
     /// Work with credentials that cannot delete or overwrite
     #[arg(long)]
     pub append_only: bool,
+}
+
+impl Flags {
+    /// Reads the lists that the flags name, and starts nothing.
+    pub fn options(&self, paths: &[PathBuf]) -> Result<SnapshotOptions> {
+        let mut options = SnapshotOptions::new(paths);
+        for list in &self.files_from {
+            options.paths.extend(lists::paths(list)?);
+        }
+        for list in &self.files_from_raw {
+            options.paths.extend(lists::raw_paths(list)?);
+        }
+        options.streams = self.command.iter().map(|text| command_stream(text)).collect::<Result<_>>()?;
+        options.as_path = self.as_path.clone();
+        options.host = self.host.clone();
+        options.name = self.name.clone();
+        options.tags = self.tag.clone();
+        self.chunker.iter().try_for_each(Chunker::check_for_repository)?;
+        options.chunker = self.chunker.clone();
+        options.deltas = match self.delta {
+            Delta::Auto => DeltaMode::Auto,
+            Delta::Always => DeltaMode::Always,
+            Delta::Never => DeltaMode::Never,
+        };
+        let exclusions = &mut options.exclusions;
+        exclusions.patterns = lists::patterns(&self.exclude, &self.exclude_file)?;
+        exclusions.caches = self.exclude_caches;
+        exclusions.if_present = self.exclude_if_present.iter().cloned().map(OsString::into_vec).collect();
+        exclusions.larger_than = self.exclude_larger_than;
+        exclusions.gitignore = self.gitignore;
+        exclusions.one_file_system = self.one_file_system;
+        Ok(options)
+    }
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]

@@ -1,5 +1,146 @@
 //! `backup snapshot`
 
+mod command;
 mod flags;
 
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Instant;
+
+use backup::storage::MemoryStorage;
+use backup::text::format_size;
+use backup::{InitOptions, Repository, Result, Snapshot, SnapshotOptions, SnapshotReport, StreamSource};
+use jiff::Timestamp;
+
 pub use flags::Flags;
+
+use super::{init, list, stats};
+use crate::context::Context;
+use crate::exit::Exit;
+use crate::opener::Opener;
+use crate::settings::{PasswordSource, files, invalid, values};
+use crate::terminal::{Output, format};
+
+/// Store a new version of files and folders
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  backup snapshot ~/data
+  backup snapshot ~/src --gitignore --exclude '*.iso' --tag before-upgrade
+  backup snapshot /etc --command 'db.sql=pg_dump shop' --name server
+  tar c photos | backup snapshot --stdin photos.tar")]
+pub struct Args {
+    /// Files and folders
+    #[arg(value_name = "PATH", required_unless_present_any = ["stdin", "command", "files_from", "files_from_raw"])]
+    paths: Vec<PathBuf>,
+    /// Store standard input as the file NAME
+    #[arg(long, value_name = "NAME")]
+    stdin: Option<PathBuf>,
+    /// The time that the snapshot stands for [default: now]
+    #[arg(long, value_parser = values::time)]
+    time: Option<Timestamp>,
+    /// Read every file again, and accept a source that has become empty
+    #[arg(short, long)]
+    force: bool,
+    /// Show what would be stored, and store nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+pub fn run(args: Args, context: &Context) -> Result<Exit> {
+    refuse_shared_input(&args, context)?;
+    // A folder may really be called ~, and then `backup snapshot *` must not take the home folder instead.
+    let located = |path: &PathBuf| if path.exists() { Ok(path.clone()) } else { files::expand_home(path) };
+    let mut options = args.flags.options(&args.paths.iter().map(located).collect::<Result<Vec<_>>>()?)?;
+    options.streams.extend(args.stdin.map(|name| StreamSource::new(name, io::stdin())));
+    (options.time, options.force, options.dry_run) = (args.time, args.force, args.dry_run);
+    let mut opener = context.opener()?;
+    opener.options.append_only = args.flags.append_only;
+    let repository = open_or_create(&mut opener, &options, context)?;
+    let snapshot = take(&repository, options, &context.out)?;
+    Ok(Exit::Partial.when(!snapshot.is_complete()))
+}
+
+/// The first reader would leave nothing for the second.
+fn refuse_shared_input(args: &Args, context: &Context) -> Result<()> {
+    let password_file = match &context.access.password {
+        Some(PasswordSource::File(path)) => Some(path),
+        _ => None,
+    };
+    let lists =
+        [&args.flags.files_from, &args.flags.files_from_raw, &args.flags.exclude_file].into_iter().flatten();
+    let is_input = |path: &&PathBuf| ["-", "/dev/stdin"].map(Path::new).contains(&path.as_path());
+    if lists.chain(password_file).filter(is_input).count() + usize::from(args.stdin.is_some()) > 1 {
+        return Err(invalid("standard input can be read only once")
+            .with_hint("give the lists and the password in files"));
+    }
+    Ok(())
+}
+
+/// Creates the default repository on first use. A folder that is there but empty may be a disk that is not
+/// mounted, so nothing is created in it.
+pub fn open_or_create(
+    opener: &mut Opener,
+    options: &SnapshotOptions,
+    context: &Context,
+) -> Result<Repository> {
+    let is_absent =
+        |path: &Path| path.symlink_metadata().is_err_and(|cause| cause.kind() == io::ErrorKind::NotFound);
+    if context.access.repo.is_some() || !opener.storage.local_path().is_some_and(is_absent) {
+        return opener.open();
+    }
+    if options.dry_run || (options.streams.is_empty() && options.paths.iter().all(|path| is_absent(path))) {
+        // Nothing will be stored, so nothing should be left behind.
+        (opener.storage, opener.options.cache_dir) = (Arc::new(MemoryStorage::default()), None);
+        return opener.create(&InitOptions::default());
+    }
+    let repository = opener.create(&InitOptions::default())?;
+    context.out.note(init::announcement(&repository));
+    Ok(repository)
+}
+
+/// Takes the snapshot and reports on it.
+pub fn take(repository: &Repository, options: SnapshotOptions, out: &Output) -> Result<Snapshot> {
+    let (started, dry_run) = (Instant::now(), options.dry_run);
+    out.set_dry_run(dry_run);
+    let report = repository.snapshot(options)?;
+    let mut fields = list::fields(&report.snapshot);
+    stats::add_savings(&mut fields, &report.savings);
+    if dry_run {
+        fields["id"].take();
+    }
+    fields["parent"] = report.parent.map(|id| id.to_string()).into();
+    fields["new_files"] = report.new_files.into();
+    fields["changed_files"] = report.changed_files.into();
+    fields["unchanged_files"] = report.unchanged_files.into();
+    fields["added_bytes"] = report.savings.stored().into();
+    fields["seconds"] = started.elapsed().as_secs_f64().into();
+    fields["dry_run"] = dry_run.into();
+    let heading = match dry_run {
+        true => "Dry run: nothing was stored".to_owned(),
+        false => {
+            format!("Saved snapshot {} in {}", report.snapshot.id.short(), format::elapsed(started.elapsed()))
+        }
+    };
+    out.summary("snapshot", fields, format!("{heading}\n{}", describe(&report, dry_run)));
+    Ok(report.snapshot)
+}
+
+fn describe(report: &SnapshotReport, dry_run: bool) -> String {
+    let totals = report.snapshot.totals;
+    let [new, changed] = [report.new_files, report.changed_files].map(format::number);
+    let saved = format::savings(&report.savings).map(|(how, bytes)| format!("{how} {}", format_size(bytes)));
+    let mut text = format!(
+        "  Files:    {} ({new} new, {changed} changed)\n  {} {}\n  Saved by: {}",
+        format::files(totals.files, totals.bytes),
+        if dry_run { "To add:  " } else { "Added:   " },
+        format_size(report.savings.stored()),
+        saved.join(", "),
+    );
+    if totals.missing > 0 {
+        text += &format!("\n  Missing:  {} that could not be read", format::count(totals.missing, "path"));
+    }
+    text
+}

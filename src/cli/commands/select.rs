@@ -1,0 +1,92 @@
+//! The arguments that choose snapshots, which most commands share.
+
+use std::collections::HashSet;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+use backup::{Browser, Entry, ErrorKind, Filter, Repository, Result, Selector, Snapshot, SnapshotPath};
+use jiff::ZonedDateTime;
+
+use crate::settings::{files, values};
+
+/// `--host`, `--name` and `--tag`.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Choosing snapshots")]
+pub struct Narrow {
+    /// Only snapshots from this host
+    #[arg(short = 'H', long, value_parser = values::label)]
+    host: Vec<String>,
+    /// Only snapshots of the series with this name
+    #[arg(long, value_parser = values::label)]
+    name: Vec<String>,
+    /// Only snapshots with this tag; a,b asks for both
+    #[arg(long, value_parser = values::label)]
+    tag: Vec<String>,
+}
+
+impl Narrow {
+    pub fn filter(&self) -> Filter {
+        let mut filter = Filter::default();
+        filter.hosts = self.host.clone();
+        filter.names = self.name.clone();
+        filter.tags = self.tag.clone();
+        filter
+    }
+
+    /// The snapshot that `selector` names.
+    pub fn one(&self, snapshots: &[Snapshot], selector: &str) -> Result<Snapshot> {
+        selector.parse::<Selector>()?.resolve(snapshots, &self.filter(), &ZonedDateTime::now()).cloned()
+    }
+
+    /// The snapshots that are named, or else all that are allowed. Each comes once, oldest first.
+    pub fn many(&self, repository: &Repository, selectors: &[String]) -> Result<Vec<Snapshot>> {
+        let mut snapshots = repository.snapshots()?.snapshots;
+        let named = selectors.iter().map(|selector| Ok(self.one(&snapshots, selector)?.id));
+        let (named, filter) = (named.collect::<Result<HashSet<_>>>()?, self.filter());
+        snapshots.retain(|snapshot| {
+            filter.matches(snapshot) && (named.is_empty() || named.contains(&snapshot.id))
+        });
+        Ok(snapshots)
+    }
+}
+
+/// `SNAP[:PATH]`, with the flags that narrow it.
+#[derive(clap::Args)]
+pub struct Target {
+    /// The start of an id, latest, latest~N or @TIME, and perhaps a path inside it
+    #[arg(value_name = "SNAP[:PATH]")]
+    snapshot: OsString,
+    #[command(flatten)]
+    narrow: Narrow,
+}
+
+/// What a [`Target`] names.
+pub struct Found {
+    pub snapshot: Snapshot,
+    /// From the top of the snapshot.
+    pub path: Vec<u8>,
+    pub entry: Entry,
+    pub browser: Browser,
+}
+
+impl Target {
+    pub fn find(&self, repository: &Repository) -> Result<Found> {
+        let target = SnapshotPath::parse(self.snapshot.as_encoded_bytes())?;
+        let snapshots = repository.snapshots()?.snapshots;
+        let snapshot =
+            target.selector.resolve(&snapshots, &self.narrow.filter(), &ZonedDateTime::now())?.clone();
+        let browser = repository.browse()?;
+        let look_up = |path: &[u8]| Ok((browser.lookup(&snapshot, path)?, snapshot.relative_path(path)));
+        let mut found: Result<_> = look_up(&target.path);
+        // The shell leaves a ~ after a colon alone.
+        let at_home = files::expand_home(OsStr::from_bytes(&target.path).as_ref())
+            .map(|path| path.into_os_string().into_vec());
+        for other in target.spellings().into_iter().chain(at_home).filter(|other| *other != target.path) {
+            if found.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+                found = look_up(&other).or(found);
+            }
+        }
+        let (entry, path) = found?;
+        Ok(Found { snapshot, path, entry, browser })
+    }
+}

@@ -1,0 +1,75 @@
+//! `backup stats`
+
+use backup::text::format_size;
+use backup::{Result, Savings};
+use serde_json::{Value, json};
+
+use super::select::Narrow;
+use crate::context::Context;
+use crate::exit::Exit;
+use crate::terminal::format;
+
+/// Show the space that snapshots take, and what saved the rest
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  backup stats
+  backup stats latest")]
+pub struct Args {
+    /// Count only these snapshots
+    #[arg(value_name = "SNAP")]
+    snapshots: Vec<String>,
+    #[command(flatten)]
+    narrow: Narrow,
+}
+
+pub fn run(args: Args, context: &Context) -> Result<Exit> {
+    let (out, repository) = (&context.out, context.open()?);
+    let stats = repository.stats(&args.narrow.many(&repository, &args.snapshots)?)?;
+    let (settings, savings) = (repository.settings()?, stats.savings);
+    out.end_progress();
+    if out.is_json() {
+        let mut fields = json!({
+            "repo": repository.location(), "encrypted": repository.is_encrypted(),
+            "chunker": settings.chunker.to_string(), "compression": settings.compression, "parity": settings.parity,
+            "snapshots": stats.snapshots, "files": stats.files, "chunks": stats.chunks, "deltas": stats.deltas,
+            "packs": stats.packs, "stored_bytes": savings.stored(), "repository_bytes": stats.repository_bytes,
+            "unused_bytes": stats.unused_bytes,
+        });
+        add_savings(&mut fields, &savings);
+        return out.record("stats", fields).map(|()| Exit::Done);
+    }
+    let row = |label: &str, bytes: u64, remark: String| {
+        out.line(format!("{label:<24}{:>10}  {remark}", format_size(bytes)).trim_end())
+    };
+    let encryption = if repository.is_encrypted() { "encrypted" } else { "not encrypted" };
+    out.line(format!("{} ({encryption})", repository.location()))?;
+    out.line(format!(
+        "{}, compression {}, parity {}%\n",
+        settings.chunker, settings.compression, settings.parity
+    ))?;
+    let (files, snapshots) = (format::count(stats.files, "file"), format::count(stats.snapshots, "snapshot"));
+    row("Backed up", savings.bytes, format!("{files} in {snapshots}"))?;
+    for (how, bytes) in format::savings(&savings) {
+        row(
+            &format!("  saved by {how}"),
+            bytes,
+            format!("{:.1}%", 100.0 * bytes as f64 / savings.bytes.max(1) as f64),
+        )?;
+    }
+    row("  metadata and parity", savings.overhead, String::new())?;
+    let chunks =
+        format!("{}, {} as deltas", format::count(stats.chunks, "chunk"), format::number(stats.deltas));
+    row("Stored", savings.stored(), chunks)?;
+    let unused = format_size(stats.unused_bytes);
+    row("Whole repository", stats.repository_bytes, format!("{unused} of it not used by these snapshots"))?;
+    Ok(Exit::Done)
+}
+
+/// Adds the JSON fields that say where the space went.
+pub fn add_savings(fields: &mut Value, savings: &Savings) {
+    fields["bytes"] = savings.bytes.into();
+    fields["overhead_bytes"] = savings.overhead.into();
+    for (how, bytes) in format::savings(savings) {
+        fields[format!("saved_by_{how}")] = bytes.into();
+    }
+}

@@ -1,0 +1,77 @@
+//! From settings to an open repository.
+
+use std::ffi::{OsStr, OsString};
+use std::num::{NonZeroU64, NonZeroUsize};
+use std::sync::Arc;
+
+use backup::storage::{Location, Storage, StorageOptions};
+use backup::{Error, ErrorKind, InitOptions, OpenOptions, Password, Repository, Result};
+
+use crate::context::Context;
+use crate::settings::PasswordSource;
+use crate::settings::files::{self, Base};
+
+/// A repository that is about to be opened or created.
+pub struct Opener {
+    pub storage: Arc<dyn Storage>,
+    /// Once it is open, these hold the password that opened it.
+    pub options: OpenOptions,
+    /// What the flags for its password start with, such as `to-`.
+    role: &'static str,
+}
+
+impl Opener {
+    pub fn new(
+        context: &Context,
+        location: &Location,
+        password: Option<Password>,
+        role: &'static str,
+    ) -> Result<Self> {
+        let access = &context.access;
+        let mut options = OpenOptions::default();
+        options.password = password;
+        options.cache_dir = access.cache_dir.clone().or_else(|| Base::Cache.own_folder());
+        options.cache_size = access.cache_size.unwrap_or(options.cache_size);
+        options.threads = access.threads.map_or(0, NonZeroUsize::get);
+        options.observer = context.out.clone();
+        Ok(Self { storage: location.open(&storage_options(context))?, options, role })
+    }
+
+    /// Opens it, asking for a password only if it needs one and none is set.
+    pub fn open(&mut self) -> Result<Repository> {
+        let mut opened = Repository::open(self.storage.clone(), &self.options);
+        let is_locked = |error: &Error| error.kind() == ErrorKind::WrongPassword;
+        if self.options.password.is_none() && opened.as_ref().is_err_and(is_locked) {
+            let question = format!("Password for {}", self.storage.location());
+            self.options.password = Some(PasswordSource::ask(&question, self.role)?);
+            opened = Repository::open(self.storage.clone(), &self.options);
+        }
+        opened.map_err(|error| match is_locked(&error) && !self.role.is_empty() {
+            true => error.context(self.storage.location()).with_hint(PasswordSource::advice(self.role)),
+            false => error,
+        })
+    }
+
+    /// Creates it, encrypted if a password is set.
+    pub fn create(&self, settings: &InitOptions) -> Result<Repository> {
+        Repository::init(self.storage.clone(), settings, &self.options)
+    }
+}
+
+fn storage_options(context: &Context) -> StorageOptions {
+    let mut options = StorageOptions::default();
+    let text_only =
+        |(name, value): (OsString, OsString)| Some((name.into_string().ok()?, value.into_string().ok()?));
+    options.variables = std::env::vars_os().filter_map(text_only).collect();
+    options.home = files::home();
+    options.upload_limit = context.access.limit_upload.and_then(NonZeroU64::new);
+    options.download_limit = context.access.limit_download.and_then(NonZeroU64::new);
+    options.metadata_credentials = context.access.metadata_credentials;
+    options.cancel = context.out.cancel_flag().clone();
+    if let Some(command) = &context.access.ssh_command {
+        // The shell splits the user's words, and passes on the ones that are added without reading them.
+        let script = [OsStr::new("exec"), command, OsStr::new("\"$@\"")].join(OsStr::new(" "));
+        options.ssh_command = vec!["/bin/sh".into(), "-c".into(), script, "ssh".into()];
+    }
+    options
+}
