@@ -1,0 +1,93 @@
+"""Runs the tools side by side through every version of a workload."""
+
+import os
+import shutil
+from pathlib import Path
+
+from harness import Row, assert_same, drop_page_cache, fresh, settle, size_mb
+from tools import TOOLS
+from workloads import bring_in, versions
+
+# How many times less space or time than the best peer is aimed at.
+TARGETS: dict[str, dict[str, float]] = {
+    "First, MB": {"tree": 1 / 1.05, "tar": 1 / 1.05, "db": 1 / 1.05, "media": 1 / 1.01},
+    "Later, MB": {"tree": 10, "tar": 20, "db": 25},
+    "First, s": {"tree": 1.2, "tar": 1.2, "db": 1.2, "media": 2},
+    "Later, s": {"tree": 2, "tar": 2, "db": 2},
+    "Unchanged, s": {"tree": 1},
+    "Restore, s": {"tree": 1.3, "tar": 1.3, "db": 1.3, "media": 1.3},
+}
+
+
+def warm(folder: Path) -> None:
+    """Reads a folder, so that no tool finds the page cache as the one before it left it."""
+    for path in folder.rglob("*"):
+        if path.is_file() and not path.is_symlink():
+            with path.open("rb", buffering=0) as file:
+                while file.read(1 << 20):
+                    pass
+
+
+def race(data: Path, work: Path, workload: str, names: list[str], cold: bool) -> list[Row]:
+    source = fresh(work / "source")
+    tools = [TOOLS[name](work / name) for name in names]
+    figures: dict[str, dict[str, float]] = {name: {} for name in names}
+
+    def add(name: str, column: str, value: float) -> None:
+        figures[name][column] = figures[name].get(column, 0) + value
+
+    def prepare(folder: Path) -> None:
+        if cold:
+            drop_page_cache()
+        else:
+            warm(folder)
+            os.sync()
+
+    for tool in tools:
+        tool.init()
+    peaks = dict.fromkeys(names, 0.0)
+    for number, version in enumerate(versions(data, workload)):
+        bring_in(version, source)
+        settle()
+        for tool in tools:
+            stage, before = ("Later", size_mb(tool.repository)) if number else ("First", 0.0)
+            prepare(source)
+            cost = tool.snapshot(source)
+            add(tool.name, f"{stage}, MB", size_mb(tool.repository) - before)
+            add(tool.name, f"{stage}, s", cost.seconds)
+            peaks[tool.name] = max(peaks[tool.name], cost.peak_mb)
+            if number == 0:
+                prepare(source)
+                add(tool.name, "Unchanged, s", tool.snapshot(source).seconds)
+    for tool in tools:
+        # Targets stay until the end: ext4 is slow to reuse inodes that were freed moments ago.
+        target = fresh(tool.home / "target")
+        prepare(tool.repository)
+        cost, restored = tool.restore(source, target)
+        assert_same(source, restored)
+        add(tool.name, "Restore, s", cost.seconds)
+        add(tool.name, "Snapshot, peak MB", peaks[tool.name])
+        add(tool.name, "Restore, peak MB", cost.peak_mb)
+    order = [*TARGETS, "Snapshot, peak MB", "Restore, peak MB"]
+    rows: list[Row] = []
+    for tool in tools:
+        found = {column: figures[tool.name][column] for column in order if column in figures[tool.name]}
+        rows.append({"Workload": workload, "Tool": f"{tool.name} {tool.version()}", **found})
+    shutil.rmtree(work)
+    return rows
+
+
+def margins(rows: list[Row]) -> list[Row]:
+    """For each target, the best peer's figure divided by ours."""
+    table: list[Row] = []
+    for column, targets in TARGETS.items():
+        line: Row = {"": column}
+        for workload, target in targets.items():
+            cells = {str(row["Tool"]).split()[0]: float(row[column]) for row in rows if row["Workload"] == workload}
+            ours = cells.pop("backup", None)
+            if ours and cells:
+                best = min(cells, key=cells.__getitem__)
+                ratio = cells[best] / ours
+                line[workload] = f"{ratio:.2f} {best}{'' if ratio >= target else f', **short of {target:.2g}**'}"
+        table.append(line)
+    return table

@@ -1,0 +1,107 @@
+"""Very many files, chunks, bytes and snapshots, each at full size and at a tenth of it."""
+
+import shutil
+import subprocess
+from collections.abc import Callable
+from pathlib import Path
+
+from harness import Cost, Row, fresh, measure, settle
+from tools import Backup
+
+Steps = dict[str, Cost]
+
+
+def feed(tool: Backup, size: int, *flags: str, seed: int = 0) -> Cost:
+    """Takes a snapshot of random bytes from a pipe. AES makes them faster than the kernel does."""
+    noise = f"openssl enc -aes-128-ctr -K {seed:032x} -iv {0:032x} -in /dev/zero 2>/dev/null | head -c {size}"
+    with subprocess.Popen(noise, shell=True, stdout=subprocess.PIPE) as pipe:
+        return measure([tool.name, "snapshot", "--stdin", f"noise-{seed}", *flags], tool.env, stdin=pipe.stdout)
+
+
+def many_files(work: Path, count: int, per_folder: int) -> Steps:
+    source, tool = fresh(work / "source"), Backup(work / "backup")
+    for number in range(count):
+        folder = source / f"folder-{number // per_folder}"
+        if number % per_folder == 0:
+            folder.mkdir()
+        (folder / f"file-{number}.txt").write_bytes(b"This is file number %d.\n" % number)
+    settle()
+    tool.init()
+    steps = {"snapshot": tool.snapshot(source), "unchanged snapshot": tool.snapshot(source)}
+    steps["ls -R"] = tool.call("ls", "-R", "latest")
+    steps["restore"], _ = tool.restore(source, fresh(work / "target"))
+    steps["check --read-data"] = tool.call("check", "--read-data")
+    tool.call("snapshot", source, "--exclude", "*[05].txt")
+    steps["prune"] = tool.call("prune", "--keep-last", "1", "--max-unused", "0")
+    return steps
+
+
+def many_chunks(work: Path, count: int) -> Steps:
+    empty, full = Backup(work / "empty"), Backup(work / "full")
+    empty.init()
+    full.init()
+    # A tenth comes from a snapshot that the prune removes.
+    feed(full, count // 10 * 512, "--chunker", "fixed:size=512", "--name", "filler", seed=1)
+    steps = {
+        "storing nine tenths": feed(
+            full, count // 10 * 9 * 512, "--chunker", "fixed:size=512", "--name", "filler", seed=2
+        )
+    }
+    steps["2 GB more"] = feed(full, 2 * 10**9)
+    steps["2 GB into an empty repository"] = feed(empty, 2 * 10**9)
+    steps["check"] = full.call("check")
+    steps["prune"] = full.call("prune", "--keep-last", "1")
+    shutil.rmtree(full.home / "cache")
+    steps["rebuilding the index"] = full.call("ls", "latest")
+    return steps
+
+
+def long_stream(work: Path, size: int) -> Steps:
+    tool = Backup(work / "backup")
+    tool.init()
+    return {"snapshot": feed(tool, size)}
+
+
+def many_snapshots(work: Path, count: int) -> Steps:
+    """To be quick to make, they are plain, and are taken in small copies of the repository that are then merged."""
+    source, plain = fresh(work / "source"), {"BACKUP_PASSWORD": ""}
+    tool = Backup(work / "backup", env=plain)
+    tool.init("--no-encrypt")
+    empty = shutil.copytree(tool.repository, work / "empty")
+    for first in range(0, count, 100):
+        part = Backup(work / "part", env=plain)
+        shutil.copytree(empty, part.repository)
+        for number in range(first, first + 100):
+            (source / "counter").write_text(str(number))
+            part.snapshot(source)
+        shutil.copytree(part.repository, tool.repository, dirs_exist_ok=True)
+    tool.snapshot(source)
+    (source / "counter").write_text("a small change")
+    settle()
+    return {"list": tool.call("list"), "a small snapshot": tool.snapshot(source)}
+
+
+CASES: dict[str, tuple[str, int, Callable[[Path, int], Steps]]] = {
+    "folder": ("1,000,000 files in one folder", 10**6, lambda work, count: many_files(work, count, count)),
+    "spread": ("1,000,000 files, 100 a folder", 10**6, lambda work, count: many_files(work, count, 100)),
+    "chunks": ("10,000,000 chunks", 10**7, many_chunks),
+    "stream": ("20 GB through --stdin", 20 * 10**9, long_stream),
+    "snapshots": ("10,000 snapshots", 10**4, many_snapshots),
+}
+
+
+def grow(work: Path, case: str) -> list[Row]:
+    title, size, run_case = CASES[case]
+    tenth, whole = (run_case(fresh(work / str(part)), part) for part in (size // 10, size))
+    shutil.rmtree(work)
+    return [
+        {
+            "Work": title,
+            "Step": step,
+            "A tenth, s": tenth[step].seconds,
+            "Whole, s": cost.seconds,
+            "A tenth, peak MB": tenth[step].peak_mb,
+            "Whole, peak MB": cost.peak_mb,
+        }
+        for step, cost in whole.items()
+    ]
