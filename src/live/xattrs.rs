@@ -28,17 +28,13 @@ fn path(folder: BorrowedFd, name: &[u8]) -> Vec<u8> {
     }
 }
 
-/// Asks for the size and then the bytes, again if they grew in between.
+/// Tries a small buffer, then the largest that Linux fills. Given an empty one, rustix does not tell the size.
 fn fetch(call: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> rustix::io::Result<Vec<u8>> {
-    for _ in 0..8 {
-        let mut bytes = vec![0; call(&mut [])?];
-        match if bytes.is_empty() { Ok(0) } else { call(&mut bytes) } {
-            Err(Errno::RANGE) => continue,
-            length => bytes.truncate(length?),
-        }
-        return Ok(bytes);
+    let fetch_into = |buffer: &mut [u8]| call(buffer).map(|length| buffer[..length].to_vec());
+    match fetch_into(&mut [0; 256]) {
+        Err(Errno::RANGE) => fetch_into(&mut vec![0; 64 << 10]),
+        fetched => fetched,
     }
-    Err(Errno::RANGE)
 }
 
 impl Subject<'_> {
