@@ -17,9 +17,9 @@ pub use error::{Error, ErrorKind, Result};
 pub use live::Exclusions;
 pub use observer::{Event, Observer, Silent, Work};
 pub use ops::{
-    CheckOptions, CheckReport, CopyReport, Damage, Hurt, KeyInfo, LostFile, PruneOptions, PrunePlan,
-    PruneReport, RepairReport, RestoreOptions, RestoreReport, RestoreTarget, Revision, RewriteReport,
-    SnapshotOptions, SnapshotReport, Stats, StreamSource,
+    CheckOptions, CheckReport, CopyReport, Damage, ExportReport, Hurt, KeyInfo, LostFile, PruneOptions,
+    PrunePlan, PruneReport, RepairReport, RestoreOptions, RestoreReport, RestoreTarget, Revision,
+    RewriteReport, SnapshotOptions, SnapshotReport, Stats, StreamSource,
 };
 pub use repository::{Repository, SnapshotList};
 pub use store::{DeltaMode, InitOptions, OpenOptions, Password, Savings};

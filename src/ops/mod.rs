@@ -1,5 +1,6 @@
 //! The operations on a repository, each a method of [`Repository`](crate::Repository) in a module of its own.
 
+mod archive;
 mod check;
 mod copy;
 mod examine;
@@ -15,6 +16,7 @@ mod snapshot;
 mod stats;
 mod survey;
 
+pub use archive::ExportReport;
 pub use check::{CheckOptions, CheckReport, Damage};
 pub use copy::CopyReport;
 pub use keys::KeyInfo;

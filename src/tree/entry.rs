@@ -180,6 +180,16 @@ impl Entry {
         self.kind == other.kind && self.stream == other.stream
     }
 
+    /// What the names of one file in a snapshot have in common. Names that were read at different versions of it,
+    /// or whose inode was reused meanwhile, differ.
+    pub(crate) fn link_key(&self) -> Option<[u8; 32]> {
+        let mut record = self.link?.device.to_le_bytes().to_vec();
+        let file = Self::new(Vec::new(), self.kind.clone());
+        Self { inode: self.inode, modified: self.modified, stream: self.stream.clone(), ..file }
+            .encode(&mut record);
+        Some(blake3::hash(&record).into())
+    }
+
     /// A folder's listing; for anything else, an empty one.
     pub(crate) fn listing(&self) -> &Stream {
         if self.is_folder() { &self.stream } else { Stream::empty() }

@@ -1,4 +1,5 @@
 //! The integration tests, in one program so that they link once.
+mod archive;
 mod chunker;
 mod model;
 mod storage;
