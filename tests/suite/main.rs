@@ -1,6 +1,7 @@
 //! The integration tests, in one program so that they link once.
 mod archive;
 mod chunker;
+mod cli;
 mod model;
 mod storage;
 mod support;

@@ -26,8 +26,8 @@ pub struct Args {
     /// A series is stale when its newest snapshot is older than this
     #[arg(long, value_name = "DURATION", value_parser = values::duration)]
     max_age: Option<Span>,
-    /// Print metrics in the Prometheus text format
-    #[arg(long, conflicts_with = "json")]
+    /// Print metrics in the Prometheus text format instead
+    #[arg(long)]
     prometheus: bool,
     #[command(flatten)]
     narrow: Narrow,

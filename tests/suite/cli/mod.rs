@@ -1,0 +1,11 @@
+//! The program as its users meet it: wording, wiring, JSON fields and exit codes.
+
+mod automation;
+mod config;
+mod everyday;
+mod mistakes;
+mod passwords;
+mod process;
+mod retention;
+pub mod sandbox;
+mod sources;

@@ -1,0 +1,107 @@
+//! What a snapshot takes in and leaves out.
+
+use std::fs::{self, File};
+
+use super::sandbox::{DEFAULT_REPO, Exits, Sandbox, as_saved};
+
+fn stored(home: &Sandbox, words: &str) -> Vec<String> {
+    let entries = home.ok(&format!("ls -R --json {}", home.snapshot(words))).json();
+    let files = entries.iter().filter(|entry| entry["kind"] == "file");
+    files.map(|entry| entry["name"].as_str().unwrap().to_owned()).collect()
+}
+
+#[test]
+fn each_exclusion_flag_leaves_out_its_files() {
+    let home = Sandbox::new();
+    home.write("data/#draft#", "");
+    home.write("data/.gitignore", "a.txt\n");
+    home.write("data/cache/CACHEDIR.TAG", "Signature: 8a477f597d28d172789f06886806bc55");
+    home.write("data/cache/large", [0; 2000]);
+    let all = stored(&home, "data");
+    for (words, left_out) in [
+        ("--exclude #*#", "#draft#"),
+        ("--exclude ~/data/sub", "b.txt"),
+        ("--gitignore", "a.txt"),
+        ("--exclude-caches", "large"),
+        ("--exclude-if-present CACHEDIR.TAG", "large"),
+        ("--exclude-larger-than 1.5K", "large"),
+    ] {
+        let kept = stored(&home, &format!("data {words}"));
+        assert_eq!(Vec::from_iter(all.iter().filter(|name| !kept.contains(name))), [left_out], "{words}");
+    }
+}
+
+#[test]
+fn lists_may_be_saved_in_any_form() {
+    let home = Sandbox::new();
+    home.write("data/café", "");
+    let (patterns, paths) =
+        (as_saved("café\n# a.txt\nsub/\n"), as_saved("data/café\n# a note\n~/data/sub \n"));
+    for (patterns, paths) in patterns.into_iter().zip(paths) {
+        home.write("patterns", patterns);
+        home.write("paths", paths);
+        assert_eq!(stored(&home, "data --exclude-file patterns"), ["a.txt"]);
+        assert_eq!(stored(&home, "--files-from paths"), ["café", "b.txt"]);
+    }
+    home.write("paths", "data/a.txt\0data/sub\0");
+    home.fails(2, "snapshot --files-from paths").says("not text");
+    assert_eq!(stored(&home, "--files-from-raw paths"), ["a.txt", "b.txt"]);
+}
+
+#[test]
+fn a_missing_list_or_source_leaves_nothing_behind() {
+    let home = Sandbox::new();
+    for words in ["data --exclude-file gone", "data --files-from gone", "gone"] {
+        home.fails(1, &format!("snapshot {words}")).says("gone");
+    }
+    home.ok("snapshot data --dry-run").prints("data/a.txt").prints("nothing was stored");
+    assert!(!home.path(DEFAULT_REPO).exists());
+}
+
+#[test]
+fn one_missing_source_among_several_exits_with_3() {
+    let home = Sandbox::new();
+    home.fails(3, "snapshot data gone").says("gone").prints("1 path that could not be read");
+    home.ok("list -v").prints("incomplete").prints("/gone");
+    assert_eq!(home.ok("cat latest:data/a.txt").stdout, "alpha\n");
+}
+
+#[test]
+fn a_source_that_has_become_empty_needs_force() {
+    let home = Sandbox::new();
+    home.snapshot("data/sub");
+    fs::remove_file(home.path("data/sub/b.txt")).unwrap();
+    home.fails(1, "snapshot data/sub").says("--force");
+    assert_eq!(home.listed("files"), [1]);
+    home.ok("snapshot data/sub --force");
+}
+
+#[test]
+fn streams_become_files_beside_the_paths() {
+    let home = Sandbox::new();
+    let input = File::open(home.path("data/a.txt")).unwrap();
+    let commands = ["--command", "one=echo 1", "--command", "dumps/two=x=2; echo $x"];
+    home.command("snapshot data --stdin piped").args(commands).stdin(input).exits(0);
+    for (path, content) in
+        [("piped", "alpha\n"), ("one", "1\n"), ("dumps/two", "2\n"), ("data/a.txt", "alpha\n")]
+    {
+        assert_eq!(home.ok(&format!("cat latest:{path}")).stdout, content);
+    }
+    home.fails(2, "snapshot --stdin x --files-from -").says("only once");
+}
+
+#[test]
+fn a_command_that_fails_halfway_makes_no_snapshot() {
+    let home = Sandbox::new();
+    for (ending, why) in [("exit 2", "exited with status 2"), ("kill -KILL $$", "signal 9")] {
+        home.command("snapshot data --command").arg(format!("dump=echo half; {ending}")).exits(1).says(why);
+    }
+    assert!(home.listed("id").is_empty());
+}
+
+#[test]
+fn a_source_can_stand_for_another_path() {
+    let home = Sandbox::new();
+    home.snapshot("data --as-path /srv/real");
+    assert_eq!(home.ok("cat latest:/srv/real/a.txt").stdout, "alpha\n");
+}
