@@ -36,6 +36,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let patterns = lists::patterns(&args.exclude, &args.exclude_file)?;
+    lists::warn_of_code_page(&patterns, &context.out);
     let (out, repository) = (&context.out, context.open()?);
     let ids: Vec<_> =
         args.narrow.many(&repository, &args.snapshots)?.iter().map(|snapshot| snapshot.id).collect();

@@ -9,18 +9,19 @@ use jiff::ZonedDateTime;
 
 use crate::settings::{files, values};
 
+const HEADING: &str = "Choosing snapshots";
+
 /// `--host`, `--name` and `--tag`.
 #[derive(clap::Args)]
-#[command(next_help_heading = "Choosing snapshots")]
 pub struct Narrow {
     /// Only snapshots from this host
-    #[arg(short = 'H', long, value_parser = values::label)]
+    #[arg(short = 'H', long, value_parser = values::label, help_heading = HEADING)]
     host: Vec<String>,
     /// Only snapshots of the series with this name
-    #[arg(long, value_parser = values::label)]
+    #[arg(long, value_parser = values::label, help_heading = HEADING)]
     name: Vec<String>,
     /// Only snapshots with this tag; a,b asks for both
-    #[arg(long, value_parser = values::label)]
+    #[arg(long, value_parser = values::label, help_heading = HEADING)]
     tag: Vec<String>,
 }
 

@@ -5,9 +5,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use backup::Result;
-use backup::text::{MAX_TEXT_BYTES, lines};
+use backup::text::{MAX_TEXT_BYTES, escape, lines};
 
-use super::files;
+use super::{files, invalid};
+use crate::terminal::Output;
 
 /// One path a line. A line that names something is taken exactly; any other may be a comment, or be untidy.
 pub fn paths(list: &Path) -> Result<Vec<PathBuf>> {
@@ -43,6 +44,15 @@ pub fn patterns(given: &[OsString], lists: &[PathBuf]) -> Result<Vec<Vec<u8>>> {
         pattern => pattern.to_vec(),
     }));
     Ok(patterns.into_iter().map(expand_home).collect())
+}
+
+/// Bytes that are not UTF-8 may be meant, but more often an editor saved the list in a legacy code page.
+pub fn warn_of_code_page(patterns: &[Vec<u8>], out: &Output) {
+    if let Some(odd) = patterns.iter().find(|line| !line.starts_with(b"#") && str::from_utf8(line).is_err()) {
+        let message =
+            format!("the pattern '{}' is not UTF-8, and matches only those very bytes", escape(odd));
+        out.warn(&invalid(message).with_hint("if it comes from a file, save that as UTF-8"));
+    }
 }
 
 fn expand_home(pattern: Vec<u8>) -> Vec<u8> {

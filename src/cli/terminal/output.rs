@@ -26,7 +26,7 @@ pub struct Display {
     /// Print no progress, notes or summaries
     #[arg(short, long, global = true, overrides_with = "verbose")]
     quiet: bool,
-    /// Also name each file that is handled
+    /// Also name each file that is handled; twice for unchanged files too
     #[arg(short, long, global = true, action = clap::ArgAction::Count)]
     verbose: u8,
 }
@@ -271,6 +271,7 @@ impl Observer for Output {
             (Event::Stage(name), Some(progress)) => progress.begin(name),
             (Event::Total(work), Some(progress)) => progress.set_total(work),
             (Event::Advance(work), Some(progress)) => progress.advance(work),
+            (Event::Item { action: "unchanged", .. }, _) if self.display.verbose < 2 => {}
             (Event::Item { path, action }, _) if self.names_items.load(Ordering::Relaxed) => {
                 self.tell(&match self.display.json {
                     true => json_line("item", json!({"action": action, "path": escape(path)})),

@@ -12,9 +12,11 @@ use super::sandbox::{DEFAULT_REPO, Exits, Sandbox, noise};
 #[test]
 fn the_first_snapshot_needs_no_set_up() {
     let home = Sandbox::new();
-    home.ok("snapshot ~/data").says(DEFAULT_REPO).prints("2 files, 11 B (2 new, 0 changed)");
+    home.ok("snapshot ~/data").says(DEFAULT_REPO).prints("2 (2 new, 0 changed), 11 B");
     home.write("data/a.txt", "changed\n");
-    assert_eq!(home.ok("snapshot data").prints("(0 new, 1 changed)").stderr, "");
+    let second = home.ok("snapshot data -v");
+    second.prints("data/a.txt").prints("(0 new, 1 changed)");
+    assert!(second.stderr.is_empty() && !second.stdout.contains("b.txt"));
     home.ok("restore latest~1 out").prints("Restored 2 files, 11 B");
     assert_eq!([home.read("out/data/a.txt"), home.read("out/data/sub/b.txt")], ["alpha\n", "beta\n"]);
     home.ok("restore latest:data/sub part");

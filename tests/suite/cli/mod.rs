@@ -9,3 +9,4 @@ mod process;
 mod retention;
 pub mod sandbox;
 mod sources;
+mod terminal;

@@ -43,6 +43,8 @@ fn lists_may_be_saved_in_any_form() {
         assert_eq!(stored(&home, "data --exclude-file patterns"), ["a.txt"]);
         assert_eq!(stored(&home, "--files-from paths"), ["café", "b.txt"]);
     }
+    home.write("patterns", b"caf\xe9");
+    home.ok("snapshot data --exclude-file patterns").says("is not UTF-8");
     home.write("paths", "data/a.txt\0data/sub\0");
     home.fails(2, "snapshot --files-from paths").says("not text");
     assert_eq!(stored(&home, "--files-from-raw paths"), ["a.txt", "b.txt"]);

@@ -99,7 +99,7 @@ impl Run<'_> {
     fn take_snapshot(&mut self, job: &Job) -> Option<(Opener, Repository)> {
         let take = || {
             // Read only now, since a hook may have written the lists or mounted the repository.
-            let mut options = job.snapshot.options(&job.paths)?;
+            let mut options = job.snapshot.options(&job.paths, &self.context.out)?;
             options.dry_run = self.dry_run;
             let mut opener = self.context.opener()?;
             opener.options.append_only = job.snapshot.append_only;

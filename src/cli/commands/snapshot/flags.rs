@@ -8,6 +8,7 @@ use backup::{Chunker, DeltaMode, Result, SnapshotOptions};
 
 use super::command::command_stream;
 use crate::settings::{lists, values};
+use crate::terminal::Output;
 
 #[derive(clap::Args)]
 #[group(id = "snapshot")]
@@ -67,7 +68,7 @@ pub struct Flags {
 
 impl Flags {
     /// Reads the lists that the flags name, and starts nothing.
-    pub fn options(&self, paths: &[PathBuf]) -> Result<SnapshotOptions> {
+    pub fn options(&self, paths: &[PathBuf], out: &Output) -> Result<SnapshotOptions> {
         let mut options = SnapshotOptions::new(paths);
         for list in &self.files_from {
             options.paths.extend(lists::paths(list)?);
@@ -89,6 +90,7 @@ impl Flags {
         };
         let exclusions = &mut options.exclusions;
         exclusions.patterns = lists::patterns(&self.exclude, &self.exclude_file)?;
+        lists::warn_of_code_page(&exclusions.patterns, out);
         exclusions.caches = self.exclude_caches;
         exclusions.if_present = self.exclude_if_present.iter().cloned().map(OsString::into_vec).collect();
         exclusions.larger_than = self.exclude_larger_than;

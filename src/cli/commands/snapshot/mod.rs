@@ -53,7 +53,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     refuse_shared_input(&args, context)?;
     // A folder may really be called ~, and then `backup snapshot *` must not take the home folder instead.
     let located = |path: &PathBuf| if path.exists() { Ok(path.clone()) } else { files::expand_home(path) };
-    let mut options = args.flags.options(&args.paths.iter().map(located).collect::<Result<Vec<_>>>()?)?;
+    let mut options =
+        args.flags.options(&args.paths.iter().map(located).collect::<Result<Vec<_>>>()?, &context.out)?;
     options.streams.extend(args.stdin.map(|name| StreamSource::new(name, io::stdin())));
     (options.time, options.force, options.dry_run) = (args.time, args.force, args.dry_run);
     let mut opener = context.opener()?;
@@ -133,8 +134,9 @@ fn describe(report: &SnapshotReport, dry_run: bool) -> String {
     let [new, changed] = [report.new_files, report.changed_files].map(format::number);
     let saved = format::savings(&report.savings).map(|(how, bytes)| format!("{how} {}", format_size(bytes)));
     let mut text = format!(
-        "  Files:    {} ({new} new, {changed} changed)\n  {} {}\n  Saved by: {}",
-        format::files(totals.files, totals.bytes),
+        "  Files:    {} ({new} new, {changed} changed), {}\n  {} {}\n  Saved by: {}",
+        format::number(totals.files),
+        format_size(totals.bytes),
         if dry_run { "To add:  " } else { "Added:   " },
         format_size(report.savings.stored()),
         saved.join(", "),
