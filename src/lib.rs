@@ -11,6 +11,7 @@ pub mod storage;
 mod store;
 pub mod text;
 mod tree;
+mod uncached;
 
 pub use chunker::{Chunker, Chunks};
 pub use error::{Error, ErrorKind, Result};

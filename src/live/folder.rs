@@ -147,7 +147,7 @@ pub(crate) fn open_quietly(folder: BorrowedFd, name: &[u8], flags: OFlags) -> io
 /// The names in a folder, packed tightly, since there may be millions.
 #[derive(Default)]
 pub(crate) struct Names {
-    /// Each name ends with a zero byte.
+    /// Each name after its length, which takes two bytes.
     bytes: Vec<u8>,
     starts: Vec<usize>,
 }
@@ -169,13 +169,13 @@ impl Names {
     }
 
     fn name_at(bytes: &[u8], start: usize) -> &[u8] {
-        std::ffi::CStr::from_bytes_until_nul(&bytes[start..]).map_or(&[], |name| name.to_bytes())
+        &bytes[start + 2..][..usize::from(u16::from_le_bytes([bytes[start], bytes[start + 1]]))]
     }
 
     pub fn push(&mut self, name: &[u8]) {
         self.starts.push(self.bytes.len());
+        self.bytes.extend(u16::try_from(name.len()).expect("no file system has longer names").to_le_bytes());
         self.bytes.extend_from_slice(name);
-        self.bytes.push(0);
     }
 
     pub fn sort(&mut self) {

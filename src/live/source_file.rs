@@ -1,19 +1,17 @@
 //! Reads a live file without disturbing it or the page cache, and skips its holes.
 
-use std::io::{self, IoSliceMut};
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use rustix::fs::{Advice, OFlags, SeekFrom};
-use rustix::io::{Errno, ReadWriteFlags};
+use rustix::io::Errno;
 
 use super::folder::open_quietly;
 use super::status::Status;
 use crate::tree::segment::{Got, Input};
 
-/// Pages that the read had to fetch are dropped again, and those that were cached stay. Since Linux 6.14.
-const DONT_CACHE: ReadWriteFlags = ReadWriteFlags::from_bits_retain(libc::RWF_DONTCACHE as u32);
-/// The last device that did not know [`DONT_CACHE`], which saves asking for each of its files.
+/// The last device that cannot be read without caching, which saves asking for each of its files.
 static ALWAYS_CACHES: AtomicU64 = AtomicU64::new(u64::MAX);
 /// How far beyond its stated size a file is read: far enough for those in `/proc`, and never for ever.
 const OVERRUN: u64 = 16 << 20;
@@ -63,11 +61,9 @@ impl SourceFile {
     fn read(&self, buffer: &mut [u8]) -> rustix::io::Result<usize> {
         let device = self.status.identity.device;
         if ALWAYS_CACHES.load(Ordering::Relaxed) != device {
-            match rustix::io::preadv2(&self.file, &mut [IoSliceMut::new(buffer)], self.offset, DONT_CACHE) {
-                Err(Errno::NOTSUP | Errno::NOSYS | Errno::INVAL | Errno::PERM) => {
-                    ALWAYS_CACHES.store(device, Ordering::Relaxed)
-                }
-                read => return read,
+            match crate::uncached::try_read_at(self.file.as_fd(), buffer, self.offset) {
+                None => ALWAYS_CACHES.store(device, Ordering::Relaxed),
+                Some(read) => return read,
             }
         }
         if self.offset == 0 {

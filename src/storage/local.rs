@@ -1,7 +1,7 @@
 //! Storage in a folder of a mounted file system.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -12,6 +12,7 @@ use walkdir::WalkDir;
 use super::{Hold, Listed, Storage};
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::text::escape_path;
+use crate::uncached;
 
 /// Files are written here, then renamed into place.
 pub(super) const UNFINISHED: &str = "tmp";
@@ -55,11 +56,10 @@ impl LocalStorage {
         let beside = if bytes.is_empty() { path.parent().unwrap_or(&self.root) } else { &unfinished };
         create_folder(beside)?;
         let prefix = format!(".{}-", crate::storage::kernel_id().unwrap_or("unknown"));
-        let mut file = tempfile::Builder::new().prefix(&prefix).rand_bytes(12).tempfile_in(beside)?;
+        let file = tempfile::Builder::new().prefix(&prefix).rand_bytes(12).tempfile_in(beside)?;
         let locked = file.as_file().try_lock().is_ok();
-        file.as_file_mut().write_all(bytes)?;
         if !bytes.is_empty() {
-            file.as_file().sync_all()?;
+            uncached::write_durably(file.as_file(), bytes)?;
         }
         Ok((file.persist(path)?, locked))
     }
@@ -133,13 +133,10 @@ impl Storage for LocalStorage {
 
     fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
         let read = || {
-            let mut file = File::open(self.root.join(name))
+            let file = File::open(self.root.join(name))
                 .map_err(|error| if is_absent(&error) { io::Error::from(Errno::NOENT) } else { error })?;
             let length = file.metadata()?.len().saturating_sub(offset).min(length as u64);
-            let mut bytes = Vec::with_capacity(length as usize);
-            file.seek(SeekFrom::Start(offset))?;
-            file.take(length).read_to_end(&mut bytes)?;
-            Ok(bytes)
+            uncached::read_range(&file, offset, length as usize)
         };
         read().map_err(|cause| self.failed("read", name, cause))
     }

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 
 use bytes::Bytes;
 use zstd::bulk::{Compressor, Decompressor};
+use zstd::zstd_safe::CParameter;
 
 use super::keys::{Keys, Purpose};
 use super::pack::{Form, Item};
@@ -18,14 +19,49 @@ pub(crate) const MAX_RECORD: usize = MAX_CONTENT + 64;
 const RAW: u8 = 0;
 const ZSTD: u8 = 1;
 
+/// The default level, with tables half the size and longer matches: about 2% larger and 11% quicker.
+const QUICK_LEVEL: i32 = 3;
+const QUICK_PARAMETERS: [CParameter; 3] =
+    [CParameter::HashLog(16), CParameter::ChainLog(15), CParameter::MinMatch(6)];
+/// While blocks do not compress and look like noise, zstd still tries one in this many.
+const RETRY_EVERY: u32 = 8;
+
+/// Whether samples from all over `content` have bytes as evenly spread as random ones.
+fn looks_like_noise(content: &[u8]) -> bool {
+    const SAMPLE: usize = 512;
+    // Random bytes give about 511 equal pairs, give or take 23.
+    const MOST_PAIRS: u32 = 640;
+    content.chunks_exact(32 << 10).all(|stretch| {
+        let mut seen = [0_u16; 256];
+        let count = |pairs, byte: &u8| {
+            seen[usize::from(*byte)] += 1;
+            pairs + u32::from(seen[usize::from(*byte)]) - 1
+        };
+        stretch[..SAMPLE].iter().fold(0, count) <= MOST_PAIRS
+    })
+}
+
 /// Compresses and seals.
-pub(crate) struct Encoder(Option<Compressor<'static>>);
+pub(crate) struct Encoder {
+    compressor: Option<Compressor<'static>>,
+    /// How many large blocks in a row have been stored raw.
+    raw_streak: u32,
+}
 
 impl Encoder {
     /// Level 0 stores everything raw.
     pub fn new(level: i32) -> Result<Self> {
-        let compressor = (level != 0).then(|| Compressor::new(level)).transpose();
-        compressor.map(Self).doing(|| "cannot start zstd")
+        let start = || {
+            let mut compressor = Compressor::new(level)?;
+            for parameter in QUICK_PARAMETERS.into_iter().filter(|_| level == QUICK_LEVEL) {
+                compressor.set_parameter(parameter)?;
+            }
+            Ok::<_, std::io::Error>(compressor)
+        };
+        Ok(Self {
+            compressor: (level != 0).then(start).transpose().doing(|| "cannot start zstd")?,
+            raw_streak: 0,
+        })
     }
 
     /// Replaces `record` with the sealed form of `content`.
@@ -40,12 +76,20 @@ impl Encoder {
         record.clear();
         record.reserve(start + zstd::zstd_safe::compress_bound(content.len()) + 16);
         record.resize(start, ZSTD);
-        if let Some(compressor) = &mut self.0 {
+        let is_large = content.len() >= 1 << 20;
+        let is_hopeless =
+            is_large && !self.raw_streak.is_multiple_of(RETRY_EVERY) && looks_like_noise(content);
+        let mut is_raw = true;
+        if let Some(compressor) = self.compressor.as_mut().filter(|_| !is_hopeless) {
             let mut rest = std::io::Cursor::new(&mut *record);
             rest.set_position(start as u64);
-            compressor.compress_to_buffer(content, &mut rest).doing(|| "cannot compress")?;
+            is_raw = compressor.compress_to_buffer(content, &mut rest).doing(|| "cannot compress")?
+                >= content.len();
         }
-        if self.0.is_none() || record.len() - start >= content.len() {
+        if is_large {
+            self.raw_streak = if is_raw { self.raw_streak.wrapping_add(1) } else { 0 };
+        }
+        if is_raw {
             record.truncate(start - 1);
             record.push(RAW);
             record.extend_from_slice(content);
@@ -195,6 +239,20 @@ mod tests {
             let items = split(&decode(&keys, Purpose::Block, scratch.record.clone()).unwrap()).unwrap();
             assert_eq!(items.iter().map(|(bytes, _)| &bytes[..]).collect::<Vec<_>>(), chunks);
         }
+    }
+
+    #[test]
+    fn text_amid_noise_is_still_compressed() {
+        let (keys, mut encoder, mut record) = (Keys::plain(), Encoder::new(3).unwrap(), Vec::new());
+        let mut content = vec![0; 1 << 20];
+        fastrand::Rng::with_seed(8).fill(&mut content);
+        assert!(looks_like_noise(&content));
+        encoder.encode(&keys, Purpose::Block, &content, &mut record).unwrap();
+        assert!(record.len() > content.len());
+        content[500_000..][..40_000].copy_from_slice(&b"some words".repeat(4000));
+        encoder.encode(&keys, Purpose::Block, &content, &mut record).unwrap();
+        assert!(record.len() < content.len() - 35_000);
+        assert!(decode(&keys, Purpose::Block, record).unwrap() == content);
     }
 
     #[test]

@@ -6,6 +6,7 @@ use super::keys::{Keys, Purpose, random};
 use super::wire::{Fields, Put};
 use super::{ChunkId, MAX_CHUNK};
 use crate::error::Result;
+use crate::uncached::AlignedBytes;
 
 /// A reader refuses a pack with more chunks.
 pub(crate) const MAX_ITEMS: usize = 1 << 17;
@@ -226,13 +227,13 @@ impl Trailer {
 
 /// A pack being filled.
 pub(crate) struct PackBuilder {
-    file: Vec<u8>,
+    file: AlignedBytes,
     trailer: Trailer,
     count: usize,
 }
 
 impl PackBuilder {
-    pub fn new(kind: Kind, mut buffer: Vec<u8>) -> Self {
+    pub fn new(kind: Kind, mut buffer: AlignedBytes) -> Self {
         buffer.clear();
         Self { file: buffer, trailer: Trailer { kind, blocks: Vec::new() }, count: 0 }
     }
@@ -252,11 +253,11 @@ impl PackBuilder {
     }
 
     /// The whole file, with a trailer that has been read back.
-    pub fn finish(mut self, keys: &Keys) -> Result<(Vec<u8>, Trailer)> {
+    pub fn finish(mut self, keys: &Keys) -> Result<(AlignedBytes, Trailer)> {
         let mut record = Vec::new();
         Encoder::new(1)?.encode(keys, Purpose::Trailer, &self.trailer.encode()?, &mut record)?;
         self.file.extend_from_slice(&record);
-        self.file.extend((record.len() as u32).to_le_bytes());
+        self.file.extend_from_slice(&(record.len() as u32).to_le_bytes());
         match Trailer::of_file(keys, &self.file) {
             Ok(trailer) if trailer == self.trailer => Ok((self.file, trailer)),
             _ => Err(block::miscomputed("a pack's trailer")),

@@ -12,6 +12,7 @@ use super::pack::{Item, Kind, PackBuilder};
 use super::{ChunkId, PackId, Store};
 use crate::error::Result;
 use crate::storage::Distance;
+use crate::uncached::AlignedBytes;
 
 /// Blocks aim at this size. Larger ones compress better, and cost more to read one chunk from.
 const BLOCK_SIZE: usize = 2 << 20;
@@ -76,7 +77,7 @@ struct Shared {
     dry_run: bool,
     /// Chunks that a thread has undertaken to store, and that the index does not have yet.
     pending: Mutex<HashSet<ChunkId>>,
-    buffers: Mutex<Vec<Vec<u8>>>,
+    buffers: Mutex<Vec<AlignedBytes>>,
     written: Mutex<Written>,
     outcome: Mutex<Result<()>>,
 }
@@ -159,7 +160,7 @@ impl Writer {
         let pack = open.get_or_insert_with(|| {
             let reused = if kind == Kind::Data { self.shared.buffers.lock().pop() } else { None };
             let room = self.pack_size(kind) + 2 * self.block_size();
-            PackBuilder::new(kind, reused.unwrap_or_else(|| Vec::with_capacity(room)))
+            PackBuilder::new(kind, reused.unwrap_or_else(|| AlignedBytes::with_capacity(room)))
         });
         pack.push(record, items);
         if pack.len() + record.len() / 2 >= self.pack_size(kind) || pack.count() >= PACK_ITEMS {

@@ -76,6 +76,7 @@ pub(super) struct OpenFile {
     pub entry: Entry,
     destination: Destination,
     progress: Mutex<Progress>,
+    turn: Mutex<()>,
     /// Set once it is whole under its name, for its other names to link to.
     is_whole: Option<Arc<AtomicBool>>,
 }
@@ -97,6 +98,7 @@ impl OpenFile {
             entry,
             destination,
             progress: Mutex::new(Progress { pending: 1, ..Progress::default() }),
+            turn: Mutex::default(),
             is_whole,
         })
     }
@@ -202,7 +204,7 @@ impl OpenFile {
         let (mut run, mut start, mut end) = (Vec::new(), 0, 0);
         for piece in pieces {
             if piece.offset != end || (end - start) as usize >= WRITE_BYTES || run.len() >= WRITE_PIECES {
-                write_run(file, start, &mut run)?;
+                self.write_run(file, start, &mut run)?;
                 start = piece.offset;
                 context.check()?;
             }
@@ -213,7 +215,13 @@ impl OpenFile {
             })?);
             end = piece.offset + piece.length;
         }
-        write_run(file, start, &mut run)
+        self.write_run(file, start, &mut run)
+    }
+
+    fn write_run(&self, file: BorrowedFd, offset: u64, run: &mut Vec<Bytes>) -> Result<()> {
+        // The kernel lets one thread at a time write to a file, and the others would spin waiting for it.
+        let _turn = (!run.is_empty()).then(|| self.turn.lock());
+        write_run(file, offset, run)
     }
 }
 
@@ -233,7 +241,7 @@ fn write_run(file: BorrowedFd, mut offset: u64, run: &mut Vec<Bytes>) -> Result<
     let mut slices: Vec<_> = run.iter().map(|bytes| IoSlice::new(bytes)).collect();
     let mut rest = &mut slices[..];
     while !rest.is_empty() {
-        let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(file, rest, offset))
+        let written = rustix::io::retry_on_intr(|| crate::uncached::write_at(file, rest, offset))
             .doing(|| "cannot write it")?;
         if written == 0 {
             return Err(Error::io("cannot write it", io::ErrorKind::WriteZero));

@@ -212,7 +212,9 @@ impl Repository {
         context.observer.stage("Restoring", total.0, total.1);
         std::thread::scope(|scope| {
             let (jobs, waiting) = crossbeam_channel::unbounded();
-            for waiting in std::iter::repeat_n(waiting, self.vault.readers()) {
+            // Some more than there are cores, since they wait for the disk and for each other.
+            let workers = self.vault.readers().max(self.vault.threads + self.vault.threads.min(4) / 2);
+            for waiting in std::iter::repeat_n(waiting, workers) {
                 scope.spawn(|| file::work(&context, waiting));
             }
             if let Err(error) = plan::Planner::new(&context, jobs).run(&start, &names[skipped..]) {

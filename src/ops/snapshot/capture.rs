@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{SnapshotOptions, guard, own_folders};
+use super::{SnapshotOptions, guard, own_folders, witness};
 use crate::error::{Error, Result};
 use crate::live::accounts::Accounts;
 use crate::live::describe;
@@ -57,6 +57,8 @@ pub(super) struct Capture<'a> {
     now: FileTime,
     /// When the parent began to read.
     parent_started: Option<FileTime>,
+    /// All the parent's chunks are known to be there.
+    parent_is_whole: bool,
     accounts: Accounts,
     links: Mutex<LruCache<(u64, u64), Entry>>,
     spare_segments: Mutex<Vec<Segment>>,
@@ -68,7 +70,7 @@ impl<'a> Capture<'a> {
         chunker: Chunker,
         options: &'a SnapshotOptions,
         snapshot: &Snapshot,
-        parent_started: Option<Timestamp>,
+        parent: Option<&Snapshot>,
     ) -> Self {
         Self {
             writer,
@@ -80,7 +82,8 @@ impl<'a> Capture<'a> {
             root: snapshot.root_bytes().to_vec(),
             time: snapshot.time.into(),
             now: Timestamp::now().into(),
-            parent_started: parent_started.filter(|_| !options.force).map(Into::into),
+            parent_started: parent.filter(|_| !options.force).map(|parent| parent.started.into()),
+            parent_is_whole: parent.is_some_and(|parent| witness::vouches_for(writer.store(), parent)),
             accounts: Accounts::default(),
             links: Mutex::new(LruCache::sparse(LINKS)),
             spare_segments: Mutex::default(),
@@ -227,6 +230,13 @@ impl<'a> Capture<'a> {
             self.parent_started.is_some_and(|started| describe::is_unchanged(&status, old, started, self.now))
         };
         let old = match old {
+            Some(old) if self.parent_is_whole && is_unchanged(&old) => {
+                return sink.feed.step(Step::Add {
+                    entry: with_content_of(name, old),
+                    change: Change::Unchanged,
+                    flaw: None,
+                });
+            }
             Some(old) if is_unchanged(&old) => {
                 // Looking its chunks up is some work too.
                 return sink.feed.task(status.size / 64, move |worker| {

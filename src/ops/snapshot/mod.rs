@@ -2,6 +2,7 @@
 
 mod capture;
 mod guard;
+mod witness;
 
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
@@ -178,6 +179,7 @@ impl Repository {
         let store =
             session.as_ref().map_or_else(|| Store::open(vault), |session| Ok(session.store.clone()))?;
 
+        let stamp = store.stamp();
         let records = Records::read_cached(vault)?;
         let series = || {
             records.current().filter(|other| (&other.host, &other.name) == (&snapshot.host, &snapshot.name))
@@ -194,18 +196,9 @@ impl Repository {
         let mut compared = parent.clone();
         for _ in 0..ATTEMPTS {
             let writer = Writer::new(&store, options.deltas, options.dry_run);
-            let previous = compared
-                .as_ref()
-                .map(|parent| Ok::<_, Error>((previous_top(&store, parent, &sources)?, parent.started)))
-                .transpose()?;
-            let capture = Capture::new(
-                &writer,
-                vault.keyed(&chunker),
-                &options,
-                &snapshot,
-                previous.as_ref().map(|(_, started)| *started),
-            );
-            let top = previous.map(|(top, _)| top);
+            let top = compared.as_ref().map(|parent| previous_top(&store, parent, &sources)).transpose()?;
+            let capture =
+                Capture::new(&writer, vault.keyed(&chunker), &options, &snapshot, compared.as_ref());
             let mut built = self.counting(&sources, &options.exclusions, top.as_ref(), || {
                 capture.run(&sources, top.as_ref(), &mut readers)
             })?;
@@ -219,6 +212,9 @@ impl Repository {
             snapshot.totals.added_bytes = savings.stored();
             guard::refuse_emptied_snapshot(&snapshot, &earlier)?;
             if let Some(record) = session.as_mut().map_or(Ok(Some(0)), |session| session.commit(&snapshot))? {
+                if !options.dry_run && store.stamp() == stamp {
+                    witness::write(&store, &snapshot);
+                }
                 savings =
                     Savings { bytes: snapshot.totals.bytes, overhead: savings.overhead + record, ..savings };
                 let [new_files, changed_files, unchanged_files] =
@@ -234,7 +230,8 @@ impl Repository {
                 });
             }
             if !readers.is_empty() {
-                return Err(Error::new(crate::ErrorKind::Unavailable, "data that the snapshot relies on was lost while it ran, and a stream cannot be read twice")
+                let message = "data that the snapshot relies on was lost, and a stream cannot be read twice";
+                return Err(Error::new(crate::ErrorKind::Unavailable, message)
                     .with_hint("no snapshot was made; run the command again"));
             }
             // Only the files whose chunks are gone are read again.
