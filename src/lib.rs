@@ -18,6 +18,10 @@ pub use error::{Error, ErrorKind, Result};
 pub use live::Exclusions;
 pub use observer::{Event, Observer, Silent, Work};
 pub use ops::{
+    Change, DiffOptions, DiffReport, Difference, FindOptions, FindReport, History, Match, Patch, Usage,
+    UsageReport, Version,
+};
+pub use ops::{
     CheckOptions, CheckReport, CopyReport, Damage, ExportReport, Hurt, KeyInfo, LostFile, PruneOptions,
     PrunePlan, PruneReport, RepairReport, RestoreOptions, RestoreReport, RestoreTarget, Revision,
     RewriteReport, SnapshotOptions, SnapshotReport, Stats, StreamSource,

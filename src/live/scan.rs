@@ -130,6 +130,13 @@ impl<'a> Scan<'a> {
         &self.path
     }
 
+    /// Passes over what the folder just entered holds.
+    pub fn skip_folder(&mut self) {
+        if let Some(level) = self.levels.last_mut() {
+            level.names = Names::default();
+        }
+    }
+
     /// Opens a level for a folder, and gives its attributes if it is taken whole.
     fn enter(&mut self, folder: Option<Arc<Folder>>, node: Option<&'a Node>, device: u64) -> Xattrs {
         let listed = folder.as_ref().map(|folder| self.list(folder)).transpose();

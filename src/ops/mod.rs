@@ -1,6 +1,7 @@
 //! The operations on a repository, each a method of [`Repository`](crate::Repository) in a module of its own.
 
 mod archive;
+mod browse;
 mod check;
 mod copy;
 mod examine;
@@ -17,6 +18,10 @@ mod stats;
 mod survey;
 
 pub use archive::ExportReport;
+pub use browse::{
+    Change, DiffOptions, DiffReport, Difference, FindOptions, FindReport, History, Match, Patch, Usage,
+    UsageReport, Version,
+};
 pub use check::{CheckOptions, CheckReport, Damage};
 pub use copy::CopyReport;
 pub use keys::KeyInfo;

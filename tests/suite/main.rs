@@ -1,5 +1,6 @@
 //! The integration tests, in one program so that they link once.
 mod archive;
+mod browsing;
 mod chunker;
 mod cli;
 mod model;

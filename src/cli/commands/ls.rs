@@ -73,7 +73,7 @@ fn show(entry: &Entry, path: &[u8], args: &Args, out: &Output) -> Result<()> {
 /// The JSON fields of an entry.
 pub fn fields(entry: &Entry, path: &[u8]) -> Value {
     let mut fields = json!({
-        "path": escape(path), "name": escape(&entry.name), "kind": kind(entry).1, "size": entry.size(),
+        "path": escape(path), "name": escape(&entry.name), "kind": kind(&entry.kind).1, "size": entry.size(),
         "mode": entry.mode, "mtime": entry.modified.timestamp(),
         "uid": entry.uid, "gid": entry.gid, "user": entry.user, "group": entry.group,
     });
@@ -84,8 +84,8 @@ pub fn fields(entry: &Entry, path: &[u8]) -> Value {
 }
 
 /// The letter that `ls -l` uses, and a word.
-fn kind(entry: &Entry) -> (char, &'static str) {
-    match entry.kind {
+pub fn kind(kind: &EntryKind) -> (char, &'static str) {
+    match kind {
         EntryKind::File => ('-', "file"),
         EntryKind::Folder => ('d', "folder"),
         EntryKind::Symlink(_) => ('l', "symlink"),
@@ -97,8 +97,8 @@ fn kind(entry: &Entry) -> (char, &'static str) {
 }
 
 /// `drwxr-sr-x`.
-fn permissions(entry: &Entry) -> String {
-    let mut text = String::from(kind(entry).0);
+pub fn permissions(entry: &Entry) -> String {
+    let mut text = String::from(kind(&entry.kind).0);
     for (shift, special_bit, special) in [(6, 0o4000, 's'), (3, 0o2000, 's'), (0, 0o1000, 't')] {
         let has = |bit: u32| (entry.mode >> shift) & bit != 0;
         text.push(if has(4) { 'r' } else { '-' });

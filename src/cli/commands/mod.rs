@@ -8,6 +8,10 @@ mod check;
 mod chunk;
 mod completions;
 mod copy;
+mod diff;
+mod du;
+mod find;
+mod history;
 mod init;
 mod key;
 mod list;
@@ -58,6 +62,10 @@ commands! {
     List => list,
     Ls => ls,
     Cat => cat,
+    Find => find,
+    History => history,
+    Diff => diff,
+    Du => du,
     Stats => stats,
     Restore => restore,
     Prune => prune,

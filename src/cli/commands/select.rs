@@ -72,17 +72,30 @@ pub struct Found {
 
 impl Target {
     pub fn find(&self, repository: &Repository) -> Result<Found> {
-        let target = SnapshotPath::parse(self.snapshot.as_encoded_bytes())?;
-        let snapshots = repository.snapshots()?.snapshots;
-        let snapshot =
-            target.selector.resolve(&snapshots, &self.narrow.filter(), &ZonedDateTime::now())?.clone();
+        self.narrow.find(repository, &repository.snapshots()?.snapshots, &self.snapshot)
+    }
+}
+
+/// The paths that the text after `SNAP:` may mean, in the order to try them.
+pub fn spellings(target: &SnapshotPath) -> Vec<Vec<u8>> {
+    let mut spellings = target.spellings();
+    // The shell leaves a ~ after a colon alone.
+    let at_home = files::expand_home(OsStr::from_bytes(&target.path).as_ref());
+    spellings.extend(
+        at_home.map(|path| path.into_os_string().into_vec()).ok().filter(|path| *path != target.path),
+    );
+    spellings
+}
+
+impl Narrow {
+    /// What `SNAP[:PATH]` names.
+    pub fn find(&self, repository: &Repository, snapshots: &[Snapshot], target: &OsStr) -> Result<Found> {
+        let target = SnapshotPath::parse(target.as_encoded_bytes())?;
+        let snapshot = target.selector.resolve(snapshots, &self.filter(), &ZonedDateTime::now())?.clone();
         let browser = repository.browse()?;
         let look_up = |path: &[u8]| Ok((browser.lookup(&snapshot, path)?, snapshot.relative_path(path)));
         let mut found: Result<_> = look_up(&target.path);
-        // The shell leaves a ~ after a colon alone.
-        let at_home = files::expand_home(OsStr::from_bytes(&target.path).as_ref())
-            .map(|path| path.into_os_string().into_vec());
-        for other in target.spellings().into_iter().chain(at_home).filter(|other| *other != target.path) {
+        for other in spellings(&target).into_iter().skip(1) {
             if found.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
                 found = look_up(&other).or(found);
             }

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use backup::{Chunker, DeltaMode, Result, SnapshotOptions};
+use backup::{Chunker, DeltaMode, Exclusions, Result, SnapshotOptions};
 
 use super::command::command_stream;
 use crate::settings::{lists, values};
@@ -34,27 +34,8 @@ pub struct Flags {
     /// Record the one source as if it were at this path, such as the origin of a mounted file system snapshot
     #[arg(long, value_name = "PATH", value_parser = values::path())]
     pub as_path: Option<PathBuf>,
-    /// Leave out what matches a pattern, in gitignore syntax
-    #[arg(short, long, value_name = "GLOB")]
-    pub exclude: Vec<OsString>,
-    /// Read patterns from a file, one a line
-    #[arg(long, value_name = "FILE", value_parser = values::path())]
-    pub exclude_file: Vec<PathBuf>,
-    /// Leave out the content of folders marked with CACHEDIR.TAG
-    #[arg(long)]
-    pub exclude_caches: bool,
-    /// Leave out the content of folders that hold a file of this name
-    #[arg(long, value_name = "NAME")]
-    pub exclude_if_present: Vec<OsString>,
-    /// Leave out files larger than this
-    #[arg(long, value_name = "SIZE", value_parser = values::size)]
-    pub exclude_larger_than: Option<u64>,
-    /// Honour .gitignore files, as well as .backupignore files
-    #[arg(long)]
-    pub gitignore: bool,
-    /// Do not enter other file systems
-    #[arg(short = 'x', long)]
-    pub one_file_system: bool,
+    #[command(flatten)]
+    pub excludes: Excludes,
     /// NAME[:key=value,…] [default: the repository's]
     #[arg(long, value_name = "SPEC", value_parser = values::parsed::<Chunker>)]
     pub chunker: Option<Chunker>,
@@ -88,7 +69,40 @@ impl Flags {
             Delta::Always => DeltaMode::Always,
             Delta::Never => DeltaMode::Never,
         };
-        let exclusions = &mut options.exclusions;
+        options.exclusions = self.excludes.exclusions(out)?;
+        Ok(options)
+    }
+}
+
+// The flags that leave files out, which `diff` needs too.
+#[derive(clap::Args)]
+pub struct Excludes {
+    /// Leave out what matches a pattern, in gitignore syntax
+    #[arg(short, long, value_name = "GLOB")]
+    pub exclude: Vec<OsString>,
+    /// Read patterns from a file, one a line
+    #[arg(long, value_name = "FILE", value_parser = values::path())]
+    pub exclude_file: Vec<PathBuf>,
+    /// Leave out the content of folders marked with CACHEDIR.TAG
+    #[arg(long)]
+    pub exclude_caches: bool,
+    /// Leave out the content of folders that hold a file of this name
+    #[arg(long, value_name = "NAME")]
+    pub exclude_if_present: Vec<OsString>,
+    /// Leave out files larger than this
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    pub exclude_larger_than: Option<u64>,
+    /// Honour .gitignore files, as well as .backupignore files
+    #[arg(long)]
+    pub gitignore: bool,
+    /// Do not enter other file systems
+    #[arg(short = 'x', long)]
+    pub one_file_system: bool,
+}
+
+impl Excludes {
+    pub fn exclusions(&self, out: &Output) -> Result<Exclusions> {
+        let mut exclusions = Exclusions::default();
         exclusions.patterns = lists::patterns(&self.exclude, &self.exclude_file)?;
         lists::warn_of_code_page(&exclusions.patterns, out);
         exclusions.caches = self.exclude_caches;
@@ -96,7 +110,7 @@ impl Flags {
         exclusions.larger_than = self.exclude_larger_than;
         exclusions.gitignore = self.gitignore;
         exclusions.one_file_system = self.one_file_system;
-        Ok(options)
+        Ok(exclusions)
     }
 }
 

@@ -13,7 +13,7 @@ use backup::text::format_size;
 use backup::{InitOptions, Repository, Result, Snapshot, SnapshotOptions, SnapshotReport, StreamSource};
 use jiff::Timestamp;
 
-pub use flags::Flags;
+pub use flags::{Excludes, Flags};
 
 use super::{init, list, stats};
 use crate::context::Context;
@@ -70,8 +70,9 @@ fn refuse_shared_input(args: &Args, context: &Context) -> Result<()> {
         Some(PasswordSource::File(path)) => Some(path),
         _ => None,
     };
-    let lists =
-        [&args.flags.files_from, &args.flags.files_from_raw, &args.flags.exclude_file].into_iter().flatten();
+    let lists = [&args.flags.files_from, &args.flags.files_from_raw, &args.flags.excludes.exclude_file]
+        .into_iter()
+        .flatten();
     let is_input = |path: &&PathBuf| ["-", "/dev/stdin"].map(Path::new).contains(&path.as_path());
     if lists.chain(password_file).filter(is_input).count() + usize::from(args.stdin.is_some()) > 1 {
         return Err(invalid("standard input can be read only once")
