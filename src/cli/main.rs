@@ -9,6 +9,8 @@ mod reference;
 mod settings;
 mod shell;
 mod terminal;
+#[cfg(feature = "web")]
+mod web;
 
 use std::process::ExitCode;
 use std::sync::Arc;

@@ -6,3 +6,5 @@ mod cli;
 mod model;
 mod storage;
 mod support;
+#[cfg(feature = "web")]
+mod web;

@@ -8,14 +8,14 @@ mod check;
 mod chunk;
 mod completions;
 mod copy;
-mod diff;
+pub mod diff;
 mod du;
-mod find;
-mod history;
+pub mod find;
+pub mod history;
 mod init;
 mod key;
 mod list;
-mod ls;
+pub mod ls;
 mod man;
 mod pin;
 mod prune;
@@ -30,6 +30,7 @@ mod stats;
 mod status;
 mod tag;
 mod unpin;
+mod web;
 
 use backup::Result;
 
@@ -66,6 +67,7 @@ commands! {
     History => history,
     Diff => diff,
     Du => du,
+    Web => web,
     Stats => stats,
     Restore => restore,
     Prune => prune,

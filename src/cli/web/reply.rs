@@ -1,0 +1,66 @@
+//! An answer to a request, with the headers that keep stored content from running or leaking.
+
+use std::io::Write;
+
+use backup::{Error, ErrorKind, Result};
+use hyper::StatusCode;
+use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
+use maud::Markup;
+
+/// Pages use this server's style sheet, script and images, and nothing else.
+const PAGE_POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; \
+                           form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
+/// Anything else, were a browser to show it as a page, could run and load nothing.
+const INERT_POLICY: &str = "default-src 'none'; sandbox allow-downloads; frame-ancestors 'none'";
+
+pub type Producer = Box<dyn FnOnce(&mut dyn Write) -> Result<()> + Send>;
+
+pub enum Content {
+    Whole(Vec<u8>),
+    /// If it fails, so does the transfer.
+    Streamed(Producer),
+}
+
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub content: Content,
+}
+
+impl Reply {
+    pub fn new(media_type: &str, content: Content) -> Self {
+        Self { status: StatusCode::OK, headers: HeaderMap::new(), content }
+            .with(header::CONTENT_TYPE, media_type)
+            .with(header::CONTENT_SECURITY_POLICY, INERT_POLICY)
+            .with(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
+            .with(header::REFERRER_POLICY, "no-referrer")
+            // What was encrypted in the repository should not lie in the browser's cache.
+            .with(header::CACHE_CONTROL, "no-store")
+            .with(HeaderName::from_static("cross-origin-resource-policy"), "same-origin")
+    }
+
+    pub fn plain(status: StatusCode, text: &str) -> Self {
+        Self { status, ..Self::new("text/plain; charset=utf-8", Content::Whole(text.into())) }
+    }
+
+    pub fn page(status: StatusCode, page: Markup) -> Self {
+        let reply = Self::new("text/html; charset=utf-8", Content::Whole(page.into_string().into()));
+        Self { status, ..reply }.with(header::CONTENT_SECURITY_POLICY, PAGE_POLICY)
+    }
+
+    pub fn failure(error: &Error) -> Self {
+        let (status, title) = match error.kind() {
+            ErrorKind::NotFound => (StatusCode::NOT_FOUND, "Not found"),
+            ErrorKind::Invalid => (StatusCode::BAD_REQUEST, "That cannot be shown"),
+            ErrorKind::Damaged => (StatusCode::INTERNAL_SERVER_ERROR, "Stored data is damaged"),
+            _ => (StatusCode::INTERNAL_SERVER_ERROR, "That did not work"),
+        };
+        Self::page(status, super::pages::failure(title, error))
+    }
+
+    /// `value` must be printable ASCII.
+    pub fn with(mut self, name: HeaderName, value: &str) -> Self {
+        self.headers.insert(name, HeaderValue::from_str(value).expect("header values are encoded first"));
+        self
+    }
+}
