@@ -3,6 +3,7 @@ mod archive;
 mod browsing;
 mod chunker;
 mod cli;
+mod fixtures;
 mod model;
 mod storage;
 mod support;
