@@ -11,7 +11,8 @@ const WINDOW: usize = 8;
 /// How many bytes from the chosen window on make the feature.
 const CONTEXT: usize = 32;
 /// Windows are searched in runs that the compiler turns into vector instructions.
-const RUN: usize = 1024;
+const RUN: usize = 2048;
+const PART: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Features([[u8; 6]; 2]);
@@ -88,8 +89,21 @@ fn search(data: &[u8]) -> [usize; 2] {
             highest = (high, start);
         }
     }
-    [lowest, highest]
-        .map(|(extreme, start)| start + hashes(run(start)).position(|hash| hash == extreme).unwrap_or(0))
+    [find(run(lowest.1), lowest.0) + lowest.1, find(run(highest.1), highest.0) + highest.1]
+}
+
+/// Where in `run` the first window with its lowest or its highest hash starts.
+#[inline(always)]
+fn find(run: &[u8], extreme: i32) -> usize {
+    let mut start = 0;
+    while let Some(part) = run[start..].first_chunk::<{ PART + WINDOW - 1 }>() {
+        let (low, high) = range(part);
+        if low == extreme || high == extreme {
+            break;
+        }
+        start += PART;
+    }
+    start + hashes(&run[start..]).position(|hash| hash == extreme).unwrap_or(0)
 }
 
 #[cfg(target_arch = "x86_64")]

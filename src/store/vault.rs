@@ -253,6 +253,11 @@ impl Vault {
         self.storage.distance() != Distance::Local
     }
 
+    /// How many threads should work on live files: some more than there are cores, since they wait for the disk.
+    pub fn workers(&self) -> usize {
+        self.threads + (self.threads / 2).min(2)
+    }
+
     /// How many threads should read at once.
     pub fn readers(&self) -> usize {
         if self.is_remote() { self.threads.max(REMOTE_READERS) } else { self.threads }

@@ -212,8 +212,7 @@ impl Repository {
         context.observer.stage("Restoring", total.0, total.1);
         std::thread::scope(|scope| {
             let (jobs, waiting) = crossbeam_channel::unbounded();
-            // Some more than there are cores, since they wait for the disk and for each other.
-            let workers = self.vault.readers().max(self.vault.threads + self.vault.threads.min(4) / 2);
+            let workers = self.vault.readers().max(self.vault.workers());
             for waiting in std::iter::repeat_n(waiting, workers) {
                 scope.spawn(|| file::work(&context, waiting));
             }

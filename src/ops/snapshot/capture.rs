@@ -101,7 +101,7 @@ impl<'a> Capture<'a> {
         let previous = previous.map(Entry::listing);
         let pipeline = Pipeline {
             writer: self.writer,
-            workers: self.store.vault.threads,
+            workers: self.store.vault.workers(),
             root: &self.root,
             previous: previous.cloned(),
             added: &|path, entry, change| self.added(path, entry, change),
