@@ -11,7 +11,6 @@ use super::lane::Lane;
 use super::pack::{Item, Kind, PackBuilder};
 use super::{ChunkId, PackId, Store};
 use crate::error::Result;
-use crate::storage::Distance;
 use crate::uncached::AlignedBytes;
 
 /// Blocks aim at this size. Larger ones compress better, and cost more to read one chunk from.
@@ -217,8 +216,8 @@ impl Shared {
         } else {
             let id = PackId::of(&file);
             let taken = vault.write_pack(id, &file)?;
-            let worth_caching = kind == Kind::Metadata || vault.storage.distance() == Distance::Metered;
-            if let Some(cache) = vault.file_cache().filter(|_| worth_caching) {
+            // Later snapshots read listings and bases back, which is slow from afar and may be charged for.
+            if let Some(cache) = vault.file_cache() {
                 cache.add_pack(id, kind, &file);
             }
             let ids: Vec<_> = trailer.ids().collect();

@@ -139,6 +139,8 @@ def far_away(data: Path, work: Path, storage: str) -> list[Row]:
             for tool in tools:
                 note(tool, step, tool.snapshot(source))
         for tool in tools:
+            # As on a new machine.
+            shutil.rmtree(tool.home / "cache")
             cost, restored = tool.restore(source, fresh(tool.home / "target"))
             note(tool, "restore", cost)
             assert_same(source, restored)

@@ -3,6 +3,7 @@ mod archive;
 mod browsing;
 mod chunker;
 mod cli;
+mod deltas;
 mod fixtures;
 mod model;
 mod storage;
