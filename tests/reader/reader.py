@@ -1,0 +1,267 @@
+"""A second reader of the repository format, written from docs/format.md alone.
+
+It proves the page. It is no recovery tool: it stops at the first flaw, and does not enforce the limits.
+"""
+
+import json
+import os
+import stat
+from collections import Counter, defaultdict
+
+import zstandard
+from argon2.low_level import Type, hash_secret_raw
+from blake3 import blake3
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+BLOCK, TRAILER, SNAPSHOT, KEY = 1, 2, 3, 4
+
+
+def require(condition, what):
+    if not condition:
+        raise ValueError(f"wrong {what}")
+
+
+class Cursor:
+    def __init__(self, data):
+        self.data, self.at = data, 0
+
+    def more(self):
+        return self.at < len(self.data)
+
+    def take(self, count):
+        self.at += count
+        require(self.at <= len(self.data), "length")
+        return self.data[self.at - count : self.at]
+
+    def u8(self):
+        return self.take(1)[0]
+
+    def u32(self):
+        return int.from_bytes(self.take(4), "little")
+
+    def number(self):
+        byte = self.u8()
+        return byte if byte < 128 else byte - 128 + (self.number() << 7)
+
+    def signed(self):
+        half, negative = divmod(self.number(), 2)
+        return -half - 1 if negative else half
+
+    def bytes(self):
+        return self.take(self.number())
+
+    def stream(self):
+        """The depth, and each span's length and id. A hole has no id."""
+        depth, spans = self.u8(), []
+        for _ in range(self.number()):
+            length, hole = divmod(self.number(), 2)
+            spans.append((length, None if hole else self.take(32)))
+        return depth, spans
+
+
+def derive(master, role):
+    return blake3(master, derive_key_context=f"deltabackup 1 {role}").digest()
+
+
+def unseal(master, purpose, record):
+    length = Cursor(record).u32()
+    if master is None:
+        content = record[4:-16]
+        require(blake3(content, key=bytes([purpose]) * 32).digest(16) == record[-16:], "tag")
+    else:
+        secret = blake3(bytes([purpose]) + record[4:36], key=derive(master, "seals")).digest(36)
+        length ^= Cursor(secret[32:]).u32()
+        content = AESGCM(secret[:32]).decrypt(bytes(12), record[36:], None)
+    require(length == len(record), "record length")
+    return content
+
+
+def decompress(content):
+    require(content[0] in (0, 1), "compression")
+    return zstandard.ZstdDecompressor().decompress(content[1:], allow_extra_data=False) if content[0] else content[1:]
+
+
+def split_tail(data):
+    """Splits off the last part, whose length follows it as a u32."""
+    start = len(data) - 4 - Cursor(data[-4:]).u32()
+    require(start >= 0, "tail length")
+    return data[:start], data[start:-4]
+
+
+def check_parity(pack, percent, parity):
+    size = -(-max(512, -(-len(pack) // 1024)) // 64) * 64
+    shards = [pack[at : at + size].ljust(size, b"\0") for at in range(0, len(pack), size)]
+    count = max(2, -(-len(shards) * percent // 100))
+    head = len(pack).to_bytes(4, "little") + bytes([percent])
+    head += blake3(head).digest(8)
+    cursor = Cursor(parity)
+    cursor.take(len(head) + 8 * (len(shards) + count))
+    recovery = [cursor.take(size) for _ in range(count)]
+    sums = b"".join(blake3(shard).digest(8) for shard in shards + recovery)
+    require(parity == head + sums + b"".join(recovery) + sums + head, "parity")
+
+
+class Repository:
+    def __init__(self, folder, password=None):
+        self.folder, self.seen, self.whole, deltas = folder, Counter(), {}, []
+        settings, tag, checksum = self.with_spare("config").splitlines(keepends=True)
+        require(checksum.decode() == blake3(settings + tag).hexdigest() + "\n", "config checksum")
+        config = json.loads(settings)
+        require(config["format"] == 1 and not config["requires"], "format")
+        self.master = self.unlock(password) if config["encrypted"] else None
+        key = derive(self.master, "config") if self.master else bytes(32)
+        require(tag.decode() == blake3(settings, key=key).hexdigest() + "\n", "config tag")
+        for path in sorted(folder.glob("packs/*/*")):
+            pack = path.read_bytes()
+            name = blake3(pack).hexdigest()
+            require(path.parts[-2:] == (name[:2], name), "pack name")
+            if config["parity"]:
+                check_parity(pack, config["parity"], (folder / "parity" / name[:2] / name).read_bytes())
+                self.seen["parity"] += 1
+            for chunk_id, item, length, bases in self.items(pack):
+                if bases:
+                    deltas.append((chunk_id, item, length, bases))
+                else:
+                    self.whole[chunk_id] = self.checked(chunk_id, item)
+        self.chunks = {chunk_id: self.checked(chunk_id, self.apply(*delta)) for chunk_id, *delta in deltas} | self.whole
+
+    def with_spare(self, name):
+        data = (self.folder / name).read_bytes()
+        require(data == (self.folder / "spare" / name).read_bytes(), "spare")
+        return data
+
+    def digested(self, kind):
+        for path in sorted((self.folder / kind).iterdir()):
+            data = self.with_spare(f"{kind}/{path.name}")
+            prefix, _, digest = path.name.rpartition("-")
+            require(digest == blake3(data).hexdigest(16), "digest")
+            yield prefix, data
+
+    def unlock(self, password):
+        (key,) = (key for _, data in self.digested("keys") if (key := json.loads(data))["role"] == "master")
+        costs = key["passes"], key["memory_kib"], key["lanes"]
+        wrapping = hash_secret_raw(password, bytes.fromhex(key["salt"]), *costs, 32, Type.ID, 0x13)
+        return unseal(wrapping, KEY, bytes.fromhex(key["wrapped"]))
+
+    def checked(self, chunk_id, content):
+        hasher = blake3(content, key=derive(self.master, "ids")) if self.master else blake3(content)
+        require(hasher.digest() == chunk_id, "chunk id")
+        return content
+
+    def items(self, pack):
+        blocks, sealed = split_tail(pack)
+        blocks, trailer = Cursor(blocks), Cursor(decompress(unseal(self.master, TRAILER, sealed)))
+        trailer.take(16)
+        require(trailer.u8() in (0, 1), "kind of pack")
+        for _ in range(trailer.number()):
+            block = decompress(unseal(self.master, BLOCK, blocks.take(trailer.number())))
+            items, table = map(Cursor, split_tail(block))
+            for _ in range(trailer.number()):
+                chunk_id, item, form = trailer.take(32), items.take(trailer.number()), trailer.u8()
+                length, bases = len(item), []
+                if form == 128:
+                    trailer.take(12)
+                elif form:
+                    require(form <= 4, "form")
+                    length, bases = trailer.number(), [trailer.take(32) for _ in range(form)]
+                require(table.number() == 2 * len(item) + bool(bases), "salvage table")
+                yield chunk_id, item, length, bases
+            require(not items.more() and not table.more(), "end of block")
+        require(not blocks.more() and not trailer.more(), "end of pack")
+
+    def apply(self, item, length, bases):
+        delta, joined = Cursor(item), b"".join(self.whole[base] for base in bases)
+        require([delta.take(8) for _ in range(delta.u8())] == [base[:8] for base in bases], "bases")
+        require(delta.number() == length, "length of delta")
+        output, offset = b"", 0
+        while len(output) < length:
+            literal = delta.bytes()
+            output += literal
+            if len(output) < length:
+                count = delta.number()
+                offset += len(literal) + delta.signed()
+                require(count >= 1 and 0 <= offset <= len(joined) - count, "copy")
+                output += joined[offset : offset + count]
+                offset += count
+        require(len(output) == length and not delta.more(), "end of delta")
+        return output
+
+    def snapshots(self):
+        revisions = defaultdict(list)
+        for snapshot_id, data in self.digested("snapshots"):
+            record = json.loads(unseal(self.master, SNAPSHOT, data))
+            require(record["id"] == snapshot_id, "snapshot id")
+            revisions[snapshot_id].append(record)
+        return [max(records, key=lambda record: record["revision"]) for records in revisions.values()]
+
+    def pieces(self, stream, marker):
+        depth, spans = stream
+        for length, chunk_id in spans:
+            if chunk_id is None:
+                require(marker == b"F", "place for a hole")
+                self.seen["hole"] += 1
+                yield bytes(length)
+                continue
+            chunk = self.chunks[chunk_id]
+            self.seen["delta"] += chunk_id not in self.whole
+            if depth == 0:
+                require(len(chunk) == length, "length of span")
+                yield chunk
+            else:
+                self.seen["list"] += 1
+                cursor = Cursor(chunk)
+                require(cursor.take(1) == marker, "list marker")
+                inner = cursor.stream()
+                require(inner[0] == depth - 1 and not cursor.more(), "list")
+                require(sum(length for length, _ in inner[1]) == length, "length of list")
+                yield from self.pieces(inner, marker)
+
+    def entries(self, stream):
+        pages, previous = list(self.pieces(stream, b"L")), b""
+        self.seen["several pages"] += len(pages) > 1
+        for page in map(Cursor, pages):
+            require(page.take(1) == b"P" and page.more(), "page")
+            while page.more():
+                entry = Cursor(page.bytes())
+                name = entry.bytes()
+                require(name > previous and name not in (b".", b"..") and not set(name) & set(b"/\0"), "name")
+                previous = name
+                yield os.fsdecode(name), entry
+
+    def restore(self, snapshot, target):
+        """Restores content, modes and times. Returns each path's inode and options, which it does not apply."""
+        extras = {}
+        totals = self.restore_folder(Cursor(bytes.fromhex(snapshot["tree"])).stream(), target, extras)
+        require(totals == [snapshot["totals"][field] for field in ("files", "folders", "bytes")], "totals")
+        return extras
+
+    def restore_folder(self, stream, folder, extras):
+        totals = [0, 0, 0]
+        for name, entry in self.entries(stream):
+            path, kind, mode = folder / name, entry.take(1), entry.number()
+            _owners = entry.number(), entry.number(), entry.bytes(), entry.bytes()
+            time = entry.signed() * 10**9 + entry.u32()
+            totals[kind == b"d"] += 1
+            if kind == b"f":
+                _change_time = entry.signed(), entry.u32()
+                totals[2] += path.write_bytes(b"".join(self.pieces(entry.stream(), b"F")))
+            elif kind == b"d":
+                below = [entry.number() for _ in totals]
+                path.mkdir()
+                require(self.restore_folder(entry.stream(), path, extras) == below, "counts of folder")
+                totals = [total + count for total, count in zip(totals, below, strict=True)]
+            elif kind == b"l":
+                path.symlink_to(os.fsdecode(entry.bytes()))
+            elif kind == b"p":
+                os.mkfifo(path)
+            else:
+                device_type = {b"c": stat.S_IFCHR, b"b": stat.S_IFBLK}[kind]
+                os.mknod(path, device_type, os.makedev(entry.number(), entry.number()))
+            inode, options = entry.number(), []
+            while entry.more():
+                options.append((entry.number(), entry.bytes()))
+            extras[path] = inode, options
+            if kind != b"l":
+                path.chmod(mode)
+            os.utime(path, ns=(time, time), follow_symlinks=False)
+        return totals
