@@ -61,7 +61,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let mut paths = [&old_target]
         .into_iter()
         .chain(new.as_ref().map(|(_, target)| target))
-        .filter_map(|target| (!target.path.is_empty()).then(|| spelling(&browser, &compared, target)));
+        .filter(|target| !target.path.is_empty())
+        .map(|target| spelling(&browser, &compared, target));
     let mut options = DiffOptions::default();
     (options.path, options.new_path, options.patches) =
         (paths.next().unwrap_or_default(), paths.next(), args.patch);
