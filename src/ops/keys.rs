@@ -110,6 +110,28 @@ impl Repository {
         }
         spared::read(storage, staying)
             .map_err(|error| error.context("the key that would remain cannot be read"))?;
-        announcement.covering(|| spared::remove(storage, &[going.to_owned()]))
+        // It may be a killed run's, and not yet durable.
+        storage.sync("keys")?;
+        let removed = match spared::read(storage, going) {
+            Err(error) if error.is_loss() => None,
+            other => Some(other?.bytes),
+        };
+        let taken_for_dead = || {
+            Error::new(ErrorKind::Unavailable, "this process was taken for dead, so the key was not removed")
+                .with_hint("run the command again")
+        };
+        if !announcement.renew()? {
+            return Err(taken_for_dead());
+        }
+        announcement.covering(|| {
+            spared::remove(storage, &[going.to_owned()])?;
+            // If this process slept just now, another may be removing the key that was to stay.
+            match (announcement.stands(), removed) {
+                (Ok(true), _) | (_, None) => Ok(()),
+                (stands, Some(file)) => {
+                    spared::write(storage, going, &file).and(stands).and(Err(taken_for_dead()))
+                }
+            }
+        })
     }
 }

@@ -10,6 +10,7 @@ mod pipeline;
 mod prune;
 mod repack;
 mod repair;
+mod reserve;
 mod restore;
 mod revise;
 mod session;

@@ -206,7 +206,9 @@ impl Repository {
             Health::Mendable(file) => vault.write_pack(id, &file).map(|_| mended(id.file())),
         })?;
         let mut report = report.into_inner();
-        vault.storage.sync("packs")?;
+        // Also what a killed repair mended, and this one found sound.
+        let folders = ["packs", "parity", records::FOLDER, "keys", "spare", ""];
+        folders.iter().try_for_each(|folder| vault.storage.sync(folder))?;
         store.refresh()?;
         let unindexed: Vec<_> =
             store.condemned().into_iter().filter(|&id| store.pack(id).is_none()).collect();

@@ -1,13 +1,16 @@
 //! Changing a snapshot's tags, its pin, or what it holds. It keeps its id, in a new revision of its record.
 
+use std::sync::Arc;
+
 use super::pipeline::{Change, Feed, Pipeline, Step};
 use super::session::Session;
+use super::survey::{ATTEMPTS, too_busy};
 use crate::error::{Error, ErrorKind, Result};
 use crate::observer::Event;
-use crate::store::{DeltaMode, Store, Writer};
+use crate::store::{DeltaMode, Store, Writer, spared};
 use crate::text::{escape, quoted};
 use crate::tree::patterns::{Selected, Selection};
-use crate::tree::records::Records;
+use crate::tree::records::{self, Records};
 use crate::tree::walk::Visit;
 use crate::tree::{Contents, Walk};
 use crate::{Repository, Snapshot, SnapshotId};
@@ -84,25 +87,74 @@ fn feed_rest(store: &Store, feed: &mut Feed, snapshot: &Snapshot, selection: &Se
     Ok(removed)
 }
 
+/// The snapshot without what matches `exclude`, and the sum of that.
+fn without(
+    store: &Arc<Store>,
+    old: &Snapshot,
+    exclude: &[Vec<u8>],
+    dry_run: bool,
+) -> Result<(Snapshot, Contents)> {
+    let selection = Selection::new(&[], exclude, old.anchors(&[]))?;
+    let writer = Writer::new(store, DeltaMode::Auto, dry_run);
+    let previous = Some(old.top()?.stream);
+    let pipeline = Pipeline { writer: &writer, workers: 1, root: b"", previous, added: &|_, _, _| {} };
+    let (mut new, mut removed) = (old.clone(), Contents::default());
+    let built = pipeline.run(|feed| feed_rest(store, feed, old, &selection).map(|found| removed = found))?;
+    writer.finish()?;
+    if removed != Contents::default() && !dry_run {
+        new.set_top(&built.listing, built.contents);
+    }
+    Ok((new, removed))
+}
+
+/// Replaces a snapshot's record by what `change` makes of it. If another process revises it at the same time,
+/// the change is made again on top of that one's, so that neither is lost.
+fn amend(
+    session: &mut Session,
+    records: &Records,
+    id: SnapshotId,
+    mut change: impl FnMut(&Snapshot) -> Result<Snapshot>,
+) -> Result<Snapshot> {
+    let vault = session.store.vault.clone();
+    let mut newest = current(records, id)?.clone();
+    let (mut base, mut files) = (newest.clone(), records.files_of(|found| found == id));
+    for _ in 0..ATTEMPTS {
+        let mut new = change(&base)?;
+        if new == newest {
+            return Ok(new);
+        }
+        new.revision = newest.revision.saturating_add(1);
+        let own = session.revise(&new, &files)?;
+        let is_rival = |file: &String| *file != own && !files.contains(file);
+        let start = format!("{}/{id}", records::FOLDER);
+        let listed = spared::list(&*vault.storage, records::FOLDER)?;
+        if listed.iter().any(|file| file.starts_with(&start) && is_rival(file)) {
+            let now = Records::read_cached(&vault)?;
+            let mut revisions = now.readable.iter().filter(|record| record.snapshot.id == id);
+            if let Some(rival) = revisions.rfind(|record| is_rival(&record.file)) {
+                (base, newest) = (rival.snapshot.clone(), current(&now, id)?.clone());
+                files = now.files_of(|found| found == id);
+                session.store.refresh()?;
+                continue;
+            }
+        }
+        files.retain(|file| *file != own);
+        return session.remove(&files).map(|()| new);
+    }
+    Err(too_busy())
+}
+
 impl Repository {
     /// Changes a snapshot's tags or pin, and gives it as it is now.
     pub fn revise(&self, id: SnapshotId, revision: &Revision) -> Result<Snapshot> {
         self.vault.check_may_delete()?;
         let mut session = Session::begin(&self.vault)?;
-        let records = Records::read_cached(&self.vault)?;
-        let old = current(&records, id)?;
-        let tags =
-            old.tags.iter().chain(&revision.add_tags).filter(|tag| !revision.remove_tags.contains(tag));
-        let mut new = Snapshot {
-            tags: tidy_tags(tags.cloned().collect())?,
-            pinned: revision.pinned.unwrap_or(old.pinned),
-            ..old.clone()
-        };
-        if new != *old {
-            new.revision = old.revision.saturating_add(1);
-            session.revise(&new, &records.files_of(|found| found == id))?;
-        }
-        Ok(new)
+        amend(&mut session, &Records::read_cached(&self.vault)?, id, |old| {
+            let tags =
+                old.tags.iter().chain(&revision.add_tags).filter(|tag| !revision.remove_tags.contains(tag));
+            let (tags, pinned) = (tidy_tags(tags.cloned().collect())?, revision.pinned.unwrap_or(old.pinned));
+            Ok(Snapshot { tags, pinned, ..old.clone() })
+        })
     }
 
     /// Takes whatever matches the patterns out of snapshots. Its content stays in the repository until a prune
@@ -124,27 +176,18 @@ impl Repository {
         vault.observer.stage("Rewriting", ids.len() as u64, 0);
         let mut reports = Vec::new();
         for &id in ids {
-            let mut snapshot = current(&records, id)?.clone();
-            let selection = Selection::new(&[], exclude, snapshot.anchors(&[]))?;
-            let writer = Writer::new(&store, DeltaMode::Auto, dry_run);
-            let pipeline = Pipeline {
-                writer: &writer,
-                workers: 1,
-                root: b"",
-                previous: Some(snapshot.top()?.stream),
-                added: &|_, _, _| {},
+            let mut removed = None;
+            let mut change = |old: &Snapshot| {
+                let (new, found) = without(&store, old, exclude, dry_run)?;
+                removed.get_or_insert(found);
+                Ok(new)
             };
-            let mut removed = Contents::default();
-            let built = pipeline
-                .run(|feed| feed_rest(&store, feed, &snapshot, &selection).map(|found| removed = found))?;
-            writer.finish()?;
-            if let Some(session) = session.as_mut().filter(|_| removed != Contents::default()) {
-                snapshot.set_top(&built.listing, built.contents);
-                snapshot.revision = snapshot.revision.saturating_add(1);
-                session.revise(&snapshot, &records.files_of(|found| found == id))?;
-            }
+            let snapshot = match &mut session {
+                Some(session) => amend(session, &records, id, change)?,
+                None => change(current(&records, id)?)?,
+            };
             vault.observer.advance(1, 0);
-            reports.push(RewriteReport { snapshot, removed });
+            reports.push(RewriteReport { snapshot, removed: removed.unwrap_or_default() });
         }
         Ok(reports)
     }

@@ -4,7 +4,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::repack::rescue;
-use super::survey::{ATTEMPTS, Survey};
+use super::reserve;
+use super::survey::{ATTEMPTS, Survey, too_busy};
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::running::{Announcement, Role};
 use crate::store::{Store, Vault, spared};
@@ -25,33 +26,41 @@ fn announce(vault: &Vault) -> Result<Announcement> {
 impl Session {
     /// Announces first and then lists the packs, so that any later retirement waits for this writer.
     pub fn begin(vault: &Arc<Vault>) -> Result<Self> {
-        Ok(Self { announcement: announce(vault)?, store: Store::open(vault)?, damage_known: 0 })
+        let announcement = announce(vault)?;
+        // A record that a killed run left may be why this one finds nothing to do.
+        vault.storage.sync(records::FOLDER)?;
+        Ok(Self { announcement, store: Store::open(vault)?, damage_known: 0 })
     }
 
     /// Commits a snapshot whose chunks have all been written or looked up in this session, and gives the size
     /// of its record. `None` means that some have been lost since, and that nothing was committed.
     pub fn commit(&mut self, snapshot: &Snapshot) -> Result<Option<u64>> {
         let found_damage = self.store.damage_found() > self.damage_known;
-        let committed = self.commit_checking(snapshot, found_damage);
+        let (file, bytes) = records::encode(&self.store.vault, snapshot)?;
+        let committed = self.commit_checking(snapshot, &file, &bytes, found_damage, false);
         self.damage_known = self.store.damage_found();
-        committed
+        if !committed? {
+            return Ok(None);
+        }
+        reserve::keep(&self.store);
+        Ok(Some(2 * bytes.len() as u64))
     }
 
-    /// Commits a new revision of a snapshot, and removes the files of the old ones.
-    pub fn revise(&mut self, snapshot: &Snapshot, old_files: &[String]) -> Result<()> {
+    /// Commits a new revision of a snapshot whose files so far are `old_files`, and gives the new one's name.
+    pub fn revise(&mut self, snapshot: &Snapshot, old_files: &[String]) -> Result<String> {
         let vault = self.store.vault.clone();
         // The old revision protects its chunks only while it lasts. But one that is hurt can still be revised.
-        if self.store.packs().iter().any(|pack| pack.is_retired()) {
-            self.secure(snapshot)?;
+        let is_whole = self.secure(snapshot)?;
+        let (file, bytes) = records::encode(&vault, snapshot)?;
+        let mut old_stands = false;
+        for old in old_files.last().into_iter().flat_map(|old| [old.clone(), spared::spare_of(old)]) {
+            old_stands = old_stands || spared::exists(&*vault.storage, &old)?;
         }
-        let old_stands = old_files.last().map_or(Ok(false), |file| spared::exists(&*vault.storage, file))?;
-        if self.commit_checking(snapshot, !old_stands)?.is_none() {
-            return Err(Error::new(
-                ErrorKind::NotFound,
-                format!("snapshot {} has been pruned meanwhile", snapshot.id.short()),
-            ));
+        if !self.commit_checking(snapshot, &file, &bytes, !old_stands, !is_whole && old_stands)? {
+            let message = format!("snapshot {} has been pruned meanwhile", snapshot.id.short());
+            return Err(Error::new(ErrorKind::NotFound, message));
         }
-        self.remove(old_files)
+        Ok(file)
     }
 
     /// Removes snapshot files that a commit has superseded.
@@ -59,28 +68,36 @@ impl Session {
         self.announcement.covering(|| spared::remove(&*self.store.vault.storage, files))
     }
 
-    fn commit_checking(&mut self, snapshot: &Snapshot, mut in_doubt: bool) -> Result<Option<u64>> {
+    /// Says whether the snapshot is committed. If it turns out hurt, its file is taken back, unless it was hurt
+    /// all along: that file may be its only one by now.
+    fn commit_checking(
+        &mut self,
+        snapshot: &Snapshot,
+        file: &str,
+        bytes: &[u8],
+        mut in_doubt: bool,
+        was_hurt: bool,
+    ) -> Result<bool> {
         let vault = self.store.vault.clone();
-        let (file, bytes) = records::encode(&vault, snapshot)?;
         let mut written = false;
         for _ in 0..ATTEMPTS {
-            if in_doubt && !self.secure(snapshot)? {
+            if in_doubt && !self.secure(snapshot)? && !was_hurt {
                 if written {
-                    self.remove(&[file])?;
+                    self.remove(&[file.to_owned()])?;
                 }
-                return Ok(None);
+                return Ok(false);
             }
             if !written {
                 vault.observer.check_cancelled()?;
             }
             if !written && self.announcement.renew()? {
                 // Packs are durable by now, so the snapshot may refer to them.
-                self.announcement.covering(|| spared::write(&*vault.storage, &file, &bytes))?;
+                self.announcement.covering(|| spared::write(&*vault.storage, file, bytes))?;
                 written = true;
             }
             // A pruner that takes this writer for dead from here on will see the snapshot.
             if written && self.announcement.stands()? {
-                return Ok(Some(2 * bytes.len() as u64));
+                return Ok(true);
             }
             self.announcement = announce(&vault)?;
             self.store.refresh()?;
@@ -97,10 +114,14 @@ impl Session {
             let mut survey = Survey::new(&self.store);
             survey.visit(snapshot)?;
             let rescued = rescue(&survey)?;
+            if !survey.hurt.is_empty() {
+                // A listing made while a prune moved a chunk may have missed both copies.
+                self.store.refresh()?;
+            }
             if stamp == self.store.stamp() {
                 return Ok(rescued.is_some() && survey.hurt.is_empty());
             }
         }
-        Ok(false)
+        Err(too_busy())
     }
 }

@@ -81,6 +81,8 @@ pub(crate) struct Survey {
     pub live_bytes: u64,
     /// Packs that are about to be deleted.
     pub doomed: HashSet<PackId>,
+    /// The packs that have a part in any way to read a chunk that cannot be had without a retired pack.
+    pub indispensable: HashSet<PackId>,
     pub dependants: Option<Dependants>,
     hurt_paths: usize,
 }
@@ -111,6 +113,7 @@ impl Survey {
             deltas: 0,
             live_bytes: 0,
             doomed: HashSet::new(),
+            indispensable: HashSet::new(),
             dependants: None,
             hurt_paths: 0,
         }
@@ -210,6 +213,15 @@ impl Survey {
         }
         if role == Some(Role::File) {
             self.savings.after_deduplication += u64::from(route.place.slot.item.size());
+        }
+        if !self.doomed.is_empty() && !route.is_reliable() {
+            // Not only the chosen way: another pruner may choose another, and delete this one.
+            for place in &places {
+                self.indispensable.insert(place.pack.id);
+                for &base in place.bases() {
+                    self.indispensable.extend(self.store.places(base)?.iter().map(|base| base.pack.id));
+                }
+            }
         }
         let is_doubted = !self.doomed.is_empty() && self.has_doomed_twin(&route.place, &places);
         self.mark(&route.place, if is_doubted { mark::DOUBTED } else { 0 });

@@ -56,6 +56,10 @@ impl Vault {
     pub fn write_pack(&self, id: PackId, file: &[u8]) -> Result<u64> {
         let parity = self.write_parity(id, file)?;
         self.storage.write(&id.file(), file)?;
+        // If this process slept in between, a prune has taken the parity for a killed run's.
+        if parity > 0 && !super::spared::exists(&*self.storage, &id.parity_file())? {
+            self.write_parity(id, file)?;
+        }
         Ok(parity + file.len() as u64)
     }
 

@@ -16,7 +16,7 @@ use super::pack::{Extent, Kind, Trailer};
 use super::{ChunkId, PackId, Vault, block, delta};
 use crate::error::{Error, ErrorKind, Result};
 
-/// A chunk that is nowhere prompts a new listing at most this often, after the first few times.
+/// A chunk that is nowhere prompts a new listing at most this often, after a few that showed no change.
 const RELIST_EVERY: Duration = Duration::from_secs(10);
 const EAGER_RELISTS: u32 = 3;
 
@@ -234,6 +234,10 @@ impl Store {
             let vanished = failure.as_ref().is_some_and(|error| error.is(ErrorKind::NotFound));
             if self.generation() == generation && (vanished || self.may_relist()) {
                 self.refresh()?;
+                if self.generation() == generation {
+                    let (count, last) = &mut *self.relists.lock();
+                    (*count, *last) = (count.saturating_add(1), Instant::now());
+                }
             }
             if self.generation() != generation {
                 continue;
@@ -250,12 +254,8 @@ impl Store {
     }
 
     fn may_relist(&self) -> bool {
-        let (count, last) = &mut *self.relists.lock();
-        let due = *count < EAGER_RELISTS || last.elapsed() > RELIST_EVERY;
-        if due {
-            (*count, *last) = (count.saturating_add(1), Instant::now());
-        }
-        due
+        let (count, last) = *self.relists.lock();
+        count < EAGER_RELISTS || last.elapsed() > RELIST_EVERY
     }
 
     /// The content of one copy, with its bases from wherever they can be had.

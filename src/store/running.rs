@@ -18,7 +18,7 @@ use super::{PackId, spared};
 use crate::error::{Error, ErrorKind, Result};
 use crate::storage::{Hold, Listed, Storage, kernel_id};
 
-const FOLDER: &str = "running";
+pub(crate) const FOLDER: &str = "running";
 const DONE: &str = "done";
 pub(crate) const MAX_LEASE: Duration = Duration::from_secs(24 * 3600);
 const BEATS_PER_LEASE: u32 = 5;
@@ -154,18 +154,27 @@ impl Announcement {
         change().inspect_err(|_| self.abandoned.store(true, Ordering::Relaxed))
     }
 
+    /// The other processes' files, and the storage's time.
+    fn look_around(&self) -> Result<(BTreeMap<String, Trace>, SystemTime)> {
+        // If this process sleeps between the beat and the listing, another may clear its files away.
+        for _ in 0..3 {
+            // Our own newest file tells the time. An older one only makes others look younger.
+            match self.pulse.beat() {
+                Err(error) if !error.is(ErrorKind::NoSpace) => return Err(error),
+                _ => {}
+            }
+            let mut found = traces(self.pulse.storage.list(FOLDER)?);
+            if let Some(now) = found.remove(&self.pulse.name).and_then(|own| own.files.into_values().max()) {
+                return Ok((found, now));
+            }
+        }
+        Err(Error::new(ErrorKind::Unavailable, "the storage does not list a new file"))
+    }
+
     /// The other live processes. The dead are cleared away, which tells any that only slept.
     pub fn peers(&self) -> Result<Vec<Peer>> {
         let storage = &*self.pulse.storage;
-        // Our own newest file tells the storage's time. An older one only makes others look younger.
-        match self.pulse.beat() {
-            Err(error) if !error.is(ErrorKind::NoSpace) => return Err(error),
-            _ => {}
-        }
-        let mut found = traces(storage.list(FOLDER)?);
-        let now = found.remove(&self.pulse.name).and_then(|own| own.files.into_values().max());
-        let now =
-            now.ok_or_else(|| Error::new(ErrorKind::Unavailable, "the storage does not list a new file"))?;
+        let (found, now) = self.look_around()?;
         let expired = |trace: &Trace| {
             trace.files.values().all(|&time| now.duration_since(time).is_ok_and(|age| age > trace.lease))
         };
@@ -180,7 +189,7 @@ impl Announcement {
             }
         }
         if !self.pulse.append_only {
-            self.clear(&ended, &lapsed)?;
+            self.clear(&ended, &lapsed, live.is_empty())?;
         }
         if !lapsed.is_empty() {
             let mut again = traces(storage.list(FOLDER)?);
@@ -196,13 +205,27 @@ impl Announcement {
         Ok(live.into_iter().map(peer).collect())
     }
 
-    fn clear(&self, ended: &[(String, Trace)], lapsed: &[(String, Trace)]) -> Result<()> {
+    /// Writes the spares that the dead did not get to, and says whether none is missing now.
+    fn complete_spares(&self, is_alone: bool) -> Result<bool> {
         let storage = &*self.pulse.storage;
-        if !(ended.is_empty() && lapsed.is_empty()) {
-            match self.covering(|| spared::complete(storage)) {
-                Err(error) if !error.is(ErrorKind::NoSpace) => return Err(error),
-                _ => {}
-            }
+        let names = spared::without_spares(storage)?;
+        // A live process may be removing the file, and a new spare would bring it back.
+        if names.is_empty() || !is_alone {
+            return Ok(names.is_empty());
+        }
+        match names.iter().try_for_each(|name| spared::renew_spare(storage, name)) {
+            Err(error) if error.is(ErrorKind::NoSpace) => Ok(false),
+            other => other.map(|()| true),
+        }
+    }
+
+    fn clear(&self, ended: &[(String, Trace)], lapsed: &[(String, Trace)], is_alone: bool) -> Result<()> {
+        let storage = &*self.pulse.storage;
+        if !(ended.is_empty() && lapsed.is_empty() || self.complete_spares(is_alone)?) {
+            // Their traces stay to explain the missing spares. But those who only slept must find out; they
+            // have left a beat if they changed any small file.
+            let mut sleepers = lapsed.iter().filter(|(_, trace)| trace.role != Role::Keeper);
+            return sleepers.try_for_each(|(name, _)| storage.remove(name));
         }
         for (name, trace) in ended.iter().chain(lapsed) {
             // Whatever shows that the owner has ended goes last.

@@ -94,7 +94,18 @@ pub(crate) fn write_copy(storage: &dyn Storage, copy: &str, bytes: &[u8]) -> Res
 /// Writes a file and its spare, durably.
 pub(crate) fn write(storage: &dyn Storage, name: &str, bytes: &[u8]) -> Result<()> {
     write_copy(storage, name, bytes)?;
-    write_copy(storage, &spare_of(name), bytes)
+    write_spare(storage, name, bytes)
+}
+
+/// Writes a spare, and takes it back if another process has removed the original meanwhile.
+fn write_spare(storage: &dyn Storage, name: &str, bytes: &[u8]) -> Result<()> {
+    let spare = spare_of(name);
+    write_copy(storage, &spare, bytes)?;
+    if exists(storage, name)? {
+        return Ok(());
+    }
+    storage.remove(&spare)?;
+    storage.sync(folder_of(&spare))
 }
 
 /// Removes files of one folder and their spares, durably.
@@ -119,22 +130,22 @@ pub(crate) fn renew_spare(storage: &dyn Storage, name: &str) -> Result<()> {
     };
     // The original may be a killed run's, and not yet durable.
     storage.sync(folder_of(name))?;
-    write_copy(storage, &spare_of(name), &bytes)?;
-    if exists(storage, name)? { Ok(()) } else { storage.remove(&spare_of(name)) }
+    write_spare(storage, name, &bytes)
 }
 
-/// Writes the spares that runs which were cut short did not get to.
-pub(crate) fn complete(storage: &dyn Storage) -> Result<()> {
+/// The files that have no spare: their runs were cut short, or are under way.
+pub(crate) fn without_spares(storage: &dyn Storage) -> Result<Vec<String>> {
+    let mut names = Vec::new();
     for folder in ["keys", "snapshots"] {
         let spares: BTreeSet<_> =
             storage.list(&spare_of(folder))?.into_iter().map(|file| file.name).collect();
-        for file in storage.list(folder)? {
-            if is_ours(&file.name) && !spares.contains(&spare_of(&file.name)) {
-                renew_spare(storage, &file.name)?;
-            }
-        }
+        let files = storage.list(folder)?.into_iter().map(|file| file.name);
+        names.extend(files.filter(|name| is_ours(name) && !spares.contains(&spare_of(name))));
+        // What a killed run wrote or removed may not be durable yet.
+        storage.sync(folder)?;
+        storage.sync(&spare_of(folder))?;
     }
-    Ok(())
+    Ok(names)
 }
 
 pub(crate) fn exists(storage: &dyn Storage, name: &str) -> Result<bool> {

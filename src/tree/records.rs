@@ -39,7 +39,7 @@ pub(crate) struct Records {
     pub unreadable: Vec<Unreadable>,
 }
 
-fn id_in(file: &str) -> SnapshotId {
+pub(crate) fn id_in(file: &str) -> SnapshotId {
     let mut id = [0; 32];
     let digits = file.get(FOLDER.len() + 1..FOLDER.len() + 65).unwrap_or_default();
     hex::decode_to_slice(digits, &mut id).expect("only names of this form are listed");
@@ -70,7 +70,22 @@ impl Records {
     }
 
     fn load(vault: &Vault, trusts_cache: bool) -> Result<Self> {
-        let files = spared::list(&*vault.storage, FOLDER)?;
+        let mut files = spared::list(&*vault.storage, FOLDER)?;
+        loop {
+            let records = Self::load_files(vault, &files, trusts_cache)?;
+            if records.readable.len() + records.unreadable.len() == files.len() {
+                return Ok(records);
+            }
+            // A file that went after it was listed may have given way to a new revision.
+            let now = spared::list(&*vault.storage, FOLDER)?;
+            if now.is_subset(&files) {
+                return Ok(records);
+            }
+            files = now;
+        }
+    }
+
+    fn load_files(vault: &Vault, files: &BTreeSet<String>, trusts_cache: bool) -> Result<Self> {
         let cache = vault.file_cache().filter(|_| trusts_cache);
         cache.inspect(|cache| cache.retain(FOLDER, |name, _| files.contains(name)));
         let read = |file: &str| {
@@ -89,7 +104,7 @@ impl Records {
             decode(vault, file, bytes).map_err(|error| error.context(format!("{file} is damaged")))
         };
         let records = Mutex::new(Self::default());
-        crate::parallel::for_each(vault.readers(), files, |file| {
+        crate::parallel::for_each(vault.readers(), files.iter().cloned(), |file| {
             vault.observer.check_cancelled()?;
             match read(&file) {
                 Ok(snapshot) => records.lock().readable.push(Record { file, snapshot }),

@@ -4,8 +4,10 @@ mod browsing;
 mod chunker;
 mod cli;
 mod deltas;
+mod faults;
 mod fixtures;
 mod model;
+mod prune;
 mod storage;
 mod support;
 #[cfg(feature = "web")]

@@ -8,14 +8,36 @@ use crate::store::{ChunkId, PackId, Place, Route, scratch_database};
 
 pub(crate) struct Dependants(Mutex<Connection>);
 
+/// Where the notes are kept.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Notes {
+    /// In the temporary folder, once they outgrow their share of memory.
+    Spilling,
+    InMemory,
+}
+
+impl Notes {
+    /// Runs `work`, and again with the notes in memory if the temporary folder has no room for them.
+    pub fn or_in_memory<T>(self, mut work: impl FnMut(Self) -> Result<T>) -> Result<T> {
+        match work(self) {
+            Err(error) if error.is(ErrorKind::NoSpace) && self == Self::Spilling => work(Self::InMemory),
+            other => other,
+        }
+    }
+}
+
 fn failed(cause: rusqlite::Error) -> Error {
-    Error::new(ErrorKind::Other, format!("cannot keep notes in the temporary folder: {cause}"))
-        .with_hint("free some space there, or set TMPDIR to a folder that has some")
+    Error::new(ErrorKind::NoSpace, format!("cannot keep notes on the deltas: {cause}"))
 }
 
 impl Dependants {
-    pub fn new() -> Result<Self> {
-        let db = scratch_database().map_err(failed)?;
+    pub fn new(notes: Notes) -> Result<Self> {
+        let db = match notes {
+            Notes::Spilling => scratch_database(),
+            Notes::InMemory => Connection::open_in_memory()
+                .and_then(|db| db.execute_batch("PRAGMA temp_store = MEMORY; BEGIN").map(|()| db)),
+        };
+        let db = db.map_err(failed)?;
         db.execute_batch("CREATE TABLE uses (pack, slot, cost, gain, delta, delta_pack)").map_err(failed)?;
         Ok(Self(Mutex::new(db)))
     }

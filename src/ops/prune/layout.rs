@@ -27,6 +27,8 @@ pub(crate) struct Layout {
     pub sparse: Vec<(Arc<Pack>, u64)>,
     /// Those of them whose dispensable bases are left behind.
     pub dissolving: HashSet<PackId>,
+    /// Deltas are stored anew, and their old copies are left for a second round.
+    pub outdates_deltas: bool,
     /// Unused bytes in the packs that stay.
     pub left_unused: u64,
 }
@@ -84,6 +86,8 @@ impl Layout {
         }
         if purge {
             layout.add_outdated_deltas(survey)?;
+        } else {
+            layout.outdates_deltas = layout.dissolving.iter().any(|id| savings.contains_key(id));
         }
         Ok(layout)
     }
@@ -108,16 +112,22 @@ impl Layout {
     pub fn retain(&mut self, keep: impl Fn(&Pack) -> bool) {
         self.dead.retain(|pack| keep(pack));
         self.sparse.retain(|(pack, _)| keep(pack));
-        self.limit(usize::MAX);
+        self.dissolve_only_sparse();
     }
 
-    /// Repacks no more than `count` packs. Says whether any were left out.
+    /// Repacks no more than `count` packs: those that free space and need the least. Says whether any were
+    /// left out.
     pub fn limit(&mut self, count: usize) -> bool {
         let cuts = self.sparse.len() > count;
+        self.sparse.sort_by_key(|(pack, unused)| (*unused == 0, pack.size - unused));
         self.sparse.truncate(count);
-        let staying: HashSet<_> = self.sparse.iter().map(|(pack, _)| pack.id).collect();
-        self.dissolving.retain(|id| staying.contains(id));
+        self.dissolve_only_sparse();
         cuts
+    }
+
+    fn dissolve_only_sparse(&mut self) {
+        let sparse: HashSet<_> = self.sparse.iter().map(|(pack, _)| pack.id).collect();
+        self.dissolving.retain(|id| sparse.contains(id));
     }
 
     pub fn freed_bytes(&self) -> u64 {

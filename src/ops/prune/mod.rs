@@ -9,12 +9,14 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 pub(crate) use dependants::Dependants;
+use dependants::Notes;
 use jiff::ZonedDateTime;
 use layout::{Layout, Tolerance};
 pub use lost::LostFile;
 pub(crate) use reclaim::Reclaimer;
 use reclaim::{refuse_hurt, with_dependants};
 
+use super::reserve;
 use super::survey::Survey;
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::running::Role;
@@ -22,6 +24,9 @@ use crate::store::{Store, spared};
 use crate::text::format_size;
 use crate::tree::records::{self, Records};
 use crate::{Filter, Reason, Repository, Retention, Snapshot, SnapshotId, Verdict};
+
+/// How many snapshot files are removed between two looks at whether to stop.
+const REMOVED_AT_ONCE: usize = 16;
 
 /// What to prune. With no snapshot, no rule and no size, only unused space is reclaimed.
 #[derive(Clone, Debug)]
@@ -199,22 +204,27 @@ impl Repository {
         // Rules that make no sense are refused before the long part.
         judge(&Records::read_cached(&self.vault)?, options)?;
         let store = Store::open_afresh(&self.vault)?;
+        Notes::Spilling.or_in_memory(|notes| self.plan_with(&store, options, notes))
+    }
+
+    fn plan_with(&self, store: &Arc<Store>, options: &PruneOptions, notes: Notes) -> Result<PrunePlan> {
+        let reserved = options.max_size.map_or(Ok(0), |_| reserve::size(&self.vault))?;
         let (mut verdicts, mut doomed, mut max_size) = (Vec::new(), HashSet::new(), None);
-        let (records, mut survey) = Survey::settle(&store, with_dependants, |records| {
+        let (records, mut survey) = Survey::settle(store, with_dependants(notes), |records| {
             refuse_hurt(
                 records.unreadable.iter().map(|record| record.id).filter(|id| !options.remove.contains(id)),
             )?;
             verdicts = judge(records, options)?;
-            // What is left for packs, beside their parity and about 2 KiB of small files a snapshot.
+            // What is left for packs, beside their parity, the reserve and about 2 KiB of small files a snapshot.
             let for_packs = |size: u64| {
-                size.saturating_sub(2048 * (1 + verdicts.len() as u64))
+                size.saturating_sub(reserved + 2048 * (1 + verdicts.len() as u64))
                     / (100 + u64::from(self.vault.config.parity))
                     * 100
             };
             max_size = options.max_size.map(for_packs);
             if let Some(limit) = max_size {
                 store.refresh()?;
-                fit(&store, records, &mut verdicts, options, limit)?;
+                fit(store, records, &mut verdicts, options, limit)?;
             }
             doomed = verdicts
                 .iter()
@@ -251,20 +261,31 @@ impl Repository {
             return Err(Error::invalid("the plan was made for another repository"));
         }
         vault.check_may_delete()?;
+        vault.observer.check_cancelled()?;
         vault.storage.remove_leftovers()?;
         let remove = || {
             // A new revision must be durable before the one that it replaces goes.
             vault.storage.sync(records::FOLDER)?;
-            spared::remove(&*vault.storage, &plan.files)
+            crate::parallel::for_each(vault.readers(), plan.files.chunks(REMOVED_AT_ONCE), |files| {
+                if vault.observer.cancelled() { Ok(()) } else { spared::remove(&*vault.storage, files) }
+            })
         };
         let announce = || vault.announce(Role::Keeper, &HashSet::new());
         let announcement = match announce() {
-            Err(error) if error.is(ErrorKind::NoSpace) => remove().and_then(|()| announce())?,
+            Err(error) if error.is(ErrorKind::NoSpace) => reserve::release(vault)
+                .and_then(|()| announce())
+                .or_else(|_| remove().and_then(|()| announce()))?,
             announced => announced?,
         };
         announcement.covering(remove)?;
+        vault.observer.check_cancelled()?;
+        // One that was pinned or tagged after the plan was made has a new file, and stays.
+        let files = spared::list(&*vault.storage, records::FOLDER)?;
+        let staying: HashSet<_> = files.iter().map(|file| records::id_in(file)).collect();
+        let doomed =
+            plan.verdicts.iter().filter(|verdict| !verdict.keep()).map(|verdict| &verdict.snapshot.id);
         let removed_snapshots =
-            (plan.verdicts.iter().filter(|verdict| !verdict.keep()).count() + plan.unreadable.len()) as u64;
+            doomed.chain(&plan.unreadable).filter(|id| !staying.contains(id)).count() as u64;
 
         let store = plan.survey.store.clone();
         let report = PruneReport { removed_snapshots, ..PruneReport::default() };
@@ -272,12 +293,18 @@ impl Repository {
             Reclaimer { store: &store, announcement: &announcement, report, deletes_unreadable: false };
         let since = reclaimer.others_since()?;
         // Acting on an outdated survey would be safe, but would retire a new snapshot's packs only to rescue them.
-        let (survey, layout) = match spared::list(&*vault.storage, records::FOLDER)? == plan.kept_files {
+        let (survey, layout) = match files == plan.kept_files {
             true => (plan.survey, plan.layout),
-            false => reclaimer.survey(plan.tolerance)?,
+            false => reclaimer.survey(plan.tolerance, Notes::Spilling)?,
         };
+        let outdates_deltas = layout.outdates_deltas;
         reclaimer.run(survey, layout, plan.tolerance, since)?;
+        if outdates_deltas {
+            let (survey, layout) = reclaimer.survey(plan.tolerance, Notes::Spilling)?;
+            reclaimer.run(survey, layout, plan.tolerance, since)?;
+        }
         reclaimer.remove_orphans()?;
+        reserve::keep(&store);
         Ok(reclaimer.report)
     }
 }

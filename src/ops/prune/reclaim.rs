@@ -4,13 +4,15 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use super::dependants::Notes;
 use super::layout::{Layout, Tolerance};
 use super::{Dependants, PruneReport};
 use crate::error::{Error, ErrorKind, Result};
 use crate::ops::repack::{repack, rescue};
+use crate::ops::reserve;
 use crate::ops::survey::{ATTEMPTS, Survey, mark, too_busy};
-use crate::store::running::{Announcement, Role};
-use crate::store::{PackId, Store, Written};
+use crate::store::running::{self, Announcement, Role};
+use crate::store::{PackId, Store, Written, spared};
 use crate::tree::records::{self, Records};
 use crate::tree::{Snapshot, SnapshotId};
 
@@ -33,9 +35,16 @@ fn every_snapshot(records: &Records) -> Result<Vec<&Snapshot>> {
     Ok(records.readable.iter().map(|record| &record.snapshot).collect())
 }
 
-pub(crate) fn with_dependants(survey: &mut Survey) -> Result<()> {
-    survey.dependants = Some(Dependants::new()?);
-    Ok(())
+pub(super) fn with_dependants(notes: Notes) -> impl Fn(&mut Survey) -> Result<()> {
+    move |survey| Dependants::new(notes).map(|dependants| survey.dependants = Some(dependants))
+}
+
+/// What to do about retired packs that a snapshot still needs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Needed {
+    Rescue,
+    /// There may be no room to rescue them until the others have gone.
+    Leave,
 }
 
 pub(crate) struct Reclaimer<'a> {
@@ -48,11 +57,13 @@ pub(crate) struct Reclaimer<'a> {
 }
 
 impl Reclaimer<'_> {
-    pub fn survey(&self, tolerance: Tolerance) -> Result<(Survey, Layout)> {
-        let (_, mut survey) = Survey::settle(self.store, with_dependants, every_snapshot)?;
-        refuse_hurt(survey.hurt.iter().map(|hurt| hurt.snapshot))?;
-        let layout = Layout::new(&mut survey, tolerance)?;
-        Ok((survey, layout))
+    pub(super) fn survey(&self, tolerance: Tolerance, notes: Notes) -> Result<(Survey, Layout)> {
+        notes.or_in_memory(|notes| {
+            let (_, mut survey) = Survey::settle(self.store, with_dependants(notes), every_snapshot)?;
+            refuse_hurt(survey.hurt.iter().map(|hurt| hurt.snapshot))?;
+            let layout = Layout::new(&mut survey, tolerance)?;
+            Ok((survey, layout))
+        })
     }
 
     /// When the oldest other live process began. Packs from then on may be its own, and are left alone.
@@ -68,20 +79,27 @@ impl Reclaimer<'_> {
         tolerance: Tolerance,
         since: Option<SystemTime>,
     ) -> Result<()> {
-        let mut full = match self.round(survey, layout, since) {
+        let mut full = match self.round(survey, layout, since, Needed::Rescue) {
             Err(error) if error.is(ErrorKind::NoSpace) => error,
             other => return other,
         };
-        let (mut count, mut most) = (0, usize::MAX);
-        loop {
-            let (survey, mut layout) = self.survey(tolerance)?;
-            let (is_cut, deleted) = (layout.limit(count), self.report.deleted_packs);
-            match self.round(survey, layout, since) {
+        reserve::release(&self.store.vault)?;
+        // A round that repacks nothing clears up first, and again after each that did not fit.
+        let (mut count, mut after_clearing, mut fruitless) = (0, 1, 0);
+        while fruitless < ATTEMPTS {
+            // The temporary folder may be on the same disk, and must not take what room there is.
+            let (survey, mut layout) = self.survey(tolerance, Notes::InMemory)?;
+            let (is_cut, before) = (layout.limit(count), self.report);
+            match self.round(survey, layout, since, if is_cut { Needed::Leave } else { Needed::Rescue }) {
                 Ok(()) if !is_cut => return Ok(()),
-                Ok(()) if most == 0 || (count > 0 && self.report.deleted_packs == deleted) => break,
-                Ok(()) => count = (2 * count).clamp(1, most),
+                Ok(()) if count == 0 && after_clearing > 0 => count = after_clearing,
+                Ok(()) if count == 0 || self.report.deleted_packs == before.deleted_packs => break,
+                Ok(()) => {
+                    fruitless += usize::from(self.report.freed_bytes() <= before.freed_bytes());
+                    count *= 2;
+                }
                 Err(error) if error.is(ErrorKind::NoSpace) && count > 0 => {
-                    (full, most, count) = (error, count / 2, 0)
+                    (full, after_clearing, count) = (error, count / 2, 0)
                 }
                 Err(error) => return Err(error),
             }
@@ -93,7 +111,13 @@ impl Reclaimer<'_> {
         Ok(())
     }
 
-    fn round(&mut self, survey: Survey, mut layout: Layout, since: Option<SystemTime>) -> Result<()> {
+    fn round(
+        &mut self,
+        survey: Survey,
+        mut layout: Layout,
+        since: Option<SystemTime>,
+        needed: Needed,
+    ) -> Result<()> {
         layout.retain(|pack| pack.is_ours || since.is_none_or(|since| pack.modified < since));
         let mut sparse: Vec<_> = layout.sparse.iter().map(|(pack, _)| pack.clone()).collect();
         sparse.sort_by_key(|pack| (pack.modified, pack.id));
@@ -103,21 +127,37 @@ impl Reclaimer<'_> {
             // What could not be read is rescued below, or else stops the deletion.
             Ok(written) => self.note_written(written),
             Err(error) => {
-                if error.is(ErrorKind::NoSpace) {
-                    // Half a replacement only takes up room.
-                    ours().filter(|id| !before.contains(id)).try_for_each(|id| self.store.retire(id))?;
+                // Half a replacement only takes up room, unless what it replaces is retired already.
+                if error.is(ErrorKind::NoSpace) && !sparse.iter().any(|pack| pack.is_retired()) {
+                    self.retire(ours().filter(|id| !before.contains(id)).collect())?;
                 }
                 return Err(error);
             }
         }
         drop(survey);
         self.report.repacked_packs += sparse.len() as u64;
-        let vault = &self.store.vault;
-        crate::parallel::for_each(vault.readers(), layout.dead.iter().chain(&sparse), |pack| {
-            vault.observer.check_cancelled()?;
-            if pack.is_retired() { Ok(()) } else { self.store.retire(pack.id) }
-        })?;
-        self.delete_retired()
+        let going = layout.dead.iter().chain(&sparse).filter(|pack| !pack.is_retired());
+        self.retire(going.map(|pack| pack.id).collect())?;
+        self.delete(needed)
+    }
+
+    /// Retires packs. If even their names find no room, those retired so far are deleted to make some.
+    fn retire(&mut self, packs: HashSet<PackId>) -> Result<()> {
+        let (vault, left) = (&self.store.vault, parking_lot::Mutex::new(packs));
+        loop {
+            let packs = left.lock().clone();
+            let outcome = crate::parallel::for_each(vault.readers(), &packs, |id| {
+                vault.observer.check_cancelled()?;
+                vault.retire(*id).map(|()| _ = left.lock().remove(id))
+            });
+            let deleted = self.report.deleted_packs;
+            if outcome.as_ref().is_err_and(|error| error.is(ErrorKind::NoSpace)) {
+                self.delete(Needed::Leave)?;
+            }
+            if self.report.deleted_packs == deleted {
+                return outcome;
+            }
+        }
     }
 
     fn note_written(&mut self, written: Option<Written>) {
@@ -126,6 +166,10 @@ impl Reclaimer<'_> {
 
     /// Deletes the retired packs that no live writer relies on.
     pub fn delete_retired(&mut self) -> Result<()> {
+        self.delete(Needed::Rescue)
+    }
+
+    fn delete(&mut self, needed: Needed) -> Result<()> {
         let vault = &self.store.vault;
         let retired = vault.list_retired()?;
         // A writer that has not seen a retirement may rely on the pack for a snapshot that is yet to come.
@@ -135,7 +179,7 @@ impl Reclaimer<'_> {
             doomed.retain(|id| seen.contains(id));
         }
         if !doomed.is_empty() {
-            self.rescue_from(&doomed)?;
+            self.make_dispensable(&mut doomed, needed)?;
         }
         let damaged = self.store.damaged_trailers();
         if !self.deletes_unreadable {
@@ -157,8 +201,8 @@ impl Reclaimer<'_> {
         Ok(())
     }
 
-    /// Sees to it that every snapshot is whole without any retired pack.
-    fn rescue_from(&mut self, doomed: &HashSet<PackId>) -> Result<()> {
+    /// Sees to it that every snapshot is whole without the doomed packs, whatever other pruners delete.
+    fn make_dispensable(&mut self, doomed: &mut HashSet<PackId>, needed: Needed) -> Result<()> {
         let storage = &self.store.vault.storage;
         for _ in 0..ATTEMPTS {
             let prepare = |survey: &mut Survey| {
@@ -168,14 +212,20 @@ impl Reclaimer<'_> {
             let (_, survey) = Survey::settle(self.store, prepare, every_snapshot)?;
             refuse_hurt(survey.hurt.iter().map(|hurt| hurt.snapshot))?;
             let stamp = self.store.stamp();
-            let written = if verify_doubted(&survey)? { rescue(&survey)? } else { None };
-            let is_complete = written.is_some();
-            self.note_written(written);
-            if is_complete && stamp == self.store.stamp() {
-                // Another pruner's removal of a snapshot must not be undone by a power cut after this.
-                return [records::FOLDER, "spare/snapshots"]
-                    .iter()
-                    .try_for_each(|folder| storage.sync(folder));
+            let mut is_safe = verify_doubted(&survey)?;
+            if is_safe && needed == Needed::Rescue {
+                let written = rescue(&survey)?;
+                is_safe = written.is_some();
+                self.note_written(written);
+            }
+            if is_safe && stamp == self.store.stamp() {
+                if needed == Needed::Leave {
+                    doomed.retain(|id| !survey.indispensable.contains(id));
+                }
+                // What was seen here must outlast a power cut, even if it is a killed run's work: the copies
+                // that stay, and the absence of snapshots and of writers.
+                let folders = ["packs", records::FOLDER, "spare/snapshots", running::FOLDER];
+                return folders.iter().try_for_each(|folder| storage.sync(folder));
             }
         }
         Err(too_busy())
@@ -188,7 +238,13 @@ impl Reclaimer<'_> {
         if !parity.is_empty() && self.announcement.peers()?.is_empty() {
             let packs: HashSet<_> = vault.list_packs()?.iter().map(|file| file.id).collect();
             for file in parity.iter().filter(|file| !packs.contains(&file.id)) {
+                // A killed prune's removal of the pack must not be undone after this.
+                vault.storage.sync("packs")?;
                 vault.storage.remove(&file.id.parity_file())?;
+                // Its writer only slept.
+                if spared::exists(&*vault.storage, &file.id.file())? {
+                    vault.write_parity(file.id, &vault.read_pack(file.id)?)?;
+                }
             }
         }
         Ok(())
