@@ -1,6 +1,6 @@
 //! Gives a live file an entry's metadata, as far as this user and this file system allow.
 
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use rustix::fs::{self, AtFlags, Gid, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid};
@@ -30,6 +30,9 @@ pub(crate) enum Shortfall {
 pub(crate) struct Applier {
     numeric_owner: bool,
     accounts: Accounts,
+    is_root: bool,
+    /// The groups that this user can give a file to without being root.
+    groups: Vec<u32>,
     shortfalls: [AtomicU64; 4],
 }
 
@@ -39,12 +42,20 @@ pub(crate) fn chmod_unfollowed(folder: BorrowedFd, name: &[u8], mode: u32) -> ru
     if fs::FileType::from_raw_mode(fs::fstat(&pinned)?.st_mode) == fs::FileType::Symlink {
         return Err(Errno::LOOP);
     }
+    chmod_pinned(pinned.as_fd(), mode)
+}
+
+/// Changes the mode through a descriptor that only names something, which `fchmod` refuses.
+pub(crate) fn chmod_pinned(pinned: BorrowedFd, mode: u32) -> rustix::io::Result<()> {
     fs::chmod(format!("/proc/self/fd/{}", pinned.as_raw_fd()), Mode::from_raw_mode(mode))
 }
 
 impl Applier {
     pub fn new(numeric_owner: bool) -> Self {
-        Self { numeric_owner, ..Self::default() }
+        use rustix::process::{getegid, geteuid, getgroups};
+        let groups =
+            getgroups().unwrap_or_default().into_iter().chain([getegid()]).map(Gid::as_raw).collect();
+        Self { numeric_owner, is_root: geteuid().is_root(), groups, ..Self::default() }
     }
 
     pub fn note(&self, shortfall: Shortfall) {
@@ -83,8 +94,11 @@ impl Applier {
     /// Whether [`apply`](Self::apply) would change nothing.
     pub fn is_applied(&self, subject: Subject, status: &Status, entry: &Entry) -> bool {
         let wanted = |(name, _): &&(Vec<u8>, Vec<u8>)| name != SELINUX_LABEL;
-        (status.modified, status.mode) == (entry.modified, entry.mode)
-            && (!rustix::process::geteuid().is_root() || (status.uid, status.gid) == self.owner(entry))
+        let (uid, gid) = self.owner(entry);
+        status.modified == entry.modified
+            && (status.mode == entry.mode || matches!(entry.kind, EntryKind::Symlink(_)))
+            && (status.uid == uid || !self.is_root)
+            && (status.gid == gid || !(self.is_root || self.groups.contains(&gid)))
             && subject
                 .xattrs()
                 .is_ok_and(|xattrs| xattrs.iter().filter(wanted).eq(entry.xattrs.iter().filter(wanted)))

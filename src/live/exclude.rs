@@ -8,12 +8,14 @@ use rustix::fs::OFlags;
 use super::folder::{Names, open_quietly};
 use super::status::Status;
 use crate::error::{Doing, Error, Result};
-use crate::text::{MAX_TEXT_BYTES, lines};
+use crate::text::lines;
 use crate::tree::patterns::Patterns;
 
 const CACHE_TAG: &[u8] = b"CACHEDIR.TAG";
 /// From the Cache Directory Tagging Specification.
 const CACHE_SIGNATURE: &[u8] = b"Signature: 8a477f597d28d172789f06886806bc55";
+/// Any user can write an ignore file, and its patterns take far more memory than it has bytes.
+const MAX_IGNORE_FILE: usize = 1 << 20;
 
 /// What to leave out. `.backupignore` files are always honoured, and a source itself is never left out.
 #[derive(Clone, Debug, Default)]
@@ -34,15 +36,20 @@ pub struct Exclusions {
 }
 
 fn read_start(folder: BorrowedFd, name: &[u8], limit: usize) -> std::io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
     // Looked at before it is opened, since opening a device can set it going.
-    if Status::at(folder, name)?.is_file() {
-        let file = open_quietly(folder, name, OFlags::empty())?;
-        if Status::of(file.as_fd())?.is_file() {
-            std::fs::File::from(file).take(limit as u64).read_to_end(&mut bytes)?;
+    let file = Status::at(folder, name)?.is_file().then(|| open_quietly(folder, name, OFlags::empty()));
+    match file.transpose()? {
+        Some(file) if Status::of(file.as_fd())?.is_file() => {
+            let mut bytes = Vec::new();
+            std::fs::File::from(file).take(limit as u64).read_to_end(&mut bytes).map(|_| bytes)
         }
+        _ => Err(std::io::Error::other("it is not a regular file")),
     }
-    Ok(bytes)
+}
+
+fn read_patterns(folder: BorrowedFd, name: &str) -> Result<Vec<Vec<u8>>> {
+    let bytes = read_start(folder, name.as_bytes(), MAX_IGNORE_FILE + 1).doing(|| "cannot read it")?;
+    if bytes.len() > MAX_IGNORE_FILE { Err(Error::invalid("it is longer than 1 MiB")) } else { lines(&bytes) }
 }
 
 impl Exclusions {
@@ -57,16 +64,22 @@ impl Exclusions {
         marker.or_else(|| (self.caches && is_cache()).then_some(CACHE_TAG))
     }
 
-    /// The patterns of a folder's own ignore files.
-    pub(super) fn ignore_files(&self, folder: BorrowedFd, names: &Names) -> Result<Option<Patterns>> {
+    /// The patterns of a folder's own ignore files. A file or line that is of no use excludes nothing.
+    pub(super) fn ignore_files(
+        &self,
+        folder: BorrowedFd,
+        names: &Names,
+        warn: &dyn Fn(Error),
+    ) -> Option<Patterns> {
         let mut patterns = Vec::new();
         for name in self.gitignore.then_some(".gitignore").into_iter().chain([".backupignore"]) {
             if names.contains(name.as_bytes()) {
-                let bytes = read_start(folder, name.as_bytes(), MAX_TEXT_BYTES + 1)
-                    .doing(|| format!("cannot read {name}"))?;
-                patterns.extend(lines(&bytes).map_err(|error: Error| error.context(name))?);
+                match read_patterns(folder, name) {
+                    Ok(lines) => patterns.extend(lines),
+                    Err(error) => warn(error.context(format!("{name} is not used"))),
+                }
             }
         }
-        (!patterns.is_empty()).then(|| Patterns::new(&patterns)).transpose()
+        (!patterns.is_empty()).then(|| Patterns::of_file(&patterns, warn))?.map_err(warn).ok()
     }
 }

@@ -15,23 +15,46 @@ use crate::tree::walk::push_name;
 /// How many folders one cursor keeps open.
 const OPEN_LEVELS: usize = 4;
 
+/// Whether a folder's name may be a symlink.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Way {
+    Direct,
+    AnyLink,
+    LinkTo(Identity),
+}
+
 /// The way to a folder. It holds no descriptor, so any number can wait in a queue.
 pub(crate) struct Folder {
     parent: Option<Arc<Folder>>,
     /// Without a parent, a whole path.
     name: Vec<u8>,
-    follows: bool,
+    way: Way,
     depth: usize,
 }
 
 impl Folder {
     /// The folder at a path that the user gave, which may lead through symlinks.
     pub fn at(path: &[u8]) -> Arc<Self> {
-        Arc::new(Self { parent: None, name: path.to_vec(), follows: true, depth: 0 })
+        Arc::new(Self { parent: None, name: path.to_vec(), way: Way::AnyLink, depth: 0 })
     }
 
-    pub fn child(self: &Arc<Self>, name: &[u8], follows: bool) -> Arc<Self> {
-        Arc::new(Self { parent: Some(self.clone()), name: name.to_vec(), follows, depth: self.depth + 1 })
+    /// The folder at an absolute path that must not lead through any.
+    pub fn without_links(path: &[u8]) -> Arc<Self> {
+        let names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
+        names.fold(Self::at(b"/"), |folder, name| folder.child(name))
+    }
+
+    pub fn child(self: &Arc<Self>, name: &[u8]) -> Arc<Self> {
+        self.below(name, Way::Direct)
+    }
+
+    /// The folder that a symlink leads to, for as long as that is the given one.
+    pub fn through_link(self: &Arc<Self>, name: &[u8], folder: Identity) -> Arc<Self> {
+        self.below(name, Way::LinkTo(folder))
+    }
+
+    fn below(self: &Arc<Self>, name: &[u8], way: Way) -> Arc<Self> {
+        Arc::new(Self { parent: Some(self.clone()), name: name.to_vec(), way, depth: self.depth + 1 })
     }
 
     fn ancestry(self: &Arc<Self>) -> impl Iterator<Item = &Arc<Self>> {
@@ -71,14 +94,16 @@ pub(crate) struct Cursor {
     levels: Vec<Level>,
 }
 
-fn open_path(parent: BorrowedFd, name: &[u8], follows: bool) -> io::Result<OwnedFd> {
-    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    Ok(rustix::fs::openat(
-        parent,
-        name,
-        if follows { flags } else { flags | OFlags::NOFOLLOW },
-        Mode::empty(),
-    )?)
+fn open_path(parent: BorrowedFd, name: &[u8], way: Way) -> io::Result<OwnedFd> {
+    let mut flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    flags.set(OFlags::NOFOLLOW, way == Way::Direct);
+    let folder = rustix::fs::openat(parent, name, flags, Mode::empty())?;
+    match way {
+        Way::LinkTo(expected) if identity(&folder) != Some(expected) => {
+            Err(io::Error::other("its symlink leads elsewhere now"))
+        }
+        _ => Ok(folder),
+    }
 }
 
 fn identity(folder: &OwnedFd) -> Option<Identity> {
@@ -95,7 +120,7 @@ impl Cursor {
         self.climb(shared);
         let missing: Vec<_> = target.ancestry().take(target.depth + 1 - self.levels.len()).collect();
         for folder in missing.into_iter().rev() {
-            let open = Some(open_path(self.innermost(), &folder.name, folder.follows)?);
+            let open = Some(open_path(self.innermost(), &folder.name, folder.way)?);
             self.levels.push(Level { folder: folder.clone(), open, identity: None });
             if let Some(level) =
                 self.levels.iter_mut().nth_back(OPEN_LEVELS).filter(|level| level.open.is_some())
@@ -122,7 +147,7 @@ impl Cursor {
         while count > 0 && self.levels.len() > count {
             let child = self.levels.pop().and_then(|level| level.open);
             let Some(parent) = self.levels.last_mut().filter(|level| level.open.is_none()) else { continue };
-            let above = child.and_then(|child| open_path(child.as_fd(), b"..", false).ok());
+            let above = child.and_then(|child| open_path(child.as_fd(), b"..", Way::Direct).ok());
             parent.open =
                 above.filter(|above| parent.identity.is_some() && identity(above) == parent.identity);
             if parent.open.is_none() {
@@ -150,6 +175,14 @@ pub(crate) struct Names {
     /// Each name after its length, which takes two bytes.
     bytes: Vec<u8>,
     starts: Vec<usize>,
+}
+
+impl<'a> FromIterator<&'a [u8]> for Names {
+    fn from_iter<I: IntoIterator<Item = &'a [u8]>>(given: I) -> Self {
+        let mut names = Self::default();
+        given.into_iter().for_each(|name| names.push(name));
+        names
+    }
 }
 
 impl Names {
@@ -181,6 +214,10 @@ impl Names {
     pub fn sort(&mut self) {
         self.starts.sort_unstable_by_key(|&start| Self::name_at(&self.bytes, start));
         self.starts.dedup_by_key(|start| Self::name_at(&self.bytes, *start));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.starts.is_empty()
     }
 
     pub fn get(&self, index: usize) -> Option<&[u8]> {

@@ -5,6 +5,7 @@ pub(crate) mod apply;
 pub(crate) mod describe;
 mod exclude;
 pub(crate) mod folder;
+pub(crate) mod removal;
 pub(crate) mod scan;
 pub(crate) mod source_file;
 pub(crate) mod sources;

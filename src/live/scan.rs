@@ -1,8 +1,9 @@
 //! Walks the sources depth first, names in order, without recursion and without what is excluded.
 
+use std::ffi::OsStr;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::sync::Arc;
 
 use rustix::fs::{CWD, FileType, OFlags};
@@ -38,7 +39,7 @@ pub(crate) enum Found {
         name: Vec<u8>,
         status: Option<Status>,
         xattrs: Xattrs,
-        was_followed: bool,
+        led_to: Option<Vec<u8>>,
     },
     Leave {
         is_partial: bool,
@@ -69,6 +70,15 @@ struct Level<'a> {
     path_length: usize,
     device: u64,
     is_partial: bool,
+    /// The one name that is kept, if the folder is marked as not worth keeping.
+    marker: Option<&'a [u8]>,
+}
+
+#[derive(Default)]
+struct Listed<'a> {
+    names: Names,
+    xattrs: Xattrs,
+    marker: Option<&'a [u8]>,
 }
 
 pub(crate) struct Scan<'a> {
@@ -94,6 +104,11 @@ pub(crate) fn xattrs_or_error(subject: Subject) -> (Xattrs, Option<Error>) {
         Ok(xattrs) => (xattrs, None),
         Err(cause) => (Vec::new(), Some(Error::io("stored without its extended attributes", cause))),
     }
+}
+
+/// What is gone since it was listed is not missing from the snapshot, unless it was asked for by name.
+fn has_vanished(cause: &io::Error, node: Option<&Node>) -> bool {
+    cause.kind() == io::ErrorKind::NotFound && node.is_none()
 }
 
 impl<'a> Scan<'a> {
@@ -141,11 +156,11 @@ impl<'a> Scan<'a> {
     fn enter(&mut self, folder: Option<Arc<Folder>>, node: Option<&'a Node>, device: u64) -> Xattrs {
         let listed = folder.as_ref().map(|folder| self.list(folder)).transpose();
         let listed = listed.unwrap_or_else(|cause| {
-            self.failure = Some(Error::io("cannot list it", cause));
+            self.failure = (!has_vanished(&cause, node)).then(|| Error::io("cannot list it", cause));
             None
         });
         let is_partial = listed.is_none();
-        let (mut names, xattrs) = listed.unwrap_or_default();
+        let Listed { mut names, xattrs, marker } = listed.unwrap_or_default();
         if let Some(node) = node.filter(|node| !node.children.is_empty()) {
             node.children.keys().for_each(|name| names.push(name));
             names.sort();
@@ -158,27 +173,23 @@ impl<'a> Scan<'a> {
             path_length: self.path.len(),
             device,
             is_partial,
+            marker,
         });
         xattrs
     }
 
-    fn list(&mut self, folder: &Arc<Folder>) -> io::Result<(Names, Xattrs)> {
+    fn list(&mut self, folder: &Arc<Folder>) -> io::Result<Listed<'a>> {
         let handle = self.cursor.open(folder)?;
         let opened = open_quietly(handle, b".", OFlags::DIRECTORY)?;
         let xattrs;
         (xattrs, self.failure) = xattrs_or_error(Subject::Open(opened.as_fd()));
-        let mut names = Names::read(opened, &mut self.buffer)?;
-        if let Some(marker) = self.exclusions.marker(handle, &names) {
-            names = Names::default();
-            names.push(marker);
-        }
-        match self.exclusions.ignore_files(handle, &names) {
-            Ok(patterns) => self.ignore_files.extend(patterns.map(|patterns| (self.levels.len(), patterns))),
-            Err(error) => {
-                self.observer.warn(&error.context(format!("ignoring nothing in {}", escape(&self.path))))
-            }
-        }
-        Ok((names, xattrs))
+        let names = Names::read(opened, &mut self.buffer)?;
+        let marker = self.exclusions.marker(handle, &names);
+        let names = marker.map_or(names, |marker| Names::from_iter([marker]));
+        let warn = |error: Error| self.observer.warn(&error.context(escape(&self.path)));
+        let patterns = self.exclusions.ignore_files(handle, &names, &warn);
+        self.ignore_files.extend(patterns.map(|patterns| (self.levels.len(), patterns)));
+        Ok(Listed { names, xattrs, marker })
     }
 
     /// Patterns given for the run come first, then ignore files from the nearest outwards.
@@ -197,16 +208,12 @@ impl<'a> Scan<'a> {
     fn examine(&mut self, name: &[u8]) -> Result<Option<Found>> {
         let level = self.levels.last().expect("a name comes from a level");
         let (parent, parent_device) = (level.folder.clone(), level.device);
+        let is_listed = parent.is_some() && level.marker.is_none_or(|marker| marker == name);
         let node = level.node.and_then(|node| node.children.get(name));
         let is_source = matches!(node, Some(Node { origin: Origin::Source(_), .. }));
         let invented = |scan: &mut Self| {
             scan.enter(None, node, 0);
-            Ok(Some(Found::Enter {
-                name: name.to_vec(),
-                status: None,
-                xattrs: Vec::new(),
-                was_followed: false,
-            }))
+            Ok(Some(Found::Enter { name: name.to_vec(), status: None, xattrs: Vec::new(), led_to: None }))
         };
         let spot = match node.map(|node| &node.origin) {
             Some(&Origin::Stream(number)) => return Ok(Some(Found::Stream { name: name.to_vec(), number })),
@@ -216,16 +223,16 @@ impl<'a> Scan<'a> {
             }
             None => Spot { folder: parent.clone(), name: name.to_vec() },
         };
-        let folder = spot.open_folder(&mut self.cursor).doing(|| "cannot open its folder")?;
-        let mut status = match Status::at(folder, &spot.name) {
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound && !is_source => return Ok(None),
-            status => status.doing(|| "cannot read it")?,
-        };
+        let mut status =
+            match spot.open_folder(&mut self.cursor).and_then(|folder| Status::at(folder, &spot.name)) {
+                Err(cause) if has_vanished(&cause, node) => return Ok(None),
+                status => status.doing(|| "cannot read it")?,
+            };
         let is_link = node.is_some() && status.kind == FileType::Symlink;
         let beyond =
             is_link.then(|| Status::beyond(CWD, &spot.name).ok()).flatten().filter(Status::is_folder);
         status = beyond.unwrap_or(status);
-        let is_wanted = is_source || (parent.is_some() && !self.is_excluded(&status));
+        let is_wanted = is_source || (is_listed && !self.is_excluded(&status));
         if !status.is_folder() {
             return Ok(is_wanted.then(|| Found::Other { name: name.to_vec(), spot, status }));
         }
@@ -242,19 +249,16 @@ impl<'a> Scan<'a> {
         let is_mounted =
             !is_source && self.exclusions.one_file_system && status.identity.device != parent_device;
         let whole = (is_wanted && !is_mounted && !is_shunned).then(|| match &spot.folder {
-            Some(parent) => parent.child(name, false),
+            Some(parent) => parent.child(name),
             None => Folder::at(&spot.name),
         });
         let passing = (whole.is_none() && node.is_some())
             .then(|| Subject::Named(CWD, &[&spot.name[..], b"/."].concat()).xattrs().ok());
         let xattrs = self.enter(whole, node, status.identity.device);
         let xattrs = passing.flatten().unwrap_or(xattrs);
-        Ok(Some(Found::Enter {
-            name: name.to_vec(),
-            status: Some(status),
-            xattrs,
-            was_followed: beyond.is_some(),
-        }))
+        let led_to = beyond.and_then(|_| std::fs::canonicalize(OsStr::from_bytes(&spot.name)).ok());
+        let led_to = led_to.map(|path| path.into_os_string().into_vec());
+        Ok(Some(Found::Enter { name: name.to_vec(), status: Some(status), xattrs, led_to }))
     }
 }
 

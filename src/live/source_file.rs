@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use rustix::fs::{Advice, OFlags, SeekFrom};
 use rustix::io::Errno;
@@ -15,6 +16,8 @@ use crate::tree::segment::{Got, Input};
 static ALWAYS_CACHES: AtomicU64 = AtomicU64::new(u64::MAX);
 /// How far beyond its stated size a file is read: far enough for those in `/proc`, and never for ever.
 const OVERRUN: u64 = 16 << 20;
+const LEASE_POLLS: usize = 100;
+const LEASE_PAUSE: Duration = Duration::from_millis(20);
 
 pub(crate) struct SourceFile {
     file: OwnedFd,
@@ -26,10 +29,21 @@ pub(crate) struct SourceFile {
     ended: bool,
 }
 
+/// Opening a file asks a file server that has a lease on it to write its changes out and let go.
+fn open_when_released(folder: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
+    for _ in 0..LEASE_POLLS {
+        match open_quietly(folder, name, OFlags::empty()) {
+            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => std::thread::sleep(LEASE_PAUSE),
+            opened => return opened,
+        }
+    }
+    Err(io::Error::other("another program has a lease on it and does not let go"))
+}
+
 impl SourceFile {
     pub fn open(folder: BorrowedFd, name: &[u8]) -> io::Result<Self> {
         let replaced = || io::Error::other("it stopped being a regular file");
-        let file = open_quietly(folder, name, OFlags::empty()).map_err(|error| {
+        let file = open_when_released(folder, name).map_err(|error| {
             if matches!(Errno::from_io_error(&error), Some(Errno::LOOP | Errno::NXIO)) {
                 replaced()
             } else {

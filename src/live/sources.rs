@@ -35,7 +35,7 @@ pub(crate) struct Sources {
     pub top: Node,
     /// What the snapshot records as its sources.
     pub recorded: Vec<PathBuf>,
-    /// Each source that is there: where it is on disk, and where in the snapshot.
+    /// Each source that is there: where it is on disk, and where in the snapshot. Sorted.
     pub present: Vec<(PathBuf, PathBuf)>,
     pub missing: Vec<(PathBuf, Error)>,
 }

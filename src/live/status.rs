@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, FileType, StatxFlags, StatxTimestamp};
+use rustix::fs::{AtFlags, CWD, FileType, StatxAttributes, StatxFlags, StatxTimestamp};
 
 use crate::tree::FileTime;
 
@@ -30,6 +30,8 @@ pub(crate) struct Status {
     pub changed: FileTime,
     /// A device's major and minor number.
     pub numbers: (u32, u32),
+    /// Something is mounted here, even if from the same file system. Linux says so since 5.8.
+    pub is_mount_point: bool,
 }
 
 impl Status {
@@ -54,6 +56,7 @@ impl Status {
             modified: time(status.stx_mtime),
             changed: time(status.stx_ctime),
             numbers: (status.stx_rdev_major, status.stx_rdev_minor),
+            is_mount_point: status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT),
         })
     }
 

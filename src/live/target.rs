@@ -1,26 +1,29 @@
-//! Creates, replaces and removes things in a folder, without ever following a symlink.
+//! Creates and replaces things in a folder, without ever following a symlink.
 //!
 //! Everything but a folder is made under a temporary name and renamed when complete, so that what has the real
 //! name is the old or the new and never half.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::Arc;
 
 use rustix::fs::{self, Access, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::apply::chmod_unfollowed;
-use super::folder::{Cursor, Folder, Names, open_quietly};
+use super::apply::{chmod_pinned, chmod_unfollowed};
+use super::folder::open_quietly;
 use super::status::Status;
 use super::xattrs::{ACCESS_ACL, DEFAULT_ACL, Subject};
-use crate::tree::EntryKind;
-use crate::tree::patterns::Selected;
-use crate::tree::walk::push_name;
+use crate::tree::{EntryKind, SnapshotId};
 
-/// Always the same for one name, so that a second run replaces what a killed one left.
-pub(crate) fn temporary_name(name: &[u8]) -> Vec<u8> {
-    format!(".backup-restoring-{}", &blake3::hash(name).to_hex()[..24]).into_bytes()
+/// The mode of a folder until it gets its own. A private folder has no use for the sticky bit, so by that a second
+/// run knows the folders that a killed one made.
+const UNFINISHED: u32 = 0o1700;
+
+/// Always the same for one name of one snapshot, so that a second run replaces what a killed one left. A snapshot
+/// may hold such leftovers, but never its own.
+pub(crate) fn temporary_name(snapshot: SnapshotId, name: &[u8]) -> Vec<u8> {
+    [b".backup-restoring-", &blake3::keyed_hash(&snapshot.0, name).to_hex().as_bytes()[..24]].concat()
 }
 
 /// Makes something under a temporary name, in place of any leftover.
@@ -81,9 +84,9 @@ pub(crate) fn has_default_acl(folder: BorrowedFd) -> bool {
 
 /// Makes a private folder that hands no ACL down.
 pub(crate) fn create_folder(parent: BorrowedFd, name: &[u8], inherits_acl: bool) -> io::Result<()> {
-    fs::mkdirat(parent, name, Mode::RWXU)?;
+    fs::mkdirat(parent, name, Mode::from_raw_mode(UNFINISHED))?;
     if inherits_acl {
-        let _ = chmod_unfollowed(parent, name, 0o700);
+        let _ = chmod_unfollowed(parent, name, UNFINISHED);
         let folder = open_quietly(parent, name, OFlags::DIRECTORY)?;
         for acl in [DEFAULT_ACL, ACCESS_ACL] {
             Subject::Open(folder.as_fd())
@@ -94,22 +97,22 @@ pub(crate) fn create_folder(parent: BorrowedFd, name: &[u8], inherits_acl: bool)
     Ok(())
 }
 
+/// Whether a restore made this folder and stopped before it gave it its metadata.
+pub(crate) fn is_unfinished(status: &Status) -> bool {
+    status.mode & 0o1777 == UNFINISHED && status.uid == rustix::process::geteuid().as_raw()
+}
+
 /// Lets this user work in a folder of theirs that is closed or read-only. Says whether it changed the mode.
-pub(crate) fn open_up(parent: BorrowedFd, name: &[u8], status: &Status) -> bool {
+pub(crate) fn open_up(folder: BorrowedFd, status: &Status) -> bool {
     status.mode & 0o700 != 0o700
-        && fs::accessat(parent, name, Access::READ_OK | Access::WRITE_OK | Access::EXEC_OK, AtFlags::EACCESS)
+        && fs::accessat(folder, ".", Access::READ_OK | Access::WRITE_OK | Access::EXEC_OK, AtFlags::EACCESS)
             .is_err()
-        && chmod_unfollowed(parent, name, status.mode | 0o700).is_ok()
+        && chmod_pinned(folder, status.mode | 0o700).is_ok()
 }
 
 /// Opens a file for reading, even if it is this user's and its mode forbids that.
-pub(crate) fn open_own(
-    folder: BorrowedFd,
-    name: &[u8],
-    status: &Status,
-    dry_run: bool,
-) -> io::Result<OwnedFd> {
-    match open_quietly(folder, name, OFlags::empty()) {
+pub(crate) fn open_own(folder: BorrowedFd, name: &[u8], status: &Status, dry_run: bool) -> io::Result<File> {
+    let opened = match open_quietly(folder, name, OFlags::empty()) {
         Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied && status.names == 1 && !dry_run => {
             chmod_unfollowed(folder, name, status.mode | 0o400)?;
             let opened = open_quietly(folder, name, OFlags::empty());
@@ -117,11 +120,12 @@ pub(crate) fn open_own(
             opened
         }
         opened => opened,
-    }
+    };
+    opened.map(File::from)
 }
 
 /// Whether a stretch of a file holds only zeros. Its holes are not read.
-pub(crate) fn is_zero(file: &std::fs::File, mut range: std::ops::Range<u64>, buffer: &mut Vec<u8>) -> bool {
+pub(crate) fn is_zero(file: &File, mut range: std::ops::Range<u64>, buffer: &mut Vec<u8>) -> bool {
     loop {
         range.start = match fs::seek(file, fs::SeekFrom::Data(range.start)) {
             Err(Errno::NXIO) => return true,
@@ -137,98 +141,5 @@ pub(crate) fn is_zero(file: &std::fs::File, mut range: std::ops::Range<u64>, buf
             return false;
         }
         range.start += buffer.len() as u64;
-    }
-}
-
-/// Removes what is selected of a tree.
-pub(crate) struct Removal<'a> {
-    /// Where something stands, given its path, its status and where its folder stands.
-    pub decide: &'a dyn Fn(&[u8], &Status, Selected) -> Selected,
-    /// Hears of each path that is removed.
-    pub removed: &'a dyn Fn(&[u8]),
-    pub dry_run: bool,
-}
-
-struct Emptying {
-    folder: Arc<Folder>,
-    names: Names,
-    next: usize,
-    path_length: usize,
-    selected: Selected,
-    /// Something in it stays, and so it does too.
-    stays: bool,
-}
-
-impl Removal<'_> {
-    /// Starts at `name` in `folder`, whose path is `path` and which stands as `selected`.
-    pub fn run(
-        &self,
-        cursor: &mut Cursor,
-        folder: &Arc<Folder>,
-        name: &[u8],
-        path: &[u8],
-        selected: Selected,
-    ) -> io::Result<()> {
-        let (mut path, mut names) = (path.to_vec(), Names::default());
-        names.push(name);
-        let mut levels = vec![Emptying {
-            folder: folder.clone(),
-            names,
-            next: 0,
-            path_length: path.len(),
-            selected,
-            stays: true,
-        }];
-        while let Some(level) = levels.last_mut() {
-            path.truncate(level.path_length);
-            let Some(name) = level.names.get(level.next) else {
-                let goes = !level.stays && level.selected == Selected::Yes;
-                levels.pop();
-                match levels.last_mut() {
-                    Some(parent) if goes => {
-                        let name = parent.names.get(parent.next - 1).unwrap_or_default();
-                        self.unlink(cursor.open(&parent.folder)?, name, &path, AtFlags::REMOVEDIR)?;
-                    }
-                    Some(parent) => parent.stays = true,
-                    None => {}
-                }
-                continue;
-            };
-            level.next += 1;
-            push_name(&mut path, name);
-            let handle = cursor.open(&level.folder)?;
-            let status = Status::at(handle, name)?;
-            let is_mounted =
-                status.is_folder() && Status::of(handle)?.identity.device != status.identity.device;
-            match (self.decide)(&path, &status, level.selected) {
-                _ if is_mounted => level.stays = true,
-                Selected::No => level.stays = true,
-                selected if status.is_folder() => {
-                    if !self.dry_run && selected == Selected::Yes {
-                        open_up(handle, name, &status);
-                    }
-                    let folder = level.folder.child(name, false);
-                    let names = Names::list(cursor.open(&folder)?)?;
-                    levels.push(Emptying {
-                        folder,
-                        names,
-                        next: 0,
-                        path_length: path.len(),
-                        selected,
-                        stays: false,
-                    });
-                }
-                _ => self.unlink(handle, name, &path, AtFlags::empty())?,
-            }
-        }
-        Ok(())
-    }
-
-    fn unlink(&self, folder: BorrowedFd, name: &[u8], path: &[u8], flags: AtFlags) -> io::Result<()> {
-        if !self.dry_run {
-            fs::unlinkat(folder, name, flags)?;
-        }
-        (self.removed)(path);
-        Ok(())
     }
 }

@@ -117,8 +117,8 @@ pub struct Entry {
     pub(crate) link: Option<HardLink>,
     /// A folder that may have held more than is listed, so restoring it never deletes anything in it.
     pub(crate) is_partial: bool,
-    /// A folder that was reached through a symlink at its place.
-    pub(crate) was_followed: bool,
+    /// For a folder that was reached through a symlink at its place, its real path.
+    pub(crate) led_to: Option<Vec<u8>>,
 }
 
 /// The tags of an entry's optional fields. A reader skips those that it does not know.
@@ -155,7 +155,7 @@ impl Entry {
             inode: 0,
             link: None,
             is_partial: false,
-            was_followed: false,
+            led_to: None,
         }
     }
 
@@ -254,10 +254,11 @@ impl Entry {
                 [link.device, link.names.into()].iter().for_each(|&n| field.put_number(n))
             });
         }
-        for (tag, is_set) in [(tag::PARTIAL, self.is_partial), (tag::FOLLOWED, self.was_followed)] {
-            if is_set {
-                put(tag, &|_| {});
-            }
+        if self.is_partial {
+            put(tag::PARTIAL, &|_| {});
+        }
+        if let Some(path) = &self.led_to {
+            put(tag::FOLLOWED, &|field| field.put_bytes(path));
         }
     }
 
@@ -307,7 +308,7 @@ impl Entry {
                     entry.link = Some(HardLink { device: field.number()?, names: field.small()? })
                 }
                 tag::PARTIAL => entry.is_partial = true,
-                tag::FOLLOWED => entry.was_followed = true,
+                tag::FOLLOWED => entry.led_to = Some(field.bytes()?.to_vec()),
                 _ => {}
             }
         }

@@ -3,8 +3,7 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 
-use ignore::Match;
-use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use ignore::gitignore::{Gitignore, GitignoreBuilder, Glob};
 
 use crate::error::{Error, Result};
 use crate::text::escape;
@@ -20,61 +19,97 @@ fn as_text(bytes: &[u8]) -> Cow<'_, str> {
     })
 }
 
+/// A line as the matcher must see it to do what Git does, to which braces are ordinary characters.
+fn translate(line: &[u8]) -> String {
+    let text = as_text(line);
+    let (negation, body) = text.split_at(usize::from(text.starts_with('!')));
+    // Git would let `./x` match nothing, which nobody means.
+    let body = body.strip_prefix('.').filter(|rest| rest.starts_with('/')).unwrap_or(body);
+    let (mut translated, mut is_quoted) = (negation.to_owned(), false);
+    for character in body.chars() {
+        translated.extend((matches!(character, '{' | '}') && !is_quoted).then_some('\\'));
+        translated.push(character);
+        is_quoted = character == '\\' && !is_quoted;
+    }
+    translated
+}
+
+fn has_path(pattern: &str) -> bool {
+    pattern.trim_end().trim_end_matches('/').contains('/')
+}
+
+/// Compiles the lines that are `wanted`. Each is labelled with its number, so that matches can be ranked.
+fn compile(
+    lines: &[impl AsRef<[u8]>],
+    wanted: impl Fn(&str) -> bool,
+    malformed: impl Fn(Error) -> Result<()>,
+) -> Result<Gitignore> {
+    let mut builder = GitignoreBuilder::new(".");
+    for (number, line) in lines.iter().map(AsRef::as_ref).enumerate() {
+        let pattern = translate(line);
+        if wanted(&pattern)
+            && let Err(cause) = builder.add_line(Some(format!("{number:020}").into()), &pattern)
+        {
+            let cause = escape(cause.to_string().as_bytes());
+            malformed(Error::invalid(format!("'{}' is not a pattern: {cause}", escape(line))))?;
+        }
+    }
+    builder.build().map_err(|_| Error::invalid("there are too many patterns, or one is too long"))
+}
+
 /// A list of patterns, of which the last that matches decides.
 pub(crate) struct Patterns {
     matcher: Gitignore,
+    /// Those that can spell out an absolute path. The others must not match the folders above the sources.
+    absolute: Gitignore,
     /// Some pattern has a slash within it, and so matches from a certain folder on.
     has_paths: bool,
 }
 
 impl Patterns {
     pub fn new(lines: &[impl AsRef<[u8]>]) -> Result<Self> {
-        let mut builder = GitignoreBuilder::new(".");
-        let mut has_paths = false;
-        for line in lines.iter().map(AsRef::as_ref) {
-            let text = as_text(line);
-            // Git would let `./x` match nothing, which nobody means.
-            let text = text.strip_prefix('.').filter(|rest| rest.starts_with('/')).unwrap_or(&text);
-            has_paths |= text.trim_end().trim_end_matches('/').contains('/');
-            builder.add_line(None, text).map_err(|cause| {
-                Error::invalid(format!(
-                    "'{}' is not a pattern: {}",
-                    escape(line),
-                    escape(cause.to_string().as_bytes())
-                ))
-            })?;
-        }
-        let matcher =
-            builder.build().map_err(|_| Error::invalid("there are too many patterns, or one is too long"))?;
-        Ok(Self { matcher, has_paths })
+        let is_absolute =
+            |pattern: &str| has_path(pattern) && !pattern.trim_start_matches('!').starts_with('*');
+        Ok(Self { absolute: compile(lines, is_absolute, Err)?, ..Self::relative(lines, Err)? })
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.matcher.is_empty()
+    /// The patterns of an ignore file, without those that are malformed.
+    pub fn of_file(lines: &[Vec<u8>], warn: &dyn Fn(Error)) -> Result<Self> {
+        Self::relative(lines, |error| {
+            warn(error);
+            Ok(())
+        })
+    }
+
+    fn relative(lines: &[impl AsRef<[u8]>], malformed: impl Fn(Error) -> Result<()>) -> Result<Self> {
+        let has_paths = lines.iter().any(|line| has_path(&as_text(line.as_ref())));
+        Ok(Self { matcher: compile(lines, |_| true, malformed)?, absolute: Gitignore::empty(), has_paths })
     }
 
     /// Whether a relative path matches; `Some(false)` if a pattern with `!` has the last word.
     pub fn decide(&self, path: &[u8], is_folder: bool) -> Option<bool> {
-        if self.is_empty() {
-            return None;
-        }
         let name = || path.rsplit(|&byte| byte == b'/').next().unwrap_or(path);
-        match self.matcher.matched(&*as_text(if self.has_paths { path } else { name() }), is_folder) {
-            Match::None => None,
-            matched => Some(matched.is_ignore()),
-        }
+        let last = last_match(&self.matcher, if self.has_paths { path } else { name() }, is_folder);
+        last.map(|pattern| !pattern.is_whitelist())
     }
 
-    /// Like [`decide`](Self::decide) for an absolute path, which is tried from each anchor, the deepest first.
+    /// Like [`decide`](Self::decide) for an absolute path, which is tried from each anchor.
     pub fn decide_from(&self, anchors: &Anchors, path: &[u8], is_folder: bool) -> Option<bool> {
         if !self.has_paths {
             return self.decide(path, is_folder);
         }
-        let slashes = (0..path.len().min(anchors.longest + 1)).rev().filter(|&index| path[index] == b'/');
-        slashes
-            .filter(|&slash| slash == 0 || anchors.folders.contains(&path[..slash]))
-            .find_map(|slash| self.decide(&path[slash + 1..], is_folder))
+        let from = |slash: usize| {
+            let is_anchor = anchors.folders.contains(&path[..slash.max(1)]);
+            let matcher = is_anchor.then_some(&self.matcher).or((slash == 0).then_some(&self.absolute))?;
+            last_match(matcher, &path[slash + 1..], is_folder)
+        };
+        let slashes = (0..path.len().min(anchors.longest + 1)).filter(|&index| path[index] == b'/');
+        slashes.filter_map(from).max_by_key(|pattern| pattern.from()).map(|pattern| !pattern.is_whitelist())
     }
+}
+
+fn last_match<'a>(matcher: &'a Gitignore, path: &[u8], is_folder: bool) -> Option<&'a Glob> {
+    if matcher.is_empty() { None } else { matcher.matched(&*as_text(path), is_folder).inner().copied() }
 }
 
 /// The folders from which a pattern with a slash may start, beside `/`: the sources and their common parent.
@@ -93,7 +128,8 @@ impl<P: AsRef<[u8]>> FromIterator<P> for Anchors {
 
 /// Which paths of a snapshot an operation is about.
 pub(crate) struct Selection {
-    include: Patterns,
+    /// Without it, everything is included. Patterns that are blank or comments include nothing.
+    include: Option<Patterns>,
     exclude: Patterns,
     anchors: Anchors,
 }
@@ -109,19 +145,20 @@ pub(crate) enum Selected {
 
 impl Selection {
     pub fn new(include: &[Vec<u8>], exclude: &[Vec<u8>], anchors: Anchors) -> Result<Self> {
-        Ok(Self { include: Patterns::new(include)?, exclude: Patterns::new(exclude)?, anchors })
+        let include = (!include.is_empty()).then(|| Patterns::new(include)).transpose()?;
+        Ok(Self { include, exclude: Patterns::new(exclude)?, anchors })
     }
 
     /// Where the folder above everything stands.
     pub fn top(&self) -> Selected {
-        if self.include.is_empty() { Selected::Yes } else { Selected::Maybe }
+        if self.include.is_none() { Selected::Yes } else { Selected::Maybe }
     }
 
     pub fn decide(&self, path: &[u8], is_folder: bool, parent: Selected) -> Selected {
         let matches = |patterns: &Patterns| patterns.decide_from(&self.anchors, path, is_folder);
         if parent == Selected::No || matches(&self.exclude) == Some(true) {
             Selected::No
-        } else if matches(&self.include).unwrap_or(parent == Selected::Yes) {
+        } else if self.include.as_ref().and_then(matches).unwrap_or(parent == Selected::Yes) {
             Selected::Yes
         } else if is_folder {
             Selected::Maybe

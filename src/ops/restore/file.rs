@@ -36,6 +36,8 @@ pub(super) enum Occupant {
 #[derive(Clone)]
 pub(super) struct Destination {
     pub folder: Arc<Folder>,
+    /// The name that it has until it is whole.
+    pub temporary: Vec<u8>,
     pub occupant: Occupant,
     /// The folder has a default ACL, which what is created in it must shed.
     pub inherits_acl: bool,
@@ -44,21 +46,17 @@ pub(super) struct Destination {
 impl Destination {
     /// Gives what was made under the temporary name its real one, or else removes it.
     pub fn publish(&self, context: &Context, cursor: &mut Cursor, name: &[u8]) -> Result<()> {
-        let temporary = target::temporary_name(name);
-        let cleared = if self.occupant == Occupant::Folder {
-            context.remove(cursor, &self.folder, name, Selected::Yes)
-        } else {
-            Ok(())
-        };
+        if self.occupant == Occupant::Folder {
+            context.remove(cursor, &self.folder, name, Selected::Yes);
+        }
         let folder = cursor.open(&self.folder).doing(|| "cannot open its folder")?;
-        let published =
-            cleared.and_then(|()| target::publish(folder, &temporary, name, self.occupant != Occupant::None));
-        published.inspect_err(|_| discard(folder, name)).doing(|| "cannot put it in place")
+        let published = target::publish(folder, &self.temporary, name, self.occupant != Occupant::None);
+        published.inspect_err(|_| self.discard(folder)).doing(|| "cannot put it in place")
     }
-}
 
-pub(super) fn discard(folder: BorrowedFd, name: &[u8]) {
-    let _ = rustix::fs::unlinkat(folder, target::temporary_name(name), AtFlags::empty());
+    pub fn discard(&self, folder: BorrowedFd) {
+        let _ = rustix::fs::unlinkat(folder, &self.temporary, AtFlags::empty());
+    }
 }
 
 #[derive(Default)]
@@ -117,11 +115,10 @@ impl OpenFile {
 
     /// Creates the temporary file, or opens it again. Files are not kept open, as a window has thousands.
     fn open(&self, cursor: &mut Cursor, pieces: usize) -> io::Result<OwnedFd> {
-        let (folder, temporary) =
-            (cursor.open(&self.destination.folder)?, target::temporary_name(&self.entry.name));
+        let (folder, temporary) = (cursor.open(&self.destination.folder)?, &self.destination.temporary);
         let mut progress = self.progress.lock();
         if !progress.is_created {
-            let file = target::create_file(folder, &temporary)?;
+            let file = target::create_file(folder, temporary)?;
             progress.is_created = true;
             if progress.pending > pieces {
                 progress.identity = Some(Status::of(file.as_fd())?.identity);
@@ -189,7 +186,7 @@ impl OpenFile {
             cursor
                 .open(&self.destination.folder)
                 .into_iter()
-                .for_each(|folder| discard(folder, &self.entry.name));
+                .for_each(|folder| self.destination.discard(folder));
         }
     }
 

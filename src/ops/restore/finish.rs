@@ -1,180 +1,152 @@
 //! What has to wait until files are written: their further names, deletions, and the metadata of folders.
 
-use std::fs::File;
-use std::io;
+use std::collections::{HashSet, VecDeque};
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 
-use rustix::fs::{AtFlags, OFlags};
+use rustix::fs::OFlags;
 
 use super::Context;
-use super::file::{Destination, Occupant, discard};
-use crate::error::{Doing, Error, Result};
-use crate::live::apply::{Shortfall, chmod_unfollowed};
+use super::file::Destination;
+use super::links::FirstName;
+use crate::Entry;
+use crate::error::{Doing, Error, ErrorKind, Result};
+use crate::live::apply::chmod_pinned;
 use crate::live::folder::{Cursor, Folder, Names, open_quietly};
-use crate::live::target;
+use crate::live::status::Status;
 use crate::live::xattrs::Subject;
 use crate::tree::listing::Entries;
 use crate::tree::patterns::Selected;
-use crate::{Entry, EntryKind};
 
-/// The first name that was restored of a file with several.
-#[derive(Clone)]
-pub(super) struct FirstName {
+/// A folder that the walk has left.
+pub(super) struct Closing {
     pub folder: Arc<Folder>,
-    pub name: Vec<u8>,
-    pub is_whole: Arc<AtomicBool>,
+    pub entry: Entry,
+    /// Where it stands in the selection, if what its listing does not have is to be deleted.
+    pub deletes: Option<Selected>,
+    pub gets_metadata: bool,
+    pub is_new: bool,
+    /// The mode that it had, if it was opened up.
+    pub closed_mode: Option<u32>,
 }
 
 pub(super) enum Deferred {
-    Link {
-        first: FirstName,
-        entry: Entry,
-        destination: Destination,
-    },
-    /// Deletes what the folder's listing does not have.
-    Delete {
-        folder: Arc<Folder>,
-        entry: Entry,
-        selected: Selected,
-    },
-    Metadata {
-        folder: Arc<Folder>,
-        entry: Entry,
-        is_new: bool,
-    },
-    /// Closes a folder again that was only opened up to pass through it.
-    Mode {
-        parent: Arc<Folder>,
-        name: Vec<u8>,
-        mode: u32,
-    },
+    Link { first: FirstName, entry: Entry, destination: Destination },
+    Close(Closing),
 }
 
 #[derive(Default)]
 pub(super) struct Finisher {
-    cursor: Cursor,
-    other: Cursor,
-    /// Folders that will not let their owner in. A later name may still have to link to a file in one.
-    closing: Vec<Deferred>,
+    cursors: [Cursor; 2],
+    /// Folders that wait for the end, each with the names to delete in it.
+    last: VecDeque<(Closing, Names)>,
 }
 
 impl Finisher {
     pub fn take(&mut self, context: &Context, deferred: Deferred) {
-        match &deferred {
-            Deferred::Metadata { entry: Entry { mode, .. }, .. } | Deferred::Mode { mode, .. }
-                if mode & 0o100 == 0 =>
-            {
-                self.closing.push(deferred)
-            }
-            _ => self.run(context, deferred),
-        }
-    }
-
-    pub fn end(mut self, context: &Context) {
-        std::mem::take(&mut self.closing).into_iter().for_each(|deferred| self.run(context, deferred));
-    }
-
-    fn run(&mut self, context: &Context, deferred: Deferred) {
-        let (folder, name, outcome) = match &deferred {
+        match deferred {
             Deferred::Link { first, entry, destination } => {
-                (&destination.folder, &entry.name[..], self.link(context, first, entry, destination))
+                if let Err(error) = first.link(context, &mut self.cursors, &entry, &destination) {
+                    context.fail(&destination.folder, &entry.name, error);
+                }
             }
-            Deferred::Delete { folder, entry, selected } => {
-                (folder, &b""[..], self.delete_extras(context, folder, entry, *selected))
+            Deferred::Close(closing) => {
+                let extras = closing.extras(context, &mut self.cursors[0]).unwrap_or_else(|error| {
+                    context.fail(&closing.folder, b"", error);
+                    Names::default()
+                });
+                // Nothing is deleted until all is written. And a later name may have to link to a file in a folder
+                // that will not let its owner in.
+                let mode = closing.gets_metadata.then_some(closing.entry.mode).or(closing.closed_mode);
+                if extras.is_empty() && mode.is_none_or(|mode| mode & 0o100 != 0) {
+                    closing.close(context, &mut self.cursors[0]);
+                } else {
+                    self.last.push_back((closing, extras));
+                }
             }
-            Deferred::Metadata { folder, entry, is_new } => {
-                let opened =
-                    self.cursor.open(folder).and_then(|folder| open_quietly(folder, b".", OFlags::DIRECTORY));
-                let applied =
-                    opened.map(|opened| context.applier.apply(Subject::Open(opened.as_fd()), entry, !is_new));
-                (folder, &b""[..], applied.doing(|| "cannot set its mode and time"))
-            }
-            Deferred::Mode { parent, name, mode } => {
-                let set =
-                    self.cursor.open(parent).and_then(|parent| Ok(chmod_unfollowed(parent, name, *mode)?));
-                (parent, &name[..], set.doing(|| "cannot set its mode back"))
-            }
-        };
-        if let Err(error) = outcome {
-            context.fail(folder, name, error);
         }
     }
 
-    fn link(
-        &mut self,
-        context: &Context,
-        first: &FirstName,
-        entry: &Entry,
-        destination: &Destination,
-    ) -> Result<()> {
-        if !first.is_whole.load(Ordering::Acquire) {
-            return Err(Error::new(
-                crate::ErrorKind::Other,
-                "it is another name of a file that was not restored",
-            ));
+    pub fn end(&mut self, context: &Context) -> Result<()> {
+        while let Some((closing, extras)) = self.last.front() {
+            closing.delete(context, &mut self.cursors[0], extras);
+            context.check()?;
+            closing.close(context, &mut self.cursors[0]);
+            self.last.pop_front();
         }
-        let temporary = target::temporary_name(&entry.name);
-        let mut make = || {
-            let (from, to) = (self.other.open(&first.folder)?, self.cursor.open(&destination.folder)?);
-            if target::make_anew(to, &temporary, || {
-                rustix::fs::linkat(from, &first.name, to, &temporary, AtFlags::empty())
-            })
-            .is_ok()
-            {
-                return Ok(());
-            }
-            // The file system has no hard links, or the two folders are on different ones.
-            context.applier.note(Shortfall::HardLink);
-            if entry.kind != EntryKind::File {
-                target::create_special(to, &temporary, &entry.kind)?;
-                context.applier.apply(Subject::Named(to, &temporary), entry, destination.inherits_acl);
-                return Ok(());
-            }
-            let mut copy = File::from(target::create_file(to, &temporary)?);
-            let copied = open_quietly(from, &first.name, OFlags::empty())
-                .and_then(|source| io::copy(&mut File::from(source), &mut copy));
-            context.applier.apply(Subject::Open(copy.as_fd()), entry, destination.inherits_acl);
-            copied.and_then(|_| copy.sync_all()).inspect_err(|_| discard(to, &entry.name))
-        };
-        make().doing(|| "cannot create it")?;
-        destination.publish(context, &mut self.cursor, &entry.name)?;
-        // Renaming one name of a file onto another does nothing.
-        self.cursor.open(&destination.folder).into_iter().for_each(|folder| discard(folder, &entry.name));
-        context.note_restored(&destination.folder, entry, destination.occupant != Occupant::None);
-        context.observer.advance(0, entry.size());
         Ok(())
     }
 
-    fn delete_extras(
-        &mut self,
-        context: &Context,
-        folder: &Arc<Folder>,
-        entry: &Entry,
-        selected: Selected,
-    ) -> Result<()> {
-        let names = self.cursor.open(folder).and_then(Names::list).doing(|| "cannot list it")?;
-        let mut listed = Entries::new(context.store, &entry.stream);
-        let mut next = listed.next().transpose()?;
-        for name in names.iter() {
-            while next.as_ref().is_some_and(|entry| &entry.name[..] < name) {
-                next = listed.next().transpose()?;
-            }
-            if next.as_ref().is_some_and(|entry| entry.name == name) || context.check().is_err() {
-                continue;
-            }
-            // What is there may be the only good copy of what could not be restored.
-            if context.damaged.load(Ordering::Relaxed) > 0 {
-                return Err(Error::new(
-                    crate::ErrorKind::Refused,
-                    "nothing in it was deleted, because the snapshot is damaged",
-                ));
-            }
-            if let Err(cause) = context.remove(&mut self.cursor, folder, name, selected) {
-                context.fail(folder, name, Error::io("cannot delete it", cause));
+    pub fn into_undone(self) -> impl Iterator<Item = Deferred> {
+        self.last.into_iter().map(|(closing, _)| Deferred::Close(closing))
+    }
+}
+
+/// Closes the folders again that a restore had opened up before it stopped.
+pub(super) fn close_up(undone: Vec<Deferred>) {
+    let mut cursor = Cursor::default();
+    for deferred in undone {
+        if let Deferred::Close(closing) = deferred {
+            let _ = closing.set_mode_back(&mut cursor);
+        }
+    }
+}
+
+impl Closing {
+    /// The names in the folder that its listing does not have, if those are to be deleted.
+    fn extras(&self, context: &Context, cursor: &mut Cursor) -> Result<Names> {
+        if self.deletes.is_none() {
+            return Ok(Names::default());
+        }
+        let folder = cursor.open(&self.folder).doing(|| "cannot open it")?;
+        let names = Names::list(folder).doing(|| "cannot list it")?;
+        let (mut names, mut extras, mut unseen) = (names.iter().peekable(), Vec::new(), Names::default());
+        for entry in Entries::new(context.store, self.entry.listing()) {
+            let listed = entry?.name;
+            extras.extend(std::iter::from_fn(|| names.next_if(|name| **name < *listed)));
+            if names.next_if(|name| **name == *listed).is_none() {
+                unseen.push(&listed);
             }
         }
-        Ok(())
+        extras.extend(names);
+        // A file system that ignores case may have a listed file under another spelling.
+        let identity = |name: &[u8]| Some(Status::at(folder, name).ok()?.identity);
+        let respelt: HashSet<_> =
+            unseen.iter().take_while(|_| !extras.is_empty()).filter_map(identity).collect();
+        extras
+            .retain(|name| respelt.is_empty() || identity(name).is_none_or(|file| !respelt.contains(&file)));
+        Ok(extras.into_iter().collect())
+    }
+
+    fn delete(&self, context: &Context, cursor: &mut Cursor, extras: &Names) {
+        let Some(selected) = self.deletes.filter(|_| !extras.is_empty()) else { return };
+        // What is there may be the only good copy of what could not be restored.
+        if context.is_damaged.load(Ordering::Relaxed) {
+            let message = "nothing in it was deleted, because the snapshot is damaged";
+            return context.fail(&self.folder, b"", Error::new(ErrorKind::Refused, message));
+        }
+        for name in extras.iter().take_while(|_| context.check().is_ok()) {
+            context.remove(cursor, &self.folder, name, selected);
+        }
+    }
+
+    fn close(&self, context: &Context, cursor: &mut Cursor) {
+        context.report.lock().folders += u64::from(self.gets_metadata);
+        let closed = if self.gets_metadata && !context.options.dry_run {
+            let opened =
+                cursor.open(&self.folder).and_then(|folder| open_quietly(folder, b".", OFlags::DIRECTORY));
+            opened
+                .map(|opened| context.applier.apply(Subject::Open(opened.as_fd()), &self.entry, !self.is_new))
+        } else {
+            self.set_mode_back(cursor)
+        };
+        if let Err(cause) = closed {
+            context.fail(&self.folder, b"", Error::io("cannot set its mode and time", cause));
+        }
+    }
+
+    fn set_mode_back(&self, cursor: &mut Cursor) -> std::io::Result<()> {
+        self.closed_mode.map_or(Ok(()), |mode| Ok(chmod_pinned(cursor.open(&self.folder)?, mode)?))
     }
 }

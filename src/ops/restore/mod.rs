@@ -1,22 +1,29 @@
 //! Restoring. One thread walks the tree and plans; workers then decode each block once and write its chunks to
 //! wherever they belong. The plan is made and carried out a window at a time, which bounds its memory.
 
+mod compare;
 mod file;
 mod finish;
+mod folders;
+mod links;
 mod plan;
+mod schedule;
+#[cfg(test)]
+mod tests;
 
+use std::cell::Cell;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::live::apply::Applier;
 use crate::live::folder::{Cursor, Folder};
+use crate::live::removal::{Fate, Removal};
 use crate::live::status::{Identity, Status};
-use crate::live::target::Removal;
 use crate::observer::{Event, Observer};
 use crate::store::Store;
 use crate::text::escape_path;
@@ -94,6 +101,7 @@ pub struct RestoreReport {
 struct Context<'a> {
     store: &'a Store,
     observer: &'a dyn Observer,
+    snapshot: &'a Snapshot,
     options: &'a RestoreOptions,
     applier: Applier,
     selection: Selection,
@@ -102,8 +110,8 @@ struct Context<'a> {
     origin: Vec<u8>,
     protected: Vec<Identity>,
     report: Mutex<RestoreReport>,
-    /// How many paths failed because of damage.
-    damaged: AtomicU64,
+    /// Some path failed because of damage.
+    is_damaged: AtomicBool,
     /// A failure that ends the whole restore.
     outcome: Mutex<Result<()>>,
 }
@@ -125,16 +133,19 @@ impl Context<'_> {
         (report.files, report.bytes) = (report.files + 1, report.bytes.saturating_add(entry.size()));
     }
 
-    /// Reports a path that is not restored. Some failures would hit every other path too, and end the run.
     fn fail(&self, folder: &Arc<Folder>, name: &[u8], error: Error) {
-        let path = folder.path_from(&self.target, name);
+        self.fail_at(&folder.path_from(&self.target, name), error);
+    }
+
+    /// Reports a path that is not restored. Some failures would hit every other path too, and end the run.
+    fn fail_at(&self, path: &[u8], error: Error) {
         if error.is(ErrorKind::NoSpace) {
             let hint = "the target's disk is full; free some space and run the command again, which goes on where it stopped";
-            return self.abort(error.context(crate::text::escape(&path)).with_hint(hint));
+            return self.abort(error.context(crate::text::escape(path)).with_hint(hint));
         }
-        self.damaged.fetch_add(error.is(ErrorKind::Damaged).into(), Ordering::Relaxed);
+        self.is_damaged.fetch_or(error.is(ErrorKind::Damaged), Ordering::Relaxed);
         self.report.lock().failed += 1;
-        self.observer.event(Event::Skipped { path: &path, error: &error });
+        self.observer.event(Event::Skipped { path, error: &error });
     }
 
     fn abort(&self, error: Error) {
@@ -145,26 +156,50 @@ impl Context<'_> {
     }
 
     /// Removes what is selected at and below `name`, but never the repository or the cache.
-    fn remove(
+    fn remove(&self, cursor: &mut Cursor, folder: &Arc<Folder>, name: &[u8], parent: Selected) {
+        let hear = |path: &[u8], fate| {
+            let (mut shown, below) = (self.target.clone(), &path[self.origin.len()..]);
+            push_name(&mut shown, below.strip_prefix(b"/").unwrap_or(below));
+            match fate {
+                Fate::Removed => {
+                    self.observer.event(Event::Item { path: &shown, action: "deleted" });
+                    self.report.lock().deleted += 1;
+                }
+                Fate::Failed(cause) => self.fail_at(&shown, Error::io("cannot delete it", cause)),
+                Fate::Spared => {}
+            }
+        };
+        self.run_removal(cursor, (folder, name), parent, self.options.dry_run, &hear);
+    }
+
+    /// Whether [`remove`](Self::remove) would leave something of a selected folder on purpose.
+    fn would_spare_some(&self, cursor: &mut Cursor, folder: &Arc<Folder>, name: &[u8]) -> bool {
+        let spares = Cell::new(false);
+        let hear = |_: &[u8], fate| spares.set(spares.get() || matches!(fate, Fate::Spared));
+        self.run_removal(cursor, (folder, name), Selected::Yes, true, &hear);
+        spares.get()
+    }
+
+    fn run_removal(
         &self,
         cursor: &mut Cursor,
-        folder: &Arc<Folder>,
-        name: &[u8],
+        (folder, name): (&Arc<Folder>, &[u8]),
         parent: Selected,
-    ) -> std::io::Result<()> {
+        dry_run: bool,
+        hear: &dyn Fn(&[u8], Fate),
+    ) {
         let decide = |path: &[u8], status: &Status, parent| match self.protected.contains(&status.identity) {
             true => Selected::No,
             false => self.selection.decide(path, status.is_folder(), parent),
         };
-        let removed = |path: &[u8]| {
-            let (mut shown, below) = (self.target.clone(), &path[self.origin.len()..]);
-            push_name(&mut shown, below.strip_prefix(b"/").unwrap_or(below));
-            self.observer.event(Event::Item { path: &shown, action: "deleted" });
-            self.report.lock().deleted += 1;
-        };
-        let removal = Removal { decide: &decide, removed: &removed, dry_run: self.options.dry_run };
-        removal.run(cursor, folder, name, &folder.path_from(&self.origin, b""), parent)
+        let removal = Removal { decide: &decide, hear, is_stopped: &|| self.check().is_err(), dry_run };
+        removal.run(cursor, folder, name, &folder.path_from(&self.origin, b""), parent);
     }
+}
+
+fn in_the_way() -> Error {
+    Error::new(ErrorKind::Refused, "something different is there already")
+        .with_hint("--overwrite replaces it")
 }
 
 impl Repository {
@@ -183,6 +218,11 @@ impl Repository {
         if target.as_os_str().is_empty() || (target.exists() && !target.is_dir()) {
             return Err(Error::invalid(format!("the target '{}' is not a folder", escape_path(&target))));
         }
+        let protected = super::snapshot::own_folders(&self.vault);
+        if Status::of_path(&target).is_ok_and(|status| protected.contains(&status.identity)) {
+            let message = format!("the target '{}' is the repository or its cache", escape_path(&target));
+            return Err(Error::new(ErrorKind::Refused, message).with_hint("restore into another folder"));
+        }
         let absolute = |names: &[&[u8]]| {
             let mut path = snapshot.root_bytes().to_vec();
             names.iter().for_each(|name| push_name(&mut path, name));
@@ -193,6 +233,7 @@ impl Repository {
         let context = Context {
             store: &browser.store,
             observer: &*self.vault.observer,
+            snapshot,
             options,
             applier: Applier::new(options.numeric_owner),
             selection: Selection::new(
@@ -202,24 +243,23 @@ impl Repository {
             )?,
             target: target.as_os_str().as_bytes().to_vec(),
             origin,
-            protected: super::snapshot::own_folders(&self.vault),
+            protected,
             report: Mutex::default(),
-            damaged: AtomicU64::new(0),
+            is_damaged: AtomicBool::new(false),
             outcome: Mutex::new(Ok(())),
         };
         let total =
             if options.include.is_empty() { (chosen.contents.files.max(1), chosen.size()) } else { (0, 0) };
         context.observer.stage("Restoring", total.0, total.1);
-        std::thread::scope(|scope| {
+        let undone = std::thread::scope(|scope| {
             let (jobs, waiting) = crossbeam_channel::unbounded();
             let workers = self.vault.readers().max(self.vault.workers());
             for waiting in std::iter::repeat_n(waiting, workers) {
                 scope.spawn(|| file::work(&context, waiting));
             }
-            if let Err(error) = plan::Planner::new(&context, jobs).run(&start, &names[skipped..]) {
-                context.abort(error);
-            }
+            plan::Planner::run(&context, jobs, &start, &names[skipped..])
         });
+        finish::close_up(undone);
         context.outcome.into_inner()?;
         context.applier.summary().inspect(|warning| context.observer.warn(warning));
         Ok(context.report.into_inner())

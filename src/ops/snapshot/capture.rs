@@ -139,7 +139,7 @@ impl<'a> Capture<'a> {
         while let Some((found, (_, follower))) = scan.next().zip(levels.last_mut()) {
             let mut old_version = |name: &[u8]| Ok::<_, Error>(follower.find(name)?.or(only_entry.take()));
             match found {
-                Found::Enter { name, status, xattrs, was_followed } => {
+                Found::Enter { name, status, xattrs, led_to } => {
                     let previous = old_version(&name)?.filter(Entry::is_folder).map(|old| old.stream);
                     let entry = match status {
                         Some(status) => {
@@ -150,7 +150,7 @@ impl<'a> Capture<'a> {
                         }
                     };
                     levels.push((
-                        Some(Entry { xattrs, was_followed, ..entry }),
+                        Some(Entry { xattrs, led_to, ..entry }),
                         Follower::new(self.store, previous.as_ref()),
                     ));
                     feed.step(Step::Enter { name, previous })?;

@@ -190,7 +190,7 @@ impl Repository {
             series().filter(|other| other.is_complete()).max_by_key(|other| other.started).cloned();
         drop(records);
         let earlier: Vec<_> = parent.iter().chain(&last_complete).filter(|_| !options.force).collect();
-        guard::refuse_emptied_sources(&store, &sources, &earlier)?;
+        guard::refuse_emptied_sources(&store, &sources, &options.exclusions, &earlier)?;
 
         let mut savings = Savings::default();
         let mut compared = parent.clone();

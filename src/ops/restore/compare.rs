@@ -1,0 +1,129 @@
+//! Decides whether what is in the target can stay.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+
+use super::file::Occupant;
+use super::folders::Folders;
+use super::links::FirstName;
+use super::{Context, in_the_way};
+use crate::Entry;
+use crate::error::{Doing, Error, ErrorKind, Result};
+use crate::live::status::{Identity, Status};
+use crate::live::xattrs::Subject;
+use crate::live::{describe, target};
+use crate::tree::stream::Role;
+
+pub(super) struct Comparer<'a> {
+    context: &'a Context<'a>,
+    buffer: Vec<u8>,
+    /// Files of which one name is being replaced. What becomes of the others must not depend on how soon it is.
+    parted: HashSet<Identity>,
+}
+
+impl<'a> Comparer<'a> {
+    pub fn new(context: &'a Context<'a>) -> Self {
+        Self { context, buffer: Vec::new(), parted: HashSet::new() }
+    }
+
+    /// Compares an entry with what has its name in the innermost folder. Gives what is to be replaced, or `None`
+    /// if it can stay, in which case it now has the entry's metadata.
+    pub fn compare(
+        &mut self,
+        folders: &mut Folders,
+        entry: &Entry,
+        first: Option<&FirstName>,
+    ) -> Result<Option<Occupant>> {
+        let Some((_, status)) = folders.look(&entry.name).doing(|| "cannot look at what has its name")?
+        else {
+            return Ok(Some(Occupant::None));
+        };
+        let (context, folder) = (self.context, folders.innermost().folder.clone());
+        if let Some(action) = self.keep(folders, entry, &status, first)? {
+            context.tell(&folder, &entry.name, action);
+            return Ok(None);
+        }
+        if !status.is_folder() {
+            self.parted.extend((status.names > 1).then_some(status.identity));
+            return Ok(Some(Occupant::Other));
+        }
+        if context.would_spare_some(&mut folders.cursor, &folder, &entry.name) {
+            let message = "a folder is there that holds something excluded or mounted, or the repository";
+            return Err(Error::new(ErrorKind::Refused, message).with_hint("move the folder away"));
+        }
+        Ok(Some(Occupant::Folder))
+    }
+
+    /// Keeps what is there if it can, and says how. It is an error if it can neither stay nor be replaced.
+    fn keep(
+        &mut self,
+        folders: &mut Folders,
+        entry: &Entry,
+        status: &Status,
+        first: Option<&FirstName>,
+    ) -> Result<Option<&'static str>> {
+        let (context, options) = (self.context, self.context.options);
+        let linked_to = first.map(|first| first.identity(&mut folders.cursor));
+        if linked_to == Some(Some(status.identity)) {
+            return Ok(Some("unchanged"));
+        }
+        let differs = |error: Error| if options.overwrite { Ok(None) } else { Err(error) };
+        let folder = folders.innermost().folder.clone();
+        let folder = folders.cursor.open(&folder).doing(|| "cannot open its folder")?;
+        if !describe::kind(folder, &entry.name, status).is_ok_and(|kind| kind.as_ref() == Some(&entry.kind))
+            || (entry.is_file() && status.size != entry.size())
+        {
+            return differs(in_the_way());
+        }
+        let opened = entry.is_file().then(|| target::open_own(folder, &entry.name, status, options.dry_run));
+        let file = match opened.transpose().doing(|| "cannot read the file that is there already") {
+            Ok(Some(file)) if !self.has_content(&file, entry)? => return differs(in_the_way()),
+            Ok(file) => file,
+            Err(error) => return differs(error.with_hint("--overwrite replaces it")),
+        };
+        let subject =
+            file.as_ref().map_or(Subject::Named(folder, &entry.name), |file| Subject::Open(file.as_fd()));
+        let is_applied = context.applier.is_applied(subject, status, entry);
+        // Its other names may lie outside the target, so it is replaced rather than changed.
+        let is_shared = (status.names > 1 || self.parted.contains(&status.identity))
+            && (!is_applied || (entry.link.is_none() && options.overwrite));
+        // On another file system than the first name, it can only ever be a copy.
+        let lacks_link =
+            linked_to.is_some_and(|first| first.is_none_or(|first| first.device == status.identity.device));
+        if is_shared || lacks_link {
+            return Ok(None);
+        }
+        if !is_applied && !options.dry_run {
+            if file.as_ref().is_some_and(|file| {
+                !Status::of(file.as_fd()).is_ok_and(|now| now.identity == status.identity)
+            }) {
+                return differs(in_the_way());
+            }
+            context.applier.apply(subject, entry, true);
+        }
+        Ok(Some(if is_applied { "unchanged" } else { "updated" }))
+    }
+
+    /// Whether a file in the target has the entry's content. Only the target is read for that.
+    fn has_content(&mut self, file: &File, entry: &Entry) -> Result<bool> {
+        let store = self.context.store;
+        for span in entry.stream.spans_from(store, Role::File, 0) {
+            self.context.check()?;
+            let (offset, span) = span?;
+            let is_same = match span.chunk {
+                Some(id) => {
+                    self.buffer.resize(span.length as usize, 0);
+                    file.read_exact_at(&mut self.buffer, offset).is_ok()
+                        && store.vault.keys.chunk_id(&self.buffer) == id
+                }
+                None => target::is_zero(file, offset..offset + span.length, &mut self.buffer),
+            };
+            if !is_same {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}
