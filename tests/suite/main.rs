@@ -5,9 +5,11 @@ mod chunker;
 mod cli;
 mod deltas;
 mod faults;
+mod files;
 mod fixtures;
 mod model;
 mod prune;
+mod restore;
 mod storage;
 mod support;
 #[cfg(feature = "web")]
