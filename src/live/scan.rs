@@ -141,10 +141,6 @@ impl<'a> Scan<'a> {
         Ok(scan)
     }
 
-    pub fn path(&self) -> &[u8] {
-        &self.path
-    }
-
     /// Passes over what the folder just entered holds.
     pub fn skip_folder(&mut self) {
         if let Some(level) = self.levels.last_mut() {

@@ -20,6 +20,7 @@ pub(crate) fn push_name(path: &mut Vec<u8>, name: &[u8]) {
     path.extend_from_slice(name);
 }
 
+#[allow(clippy::large_enum_variant, reason = "nearly every step is an entry, and none is stored")]
 pub(crate) enum Visit {
     Entry(Entry),
     /// The end of the folder last entered.

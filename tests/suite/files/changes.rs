@@ -119,7 +119,8 @@ fn whatever_happens_to_a_path_at_whatever_moment_nothing_else_suffers() {
     fn remove(path: &Path) {
         fs::remove_file(path).or_else(|_| fs::remove_dir_all(path)).unwrap();
     }
-    let mishaps: [(&str, bool, fn(&Path)); 7] = [
+    type Mishap = fn(&Path);
+    let mishaps: [(&str, bool, Mishap); 7] = [
         ("m/file", true, remove),
         ("m", true, remove),
         ("m/file", true, append),
