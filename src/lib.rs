@@ -61,10 +61,12 @@ pub use ops::{
     UsageReport, Version,
 };
 pub use ops::{
-    CheckOptions, CheckReport, CopyReport, Damage, ExportReport, Hurt, KeyInfo, LostFile, PruneOptions,
-    PrunePlan, PruneReport, RepairReport, RestoreOptions, RestoreReport, RestoreTarget, Revision,
-    RewriteReport, SnapshotOptions, SnapshotReport, Stats, StreamSource,
+    CheckOptions, CheckReport, CopyReport, Damage, ExportReport, Hurt, ImportOptions, KeyInfo, LostFile,
+    PruneOptions, PrunePlan, PruneReport, RepairReport, RestoreOptions, RestoreReport, RestoreTarget,
+    Revision, RewriteReport, SnapshotOptions, SnapshotReport, Stats, StreamSource,
 };
+#[cfg(feature = "mount")]
+pub use ops::{Mount, MountOptions};
 pub use repository::{Repository, SnapshotList};
 pub use store::{DeltaMode, InitOptions, OpenOptions, Password, Savings};
 pub use tree::{

@@ -6,6 +6,8 @@ mod check;
 mod copy;
 mod examine;
 mod keys;
+#[cfg(feature = "mount")]
+mod mount;
 mod pipeline;
 mod prune;
 mod repack;
@@ -18,7 +20,7 @@ mod snapshot;
 mod stats;
 mod survey;
 
-pub use archive::ExportReport;
+pub use archive::{ExportReport, ImportOptions};
 pub use browse::{
     Change, DiffOptions, DiffReport, Difference, FindOptions, FindReport, History, Match, Patch, Usage,
     UsageReport, Version,
@@ -26,6 +28,8 @@ pub use browse::{
 pub use check::{CheckOptions, CheckReport, Damage};
 pub use copy::CopyReport;
 pub use keys::KeyInfo;
+#[cfg(feature = "mount")]
+pub use mount::{Mount, MountOptions};
 pub use prune::{LostFile, PruneOptions, PrunePlan, PruneReport};
 pub use repair::RepairReport;
 pub use restore::{RestoreOptions, RestoreReport, RestoreTarget};

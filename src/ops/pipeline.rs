@@ -54,6 +54,8 @@ pub(crate) enum Step {
         change: Change,
         flaw: Option<Error>,
     },
+    /// The spans so far are the content of a file that the caller lists later.
+    Unlisted(Box<dyn FnOnce(Stream) -> Result<()> + Send>),
     /// An entry that could not be read; with an empty name, the current folder.
     Missing {
         name: Vec<u8>,
@@ -261,6 +263,9 @@ impl Assembler<'_> {
                     .finish(&mut self.lane)?;
                 self.take(Step::Add { entry, change, flaw })?;
             }
+            Step::Unlisted(keep) => keep(
+                std::mem::replace(&mut self.file, StreamBuilder::new(Role::File)).finish(&mut self.lane)?,
+            )?,
             Step::Missing { name, error } => {
                 *lacks_some = true;
                 if !name.is_empty() {

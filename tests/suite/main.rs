@@ -8,6 +8,8 @@ mod faults;
 mod files;
 mod fixtures;
 mod model;
+#[cfg(feature = "mount")]
+mod mount;
 mod prune;
 mod restore;
 mod storage;

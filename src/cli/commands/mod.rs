@@ -10,13 +10,16 @@ mod completions;
 mod copy;
 pub mod diff;
 mod du;
+mod export;
 pub mod find;
 pub mod history;
+mod import;
 mod init;
 mod key;
 mod list;
 pub mod ls;
 mod man;
+mod mount;
 mod pin;
 mod prune;
 mod repair;
@@ -70,6 +73,9 @@ commands! {
     Web => web,
     Stats => stats,
     Restore => restore,
+    Mount => mount,
+    Export => export,
+    Import => import,
     Prune => prune,
     Tag => tag,
     Pin => pin,

@@ -1,9 +1,11 @@
 //! Snapshots to and from tar archives.
 
 mod export;
+mod import;
 mod tar;
 
 pub use export::ExportReport;
+pub use import::ImportOptions;
 
 use crate::error::{Error, ErrorKind};
 

@@ -117,23 +117,29 @@ fn default_name(paths: &[PathBuf]) -> String {
     }
 }
 
-fn new_record(options: &SnapshotOptions, sources: &Sources) -> Result<Snapshot> {
-    let host = options
-        .host
-        .clone()
-        .unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
-    let name = options.name.clone().unwrap_or_else(|| default_name(&sources.recorded));
-    if [&host, &name].iter().any(|text| text.is_empty() || text.len() > MAX_NAME) {
+/// The record of a snapshot that starts now, and has no sources yet.
+pub(super) fn blank_record(
+    host: Option<String>,
+    name: &str,
+    tags: &[String],
+    time: Option<Timestamp>,
+) -> Result<Snapshot> {
+    let host = host.unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
+    if [&host, name].iter().any(|text| text.is_empty() || text.len() > MAX_NAME) {
         return Err(Error::invalid(format!("a host or name has from 1 to {MAX_NAME} bytes")));
     }
     let started = Timestamp::now();
     Ok(Snapshot {
-        tags: tidy_tags(options.tags.clone())?,
-        paths: sources.recorded.clone(),
-        root: sources.root.clone(),
+        tags: tidy_tags(tags.to_vec())?,
         started,
-        ..Snapshot::new(options.time.unwrap_or(started), &host, &name)?
+        ..Snapshot::new(time.unwrap_or(started), &host, name)?
     })
+}
+
+fn new_record(options: &SnapshotOptions, sources: &Sources) -> Result<Snapshot> {
+    let name = options.name.clone().unwrap_or_else(|| default_name(&sources.recorded));
+    let record = blank_record(options.host.clone(), &name, &options.tags, options.time)?;
+    Ok(Snapshot { paths: sources.recorded.clone(), root: sources.root.clone(), ..record })
 }
 
 /// The parent's folder that stands where the new snapshot's top does; failing that, its top.

@@ -1,12 +1,17 @@
 //! Export and import, checked against GNU tar and the tools that people move from.
 
+mod commands;
 mod export;
+pub mod handmade;
+mod import;
+mod migrating;
+mod refusals;
 pub mod samples;
 
 use std::path::Path;
 use std::process::Command;
 
-use backup::Snapshot;
+use backup::{ImportOptions, Snapshot, SnapshotReport};
 
 use crate::support::World;
 
@@ -30,4 +35,8 @@ fn export(world: &World, snapshot: &Snapshot, path: &str) -> Vec<u8> {
     let report = browser.export(&browser.lookup(snapshot, path.as_bytes()).unwrap(), &mut archive).unwrap();
     assert_eq!(report.bytes, archive.len() as u64);
     archive
+}
+
+fn import(world: &World, archive: &[u8]) -> backup::Result<SnapshotReport> {
+    world.repository.import(std::io::Cursor::new(archive.to_vec()), &ImportOptions::new("archive"))
 }

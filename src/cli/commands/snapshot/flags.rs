@@ -64,11 +64,7 @@ impl Flags {
         options.tags = self.tag.clone();
         self.chunker.iter().try_for_each(Chunker::check_for_repository)?;
         options.chunker = self.chunker.clone();
-        options.deltas = match self.delta {
-            Delta::Auto => DeltaMode::Auto,
-            Delta::Always => DeltaMode::Always,
-            Delta::Never => DeltaMode::Never,
-        };
+        options.deltas = self.delta.into();
         options.exclusions = self.excludes.exclusions(out)?;
         Ok(options)
     }
@@ -119,4 +115,14 @@ pub enum Delta {
     Auto,
     Always,
     Never,
+}
+
+impl From<Delta> for DeltaMode {
+    fn from(delta: Delta) -> Self {
+        match delta {
+            Delta::Auto => Self::Auto,
+            Delta::Always => Self::Always,
+            Delta::Never => Self::Never,
+        }
+    }
 }

@@ -13,7 +13,7 @@ use backup::text::format_size;
 use backup::{InitOptions, Repository, Result, Snapshot, SnapshotOptions, SnapshotReport, StreamSource};
 use jiff::Timestamp;
 
-pub use flags::{Excludes, Flags};
+pub use flags::{Delta, Excludes, Flags};
 
 use super::{init, list, stats};
 use crate::context::Context;
@@ -81,26 +81,37 @@ fn refuse_shared_input(args: &Args, context: &Context) -> Result<()> {
     Ok(())
 }
 
-/// Creates the default repository on first use. A folder that is there but empty may be a disk that is not
-/// mounted, so nothing is created in it.
+fn is_absent(path: &Path) -> bool {
+    path.symlink_metadata().is_err_and(|cause| cause.kind() == io::ErrorKind::NotFound)
+}
+
+/// A folder that is there but empty may be a disk that is not mounted, so nothing is created in it.
+fn is_first_use(opener: &Opener, context: &Context) -> bool {
+    context.access.repo.is_none() && opener.storage.local_path().is_some_and(is_absent)
+}
+
+/// Creates the default repository on first use.
+pub fn open_or_create_default(opener: &mut Opener, context: &Context) -> Result<Repository> {
+    if !is_first_use(opener, context) {
+        return opener.open();
+    }
+    let repository = opener.create(&InitOptions::default())?;
+    context.out.note(init::announcement(&repository));
+    Ok(repository)
+}
+
+/// The same, unless the snapshot will store nothing, and so should leave nothing behind.
 pub fn open_or_create(
     opener: &mut Opener,
     options: &SnapshotOptions,
     context: &Context,
 ) -> Result<Repository> {
-    let is_absent =
-        |path: &Path| path.symlink_metadata().is_err_and(|cause| cause.kind() == io::ErrorKind::NotFound);
-    if context.access.repo.is_some() || !opener.storage.local_path().is_some_and(is_absent) {
-        return opener.open();
-    }
-    if options.dry_run || (options.streams.is_empty() && options.paths.iter().all(|path| is_absent(path))) {
-        // Nothing will be stored, so nothing should be left behind.
+    let has_no_source = || options.streams.is_empty() && options.paths.iter().all(|path| is_absent(path));
+    if is_first_use(opener, context) && (options.dry_run || has_no_source()) {
         (opener.storage, opener.options.cache_dir) = (Arc::new(MemoryStorage::default()), None);
         return opener.create(&InitOptions::default());
     }
-    let repository = opener.create(&InitOptions::default())?;
-    context.out.note(init::announcement(&repository));
-    Ok(repository)
+    open_or_create_default(opener, context)
 }
 
 /// Takes the snapshot and reports on it.
@@ -108,6 +119,12 @@ pub fn take(repository: &Repository, options: SnapshotOptions, out: &Output) -> 
     let (started, dry_run) = (Instant::now(), options.dry_run);
     out.set_dry_run(dry_run);
     let report = repository.snapshot(options)?;
+    summarise("snapshot", &report, started, dry_run, out);
+    Ok(report.snapshot)
+}
+
+/// Reports on a snapshot that `command` has made.
+pub fn summarise(command: &str, report: &SnapshotReport, started: Instant, dry_run: bool, out: &Output) {
     let mut fields = list::fields(&report.snapshot);
     stats::add_savings(&mut fields, &report.savings);
     if dry_run {
@@ -126,8 +143,7 @@ pub fn take(repository: &Repository, options: SnapshotOptions, out: &Output) -> 
             format!("Saved snapshot {} in {}", report.snapshot.id.short(), format::elapsed(started.elapsed()))
         }
     };
-    out.summary("snapshot", fields, format!("{heading}\n{}", describe(&report, dry_run)));
-    Ok(report.snapshot)
+    out.summary(command, fields, format!("{heading}\n{}", describe(report, dry_run)));
 }
 
 fn describe(report: &SnapshotReport, dry_run: bool) -> String {

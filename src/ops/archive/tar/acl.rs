@@ -1,5 +1,7 @@
 //! POSIX ACLs, between the text that archives hold and the extended attribute that Linux keeps.
 
+use super::pax::decimal;
+use crate::live::accounts::Accounts;
 use crate::live::xattrs::{ACCESS_ACL, DEFAULT_ACL};
 
 /// Each kind's pax key and attribute.
@@ -33,4 +35,47 @@ pub(super) fn to_text(attribute: &[u8]) -> Option<String> {
         Some(format!("{whom}:{}", String::from_iter(rights)))
     };
     Some(rules.iter().map(line).collect::<Option<Vec<_>>>()?.join(","))
+}
+
+/// An attribute made from text.
+pub(super) struct Parsed {
+    pub attribute: Vec<u8>,
+    /// Whether it says no more than a mode does.
+    pub is_trivial: bool,
+    /// Whether it lacks a rule that is malformed, or is for an account that this machine does not know.
+    pub is_partial: bool,
+}
+
+/// Reads `KIND:WHO:RIGHTS`, to which some programs add `:NUMBER`.
+fn rule(text: &str, accounts: &Accounts) -> Option<(u16, u32, u16)> {
+    let mut fields = text.trim_start_matches("default:").split(':');
+    let (kind, who, letters) = (fields.next()?, fields.next()?, fields.next()?);
+    let number = decimal(fields.next().unwrap_or(who).as_bytes()).ok();
+    let (tag, id) = match (kind, who) {
+        ("user" | "u", "") => (OWNER, u32::MAX),
+        ("user" | "u", _) => (USER, number.or_else(|| accounts.uid(who))?),
+        ("group" | "g", "") => (OWNING_GROUP, u32::MAX),
+        ("group" | "g", _) => (GROUP, number.or_else(|| accounts.gid(who))?),
+        ("mask" | "m", "") => (MASK, u32::MAX),
+        ("other" | "o", "") => (OTHER, u32::MAX),
+        _ => return None,
+    };
+    let rights = RIGHTS.iter().filter(|(_, letter)| letters.contains(*letter)).map(|(bit, _)| bit).sum();
+    Some((tag, id, rights))
+}
+
+pub(super) fn from_text(text: &[u8], accounts: &Accounts) -> Parsed {
+    let text = String::from_utf8_lossy(text);
+    let lines = text.lines().flat_map(|line| line.split('#').next().unwrap_or_default().split(','));
+    let mut rules: Vec<_> =
+        lines.map(str::trim).filter(|text| !text.is_empty()).map(|text| rule(text, accounts)).collect();
+    // The kernel wants them in this order.
+    rules.sort();
+    let mut attribute = VERSION.to_vec();
+    for (tag, id, rights) in rules.iter().flatten() {
+        attribute.extend([tag.to_le_bytes(), rights.to_le_bytes()].as_flattened());
+        attribute.extend(id.to_le_bytes());
+    }
+    let is_trivial = rules.iter().flatten().all(|(tag, ..)| [OWNER, OWNING_GROUP, OTHER].contains(tag));
+    Parsed { attribute, is_trivial, is_partial: rules.contains(&None) }
 }

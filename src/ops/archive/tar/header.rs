@@ -1,8 +1,11 @@
 //! The block that starts each member.
 
+use std::io;
 use std::ops::Range;
 
-pub(super) const BLOCK: usize = 512;
+use super::malformed;
+
+pub(crate) const BLOCK: usize = 512;
 
 type Field = Range<usize>;
 
@@ -20,10 +23,12 @@ pub(super) const USER: Field = 265..297;
 pub(super) const GROUP: Field = 297..329;
 pub(super) const MAJOR: Field = 329..337;
 pub(super) const MINOR: Field = 337..345;
+const PREFIX: Field = 345..500;
 
 /// What a header stands for.
 pub(super) mod flag {
     pub const FILE: u8 = b'0';
+    pub const OLD_FILE: u8 = 0;
     pub const HARD_LINK: u8 = b'1';
     pub const SYMLINK: u8 = b'2';
     pub const CHARACTER_DEVICE: u8 = b'3';
@@ -31,6 +36,15 @@ pub(super) mod flag {
     pub const FOLDER: u8 = b'5';
     pub const FIFO: u8 = b'6';
     pub const EXTENDED: u8 = b'x';
+    pub const GLOBAL: u8 = b'g';
+    pub const SOLARIS_EXTENDED: u8 = b'X';
+    /// GNU tar's folder in an incremental archive, whose content lists its names.
+    pub const LISTED_FOLDER: u8 = b'D';
+    pub const LONG_TARGET: u8 = b'K';
+    pub const LONG_NAME: u8 = b'L';
+    pub const CONTINUED: u8 = b'M';
+    pub const SPARSE: u8 = b'S';
+    pub const LABEL: u8 = b'V';
 }
 
 pub(super) struct Header(pub [u8; BLOCK]);
@@ -78,4 +92,52 @@ impl Header {
         self.0[CHECKSUM.end - 2] = 0;
         self.0
     }
+
+    pub fn flag(&self) -> u8 {
+        self.0[FLAG]
+    }
+
+    /// Whether the checksum is right. Some old programs summed signed bytes.
+    pub fn is_valid(&self) -> bool {
+        let bytes = || self.0[..CHECKSUM.start].iter().chain(b"        ").chain(&self.0[CHECKSUM.end..]);
+        self.number::<i32>(CHECKSUM).is_ok_and(|sum| {
+            sum == bytes().map(|&byte| i32::from(byte)).sum::<i32>()
+                || sum == bytes().map(|&byte| i32::from(byte as i8)).sum::<i32>()
+        })
+    }
+
+    pub fn text(&self, field: Field) -> &[u8] {
+        until_nul(&self.0[field])
+    }
+
+    pub fn number<T: TryFrom<i128>>(&self, field: Field) -> io::Result<T> {
+        number(&self.0[field])
+    }
+
+    /// Only ustar has a prefix; GNU tar keeps other things there.
+    pub fn path(&self) -> Vec<u8> {
+        match self.text(PREFIX) {
+            prefix @ [_, ..] if self.text(MAGIC) == b"ustar" => [prefix, b"/", self.text(NAME)].concat(),
+            _ => self.text(NAME).to_vec(),
+        }
+    }
+}
+
+pub(super) fn until_nul(bytes: &[u8]) -> &[u8] {
+    bytes.split(|&byte| byte == 0).next().unwrap_or_default()
+}
+
+/// A field of up to 12 bytes: octal, or after a set top bit a signed number in base 256.
+pub(super) fn number<T: TryFrom<i128>>(field: &[u8]) -> io::Result<T> {
+    let number = match field {
+        [first @ 0x80..=0xff, rest @ ..] => {
+            let top = i128::from((first << 1) as i8 >> 1);
+            Some(rest.iter().fold(top, |number, &byte| number << 8 | i128::from(byte)))
+        }
+        _ => until_nul(field)
+            .trim_ascii()
+            .iter()
+            .try_fold(0, |number, &digit| Some(number << 3 | i128::from(char::from(digit).to_digit(8)?))),
+    };
+    number.and_then(|number| number.try_into().ok()).ok_or_else(|| malformed("a number in a header"))
 }

@@ -4,8 +4,26 @@
 //! that was cut between members for a whole one.
 
 mod acl;
+mod extended;
 mod header;
 mod pax;
+pub(super) mod read;
+mod sparse;
 pub(super) mod write;
 
-use header::BLOCK;
+use std::io;
+
+pub(super) use header::BLOCK;
+
+/// Whether these bytes start with a header.
+pub(super) fn is_archive(start: &[u8]) -> bool {
+    start.first_chunk().is_some_and(|block| header::Header(*block).is_valid())
+}
+
+fn malformed(what: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("{what} is malformed"))
+}
+
+fn too_large(what: &str, limit: usize, unit: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::FileTooLarge, format!("{what} has more than {limit} {unit}"))
+}

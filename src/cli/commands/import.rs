@@ -1,0 +1,72 @@
+//! `backup import`
+
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use backup::text::escape_path;
+use backup::{Error, ImportOptions, Result};
+use jiff::Timestamp;
+
+use super::snapshot::{self, Delta};
+use crate::context::Context;
+use crate::exit::Exit;
+use crate::settings::{PasswordSource, files, invalid, values};
+
+/// Make a snapshot of what a tar archive holds
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  backup import site-2024-05-01.tar.gz --name site --time 2024-05-01
+  restic dump latest / | backup import --name /home/me/data
+  borg export-tar ::monday - | backup import --name /etc --host server")]
+pub struct Args {
+    /// The archive: plain, gzip or zstd; - is standard input
+    #[arg(default_value = "-", value_parser = values::path())]
+    file: PathBuf,
+    /// The name of the series [default: the file's name, or stdin]
+    #[arg(long, value_parser = values::label)]
+    name: Option<String>,
+    /// The machine that the series belongs to [default: this one]
+    #[arg(short = 'H', long, value_parser = values::label)]
+    host: Option<String>,
+    /// Add a tag, or several with commas
+    #[arg(long, value_delimiter = ',', value_parser = values::label)]
+    tag: Vec<String>,
+    /// The time that the snapshot stands for [default: now]
+    #[arg(long, value_parser = values::time)]
+    time: Option<Timestamp>,
+    /// The folder that the archive's paths start from
+    #[arg(long, value_name = "FOLDER", default_value = "/", value_parser = values::path())]
+    root: PathBuf,
+    /// When to store changed chunks as differences; auto does not download from an object store to do so
+    #[arg(long, value_name = "WHEN", default_value = "auto")]
+    delta: Delta,
+    /// Accept an archive without files, although the series' last snapshot has some
+    #[arg(short, long)]
+    force: bool,
+}
+
+pub fn run(args: Args, context: &Context) -> Result<Exit> {
+    let is_input = |path: &Path| ["-", "/dev/stdin"].map(Path::new).contains(&path);
+    if is_input(&args.file) && io::stdin().is_terminal() {
+        return Err(invalid("there is no archive to import").with_hint("name a file, or pipe one in"));
+    }
+    if is_input(&args.file)
+        && matches!(&context.access.password, Some(PasswordSource::File(path)) if is_input(path))
+    {
+        return Err(invalid("standard input can be read only once").with_hint("give the password in a file"));
+    }
+    let archive = files::open_input(&args.file)
+        .map_err(|cause| Error::io(format!("cannot read {}", escape_path(&args.file)), cause))?;
+    let file_name = args.file.file_name().filter(|_| !is_input(&args.file)).unwrap_or("stdin".as_ref());
+    let mut options = ImportOptions::new(args.name.unwrap_or_else(|| escape_path(file_name.as_ref())));
+    (options.host, options.tags, options.time) = (args.host, args.tag, args.time);
+    (options.root, options.deltas, options.force) =
+        (files::absolute(&args.root)?, args.delta.into(), args.force);
+
+    let repository = snapshot::open_or_create_default(&mut context.opener()?, context)?;
+    let started = Instant::now();
+    let report = repository.import(archive, &options)?;
+    snapshot::summarise("import", &report, started, false, &context.out);
+    Ok(Exit::Partial.when(!report.snapshot.is_complete()))
+}
