@@ -119,7 +119,19 @@ fn amend(
     let mut newest = current(records, id)?.clone();
     let (mut base, mut files) = (newest.clone(), records.files_of(|found| found == id));
     for _ in 0..ATTEMPTS {
-        let mut new = change(&base)?;
+        let mut new = match change(&base) {
+            Err(error) if error.is_loss() => {
+                // Its data may be gone because it was pruned or revised meanwhile.
+                let now = Records::read_cached(&vault)?;
+                if *current(&now, id)? == base {
+                    return Err(error);
+                }
+                newest = current(&now, id)?.clone();
+                (base, files) = (newest.clone(), now.files_of(|found| found == id));
+                continue;
+            }
+            new => new?,
+        };
         if new == newest {
             return Ok(new);
         }

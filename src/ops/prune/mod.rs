@@ -76,6 +76,8 @@ pub struct PrunePlan {
     /// About how many unused bytes remain.
     pub unused_bytes: u64,
     files: Vec<String>,
+    /// Revisions that were made at the same time as the one that counts, whose maker may yet merge them.
+    rivals: Vec<String>,
     kept_files: BTreeSet<String>,
     survey: Survey,
     layout: Layout,
@@ -240,13 +242,24 @@ impl Repository {
         let kept = records.readable.iter().filter(|record| !doomed.contains(&record.snapshot.id));
         let counting: HashMap<_, _> = kept.map(|record| (record.snapshot.id, record.file.clone())).collect();
         let kept_files: BTreeSet<_> = counting.into_values().collect();
+        let counts: HashMap<_, _> =
+            records.current().map(|snapshot| (snapshot.id, snapshot.revision)).collect();
+        let rivals = records.readable.iter().filter(|records::Record { file, snapshot }| {
+            !doomed.contains(&snapshot.id)
+                && !kept_files.contains(file)
+                && counts[&snapshot.id] == snapshot.revision
+        });
+        let rivals: Vec<_> = rivals.map(|record| record.file.clone()).collect();
+        let mut files = records.files_of(|_| true);
+        files.retain(|file| !kept_files.contains(file) && !rivals.contains(file));
         Ok(PrunePlan {
             verdicts,
             unreadable: records.unreadable.iter().map(|record| record.id).collect(),
             freed_bytes: layout.freed_bytes(),
             repacked_bytes: layout.repacked_bytes(),
             unused_bytes: layout.left_unused,
-            files: records.files_of(|_| true).into_iter().filter(|file| !kept_files.contains(file)).collect(),
+            files,
+            rivals,
             kept_files,
             survey,
             layout,
@@ -278,6 +291,9 @@ impl Repository {
             announced => announced?,
         };
         announcement.covering(remove)?;
+        if !plan.rivals.is_empty() && announcement.peers()?.iter().all(|peer| peer.role != Role::Writer) {
+            announcement.covering(|| spared::remove(&*vault.storage, &plan.rivals))?;
+        }
         vault.observer.check_cancelled()?;
         // One that was pinned or tagged after the plan was made has a new file, and stays.
         let files = spared::list(&*vault.storage, records::FOLDER)?;

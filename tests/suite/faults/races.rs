@@ -329,3 +329,24 @@ fn a_reader_keeps_looking_for_chunks_while_the_repository_changes() {
         assert_eq!(browser.lookup(&world.snapshot().snapshot, b"data/file").unwrap().size(), 1);
     }
 }
+
+#[test]
+fn a_prune_leaves_a_revision_that_another_has_yet_to_merge() {
+    let history = History::new();
+    let (disk, old) = history.disk(0, &[0]);
+    let id = old[0].id;
+    let pin: Process = Box::new(|tap| Ok(super::commands::tag_and_pin(&open(tap)?, id)?));
+    let rewrite: Process =
+        Box::new(|tap| Ok(open(tap)?.rewrite(&[id], &[SECRET.into()], false).map(drop)?));
+    let steps = [
+        Step::Until(0, Verb::Write, "snapshots/"),
+        Step::ToEnd(1),
+        Step::Until(0, Verb::List, "snapshots"),
+        Step::ToEnd(2),
+    ];
+    play(&disk, vec![pin, rewrite, pruner(&[], 0.0)], &steps, Without::Nothing)
+        .into_iter()
+        .for_each(Result::unwrap);
+    let now = history.require_all_restore(&open(disk.storage()).unwrap(), &[id]).unwrap().remove(0);
+    assert_eq!((now.pinned, now.totals.files), (true, 4));
+}

@@ -175,11 +175,11 @@ fn try_schedule(
     let unfinished = remove_unfinished_commits(&repository, &stage, &owed)?;
     tally.unfinished_commits.fetch_add(unfinished, Ordering::Relaxed);
     for snapshot in history.require_all_restore(&repository, &owed)? {
-        // A revision that a killed process left may hide another's.
-        let is_settled = names
-            .iter()
-            .zip(&stage.is_killed)
-            .all(|(name, killed)| !killed || !["tag", "rewrite"].contains(name));
+        // One revision may hide another if its process is taken for dead, or the snapshot is being pruned.
+        let is_dead = |one: usize| stage.is_killed[one] || stage.has_lapsed[one];
+        let is_settled = tags != rewrites
+            || snapshot.id == kept.id
+                && !(0..names.len()).any(|one| is_dead(one) && ["tag", "rewrite"].contains(&names[one]));
         require(!is_settled || Some(snapshot.id) != tagged || snapshot.pinned, || "a pin is lost".into())?;
         require(!is_settled || Some(snapshot.id) != rewritten || snapshot.totals.files == 4, || {
             "a rewrite is lost".into()
