@@ -9,11 +9,14 @@ use super::examine::{Health, examine};
 use super::survey::{Hurt, Survey};
 use crate::Repository;
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::{PackFile, PackId, Store, Vault, config, running, spared};
+use crate::store::config::{self, Config};
+use crate::store::{PackFile, PackId, Store, Vault, running, spared};
 use crate::tree::records::{self, Records};
 
 /// The file in the cache that says when each pack was last read: its id, then microseconds since 1970.
 const CHECKED: &str = "checked";
+/// Stands for the time of a pack that was not sound.
+const SUSPECT: i64 = i64::MIN;
 
 /// How thoroughly to check.
 #[derive(Clone, Debug, Default)]
@@ -61,10 +64,9 @@ impl CheckReport {
     }
 }
 
-/// The names of the config, the keys and the snapshot files.
+/// The names of the keys and the snapshot files.
 pub(super) fn small_files(vault: &Vault) -> Result<Vec<String>> {
-    let mut names = vec![config::FILE.to_owned()];
-    names.extend(spared::list(&*vault.storage, "keys")?);
+    let mut names = Vec::from_iter(spared::list(&*vault.storage, "keys")?);
     names.extend(spared::list(&*vault.storage, records::FOLDER)?);
     Ok(names)
 }
@@ -78,36 +80,60 @@ pub(super) fn read_both(vault: &Vault, name: &str) -> Result<[Result<Vec<u8>>; 2
     Ok([read(name)?, read(&spared::spare_of(name))?])
 }
 
+pub(super) fn is_missing(copy: &Result<Vec<u8>>) -> bool {
+    copy.as_ref().is_err_and(|error| error.is(ErrorKind::NotFound))
+}
+
+fn damaged_copy(file: &str, copy: &Result<Vec<u8>>, is_mendable: bool) -> Damage {
+    let problem = if is_missing(copy) { "it is missing" } else { "it is not what was written" };
+    Damage { file: file.to_owned(), problem: problem.to_owned(), is_mendable }
+}
+
+/// Whether the two copies of the config differ, and either could be the right one. Only a key can tell.
+pub(super) fn are_rivals(copies: &[Result<Vec<u8>>; 2]) -> bool {
+    let is_plain = |file| Config::decode(file).is_ok_and(|config| !config.encrypted);
+    matches!(copies, [Ok(original), Ok(spare)] if original != spare && is_plain(original) && is_plain(spare))
+}
+
+fn check_config(vault: &Vault) -> Result<Vec<Damage>> {
+    let copies = read_both(vault, config::FILE)?;
+    if are_rivals(&copies) {
+        let problem = "it differs from spare/config; delete the one that is another repository's".to_owned();
+        return Ok(vec![Damage { file: config::FILE.to_owned(), problem, is_mendable: false }]);
+    }
+    let accepted = vault.config_file.lock().clone();
+    let named = [config::FILE.to_owned(), spared::spare_of(config::FILE)].into_iter().zip(&copies);
+    let wrong = named.filter(|(_, copy)| copy.is_err() || copy.as_ref().ok() != accepted.as_ref());
+    Ok(wrong.map(|(file, copy)| damaged_copy(&file, copy, true)).collect())
+}
+
 fn check_small_file(vault: &Vault, name: &str) -> Result<Vec<Damage>> {
-    let storage = &*vault.storage;
+    let (storage, spare_name) = (&*vault.storage, spared::spare_of(name));
     let [original, spare] = read_both(vault, name)?;
-    let is_missing = |copy: &Result<Vec<u8>>| copy.as_ref().is_err_and(|error| error.is(ErrorKind::NotFound));
     // A run that is under way or was killed may be between the two copies. The order of these looks matters.
     let is_in_flux = || {
         Ok::<_, Error>(
-            name != config::FILE
-                && (running::any_announced(storage)?
-                    || spared::exists(storage, &spared::spare_of(name))?
-                    || !spared::exists(storage, name)?),
+            running::any_announced(storage)?
+                || spared::exists(storage, &spare_name)?
+                || !spared::exists(storage, name)?,
         )
     };
     let is_mendable = original.is_ok() || spare.is_ok();
-    let damage = |file: &str, problem: &str| Damage {
-        file: file.to_owned(),
-        problem: problem.to_owned(),
-        is_mendable,
-    };
-    let problem = |copy| if is_missing(copy) { "it is missing" } else { "it is not what was written" };
     let mut found = Vec::new();
     if original.is_err() && !(is_missing(&original) && is_missing(&spare)) {
-        found.push(damage(name, problem(&original)));
+        found.push(damaged_copy(name, &original, is_mendable));
     }
-    if (spare.is_err() && !(is_missing(&spare) && is_in_flux()?))
-        || matches!((&original, &spare), (Ok(a), Ok(b)) if a != b)
-    {
-        found.push(damage(&spared::spare_of(name), problem(&spare)));
+    if spare.is_err() && !(is_missing(&spare) && is_in_flux()?) {
+        found.push(damaged_copy(&spare_name, &spare, is_mendable));
     }
     Ok(found)
+}
+
+/// The packs that only their parity is left of. A run that was killed can leave such parity too.
+pub(super) fn vanished_packs(vault: &Vault) -> Result<Vec<PackId>> {
+    let (parity, mut known) = (vault.list_parity()?, vault.list_retired()?);
+    known.extend(vault.list_packs()?.iter().map(|pack| pack.id));
+    Ok(parity.iter().map(|file| file.id).filter(|id| !known.contains(id)).collect())
 }
 
 fn check_times(vault: &Vault) -> HashMap<PackId, i64> {
@@ -116,7 +142,19 @@ fn check_times(vault: &Vault) -> HashMap<PackId, i64> {
     bytes.as_chunks().0.iter().filter_map(entry).collect()
 }
 
-/// The packs to read: `percent` of the bytes, and the retired ones, which may have been found damaged before.
+fn save_times(vault: &Vault, packs: &[PackFile], times: &HashMap<PackId, i64>) {
+    let row = |pack: &PackFile| Some([&pack.id.0[..], &times.get(&pack.id)?.to_le_bytes()].concat());
+    let rows: Vec<_> = packs.iter().filter_map(row).flatten().collect();
+    vault.cache.as_ref().and_then(|cache| cache.write(CHECKED, &rows));
+}
+
+fn unread_suspects(store: &Store, packs: &[PackFile], read: &HashMap<PackId, u64>) -> Vec<PackFile> {
+    let mut suspects: HashSet<_> = store.damaged_trailers().iter().map(|pack| pack.file.id).collect();
+    suspects.extend(store.condemned().into_iter().chain(store.mended_packs()));
+    packs.iter().filter(|pack| suspects.contains(&pack.id) && !read.contains_key(&pack.id)).copied().collect()
+}
+
+/// The packs to read: `percent` of the bytes, and on top of that those that may have been found damaged before.
 fn due(
     vault: &Vault,
     packs: &[PackFile],
@@ -131,9 +169,13 @@ fn due(
     });
     let mut budget = packs.iter().map(|pack| pack.size as f64).sum::<f64>() * percent / 100.0;
     packs.retain(|pack| {
+        // If these took from the budget, damage that is left alone would keep the rest from ever being read.
+        if retired.contains(&pack.id) || times.get(&pack.id) == Some(&SUSPECT) {
+            return true;
+        }
         let is_due = budget > 0.0 || percent == 100.0;
         budget -= pack.size as f64;
-        is_due || retired.contains(&pack.id)
+        is_due
     });
     packs.sort_by_key(|pack| pack.modified);
     Ok(packs)
@@ -174,7 +216,7 @@ impl Repository {
         if !(0.0..=100.0).contains(&options.read_data) {
             return Err(Error::invalid("the share of the data to read must be from 0 to 100 percent"));
         }
-        let report = Mutex::new(CheckReport::default());
+        let report = Mutex::new(CheckReport { damage: check_config(vault)?, ..CheckReport::default() });
         vault.observer.stage("Reading trailers", 0, 0);
         crate::parallel::for_each(vault.readers(), small_files(vault)?, |name| {
             vault.observer.check_cancelled()?;
@@ -188,30 +230,35 @@ impl Repository {
         let packs = vault.list_packs()?;
         let store = Store::open_afresh(vault)?;
         let times = Mutex::new(check_times(vault));
-        let mut due = due(vault, &packs, &times.lock(), options.read_data)?;
-        let chosen: HashSet<_> = due.iter().map(|pack| pack.id).collect();
-        due.extend(
-            store.damaged_trailers().iter().map(|pack| pack.file).filter(|file| !chosen.contains(&file.id)),
-        );
-        let examined = examine_all(&store, &due, |id, health| {
+        let found = |id: PackId, health| {
+            let is_sound = matches!(health, Health::Sound);
+            times.lock().insert(id, if is_sound { jiff::Timestamp::now().as_microsecond() } else { SUSPECT });
             match health {
-                Health::Sound => drop(times.lock().insert(id, jiff::Timestamp::now().as_microsecond())),
-                Health::Gone => {}
+                Health::Sound | Health::Gone => {}
                 Health::BadParity(_) if !spared::exists(&*vault.storage, &id.file())? => {}
                 Health::BadParity(_) => note(id.parity_file(), "it is missing or not what was written", true),
                 Health::Mendable(_) => note(id.file(), "it is not what was written", true),
                 Health::Damaged(error) => note(id.file(), &error.to_string(), false),
             }
             Ok(())
-        });
-        let times = times.into_inner();
-        let rows = packs
-            .iter()
-            .filter_map(|pack| Some([&pack.id.0[..], &times.get(&pack.id)?.to_le_bytes()].concat()));
-        vault.cache.as_ref().and_then(|cache| cache.write(CHECKED, &rows.flatten().collect::<Vec<_>>()));
-        examined?;
-
-        let (records, survey) = survey_all(&store)?;
+        };
+        let mut batch = due(vault, &packs, &times.lock(), options.read_data)?;
+        let mut read = HashMap::new();
+        // Any pack that gives a sign of damage on the way is read in full, so that all that it hurts is named.
+        let (records, survey) = loop {
+            let examined = examine_all(&store, &batch, found);
+            save_times(vault, &packs, &times.lock());
+            examined?;
+            read.extend(batch.iter().map(|pack| (pack.id, pack.size)));
+            batch = unread_suspects(&store, &packs, &read);
+            if batch.is_empty() {
+                let surveyed = survey_all(&store)?;
+                batch = unread_suspects(&store, &packs, &read);
+                if batch.is_empty() {
+                    break surveyed;
+                }
+            }
+        };
         for record in &records.unreadable {
             note(record.file.clone(), "it cannot be read", false);
         }
@@ -220,6 +267,9 @@ impl Repository {
         }
         for id in store.mended_packs() {
             note(id.file(), "it is not what was written", true);
+        }
+        if !survey.missing.is_empty() {
+            vanished_packs(vault)?.iter().for_each(|id| note(id.file(), "it is missing", false));
         }
         if vault.config.parity > 0 {
             let protected: HashSet<_> = vault.list_parity()?.iter().map(|file| file.id).collect();
@@ -235,10 +285,70 @@ impl Repository {
         Ok(CheckReport {
             snapshots: records.current().count() as u64,
             packs: packs.len() as u64,
-            packs_read: due.len() as u64,
-            bytes_read: due.iter().map(|pack| pack.size).sum(),
+            packs_read: read.len() as u64,
+            bytes_read: read.values().sum(),
             damage: report.damage,
             hurt: survey.hurt,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::storage::MemoryStorage;
+    use crate::store::pack::Kind;
+    use crate::store::{ChunkId, DeltaMode, Hint, Lane, Writer};
+    use crate::tree::listing::ListingBuilder;
+    use crate::tree::stream::{Role, Span, Stream};
+    use crate::{Entry, EntryKind, Snapshot};
+
+    const LOST: Span = Span { chunk: Some(ChunkId([9; 32])), length: 1 };
+
+    fn listing(lane: &mut Lane, kind: EntryKind, stream: &Stream) -> Stream {
+        let mut listing = ListingBuilder::new(None);
+        for name in [b"a", b"b"] {
+            listing
+                .push(lane, &Entry { stream: stream.clone(), ..Entry::new(name.to_vec(), kind.clone()) })
+                .unwrap();
+        }
+        listing.finish(lane).unwrap().0
+    }
+
+    /// What a check says of a snapshot with this top listing.
+    fn hurt(build: impl FnOnce(&mut Lane) -> Stream) -> Hurt {
+        let storage = Arc::new(MemoryStorage::default());
+        let repository = Repository::init(storage.clone(), &Default::default(), &Default::default()).unwrap();
+        let writer = Writer::new(&Store::open(&repository.vault).unwrap(), DeltaMode::Never, false);
+        let mut lane = writer.lane().unwrap();
+        let mut snapshot = Snapshot::new(jiff::Timestamp::now(), "host", "name").unwrap();
+        snapshot.set_top(&build(&mut lane), Default::default());
+        lane.finish().unwrap();
+        writer.finish().unwrap();
+        let (file, bytes) = records::encode(&repository.vault, &snapshot).unwrap();
+        spared::write(&*storage, &file, &bytes).unwrap();
+        repository.check(&CheckOptions::default()).unwrap().hurt.remove(0)
+    }
+
+    #[test]
+    fn folders_that_share_a_loss_too_often_to_go_through_are_counted() {
+        let hurt = hurt(|lane| {
+            let files = listing(lane, EntryKind::File, &Stream { depth: 0, spans: vec![LOST] });
+            (1..50).fold(files, |below, _| listing(lane, EntryKind::Folder, &below))
+        });
+        assert_eq!((hurt.count, hurt.paths.len()), (1 << 50, 100_000));
+    }
+
+    #[test]
+    fn a_list_that_a_file_repeats_is_gone_through_once() {
+        let hurt = hurt(|lane| {
+            let file = (1..=7).fold(Stream { depth: 0, spans: vec![LOST] }, |below, depth| {
+                let list = [vec![Role::File as u8], below.to_bytes()].concat();
+                let (id, _) = lane.put(Kind::Metadata, &list, Hint::Whole).unwrap();
+                Stream { depth, spans: vec![Span { chunk: Some(id), length: below.size() }; 256] }
+            });
+            listing(lane, EntryKind::File, &file)
+        });
+        assert_eq!(hurt.paths, [b"a", b"b"]);
     }
 }

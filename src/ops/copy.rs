@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::pipeline::{Change, Feed, Pipeline, Step};
 use super::session::Session;
 use super::survey::{ATTEMPTS, too_busy};
@@ -10,8 +12,9 @@ use crate::error::{Error, Result};
 use crate::store::pack::Kind;
 use crate::store::{ChunkId, DeltaMode, Hint, Lane, Store, Writer, Written};
 use crate::text::escape;
+use crate::tree::lineage::Lineage;
 use crate::tree::listing::Follower;
-use crate::tree::records::Records;
+use crate::tree::records::{self, Records};
 use crate::tree::stream::{Role, Span, Stream, wrong_length};
 use crate::tree::walk::Visit;
 use crate::tree::{Entry, Walk};
@@ -109,21 +112,21 @@ impl<'a> Copier<'a> {
             entry.stream = twins.target.clone();
             return feed.step(Step::Add { entry, change: Change::Unchanged, flaw: None });
         }
+        let lineage = Arc::new(Lineage::after(twins.as_ref().map(|twins| &twins.target)));
         let known = twins.map(|twins| self.pair_up(&twins)).unwrap_or_default();
         let mut spans = entry.stream.spans_from(self.source, Role::File, 0).peekable();
         while spans.peek().is_some() {
             let (mut batch, mut bytes) = (Vec::new(), 0);
             while let Some(span) = spans.next_if(|_| bytes < self.batch) {
-                let (_, span) = span?;
+                let (start, span) = span?;
                 bytes += span.chunk.map_or(1024, |_| span.length);
-                batch.push((span, span.chunk.and_then(|id| known.get(&id).copied())));
+                batch.push((start, span, span.chunk.and_then(|id| known.get(&id).copied())));
             }
+            let lineage = lineage.clone();
             feed.task(bytes, move |worker| {
-                batch
-                    .into_iter()
-                    .map(|(span, known)| self.copy_span(&mut worker.lane, span, known))
-                    .collect::<Result<_>>()
-                    .map(Step::Spans)
+                let copy =
+                    |(start, span, known)| self.copy_span(&mut worker.lane, &lineage, start, span, known);
+                batch.into_iter().map(copy).collect::<Result<_>>().map(Step::Spans)
             })?;
         }
         feed.step(Step::EndOfFile { entry, change: Change::New, flaw: None })
@@ -138,21 +141,47 @@ impl<'a> Copier<'a> {
         pairs.filter_map(|((_, source), (_, target))| source.chunk.zip(target.chunk)).collect()
     }
 
-    fn copy_span(&self, lane: &mut Lane, span: Span, known: Option<ChunkId>) -> Result<Span> {
+    fn copy_span(
+        &self,
+        lane: &mut Lane,
+        lineage: &Lineage,
+        start: u64,
+        span: Span,
+        known: Option<ChunkId>,
+    ) -> Result<Span> {
         self.target.vault.observer.advance(0, span.length);
         let Some(id) = span.chunk else { return Ok(span) };
-        if known.map_or(Ok(false), |known| self.target.has(known))? {
-            return Ok(Span { chunk: known, ..span });
+        if let Some(known) = known
+            && self.target.has(known)?
+        {
+            lineage.pass(self.target, start as i64, span.length as i64, known);
+            return Ok(Span { chunk: Some(known), ..span });
         }
         let chunk = self.source.read(id)?;
         if chunk.len() as u64 != span.length {
             return Err(wrong_length());
         }
-        let bases = self.source.route(id)?.map(|route| route.bases).unwrap_or_default();
-        let bases: Vec<_> = bases.iter().filter_map(|base| self.source.read_copy(base).ok()).collect();
-        let (id, _) =
-            lane.put(Kind::Data, &chunk, if bases.is_empty() { Hint::Whole } else { Hint::Given(&bases) })?;
+        // A base may have been pruned, or belong to a snapshot that is not copied or is copied later. Then the
+        // chunk is stored as a snapshot would store it.
+        let id = match self.shared_bases(id)? {
+            Some(bases) => lane.put(Kind::Data, &chunk, Hint::Given(&bases))?.0,
+            None => lineage.store_chunk(lane, start as i64, &chunk)?,
+        };
         Ok(Span { chunk: Some(id), ..span })
+    }
+
+    /// The bases of a chunk that the source has as a delta, if the target has them all whole.
+    fn shared_bases(&self, id: ChunkId) -> Result<Option<Vec<Bytes>>> {
+        let mut bases = Vec::new();
+        for base in self.source.route(id)?.map(|route| route.bases).unwrap_or_default() {
+            let Ok(content) = self.source.read_copy(&base) else { return Ok(None) };
+            let route = self.target.route(self.target.vault.keys.chunk_id(&content))?;
+            if !route.is_some_and(|route| route.is_reliable() && !route.place.is_delta()) {
+                return Ok(None);
+            }
+            bases.push(content);
+        }
+        Ok((!bases.is_empty()).then_some(bases))
     }
 }
 
@@ -213,7 +242,11 @@ impl Repository {
             match copy_one(&source, &mut session, snapshot, twins) {
                 Ok(copy) => {
                     if !target.vault.append_only {
-                        session.remove(&theirs.files_of(|id| id == copy.id))?;
+                        // In a plain repository the new file may have the name of a damaged one.
+                        let (written, _) = records::encode(&target.vault, &copy)?;
+                        let mut superseded = theirs.files_of(|id| id == copy.id);
+                        superseded.retain(|file| *file != written);
+                        session.remove(&superseded)?;
                     }
                     report.copied.push(copy.id);
                     report.added_bytes += copy.totals.added_bytes;

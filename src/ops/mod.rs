@@ -5,6 +5,7 @@ mod browse;
 mod check;
 mod copy;
 mod examine;
+mod fetch;
 mod keys;
 #[cfg(feature = "mount")]
 mod mount;
@@ -15,6 +16,7 @@ mod repair;
 mod reserve;
 mod restore;
 mod revise;
+pub(crate) mod salvage;
 mod session;
 mod snapshot;
 mod stats;

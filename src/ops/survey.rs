@@ -84,6 +84,8 @@ pub(crate) struct Survey {
     /// The packs that have a part in any way to read a chunk that cannot be had without a retired pack.
     pub indispensable: HashSet<PackId>,
     pub dependants: Option<Dependants>,
+    /// The lists and pages that lead to something lost, by pack and slot, with how many hurt paths they add.
+    broken: HashMap<(PackId, u32), u64>,
     hurt_paths: usize,
 }
 
@@ -99,6 +101,7 @@ struct Frame {
     path_length: usize,
     depth: usize,
     failures_before: u64,
+    hurt_before: u64,
 }
 
 impl Survey {
@@ -115,6 +118,7 @@ impl Survey {
             doomed: HashSet::new(),
             indispensable: HashSet::new(),
             dependants: None,
+            broken: HashMap::new(),
             hurt_paths: 0,
         }
     }
@@ -248,6 +252,9 @@ impl Survey {
         if is_content || self.marks_of(&route.place) & mark::WHOLE != 0 {
             return Ok(None);
         }
+        if role == Role::File && self.broken.contains_key(&(route.place.pack.id, route.place.slot.number)) {
+            return Err(Error::damaged("a chunk is missing"));
+        }
         self.store.vault.observer.check_cancelled()?;
         let chunk = self
             .store
@@ -266,8 +273,14 @@ impl Survey {
         let mut hurt = Hurt { snapshot: snapshot.id, paths: Vec::new(), count: 0 };
         let (mut path, mut last_hurt, mut failures) = (Vec::new(), None, 0);
         let top = Pending::Spans(snapshot.top()?.stream, 0, Role::Listing);
-        let mut frames =
-            vec![Frame { pending: top, source: None, path_length: 0, depth: 0, failures_before: 0 }];
+        let mut frames = vec![Frame {
+            pending: top,
+            source: None,
+            path_length: 0,
+            depth: 0,
+            failures_before: 0,
+            hurt_before: 0,
+        }];
         while let Some(frame) = frames.last_mut() {
             path.truncate(frame.path_length);
             let mut depth = frame.depth;
@@ -289,10 +302,22 @@ impl Survey {
             };
             match next {
                 None => {
-                    let whole = frames.pop().filter(|frame| frame.failures_before == failures);
-                    whole.and_then(|frame| frame.source).map(|source| self.mark(&source, mark::WHOLE));
+                    let Some(Frame { source: Some(source), failures_before, hurt_before, .. }) = frames.pop()
+                    else {
+                        continue;
+                    };
+                    if failures_before == failures {
+                        self.mark(&source, mark::WHOLE);
+                    } else {
+                        self.broken.insert((source.pack.id, source.slot.number), hurt.count - hurt_before);
+                    }
                 }
                 Some(Ok(None)) => {}
+                Some(Ok(Some((_, Some(source))))) if self.is_counted(&hurt, &source) => {
+                    failures += 1;
+                    hurt.count =
+                        hurt.count.saturating_add(self.broken[&(source.pack.id, source.slot.number)]);
+                }
                 Some(Ok(Some((pending, source)))) => {
                     frames.push(Frame {
                         pending,
@@ -300,6 +325,7 @@ impl Survey {
                         path_length: path.len(),
                         depth,
                         failures_before: failures,
+                        hurt_before: hurt.count,
                     });
                 }
                 Some(Err(error)) if error.is_loss() => {
@@ -316,10 +342,21 @@ impl Survey {
         Ok(())
     }
 
+    fn names_more(&self, hurt: &Hurt) -> bool {
+        self.hurt_paths < MAX_HURT_PATHS || hurt.paths.len() < MIN_HURT_PATHS
+    }
+
+    /// Whether going below a part of a listing again could add only to the count. Folders may share parts so
+    /// often that their paths are too many to go through.
+    fn is_counted(&self, hurt: &Hurt, source: &Place) -> bool {
+        !self.names_more(hurt) && self.broken.contains_key(&(source.pack.id, source.slot.number))
+    }
+
     fn note_hurt(&mut self, hurt: &mut Hurt, path: &[u8]) -> Result<()> {
-        hurt.count += 1;
-        if self.hurt_paths < MAX_HURT_PATHS || hurt.paths.len() < MIN_HURT_PATHS {
-            self.hurt_paths += 1;
+        hurt.count = hurt.count.saturating_add(1);
+        if self.names_more(hurt) {
+            // A long path counts as several, which bounds their memory.
+            self.hurt_paths += 1 + path.len() / 256;
             hurt.paths.push(path.to_vec());
         }
         self.store.vault.observer.check_cancelled()

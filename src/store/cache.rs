@@ -166,6 +166,9 @@ impl Cache {
     pub fn add_pack(&self, id: PackId, kind: Kind, file: &[u8]) {
         let size = file.len() as u64;
         let mut packs = self.packs.lock();
+        if size > self.limit || packs.contains_key(&id) {
+            return;
+        }
         let mut used: u64 = packs.values().map(|(_, size, _)| size).sum();
         while used + size > self.limit {
             let first_to_go = packs.iter().min_by_key(|(_, (kind, _, made))| (*kind as u8, *made));

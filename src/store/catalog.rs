@@ -98,6 +98,8 @@ pub(super) struct Catalog {
     packs: HashMap<i64, Arc<Pack>>,
     numbers: HashMap<PackId, i64>,
     damaged: HashMap<PackId, DamagedPack>,
+    /// The packs without a trailer that the observer has heard of.
+    reported: HashSet<PackId>,
     /// Counts the times that packs came, went or were retired by another's hand.
     pub generation: u64,
 }
@@ -121,6 +123,7 @@ impl Catalog {
             packs: HashMap::new(),
             numbers: HashMap::new(),
             damaged: HashMap::new(),
+            reported: HashSet::new(),
             generation: 0,
         };
         if let Some((path, _)) = &catalog.file {
@@ -146,6 +149,14 @@ impl Catalog {
             cache.reconcile(&self.listed.keys().copied().collect());
         }
         self.load()
+    }
+
+    pub fn reread(&mut self, ids: &[PackId]) -> Result<()> {
+        for id in ids {
+            self.listed.remove(id);
+        }
+        self.load()?;
+        self.refresh()
     }
 
     fn load(&mut self) -> Result<()> {
@@ -212,7 +223,9 @@ impl Catalog {
         let before: HashMap<_, _> = self.packs.drain().map(|(_, pack)| (pack.id, pack)).collect();
         self.numbers.clear();
         for row in rows {
-            let pack = before.get(&row.id).cloned().unwrap_or_else(|| self.describe(&row));
+            // A pack that was cut short has another size once it is mended.
+            let same = before.get(&row.id).filter(|pack| (pack.size, pack.count) == (row.size, row.count));
+            let pack = same.cloned().unwrap_or_else(|| self.describe(&row));
             pack.retired.store(self.retired.contains(&row.id), Ordering::Relaxed);
             self.numbers.insert(row.id, row.number);
             self.packs.insert(row.number, pack);
@@ -237,11 +250,15 @@ impl Catalog {
         self.index.begin_bulk()?;
         let added = Mutex::new((&mut self.index, Ok(Vec::new())));
         let damaged = Mutex::new(&mut self.damaged);
+        let (reported, is_lasting) = (Mutex::new(&mut self.reported), self.is_lasting);
         let read = |file: PackFile| match vault.read_trailer(file.id, file.size) {
             Err(error) if error.is(ErrorKind::Damaged) => {
                 let trailer =
                     vault.read_mended(file.id)?.and_then(|pack| Trailer::of_file(&vault.keys, &pack).ok());
                 let error = error.context(format!("{} is damaged", file.id.file()));
+                if trailer.is_none() && is_lasting && reported.lock().insert(file.id) {
+                    vault.observer.warn(&error.clone().with_hint("run `backup repair`"));
+                }
                 damaged.lock().insert(file.id, DamagedPack { file, error, is_indexed: trailer.is_some() });
                 Ok(trailer)
             }

@@ -2,13 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Keys;
+use super::{InitOptions, Keys};
 use crate::chunker::Chunker;
 use crate::error::{Error, ErrorKind, Result};
 use crate::text::escape;
 
 pub(crate) const FILE: &str = "config";
-pub(crate) const FORMAT: u32 = 1;
+const FORMAT: u32 = 1;
 const PACK_SIZES: std::ops::RangeInclusive<usize> = 4 << 10..=64 << 20;
 const COMPRESSION_LEVELS: std::ops::RangeInclusive<i32> = -7..=22;
 
@@ -52,6 +52,21 @@ pub(crate) fn is_sound(file: &[u8]) -> bool {
 }
 
 impl Config {
+    /// A config with a fresh id.
+    pub fn new(settings: &InitOptions, encrypted: bool) -> Result<Self> {
+        let config = Self {
+            format: FORMAT,
+            id: super::keys::random()?,
+            encrypted,
+            chunker: settings.chunker.to_string(),
+            compression: settings.compression,
+            parity: settings.parity,
+            pack_size: settings.pack_size,
+            requires: Vec::new(),
+        };
+        config.validate().map(|()| config)
+    }
+
     pub fn encode(&self, keys: &Keys) -> Vec<u8> {
         let mut file = serde_json::to_vec(self).expect("a config is plain data");
         file.push(b'\n');
@@ -88,7 +103,7 @@ impl Config {
         }
     }
 
-    pub fn validate(&self) -> Result<()> {
+    fn validate(&self) -> Result<()> {
         self.chunker()?.check_for_repository()?;
         if !COMPRESSION_LEVELS.contains(&self.compression) {
             return Err(Error::invalid("the compression level must be from -7 to 22, or 0 for none"));

@@ -8,6 +8,7 @@ use zeroize::Zeroizing;
 use super::keys::{Keys, Purpose, Secret, random};
 use super::spared;
 use crate::error::{Error, ErrorKind, Result};
+use crate::observer::Observer;
 use crate::storage::Storage;
 
 /// Opening tries every key, so their number and cost are bounded.
@@ -67,13 +68,15 @@ impl KeyFile {
     }
 
     pub fn decode(file: &[u8]) -> Result<Self> {
-        serde_json::from_slice(file).map_err(|_| Error::damaged("a key file is malformed"))
+        let key: Self =
+            serde_json::from_slice(file).map_err(|_| Error::damaged("a key file is malformed"))?;
+        if key.memory_kib > MAX_MEMORY_KIB || key.passes > MAX_PASSES || key.lanes > MAX_LANES {
+            return Err(Error::damaged("a key file asks for more than 1 GiB, 16 passes or 16 lanes"));
+        }
+        Ok(key)
     }
 
     fn wrapping(&self, password: &Password) -> Result<Keys> {
-        if self.memory_kib > MAX_MEMORY_KIB || self.passes > MAX_PASSES || self.lanes > MAX_LANES {
-            return Err(Error::damaged("a key file asks for more than 1 GiB, 16 passes or 16 lanes"));
-        }
         let params = Params::new(self.memory_kib, self.passes, self.lanes, Some(32))
             .map_err(|cause| Error::damaged(format!("a key file has impossible costs: {cause}")))?;
         let mut key = Secret::default();
@@ -97,6 +100,7 @@ impl KeyFile {
 /// Finds the key file that `password` opens and whose keys `accept` takes for this repository's.
 pub(crate) fn unlock(
     storage: &dyn Storage,
+    observer: &dyn Observer,
     password: &Password,
     accept: impl Fn(&Keys) -> Result<()>,
 ) -> Result<(String, Keys)> {
@@ -107,13 +111,18 @@ pub(crate) fn unlock(
     }
     let mut failure = Error::new(ErrorKind::WrongPassword, "wrong password: it opens none of the keys");
     for name in names {
-        let keys =
-            spared::read(storage, &name).and_then(|file| KeyFile::decode(&file.bytes)?.unwrap(password));
+        let keys = spared::read(storage, &name).and_then(|file| {
+            file.damage.iter().for_each(|damage| observer.warn(damage));
+            KeyFile::decode(&file.bytes)?.unwrap(password)
+        });
         match keys.and_then(|keys| keys.map(|keys| accept(&keys).map(|()| keys)).transpose()) {
             Ok(Some(keys)) => return Ok((name, keys)),
             Ok(None) => {}
             Err(error) if error.is(ErrorKind::NotFound) => {}
-            Err(error) if error.is(ErrorKind::Damaged) => failure = error,
+            Err(error) if error.is(ErrorKind::Damaged) && error.hint().is_some() => failure = error,
+            Err(error) if error.is(ErrorKind::Damaged) => {
+                failure = error.with_hint("try another password, or put the file back from a copy");
+            }
             Err(error) => return Err(error),
         }
     }

@@ -12,6 +12,7 @@ mod index;
 pub(crate) mod key_file;
 pub(crate) mod keys;
 mod lane;
+mod opening;
 pub(crate) mod pack;
 mod pack_files;
 pub(crate) mod parity;

@@ -4,8 +4,11 @@ use std::collections::HashSet;
 use std::time::SystemTime;
 
 use super::pack::{MAX_PACK, Trailer};
-use super::{PackId, Vault, parity};
+use super::{PackId, Vault, parity, spared};
 use crate::error::{Error, ErrorKind, Result};
+
+/// The unit in which a kernel reports that a disk cannot be read.
+const SECTOR: u64 = 4096;
 
 /// A pack in a listing.
 #[derive(Clone, Copy)]
@@ -79,32 +82,36 @@ impl Vault {
         remove(PackId::retirement_file)
     }
 
-    /// A whole pack, as far as the disk can read it. What it cannot read is left as zeros.
-    pub fn read_pack(&self, id: PackId) -> Result<Vec<u8>> {
-        const PIECE: usize = 16 << 10;
-        match self.storage.read(&id.file(), 0, MAX_PACK as usize) {
+    /// Part of a file, as far as the disk can read it. Sectors that it cannot read are left as zeros, for the
+    /// checksums to find, so that they cost no more than the bytes in them.
+    pub(super) fn read_range(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
+        match self.storage.read(name, offset, length) {
             Err(error) if error.is(ErrorKind::Damaged) => {}
             other => return other,
         }
-        let (mut file, mut readable) = (Vec::new(), 0);
-        while file.len() < MAX_PACK as usize {
+        let listing = self.storage.list(spared::folder_of(name))?;
+        let size = listing.iter().find(|file| file.name == name).map_or(0, |file| file.size);
+        let (mut bytes, end) = (Vec::new(), size.min(offset + length as u64));
+        for sector in (offset / SECTOR..end.div_ceil(SECTOR)).map(|number| number * SECTOR) {
             self.observer.check_cancelled()?;
-            match self.storage.read(&id.file(), file.len() as u64, PIECE) {
-                Ok(piece) if piece.is_empty() => return Ok(file),
-                Ok(piece) => {
-                    file.extend(piece);
-                    readable = file.len();
-                }
-                Err(error) if error.is(ErrorKind::Damaged) => file.resize(file.len() + PIECE, 0),
-                Err(error) => return Err(error),
-            }
+            let start = sector.max(offset);
+            let length = end.min(sector + SECTOR).saturating_sub(start) as usize;
+            let mut piece = match self.storage.read(name, start, length) {
+                Err(error) if error.is(ErrorKind::Damaged) => Vec::new(),
+                piece => piece?,
+            };
+            piece.resize(length, 0);
+            bytes.extend(piece);
         }
-        file.truncate(readable);
-        Ok(file)
+        Ok(bytes)
+    }
+
+    pub fn read_pack(&self, id: PackId) -> Result<Vec<u8>> {
+        self.read_range(&id.file(), 0, MAX_PACK as usize)
     }
 
     pub fn read_parity(&self, id: PackId) -> Result<Option<Vec<u8>>> {
-        match self.storage.read(&id.parity_file(), 0, parity::MAX_LENGTH) {
+        match self.read_range(&id.parity_file(), 0, parity::MAX_LENGTH) {
             Err(error) if error.is_loss() => Ok(None),
             other => other.map(Some),
         }
@@ -127,6 +134,6 @@ impl Vault {
     }
 
     pub fn read_trailer(&self, id: PackId, size: u64) -> Result<Trailer> {
-        Trailer::read(&self.keys, size, |offset, length| self.storage.read(&id.file(), offset, length))
+        Trailer::read(&self.keys, size, |offset, length| self.read_range(&id.file(), offset, length))
     }
 }

@@ -12,7 +12,7 @@ const MIN_SHARD: usize = 512;
 const MIN_RECOVERY: usize = 2;
 const SUM: usize = 8;
 /// The pack's length and the percentage, then a checksum of both.
-const HEAD: usize = 4 + 1 + SUM;
+pub(super) const HEAD: usize = 4 + 1 + SUM;
 /// No parity file is longer.
 pub(crate) const MAX_LENGTH: usize = MAX_PACK as usize + (1 << 20);
 
@@ -54,6 +54,11 @@ impl Layout {
             None => [rest, &vec![0; self.shard - rest.len()]].concat().into(),
         }
     }
+}
+
+/// The percentage that a parity file was made with.
+pub(super) fn percentage(parity: &[u8]) -> Option<u8> {
+    parity.first_chunk().and_then(|head| Layout::from_head(head).map(|_| head[4]))
 }
 
 /// The parity file of a pack.

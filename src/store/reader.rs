@@ -44,6 +44,8 @@ pub(crate) struct Store {
     pub(super) catalog: Mutex<Catalog>,
     /// Whether copies in the cache folder may stand in for the repository's files.
     trusts_cache: bool,
+    /// The packs that have been fetched for the cache folder.
+    fetched: Mutex<HashSet<PackId>>,
     data_blocks: BlockCache,
     /// Metadata and deltas are small and often needed again, so streaming data must not push them out.
     small_blocks: BlockCache,
@@ -73,6 +75,7 @@ impl Store {
             vault: vault.clone(),
             catalog: Mutex::new(catalog),
             trusts_cache,
+            fetched: Mutex::default(),
             data_blocks: BlockCache::new((8 + 4 * vault.threads) << 20),
             small_blocks: BlockCache::new(24 << 20),
             mended: Mutex::default(),
@@ -84,6 +87,11 @@ impl Store {
 
     pub fn refresh(&self) -> Result<()> {
         self.catalog.lock().refresh()
+    }
+
+    /// Reads the trailers of these packs again, after their files were replaced.
+    pub fn reread(&self, ids: &[PackId]) -> Result<()> {
+        self.catalog.lock().reread(ids)
     }
 
     /// Changes whenever a refresh finds that another process has added, retired or deleted packs.
@@ -335,7 +343,7 @@ impl Store {
                 Err(_) => self.vault.cache.iter().for_each(|cache| cache.remove_pack(pack.id)),
             }
         }
-        let error = match self.vault.storage.read(&pack.id.file(), offset, length).and_then(decode) {
+        let error = match self.vault.read_range(&pack.id.file(), offset, length).and_then(decode) {
             Err(error) if error.is(ErrorKind::Damaged) => error.context(format!("the block at {offset}")),
             other => return other,
         };
@@ -349,7 +357,9 @@ impl Store {
     /// A block's record from the cache folder. A remote metadata pack is fetched whole on first use.
     fn read_cached(&self, pack: &Pack, extent: Extent) -> Result<Option<Vec<u8>>> {
         let Some(cache) = self.vault.file_cache().filter(|_| self.trusts_cache) else { return Ok(None) };
-        if pack.kind == Kind::Metadata && !cache.holds(pack.id) && cache.could_hold(pack.size) {
+        let is_wanted = pack.kind == Kind::Metadata && !cache.holds(pack.id) && cache.could_hold(pack.size);
+        // Only once, or a pack that the cache cannot keep would be fetched whole for each of its blocks.
+        if is_wanted && self.fetched.lock().insert(pack.id) {
             cache.add_pack(pack.id, pack.kind, &self.vault.read_pack(pack.id)?);
         }
         Ok(cache.read_pack(pack.id, extent.offset.into(), extent.length as usize))

@@ -11,6 +11,8 @@ use crate::storage::Storage;
 
 /// No small file is longer.
 pub(crate) const MAX_LENGTH: usize = 64 << 20;
+/// Nor is a config or a key file longer than this.
+const MAX_SETTINGS: usize = 64 << 10;
 const DIGEST_DIGITS: usize = 32;
 
 /// A small file's content, and what is wrong with its original if the spare had to serve.
@@ -57,7 +59,8 @@ pub(crate) fn list(storage: &dyn Storage, folder: &str) -> Result<BTreeSet<Strin
 
 /// Reads one copy of the file `name`, and checks it.
 pub(crate) fn read_copy(storage: &dyn Storage, name: &str, copy: &str) -> Result<Vec<u8>> {
-    let bytes = storage.read(copy, 0, MAX_LENGTH)?;
+    let limit = if name.starts_with("snapshots/") { MAX_LENGTH } else { MAX_SETTINGS };
+    let bytes = storage.read(copy, 0, limit)?;
     if is_sound(name, &bytes) { Ok(bytes) } else { Err(Error::damaged(format!("{copy} is damaged"))) }
 }
 
@@ -76,13 +79,13 @@ pub(crate) fn read(storage: &dyn Storage, name: &str) -> Result<Fetched> {
         }
         Err(second) if second.is(ErrorKind::NotFound) => Err(first),
         Err(second) if second.is(ErrorKind::Damaged) => {
-            Err(Error::damaged(format!("{name} and its spare copy are both damaged")))
+            Err(Error::damaged(format!("neither {name} nor its spare copy can be read")))
         }
         Err(second) => Err(second),
     }
 }
 
-fn folder_of(name: &str) -> &str {
+pub(super) fn folder_of(name: &str) -> &str {
     name.rsplit_once('/').map_or("", |(folder, _)| folder)
 }
 
@@ -151,6 +154,7 @@ pub(crate) fn without_spares(storage: &dyn Storage) -> Result<Vec<String>> {
 pub(crate) fn exists(storage: &dyn Storage, name: &str) -> Result<bool> {
     match storage.read(name, 0, 1) {
         Err(error) if error.is(ErrorKind::NotFound) => Ok(false),
+        Err(error) if error.is(ErrorKind::Damaged) => Ok(true),
         other => other.map(|_| true),
     }
 }

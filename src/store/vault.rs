@@ -5,17 +5,19 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use super::cache::{self, Cache};
 use super::config::{self, Config};
-use super::key_file::{self, KeyFile, Password};
+use super::key_file::{KeyFile, Password};
 use super::keys::{Keys, Secret, random};
+use super::opening::{self, Found, Opened};
 use super::running::{Announcement, MAX_LEASE, Role};
 use super::{PackId, spared};
 use crate::chunker::Chunker;
 use crate::error::{Error, ErrorKind, Result};
 use crate::observer::{Observer, Silent};
 use crate::storage::{Distance, Storage};
-use crate::text::escape_path;
 
 const MAX_THREADS: usize = 64;
 /// How many reads are under way at once where each is a round trip.
@@ -78,6 +80,8 @@ impl Default for InitOptions {
 pub(crate) struct Vault {
     pub storage: Arc<dyn Storage>,
     pub config: Config,
+    /// The copy of the config that was accepted. None while both are lost, and `config` is a guess.
+    pub config_file: Mutex<Option<Vec<u8>>>,
     pub keys: Keys,
     /// The key file that the password opened.
     pub key_name: Option<String>,
@@ -90,44 +94,12 @@ pub(crate) struct Vault {
     password_unused: bool,
 }
 
-fn holds_data(storage: &dyn Storage) -> Result<bool> {
-    Ok(!spared::list(storage, "snapshots")?.is_empty()
-        || storage.list("packs")?.iter().any(|file| PackId::from_name(&file.name).is_some()))
-}
-
-/// The config, or `None` if there is no repository, not even a damaged one.
-fn read_config(storage: &dyn Storage) -> Result<Option<spared::Fetched>> {
-    match spared::read(storage, config::FILE) {
-        // The spare is written first, so alone it is what an unfinished `init` leaves.
-        Ok(file)
-            if file.damage.is_some() && !spared::exists(storage, config::FILE)? && !holds_data(storage)? =>
-        {
-            Ok(None)
-        }
-        Ok(file) => Ok(Some(file)),
-        Err(error)
-            if error.is_loss() && !holds_data(storage)? && !spared::exists(storage, "spare/config")? =>
-        {
-            Ok(None)
-        }
-        Err(error) if error.is_loss() => {
-            Err(Error::damaged("the config and its spare copy are both lost or damaged")
-                .with_hint("put `config` back from a copy of the repository"))
-        }
-        Err(error) => Err(error),
-    }
-}
-
 impl Vault {
-    fn new(
-        storage: Arc<dyn Storage>,
-        config: Config,
-        key: Option<(String, Keys)>,
-        options: &OpenOptions,
-    ) -> Self {
+    fn new(storage: Arc<dyn Storage>, Opened { config, file, key }: Opened, options: &OpenOptions) -> Self {
         let (key_name, keys) = key.map_or((None, Keys::plain()), |(name, keys)| (Some(name), keys));
         let location = storage.location();
-        let root = options.cache_dir.as_deref();
+        // A config that stands in for a lost one has a new id each time, and would leave a cache behind.
+        let root = options.cache_dir.as_deref().filter(|_| file.is_some());
         if let Some(root) = root.filter(|_| config.encrypted) {
             cache::remember_encryption(root, &location);
         }
@@ -139,6 +111,7 @@ impl Vault {
             append_only: options.append_only,
             lease: options.lease.clamp(Duration::from_secs(1), MAX_LEASE),
             password_unused: options.password.is_some() && !config.encrypted,
+            config_file: Mutex::new(file),
             storage,
             config,
             keys,
@@ -147,17 +120,7 @@ impl Vault {
     }
 
     pub fn create(storage: Arc<dyn Storage>, settings: &InitOptions, options: &OpenOptions) -> Result<Self> {
-        let config = Config {
-            format: config::FORMAT,
-            id: random()?,
-            encrypted: options.password.is_some(),
-            chunker: settings.chunker.to_string(),
-            compression: settings.compression,
-            parity: settings.parity,
-            pack_size: settings.pack_size,
-            requires: Vec::new(),
-        };
-        config.validate()?;
+        let config = Config::new(settings, options.password.is_some())?;
         refuse_occupied(&*storage)?;
         let master = Secret::new(random()?);
         let key = options.password.as_ref().map(|password| KeyFile::create(&master, password)).transpose()?;
@@ -187,32 +150,13 @@ impl Vault {
         if let Some(root) = &options.cache_dir {
             let _ = std::fs::remove_file(cache::encryption_marker(root, &storage.location()));
         }
-        Ok(Self::new(storage, config, key.map(|(name, _)| (name, keys)), options))
+        let key = key.map(|(name, _)| (name, keys));
+        Ok(Self::new(storage, Opened { config, file: Some(file), key }, options))
     }
 
     pub fn open(storage: Arc<dyn Storage>, options: &OpenOptions) -> Result<Self> {
-        let Some(file) = read_config(&*storage)? else {
-            let message = format!("there is no repository at {}", storage.location());
-            return Err(Error::new(ErrorKind::NoRepository, message).with_hint(
-                "check the location and that its disk is mounted, or create one with `backup init`",
-            ));
-        };
-        file.damage.iter().for_each(|damage| options.observer.warn(damage));
-        let config = Config::decode(&file.bytes)?;
-        let key = match &options.password {
-            _ if !config.encrypted => refuse_downgrade(&*storage, options).map(|()| None)?,
-            Some(password) => {
-                Some(key_file::unlock(&*storage, password, |keys| Config::authenticate(&file.bytes, keys))?)
-            }
-            None => {
-                return Err(Error::new(
-                    ErrorKind::WrongPassword,
-                    "the repository is encrypted, and no password was given",
-                )
-                .with_hint("set BACKUP_PASSWORD, or use --password-file or --password-command"));
-            }
-        };
-        let vault = Self::new(storage, config, key, options);
+        let opened = opening::open(&*storage, options)?;
+        let vault = Self::new(storage, opened, options);
         if vault.password_unused {
             vault.observer.warn(&Error::invalid("a password is set, but this repository is not encrypted"));
         }
@@ -246,6 +190,10 @@ impl Vault {
 
     pub fn announce(&self, role: Role, seen: &HashSet<PackId>) -> Result<Announcement> {
         self.check_writable()?;
+        if self.config_file.lock().is_none() {
+            return Err(Error::damaged("nothing can be changed while the config is lost")
+                .with_hint("run `backup repair`"));
+        }
         Announcement::new(&self.storage, role, seen, self.lease, self.append_only)
     }
 
@@ -276,7 +224,7 @@ impl Vault {
 
 fn refuse_occupied(storage: &dyn Storage) -> Result<()> {
     let location = storage.location();
-    if read_config(storage)?.is_some() {
+    if !matches!(opening::find(storage)?, Found::Nothing) {
         return Err(Error::new(ErrorKind::Refused, format!("there already is a repository at {location}")));
     }
     // Only the top level is looked at, since a mistyped path may hold a great deal.
@@ -291,20 +239,4 @@ fn refuse_occupied(storage: &dyn Storage) -> Result<()> {
             .with_hint("give the repository a folder of its own"));
     }
     Ok(())
-}
-
-fn refuse_downgrade(storage: &dyn Storage, options: &OpenOptions) -> Result<()> {
-    let downgraded =
-        || Error::damaged("this repository was encrypted, but its config now says that it is plain");
-    if !spared::list(storage, "keys")?.is_empty() {
-        return Err(downgraded().with_hint("it may have been tampered with; put `config` back from a copy"));
-    }
-    let marker = options.cache_dir.as_ref().map(|root| cache::encryption_marker(root, &storage.location()));
-    match marker.filter(|marker| marker.exists()) {
-        Some(marker) => {
-            Err(downgraded()
-                .with_hint(format!("if you replaced it yourself, delete {}", escape_path(&marker))))
-        }
-        None => Ok(()),
-    }
 }

@@ -137,7 +137,14 @@ impl Lineage {
         Ok(spans)
     }
 
-    fn store_chunk(&self, lane: &mut Lane, start: i64, chunk: &[u8]) -> Result<ChunkId> {
+    /// Takes note of a chunk that is known to be stored.
+    pub fn pass(&self, store: &Store, start: i64, length: i64, id: ChunkId) {
+        if let Self::Edited(previous) = self {
+            previous.lock().learn(store, start, length, id, Outcome::Present);
+        }
+    }
+
+    pub fn store_chunk(&self, lane: &mut Lane, start: i64, chunk: &[u8]) -> Result<ChunkId> {
         let (store, length) = (lane.store(), chunk.len() as i64);
         match self {
             Self::New => lane.put(Kind::Data, chunk, Hint::Resembling).map(|(id, _)| id),

@@ -46,11 +46,15 @@ pub(crate) fn id_in(file: &str) -> SnapshotId {
     SnapshotId(id)
 }
 
+/// Parses a record's content.
+pub(crate) fn parse(json: &[u8]) -> Result<Snapshot> {
+    let snapshot: Snapshot = serde_json::from_slice(json).map_err(|_| Error::damaged("it is malformed"))?;
+    snapshot.top().map(|_| snapshot)
+}
+
 fn decode(vault: &Vault, file: &str, mut bytes: Vec<u8>) -> Result<Snapshot> {
     let content = vault.keys.open(Purpose::Snapshot, &mut bytes)?;
-    let snapshot: Snapshot =
-        serde_json::from_slice(&bytes[content]).map_err(|_| Error::damaged("it is malformed"))?;
-    snapshot.top()?;
+    let snapshot = parse(&bytes[content])?;
     if snapshot.id == id_in(file) {
         Ok(snapshot)
     } else {
