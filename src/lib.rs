@@ -41,6 +41,8 @@
 
 mod chunker;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod live;
 mod observer;
 mod ops;
