@@ -18,6 +18,7 @@ use crate::store::{ChunkId, Keys, MAX_CHUNK, parity};
 use crate::tree::listing::Page;
 use crate::tree::records;
 use crate::tree::stream::{Role, Span, Stream};
+use crate::uncached::AlignedBytes;
 use crate::{Chunker, Entry, EntryKind, Filter, InitOptions, Retention, Snapshot, SnapshotPath, text};
 
 struct Parser {
@@ -45,7 +46,7 @@ const PARSERS: [Parser; 13] = [
     Parser { parse: typed, seeds: || texts("1.5GB 500m 1y6m 2weeks 5% \u{feff}a\r\nb") },
 ];
 
-const SPECS: &str = "fastcdc:min=64,avg=256,max=1K,level=2,seed=0x1 fastcdc-2016:avg=1K bup:bits=8 \
+const SPECS: &str = "fastcdc:min=64,avg=256,max=1K,level=2,seed=0x1 fastcdc-2016:avg=1K bup:bits=13 \
     borg:min_exp=6,max_exp=10,mask_bits=8,window=31 restic:min=64,max=1K,bits=8 rdc:window=16,horizon=128 \
     gear:mask=0xff,min=1,max=1K rsyncable:window=64,modulus=256 fixed:size=100 mincdc:min=64,max=256 \
     hashsplit:hash=rabinkarp,window=16,mask=0xff,value=0,min=64,max=1K";
@@ -87,9 +88,9 @@ fn sample_pack() -> (Vec<u8>, usize) {
         block.push(keys.chunk_id(bytes), form, bytes, keys.chunk_id(bytes));
     }
     let items = block.seal(&keys, &mut Encoder::new(3).unwrap(), &mut scratch).unwrap();
-    let mut pack = PackBuilder::new(Kind::Data, Vec::new());
+    let mut pack = PackBuilder::new(Kind::Data, AlignedBytes::with_capacity(0));
     pack.push(&scratch.record, items);
-    (pack.finish(&keys).unwrap().0, scratch.record.len())
+    (pack.finish(&keys).unwrap().0.to_vec(), scratch.record.len())
 }
 
 fn pack(input: &[u8]) -> bool {

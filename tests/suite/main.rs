@@ -1,9 +1,13 @@
 //! The integration tests, in one program so that they link once.
+#[cfg(feature = "web")]
 mod archive;
 mod browsing;
 mod chunker;
 mod cli;
+mod copy;
+mod damage;
 mod deltas;
+mod encryption;
 mod faults;
 mod files;
 mod fixtures;
@@ -14,5 +18,4 @@ mod prune;
 mod restore;
 mod storage;
 mod support;
-#[cfg(feature = "web")]
 mod web;

@@ -1,0 +1,9 @@
+//! What damage to a repository's files does, and what finds and mends it.
+
+mod checking;
+pub mod disk;
+pub mod hostile;
+pub mod index;
+mod matrix;
+mod mending;
+pub mod scene;
