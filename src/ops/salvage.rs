@@ -26,10 +26,11 @@ pub(crate) fn blocks<'a>(keys: &'a Keys, file: &'a [u8]) -> impl Iterator<Item =
     };
     let (mut next, mut budget) = (0, EFFORT * file.len());
     std::iter::from_fn(move || {
-        for start in next..file.len() {
+        let expected = next;
+        for start in expected..file.len() {
             let Some(length) = length_at(Purpose::Block, start) else { continue };
             let Some(record) = file.get(start..start + length) else { continue };
-            if start > next && !(is_followed(start + length) && length <= budget) {
+            if start > expected && !(is_followed(start + length) && length <= budget) {
                 continue;
             }
             match block::decode(keys, Purpose::Block, record.to_vec()) {

@@ -38,6 +38,9 @@ impl Route {
     }
 }
 
+/// A pack as parity made it.
+type MendedPack = (PackId, Bytes);
+
 /// The chunks of a repository.
 pub(crate) struct Store {
     pub vault: Arc<Vault>,
@@ -50,7 +53,7 @@ pub(crate) struct Store {
     /// Metadata and deltas are small and often needed again, so streaming data must not push them out.
     small_blocks: BlockCache,
     /// The pack last mended from parity, and the names of all that were.
-    mended: Mutex<(Option<(PackId, Bytes)>, HashSet<PackId>)>,
+    mended: Mutex<(Option<MendedPack>, HashSet<PackId>)>,
     found_damaged: Mutex<HashSet<PackId>>,
     /// The copies, by pack and slot, that were found unreadable.
     unsound: Mutex<HashSet<(PackId, u32)>>,
