@@ -32,6 +32,7 @@ impl Opener {
         options.password = password;
         options.cache_dir = access.cache_dir.clone().or_else(|| Base::Cache.own_folder());
         options.cache_size = access.cache_size.unwrap_or(options.cache_size);
+        options.lease = access.lease.unwrap_or(options.lease);
         options.threads = access.threads.map_or(0, NonZeroUsize::get);
         options.observer = context.out.clone();
         Ok(Self { storage: location.open(&storage_options(context))?, options, role })

@@ -16,6 +16,7 @@ mod model;
 mod mount;
 mod prune;
 mod restore;
+mod remote;
 mod storage;
 mod support;
 mod web;

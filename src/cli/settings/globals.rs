@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use backup::Result;
 use clap::ValueHint;
@@ -50,6 +51,9 @@ pub struct Access {
     /// The most to read from the repository in a second
     #[arg(long, global = true, value_name = "RATE", value_parser = values::rate)]
     pub limit_download: Option<u64>,
+    /// How long a prune elsewhere waits for a sign of life before it takes this run for dead [default: 10min]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = values::lease)]
+    pub lease: Option<Duration>,
     /// The program, with its options, that makes SFTP connections [env: BACKUP_SSH_COMMAND] [default: ssh]
     #[arg(long, global = true, value_name = "COMMAND")]
     pub ssh_command: Option<OsString>,
@@ -88,6 +92,7 @@ impl Access {
             cache_size: self.cache_size.or(lower.cache_size),
             limit_upload: self.limit_upload.or(lower.limit_upload),
             limit_download: self.limit_download.or(lower.limit_download),
+            lease: self.lease.or(lower.lease),
             ssh_command: self.ssh_command.or(lower.ssh_command),
             metadata_credentials: self.metadata_credentials || lower.metadata_credentials,
             threads: self.threads.or(lower.threads),

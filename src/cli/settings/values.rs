@@ -4,9 +4,11 @@ use std::ffi::OsString;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::{Duration, SystemTime};
 
 use backup::{Error, Result, text};
 use clap::builder::{OsStringValueParser, TypedValueParser};
+use jiff::tz::TimeZone;
 use jiff::{Span, Timestamp, ZonedDateTime};
 
 use super::files::expand_home;
@@ -50,6 +52,16 @@ pub fn percent(text: &str) -> Result<f64, String> {
 
 pub fn duration(text: &str) -> Result<Span, String> {
     explained(text::parse_duration(text))
+}
+
+/// The library would quietly clamp a lease outside these bounds.
+pub fn lease(text: &str) -> Result<Duration, String> {
+    let end = Timestamp::UNIX_EPOCH.to_zoned_datetime(TimeZone::UTC).checked_add(duration(text)?).ok();
+    end.and_then(|end| {
+        SystemTime::try_from(end.timestamp()).ok()?.duration_since(SystemTime::UNIX_EPOCH).ok()
+    })
+    .filter(|lease| (Duration::from_secs(1)..=Duration::from_secs(24 * 3600)).contains(lease))
+    .ok_or_else(|| "it must be from 1s to 24h".to_owned())
 }
 
 pub fn retention_period(text: &str) -> Result<Span, String> {

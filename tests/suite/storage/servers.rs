@@ -157,6 +157,11 @@ impl Remote {
         variables.chain([("PATH".to_owned(), path)]).collect()
     }
 
+    /// A second way to an HTTP server, with faults and counts of its own.
+    pub fn another_proxy(&self) -> Proxy {
+        Proxy::http(self._server.port)
+    }
+
     pub fn set(&mut self, variable: &str, value: impl Into<String>) {
         self.options.variables.insert(variable.to_owned(), value.into());
     }

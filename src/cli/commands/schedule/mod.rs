@@ -157,6 +157,7 @@ fn command_line(context: &Context, profile: &str) -> Result<Vec<OsString>> {
     }
     add("cache-dir", explicit.cache_dir.as_deref().map(absolute).transpose()?);
     add("cache-size", number(explicit.cache_size));
+    add("lease", explicit.lease.map(|lease| format!("{}s", lease.as_secs()).into()));
     add("limit-upload", number(explicit.limit_upload));
     add("limit-download", number(explicit.limit_download));
     add("ssh-command", explicit.ssh_command.clone());
