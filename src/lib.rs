@@ -69,6 +69,7 @@ pub use ops::{
 };
 #[cfg(feature = "mount")]
 pub use ops::{Mount, MountOptions};
+pub use ops::{CompareOptions, Comparison, LiveVersion, Trial, Versions, compare};
 pub use repository::{Repository, SnapshotList};
 pub use store::{DeltaMode, InitOptions, OpenOptions, Password, Savings};
 pub use tree::{

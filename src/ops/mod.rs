@@ -3,6 +3,7 @@
 mod archive;
 mod browse;
 mod check;
+mod compare;
 mod copy;
 mod examine;
 mod fetch;
@@ -28,6 +29,7 @@ pub use browse::{
     UsageReport, Version,
 };
 pub use check::{CheckOptions, CheckReport, Damage};
+pub use compare::{CompareOptions, Comparison, LiveVersion, Trial, Versions, compare};
 pub use copy::CopyReport;
 pub use keys::KeyInfo;
 #[cfg(feature = "mount")]

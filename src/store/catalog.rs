@@ -336,6 +336,13 @@ impl Catalog {
         }
     }
 
+    /// Takes the packs that this process has written for those of an earlier run.
+    pub fn disown(&mut self) -> Result<()> {
+        self.ours.clear();
+        self.packs.clear();
+        self.load()
+    }
+
     pub fn pack(&self, id: PackId) -> Option<&Arc<Pack>> {
         self.packs.get(self.numbers.get(&id)?)
     }

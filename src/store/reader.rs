@@ -97,6 +97,11 @@ impl Store {
         self.catalog.lock().reread(ids)
     }
 
+    /// Goes on as if just opened, so that what has been written so far can be found by resemblance.
+    pub fn begin_another_run(&self) -> Result<()> {
+        self.catalog.lock().disown()
+    }
+
     /// Changes whenever a refresh finds that another process has added, retired or deleted packs.
     fn generation(&self) -> u64 {
         self.catalog.lock().generation

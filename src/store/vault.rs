@@ -119,6 +119,16 @@ impl Vault {
         }
     }
 
+    /// An encrypted repository whose config and key are never written, so that it ends with this process.
+    pub fn ephemeral(
+        storage: Arc<dyn Storage>,
+        settings: &InitOptions,
+        keys: Keys,
+        options: &OpenOptions,
+    ) -> Result<Self> {
+        Ok(Self::new(storage, Config::new(settings, true)?, Some((String::new(), keys)), options))
+    }
+
     pub fn create(storage: Arc<dyn Storage>, settings: &InitOptions, options: &OpenOptions) -> Result<Self> {
         let config = Config::new(settings, options.password.is_some())?;
         refuse_occupied(&*storage)?;

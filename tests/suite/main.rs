@@ -1,11 +1,11 @@
 //! The integration tests, in one program so that they link once.
-#[cfg(feature = "web")]
 mod archive;
 mod browsing;
 mod chunker;
 mod cli;
 mod copy;
 mod damage;
+mod compare;
 mod deltas;
 mod encryption;
 mod faults;
@@ -19,4 +19,5 @@ mod restore;
 mod remote;
 mod storage;
 mod support;
+#[cfg(feature = "web")]
 mod web;

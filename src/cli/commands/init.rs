@@ -31,7 +31,7 @@ pub struct Args {
     parity: Option<f64>,
 }
 
-fn compression(text: &str) -> Result<i32, String> {
+pub fn compression(text: &str) -> Result<i32, String> {
     match text.trim() {
         "off" | "none" => Ok(0),
         "fast" => Ok(1),

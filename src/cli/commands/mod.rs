@@ -6,6 +6,7 @@
 mod cat;
 mod check;
 mod chunk;
+mod compare;
 mod completions;
 mod copy;
 pub mod diff;
@@ -89,6 +90,7 @@ commands! {
     Schedule => schedule,
     Status => status,
     Chunk => chunk,
+    Compare => compare,
     Completions => completions,
     Man => man,
 }

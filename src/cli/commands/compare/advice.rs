@@ -1,0 +1,196 @@
+//! The recommendation. Space decides; processor time settles a near tie; the default wins a full one.
+
+use backup::Chunker;
+use backup::text::format_size;
+
+use super::report::{Report, Row, ratio};
+use crate::shell;
+
+/// A chunker ties with the smallest if it stores at most this much more in all,
+const TOTAL_MARGIN: f64 = 0.01;
+/// and for the later versions, which add up for as long as the repository lives.
+const GROWTH_MARGIN: f64 = 0.10;
+/// Differences in growth below this share of the total are no more than chance in where cuts fall.
+const NEGLIGIBLE_GROWTH: f64 = 0.001;
+/// Times that differ by less than this share, or by less than [`TIME_NOISE`] seconds, are taken as equal.
+const TIME_MARGIN: f64 = 0.15;
+const TIME_NOISE: f64 = 0.25;
+/// Less data than this has too few chunks to say much.
+const LITTLE_DATA: u64 = 16 << 20;
+
+pub struct Advice {
+    /// The row to use, if any suits a repository.
+    pub choice: Option<usize>,
+    pub verdict: String,
+    pub reasons: Vec<String>,
+    pub command: String,
+}
+
+impl Advice {
+    pub fn text(&self) -> String {
+        let reasons: String = self.reasons.iter().map(|reason| format!("- {reason}\n")).collect();
+        format!("{}\n{reasons}\n{}", self.verdict, self.command)
+    }
+}
+
+fn is_default(row: &Row) -> bool {
+    row.trial.chunker == Chunker::default()
+}
+
+fn ties_on_space(row: &Row, smallest: &Row) -> bool {
+    let (total, later) = (smallest.stored() as f64, smallest.later() as f64);
+    row.stored() as f64 <= total * (1.0 + TOTAL_MARGIN)
+        && row.later() as f64 <= later + (later * GROWTH_MARGIN).max(total * NEGLIGIBLE_GROWTH)
+}
+
+fn ties_on_time(row: &Row, least: f64) -> bool {
+    row.snapshot_seconds() <= least + (least * TIME_MARGIN).max(TIME_NOISE)
+}
+
+/// `3.2% more`, or `4.0 times as much`.
+fn against(amount: u64, base: u64) -> String {
+    match ratio(amount, base) {
+        times if times >= 2.0 => format!("{times:.1} times as much"),
+        times if (times - 1.0).abs() < 0.0005 => "the same".to_owned(),
+        times => format!("{:.1}% {}", 100.0 * (times - 1.0).abs(), if times > 1.0 { "more" } else { "less" }),
+    }
+}
+
+/// How another row fares beside the chosen one.
+fn contrast(role: &str, other: &Row, chosen: &Row) -> String {
+    let growth = match chosen.later() {
+        0 => String::new(),
+        later => format!(" ({} for later versions)", against(other.later(), later)),
+    };
+    let (space, seconds) = (against(other.stored(), chosen.stored()), other.snapshot_seconds());
+    format!("{role}, {}, stores {space}{growth} and takes {seconds:.2}s.", other.name)
+}
+
+fn reasons(rows: &[Row], suitable: &[usize], choice: usize) -> Vec<String> {
+    let (chosen, smallest) = (&rows[choice], suitable[0]);
+    let rank = match suitable.len() {
+        1 => "",
+        _ if choice != smallest => ", within 1% of the least,",
+        count if count < rows.len() => ", the least of those that suit a repository,",
+        _ => ", the least of all,",
+    };
+    let (stored, seconds) = (format_size(chosen.stored()), chosen.snapshot_seconds());
+    let mut reasons =
+        vec![format!("It stores {stored}{rank} and its snapshots take {seconds:.2}s of processor time.")];
+    if let later_versions @ 1.. = chosen.trial.versions.len() as u64 - 1 {
+        reasons.push(format!(
+            "A later version adds {} on average.",
+            format_size(chosen.later() / later_versions)
+        ));
+    }
+    if choice != smallest {
+        reasons.push(match ties_on_time(&rows[smallest], seconds) && is_default(chosen) {
+            true => "It is the default, and no other gains enough to be worth a change.".to_owned(),
+            false => "So small a difference in space leaves it to time.".to_owned(),
+        });
+    }
+    let by_time = |a: &&usize, b: &&usize| rows[**a].trial.storing_time.cmp(&rows[**b].trial.storing_time);
+    let rivals = [
+        ("The smallest", suitable.first()),
+        ("The default", suitable.iter().find(|&&index| is_default(&rows[index]))),
+        (
+            "The quickest",
+            suitable.iter().min_by(by_time).filter(|&&at| !ties_on_time(chosen, rows[at].snapshot_seconds())),
+        ),
+        ("The next smallest", suitable.get(1).filter(|_| choice == smallest)),
+        ("The largest", suitable.last()),
+    ];
+    let mut mentioned = vec![choice];
+    for (role, index) in rivals {
+        if let Some(&index) = index.filter(|index| !mentioned.contains(index)) {
+            mentioned.push(index);
+            reasons.push(contrast(role, &rows[index], chosen));
+        }
+    }
+    reasons
+}
+
+pub fn advise(report: &Report) -> Advice {
+    let rows = &report.rows;
+    let (mut suitable, unsuitable): (Vec<_>, Vec<_>) =
+        (0..rows.len()).partition(|&index| rows[index].trial.chunker.check_for_repository().is_ok());
+    suitable.sort_by_key(|&index| rows[index].stored());
+    let mut tied = suitable.clone();
+    tied.retain(|&index| report.bytes() > 0 && ties_on_space(&rows[index], &rows[suitable[0]]));
+    let least_time = tied.iter().map(|&index| rows[index].snapshot_seconds()).fold(f64::INFINITY, f64::min);
+    tied.retain(|&index| ties_on_time(&rows[index], least_time));
+    let choice = tied.iter().find(|&&index| is_default(&rows[index])).or(tied.first()).copied();
+
+    let mut reasons = choice.map(|choice| reasons(rows, &suitable, choice)).unwrap_or_default();
+    for index in unsuitable {
+        reasons.push(format!(
+            "{} is ruled out: its chunks can be too small for a repository.",
+            rows[index].name
+        ));
+    }
+    if report.bytes() == 0 {
+        reasons.push("The versions are empty, so there was nothing to measure.".to_owned());
+    } else if report.versions.len() == 1 {
+        reasons.push("One version shows nothing of what changes cost: name two or more.".to_owned());
+    } else if report.bytes() < LITTLE_DATA {
+        reasons.push("With so little data, chance plays a large part.".to_owned());
+    }
+    let name = choice.map(|index| &rows[index].name);
+    let mut command = "backup init".to_owned();
+    command.extend(name.map(|name| format!(" --chunker {}", shell::quote(name))));
+    command.extend(report.compression.map(|level| format!(" --compression {level}")));
+    let verdict = format!("Recommended: {}", name.map_or("the default chunker", String::as_str));
+    Advice { choice, verdict, reasons, command }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use backup::{Savings, Trial};
+
+    use super::*;
+
+    /// Each row is a chunker, the megabytes that its two versions add, and its seconds.
+    fn advice(rows: &[(&str, [u64; 2], u64)]) -> Advice {
+        let row = |&(name, added, seconds): &(&str, [u64; 2], u64)| {
+            let mut trial = Trial::default();
+            (trial.chunker, trial.storing_time) = (name.parse().unwrap(), Duration::from_secs(seconds));
+            for megabytes in added {
+                let mut version = Savings::default();
+                (version.bytes, version.after_compression) = (1 << 32, megabytes << 20);
+                trial.versions.push(version);
+            }
+            Row::new(name.to_owned(), trial)
+        };
+        let (rows, versions) = (rows.iter().map(row).collect(), vec![String::new(); 2]);
+        advise(&Report { rows, versions, compression: None, has_deltas: true, missing: 0, scratch_bytes: 0 })
+    }
+
+    #[test]
+    fn space_decides_then_time_then_the_default() {
+        let choice =
+            |other: [u64; 2], seconds| advice(&[("fastcdc", [1000, 20], 20), ("bup", other, seconds)]).choice;
+        assert_eq!(choice([980, 20], 90), Some(1), "clearly smaller");
+        assert_eq!(choice([1002, 15], 90), Some(1), "grows clearly less");
+        assert_eq!(choice([1003, 20], 10), Some(1), "as small, and quicker");
+        assert_eq!(choice([997, 20], 19), Some(0), "a full tie");
+        assert_eq!(choice([1020, 20], 1), Some(0), "quicker, but larger");
+    }
+
+    #[test]
+    fn the_reasons_give_the_figures_and_what_init_refuses_is_ruled_out() {
+        let rows = [("fixed:size=64", [1, 1], 1), ("fastcdc", [100, 30], 4), ("bup", [90, 10], 5)];
+        assert_eq!(
+            advice(&rows).text(),
+            "Recommended: bup
+- It stores 100 MiB, the least of those that suit a repository, and its snapshots take 5.00s of processor time.
+- A later version adds 10.0 MiB on average.
+- The default, fastcdc, stores 30.0% more (3.0 times as much for later versions) and takes 4.00s.
+- fixed:size=64 is ruled out: its chunks can be too small for a repository.
+
+backup init --chunker bup"
+        );
+        assert_eq!(advice(&rows[..1]).command, "backup init");
+    }
+}

@@ -1,0 +1,104 @@
+//! The one reading of the data, which puts it in a scratch repository.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::content::Source;
+use super::replay::Replay;
+use super::scratch::Scratch;
+use super::{CompareOptions, LiveVersion, Versions};
+use crate::error::{Doing, Error, Result};
+use crate::text::escape_path;
+use crate::{Browser, Chunker, DeltaMode, Entry, Repository, SnapshotOptions, StreamSource};
+
+/// The zstd level of that repository. Its size is no result, so speed matters more.
+pub(super) const COMPRESSION: i32 = 1;
+const STREAM_NAME: &str = "stream";
+
+/// Stores the versions in `spool`, and says how many paths could not be read.
+pub(super) fn take_in(
+    versions: Versions,
+    spool: &Scratch,
+    options: &CompareOptions,
+) -> Result<(Source, u64)> {
+    match versions {
+        Versions::Live(versions) if !versions.is_empty() => read_live(versions, spool, options),
+        Versions::Stored(browser, roots) if !roots.is_empty() => Ok((read_stored(browser, roots, spool)?, 0)),
+        _ => Err(Error::invalid("there is no data to compare chunkers on")
+            .with_hint("name at least one file, folder or snapshot")),
+    }
+}
+
+fn read_stored(browser: Browser, roots: Vec<Entry>, spool: &Scratch) -> Result<Source> {
+    let (original, chunker) = (Source::new(browser, roots), Chunker::default());
+    spool.vault.observer.stage("Reading", 0, original.bytes());
+    let mut replay = Replay::new(&original, &spool.vault, &chunker, DeltaMode::Auto)?;
+    for _ in &original.roots {
+        replay.store_next()?;
+    }
+    Ok(Source::new(Browser { store: replay.store }, replay.roots))
+}
+
+fn read_live(versions: Vec<LiveVersion>, spool: &Scratch, options: &CompareOptions) -> Result<(Source, u64)> {
+    let repository = Repository { vault: spool.vault.clone() };
+    // A mistake in the last path is reported before the first is read.
+    let located = versions.into_iter().map(locate).collect::<Result<Vec<_>>>()?;
+    let mut taken = Vec::new();
+    for (path, mut request) in located {
+        request.name = Some("versions".to_owned());
+        request.exclusions = options.exclusions.clone();
+        request.force = true;
+        taken.push((path, repository.snapshot(request)?.snapshot));
+    }
+    let browser = repository.browse()?;
+    let root = |(path, snapshot): &(PathBuf, _)| match browser.lookup(snapshot, path.as_os_str().as_bytes()) {
+        Err(error) if error.is_loss() => Err(Error::new(error.kind(), cannot_read(path))),
+        found => found,
+    };
+    let roots = taken.iter().map(root).collect::<Result<_>>()?;
+    Ok((Source::new(browser, roots), taken.iter().map(|(_, snapshot)| snapshot.totals.missing).sum()))
+}
+
+fn cannot_read(path: &Path) -> String {
+    format!("cannot read {}", escape_path(path))
+}
+
+/// What to take a snapshot of, and the path of the version in that snapshot.
+fn locate(version: LiveVersion) -> Result<(PathBuf, SnapshotOptions)> {
+    let (name, stream): (_, Box<dyn Read + Send>) = match version {
+        LiveVersion::Stream(stream) => (PathBuf::from(STREAM_NAME), stream),
+        LiveVersion::Path(path) => {
+            let kind = path.metadata().doing(|| cannot_read(&path))?.file_type();
+            if kind.is_file() || kind.is_dir() {
+                // A snapshot would store a link to a file as a link.
+                let real = File::open(&path).and_then(|_| path.canonicalize());
+                match real {
+                    Ok(real) => return Ok((real.clone(), SnapshotOptions::new([real]))),
+                    // An open file that has been deleted, as shells make for a here-document.
+                    Err(cause) if cause.kind() == io::ErrorKind::NotFound => {}
+                    Err(cause) => return Err(Error::io(cannot_read(&path), cause)),
+                }
+            }
+            (path.file_name().unwrap_or(STREAM_NAME.as_ref()).into(), Box::new(Pipe { path, file: None }))
+        }
+    };
+    let streams = vec![StreamSource::new(&name, stream)];
+    Ok((name, SnapshotOptions { streams, ..SnapshotOptions::default() }))
+}
+
+/// Opened only when its turn comes: opening waits for a writer, who may be busy with the version before.
+struct Pipe {
+    path: PathBuf,
+    file: Option<File>,
+}
+
+impl Read for Pipe {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match &mut self.file {
+            Some(file) => file.read(buffer),
+            None => self.file.insert(File::open(&self.path)?).read(buffer),
+        }
+    }
+}

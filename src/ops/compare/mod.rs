@@ -1,0 +1,195 @@
+//! Measures chunkers on versions of some data.
+//!
+//! The versions are read once, into a scratch repository. From there all chunkers take turns at cutting them,
+//! against the clock. Then each in turn fills a scratch repository of its own, with the code that takes
+//! snapshots, so the space reported is what was written. Neither memory nor temporary space grows with the
+//! number of chunkers.
+
+mod clock;
+mod content;
+mod cutting;
+mod intake;
+mod replay;
+mod scratch;
+
+use std::io::Read;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use content::Source;
+use cutting::Cuts;
+use replay::Replay;
+use scratch::Scratch;
+
+use crate::error::{Error, Result};
+use crate::observer::{Observer, Silent};
+use crate::store::MAX_CHUNK;
+use crate::store::pack::Kind;
+use crate::{Browser, Chunker, DeltaMode, Entry, Exclusions, InitOptions, Savings};
+
+/// The data that [`compare`] measures: its versions, oldest first.
+#[non_exhaustive]
+pub enum Versions {
+    /// Files, folders and streams.
+    Live(Vec<LiveVersion>),
+    /// Files or folders in the snapshots of one repository.
+    Stored(Browser, Vec<Entry>),
+}
+
+/// One version that is in no repository.
+#[non_exhaustive]
+pub enum LiveVersion {
+    /// A file or folder. A pipe or a device is read as a stream.
+    Path(PathBuf),
+    /// The content of one file.
+    Stream(Box<dyn Read + Send>),
+}
+
+/// What to compare, and under which settings.
+#[non_exhaustive]
+pub struct CompareOptions {
+    /// The chunkers. They need not suit a repository, but no chunk may exceed 16 MiB.
+    pub chunkers: Vec<Chunker>,
+    /// When to store deltas.
+    pub deltas: DeltaMode,
+    /// The zstd level, as in [`InitOptions`].
+    pub compression: i32,
+    /// What to leave out of live folders.
+    pub exclusions: Exclusions,
+    /// A folder with room for two repositories of the data. The files in it have no names, and are encrypted
+    /// with a key that is never stored.
+    pub scratch_dir: PathBuf,
+    /// How many threads do the work, or 0 for one a core.
+    pub threads: usize,
+    /// Hears of progress and problems, and can stop the work.
+    pub observer: Arc<dyn Observer>,
+}
+
+impl CompareOptions {
+    /// Options for these chunkers in a repository with the default settings.
+    pub fn new(chunkers: impl IntoIterator<Item = Chunker>, scratch_dir: impl Into<PathBuf>) -> Self {
+        Self {
+            chunkers: chunkers.into_iter().collect(),
+            deltas: DeltaMode::default(),
+            compression: InitOptions::default().compression,
+            exclusions: Exclusions::default(),
+            scratch_dir: scratch_dir.into(),
+            threads: 0,
+            observer: Arc::new(Silent),
+        }
+    }
+}
+
+/// What [`compare`] found.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Comparison {
+    /// One for each chunker, in the order given.
+    pub trials: Vec<Trial>,
+    /// How many paths could not be read. The observer has heard of each.
+    pub missing: u64,
+    /// The most that the scratch repositories took at one time, without their indexes.
+    pub scratch_bytes: u64,
+}
+
+/// How one chunker did on all the versions.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Trial {
+    /// The chunker.
+    pub chunker: Chunker,
+    /// Pairs of a size and how many chunks have it, smallest first. Sizes that differ by less than 1% may be
+    /// counted under the largest of them.
+    pub sizes: Vec<(u64, u64)>,
+    /// Chunks that end at the chunker's maximum, before the end of their file.
+    pub forced_cuts: u64,
+    /// How many different chunks there are.
+    pub unique_chunks: u64,
+    /// For each version, from the size of its files down to what the repository grew by.
+    pub versions: Vec<Savings>,
+    /// The processor time that finding every cut took, on the threads that did it.
+    pub cutting_time: Duration,
+    /// The processor time that snapshots of the versions took, without reading them. It is that of the whole
+    /// process, so it includes whatever else the caller runs meanwhile.
+    pub storing_time: Duration,
+}
+
+impl Trial {
+    /// How many chunks there are, repeats included.
+    pub fn chunks(&self) -> u64 {
+        self.sizes.iter().map(|(_, count)| count).sum()
+    }
+
+    /// The size that `percent` of the chunks do not exceed, to within 1%; 0 if there are none.
+    pub fn percentile(&self, percent: u8) -> u64 {
+        let rank = (self.chunks() * u64::from(percent.min(100))).div_ceil(100);
+        let mut seen = 0;
+        let reached = self.sizes.iter().find(|(_, count)| {
+            seen += count;
+            seen >= rank
+        });
+        reached.map_or(0, |(size, _)| *size)
+    }
+
+    /// The sum over all versions.
+    pub fn savings(&self) -> Savings {
+        let mut sum = Savings::default();
+        self.versions.iter().for_each(|version| sum += *version);
+        sum
+    }
+}
+
+/// Measures what each chunker makes of the versions. They are read once, and no repository is written to.
+pub fn compare(versions: Versions, options: &CompareOptions) -> Result<Comparison> {
+    if options.chunkers.is_empty() {
+        return Err(Error::invalid("there is no chunker to compare"));
+    }
+    let mut too_large = options.chunkers.iter().filter(|chunker| chunker.max_size() > MAX_CHUNK);
+    too_large.try_for_each(Chunker::check_for_repository)?;
+    // A bad level or folder is better found before the data is read.
+    Scratch::new(options, options.compression)?;
+
+    let spool = Scratch::new(options, intake::COMPRESSION)?;
+    let (source, missing) = intake::take_in(versions, &spool, options)?;
+    let cuts = cutting::measure(&source, &options.chunkers, spool.vault.threads, &*options.observer)?;
+
+    options.observer.stage("Storing", 0, source.bytes().saturating_mul(cuts.len() as u64));
+    let mut comparison = Comparison { missing, ..Comparison::default() };
+    for (chunker, cuts) in options.chunkers.iter().zip(cuts) {
+        let scratch = Scratch::new(options, options.compression)?;
+        comparison.trials.push(try_chunker(&source, &scratch, chunker, cuts, options.deltas)?);
+        comparison.scratch_bytes = comparison.scratch_bytes.max(spool.size() + scratch.size());
+    }
+    Ok(comparison)
+}
+
+fn try_chunker(
+    source: &Source,
+    scratch: &Scratch,
+    chunker: &Chunker,
+    cuts: Cuts,
+    deltas: DeltaMode,
+) -> Result<Trial> {
+    let (started, reading_before) = (clock::process_time(), source.reading_time());
+    let mut replay = Replay::new(source, &scratch.vault, chunker, deltas)?;
+    let mut versions = Vec::new();
+    for number in 0..source.roots.len() {
+        // Content is read back only as the base of a later version's deltas.
+        if deltas == DeltaMode::Never || number + 1 == source.roots.len() {
+            scratch.stop_keeping_content();
+        }
+        versions.push(replay.store_next()?);
+    }
+    let content_packs = replay.store.packs().into_iter().filter(|pack| pack.kind == Kind::Data);
+    Ok(Trial {
+        chunker: chunker.clone(),
+        sizes: cuts.sizes(),
+        forced_cuts: cuts.forced,
+        unique_chunks: content_packs.map(|pack| u64::from(pack.count)).sum(),
+        versions,
+        cutting_time: cuts.time,
+        storing_time: (clock::process_time() - started)
+            .saturating_sub(source.reading_time() - reading_before),
+    })
+}

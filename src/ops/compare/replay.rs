@@ -1,0 +1,209 @@
+//! Stores versions again under another chunker, as one snapshot after another would.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+
+use super::content::{Source, size_of, unwrap_error};
+use crate::error::{Error, Result};
+use crate::ops::pipeline::{Change, Feed, Pipeline, Step, Worker};
+use crate::store::{Store, Vault, Writer};
+use crate::tree::lineage::Lineage;
+use crate::tree::listing::{self, Follower};
+use crate::tree::records;
+use crate::tree::segment::{Segment, Segmenter};
+use crate::tree::stream::{Role, Stream, StreamBuilder};
+use crate::tree::walk::{Visit, Walk};
+use crate::{Chunker, DeltaMode, Entry, Savings, Snapshot};
+
+/// What every version is called, whatever its own name.
+const ROOT_NAME: &str = "data";
+
+pub(super) struct Replay<'a> {
+    source: &'a Source,
+    chunker: &'a Chunker,
+    deltas: DeltaMode,
+    pub store: Arc<Store>,
+    /// The versions stored so far.
+    pub roots: Vec<Entry>,
+}
+
+/// An entry's previous version: as the source has it, and as it was stored again.
+struct Before {
+    original: Entry,
+    stored: Entry,
+}
+
+impl<'a> Replay<'a> {
+    pub fn new(
+        source: &'a Source,
+        vault: &Arc<Vault>,
+        chunker: &'a Chunker,
+        deltas: DeltaMode,
+    ) -> Result<Self> {
+        Ok(Self { source, chunker, deltas, store: Store::open(vault)?, roots: Vec::new() })
+    }
+
+    /// Stores the source's next version.
+    pub fn store_next(&mut self) -> Result<Savings> {
+        let (done, rest) = self.source.roots.split_at(self.roots.len());
+        let root = Entry { name: ROOT_NAME.into(), ..rest[0].clone() };
+        let before = Before::of(done.last().cloned(), self.roots.last().cloned());
+        let vault = &self.store.vault;
+
+        self.store.begin_another_run()?;
+        let writer = Writer::new(&self.store, self.deltas, false);
+        let feeder = Feeder {
+            source: self.source,
+            store: &self.store,
+            chunker: self.chunker,
+            block_size: writer.block_size(),
+            spare_segments: Mutex::default(),
+        };
+        let pipeline = Pipeline {
+            writer: &writer,
+            workers: vault.threads,
+            root: b"",
+            previous: None,
+            added: &|_, _, _| {},
+        };
+        let built = pipeline.run(|feed| feeder.feed_version(feed, &root, before))?;
+        let savings = writer.finish()?.savings;
+
+        let mut snapshot = Snapshot::new(Timestamp::now(), "host", ROOT_NAME)?;
+        snapshot.set_top(&built.listing, built.contents);
+        // A snapshot's record has a spare copy.
+        let record = 2 * records::encode(vault, &snapshot)?.1.len() as u64;
+        let stored = listing::find(&self.store, &built.listing, &root.name)?;
+        self.roots.push(stored.ok_or_else(|| Error::damaged("a version is missing from its own listing"))?);
+        Ok(Savings { bytes: size_of(&root), overhead: savings.overhead + record, ..savings })
+    }
+}
+
+impl Before {
+    fn of(original: Option<Entry>, stored: Option<Entry>) -> Option<Self> {
+        Some(Self { original: original?, stored: stored? })
+    }
+}
+
+/// A folder that is being fed, and the place in its previous version.
+struct Level<'a> {
+    folder: Entry,
+    original: Follower<'a>,
+    stored: Follower<'a>,
+}
+
+struct Feeder<'a> {
+    source: &'a Source,
+    store: &'a Store,
+    chunker: &'a Chunker,
+    block_size: usize,
+    spare_segments: Mutex<Vec<Segment>>,
+}
+
+fn add(entry: Entry) -> Step {
+    Step::Add { entry, change: Change::New, flaw: None }
+}
+
+impl Feeder<'_> {
+    fn feed_version<'s>(&'s self, feed: &mut Feed<'s>, root: &Entry, before: Option<Before>) -> Result<()> {
+        if !root.is_folder() {
+            return self.feed_other(feed, root.clone(), before);
+        }
+        let mut levels = vec![self.enter(feed, root.clone(), before)?];
+        let mut walk = Walk::new(&self.source.browser.store, root, b"");
+        while let Some(mut level) = levels.pop() {
+            match walk.visit() {
+                Some(Visit::Entry(entry)) => {
+                    let before =
+                        Before::of(level.original.find(&entry.name)?, level.stored.find(&entry.name)?);
+                    levels.push(level);
+                    if entry.is_folder() {
+                        walk.enter(&entry);
+                        levels.push(self.enter(feed, entry, before)?);
+                    } else {
+                        self.feed_other(feed, entry, before)?;
+                    }
+                }
+                Some(Visit::Leave) | None => feed.step(Step::Leave(level.folder))?,
+                Some(Visit::Failed(error)) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    fn enter(&self, feed: &mut Feed, folder: Entry, before: Option<Before>) -> Result<Level<'_>> {
+        let before = before.filter(|before| before.stored.is_folder());
+        let (original, stored) = before.map(|before| (before.original.stream, before.stored.stream)).unzip();
+        feed.step(Step::Enter { name: folder.name.clone(), previous: stored.clone() })?;
+        Ok(Level {
+            folder,
+            original: Follower::new(&self.source.browser.store, original.as_ref()),
+            stored: Follower::new(self.store, stored.as_ref()),
+        })
+    }
+
+    fn feed_other<'s>(&'s self, feed: &mut Feed<'s>, entry: Entry, before: Option<Before>) -> Result<()> {
+        if !entry.is_file() {
+            return feed.step(add(entry));
+        }
+        let lineage = match before.filter(|before| before.stored.is_file()) {
+            Some(before) if before.original.stream == entry.stream => {
+                self.advance(entry.size());
+                return feed.step(add(Entry { stream: before.stored.stream, ..entry }));
+            }
+            before => Lineage::after(before.as_ref().map(|before| &before.stored.stream)),
+        };
+        if entry.size() < self.block_size as u64 {
+            return feed.task(entry.size(), move |worker| {
+                let stream = self.store_small(worker, &entry, &lineage)?;
+                Ok(add(Entry { stream, ..entry }))
+            });
+        }
+        self.feed_large(feed, &entry, Arc::new(lineage))?;
+        feed.step(Step::EndOfFile { entry, change: Change::New, flaw: None })
+    }
+
+    fn store_small(&self, worker: &mut Worker, file: &Entry, lineage: &Lineage) -> Result<Stream> {
+        let mut content = Vec::new();
+        self.source.read(file, 0, file.size(), &mut content)?;
+        let (lane, mut rest) = (&mut worker.lane, &content[..]);
+        let (segmenter, segment) =
+            worker.reader.get_or_insert_with(|| (self.segmenter(), Segment::default()));
+        segmenter.reset();
+        let mut stream = StreamBuilder::new(Role::File);
+        while segmenter.fill(&mut rest, segment).map_err(unwrap_error)? {
+            lineage.store_segment(lane, segment)?.into_iter().try_for_each(|span| stream.push(lane, span))?;
+        }
+        self.advance(file.size());
+        stream.finish(lane)
+    }
+
+    fn feed_large<'s>(&'s self, feed: &mut Feed<'s>, file: &Entry, lineage: Arc<Lineage>) -> Result<()> {
+        let (mut content, mut segmenter) = (self.source.read_ahead(file), self.segmenter());
+        loop {
+            let mut segment = self.spare_segments.lock().pop().unwrap_or_default();
+            if !segmenter.fill(&mut content, &mut segment).map_err(unwrap_error)? {
+                self.spare_segments.lock().push(segment);
+                return Ok(());
+            }
+            let lineage = lineage.clone();
+            // Even a short segment holds a whole buffer, so only a few may share a batch.
+            feed.task(segment.bytes.max(self.block_size / 4) as u64, move |worker| {
+                let spans = lineage.store_segment(&mut worker.lane, &segment);
+                self.advance(segment.bytes as u64);
+                self.spare_segments.lock().push(segment);
+                spans.map(Step::Spans)
+            })?;
+        }
+    }
+
+    fn segmenter(&self) -> Segmenter {
+        Segmenter::new(self.chunker.cutter(), self.block_size)
+    }
+
+    fn advance(&self, bytes: u64) {
+        self.store.vault.observer.advance(0, bytes);
+    }
+}
