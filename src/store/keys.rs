@@ -35,7 +35,7 @@ pub(crate) fn random<const N: usize>() -> Result<[u8; N]> {
 
 struct Secrets {
     master: Secret,
-    ids: Secret,
+    ids: Option<Secret>,
     seals: Secret,
 }
 
@@ -51,7 +51,12 @@ impl Keys {
     }
 
     pub fn new(master: Secret) -> Self {
-        Self(Some(Secrets { ids: derive(&master, "ids"), seals: derive(&master, "seals"), master }))
+        Self(Some(Secrets { ids: Some(derive(&master, "ids")), seals: derive(&master, "seals"), master }))
+    }
+
+    /// Seals records, but names chunks as a plain repository does. Only for data that ends with the process.
+    pub fn sealing_only(master: Secret) -> Self {
+        Self(Some(Secrets { ids: None, seals: derive(&master, "seals"), master }))
     }
 
     pub fn master(&self) -> Option<&Secret> {
@@ -64,8 +69,8 @@ impl Keys {
     }
 
     pub fn chunk_id(&self, content: &[u8]) -> ChunkId {
-        let hash = match &self.0 {
-            Some(secrets) => blake3::keyed_hash(&secrets.ids, content),
+        let hash = match self.0.as_ref().and_then(|secrets| secrets.ids.as_ref()) {
+            Some(key) => blake3::keyed_hash(key, content),
             None => blake3::hash(content),
         };
         ChunkId(*hash.as_bytes())

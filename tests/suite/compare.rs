@@ -92,6 +92,7 @@ fn counts_and_sizes_agree_with_chunk() {
     assert!(!sandbox.path(".local").exists() && !sandbox.path(".cache").exists());
 }
 
+/// The sparse file is left out: a snapshot skips holes, where `compare` cuts their zeros as `chunk` does.
 #[test]
 fn stored_bytes_are_those_of_a_real_repository() {
     let sandbox = Sandbox::new();
@@ -100,13 +101,14 @@ fn stored_bytes_are_those_of_a_real_repository() {
         [("a", "fastcdc", "auto", 3), ("b", "bup", "auto", 0), ("c", "mincdc", "never", 3)]
     {
         let settings = format!("--chunker {spec} --compression {level}");
-        let row = &rows(&sandbox.ok(&format!("compare v1 v2 v3 --json --delta {delta} {settings}")))[0];
+        let row =
+            &rows(&sandbox.ok(&format!("compare v1 v2 v3 -e sparse --json --delta {delta} {settings}")))[0];
         sandbox.ok(&format!("init -r {repo} {settings}"));
         let size = || size_of(&sandbox.path(repo));
         let empty = size();
         for version in 1..=3 {
             let before = size();
-            sandbox.snapshot(&format!("-r {repo} --name data --delta {delta} v{version}"));
+            sandbox.snapshot(&format!("-r {repo} -e sparse --name data --delta {delta} v{version}"));
             let (real, told) = (size() - before, row["added_bytes"][version - 1].as_u64().unwrap());
             assert!(told.abs_diff(real) <= real / 50 + 2000, "{spec}, version {version}: {told} for {real}");
         }

@@ -1,5 +1,6 @@
 //! A repository that leaves nothing behind, however the process ends: its packs lie in one file without a
-//! name, under a key that exists only in memory.
+//! name, under a key that exists only in memory. Its ids are not keyed: they decide where chunk lists are
+//! cut, so a random key would make each run's sizes differ.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -37,7 +38,7 @@ impl Scratch {
             length: AtomicU64::new(0),
             packs: Mutex::default(),
             others: MemoryStorage::default(),
-            keys: Keys::new(master.clone()),
+            keys: Keys::sealing_only(master.clone()),
             keeps_content: AtomicBool::new(true),
         });
         let settings = InitOptions { compression, pack_size: PACK_SIZE, ..InitOptions::default() };
@@ -46,7 +47,7 @@ impl Scratch {
             observer: options.observer.clone(),
             ..OpenOptions::default()
         };
-        let vault = Vault::ephemeral(storage.clone(), &settings, Keys::new(master), &access)?;
+        let vault = Vault::ephemeral(storage.clone(), &settings, Keys::sealing_only(master), &access)?;
         Ok(Self { vault: Arc::new(vault), storage })
     }
 
