@@ -67,9 +67,9 @@ pub use ops::{
     PruneOptions, PrunePlan, PruneReport, RepairReport, RestoreOptions, RestoreReport, RestoreTarget,
     Revision, RewriteReport, SnapshotOptions, SnapshotReport, Stats, StreamSource,
 };
+pub use ops::{CompareOptions, Comparison, LiveVersion, Trial, Versions, compare};
 #[cfg(feature = "mount")]
 pub use ops::{Mount, MountOptions};
-pub use ops::{CompareOptions, Comparison, LiveVersion, Trial, Versions, compare};
 pub use repository::{Repository, SnapshotList};
 pub use store::{DeltaMode, InitOptions, OpenOptions, Password, Savings};
 pub use tree::{

@@ -126,7 +126,9 @@ impl Vault {
         keys: Keys,
         options: &OpenOptions,
     ) -> Result<Self> {
-        Ok(Self::new(storage, Config::new(settings, true)?, Some((String::new(), keys)), options))
+        let config = Config::new(settings, true)?;
+        let file = Some(config.encode(&keys));
+        Ok(Self::new(storage, Opened { config, file, key: Some((String::new(), keys)) }, options))
     }
 
     pub fn create(storage: Arc<dyn Storage>, settings: &InitOptions, options: &OpenOptions) -> Result<Self> {

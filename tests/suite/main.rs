@@ -3,9 +3,9 @@ mod archive;
 mod browsing;
 mod chunker;
 mod cli;
+mod compare;
 mod copy;
 mod damage;
-mod compare;
 mod deltas;
 mod encryption;
 mod faults;
@@ -15,8 +15,9 @@ mod model;
 #[cfg(feature = "mount")]
 mod mount;
 mod prune;
-mod restore;
+mod readme;
 mod remote;
+mod restore;
 mod storage;
 mod support;
 #[cfg(feature = "web")]

@@ -10,7 +10,10 @@ use crate::support::tree;
 /// The lines of each fenced block in one language.
 fn blocks(language: &str) -> Vec<Vec<&'static str>> {
     let parts = include_str!("../../README.md").split("```").skip(1).step_by(2);
-    parts.map(str::lines).filter_map(|mut lines| (lines.next() == Some(language)).then(|| lines.collect())).collect()
+    parts
+        .map(str::lines)
+        .filter_map(|mut lines| (lines.next() == Some(language)).then(|| lines.collect()))
+        .collect()
 }
 
 /// A home with `~/data` in it, and a checkout.
@@ -19,7 +22,11 @@ fn stage() -> TempDir {
     let project = Path::new(env!("CARGO_MANIFEST_DIR"));
     std::fs::create_dir_all(home.path().join("data")).unwrap();
     std::fs::write(home.path().join("data/a.txt"), "something").unwrap();
-    let copied = Command::new("cp").arg("-R").args(["sample-repo", "docs"].map(|name| project.join(name))).arg(home.path()).status();
+    let copied = Command::new("cp")
+        .arg("-R")
+        .args(["sample-repo", "docs"].map(|name| project.join(name)))
+        .arg(home.path())
+        .status();
     assert!(copied.unwrap().success());
     home
 }
@@ -29,7 +36,13 @@ fn run(home: &Path, line: &str) -> String {
     let folder = Path::new(env!("CARGO_BIN_EXE_backup")).parent().unwrap();
     let path = format!("{}:/usr/bin:/bin", folder.display());
     let mut shell = Command::new("sh");
-    shell.args(["-c", line]).current_dir(home).env_clear().env("HOME", home).env("PATH", path).env("TZ", "UTC");
+    shell
+        .args(["-c", line])
+        .current_dir(home)
+        .env_clear()
+        .env("HOME", home)
+        .env("PATH", path)
+        .env("TZ", "UTC");
     let output = shell.output().unwrap();
     assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()
@@ -38,7 +51,8 @@ fn run(home: &Path, line: &str) -> String {
 #[test]
 fn every_command_succeeds() {
     let home = stage();
-    let lines = blocks("sh").concat().into_iter().map(|line| line.replace("cargo run --release --", "backup"));
+    let lines =
+        blocks("sh").concat().into_iter().map(|line| line.replace("cargo run --release --", "backup"));
     let commands: Vec<_> = lines.filter(|line| !line.starts_with("cargo ")).collect();
     assert!(commands.len() >= 5);
     for command in commands {
