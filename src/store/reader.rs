@@ -38,8 +38,8 @@ impl Route {
     }
 }
 
-/// A pack as parity made it.
-type MendedPack = (PackId, Bytes);
+/// The pack last mended from parity, and the names of all that were.
+type Mended = (Option<(PackId, Bytes)>, HashSet<PackId>);
 
 /// The chunks of a repository.
 pub(crate) struct Store {
@@ -52,8 +52,7 @@ pub(crate) struct Store {
     data_blocks: BlockCache,
     /// Metadata and deltas are small and often needed again, so streaming data must not push them out.
     small_blocks: BlockCache,
-    /// The pack last mended from parity, and the names of all that were.
-    mended: Mutex<(Option<MendedPack>, HashSet<PackId>)>,
+    mended: Mutex<Mended>,
     found_damaged: Mutex<HashSet<PackId>>,
     /// The copies, by pack and slot, that were found unreadable.
     unsound: Mutex<HashSet<(PackId, u32)>>,

@@ -40,7 +40,7 @@ fn find_names_a_snapshot_that_has_each_version() {
     assert_eq!(facts, expected);
     sandbox.ok(r"find -i NEW\n*").prints(r#"data/new\n"one""#);
     sandbox.ok("find b.txt -s latest").says("Nothing matches");
-    sandbox.fails(2, "find {a").says("not a pattern");
+    sandbox.fails(2, "find [z-a]").says("not a pattern");
 }
 
 #[test]

@@ -46,7 +46,7 @@ fn only_reading_with_the_token_and_the_right_host_is_answered() {
         ("download?snapshot=latest&path=data/../data/a.txt", 404),
         ("browse?snapshot=latest&page=0", 400),
         ("browse?snapshot=latest&page=4294967295", 200),
-        ("search?q=*%7B", 400),
+        ("search?q=*%5Bz-a%5D", 400),
         ("search?q=%7B", 200),
         ("search", 200),
         (&format!("browse?snapshot=latest&path={}", "d%2F".repeat(10_000)), 404),
