@@ -14,7 +14,6 @@ use crate::settings::values;
 #[command(after_help = "Examples:
   mkdir ~/old && backup mount ~/old      # then look in ~/old/latest, ~/old/series and ~/old/ids
   backup mount /mnt/backups --host server --allow-other")]
-#[cfg_attr(not(feature = "mount"), expect(dead_code))]
 pub struct Args {
     /// An empty folder
     #[arg(value_name = "DIR", value_parser = values::path())]
