@@ -79,7 +79,8 @@ fn snapshots_keep_their_ids_and_deltas_under_other_keys() {
 #[test]
 fn deltas_survive_when_their_bases_were_pruned_or_are_not_copied() {
     for prunes in [false, true] {
-        let (source, target) = (Side::plain(), Side::plain());
+        // With several threads, how many chunks end up whole depends on their timing.
+        let [source, target] = [(); 2].map(|()| Side::new(Distance::Local, |options| options.threads = 1));
         let versions = source.history(5);
         if prunes {
             let remove = vec![versions[0].0.id];
