@@ -123,6 +123,14 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
+/// The value, or nothing if it [is lost](Error::is_loss). Any other failure stays one.
+pub(crate) fn unless_lost<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if error.is_loss() => Ok(None),
+        other => other.map(Some),
+    }
+}
+
 /// Turns an operating-system failure into an [`Error`] that says what was being done.
 pub(crate) trait Doing<T> {
     fn doing<W: fmt::Display>(self, what: impl FnOnce() -> W) -> Result<T>;

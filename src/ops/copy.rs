@@ -3,19 +3,17 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bytes::Bytes;
-
 use super::pipeline::{Change, Feed, Pipeline, Step};
 use super::session::Session;
 use super::survey::{ATTEMPTS, too_busy};
 use crate::error::{Error, Result};
 use crate::store::pack::Kind;
-use crate::store::{ChunkId, DeltaMode, Hint, Lane, Store, Writer, Written};
+use crate::store::{Base, ChunkId, DeltaMode, Hint, Lane, Store, Writer};
 use crate::text::escape;
 use crate::tree::lineage::Lineage;
 use crate::tree::listing::Follower;
 use crate::tree::records::{self, Records};
-use crate::tree::stream::{Role, Span, Stream, wrong_length};
+use crate::tree::stream::{Role, Span, Stream, read_chunk};
 use crate::tree::walk::Visit;
 use crate::tree::{Entry, Walk};
 use crate::{Repository, Snapshot, SnapshotId};
@@ -157,10 +155,7 @@ impl<'a> Copier<'a> {
             lineage.pass(self.target, start as i64, span.length as i64, known);
             return Ok(Span { chunk: Some(known), ..span });
         }
-        let chunk = self.source.read(id)?;
-        if chunk.len() as u64 != span.length {
-            return Err(wrong_length());
-        }
+        let chunk = read_chunk(self.source, id, span.length)?;
         // A base may have been pruned, or belong to a snapshot that is not copied or is copied later. Then the
         // chunk is stored as a snapshot would store it.
         let id = match self.shared_bases(id)? {
@@ -171,15 +166,16 @@ impl<'a> Copier<'a> {
     }
 
     /// The bases of a chunk that the source has as a delta, if the target has them all whole.
-    fn shared_bases(&self, id: ChunkId) -> Result<Option<Vec<Bytes>>> {
+    fn shared_bases(&self, id: ChunkId) -> Result<Option<Vec<Base>>> {
         let mut bases = Vec::new();
         for base in self.source.route(id)?.map(|route| route.bases).unwrap_or_default() {
             let Ok(content) = self.source.read_copy(&base) else { return Ok(None) };
-            let route = self.target.route(self.target.vault.keys.chunk_id(&content))?;
+            let id = self.target.vault.keys.chunk_id(&content);
+            let route = self.target.route(id)?;
             if !route.is_some_and(|route| route.is_reliable() && !route.place.is_delta()) {
                 return Ok(None);
             }
-            bases.push(content);
+            bases.push((id, content));
         }
         Ok((!bases.is_empty()).then_some(bases))
     }
@@ -193,7 +189,7 @@ pub(super) fn transplant(
     snapshot: &Snapshot,
     twins: Option<Twins>,
     deltas: DeltaMode,
-) -> Result<(Snapshot, Written)> {
+) -> Result<Snapshot> {
     let observer = &*target.vault.observer;
     observer.stage("Copying", snapshot.totals.files, snapshot.totals.bytes);
     let writer = Writer::new(target, deltas, false);
@@ -209,8 +205,8 @@ pub(super) fn transplant(
     let written = writer.finish()?;
     let mut copy = snapshot.clone();
     copy.set_top(&built.listing, built.contents);
-    copy.totals.added_bytes = written.savings.stored();
-    Ok((copy, written))
+    copy.totals.added_bytes = written.stored();
+    Ok(copy)
 }
 
 impl Repository {
@@ -273,7 +269,7 @@ fn copy_one(
     twins: Option<Twins>,
 ) -> Result<Snapshot> {
     for _ in 0..ATTEMPTS {
-        let (copy, _) = transplant(source, &session.store, snapshot, twins.clone(), DeltaMode::Auto)?;
+        let copy = transplant(source, &session.store, snapshot, twins.clone(), DeltaMode::Auto)?;
         if session.commit(&copy)?.is_some() {
             return Ok(copy);
         }

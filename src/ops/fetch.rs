@@ -7,7 +7,7 @@ use super::check::survey_all;
 use super::copy::{Twins, transplant};
 use super::salvage::write_with;
 use super::survey::{Hurt, Survey};
-use crate::error::Result;
+use crate::error::{Result, unless_lost};
 use crate::store::running::Announcement;
 use crate::store::{ChunkId, DeltaMode, Place, Store, spared};
 use crate::tree::records::{self, Records};
@@ -63,13 +63,6 @@ fn sift(store: &Arc<Store>, other: &Store, mut wanted: HashSet<ChunkId>) -> Resu
     })
 }
 
-fn unless_lost<T>(outcome: Result<T>) -> Result<Option<T>> {
-    match outcome {
-        Err(error) if error.is_loss() => Ok(None),
-        other => other.map(Some),
-    }
-}
-
 /// Heals hurt snapshots from their copies in the other repository. Stored again, they get the ids that they had.
 fn fetch_snapshots(
     store: &Arc<Store>,
@@ -83,11 +76,11 @@ fn fetch_snapshots(
     for source in hurt.iter().filter_map(|hurt| theirs.find(hurt.snapshot)) {
         let own = ours.find(source.id);
         let twins = own.map(|own| Twins::of(source, own)).transpose()?;
-        let (copy, written) = match transplant(other, store, source, twins, DeltaMode::Never) {
+        let copy = match transplant(other, store, source, twins, DeltaMode::Never) {
             Err(error) if error.is_loss() => continue,
             copied => copied?,
         };
-        fetched += written.savings.stored();
+        fetched += copy.totals.added_bytes;
         if own.is_none() {
             let (file, bytes) = records::encode(vault, &copy)?;
             let mut damaged = ours.files_of(|id| id == source.id);

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use jiff::Timestamp;
 
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, unless_lost};
 use crate::store::key_file::{KeyFile, MAX_KEYS};
 use crate::store::keys::Secret;
 use crate::store::running::Role;
@@ -41,12 +41,8 @@ impl Repository {
         self.master()?;
         let mut keys = Vec::new();
         for name in spared::list(&*self.vault.storage, "keys")? {
-            let created = match spared::read(&*self.vault.storage, &name)
-                .and_then(|file| KeyFile::decode(&file.bytes))
-            {
-                Err(error) if error.is_loss() => None,
-                key => Some(key?.created),
-            };
+            let key = spared::read(&*self.vault.storage, &name).and_then(|file| KeyFile::decode(&file.bytes));
+            let created = unless_lost(key)?.map(|key| key.created);
             keys.push(KeyInfo {
                 id: id_of(&name),
                 created,
@@ -112,10 +108,7 @@ impl Repository {
             .map_err(|error| error.context("the key that would remain cannot be read"))?;
         // It may be a killed run's, and not yet durable.
         storage.sync("keys")?;
-        let removed = match spared::read(storage, going) {
-            Err(error) if error.is_loss() => None,
-            other => Some(other?.bytes),
-        };
+        let removed = unless_lost(spared::read(storage, going))?.map(|file| file.bytes);
         let taken_for_dead = || {
             Error::new(ErrorKind::Unavailable, "this process was taken for dead, so the key was not removed")
                 .with_hint("run the command again")

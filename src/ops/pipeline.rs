@@ -2,17 +2,21 @@
 //! order, and one thread assembles the results in the first order again. Both queues are bounded.
 
 use std::ffi::OsStr;
+use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
+use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
 use crate::live::folder::Cursor;
 use crate::observer::{Event, Observer};
 use crate::store::{Lane, Writer};
+use crate::tree::lineage::Lineage;
 use crate::tree::listing::ListingBuilder;
-use crate::tree::segment::{Segment, Segmenter};
+use crate::tree::segment::{Input, Segment, Segmenter};
 use crate::tree::stream::{Role, Span, Stream, StreamBuilder};
 use crate::tree::walk::push_name;
 use crate::tree::{Contents, Entry, Missing};
@@ -87,6 +91,7 @@ pub(crate) struct Feed<'a> {
     batch: Batch<'a>,
     bytes: u64,
     batch_bytes: u64,
+    spare_segments: Arc<Mutex<Vec<Segment>>>,
     observer: &'a dyn Observer,
     workers: Sender<(Batch<'a>, Sender<Done>)>,
     assembler: Sender<Receiver<Done>>,
@@ -112,6 +117,35 @@ impl<'a> Feed<'a> {
         self.batch.tasks.push((self.batch.steps.len(), Box::new(task)));
         self.bytes = self.bytes.saturating_add(bytes);
         self.step(Step::Nothing)
+    }
+
+    /// Cuts all of `input` here and has the workers store its segments, so that one large file keeps them all
+    /// busy. `stored` hears of each segment's length, holes included. The inner error is the input's.
+    pub fn segments(
+        &mut self,
+        input: &mut dyn Input,
+        segmenter: &mut Segmenter,
+        lineage: &Arc<Lineage>,
+        stored: impl Fn(u64) + Copy + Send + 'a,
+    ) -> Result<io::Result<()>> {
+        segmenter.reset();
+        loop {
+            let mut segment = self.spare_segments.lock().pop().unwrap_or_default();
+            let filled = segmenter.fill(input, &mut segment);
+            if !matches!(filled, Ok(true)) {
+                self.spare_segments.lock().push(segment);
+                return Ok(filled.map(drop));
+            }
+            let (lineage, spare) = (lineage.clone(), self.spare_segments.clone());
+            let length = segmenter.offset() - segment.offset;
+            // Even a short segment holds a whole buffer, so only a few may share a batch.
+            self.task((segment.bytes as u64).max(self.batch_bytes / 4), move |worker| {
+                let spans = lineage.store_segment(&mut worker.lane, &segment);
+                spare.lock().push(segment);
+                stored(length);
+                spans.map(Step::Spans)
+            })?;
+        }
     }
 
     fn flush(&mut self) -> Result<()> {
@@ -170,8 +204,15 @@ impl<'a> Pipeline<'a> {
             let threads: Vec<_> = std::iter::repeat_n(batches, count).map(spawn).collect();
             let assembly = scope.spawn(move || self.assemble(results, failed));
             let batch_bytes = writer.block_size() as u64;
-            let mut feed =
-                Feed { batch: Batch::default(), bytes: 0, batch_bytes, observer, workers, assembler };
+            let mut feed = Feed {
+                batch: Batch::default(),
+                bytes: 0,
+                batch_bytes,
+                spare_segments: Arc::default(),
+                observer,
+                workers,
+                assembler,
+            };
             let produced = produce(&mut feed).and_then(|()| feed.flush());
             failed.fetch_or(produced.is_err(), Ordering::Relaxed);
             drop(feed);

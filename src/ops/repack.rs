@@ -7,13 +7,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::survey::{Survey, mark};
 use crate::error::{ErrorKind, Result};
 use crate::store::pack::{Kind, MAX_BASES};
-use crate::store::{Base, ChunkId, DeltaMode, Lane, Pack, PackId, Place, Writer, Written};
+use crate::store::{Base, ChunkId, DeltaMode, Lane, Pack, PackId, Place, Savings, Writer};
 
 /// How many of the chunks that took a base's place are offered to the next deltas.
 const HEIRS: usize = 3;
 
 /// Copies out whatever is needed that only retired packs hold. `None` means that not all could be read.
-pub(crate) fn rescue(survey: &Survey) -> Result<Option<Written>> {
+pub(crate) fn rescue(survey: &Survey) -> Result<Option<Savings>> {
     let mut packs = survey.packs_with(mark::LIVE);
     packs.retain(|pack| pack.is_retired());
     repack(survey, &packs, &HashSet::new())
@@ -25,7 +25,7 @@ pub(crate) fn repack(
     survey: &Survey,
     packs: &[Arc<Pack>],
     dissolving: &HashSet<PackId>,
-) -> Result<Option<Written>> {
+) -> Result<Option<Savings>> {
     let (store, observer) = (&survey.store, &*survey.store.vault.observer);
     let writer = Writer::new(store, DeltaMode::Auto, false);
     let complete = AtomicBool::new(true);

@@ -171,7 +171,7 @@ impl Repository {
         for _ in 0..ATTEMPTS {
             match rescue(&survey)? {
                 Some(written) => {
-                    report.salvaged_bytes += written.savings.stored();
+                    report.salvaged_bytes += written.stored();
                     break;
                 }
                 None => (records, survey) = survey_all(&store)?,

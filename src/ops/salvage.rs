@@ -61,7 +61,7 @@ pub(super) fn write_with(store: &Arc<Store>, fill: impl FnOnce(&mut Lane) -> Res
     let mut lane = writer.lane()?;
     fill(&mut lane)?;
     lane.finish()?;
-    Ok(writer.finish()?.savings.stored())
+    Ok(writer.finish()?.stored())
 }
 
 /// Stores again what packs without a trailer hold: whole chunks first, since the deltas may need them.

@@ -192,14 +192,13 @@ impl Catalog {
         }
     }
 
-    /// Reads every trailer again, unless this run already has. Says whether it did.
-    pub fn rebuild(&mut self) -> Result<bool> {
-        let doubtful = self.file.is_some() && self.failures == 0;
-        if doubtful {
+    /// Reads every trailer again, unless this run already has.
+    pub fn rebuild(&mut self) -> Result<()> {
+        if self.file.is_some() && self.failures == 0 {
             self.start_again(rusqlite::Error::QueryReturnedNoRows)?;
             self.load()?;
         }
-        Ok(doubtful)
+        Ok(())
     }
 
     fn reconcile(&mut self) -> Result<(), Failure> {

@@ -31,8 +31,9 @@ pub(crate) enum Hint<'a> {
     Resembling,
     /// First among these, the likeliest first: the chunks at this place in the previous version.
     Near(&'a dyn Fn() -> Vec<ChunkId>),
-    /// First among these, which need not be read: the bases that it has in another repository.
-    Given(&'a [Bytes]),
+    /// First among these, which need not be read: its bases in another repository, which the caller has found
+    /// whole and reliable here.
+    Given(&'a [Base]),
 }
 
 /// How a chunk was stored, which tells the caller where it is in the previous version.
@@ -111,13 +112,8 @@ impl<'a> Lane<'a> {
         if let (Hint::Near(neighbours), true) = (&hint, hopeful) {
             near = self.against_neighbours(kind, chunk, &neighbours(), &mut bases)?;
         }
-        if let Hint::Given(contents) = hint {
-            for content in contents {
-                let base = store.vault.keys.chunk_id(content);
-                if store.places(base)?.iter().any(|place| !place.is_delta() && !place.pack.is_retired()) {
-                    bases.push((base, content.clone()));
-                }
-            }
+        if let Hint::Given(given) = hint {
+            bases = given.to_vec();
             near = self.encode(kind, chunk, &bases);
         }
         if kind == Kind::Data && matches!(hint, Hint::Near(_)) {

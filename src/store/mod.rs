@@ -33,8 +33,8 @@ pub(crate) use pack_files::PackFile;
 pub(crate) use reader::{Route, Store};
 pub(crate) use vault::Vault;
 pub use vault::{InitOptions, OpenOptions};
+pub(crate) use writer::Writer;
 pub use writer::{DeltaMode, Savings};
-pub(crate) use writer::{Writer, Written};
 
 /// The longest chunk that a repository holds.
 pub(crate) const MAX_CHUNK: usize = 16 << 20;

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use super::pack::{MAX_PACK, Trailer};
 use super::{PackId, Vault, parity, spared};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, unless_lost};
 
 /// The unit in which a kernel reports that a disk cannot be read.
 const SECTOR: u64 = 4096;
@@ -111,10 +111,7 @@ impl Vault {
     }
 
     pub fn read_parity(&self, id: PackId) -> Result<Option<Vec<u8>>> {
-        match self.read_range(&id.parity_file(), 0, parity::MAX_LENGTH) {
-            Err(error) if error.is_loss() => Ok(None),
-            other => other.map(Some),
-        }
+        unless_lost(self.read_range(&id.parity_file(), 0, parity::MAX_LENGTH))
     }
 
     /// The pack as it was written, if parity can make that of the damaged `file`.

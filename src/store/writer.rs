@@ -64,20 +64,13 @@ impl std::ops::AddAssign for Savings {
     }
 }
 
-/// What a writer has stored.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Written {
-    /// Its `bytes` are for the caller to fill in.
-    pub savings: Savings,
-}
-
 struct Shared {
     store: Arc<Store>,
     dry_run: bool,
     /// Chunks that a thread has undertaken to store, and that the index does not have yet.
     pending: Mutex<HashSet<ChunkId>>,
     buffers: Mutex<Vec<AlignedBytes>>,
-    written: Mutex<Written>,
+    written: Mutex<Savings>,
     outcome: Mutex<Result<()>>,
 }
 
@@ -149,7 +142,7 @@ impl Writer {
     pub(super) fn append(&self, kind: Kind, record: &[u8], items: Vec<Item>) -> Result<()> {
         self.shared.outcome.lock().clone()?;
         if kind == Kind::Data {
-            let savings = &mut self.shared.written.lock().savings;
+            let savings = &mut self.shared.written.lock();
             savings.after_deduplication += items.iter().map(|item| u64::from(item.size())).sum::<u64>();
             savings.after_deltas += items.iter().map(|item| u64::from(item.stored)).sum::<u64>();
             savings.after_compression += record.len() as u64;
@@ -183,13 +176,14 @@ impl Writer {
         }
     }
 
-    /// Writes what is left, once every lane has finished, and makes all packs durable.
-    pub fn finish(mut self) -> Result<Written> {
+    /// Writes what is left, once every lane has finished, and makes all packs durable. The `bytes` of the result
+    /// are for the caller to fill in.
+    pub fn finish(mut self) -> Result<Savings> {
         self.open.iter().for_each(|open| self.send(open.lock().take()));
         self.join();
         self.shared.outcome.lock().clone()?;
         let mut written = std::mem::take(&mut *self.shared.written.lock());
-        written.savings.overhead -= written.savings.after_compression;
+        written.overhead -= written.after_compression;
         if !self.shared.dry_run {
             assert!(self.shared.pending.lock().is_empty(), "a lane was dropped without being finished");
             // Also when nothing was written: packs that a killed run left, and this one relies on, need it too.
@@ -211,8 +205,7 @@ impl Shared {
         let (file, trailer) = pack.finish(&vault.keys)?;
         let kind = trailer.kind;
         if self.dry_run {
-            self.written.lock().savings.overhead +=
-                file.len() as u64 * (100 + u64::from(vault.config.parity)) / 100;
+            self.written.lock().overhead += file.len() as u64 * (100 + u64::from(vault.config.parity)) / 100;
         } else {
             let id = PackId::of(&file);
             let taken = vault.write_pack(id, &file)?;
@@ -227,7 +220,7 @@ impl Shared {
             for id in &ids {
                 pending.remove(id);
             }
-            self.written.lock().savings.overhead += taken;
+            self.written.lock().overhead += taken;
         }
         if kind == Kind::Data {
             self.buffers.lock().push(file);

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use super::Snapshot;
 use super::entry::Entry;
 use super::listing::{self, Entries};
-use super::stream::{Role, Span, Spans, Stream, wrong_length};
-use super::walk::Walk;
+use super::stream::{Role, Span, Spans, Stream, read_chunk};
+use super::walk::{Walk, names};
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::Store;
 use crate::text::{escape, escape_path};
@@ -18,10 +18,6 @@ use crate::text::{escape, escape_path};
 #[derive(Clone)]
 pub struct Browser {
     pub(crate) store: Arc<Store>,
-}
-
-fn names(path: &[u8]) -> impl Iterator<Item = &[u8]> {
-    path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
 }
 
 impl Snapshot {
@@ -109,10 +105,7 @@ impl FileReader<'_> {
                 .spans
                 .insert(onward.unwrap_or_else(|| self.stream.spans_from(self.store, Role::File, offset)));
             let Some((start, span)) = spans.next().transpose()? else { return Ok(0) };
-            let content = span.chunk.map(|id| self.store.read(id)).transpose()?;
-            if content.as_ref().is_some_and(|content| content.len() as u64 != span.length) {
-                return Err(wrong_length());
-            }
+            let content = span.chunk.map(|id| read_chunk(self.store, id, span.length)).transpose()?;
             self.current = Some((start, span, content.unwrap_or_default()));
         }
         let Some((start, span, content)) = &self.current else { return Ok(0) };

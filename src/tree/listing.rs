@@ -31,7 +31,7 @@ impl Page {
         }
     }
 
-    fn read(store: &Store, span: Span) -> Result<Self> {
+    pub fn read(store: &Store, span: Span) -> Result<Self> {
         Self::new(store.read(span.chunk.ok_or_else(|| Error::damaged("a listing has a hole"))?)?, span)
     }
 

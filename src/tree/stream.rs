@@ -3,6 +3,8 @@
 //! A long list is itself stored in chunks, level upon level, so no stream is ever held whole in memory. Where a
 //! list is cut depends only on the ids in it, so an edit changes one chunk of each level.
 
+use bytes::Bytes;
+
 use crate::error::{Error, Result};
 use crate::store::pack::Kind;
 use crate::store::wire::{Fields, Put};
@@ -154,6 +156,12 @@ impl Iterator for Spans<'_> {
 /// The error for a chunk whose length is not what its span says.
 pub(crate) fn wrong_length() -> Error {
     Error::damaged("a chunk does not have the length that its list says")
+}
+
+/// A chunk's content, which must be as long as its span says.
+pub(crate) fn read_chunk(store: &Store, id: ChunkId, length: u64) -> Result<Bytes> {
+    let chunk = store.read(id)?;
+    if chunk.len() as u64 == length { Ok(chunk) } else { Err(wrong_length()) }
 }
 
 /// Builds a stream from its chunks and holes.

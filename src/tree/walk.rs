@@ -12,6 +12,11 @@ pub(crate) fn too_deep() -> Error {
     Error::invalid(format!("folders nest more than {MAX_DEPTH} deep"))
 }
 
+/// The names of a path.
+pub(crate) fn names(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
+    path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
+}
+
 /// Appends a name to a path, which may be empty or `/`.
 pub(crate) fn push_name(path: &mut Vec<u8>, name: &[u8]) {
     if !path.is_empty() && !path.ends_with(b"/") {

@@ -11,7 +11,7 @@ use super::tar::write::{self, Body, Regions};
 use crate::error::{Doing, Error, Result};
 use crate::store::{ChunkId, Store, scratch_database};
 use crate::text::escape;
-use crate::tree::stream::{Role, wrong_length};
+use crate::tree::stream::{Role, read_chunk};
 use crate::{Browser, Entry, Work};
 
 const BATCH_BYTES: u64 = 2 << 20;
@@ -63,10 +63,8 @@ impl Batch {
                     bytes.extend(head);
                 }
                 Piece::Chunk(id, length) => {
-                    let chunk = store.read(id).map_err(|error| cannot_export(&self.path, error))?;
-                    if chunk.len() as u64 != length {
-                        return Err(cannot_export(&self.path, wrong_length()));
-                    }
+                    let chunk =
+                        read_chunk(store, id, length).map_err(|error| cannot_export(&self.path, error))?;
                     bytes.extend_from_slice(&chunk);
                 }
                 Piece::Zeros(length) => bytes.resize(bytes.len() + length as usize, 0),

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::store::Store;
 use crate::tree::Entry;
 use crate::tree::segment::{Got, Input};
-use crate::tree::stream::{Role, Span, Spans, wrong_length};
+use crate::tree::stream::{Role, Span, Spans, read_chunk};
 
 /// What comes next in a file.
 enum Ahead {
@@ -53,10 +53,7 @@ impl<'a> Position<'a> {
     /// Moves on by no more than is ahead, and gives the bytes passed unless they are a hole.
     fn take(&mut self, length: u64) -> Result<Option<Bytes>> {
         if let Ahead::Unread(Span { chunk: Some(id), length }) = self.ahead {
-            let chunk = self.store.read(id)?;
-            if chunk.len() as u64 != length {
-                return Err(wrong_length());
-            }
+            let chunk = read_chunk(self.store, id, length)?;
             self.store.vault.observer.advance(0, length);
             self.ahead = Ahead::Bytes(chunk);
         }

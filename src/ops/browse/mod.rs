@@ -20,11 +20,7 @@ pub use usage::{Usage, UsageReport};
 use crate::error::{Error, Result};
 use crate::observer::Event;
 use crate::store::Store;
-
-/// The names of a path.
-fn names(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
-    path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
-}
+use crate::tree::walk::names;
 
 /// Counts what is damaged and tells the observer, so that the work can go on without it.
 struct Losses<'a> {

@@ -43,8 +43,7 @@ impl<'a> Side<'a> {
             let Some((_, span)) = self.pages.next().transpose()? else { return Ok(None) };
             let observer = &self.store.vault.observer;
             observer.check_cancelled()?;
-            let id = span.chunk.ok_or_else(|| Error::damaged("a listing has a hole"))?;
-            self.page = Some(Page::new(self.store.read(id)?, span)?.peekable());
+            self.page = Some(Page::read(self.store, span)?.peekable());
             observer.advance(0, span.length);
         }
     }

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use parking_lot::Mutex;
 
 use super::content::{Source, size_of, unwrap_error};
 use crate::error::{Error, Result};
@@ -59,7 +58,6 @@ impl<'a> Replay<'a> {
             store: &self.store,
             chunker: self.chunker,
             block_size: writer.block_size(),
-            spare_segments: Mutex::default(),
         };
         let pipeline = Pipeline {
             writer: &writer,
@@ -69,7 +67,7 @@ impl<'a> Replay<'a> {
             added: &|_, _, _| {},
         };
         let built = pipeline.run(|feed| feeder.feed_version(feed, &root, before))?;
-        let savings = writer.finish()?.savings;
+        let savings = writer.finish()?;
 
         let mut snapshot = Snapshot::new(Timestamp::now(), "host", ROOT_NAME)?;
         snapshot.set_top(&built.listing, built.contents);
@@ -99,7 +97,6 @@ struct Feeder<'a> {
     store: &'a Store,
     chunker: &'a Chunker,
     block_size: usize,
-    spare_segments: Mutex<Vec<Segment>>,
 }
 
 fn add(entry: Entry) -> Step {
@@ -161,7 +158,10 @@ impl Feeder<'_> {
                 Ok(add(Entry { stream, ..entry }))
             });
         }
-        self.feed_large(feed, &entry, Arc::new(lineage))?;
+        let (mut content, lineage) = (self.source.read_ahead(&entry), Arc::new(lineage));
+        feed.segments(&mut content, &mut self.segmenter(), &lineage, |length| self.advance(length))?
+            .map_err(unwrap_error)?;
+        drop(content);
         feed.step(Step::EndOfFile { entry, change: Change::New, flaw: None })
     }
 
@@ -178,25 +178,6 @@ impl Feeder<'_> {
         }
         self.advance(file.size());
         stream.finish(lane)
-    }
-
-    fn feed_large<'s>(&'s self, feed: &mut Feed<'s>, file: &Entry, lineage: Arc<Lineage>) -> Result<()> {
-        let (mut content, mut segmenter) = (self.source.read_ahead(file), self.segmenter());
-        loop {
-            let mut segment = self.spare_segments.lock().pop().unwrap_or_default();
-            if !segmenter.fill(&mut content, &mut segment).map_err(unwrap_error)? {
-                self.spare_segments.lock().push(segment);
-                return Ok(());
-            }
-            let lineage = lineage.clone();
-            // Even a short segment holds a whole buffer, so only a few may share a batch.
-            feed.task(segment.bytes.max(self.block_size / 4) as u64, move |worker| {
-                let spans = lineage.store_segment(&mut worker.lane, &segment);
-                self.advance(segment.bytes as u64);
-                self.spare_segments.lock().push(segment);
-                spans.map(Step::Spans)
-            })?;
-        }
     }
 
     fn segmenter(&self) -> Segmenter {

@@ -12,7 +12,7 @@ use crate::ops::repack::{repack, rescue};
 use crate::ops::reserve;
 use crate::ops::survey::{ATTEMPTS, Survey, mark, too_busy};
 use crate::store::running::{self, Announcement, Role};
-use crate::store::{PackId, Store, Written, spared};
+use crate::store::{PackId, Savings, Store, spared};
 use crate::tree::records::{self, Records};
 use crate::tree::{Snapshot, SnapshotId};
 
@@ -160,8 +160,8 @@ impl Reclaimer<'_> {
         }
     }
 
-    fn note_written(&mut self, written: Option<Written>) {
-        self.report.written_bytes += written.map_or(0, |written| written.savings.stored());
+    fn note_written(&mut self, written: Option<Savings>) {
+        self.report.written_bytes += written.map_or(0, |written| written.stored());
     }
 
     /// Deletes the retired packs that no live writer relies on.

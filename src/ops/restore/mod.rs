@@ -28,7 +28,7 @@ use crate::observer::{Event, Observer};
 use crate::store::Store;
 use crate::text::escape_path;
 use crate::tree::patterns::{Selected, Selection};
-use crate::tree::walk::push_name;
+use crate::tree::walk::{names, push_name};
 use crate::{Browser, Repository, Snapshot};
 
 /// Where a restore writes.
@@ -209,7 +209,7 @@ impl Repository {
         let browser: Browser = self.browse()?;
         let chosen = browser.lookup(snapshot, &options.path)?;
         let relative = snapshot.relative_path(&options.path);
-        let names: Vec<_> = relative.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).collect();
+        let names: Vec<_> = names(&relative).collect();
         // In place, the way to the chosen entry is walked too. Otherwise it goes straight into the target.
         let (target, skipped) = match &options.target {
             RestoreTarget::Folder(path) => (path.clone(), names.len().saturating_sub(1)),

@@ -61,7 +61,6 @@ pub(super) struct Capture<'a> {
     parent_is_whole: bool,
     accounts: Accounts,
     links: Mutex<LruCache<(u64, u64), Entry>>,
-    spare_segments: Mutex<Vec<Segment>>,
 }
 
 impl<'a> Capture<'a> {
@@ -86,7 +85,6 @@ impl<'a> Capture<'a> {
             parent_is_whole: parent.is_some_and(|parent| witness::vouches_for(writer.store(), parent)),
             accounts: Accounts::default(),
             links: Mutex::new(LruCache::sparse(LINKS)),
-            spare_segments: Mutex::default(),
         }
     }
 
@@ -383,10 +381,6 @@ fn failed(name: Vec<u8>, cause: io::Error) -> Step {
     }
 }
 
-fn segment_length(segmenter: &Segmenter, segment: &Segment) -> u64 {
-    segmenter.offset() - segment.offset
-}
-
 /// Hands each segment to a worker.
 struct Dispatcher<'d, 's> {
     capture: &'s Capture<'s>,
@@ -401,27 +395,9 @@ impl Sink for Dispatcher<'_, '_> {
     }
 
     fn take(&mut self, input: &mut dyn Input, lineage: &Arc<Lineage>) -> Result<io::Result<()>> {
-        let capture = self.capture;
+        let observer = self.capture.observer;
         self.feed.step(Step::Restart)?;
-        self.reader.reset();
-        loop {
-            let mut segment = capture.spare_segments.lock().pop().unwrap_or_default();
-            match self.reader.fill(input, &mut segment) {
-                Ok(true) => {}
-                ended => {
-                    capture.spare_segments.lock().push(segment);
-                    return Ok(ended.map(drop));
-                }
-            }
-            let (lineage, length) = (lineage.clone(), segment_length(self.reader, &segment));
-            // Even a short segment holds a whole buffer, so only a few may share a batch.
-            self.feed.task(segment.bytes.max(capture.writer.block_size() / 4) as u64, move |worker| {
-                let spans = lineage.store_segment(&mut worker.lane, &segment);
-                capture.spare_segments.lock().push(segment);
-                capture.observer.advance(0, length);
-                spans.map(Step::Spans)
-            })?;
-        }
+        self.feed.segments(input, self.reader, lineage, move |length| observer.advance(0, length))
     }
 }
 
@@ -451,7 +427,7 @@ impl Sink for Storer<'_, '_> {
                 Err(cause) => return Ok(Err(cause)),
             }
             lineage.store_segment(lane, segment)?.into_iter().try_for_each(|span| stream.push(lane, span))?;
-            capture.observer.advance(0, segment_length(reader, segment));
+            capture.observer.advance(0, reader.offset() - segment.offset);
         }
         self.stream = stream.finish(lane)?;
         Ok(Ok(()))

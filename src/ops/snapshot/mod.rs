@@ -208,7 +208,7 @@ impl Repository {
             let mut built = self.counting(&sources, &options.exclusions, top.as_ref(), || {
                 capture.run(&sources, top.as_ref(), &mut readers)
             })?;
-            savings += writer.finish()?.savings;
+            savings += writer.finish()?;
             for (path, error) in &sources.missing {
                 built.note_missing(&*vault.observer, path.as_os_str().as_bytes(), error);
             }

@@ -8,6 +8,8 @@ use std::process::{Command, Output, Stdio};
 use serde_json::Value;
 use tempfile::TempDir;
 
+pub use crate::support::noise;
+
 pub const PROGRAM: &str = env!("CARGO_BIN_EXE_backup");
 
 /// Where the program puts a repository when none is named.
@@ -141,11 +143,4 @@ pub fn as_saved(text: &str) -> [Vec<u8>; 4] {
         format!("\u{feff}{windows}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
         text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
     ]
-}
-
-/// Bytes that neither compress nor repeat.
-pub fn noise(seed: u64, length: usize) -> Vec<u8> {
-    let mut bytes = vec![0; length];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
 }

@@ -18,11 +18,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use backup::storage::{Storage, StorageOptions};
 
-fn noise(seed: u64, length: usize) -> Vec<u8> {
-    let mut bytes = vec![0; length];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
-}
+use crate::support::noise;
 
 fn names(storage: &dyn Storage, folder: &str) -> Vec<String> {
     let mut names: Vec<_> = storage.list(folder).unwrap().into_iter().map(|file| file.name).collect();

@@ -16,7 +16,7 @@ use crate::ops::archive::tar::read::{Member, Reader};
 use crate::ops::pipeline::{Feed, Step, Worker};
 use crate::store::Writer;
 use crate::tree::lineage::Lineage;
-use crate::tree::segment::{Input, Segment, Segmenter};
+use crate::tree::segment::{Segment, Segmenter};
 use crate::{Chunker, Entry};
 
 /// What the workers share.
@@ -24,7 +24,6 @@ pub(super) struct Intake<'a> {
     pub writer: &'a Writer,
     pub chunker: Chunker,
     pub members: Arc<Mutex<Members>>,
-    pub spare_segments: Mutex<Vec<Segment>>,
 }
 
 impl Intake<'_> {
@@ -45,7 +44,7 @@ impl Intake<'_> {
                 let old = previous(parent, &place.path())?.filter(Entry::is_file);
                 let lineage = Lineage::after(old.as_ref().map(|old| &old.stream));
                 let fed = match member.is_sparse || member.size >= self.writer.block_size() as u64 {
-                    true => self.feed_large(feed, &mut archive, &mut segmenter, lineage),
+                    true => feed.segments(&mut archive, &mut segmenter, &Arc::new(lineage), |_| {}),
                     false => self.feed_small(feed, &mut archive, member.size, lineage),
                 };
                 fed?.map_err(|cause| unreadable(cause, Some(&member.path)))?;
@@ -114,32 +113,6 @@ impl Intake<'_> {
             spans.extend(lineage.store_segment(&mut worker.lane, segment)?);
         }
         Ok(Step::Spans(spans))
-    }
-
-    fn feed_large<'s>(
-        &'s self,
-        feed: &mut Feed<'s>,
-        content: &mut impl Input,
-        segmenter: &mut Segmenter,
-        lineage: Lineage,
-    ) -> Result<io::Result<()>> {
-        let lineage = Arc::new(lineage);
-        segmenter.reset();
-        loop {
-            let mut segment = self.spare_segments.lock().pop().unwrap_or_default();
-            let filled = segmenter.fill(content, &mut segment);
-            if !matches!(filled, Ok(true)) {
-                self.spare_segments.lock().push(segment);
-                return Ok(filled.map(drop));
-            }
-            let lineage = lineage.clone();
-            // Even a short segment holds a whole buffer, so only a few may share a batch.
-            feed.task(segment.bytes.max(self.writer.block_size() / 4) as u64, move |worker| {
-                let spans = lineage.store_segment(&mut worker.lane, &segment);
-                self.spare_segments.lock().push(segment);
-                spans.map(Step::Spans)
-            })?;
-        }
     }
 }
 

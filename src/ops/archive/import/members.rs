@@ -7,6 +7,7 @@ use crate::ops::archive::scratch_failed;
 use crate::store::scratch_database;
 use crate::tree::Entry;
 use crate::tree::entry::{HardLink, is_valid_name};
+use crate::tree::walk;
 use crate::tree::walk::{MAX_DEPTH, too_deep};
 
 /// A path that stays below the top. Its names are joined by NUL, so that paths sort as a walk visits them.
@@ -17,8 +18,7 @@ impl Place {
     /// An absolute path starts at the top too.
     pub fn new(path: &[u8]) -> Result<Self> {
         let refuse = |why| Err(Error::new(ErrorKind::Refused, why));
-        let names: Vec<_> =
-            path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b".")).collect();
+        let names: Vec<_> = walk::names(path).collect();
         match names.iter().find(|name| !is_valid_name(name)) {
             Some(&b"..") => refuse("its path holds '..', which could lead anywhere"),
             Some(_) => refuse("a name in its path is too long or holds a NUL byte"),

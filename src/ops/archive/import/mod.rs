@@ -116,7 +116,6 @@ fn build(
         writer,
         chunker: vault.keyed(&vault.config.chunker()?),
         members: Arc::new(Mutex::new(Members::new()?)),
-        spare_segments: Mutex::default(),
     };
     let added = &|path: &[u8], _: &_, change| {
         vault.observer.event(Event::Item { path, action: ["new", "changed", "unchanged"][change as usize] });
@@ -175,7 +174,7 @@ impl Repository {
             )
             .with_hint("check whatever wrote it; if that is right, use --force"));
         }
-        let savings = writer.finish()?.savings;
+        let savings = writer.finish()?;
         snapshot.totals.added_bytes = savings.stored();
         let record = session.commit(&snapshot)?.ok_or_else(|| {
             Error::new(ErrorKind::Unavailable, "data that the snapshot relies on was lost during the import")
