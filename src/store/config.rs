@@ -54,6 +54,7 @@ pub(crate) fn is_sound(file: &[u8]) -> bool {
 impl Config {
     /// A config with a fresh id.
     pub fn new(settings: &InitOptions, encrypted: bool) -> Result<Self> {
+        settings.chunker.check_for_repository()?;
         let config = Self {
             format: FORMAT,
             id: super::keys::random()?,
@@ -104,7 +105,6 @@ impl Config {
     }
 
     fn validate(&self) -> Result<()> {
-        self.chunker()?.check_for_repository()?;
         if !COMPRESSION_LEVELS.contains(&self.compression) {
             return Err(Error::invalid("the compression level must be from -7 to 22, or 0 for none"));
         }
@@ -117,7 +117,12 @@ impl Config {
         Ok(())
     }
 
+    /// Judged only when it is needed, so that a chunker from another release never keeps anyone from restoring.
     pub fn chunker(&self) -> Result<Chunker> {
-        self.chunker.parse()
+        let suitable = |chunker: Chunker| chunker.check_for_repository().map(|()| chunker);
+        self.chunker.parse().and_then(suitable).map_err(|cause| {
+            Error::new(ErrorKind::Unsupported, format!("cannot use the repository's chunker: {cause}"))
+                .with_hint("install a newer version, or give `backup snapshot` a --chunker")
+        })
     }
 }

@@ -87,14 +87,20 @@ impl KeyFile {
     }
 
     fn unwrap(&self, password: &Password) -> Result<Option<Keys>> {
-        if self.role != MASTER {
-            return Ok(None);
-        }
         let mut record = Zeroizing::new(self.wrapped.clone());
         let content = self.wrapping(password)?.open(Purpose::MasterKey, &mut record).ok();
         let master = content.and_then(|content| record[content].try_into().ok());
         Ok(master.map(|master| Keys::new(Zeroizing::new(master))))
     }
+}
+
+/// The role is all that keys of different roles have in common.
+fn has_other_role(file: &[u8]) -> bool {
+    #[derive(Deserialize)]
+    struct AnyKey {
+        role: String,
+    }
+    serde_json::from_slice(file).is_ok_and(|key: AnyKey| key.role != MASTER)
 }
 
 /// Finds the key file that `password` opens and whose keys `accept` takes for this repository's.
@@ -113,6 +119,9 @@ pub(crate) fn unlock(
     for name in names {
         let keys = spared::read(storage, &name).and_then(|file| {
             file.damage.iter().for_each(|damage| observer.warn(damage));
+            if has_other_role(&file.bytes) {
+                return Ok(None);
+            }
             KeyFile::decode(&file.bytes)?.unwrap(password)
         });
         match keys.and_then(|keys| keys.map(|keys| accept(&keys).map(|()| keys)).transpose()) {

@@ -1,7 +1,7 @@
 //! Files with good checksums, and with lengths, counts, nesting or costs beyond the limits.
 
 use backup::storage::{Distance, Storage};
-use backup::{ErrorKind, OpenOptions, Repository};
+use backup::{ErrorKind, OpenOptions, Password, Repository, SnapshotOptions};
 
 use super::disk::Disk;
 use super::scene::with_password;
@@ -48,7 +48,6 @@ fn a_config_beyond_the_limits_is_refused_with_the_cause() {
         ("\"pack_size\":65536", "\"pack_size\":99999999999", ErrorKind::Damaged, "pack size"),
         ("\"parity\":0", "\"parity\":101", ErrorKind::Damaged, "parity"),
         ("\"compression\":3", "\"compression\":99", ErrorKind::Damaged, "compression"),
-        ("\"chunker\":\"", "\"chunker\":\"fixed:size=1G\",\"x\":\"", ErrorKind::Damaged, "16M"),
         ("\"requires\":[]", &nested, ErrorKind::Damaged, "malformed"),
     ];
     for (old, new, kind, cause) in cases {
@@ -58,6 +57,40 @@ fn a_config_beyond_the_limits_is_refused_with_the_cause() {
         let error = Repository::open(disk.clone(), &OpenOptions::default()).err().unwrap();
         assert!(error.kind() == kind && error.to_string().contains(cause), "{error}");
     }
+}
+
+#[test]
+fn a_chunker_that_cannot_be_used_stops_only_what_would_cut_with_it() {
+    let (mut world, disk) = Disk::world(Distance::Local, &small_settings(), |_| {});
+    world.write("file", "content");
+    let snapshot = world.snapshot().snapshot;
+    let config = String::from_utf8(disk.bytes("config")).unwrap();
+    let settings = config.split_inclusive('\n').next().unwrap();
+    for (spec, cause) in [("fixed:size=1G", "16M"), ("wings:span=2", "wings")] {
+        let mut config = settings.replace(&small_settings().chunker.to_string(), spec);
+        config += &format!("{}\n", blake3::keyed_hash(&[0; 32], config.as_bytes()));
+        config += &format!("{}\n", blake3::hash(config.as_bytes()));
+        for name in ["config", "spare/config"] {
+            disk.write(name, config.as_bytes()).unwrap();
+        }
+        world.repository = world.reopen();
+        assert_eq!(world.restore(&snapshot).1.files, 1);
+        let error = world.repository.snapshot(SnapshotOptions::new([&world.source])).unwrap_err();
+        assert!(error.kind() == ErrorKind::Unsupported && error.to_string().contains(cause), "{error}");
+        world.snapshot_with(|options| options.chunker = Some(small_settings().chunker)).unwrap();
+        world.assert_sound();
+    }
+}
+
+#[test]
+fn a_key_of_another_role_is_passed_over_whatever_its_fields() {
+    let (mut world, disk) = Disk::world(Distance::Local, &small_settings(), with_password);
+    let key = br#"{"role":"courier","public":"00"}"#;
+    disk.write(&format!("keys/{}", digest(key)), key).unwrap();
+    assert!(world.reopen().is_encrypted());
+    world.options.password = Some(Password::new("not the password").unwrap());
+    let error = Repository::open(disk.clone(), &world.options).err().unwrap();
+    assert_eq!(error.kind(), ErrorKind::WrongPassword, "{error}");
 }
 
 #[test]
