@@ -41,9 +41,10 @@ pub struct RewriteReport {
 
 /// Sorts tags, and refuses those that could not be selected again.
 pub(super) fn tidy_tags(mut tags: Vec<String>) -> Result<Vec<String>> {
-    if let Some(bad) = tags.iter().find(|tag| tag.is_empty() || tag.len() > MAX_LABEL || tag.contains(',')) {
+    let is_fit = |tag: &str| (1..=MAX_LABEL).contains(&tag.len()) && !tag.contains(',') && tag.trim() == tag;
+    if let Some(bad) = tags.iter().find(|tag| !is_fit(tag)) {
         return Err(Error::invalid(format!(
-            "{} cannot be a tag: one has from 1 to {MAX_LABEL} bytes and no comma",
+            "{} cannot be a tag: one has from 1 to {MAX_LABEL} bytes, no comma, and no space at either end",
             quoted(bad)
         )));
     }

@@ -302,8 +302,10 @@ fn pins_and_tags_keep_snapshots() {
         revise(&world, all[1], |revision| revision.remove_tags = vec!["c".into()]).unwrap().tags,
         ["a", "b"]
     );
-    let bad_tag = revise(&world, all[1], |revision| revision.add_tags = vec!["a,b".into()]);
-    assert_eq!(bad_tag.unwrap_err().kind(), ErrorKind::Invalid);
+    for unselectable in ["a,b", "", " a", "a\n"] {
+        let bad_tag = revise(&world, all[1], |revision| revision.add_tags = vec![unselectable.into()]);
+        assert_eq!(bad_tag.unwrap_err().kind(), ErrorKind::Invalid);
+    }
     assert_eq!(
         world.prune_with(|options| options.remove = vec![all[0]]).unwrap_err().kind(),
         ErrorKind::Refused
