@@ -1,19 +1,24 @@
 """A second reader of the repository format, written from docs/format.md alone.
 
 It proves the page. It is no recovery tool: it stops at the first flaw, and does not enforce the limits.
+`seen` counts the constructs that it has met.
 """
 
 import json
 import os
 import stat
 from collections import Counter, defaultdict
+from contextlib import suppress
+from operator import itemgetter
 
 import zstandard
 from argon2.low_level import Type, hash_secret_raw
 from blake3 import blake3
+from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 BLOCK, TRAILER, SNAPSHOT, KEY = 1, 2, 3, 4
+XATTR, HARD_LINK, FOLLOWED = 1, 2, 4
 
 
 def require(condition, what):
@@ -76,11 +81,6 @@ def unseal(master, purpose, record):
     return content
 
 
-def decompress(content):
-    require(content[0] in (0, 1), "compression")
-    return zstandard.ZstdDecompressor().decompress(content[1:], allow_extra_data=False) if content[0] else content[1:]
-
-
 def split_tail(data):
     """Splits off the last part, whose length follows it as a u32."""
     start = len(data) - 4 - Cursor(data[-4:]).u32()
@@ -99,11 +99,12 @@ def check_parity(pack, percent, parity):
     recovery = [cursor.take(size) for _ in range(count)]
     sums = b"".join(blake3(shard).digest(8) for shard in shards + recovery)
     require(parity == head + sums + b"".join(recovery) + sums + head, "parity")
+    return "more recovery shards than shards" if count > len(shards) else "parity"
 
 
 class Repository:
     def __init__(self, folder, password=None):
-        self.folder, self.seen, self.whole, deltas = folder, Counter(), {}, []
+        self.folder, self.seen, self.whole, self.deltas = folder, Counter(), {}, {}
         settings, tag, checksum = self.with_spare("config").splitlines(keepends=True)
         require(checksum.decode() == blake3(settings + tag).hexdigest() + "\n", "config checksum")
         config = json.loads(settings)
@@ -115,15 +116,16 @@ class Repository:
             pack = path.read_bytes()
             name = blake3(pack).hexdigest()
             require(path.parts[-2:] == (name[:2], name), "pack name")
+            self.seen["retired pack"] += (folder / "retired" / name).exists()
             if config["parity"]:
-                check_parity(pack, config["parity"], (folder / "parity" / name[:2] / name).read_bytes())
-                self.seen["parity"] += 1
+                parity = (folder / "parity" / name[:2] / name).read_bytes()
+                self.seen[check_parity(pack, config["parity"], parity)] += 1
             for chunk_id, item, length, bases in self.items(pack):
+                self.seen["chunk in several packs"] += chunk_id in self.whole
                 if bases:
-                    deltas.append((chunk_id, item, length, bases))
+                    self.deltas[chunk_id] = item, length, bases
                 else:
                     self.whole[chunk_id] = self.checked(chunk_id, item)
-        self.chunks = {chunk_id: self.checked(chunk_id, self.apply(*delta)) for chunk_id, *delta in deltas} | self.whole
 
     def with_spare(self, name):
         data = (self.folder / name).read_bytes()
@@ -138,10 +140,19 @@ class Repository:
             yield prefix, data
 
     def unlock(self, password):
-        (key,) = (key for _, data in self.digested("keys") if (key := json.loads(data))["role"] == "master")
-        costs = key["passes"], key["memory_kib"], key["lanes"]
-        wrapping = hash_secret_raw(password, bytes.fromhex(key["salt"]), *costs, 32, Type.ID, 0x13)
-        return unseal(wrapping, KEY, bytes.fromhex(key["wrapped"]))
+        keys = [key for _, data in self.digested("keys") if (key := json.loads(data))["role"] == "master"]
+        self.seen["several keys"] += len(keys) > 1
+        for key in keys:
+            costs = key["passes"], key["memory_kib"], key["lanes"]
+            wrapping = hash_secret_raw(password, bytes.fromhex(key["salt"]), *costs, 32, Type.ID, 0x13)
+            with suppress(InvalidTag):
+                return unseal(wrapping, KEY, bytes.fromhex(key["wrapped"]))
+        raise ValueError("wrong password")
+
+    def decompress(self, purpose, record):
+        content = unseal(self.master, purpose, record)
+        self.seen[f"{['raw', 'compressed'][content[0]]} {'block' if purpose == BLOCK else 'trailer'}"] += 1
+        return zstandard.decompress(content[1:]) if content[0] else content[1:]
 
     def checked(self, chunk_id, content):
         hasher = blake3(content, key=derive(self.master, "ids")) if self.master else blake3(content)
@@ -150,17 +161,18 @@ class Repository:
 
     def items(self, pack):
         blocks, sealed = split_tail(pack)
-        blocks, trailer = Cursor(blocks), Cursor(decompress(unseal(self.master, TRAILER, sealed)))
+        blocks, trailer = Cursor(blocks), Cursor(self.decompress(TRAILER, sealed))
         trailer.take(16)
         require(trailer.u8() in (0, 1), "kind of pack")
         for _ in range(trailer.number()):
-            block = decompress(unseal(self.master, BLOCK, blocks.take(trailer.number())))
+            block = self.decompress(BLOCK, blocks.take(trailer.number()))
             items, table = map(Cursor, split_tail(block))
             for _ in range(trailer.number()):
                 chunk_id, item, form = trailer.take(32), items.take(trailer.number()), trailer.u8()
                 length, bases = len(item), []
                 if form == 128:
                     trailer.take(12)
+                    self.seen["features"] += 1
                 elif form:
                     require(form <= 4, "form")
                     length, bases = trailer.number(), [trailer.take(32) for _ in range(form)]
@@ -169,7 +181,11 @@ class Repository:
             require(not items.more() and not table.more(), "end of block")
         require(not blocks.more() and not trailer.more(), "end of pack")
 
-    def apply(self, item, length, bases):
+    def chunk(self, chunk_id, what):
+        if chunk_id in self.whole:
+            return self.whole[chunk_id]
+        item, length, bases = self.deltas[chunk_id]
+        self.seen.update([f"delta of {what}", f"delta, bases: {len(bases)}"])
         delta, joined = Cursor(item), b"".join(self.whole[base] for base in bases)
         require([delta.take(8) for _ in range(delta.u8())] == [base[:8] for base in bases], "bases")
         require(delta.number() == length, "length of delta")
@@ -184,31 +200,32 @@ class Repository:
                 output += joined[offset : offset + count]
                 offset += count
         require(len(output) == length and not delta.more(), "end of delta")
-        return output
+        return self.checked(chunk_id, output)
 
     def snapshots(self):
         revisions = defaultdict(list)
         for snapshot_id, data in self.digested("snapshots"):
             record = json.loads(unseal(self.master, SNAPSHOT, data))
             require(record["id"] == snapshot_id, "snapshot id")
+            self.seen["several revisions"] += snapshot_id in revisions
             revisions[snapshot_id].append(record)
-        return [max(records, key=lambda record: record["revision"]) for records in revisions.values()]
+        rank = itemgetter("revision", "pinned")
+        return [sorted(records, key=rank)[-1] for records in revisions.values()]
 
     def pieces(self, stream, marker):
         depth, spans = stream
+        self.seen[f"{marker.decode()} stream of depth {depth}"] += 1
         for length, chunk_id in spans:
             if chunk_id is None:
                 require(marker == b"F", "place for a hole")
                 self.seen["hole"] += 1
                 yield bytes(length)
                 continue
-            chunk = self.chunks[chunk_id]
-            self.seen["delta"] += chunk_id not in self.whole
+            chunk = self.chunk(chunk_id, "a list" if depth else "content" if marker == b"F" else "a page")
             if depth == 0:
                 require(len(chunk) == length, "length of span")
                 yield chunk
             else:
-                self.seen["list"] += 1
                 cursor = Cursor(chunk)
                 require(cursor.take(1) == marker, "list marker")
                 inner = cursor.stream()
@@ -229,18 +246,16 @@ class Repository:
                 yield os.fsdecode(name), entry
 
     def restore(self, snapshot, target):
-        """Restores content, modes and times. Returns each path's inode and options, which it does not apply."""
-        extras = {}
-        totals = self.restore_folder(Cursor(bytes.fromhex(snapshot["tree"])).stream(), target, extras)
+        totals = self.restore_folder(Cursor(bytes.fromhex(snapshot["tree"])).stream(), target, {})
         require(totals == [snapshot["totals"][field] for field in ("files", "folders", "bytes")], "totals")
-        return extras
 
-    def restore_folder(self, stream, folder, extras):
+    def restore_folder(self, stream, folder, first_names):
         totals = [0, 0, 0]
         for name, entry in self.entries(stream):
             path, kind, mode = folder / name, entry.take(1), entry.number()
-            _owners = entry.number(), entry.number(), entry.bytes(), entry.bytes()
+            uid, gid, user, _group = entry.number(), entry.number(), entry.bytes(), entry.bytes()
             time = entry.signed() * 10**9 + entry.u32()
+            self.seen.update([f"kind {kind.decode()}", "owner with a name" if user else "owner without a name"])
             totals[kind == b"d"] += 1
             if kind == b"f":
                 _change_time = entry.signed(), entry.u32()
@@ -248,7 +263,7 @@ class Repository:
             elif kind == b"d":
                 below = [entry.number() for _ in totals]
                 path.mkdir()
-                require(self.restore_folder(entry.stream(), path, extras) == below, "counts of folder")
+                require(self.restore_folder(entry.stream(), path, first_names) == below, "counts of folder")
                 totals = [total + count for total, count in zip(totals, below, strict=True)]
             elif kind == b"l":
                 path.symlink_to(os.fsdecode(entry.bytes()))
@@ -257,11 +272,26 @@ class Repository:
             else:
                 device_type = {b"c": stat.S_IFCHR, b"b": stat.S_IFBLK}[kind]
                 os.mknod(path, device_type, os.makedev(entry.number(), entry.number()))
-            inode, options = entry.number(), []
-            while entry.more():
-                options.append((entry.number(), entry.bytes()))
-            extras[path] = inode, options
+            if os.geteuid() == 0:
+                os.lchown(path, uid, gid)
+            self.apply_options(entry, path, first_names)
             if kind != b"l":
                 path.chmod(mode)
             os.utime(path, ns=(time, time), follow_symlinks=False)
         return totals
+
+    def apply_options(self, entry, path, first_names):
+        inode = entry.number()
+        while entry.more():
+            tag, option = entry.number(), Cursor(entry.bytes())
+            self.seen[f"option {tag}"] += 1
+            if tag == XATTR:
+                os.setxattr(path, option.bytes(), option.bytes(), follow_symlinks=False)
+            elif tag == HARD_LINK:
+                first = first_names.setdefault((option.number(), inode), path)
+                require(option.number() > 1, "count of names")
+                if first != path:
+                    path.unlink()
+                    os.link(first, path, follow_symlinks=False)
+            elif tag == FOLLOWED:
+                require(option.bytes().startswith(b"/"), "real path")

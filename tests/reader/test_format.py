@@ -1,58 +1,59 @@
 """Restores the committed repositories with the second reader, and compares them with their manifests."""
 
-import hashlib
 import os
-import stat
+import runpy
 import tempfile
 import unittest
 from pathlib import Path
+from urllib.parse import unquote_to_bytes
 
-from reader import Cursor, Repository
+from reader import Repository
 
 FIXTURES = Path(__file__).resolve().parents[1] / "fixtures"
-EVERYTHING = {"delta", "list", "hole", "several pages"}
+MAKE = runpy.run_path(FIXTURES / "make.py")
 
-
-def describe(path, top):
-    status, content = path.lstat(), b""
-    if stat.S_ISREG(status.st_mode):
-        content = path.read_bytes()
-    elif stat.S_ISLNK(status.st_mode):
-        content = os.fsencode(path.readlink())
-    name = os.fsencode(path.relative_to(top))
-    return f"{status.st_mode:o} {status.st_mtime_ns} {hashlib.sha256(content).hexdigest()[:16]} {name.hex()}"
+# Tags, pins, missing paths and odd bytes in names and paths are in the manifest.
+IN_EVERY_FIXTURE = {
+    *(f"{form} {record}" for form in ("raw", "compressed") for record in ("block", "trailer")),
+    *(f"delta, bases: {count}" for count in (1, 2, 3, 4)),
+    *(f"delta of {what}" for what in ("content", "a page", "a list")),
+    *(f"F stream of depth {depth}" for depth in (0, 1, 2)),
+    *(f"L stream of depth {depth}" for depth in (0, 1)),
+    *(f"kind {kind}" for kind in "fdlpcb"),
+    *(f"option {tag}" for tag in (1, 2, 3, 4)),
+    *("owner with a name", "owner without a name", "hole", "several pages", "several revisions"),
+    *("features", "retired pack", "chunk in several packs"),
+}
 
 
 class Format(unittest.TestCase):
-    def compare(self, folder, manifest, features, password=None):
-        repository, lines = Repository(folder, password), []
+    def compare(self, folder, manifest, constructs, password=None):
+        repository, sections = Repository(folder, password), []
         for snapshot in sorted(repository.snapshots(), key=lambda snapshot: snapshot["time"]):
             top = Path(self.enterContext(tempfile.TemporaryDirectory()))
-            extras = repository.restore(snapshot, top)
-            lines += [f"snapshot {snapshot['time']}", *(describe(path, top) for path in sorted(top.rglob("*")))]
-        self.assertEqual(lines, manifest.read_text().splitlines())
-        self.assertLessEqual(features, set(+repository.seen))
-        return {str(path.relative_to(top)): extra for path, extra in extras.items()}
+            repository.restore(snapshot, top)
+            root, paths = unquote_to_bytes(snapshot["root"]), map(unquote_to_bytes, snapshot["paths"])
+            missing = [unquote_to_bytes(missing["path"]) for missing in snapshot["missing"]]
+            labels = {field: snapshot[field] for field in ("time", "host", "tags", "pinned")}
+            sections += [MAKE["heading"](root=root, paths=paths, missing=missing, **labels), *MAKE["describe"](top)]
+        self.assertEqual(sections, manifest.read_text().splitlines())
+        self.assertEqual(constructs - set(+repository.seen), set())
 
-    def compare_fixture(self, name, features, password=None):
-        extras = self.compare(FIXTURES / "format-1" / name, FIXTURES / "format-1/manifest", features, password)
-        # A manifest shows neither attributes nor hard links.
-        self.assertEqual(extras["notes/noise"], extras["notes/recipes/noise"])
-        inode, options = extras["notes/noise"]
-        self.assertNotEqual(inode, 0)
-        self.assertIn((1, b"\x09user.note\x02\x00\xff"), options)
-        link = Cursor(dict(options)[2])
-        _device, names = link.number(), link.number()
-        self.assertEqual((names, link.more()), (2, False))
+    def compare_fixture(self, name, constructs, password=None):
+        if os.geteuid() != 0:
+            self.skipTest("the fixtures hold devices, which only root can make")
+        folder = FIXTURES / "format-1"
+        self.compare(folder / name, folder / "manifest", IN_EVERY_FIXTURE | constructs, password)
 
     def test_sample(self):
-        self.compare(FIXTURES.parents[1] / "sample-repo", FIXTURES / "sample-repo.manifest", {"delta"})
+        self.compare(FIXTURES.parents[1] / "sample-repo", FIXTURES / "sample-repo.manifest", {"delta of content"})
 
     def test_plain(self):
-        self.compare_fixture("plain", EVERYTHING)
+        self.compare_fixture("plain", set())
 
     def test_encrypted(self):
-        self.compare_fixture("encrypted", EVERYTHING, b"fixture")
+        for password in MAKE["PASSWORDS"]:
+            self.compare_fixture("encrypted", {"several keys"}, password.encode())
 
     def test_parity(self):
-        self.compare_fixture("parity", EVERYTHING | {"parity"})
+        self.compare_fixture("parity", {"parity", "more recovery shards than shards"})
