@@ -21,7 +21,7 @@ pub enum ErrorKind {
     WrongPassword,
     /// Stored data is missing, or is not what was written.
     Damaged,
-    /// The repository needs a newer version of this library.
+    /// The repository needs a newer version of this library, or this build lacks a feature.
     Unsupported,
     /// Going on could lose data, so nothing was done.
     Refused,

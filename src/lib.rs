@@ -36,12 +36,37 @@
 //! # }
 //! ```
 //!
-//! Types of options and reports are `#[non_exhaustive]`, so that they can gain fields: start from `default()` or
-//! `new`, and assign to the fields that you need.
+//! | To | Use |
+//! |---|---|
+//! | reach a folder, an SFTP server or a bucket | [`storage::Location`] |
+//! | store | [`Repository::snapshot`], [`import`](Repository::import), [`copy_to`](Repository::copy_to) |
+//! | choose a snapshot | [`Repository::snapshots`], [`Selector`], [`Filter`] |
+//! | look inside | [`Repository::browse`], which gives a [`Browser`] |
+//! | get files back | [`Repository::restore`], [`Browser::export`] |
+//! | remove | [`Repository::plan_prune`], then [`prune`](Repository::prune); [`rewrite`](Repository::rewrite) |
+//! | find and mend damage | [`Repository::check`], [`repair`](Repository::repair) |
+//! | cut a stream into chunks | [`Chunker`] |
+//!
+//! # Compatibility
+//!
+//! A program that is written against one release keeps working with every later one, and a repository that one
+//! release wrote opens, whole, in every later one. Correcting a wrong result is no break.
+//!
+//! - The promise covers what this reference shows. Items that are hidden from it exist for the `backup` program,
+//!   and may change in any release. So may text for people, such as an [`Error`]'s message: go by its
+//!   [`kind`](Error::kind).
+//! - Options, reports and enums are `#[non_exhaustive]`, so that they can grow. Start from `default()` or `new`,
+//!   and assign to the fields that you need. Traits gain only methods that have a default.
+//! - Two other crates are part of the interface. Times are those of [`jiff`] 1, which is re-exported. [`Snapshot`]
+//!   and its parts implement the traits of `serde` 1, in the form that a repository stores them.
+
+// Nothing is to become public by way of a signature alone.
+#![warn(unnameable_types)]
 
 mod chunker;
 mod error;
 #[cfg(any(test, fuzzing))]
+#[doc(hidden)]
 pub mod fuzzing;
 mod live;
 mod observer;
@@ -56,6 +81,7 @@ mod uncached;
 
 pub use chunker::{Chunker, Chunks};
 pub use error::{Error, ErrorKind, Result};
+pub use jiff;
 pub use live::Exclusions;
 pub use observer::{Event, Observer, Silent, Work};
 pub use ops::{
@@ -65,8 +91,10 @@ pub use ops::{
 pub use ops::{
     CheckOptions, CheckReport, CopyReport, Damage, ExportReport, Hurt, ImportOptions, KeyInfo, LostFile,
     PruneOptions, PrunePlan, PruneReport, RepairReport, RestoreOptions, RestoreReport, RestoreTarget,
-    Revision, RewriteReport, SnapshotOptions, SnapshotReport, Stats, StreamSource,
+    Revision, RewriteOptions, RewriteReport, SnapshotOptions, SnapshotReport, Stats, StreamSource,
 };
+// Only for the program: what a comparison measures follows the inner workings of the store.
+#[doc(hidden)]
 pub use ops::{CompareOptions, Comparison, LiveVersion, Trial, Versions, compare};
 #[cfg(feature = "mount")]
 pub use ops::{Mount, MountOptions};

@@ -7,7 +7,7 @@ pub trait Observer: Send + Sync {
     /// Something happened.
     fn event(&self, _event: Event<'_>) {}
 
-    /// Polled often; when true, the operation ends soon with [`ErrorKind::Interrupted`](crate::ErrorKind).
+    /// Polled often; when true, the operation ends soon with [`ErrorKind::Interrupted`](crate::ErrorKind::Interrupted).
     fn cancelled(&self) -> bool {
         false
     }
@@ -22,20 +22,23 @@ pub trait Observer: Send + Sync {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub enum Event<'a> {
-    /// A stage of the work, such as "Reading", begins. Counts start again from zero.
+    /// A stage of the work, such as "Reading", begins. Its name is for people. Counts start again from zero.
     Stage(&'static str),
     /// How much work this stage has in all. A later estimate replaces an earlier one.
     Total(Work),
     /// This much more is done.
     Advance(Work),
     /// Something was done to one path, or would be in a dry run.
+    #[non_exhaustive]
     Item {
         /// The path, as bytes.
         path: &'a [u8],
-        /// A single word, such as "new", "changed", "restored" or "deleted".
+        /// From a snapshot or import "new", "changed" or "unchanged"; from a restore "restored", "replaced",
+        /// "updated" (only its metadata), "unchanged" or "deleted"; from a rewrite "removed". More may be added.
         action: &'static str,
     },
     /// One path was not read or restored, and the work goes on without it.
+    #[non_exhaustive]
     Skipped {
         /// The path, as bytes.
         path: &'a [u8],
@@ -48,6 +51,7 @@ pub enum Event<'a> {
 
 /// An amount of work.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Work {
     /// Files, packs or snapshots, depending on the stage.
     pub items: u64,

@@ -1,5 +1,6 @@
 //! The way into the library: an open repository. Each operation adds its methods in a module of its own.
 
+use std::fmt;
 use std::sync::Arc;
 
 use crate::chunker::Chunker;
@@ -13,6 +14,12 @@ use crate::tree::{Browser, Snapshot, SnapshotId};
 #[derive(Clone)]
 pub struct Repository {
     pub(crate) vault: Arc<Vault>,
+}
+
+impl fmt::Debug for Repository {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Repository").field("location", &self.location()).finish_non_exhaustive()
+    }
 }
 
 /// The snapshots of a repository.
@@ -32,7 +39,7 @@ impl Repository {
     }
 
     /// Opens a repository, and creates nothing in it. If it is encrypted and there is no password, this fails
-    /// at once with [`ErrorKind::WrongPassword`](crate::ErrorKind), so that the caller can ask for one.
+    /// at once with [`ErrorKind::WrongPassword`](crate::ErrorKind::WrongPassword), so that the caller can ask for one.
     pub fn open(storage: Arc<dyn Storage>, options: &OpenOptions) -> Result<Self> {
         Ok(Self { vault: Arc::new(Vault::open(storage, options)?) })
     }

@@ -8,7 +8,7 @@ use rustix::fs::OFlags;
 use super::folder::{Names, open_quietly};
 use super::status::Status;
 use crate::error::{Doing, Error, Result};
-use crate::text::lines;
+use crate::text::{code_page_warning, lines};
 use crate::tree::patterns::Patterns;
 
 const CACHE_TAG: &[u8] = b"CACHEDIR.TAG";
@@ -75,7 +75,10 @@ impl Exclusions {
         for name in self.gitignore.then_some(".gitignore").into_iter().chain([".backupignore"]) {
             if names.contains(name.as_bytes()) {
                 match read_patterns(folder, name) {
-                    Ok(lines) => patterns.extend(lines),
+                    Ok(lines) => {
+                        code_page_warning(&lines).into_iter().for_each(|odd| warn(odd.context(name)));
+                        patterns.extend(lines);
+                    }
                     Err(error) => warn(error.context(format!("{name} is not used"))),
                 }
             }

@@ -37,7 +37,7 @@ pub use mount::{Mount, MountOptions};
 pub use prune::{LostFile, PruneOptions, PrunePlan, PruneReport};
 pub use repair::RepairReport;
 pub use restore::{RestoreOptions, RestoreReport, RestoreTarget};
-pub use revise::{Revision, RewriteReport};
+pub use revise::{Revision, RewriteOptions, RewriteReport};
 pub use snapshot::{SnapshotOptions, SnapshotReport, StreamSource};
 pub use stats::Stats;
 pub use survey::Hurt;

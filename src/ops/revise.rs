@@ -29,6 +29,23 @@ pub struct Revision {
     pub pinned: Option<bool>,
 }
 
+/// What to take out of snapshots.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct RewriteOptions {
+    /// Patterns in gitignore syntax.
+    pub exclude: Vec<Vec<u8>>,
+    /// Report what would be taken out, and change nothing.
+    pub dry_run: bool,
+}
+
+impl RewriteOptions {
+    /// Options that take out what matches these patterns.
+    pub fn new(exclude: impl IntoIterator<Item = impl Into<Vec<u8>>>) -> Self {
+        Self { exclude: exclude.into_iter().map(Into::into).collect(), dry_run: false }
+    }
+}
+
 /// What a rewrite took out of one snapshot.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -172,13 +189,8 @@ impl Repository {
 
     /// Takes whatever matches the patterns out of snapshots. Its content stays in the repository until a prune
     /// that leaves nothing unused.
-    pub fn rewrite(
-        &self,
-        ids: &[SnapshotId],
-        exclude: &[Vec<u8>],
-        dry_run: bool,
-    ) -> Result<Vec<RewriteReport>> {
-        let vault = &self.vault;
+    pub fn rewrite(&self, ids: &[SnapshotId], options: &RewriteOptions) -> Result<Vec<RewriteReport>> {
+        let (vault, exclude, dry_run) = (&self.vault, &options.exclude, options.dry_run);
         let mut session =
             (!dry_run).then(|| vault.check_may_delete().and_then(|()| Session::begin(vault))).transpose()?;
         let records = Records::read_cached(vault)?;

@@ -81,6 +81,7 @@ pub type Hold = Box<dyn Any + Send + Sync>;
 
 /// One file in a listing.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Listed {
     /// The whole name, with its folders.
     pub name: String,
@@ -88,6 +89,13 @@ pub struct Listed {
     pub size: u64,
     /// When it was written, by the storage's clock.
     pub modified: SystemTime,
+}
+
+impl Listed {
+    /// A file with its whole name, its length and the time it was written.
+    pub fn new(name: impl Into<String>, size: u64, modified: SystemTime) -> Self {
+        Self { name: name.into(), size, modified }
+    }
 }
 
 /// What a request to the storage costs.

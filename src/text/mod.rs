@@ -1,4 +1,4 @@
-//! Text that people type, save and read: names, sizes, times and lists.
+//! The printable form of names, which are bytes. Listings and JSON show them in it.
 
 mod duration;
 mod escape;
@@ -6,11 +6,16 @@ mod saved;
 mod size;
 mod time;
 
-pub use duration::{parse_duration, parse_retention_period};
 pub use escape::{escape, escape_path, unescape};
-pub use saved::{MAX_TEXT_BYTES, decode, lines};
-pub use size::{format_size, parse_percent, parse_size};
-pub use time::parse_time;
+
+// Sizes, times and lists as people type and save them. The program shares these, and they are no promise.
+#[doc(hidden)]
+pub use {
+    duration::{parse_duration, parse_retention_period},
+    saved::{MAX_TEXT_BYTES, code_page_warning, decode, lines},
+    size::{format_size, parse_percent, parse_size},
+    time::parse_time,
+};
 
 /// What somebody typed, made safe and short enough to repeat in a message.
 pub(crate) fn quoted(text: &str) -> String {

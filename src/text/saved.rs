@@ -43,6 +43,14 @@ pub fn lines(bytes: &[u8]) -> Result<Vec<Vec<u8>>> {
         .collect())
 }
 
+/// A warning about the first line that is neither UTF-8 nor a comment. Such bytes may be meant, but more often an
+/// editor saved the list in a legacy code page.
+pub fn code_page_warning(lines: &[Vec<u8>]) -> Option<Error> {
+    let odd = lines.iter().find(|line| !line.starts_with(b"#") && str::from_utf8(line).is_err())?;
+    let message = format!("'{}' is not UTF-8, and matches only those very bytes", super::escape(odd));
+    Some(Error::invalid(message).with_hint("save the file as UTF-8"))
+}
+
 const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
 
 fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Vec<u8>> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use backup::storage::{MemoryStorage, Storage};
-use backup::{DeltaMode, ErrorKind, Reason, Repository, Revision, Snapshot, SnapshotId};
+use backup::{DeltaMode, ErrorKind, Reason, Repository, Revision, RewriteOptions, Snapshot, SnapshotId};
 
 use crate::faults::disk::{Disk, Tap, Verb, injected};
 use crate::faults::history::{self, History, open, prune, require_sound, require_space_comes_back};
@@ -210,11 +210,13 @@ fn nothing_is_left_of_what_was_rewritten_away_not_even_a_base() {
     let second = world.snapshot_with(|options| options.deltas = DeltaMode::Always).unwrap();
     assert!(second.savings.after_deltas < second.savings.after_deduplication * 3 / 4);
 
-    let (all, exclude) = (ids(&world), [name.into()]);
+    let (all, exclude) = (ids(&world), RewriteOptions::new([name]));
+    let mut trial = exclude.clone();
+    trial.dry_run = true;
     let files = world.storage.list("").unwrap();
-    assert_eq!(world.repository.rewrite(&all, &exclude, true).unwrap()[0].removed.bytes, 120_000);
+    assert_eq!(world.repository.rewrite(&all, &trial).unwrap()[0].removed.bytes, 120_000);
     assert_eq!(world.storage.list("").unwrap(), files);
-    let reports = world.repository.rewrite(&all, &exclude, false).unwrap();
+    let reports = world.repository.rewrite(&all, &exclude).unwrap();
     assert!(holds_any_of(&world, &secrets) && holds_any_of(&world, name.as_bytes()));
     world.prune_with(|options| options.max_unused = 0.0).unwrap();
     assert!(!holds_any_of(&world, &secrets) && !holds_any_of(&world, name.as_bytes()));
@@ -348,7 +350,7 @@ fn an_append_only_writer_removes_nothing_and_holds_up_no_prune() {
     let refusals = [
         prune(&limited, &[old[0].id], 0.0).map(drop),
         limited.revise(new.id, &Revision::default()).map(drop),
-        limited.rewrite(&[new.id], &["own".into()], false).map(drop),
+        limited.rewrite(&[new.id], &RewriteOptions::new(["own"])).map(drop),
         limited.repair(None).map(drop),
     ];
     assert_eq!(refusals.map(|refusal| refusal.unwrap_err().kind()), [ErrorKind::Refused; 4]);

@@ -59,8 +59,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let target = escape_path(args.target.as_ref().unwrap_or(&snapshot.root));
     let mut options = RestoreOptions::new(args.target.map_or(RestoreTarget::InPlace, RestoreTarget::Folder));
     options.path = path;
-    options.include = lists::patterns(&args.include, &[])?;
-    options.exclude = lists::patterns(&args.exclude, &[])?;
+    options.include = lists::patterns(&args.include, &[], out)?;
+    options.exclude = lists::patterns(&args.exclude, &[], out)?;
     options.overwrite = args.overwrite;
     options.delete = args.delete;
     options.numeric_owner = args.numeric_owner;
@@ -86,7 +86,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         }
     }
     let fields = json!({
-        "id": snapshot.id, "target": target, "files": report.files, "folders": report.folders, "bytes": report.bytes,
+        "snapshot": snapshot.id, "target": target, "files": report.files, "folders": report.folders, "bytes": report.bytes,
         "unchanged": report.unchanged, "deleted": report.deleted, "failed": report.failed,
         "seconds": started.elapsed().as_secs_f64(), "dry_run": args.dry_run,
     });

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use backup::{Contents, Result};
+use backup::{Contents, Result, RewriteOptions};
 use serde_json::json;
 
 use super::select::Narrow;
@@ -35,18 +35,18 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let patterns = lists::patterns(&args.exclude, &args.exclude_file)?;
-    lists::warn_of_code_page(&patterns, &context.out);
+    let patterns = lists::patterns(&args.exclude, &args.exclude_file, &context.out)?;
     let (out, repository) = (&context.out, context.open()?);
     let ids: Vec<_> =
         args.narrow.many(&repository, &args.snapshots)?.iter().map(|snapshot| snapshot.id).collect();
     out.set_dry_run(args.dry_run);
-    let mut reports = repository.rewrite(&ids, &patterns, args.dry_run)?;
+    let mut options = RewriteOptions::new(patterns);
+    options.dry_run = args.dry_run;
+    let mut reports = repository.rewrite(&ids, &options)?;
     reports.retain(|report| report.removed != Contents::default());
     for report in &reports {
         let (id, removed) = (report.snapshot.id, report.removed);
-        let fields =
-            json!({"id": id, "files": removed.files, "folders": removed.folders, "bytes": removed.bytes});
+        let fields = json!({"snapshot": id, "files": removed.files, "folders": removed.folders, "bytes": removed.bytes});
         out.report(
             "rewritten",
             fields,

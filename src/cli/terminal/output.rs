@@ -161,7 +161,7 @@ impl Output {
             self.to_stderr(&if self.display.json {
                 json_line("note", json!({"message": text}))
             } else {
-                text.into()
+                text.lines().map(without_controls).collect::<Vec<_>>().join("\n")
             });
         }
     }
@@ -245,9 +245,7 @@ impl Output {
 
     fn labelled(&self, label: &str, colour: AnsiColor, message: &str) -> String {
         let style = if self.colour { colour.on_default().bold() } else { Style::new() };
-        // Names arrive escaped, but a message may also quote a server or another program.
-        let message: String = message.chars().map(|c| if c.is_control() { ' ' } else { c }).collect();
-        format!("{style}{label}:{style:#} {message}")
+        format!("{style}{label}:{style:#} {}", without_controls(message))
     }
 
     fn to_stderr(&self, text: &str) {
@@ -272,16 +270,16 @@ impl Observer for Output {
             (Event::Total(work), Some(progress)) => progress.set_total(work),
             (Event::Advance(work), Some(progress)) => progress.advance(work),
             (Event::Item { action: "unchanged", .. }, _) if self.display.verbose < 2 => {}
-            (Event::Item { path, action }, _) if self.names_items.load(Ordering::Relaxed) => {
+            (Event::Item { path, action, .. }, _) if self.names_items.load(Ordering::Relaxed) => {
                 self.tell(&match self.display.json {
                     true => json_line("item", json!({"action": action, "path": escape(path)})),
                     false => format!("{action:<9} {}", escape(path)),
                 });
             }
-            (Event::Skipped { path, error }, _) if self.display.json => {
+            (Event::Skipped { path, error, .. }, _) if self.display.json => {
                 self.problem("skipped", error, json!({"path": escape(path)}));
             }
-            (Event::Skipped { path, error }, _) => {
+            (Event::Skipped { path, error, .. }, _) => {
                 let path = escape(path);
                 self.warn(&if error.to_string().contains(&path) {
                     error.clone()
@@ -313,6 +311,11 @@ impl Write for Raw<'_> {
     fn flush(&mut self) -> io::Result<()> {
         self.0.stdout.lock().flush().map_err(|cause| self.0.note_closed_pipe(cause))
     }
+}
+
+/// Names arrive escaped, but a message may also quote a server or another program.
+fn without_controls(message: &str) -> String {
+    message.replace(char::is_control, " ")
 }
 
 fn cannot_write(cause: io::Error) -> Error {

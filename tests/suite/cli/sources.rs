@@ -51,6 +51,22 @@ fn lists_may_be_saved_in_any_form() {
 }
 
 #[test]
+fn a_list_in_a_legacy_code_page_or_without_paths_gets_a_warning() {
+    let home = Sandbox::new();
+    home.write("data/café", "");
+    home.write("paths", b"data/a.txt\ndata/caf\xe9\n");
+    home.fails(3, "snapshot --files-from paths").says("is not UTF-8");
+    home.write("paths", "");
+    for flag in ["--files-from", "--files-from-raw"] {
+        home.ok(&format!("snapshot data {flag} paths")).says("names no path");
+    }
+    home.write("data/.backupignore", b"# caf\xe9\n");
+    assert_eq!(home.ok("snapshot data").stderr, "");
+    home.write("data/.backupignore", b"caf\xe9\n");
+    home.ok("snapshot data").says(".backupignore").says("is not UTF-8");
+}
+
+#[test]
 fn a_missing_list_or_source_leaves_nothing_behind() {
     let home = Sandbox::new();
     for words in ["data --exclude-file gone", "data --files-from gone", "gone"] {

@@ -127,11 +127,8 @@ impl Storage for Disk {
     fn list(&self, folder: &str) -> Result<Vec<Listed>> {
         let (files, prefix) = (self.files(), format!("{folder}/"));
         let below = files.iter().filter(|(name, _)| folder.is_empty() || name.starts_with(&prefix));
-        let listed = |(name, file): (&String, &File)| Listed {
-            name: name.clone(),
-            size: file.bytes.len() as u64,
-            modified: file.modified,
-        };
+        let listed =
+            |(name, file): (&String, &File)| Listed::new(name, file.bytes.len() as u64, file.modified);
         Ok(below.map(listed).collect())
     }
 

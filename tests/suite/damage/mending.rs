@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use backup::storage::{Distance, Storage};
-use backup::{DeltaMode, ErrorKind, OpenOptions, Repository};
+use backup::{DeltaMode, ErrorKind, OpenOptions, Repository, RewriteOptions};
 
 use super::disk::Disk;
 use super::scene::{Scene, edited, listing_packs, with_password};
@@ -238,7 +238,12 @@ fn giving_up_the_hurt_files_lets_a_repair_finish() {
     scene.disk.flip(&scene.data[0], 100);
     let repository = &scene.world.repository;
     for hurt in repository.repair(None).unwrap().hurt {
-        assert!(repository.rewrite(&[hurt.snapshot], &hurt.paths, false).unwrap()[0].removed.files > 0);
+        assert!(
+            repository.rewrite(&[hurt.snapshot], &RewriteOptions::new(hurt.paths.clone())).unwrap()[0]
+                .removed
+                .files
+                > 0
+        );
     }
     assert_eq!(repository.repair(None).unwrap().damaged_packs, [scene.data[0].clone()]);
     scene.world.assert_sound();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use backup::storage::Storage;
-use backup::{ErrorKind, Observer, Repository};
+use backup::{ErrorKind, Observer, Repository, RewriteOptions};
 
 use super::commands::{self, Command};
 use super::disk::{Disk, Tap, Verb};
@@ -98,7 +98,9 @@ fn cancelling_ends_large_jobs_within_a_few_calls() {
         ("snapshot", &empty, &|repository| {
             repository.snapshot(backup::SnapshotOptions::new([&world.source])).map(drop)
         }),
-        ("rewrite", &disk, &|repository| repository.rewrite(&[second.id], &[SECRET.into()], false).map(drop)),
+        ("rewrite", &disk, &|repository| {
+            repository.rewrite(&[second.id], &RewriteOptions::new([SECRET])).map(drop)
+        }),
         ("copy", &empty, &|repository| source.copy_to(repository, std::slice::from_ref(&second)).map(drop)),
         ("check", &disk, &|repository| check_all(repository).map(drop)),
         ("repair", &disk, &|repository| repository.repair(None).map(drop)),

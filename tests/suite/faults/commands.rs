@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use backup::storage::{Distance, Storage};
-use backup::{ErrorKind, OpenOptions, Password, Repository, Revision, Snapshot, SnapshotId};
+use backup::{ErrorKind, OpenOptions, Password, Repository, Revision, RewriteOptions, Snapshot, SnapshotId};
 use parking_lot::Mutex;
 
 use super::disk::{Disk, Tap};
@@ -136,7 +136,8 @@ pub fn revise(history: &Arc<History>) -> Command {
 pub fn rewrite(history: &Arc<History>, parity: u8) -> Command {
     let (start, snapshots) = history.disk(parity, &[0]);
     let id = snapshots[0].id;
-    let run = move |repository: &Repository| repository.rewrite(&[id], &[SECRET.into()], false).map(drop);
+    let run =
+        move |repository: &Repository| repository.rewrite(&[id], &RewriteOptions::new([SECRET])).map(drop);
     plain("rewrite", history, start, &snapshots, run, |snapshots| snapshots[0].totals.files == 4)
 }
 

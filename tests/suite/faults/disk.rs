@@ -131,13 +131,7 @@ impl Disk {
     pub fn list(&self, folder: &str) -> Vec<Listed> {
         let state = self.0.lock();
         let files = state.files.iter().filter(|(name, _)| folder.is_empty() || is_below(name, folder));
-        files
-            .map(|(name, (bytes, time))| Listed {
-                name: name.clone(),
-                size: bytes.len() as u64,
-                modified: *time,
-            })
-            .collect()
+        files.map(|(name, (bytes, time))| Listed::new(name, bytes.len() as u64, *time)).collect()
     }
 
     /// Flips a bit a third of the way into a file.

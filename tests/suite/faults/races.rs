@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use backup::{ErrorKind, Password, Repository, Revision, SnapshotId};
+use backup::{ErrorKind, Password, Repository, Revision, RewriteOptions, SnapshotId};
 use parking_lot::Mutex;
 
 use super::commands::with_password;
@@ -275,7 +275,7 @@ fn revisions_at_the_same_time_all_count() {
         let (repository, mut tag) = (open(disk.storage()).unwrap(), Revision::default());
         tag.add_tags.push("new".into());
         repository.revise(id, &tag).unwrap();
-        repository.rewrite(&[id], &[SECRET.into()], false).unwrap();
+        repository.rewrite(&[id], &RewriteOptions::new([SECRET])).unwrap();
         prune(&repository, &[], 0.0).unwrap();
     };
     intrude_at_every_call(
@@ -337,7 +337,7 @@ fn a_prune_leaves_a_revision_that_another_has_yet_to_merge() {
     let id = old[0].id;
     let pin: Process = Box::new(|tap| Ok(super::commands::tag_and_pin(&open(tap)?, id)?));
     let rewrite: Process =
-        Box::new(|tap| Ok(open(tap)?.rewrite(&[id], &[SECRET.into()], false).map(drop)?));
+        Box::new(|tap| Ok(open(tap)?.rewrite(&[id], &RewriteOptions::new([SECRET])).map(drop)?));
     let steps = [
         Step::Until(0, Verb::Write, "snapshots/"),
         Step::ToEnd(1),

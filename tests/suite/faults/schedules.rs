@@ -3,7 +3,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use backup::{ErrorKind, Repository, Snapshot, SnapshotId};
+use backup::{ErrorKind, Repository, RewriteOptions, Snapshot, SnapshotId};
 use fastrand::Rng;
 use parking_lot::Mutex;
 
@@ -136,7 +136,7 @@ fn try_schedule(
             "rewrite",
             Box::new(move |tap| {
                 *rewritten.lock() =
-                    unless_pruned(open(tap)?.rewrite(&[id], &[SECRET.into()], false))?.map(|_| id);
+                    unless_pruned(open(tap)?.rewrite(&[id], &RewriteOptions::new([SECRET])))?.map(|_| id);
                 Ok(())
             }),
         ));

@@ -121,7 +121,7 @@ impl World {
         let repository = self.hooked(move |event| {
             let (items, warnings) = &mut *noted.lock().unwrap();
             match event {
-                Some(Event::Item { path, action }) => items.push((action, escape(&path[start..]))),
+                Some(Event::Item { path, action, .. }) => items.push((action, escape(&path[start..]))),
                 Some(Event::Skipped { path, .. }) => items.push(("failed", escape(&path[start..]))),
                 Some(Event::Warning(warning)) => warnings.push(warning.to_string()),
                 _ => {}

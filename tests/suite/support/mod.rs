@@ -22,7 +22,7 @@ pub struct Listener {
 impl Observer for Listener {
     fn event(&self, event: Event<'_>) {
         match event {
-            Event::Skipped { path, error } => {
+            Event::Skipped { path, error, .. } => {
                 self.skipped.lock().unwrap().push((path.to_vec(), error.to_string()))
             }
             Event::Warning(error) => self.warnings.lock().unwrap().push(error.to_string()),

@@ -52,10 +52,10 @@ impl Flags {
     pub fn options(&self, paths: &[PathBuf], out: &Output) -> Result<SnapshotOptions> {
         let mut options = SnapshotOptions::new(paths);
         for list in &self.files_from {
-            options.paths.extend(lists::paths(list)?);
+            options.paths.extend(lists::paths(list, out)?);
         }
         for list in &self.files_from_raw {
-            options.paths.extend(lists::raw_paths(list)?);
+            options.paths.extend(lists::raw_paths(list, out)?);
         }
         options.streams = self.command.iter().map(|text| command_stream(text)).collect::<Result<_>>()?;
         options.as_path = self.as_path.clone();
@@ -99,8 +99,7 @@ pub struct Excludes {
 impl Excludes {
     pub fn exclusions(&self, out: &Output) -> Result<Exclusions> {
         let mut exclusions = Exclusions::default();
-        exclusions.patterns = lists::patterns(&self.exclude, &self.exclude_file)?;
-        lists::warn_of_code_page(&exclusions.patterns, out);
+        exclusions.patterns = lists::patterns(&self.exclude, &self.exclude_file, out)?;
         exclusions.caches = self.exclude_caches;
         exclusions.if_present = self.exclude_if_present.iter().cloned().map(OsString::into_vec).collect();
         exclusions.larger_than = self.exclude_larger_than;
