@@ -3,13 +3,19 @@
 use std::ffi::{OsStr, OsString};
 use std::num::{NonZeroU64, NonZeroUsize};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use backup::storage::{Location, Storage, StorageOptions};
 use backup::{Error, ErrorKind, InitOptions, OpenOptions, Password, Repository, Result};
+use parking_lot::Mutex;
 
 use crate::context::Context;
 use crate::settings::PasswordSource;
 use crate::settings::files::{self, Base};
+use crate::terminal::Output;
+
+/// Many requests fail together when a server goes away, and one note speaks for them all.
+const BETWEEN_RETRY_NOTES: Duration = Duration::from_secs(30);
 
 /// A repository that is about to be opened or created.
 pub struct Opener {
@@ -69,10 +75,23 @@ fn storage_options(context: &Context) -> StorageOptions {
     options.download_limit = context.access.limit_download.and_then(NonZeroU64::new);
     options.metadata_credentials = context.access.metadata_credentials;
     options.cancel = context.out.cancel_flag().clone();
+    options.on_retry = Some(Arc::new(retry_notes(context.out.clone())));
     if let Some(command) = &context.access.ssh_command {
         // The shell splits the user's words, and passes on the ones that are added without reading them.
         let script = [OsStr::new("exec"), command, OsStr::new("\"$@\"")].join(OsStr::new(" "));
         options.ssh_command = vec!["/bin/sh".into(), "-c".into(), script, "ssh".into()];
     }
     options
+}
+
+/// Retries go on for minutes, which would look like a hang.
+fn retry_notes(out: Arc<Output>) -> impl Fn(&Error) {
+    let last = Mutex::new(None::<Instant>);
+    move |error| {
+        let mut last = last.lock();
+        if last.is_none_or(|last| last.elapsed() >= BETWEEN_RETRY_NOTES) {
+            *last = Some(Instant::now());
+            out.note(format!("Trying again: {error}"));
+        }
+    }
 }

@@ -38,7 +38,7 @@ fn transfers_outlast_a_broken_ssh_connection() {
     host.home.write("data/big", noise(1, 1 << 20));
     remote.proxy.take_counts();
     remote.proxy.cut_after(500_000);
-    host.ok("snapshot data");
+    host.ok("snapshot data").says("Trying again: ");
     remote.proxy.cut_after(500_000);
     Host::new(&remote).assert_restores("latest", &host.data());
     assert_eq!(remote.proxy.take_counts().connections, 4);
