@@ -41,10 +41,26 @@ fn the_definitions_are_consistent() {
     Cli::command().debug_assert();
 }
 
+/// The words of each use of the program in a line for the shell.
+fn invocations(line: &str) -> Vec<Vec<&str>> {
+    let pieces = line.split('\'').zip([false, true].into_iter().cycle());
+    let words = pieces.flat_map(|(piece, is_quoted)| match is_quoted {
+        true => vec![piece],
+        false => piece.split_whitespace().collect(),
+    });
+    let words: Vec<_> = words.take_while(|word| *word != "#").collect();
+    let parts = words.split(|word| ["|", "&&", ">"].contains(word));
+    parts.filter(|part| part.first() == Some(&"backup")).map(<[_]>::to_vec).collect()
+}
+
 #[test]
-fn every_command_has_examples() {
+fn every_command_has_examples_that_parse() {
     for (name, command) in commands(&Cli::command(), "backup") {
         let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
-        assert!(help.starts_with("Examples:\n") && help.contains(&name), "{name} has no example");
+        let examples: Vec<_> = help.lines().flat_map(invocations).collect();
+        assert!(examples.iter().any(|words| words.join(" ").starts_with(&name)), "{name} has no example");
+        for words in examples {
+            Cli::command().try_get_matches_from(&words).unwrap_or_else(|error| panic!("{words:?}: {error}"));
+        }
     }
 }

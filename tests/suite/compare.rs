@@ -109,7 +109,7 @@ fn stored_bytes_are_those_of_a_real_repository() {
         for version in 1..=3 {
             let before = size();
             sandbox.snapshot(&format!("-r {repo} -e sparse --name data --delta {delta} v{version}"));
-            let (real, told) = (size() - before, row["added_bytes"][version - 1].as_u64().unwrap());
+            let (real, told) = (size() - before, row["added_by_version"][version - 1].as_u64().unwrap());
             assert!(told.abs_diff(real) <= real / 50 + 2000, "{spec}, version {version}: {told} for {real}");
         }
         let (real, told) = (size() - empty, number(row, "stored_bytes"));
@@ -153,7 +153,7 @@ fn pipes_links_and_standard_input_are_versions_like_files() {
     assert!(
         streamed
             .iter()
-            .all(|row| number(row, "bytes") == 1_600_003 && row["added_bytes"][3].as_u64() < Some(4000))
+            .all(|row| number(row, "bytes") == 1_600_003 && row["added_by_version"][3].as_u64() < Some(4000))
     );
 }
 

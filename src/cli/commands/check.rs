@@ -58,8 +58,8 @@ pub fn check(repository: &Repository, percent: f64, out: &Output) -> Result<bool
         ),
     };
     let fields = json!({
-        "sound": report.is_sound(), "snapshots": report.snapshots, "packs": report.packs, "packs_read": report.packs_read,
-        "bytes_read": report.bytes_read, "damaged_files": report.damage.len(), "hurt_snapshots": report.hurt.len(),
+        "sound": report.is_sound(), "snapshots": report.snapshots, "packs": report.packs, "read_packs": report.packs_read,
+        "read_bytes": report.bytes_read, "damaged_files": report.damage.len(), "hurt_snapshots": report.hurt.len(),
     });
     let (snapshots, packs) =
         (format::count(report.snapshots, "snapshot"), format::count(report.packs, "pack"));
@@ -86,7 +86,7 @@ pub fn show_hurt(all: &[Hurt], out: &Output) {
         }
         out.finding(
             "hurt",
-            json!({"id": hurt.snapshot, "paths": paths, "count": hurt.count}),
+            json!({"snapshot": hurt.snapshot, "paths": paths, "count": hurt.count}),
             &lines.join("\n"),
         );
     }

@@ -89,8 +89,8 @@ pub fn copy(source: &Repository, target: &Repository, snapshots: &[Snapshot], ou
         }
     }
     let fields = json!({
-        "to": to, "copied": report.copied, "present": report.present.len(), "damaged": report.damaged,
-        "added_bytes": report.added_bytes,
+        "to": to, "copied": report.copied.len(), "present": report.present.len(), "damaged": report.damaged.len(),
+        "copied_ids": report.copied, "damaged_ids": report.damaged, "added_bytes": report.added_bytes,
     });
     out.summary("copy", fields, text);
     Ok(report.damaged.is_empty())

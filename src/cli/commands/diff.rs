@@ -11,7 +11,6 @@ use backup::{
 use jiff::ZonedDateTime;
 use serde_json::json;
 
-use super::ls;
 use super::select::{self, Narrow};
 use super::snapshot::Excludes;
 use crate::context::Context;
@@ -34,7 +33,7 @@ pub struct Args {
     #[arg(value_name = "SNAP[:PATH]")]
     new: Option<OsString>,
     /// Show the lines that differ in text files, as a unified diff
-    #[arg(short, long)]
+    #[arg(long)]
     patch: bool,
     /// Also list what differs only in mode, owner, group, time or extended attributes
     #[arg(long)]
@@ -107,23 +106,12 @@ fn exclusions(flags: &Excludes, context: &Context) -> Result<Exclusions> {
     Ok(all)
 }
 
-/// The letter that restic's `diff` uses, and a word.
-pub fn sign(change: Change) -> (char, &'static str) {
-    match change {
-        Change::Added => ('+', "added"),
-        Change::Removed => ('-', "removed"),
-        Change::Kind => ('T', "retyped"),
-        Change::Metadata => ('U', "metadata"),
-        _ => ('M', "modified"),
-    }
-}
-
 fn show(difference: &Difference, out: &Output) -> Result<()> {
-    let (path, (letter, word)) = (escape(difference.path), sign(difference.change));
+    let (path, (letter, word)) = (escape(difference.path), format::sign(difference.change));
     if out.is_json() {
         let mut fields = json!({
-            "change": word, "path": path, "kind": ls::kind(difference.kind).1,
-            "old_size": difference.old_size, "new_size": difference.new_size, "metadata": difference.metadata,
+            "change": word, "path": path, "kind": format::kind(difference.kind).1,
+            "old_size": difference.old_size, "new_size": difference.new_size, "changed_metadata": difference.metadata,
         });
         match &difference.patch {
             Some(Patch::Text(hunks)) => fields["patch"] = String::from_utf8_lossy(hunks).into(),
@@ -180,16 +168,7 @@ fn show_patch(difference: &Difference, hunks: &[u8], out: &Output) -> Result<()>
         .strip_suffix(b"\n")
         .unwrap_or(hunks)
         .split(|&byte| byte == b'\n')
-        .try_for_each(|line| out.line(printable(line)))
-}
-
-/// A line of a file with its control characters escaped, but not its tabs and backslashes.
-pub fn printable(line: &[u8]) -> String {
-    let pieces = line.split_inclusive(|byte| b"\t\\".contains(byte)).map(|piece| match piece {
-        [text @ .., kept @ (b'\t' | b'\\')] => format!("{}{}", escape(text), char::from(*kept)),
-        text => escape(text),
-    });
-    pieces.collect()
+        .try_for_each(|line| out.line(format::printable(line)))
 }
 
 fn summarise(report: &DiffReport, args: &Args, out: &Output) {
@@ -217,12 +196,4 @@ fn summarise(report: &DiffReport, args: &Args, out: &Output) {
         "metadata": report.metadata, "damaged": report.damaged, "unreadable": report.unreadable,
     });
     out.summary("diff", fields, "");
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn a_line_keeps_tabs_and_backslashes_but_cannot_drive_a_terminal() {
-        assert_eq!(super::printable(b"\ta\\b\x1b[2J\r\xff"), "\ta\\b\\x1b[2J\\r\\xff");
-    }
 }

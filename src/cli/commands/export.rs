@@ -45,7 +45,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     }
     let report = write_file(&args.output, |file| browser.export(&entry, file))?;
     let fields = json!({
-        "id": snapshot.id.to_string(), "files": report.files, "folders": report.folders, "bytes": report.bytes,
+        "snapshot": snapshot.id, "files": report.files, "folders": report.folders, "archive_bytes": report.bytes,
     });
     let (files, path) = (format::count(report.files, "file"), escape_path(&args.output));
     context.out.summary(

@@ -2,16 +2,15 @@
 
 use std::ffi::OsString;
 
-use backup::text::{escape, unescape};
+use backup::text::escape;
 use backup::{FindOptions, Result};
 use serde_json::json;
 
-use super::history::size_or_kind;
-use super::ls;
 use super::select::Narrow;
 use crate::context::Context;
 use crate::exit::Exit;
-use crate::terminal::{Table, format};
+use crate::settings::values;
+use crate::terminal::{Table, fields, format};
 
 /// Search every snapshot for files by name
 ///
@@ -42,7 +41,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let (out, repository) = (&context.out, context.open()?);
     let snapshots = args.narrow.many(&repository, &args.snapshot)?;
     let mut options = FindOptions::default();
-    options.patterns = args.patterns.iter().map(|typed| glob(typed.as_encoded_bytes())).collect();
+    options.patterns = args.patterns.iter().map(|typed| values::glob(typed.as_encoded_bytes())).collect();
     (options.ignore_case, options.limit) = (args.ignore_case, args.limit);
     let report = repository.browse()?.find(&snapshots, &options)?;
     out.end_progress();
@@ -50,25 +49,18 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let mut table = Table::new(&["Snapshot", "First seen", "Last seen", ">Size", "Host", "Path"]);
     for found in &report.matches {
         if out.is_json() {
-            let mut fields = ls::fields(&found.entry, &found.path);
-            for (name, value) in [
-                ("snapshot", json!(found.last.id)),
-                ("first_snapshot", json!(found.first.id)),
-                ("snapshot_count", json!(found.snapshots)),
-                ("first_seen", json!(found.first.time)),
-                ("last_seen", json!(found.last.time)),
-                ("host", json!(found.last.host)),
-                ("series", json!(found.last.name)),
-            ] {
-                fields[name] = value;
-            }
-            out.record("match", fields)?;
+            let (first, last) = (found.first, found.last);
+            let stretch = json!({
+                "snapshot": last.id, "first_snapshot": first.id, "last_snapshot": last.id, "snapshots": found.snapshots,
+                "first_seen": first.time, "last_seen": last.time, "host": last.host, "series": last.name,
+            });
+            out.record("match", fields::joined(fields::entry(&found.entry, &found.path), stretch))?;
         } else {
             table.row([
                 found.last.id.short(),
                 format::time(found.first.time),
                 format::time(found.last.time),
-                size_or_kind(&found.entry),
+                format::size_or_kind(&found.entry),
                 if has_hosts { format::label(&found.last.host) } else { String::new() },
                 escape(&found.path),
             ]);
@@ -83,15 +75,4 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         );
     }
     Ok(Exit::Damaged.when(report.damaged > 0))
-}
-
-/// Undoes the escapes with which names are shown. A doubled backslash means the same in a glob, so it stays.
-pub fn glob(typed: &[u8]) -> Vec<u8> {
-    let (mut glob, mut rest) = (Vec::new(), typed);
-    while let Some(at) = rest.windows(2).position(|pair| pair == br"\\") {
-        glob.extend(unescape(&rest[..at]).iter().chain(br"\\"));
-        rest = &rest[at + 2..];
-    }
-    glob.extend(unescape(rest));
-    glob
 }

@@ -4,16 +4,15 @@ use std::collections::HashMap;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
 
-use backup::text::{escape, escape_path, format_size, unescape};
-use backup::{Entry, EntryKind, Error, ErrorKind, History, Result, Snapshot};
+use backup::text::{escape, escape_path, unescape};
+use backup::{EntryKind, Error, ErrorKind, History, Result, Snapshot};
 use serde_json::json;
 
-use super::ls;
 use super::select::Narrow;
 use crate::context::Context;
 use crate::exit::Exit;
 use crate::settings::files;
-use crate::terminal::{Output, Table, format};
+use crate::terminal::{Output, Table, fields, format};
 
 /// List the distinct versions of a file, oldest first
 #[derive(clap::Args)]
@@ -74,14 +73,6 @@ fn without_dots(path: &Path) -> PathBuf {
     })
 }
 
-/// A file's size, or what else the entry is.
-pub fn size_or_kind(entry: &Entry) -> String {
-    match entry.kind {
-        EntryKind::File => format_size(entry.size()),
-        _ => ls::kind(&entry.kind).1.to_owned(),
-    }
-}
-
 fn show(history: &History, path: &[u8], snapshots: &[Snapshot], out: &Output) -> Result<()> {
     let newest: HashMap<_, _> = snapshots.iter().map(|one| ((&one.host, &one.name), one.id)).collect();
     let mut table =
@@ -95,18 +86,12 @@ fn show(history: &History, path: &[u8], snapshots: &[Snapshot], out: &Output) ->
         let path = first.relative_path(path);
         example = Some(format!("{}:{}", first.id.short(), escape(&path)));
         if out.is_json() {
-            let mut fields = ls::fields(&version.entry, &path);
             let ids: Vec<_> = version.snapshots.iter().map(|snapshot| snapshot.id).collect();
-            for (name, value) in [
-                ("snapshot", json!(first.id)),
-                ("snapshots", json!(ids)),
-                ("first_seen", json!(first.time)),
-                ("last_seen", json!(last.time)),
-                ("current", json!(is_current)),
-            ] {
-                fields[name] = value;
-            }
-            out.record("version", fields)?;
+            let seen = json!({
+                "snapshot": first.id, "first_snapshot": first.id, "last_snapshot": last.id, "snapshots": ids.len(),
+                "first_seen": first.time, "last_seen": last.time, "snapshot_ids": ids, "current": is_current,
+            });
+            out.record("version", fields::joined(fields::entry(&version.entry, &path), seen))?;
             continue;
         }
         let target = match &version.entry.kind {
@@ -118,7 +103,7 @@ fn show(history: &History, path: &[u8], snapshots: &[Snapshot], out: &Output) ->
             format::time(first.time),
             format::time(last.time),
             format::number(version.snapshots.len() as u64),
-            size_or_kind(&version.entry),
+            format::size_or_kind(&version.entry),
             version.entry.modified.timestamp().map(format::time).unwrap_or_default(),
             target.into_iter().chain(is_current.then(|| "current".into())).collect::<Vec<_>>().join(", "),
         ]);

@@ -1,7 +1,7 @@
 //! `backup import`
 
 use std::io::{self, IsTerminal};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Instant;
 
 use backup::text::escape_path;
@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use super::snapshot::{self, Delta};
 use crate::context::Context;
 use crate::exit::Exit;
-use crate::settings::{PasswordSource, files, invalid, values};
+use crate::settings::{files, invalid, values};
 
 /// Make a snapshot of what a tar archive holds
 #[derive(clap::Args)]
@@ -36,7 +36,7 @@ pub struct Args {
     #[arg(long, value_parser = values::time)]
     time: Option<Timestamp>,
     /// The folder that the archive's paths start from
-    #[arg(long, value_name = "FOLDER", default_value = "/", value_parser = values::path())]
+    #[arg(long, value_name = "DIR", default_value = "/", value_parser = values::path())]
     root: PathBuf,
     /// When to store changed chunks as differences; auto does not download from an object store to do so
     #[arg(long, value_name = "WHEN", default_value = "auto")]
@@ -44,27 +44,28 @@ pub struct Args {
     /// Accept an archive without files, although the series' last snapshot has some
     #[arg(short, long)]
     force: bool,
+    /// Work with credentials that cannot delete or overwrite
+    #[arg(long)]
+    append_only: bool,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let is_input = |path: &Path| ["-", "/dev/stdin"].map(Path::new).contains(&path);
-    if is_input(&args.file) && io::stdin().is_terminal() {
+    let is_input = files::is_standard_input(&args.file);
+    if is_input && io::stdin().is_terminal() {
         return Err(invalid("there is no archive to import").with_hint("name a file, or pipe one in"));
     }
-    if is_input(&args.file)
-        && matches!(&context.access.password, Some(PasswordSource::File(path)) if is_input(path))
-    {
-        return Err(invalid("standard input can be read only once").with_hint("give the password in a file"));
-    }
+    context.access.share_standard_input(is_input.into())?;
     let archive = files::open_input(&args.file)
         .map_err(|cause| Error::io(format!("cannot read {}", escape_path(&args.file)), cause))?;
-    let file_name = args.file.file_name().filter(|_| !is_input(&args.file)).unwrap_or("stdin".as_ref());
+    let file_name = args.file.file_name().filter(|_| !is_input).unwrap_or("stdin".as_ref());
     let mut options = ImportOptions::new(args.name.unwrap_or_else(|| escape_path(file_name.as_ref())));
     (options.host, options.tags, options.time) = (args.host, args.tag, args.time);
     (options.root, options.deltas, options.force) =
         (files::absolute(&args.root)?, args.delta.into(), args.force);
 
-    let repository = snapshot::open_or_create_default(&mut context.opener()?, context)?;
+    let mut opener = context.opener()?;
+    opener.options.append_only = args.append_only;
+    let repository = snapshot::open_or_create_default(&mut opener, context)?;
     let started = Instant::now();
     let report = repository.import(archive, &options)?;
     snapshot::summarise("import", &report, started, false, &context.out);

@@ -1,12 +1,12 @@
 //! `backup init`
 
 use backup::{Chunker, Error, ErrorKind, InitOptions, Repository, Result};
-use serde_json::json;
 
 use crate::context::Context;
 use crate::exit::Exit;
 use crate::opener::Opener;
 use crate::settings::{PasswordSource, values};
+use crate::terminal::fields;
 
 /// Create a repository
 #[derive(clap::Args)]
@@ -55,11 +55,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         opener.options.password = Some(PasswordSource::ask_new("")?);
     }
     let repository = opener.create(&settings)?;
-    let fields = json!({
-        "repo": repository.location(), "id": repository.id(), "encrypted": repository.is_encrypted(),
-        "chunker": settings.chunker.to_string(), "compression": settings.compression, "parity": settings.parity,
-    });
-    context.out.summary("init", fields, announcement(&repository));
+    context.out.summary("init", fields::repository(&repository)?, announcement(&repository));
     if args.no_encrypt && context.access.password.is_some() {
         context.out.note("Nothing will be written to it while a password is set.");
     }

@@ -1,13 +1,12 @@
 //! `backup list`
 
+use backup::Result;
 use backup::text::{escape_path, format_size};
-use backup::{Result, Snapshot};
-use serde_json::{Value, json};
 
 use super::select::Narrow;
 use crate::context::Context;
 use crate::exit::Exit;
-use crate::terminal::{Table, format};
+use crate::terminal::{Table, fields, format};
 
 /// List the snapshots, oldest first
 #[derive(clap::Args)]
@@ -30,7 +29,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let out = &context.out;
     let snapshots = args.narrow.many(&context.open()?, &args.snapshots)?;
     if out.is_json() {
-        snapshots.iter().try_for_each(|snapshot| out.record("snapshot", fields(snapshot)))?;
+        snapshots.iter().try_for_each(|snapshot| out.record("snapshot", fields::snapshot(snapshot)))?;
         return Ok(Exit::Done);
     }
     let mut table = Table::new(&["ID", "Time", "Host", ">Files", ">Size", ">Added", "Name", "Tags", "Notes"]);
@@ -63,16 +62,4 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         }
     }
     Ok(Exit::Done)
-}
-
-/// The JSON fields of a snapshot.
-pub fn fields(snapshot: &Snapshot) -> Value {
-    let totals = snapshot.totals;
-    json!({
-        "id": snapshot.id, "time": snapshot.time, "host": snapshot.host, "name": snapshot.name,
-        "paths": snapshot.paths.iter().map(|path| escape_path(path)).collect::<Vec<_>>(),
-        "root": escape_path(&snapshot.root), "tags": snapshot.tags, "pinned": snapshot.pinned,
-        "files": totals.files, "folders": totals.folders, "bytes": totals.bytes,
-        "added_bytes": totals.added_bytes, "missing": totals.missing,
-    })
 }

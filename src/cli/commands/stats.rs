@@ -1,13 +1,13 @@
 //! `backup stats`
 
+use backup::Result;
 use backup::text::format_size;
-use backup::{Result, Savings};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::select::Narrow;
 use crate::context::Context;
 use crate::exit::Exit;
-use crate::terminal::format;
+use crate::terminal::{fields, format};
 
 /// Show the space that snapshots take, and what saved the rest
 #[derive(clap::Args)]
@@ -28,14 +28,13 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let (settings, savings) = (repository.settings()?, stats.savings);
     out.end_progress();
     if out.is_json() {
-        let mut fields = json!({
-            "repo": repository.location(), "encrypted": repository.is_encrypted(),
-            "chunker": settings.chunker.to_string(), "compression": settings.compression, "parity": settings.parity,
+        let counts = json!({
             "snapshots": stats.snapshots, "files": stats.files, "chunks": stats.chunks, "deltas": stats.deltas,
             "packs": stats.packs, "stored_bytes": savings.stored(), "repository_bytes": stats.repository_bytes,
             "unused_bytes": stats.unused_bytes,
         });
-        add_savings(&mut fields, &savings);
+        let mut fields = fields::joined(fields::repository(&repository)?, counts);
+        fields::add_savings(&mut fields, &savings);
         return out.record("stats", fields).map(|()| Exit::Done);
     }
     let row = |label: &str, bytes: u64, remark: String| {
@@ -63,13 +62,4 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let unused = format_size(stats.unused_bytes);
     row("Whole repository", stats.repository_bytes, format!("{unused} of it not used by these snapshots"))?;
     Ok(Exit::Done)
-}
-
-/// Adds the JSON fields that say where the space went.
-pub fn add_savings(fields: &mut Value, savings: &Savings) {
-    fields["bytes"] = savings.bytes.into();
-    fields["overhead_bytes"] = savings.overhead.into();
-    for (how, bytes) in format::savings(savings) {
-        fields[format!("saved_by_{how}")] = bytes.into();
-    }
 }

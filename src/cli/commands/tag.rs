@@ -2,12 +2,11 @@
 
 use backup::{Result, Revision, Snapshot};
 
-use super::list;
 use super::select::Narrow;
 use crate::context::Context;
 use crate::exit::Exit;
 use crate::settings::values;
-use crate::terminal::format;
+use crate::terminal::{fields, format};
 
 /// Add tags to snapshots, or remove them
 #[derive(clap::Args)]
@@ -57,7 +56,7 @@ impl Chosen {
             let new = repository.revise(old.id, revision)?;
             context.out.report(
                 "snapshot",
-                list::fields(&new),
+                fields::snapshot(&new),
                 format!("Snapshot {} {}", new.id.short(), describe(&new)),
             );
         }

@@ -31,22 +31,39 @@ pub enum Base {
 }
 
 impl Base {
-    /// The folder that all programs share. The specification says to ignore a relative one.
-    pub fn folder(self) -> Option<PathBuf> {
-        let (variable, default) = match self {
+    /// Its variable, and its usual place in the home folder.
+    fn names(self) -> (&'static str, &'static str) {
+        match self {
             Self::Cache => ("XDG_CACHE_HOME", ".cache"),
             Self::Config => ("XDG_CONFIG_HOME", ".config"),
             Self::Data => ("XDG_DATA_HOME", ".local/share"),
             Self::State => ("XDG_STATE_HOME", ".local/state"),
-        };
-        let chosen = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-        chosen.or_else(|| Some(home()?.join(default)))
+        }
+    }
+
+    /// The variable and its value, if it is set. The specification says to ignore a relative one.
+    pub fn setting(self) -> Option<(&'static str, PathBuf)> {
+        let variable = self.names().0;
+        std::env::var_os(variable)
+            .map(PathBuf::from)
+            .filter(|path| path.is_absolute())
+            .map(|path| (variable, path))
+    }
+
+    /// The folder that all programs share.
+    pub fn folder(self) -> Option<PathBuf> {
+        self.setting().map(|(_, path)| path).or_else(|| Some(home()?.join(self.names().1)))
     }
 
     /// This program's folder within it.
     pub fn own_folder(self) -> Option<PathBuf> {
         Some(self.folder()?.join("backup"))
     }
+}
+
+/// Whether reading `path` takes from standard input.
+pub fn is_standard_input(path: &Path) -> bool {
+    ["-", "/dev/stdin"].map(Path::new).contains(&path)
 }
 
 /// A file, or standard input for `-`.

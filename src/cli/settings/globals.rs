@@ -8,7 +8,7 @@ use std::time::Duration;
 use backup::Result;
 use clap::ValueHint;
 
-use super::{Environment, PasswordSource, values};
+use super::{Environment, PasswordSource, files, invalid, values};
 use crate::terminal::Display;
 
 #[derive(clap::Args, Clone)]
@@ -42,7 +42,7 @@ pub struct Access {
     /// Where to keep the index, which can always be rebuilt [env: BACKUP_CACHE_DIR] [default: ~/.cache/backup]
     #[arg(long, global = true, value_name = "DIR", value_parser = values::path())]
     pub cache_dir: Option<PathBuf>,
-    /// The most of a remote repository's data to keep in the cache
+    /// The most of a remote repository's data to keep in the cache [default: 1G]
     #[arg(long, global = true, value_name = "SIZE", value_parser = values::size)]
     pub cache_size: Option<u64>,
     /// The most to write to the repository in a second, such as 2M; a bare number is KiB
@@ -77,6 +77,17 @@ impl Access {
             ssh_command: environment.get("BACKUP_SSH_COMMAND"),
             ..Self::default()
         })
+    }
+
+    /// Refuses to let standard input serve more than one of the password and `other_readers`, since the first
+    /// would leave nothing for the second.
+    pub fn share_standard_input(&self, other_readers: usize) -> Result<()> {
+        let has_password =
+            matches!(&self.password, Some(PasswordSource::File(path)) if files::is_standard_input(path));
+        if other_readers + usize::from(has_password) > 1 {
+            return Err(invalid("standard input can be read only once").with_hint("give the rest in files"));
+        }
+        Ok(())
     }
 
     /// Fills what is not set here from a layer of lower rank.

@@ -94,3 +94,14 @@ pub fn threads(text: &str) -> Result<NonZeroUsize, String> {
     let threads = text.parse().ok().filter(|threads: &NonZeroUsize| threads.get() <= MOST);
     threads.ok_or_else(|| format!("it must be a whole number from 1 to {MOST}"))
 }
+
+/// Undoes the escapes with which names are shown. A doubled backslash means the same in a glob, so it stays.
+pub fn glob(typed: &[u8]) -> Vec<u8> {
+    let (mut glob, mut rest) = (Vec::new(), typed);
+    while let Some(at) = rest.windows(2).position(|pair| pair == br"\\") {
+        glob.extend(text::unescape(&rest[..at]).iter().chain(br"\\"));
+        rest = &rest[at + 2..];
+    }
+    glob.extend(text::unescape(rest));
+    glob
+}

@@ -1,9 +1,9 @@
-//! Numbers, times and names as people read them.
+//! Numbers, times, names and entries as people read them.
 
 use std::time::Duration;
 
 use backup::text::{escape, format_size};
-use backup::{Savings, Snapshot};
+use backup::{Change, Entry, EntryKind, Savings, Snapshot};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
@@ -65,6 +65,64 @@ pub fn files(files: u64, bytes: u64) -> String {
     format!("{}, {}", count(files, "file"), format_size(bytes))
 }
 
+/// The letter that `ls -l` uses, and a word.
+pub fn kind(kind: &EntryKind) -> (char, &'static str) {
+    match kind {
+        EntryKind::File => ('-', "file"),
+        EntryKind::Folder => ('d', "folder"),
+        EntryKind::Symlink(_) => ('l', "symlink"),
+        EntryKind::Fifo => ('p', "fifo"),
+        EntryKind::CharacterDevice(..) => ('c', "character-device"),
+        EntryKind::BlockDevice(..) => ('b', "block-device"),
+        _ => ('?', "other"),
+    }
+}
+
+/// `drwxr-sr-x`.
+pub fn permissions(entry: &Entry) -> String {
+    let mut text = String::from(kind(&entry.kind).0);
+    for (shift, special_bit, special) in [(6, 0o4000, 's'), (3, 0o2000, 's'), (0, 0o1000, 't')] {
+        let has = |bit: u32| (entry.mode >> shift) & bit != 0;
+        text.push(if has(4) { 'r' } else { '-' });
+        text.push(if has(2) { 'w' } else { '-' });
+        text.push(match (entry.mode & special_bit != 0, has(1)) {
+            (true, true) => special,
+            (true, false) => special.to_ascii_uppercase(),
+            (false, true) => 'x',
+            (false, false) => '-',
+        });
+    }
+    text
+}
+
+/// A file's size, or what else the entry is.
+pub fn size_or_kind(entry: &Entry) -> String {
+    match entry.kind {
+        EntryKind::File => format_size(entry.size()),
+        _ => kind(&entry.kind).1.to_owned(),
+    }
+}
+
+/// The letter that restic's `diff` uses, and a word.
+pub fn sign(change: Change) -> (char, &'static str) {
+    match change {
+        Change::Added => ('+', "added"),
+        Change::Removed => ('-', "removed"),
+        Change::Kind => ('T', "retyped"),
+        Change::Metadata => ('U', "metadata"),
+        _ => ('M', "modified"),
+    }
+}
+
+/// A line of a file with its control characters escaped, but not its tabs and backslashes.
+pub fn printable(line: &[u8]) -> String {
+    let pieces = line.split_inclusive(|byte| b"\t\\".contains(byte)).map(|piece| match piece {
+        [text @ .., kept @ (b'\t' | b'\\')] => format!("{}{}", escape(text), char::from(*kept)),
+        text => escape(text),
+    });
+    pieces.collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -73,5 +131,10 @@ mod tests {
     fn figures_are_grouped_and_rounded_down() {
         assert_eq!([0, 999, 1000, 12_003_040].map(number), ["0", "999", "1,000", "12,003,040"]);
         assert_eq!([59, 185, 3600, 190_000].map(age), ["59s", "3min 5s", "1h 0min", "2d 4h"]);
+    }
+
+    #[test]
+    fn a_line_keeps_tabs_and_backslashes_but_cannot_drive_a_terminal() {
+        assert_eq!(printable(b"\ta\\b\x1b[2J\r\xff"), "\ta\\b\\x1b[2J\\r\\xff");
     }
 }

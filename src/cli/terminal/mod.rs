@@ -1,5 +1,6 @@
 //! Everything the user sees or presses. Results go to standard output; progress and problems to standard error.
 
+pub mod fields;
 pub mod format;
 mod output;
 mod progress;

@@ -68,7 +68,7 @@ fn diff_lists_changes_and_its_patch_applies() {
     let lines = sandbox.ok("diff latest~1:~/data/a.txt latest --patch --json").json();
     assert_eq!(lines[0]["patch"], "@@ -1,1 +1,2 @@\n alpha\n+omega\n");
     assert_eq!((lines.len(), &lines[0]["change"], &lines[1]["changed"]), (2, &json!("modified"), &json!(1)));
-    sandbox.ok("diff latest~1:data/sub/b.txt latest:data/a.txt -p").prints("-beta\n+alpha\n");
+    sandbox.ok("diff latest~1:data/sub/b.txt latest:data/a.txt --patch").prints("-beta\n+alpha\n");
     sandbox.fails(1, "diff latest~1:data/never latest").says("neither side");
 
     sandbox.write("patch", sandbox.ok("diff latest~1 latest --patch").stdout);

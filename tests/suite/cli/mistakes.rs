@@ -41,6 +41,8 @@ fn bad_values_exit_with_2_and_give_the_cause() {
         ("snapshot", "<PATH>"),
         ("restore latest", "<TARGET>"),
         ("status --max-age 30m", "minutes (min) or months (mo)"),
+        ("status --prometheus --json", "choose one"),
+        ("import --password-file -", "only once"),
         ("check --read-data=101", "more than 100"),
     ] {
         home.fails(2, words).says(cause);

@@ -8,5 +8,6 @@ mod passwords;
 mod process;
 mod retention;
 pub mod sandbox;
+mod scripting;
 mod sources;
 mod terminal;

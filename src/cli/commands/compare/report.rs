@@ -204,7 +204,7 @@ impl Report {
     pub fn print_json(&self, out: &Output, advice: &Advice) -> Result<()> {
         for row in &self.rows {
             let mut fields = Map::from_iter(row.fields());
-            fields.insert("added_bytes".to_owned(), row.added().collect());
+            fields.insert("added_by_version".to_owned(), row.added().collect());
             out.record("chunker", fields)?;
         }
         let summary = json!({

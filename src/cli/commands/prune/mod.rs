@@ -3,16 +3,15 @@
 mod flags;
 
 use backup::text::{escape, format_size};
-use backup::{PruneOptions, PrunePlan, Repository, Result, SnapshotId, SnapshotList};
+use backup::{PruneOptions, PrunePlan, Reason, Repository, Result, SnapshotId, SnapshotList};
 use serde_json::json;
 
 pub use flags::Flags;
 
-use super::list;
 use super::select::Narrow;
 use crate::context::Context;
 use crate::exit::Exit;
-use crate::terminal::{Output, Table, format};
+use crate::terminal::{Output, Table, fields, format};
 
 /// Remove snapshots and reclaim their space
 #[derive(clap::Args)]
@@ -75,9 +74,9 @@ pub fn make_plan(
     for verdict in &plan.verdicts {
         let snapshot = &verdict.snapshot;
         let reasons: Vec<_> = verdict.reasons.iter().map(ToString::to_string).collect();
-        let mut fields = list::fields(snapshot);
-        (fields["keep"], fields["reasons"]) = (verdict.keep().into(), json!(reasons));
-        out.emit("verdict", fields);
+        let words: Vec<_> = verdict.reasons.iter().map(reason_word).collect();
+        let decision = json!({"keep": verdict.keep(), "reasons": words});
+        out.emit("verdict", fields::joined(fields::snapshot(snapshot), decision));
         if shows_kept || !verdict.keep() {
             table.row([
                 if verdict.keep() { "keep" } else { "remove" }.to_owned(),
@@ -96,6 +95,26 @@ pub fn make_plan(
     Ok(plan)
 }
 
+/// A reason as scripts get it, so that its wording for people stays free to change.
+fn reason_word(reason: &Reason) -> String {
+    match reason {
+        Reason::Last => "last",
+        Reason::Hourly => "hourly",
+        Reason::Daily => "daily",
+        Reason::Weekly => "weekly",
+        Reason::Monthly => "monthly",
+        Reason::Yearly => "yearly",
+        Reason::Within => "within",
+        Reason::Tag(tag) => return format!("tag:{tag}"),
+        Reason::Pinned => "pinned",
+        Reason::Future => "future",
+        Reason::LastComplete => "last-complete",
+        Reason::NoRule => "no-rule",
+        _ => "other",
+    }
+    .to_owned()
+}
+
 fn zone_name(options: &PruneOptions) -> String {
     let now = &options.now;
     now.time_zone().iana_name().map_or_else(|| now.strftime("%Z (%:z)").to_string(), str::to_owned)
@@ -107,7 +126,7 @@ fn show_lost(plan: &PrunePlan, out: &Output) -> Result<()> {
         let (path, size) = (escape(lost.path), lost.entry.size());
         (files, bytes) = (files + 1, bytes + size);
         let text = format!("lost {:>10}  {}:{path}", format_size(size), lost.snapshot.short());
-        out.finding("lost", json!({"id": lost.snapshot, "path": path, "size": size}), &text);
+        out.finding("lost", json!({"snapshot": lost.snapshot, "path": path, "size": size}), &text);
     })?;
     out.say(format!("Held only by the snapshots that go: {}", format::files(files, bytes)));
     Ok(())

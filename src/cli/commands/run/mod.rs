@@ -18,7 +18,7 @@ use super::{check, copy, prune, snapshot};
 use crate::context::Context;
 use crate::exit::Exit;
 use crate::opener::Opener;
-use crate::terminal::format;
+use crate::terminal::{fields, format};
 
 /// Run a profile of the config file: hooks, snapshot, prune, copy and check
 #[derive(clap::Args)]
@@ -61,14 +61,14 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let context = &context.with_profile(args.name.as_deref().or(context.profile.as_deref()))?;
     let (out, job) = (&context.out, Job::of(context)?);
     let mut run = Run { context, dry_run: args.dry_run, snapshot: None, failure: None };
+    let (started, clock) = (Timestamp::now(), Instant::now());
     if args.dry_run {
         let taken = run.take_snapshot(&job);
         run.follow_up(&job, taken);
-        return Ok(run.exit());
+        return Ok(run.conclude(&run.record(started, clock)));
     }
-    let (started, clock) = (Timestamp::now(), Instant::now());
-    let profile = context.profile.clone().unwrap_or_default();
-    let running = match Running::begin(&context.location()?, &profile, started) {
+    let profile = context.profile.as_deref().unwrap_or_default();
+    let running = match Running::begin(&context.location()?, profile, started) {
         Err(busy) if busy.kind() == ErrorKind::Refused => return Err(busy),
         // A backup matters more than its record.
         begun => {
@@ -82,17 +82,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     run.follow_up(&job, taken);
     run.note_all("announce", job.hooks.announce(run.failure.is_none(), &run.variables_with_outcome()));
 
-    let error = run.failure.as_ref().map(|failure| failure.message.clone());
-    let record =
-        Record { profile, started, seconds: clock.elapsed().as_secs_f64(), code: run.exit() as u8, error };
+    let record = run.record(started, clock);
     if let Some(Err(error)) = running.map(|running| running.end(&record)) {
         out.warn(&error);
     }
-    let mut fields = json!(record);
-    (fields["command"], fields["id"]) =
-        ("run".into(), json!(run.snapshot.as_ref().map(|snapshot| snapshot.id)));
-    out.emit("summary", fields);
-    Ok(run.exit())
+    Ok(run.conclude(&record))
 }
 
 impl Run<'_> {
@@ -148,6 +142,24 @@ impl Run<'_> {
         {
             self.note("check", Exit::Damaged, "the check found damage".into());
         }
+    }
+
+    fn record(&self, started: Timestamp, clock: Instant) -> Record {
+        Record {
+            profile: self.context.profile.clone().unwrap_or_default(),
+            started,
+            seconds: clock.elapsed().as_secs_f64(),
+            code: self.exit() as u8,
+            error: self.failure.as_ref().map(|failure| failure.message.clone()),
+        }
+    }
+
+    /// Each step has told people how it went, so only scripts get a summary of the whole.
+    fn conclude(&self, record: &Record) -> Exit {
+        let id = self.snapshot.as_ref().filter(|_| !self.dry_run).map(|snapshot| snapshot.id);
+        let own = json!({"command": "run", "id": id, "dry_run": self.dry_run});
+        self.context.out.emit("summary", fields::joined(record.fields(), own));
+        self.exit()
     }
 
     fn may_go_on(&mut self) -> bool {

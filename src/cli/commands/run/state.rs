@@ -13,6 +13,7 @@ use backup::text::escape_path;
 use backup::{Error, ErrorKind, Result};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use crate::exit::Exit;
 use crate::settings::files::Base;
@@ -25,6 +26,16 @@ pub struct Record {
     pub seconds: f64,
     pub code: u8,
     pub error: Option<String>,
+}
+
+impl Record {
+    /// The fields of a `run` line.
+    pub fn fields(&self) -> Value {
+        json!({
+            "profile": Some(&self.profile).filter(|name| !name.is_empty()), "started": self.started,
+            "seconds": self.seconds, "code": self.code, "error": self.error,
+        })
+    }
 }
 
 /// A run that is under way. Its file holds the record to show if the process dies, and is locked until then.

@@ -15,12 +15,12 @@ use jiff::Timestamp;
 
 pub use flags::{Delta, Excludes, Flags};
 
-use super::{init, list, stats};
+use super::init;
 use crate::context::Context;
 use crate::exit::Exit;
 use crate::opener::Opener;
-use crate::settings::{PasswordSource, files, invalid, values};
-use crate::terminal::{Output, format};
+use crate::settings::{files, values};
+use crate::terminal::{Output, fields, format};
 
 /// Store a new version of files and folders
 #[derive(clap::Args)]
@@ -64,21 +64,12 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     Ok(Exit::Partial.when(!snapshot.is_complete()))
 }
 
-/// The first reader would leave nothing for the second.
 fn refuse_shared_input(args: &Args, context: &Context) -> Result<()> {
-    let password_file = match &context.access.password {
-        Some(PasswordSource::File(path)) => Some(path),
-        _ => None,
-    };
     let lists = [&args.flags.files_from, &args.flags.files_from_raw, &args.flags.excludes.exclude_file]
         .into_iter()
         .flatten();
-    let is_input = |path: &&PathBuf| ["-", "/dev/stdin"].map(Path::new).contains(&path.as_path());
-    if lists.chain(password_file).filter(is_input).count() + usize::from(args.stdin.is_some()) > 1 {
-        return Err(invalid("standard input can be read only once")
-            .with_hint("give the lists and the password in files"));
-    }
-    Ok(())
+    let readers = lists.filter(|list| files::is_standard_input(list)).count();
+    context.access.share_standard_input(readers + usize::from(args.stdin.is_some()))
 }
 
 fn is_absent(path: &Path) -> bool {
@@ -125,8 +116,8 @@ pub fn take(repository: &Repository, options: SnapshotOptions, out: &Output) -> 
 
 /// Reports on a snapshot that `command` has made.
 pub fn summarise(command: &str, report: &SnapshotReport, started: Instant, dry_run: bool, out: &Output) {
-    let mut fields = list::fields(&report.snapshot);
-    stats::add_savings(&mut fields, &report.savings);
+    let mut fields = fields::snapshot(&report.snapshot);
+    fields::add_savings(&mut fields, &report.savings);
     if dry_run {
         fields["id"].take();
     }

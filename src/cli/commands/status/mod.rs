@@ -14,7 +14,7 @@ use super::run::state::{self, Record};
 use super::select::Narrow;
 use crate::context::Context;
 use crate::exit::Exit;
-use crate::settings::values;
+use crate::settings::{invalid, values};
 use crate::terminal::{Output, Table, format};
 
 /// Say whether backups are up to date, and exit with 1 if not
@@ -53,6 +53,9 @@ struct Series {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
+    if args.prometheus && context.out.is_json() {
+        return Err(invalid("--prometheus and --json both print to standard output").with_hint("choose one"));
+    }
     let now = ZonedDateTime::now();
     let fresh_from = args.max_age.and_then(|age| now.checked_sub(age).ok()).map(|time| time.timestamp());
     let mut healths = Vec::new();
@@ -162,7 +165,7 @@ fn show(health: &Health, name_repository: bool, out: &Output) {
         out.emit(
             "series",
             json!({
-                "repo": repo, "host": newest.host, "name": newest.name, "snapshots": snapshots, "id": newest.id,
+                "repo": repo, "host": newest.host, "name": newest.name, "snapshots": snapshots, "snapshot": newest.id,
                 "time": newest.time, "age_seconds": age, "stale": stale, "complete": complete,
             }),
         );
@@ -185,7 +188,7 @@ fn show(health: &Health, name_repository: bool, out: &Output) {
     table.lines().for_each(|line| out.say(line));
     for run in &health.runs {
         let outcome = if run.code == 0 { "succeeded" } else { "failed" };
-        let mut fields = json!(run);
+        let mut fields = run.fields();
         fields["repo"] = json!(repo);
         out.report(
             "run",

@@ -7,8 +7,6 @@ use maud::{Markup, html};
 use super::file::{LARGEST_IMAGE, line_text};
 use super::parts::{self, Paging};
 use super::{Place, frame};
-use crate::commands::diff::sign;
-use crate::commands::history::size_or_kind;
 use crate::terminal::format;
 use crate::web::download::{SIGNATURE, image_type, read_start};
 use crate::web::link::{Link, Query};
@@ -47,7 +45,7 @@ impl<'a> Side<'a> {
             Some(Entry { kind: EntryKind::Symlink(target), .. }) => {
                 html! { "a link to " (parts::name(target)) }
             }
-            Some(entry) => html! { (size_or_kind(entry)) },
+            Some(entry) => html! { (format::size_or_kind(entry)) },
             None => html! { "absent" },
         }
     }
@@ -129,7 +127,7 @@ fn path_row([old, new]: [&Snapshot; 2], base: &Snapshot, difference: &Difference
     };
     let (folder, name) = path.split_at(path.len() - place.name().len());
     let sizes: Vec<_> = difference.old_size.into_iter().chain(difference.new_size).map(format_size).collect();
-    let word = sign(difference.change).1;
+    let word = format::sign(difference.change).1;
     html! {
         tr {
             td { a.named data-row href=(link) {

@@ -6,10 +6,7 @@ use maud::{Markup, html};
 
 use super::parts::{self, Paging};
 use super::{Place, frame};
-use crate::commands::diff::printable;
-use crate::commands::history::size_or_kind;
-use crate::commands::ls;
-use crate::terminal::format;
+use crate::terminal::format::{self, permissions, printable, size_or_kind};
 use crate::web::download::{image_type, read_start};
 use crate::web::link::{self, Link, Query};
 use crate::web::site::View;
@@ -70,7 +67,7 @@ fn facts(entry: &Entry) -> Markup {
         p.soft {
             (size_or_kind(entry))
             @if let Some(time) = entry.modified.timestamp() { " · modified " (parts::time(time)) }
-            span.wide { " · " code { (ls::permissions(entry)) } " " (parts::name(&entry.user)) }
+            span.wide { " · " code { (permissions(entry)) } " " (parts::name(&entry.user)) }
         }
     }
 }

@@ -5,8 +5,7 @@ use backup::{FindOptions, Match, Result};
 use maud::{Markup, html};
 
 use super::{frame, parts};
-use crate::commands::find::glob;
-use crate::commands::history::size_or_kind;
+use crate::settings::values::glob;
 use crate::terminal::format;
 use crate::web::link::{Link, Query};
 use crate::web::site::View;
@@ -92,7 +91,7 @@ fn file_rows(versions: &[Match], is_gone: bool) -> Markup {
                     a.narrow.indented href=(link) { (days) }
                 }
                 td.figure.wide { a href=(link) { (days) } }
-                td.figure { (size_or_kind(&found.entry)) }
+                td.figure { (format::size_or_kind(&found.entry)) }
                 td.figure.tool {
                     @if found.entry.is_file() || found.entry.is_folder() {
                         (parts::download_tool(found.last, &found.path, &format!("{} of {days}", escape(name))))
