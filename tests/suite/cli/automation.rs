@@ -70,6 +70,11 @@ fn a_dry_run_starts_no_hook_and_changes_nothing() {
     let home = with_profile("keep-last = 1\n");
     let before = [home.snapshot("data"), home.snapshot("data")];
     home.ok("run p --dry-run").prints("Would remove");
+    let summary = home.ok("run p --dry-run --json").summary();
+    assert!(
+        summary["command"] == "run" && summary["dry_run"] == true && summary["id"].is_null(),
+        "{summary}"
+    );
     assert_eq!(home.listed("id"), before);
     assert!(!home.path("log").exists());
 }
@@ -107,10 +112,13 @@ fn systemd_accepts_the_units_whatever_the_paths_hold() {
         home.write(&config, "[profiles.'50% é']\npaths = ['~/data']\n");
         // Copied by another process, so that no test's child inherits the file open for writing.
         home.program("cp").arg(PROGRAM).arg(&program).exits(0);
-        home.program(&program).args(["schedule", "50% é", "--at", "22:30", "--config"]).arg(&config).exits(0);
+        let mut schedule = home.program(&program);
+        schedule.args(["schedule", "50% é", "--at", "22:30", "--config"]).arg(&config);
+        schedule.env("XDG_CACHE_HOME", "/a 5% $cache").env("XDG_STATE_HOME", home.path(folder)).exits(0);
         let units = home.path(".config/systemd/user/backup-50.25.20.c3.a9");
         let units = ["service", "timer"].map(|kind| format!("{}.{kind}", units.display()));
         assert!(home.read(&units[0]).contains("\"--profile=50%% é\""));
+        assert!(home.read(&units[0]).contains("\nEnvironment=\"XDG_CACHE_HOME=/a 5%% $cache\"\n"));
         assert!(home.read(&units[1]).contains("OnCalendar=*-*-* 22:30:00\n"));
         if !fs::exists("/usr/bin/systemd-analyze").unwrap() {
             eprintln!("skipped verifying the units: systemd-analyze is not installed");
@@ -142,4 +150,17 @@ fn the_cron_line_runs_the_profile() {
     let outcome = home.program("sh").arg("-c").arg(script.replace("\\%", "%")).exits(0);
     assert_eq!(outcome.stdout + &outcome.stderr, "");
     assert_eq!(home.listed("id").len(), 1);
+}
+
+#[test]
+fn a_scheduled_run_uses_the_folders_of_the_shell_that_scheduled_it() {
+    let home = with_profile("");
+    let in_shell = |words| {
+        let folders = [("XDG_DATA_HOME", home.path("my data")), ("XDG_STATE_HOME", home.path("my state"))];
+        home.command(words).envs(folders).exits(0)
+    };
+    let line = in_shell("schedule p --cron").stdout;
+    home.program("sh").arg("-c").arg(line.strip_prefix("0 2 * * * ").unwrap()).exits(0);
+    in_shell("status").prints("The last run of p");
+    assert!(!home.path(".local").exists());
 }

@@ -1,5 +1,7 @@
 //! A schedule as a line of a user's crontab.
 
+use std::ffi::OsStr;
+
 use backup::{Error, ErrorKind, Result};
 
 use super::{Period, Schedule};
@@ -13,15 +15,22 @@ pub fn line(schedule: &Schedule) -> Result<String> {
         Period::Weekly => format!("{minute} {hour} * * 1"),
         Period::Monthly => format!("{minute} {hour} 1 * *"),
     };
+    for (variable, folder) in &schedule.folders {
+        line = format!("{line} {variable}={}", quote(folder.as_ref())?);
+    }
     for word in &schedule.words {
-        // Implementations of cron disagree about backslashes, and none can quote a line break.
-        let word = word.to_str().filter(|word| !word.contains(|c: char| c == '\\' || c.is_control()));
-        let word = word.ok_or_else(|| {
-            Error::new(ErrorKind::Refused, "cron cannot quote a backslash or control character in a path")
-                .with_hint("rename it, or use a systemd timer")
-        })?;
-        line = format!("{line} {}", shell::quote(word).replace('%', r"\%"));
+        line = format!("{line} {}", quote(word)?);
     }
     // cron mails whatever is printed, which should be only problems.
     Ok(line + " --quiet")
+}
+
+fn quote(word: &OsStr) -> Result<String> {
+    // Implementations of cron disagree about backslashes, and none can quote a line break.
+    let word = word.to_str().filter(|word| !word.contains(|c: char| c == '\\' || c.is_control()));
+    let word = word.ok_or_else(|| {
+        Error::new(ErrorKind::Refused, "cron cannot quote a backslash or control character in a path")
+            .with_hint("rename it, or use a systemd timer")
+    })?;
+    Ok(shell::quote(word).replace('%', r"\%"))
 }

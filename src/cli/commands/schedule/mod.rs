@@ -61,6 +61,8 @@ struct Schedule {
     profile: String,
     /// The program, then its arguments.
     words: Vec<OsString>,
+    /// Without these it would make a second default repository, and leave its record where `status` never looks.
+    folders: Vec<(&'static str, PathBuf)>,
     every: Period,
     at: Time,
 }
@@ -74,7 +76,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     // A profile that cannot run should fail now, while somebody is looking.
     Job::of(context)?;
     let words = command_line(context, &args.name)?;
-    let schedule = Schedule { profile: args.name.clone(), words, every: args.every, at: args.at };
+    let folders = [Base::Cache, Base::Data, Base::State].into_iter().filter_map(Base::setting).collect();
+    let schedule = Schedule { profile: args.name.clone(), words, folders, every: args.every, at: args.at };
     if args.cron {
         let line = cron::line(&schedule)?;
         match context.out.is_json() {

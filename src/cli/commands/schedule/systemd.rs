@@ -23,7 +23,14 @@ pub fn service(schedule: &Schedule, system: bool) -> String {
     let needs_shell = program.to_str().is_none() || program.as_encoded_bytes().iter().any(is_awkward);
     let through_shell =
         ["/bin/sh", "-c", r#"exec "$0" "$@""#].map(OsStr::new).into_iter().filter(|_| needs_shell);
-    let words: Vec<_> = through_shell.chain(schedule.words.iter().map(AsRef::as_ref)).map(quote).collect();
+    // Only a command line expands variables.
+    let argument = |word| quote(word).replace('$', "$$");
+    let words: Vec<_> = through_shell.chain(schedule.words.iter().map(AsRef::as_ref)).map(argument).collect();
+    let mut environment = String::new();
+    for (variable, folder) in &schedule.folders {
+        let assignment = [OsStr::new(variable), folder.as_ref()].join(OsStr::new("="));
+        environment += &format!("Environment={}\n", quote(&assignment));
+    }
     // Only the system's manager knows about the network, and it sets HOME only for a named user.
     let (network, user) = match system {
         true => ("Wants=network-online.target\nAfter=network-online.target\n", "User=root\n"),
@@ -31,7 +38,7 @@ pub fn service(schedule: &Schedule, system: bool) -> String {
     };
     format!(
         "{MARK}\n[Unit]\nDescription=Back up the profile {}\n{network}\n\
-         [Service]\nType=oneshot\n{user}ExecStart={}\nNice=10\nIOSchedulingClass=best-effort\nIOSchedulingPriority=7\n",
+         [Service]\nType=oneshot\n{user}{environment}ExecStart={}\nNice=10\nIOSchedulingClass=best-effort\nIOSchedulingPriority=7\n",
         quote(schedule.profile.as_ref()),
         words.join(" "),
     )
@@ -51,9 +58,9 @@ pub fn timer(schedule: &Schedule) -> String {
     )
 }
 
-/// One word, safe from splitting and from the expansion of specifiers and variables.
+/// One word, safe from splitting and from the expansion of specifiers.
 fn quote(word: &OsStr) -> String {
     // systemd reads the same C escapes that names are shown with.
     let escaped = backup::text::escape(word.as_encoded_bytes());
-    format!("\"{}\"", escaped.replace('"', "\\\"").replace('%', "%%").replace('$', "$$"))
+    format!("\"{}\"", escaped.replace('"', "\\\"").replace('%', "%%"))
 }
