@@ -127,7 +127,7 @@ impl Planner<'_> {
                 let none = Regions::default();
                 let body = earlier.as_deref().map_or(Body::Content(&none), Body::SameAs);
                 self.push(Piece::Head(path.to_vec(), write::head(path, entry, body)))?;
-                self.batch.work.bytes += if entry.is_file() { entry.size() } else { 0 };
+                self.count_bytes(if entry.is_file() { entry.size() } else { 0 });
             }
         }
         *(if entry.is_folder() { &mut self.report.folders } else { &mut self.report.files }) += 1;
@@ -154,9 +154,14 @@ impl Planner<'_> {
                 Some(id) => Piece::Chunk(id, span.length),
                 None => Piece::Zeros(regions.stored_within(start..start + span.length)),
             })?;
-            self.batch.work.bytes += span.length;
+            self.count_bytes(span.length);
         }
         self.push(Piece::Zeros(write::padding(regions.stored())))
+    }
+
+    /// Holes and further names take no room in a batch, so their sum has no bound.
+    fn count_bytes(&mut self, bytes: u64) {
+        self.batch.work.bytes = self.batch.work.bytes.saturating_add(bytes);
     }
 
     fn push(&mut self, piece: Piece) -> Result<()> {

@@ -6,8 +6,9 @@ use std::os::unix::fs::MetadataExt;
 use backup::ErrorKind;
 use tempfile::TempDir;
 
+use super::handmade::Archive;
 use super::samples::{self, SPARSE_SIZE};
-use super::{export, run, tar};
+use super::{export, import, run, tar};
 use crate::support::{World, noise, tree};
 
 fn unpack(archive: &[u8], flags: &[&str]) -> TempDir {
@@ -50,6 +51,16 @@ fn a_part_is_exported_under_its_own_name() {
         assert_eq!(fs::read_dir(target.path()).unwrap().count(), 1);
         assert_eq!(fs::read(target.path().join(unpacked)).unwrap(), noise(2, 300_000));
     }
+}
+
+#[test]
+fn files_whose_sizes_add_up_to_more_than_64_bits_are_exported() {
+    let (world, size) = (World::new(), format!("GNU.sparse.size={}", i64::MAX));
+    let add = |archive: Archive, name| archive.pax(b'x', &[&size, "GNU.sparse.map=0,4"]).file(name, "data");
+    let archive = ["a", "b", "c"].into_iter().fold(Archive::default(), add).hard_link("d", "a").end();
+    let exported = export(&world, &import(&world, &archive).unwrap().snapshot, "");
+    let totals = import(&world, &exported).unwrap().snapshot.totals;
+    assert_eq!((totals.files, totals.bytes), (4, u64::MAX));
 }
 
 #[test]
