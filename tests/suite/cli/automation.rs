@@ -49,6 +49,19 @@ fn a_failed_snapshot_leads_to_no_prune_and_shows_in_status_until_the_next_succes
 }
 
 #[test]
+fn a_source_that_has_become_empty_stops_every_run_until_one_is_forced() {
+    let home = with_profile("keep-last = 1\n");
+    home.ok("run p");
+    fs::remove_dir_all(home.path("data")).unwrap();
+    fs::create_dir(home.path("data")).unwrap();
+    home.fails(1, "run p").says("--force");
+    assert_eq!(home.listed("files"), [2]);
+    home.ok("run p --force");
+    home.ok("run p");
+    assert_eq!(home.listed("files"), [0]);
+}
+
+#[test]
 fn a_failed_before_hook_stops_the_snapshot_but_not_the_cleaning_up() {
     let home = with_profile("before = ['exit 7', 'touch second']\n");
     home.ok("init");

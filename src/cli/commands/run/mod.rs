@@ -38,6 +38,9 @@ pub struct Args {
     /// The profile [default: the one in force, or else the top of the file]
     #[arg(value_name = "PROFILE")]
     name: Option<String>,
+    /// Read every file again, and accept a source that has become empty
+    #[arg(short, long)]
+    force: bool,
     /// Show what the snapshot and the prune would do, and start no hook
     #[arg(short = 'n', long)]
     dry_run: bool,
@@ -46,6 +49,7 @@ pub struct Args {
 /// One run, and what has come of it so far.
 struct Run<'a> {
     context: &'a Context,
+    force: bool,
     dry_run: bool,
     snapshot: Option<Snapshot>,
     failure: Option<Failure>,
@@ -60,7 +64,7 @@ struct Failure {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let context = &context.with_profile(args.name.as_deref().or(context.profile.as_deref()))?;
     let (out, job) = (&context.out, Job::of(context)?);
-    let mut run = Run { context, dry_run: args.dry_run, snapshot: None, failure: None };
+    let mut run = Run { context, force: args.force, dry_run: args.dry_run, snapshot: None, failure: None };
     let (started, clock) = (Timestamp::now(), Instant::now());
     if args.dry_run {
         let taken = run.take_snapshot(&job);
@@ -94,7 +98,7 @@ impl Run<'_> {
         let take = || {
             // Read only now, since a hook may have written the lists or mounted the repository.
             let mut options = job.snapshot.options(&job.paths, &self.context.out)?;
-            options.dry_run = self.dry_run;
+            (options.force, options.dry_run) = (self.force, self.dry_run);
             let mut opener = self.context.opener()?;
             opener.options.append_only = job.snapshot.append_only;
             let repository = snapshot::open_or_create(&mut opener, &options, self.context)?;
