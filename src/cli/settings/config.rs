@@ -98,8 +98,8 @@ struct Reader<'a> {
 impl Reader<'_> {
     fn config(&self) -> Result<Config> {
         let mut top = DeTable::parse(self.text).map(Spanned::into_inner).map_err(|error| {
-            self.error_at(error.span().unwrap_or_default().start, error.message())
-                .with_hint("the file is TOML: write key = \"text\", key = [\"a\", \"b\"] or key = true")
+            let offset = error.span().unwrap_or_default().start;
+            self.error_at(offset, error.message()).with_hint(self.syntax_hint(offset))
         })?;
         let mut profiles = BTreeMap::new();
         if let Some(tables) = top.remove(PROFILES) {
@@ -183,9 +183,24 @@ impl Reader<'_> {
         }
     }
 
+    /// Text that was pasted from a page or a word processor has faults that are hard to see.
+    fn syntax_hint(&self, offset: usize) -> &'static str {
+        let line = self.text.lines().nth(self.lines_before(offset)).unwrap_or_default();
+        if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
+            "the line has a non-breaking or other special space; type an ordinary one"
+        } else if line.contains(['“', '”', '„', '‘', '’']) {
+            "the line has curly quotes; type straight ones"
+        } else {
+            "the file is TOML: write key = \"text\", key = [\"a\", \"b\"] or key = true"
+        }
+    }
+
+    fn lines_before(&self, offset: usize) -> usize {
+        self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+    }
+
     fn place(&self, offset: usize) -> String {
-        let line = 1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-        format!("{}, line {line}", escape_path(self.path))
+        format!("{}, line {}", escape_path(self.path), self.lines_before(offset) + 1)
     }
 
     fn error_at(&self, offset: usize, message: &str) -> Error {

@@ -68,3 +68,12 @@ fn a_missing_file_or_profile_stops_the_run() {
     home.fails(2, "list --config /dev/zero").says("longer than 1.00 MiB");
     assert!(!home.path(DEFAULT_REPO).exists());
 }
+
+#[test]
+fn pasted_characters_that_are_hard_to_see_are_named() {
+    let home = Sandbox::new();
+    for (line, cause) in [("repo\u{a0}= 'x'", "non-breaking"), ("repo = “x”", "curly quotes")] {
+        home.configure(format!("threads = 1\n{line}\n"));
+        home.fails(2, "list").says("line 2").says(cause);
+    }
+}
