@@ -1,6 +1,7 @@
 //! The live file system: walking it, reading it and writing to it, always through descriptors of folders.
 
 pub(crate) mod accounts;
+mod ahead;
 pub(crate) mod apply;
 pub(crate) mod describe;
 mod exclude;

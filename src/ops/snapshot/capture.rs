@@ -106,7 +106,7 @@ impl<'a> Capture<'a> {
         };
         let only_entry =
             previous.filter(|_| sources.top.children.len() == 1).and_then(|listing| self.only_entry(listing));
-        pipeline.run(|feed| self.feed_tree(feed, scan, previous, only_entry, streams))
+        pipeline.run(|feed| scan.ahead(|scan| self.feed_tree(feed, scan, previous, only_entry, streams)))
     }
 
     fn added(&self, path: &[u8], entry: &Entry, change: Change) {
@@ -127,13 +127,14 @@ impl<'a> Capture<'a> {
     fn feed_tree<'s>(
         &'s self,
         feed: &mut Feed<'s>,
-        mut scan: Scan,
+        scan: &mut dyn Iterator<Item = Found>,
         previous: Option<&Stream>,
         mut only_entry: Option<Entry>,
         streams: &mut [Box<dyn Read + Send>],
     ) -> Result<()> {
         let mut levels = vec![(None, Follower::new(self.store, previous))];
         let mut reader = Segmenter::new(self.chunker.cutter(), self.writer.block_size());
+        let mut cursor = Cursor::default();
         while let Some((found, (_, follower))) = scan.next().zip(levels.last_mut()) {
             let mut old_version = |name: &[u8]| Ok::<_, Error>(follower.find(name)?.or(only_entry.take()));
             match found {
@@ -162,14 +163,12 @@ impl<'a> Capture<'a> {
                 Found::Failed { name, error } => feed.step(Step::Missing { name, error })?,
                 Found::Other { name, spot, status } => {
                     let old = old_version(&name)?;
-                    let sink =
-                        Dispatcher { capture: self, feed, cursor: &mut scan.cursor, reader: &mut reader };
+                    let sink = Dispatcher { capture: self, feed, cursor: &mut cursor, reader: &mut reader };
                     self.feed_other(sink, name, spot, status, old)?;
                 }
                 Found::Stream { name, number } => {
                     let old = old_version(&name)?.filter(Entry::is_file);
-                    let sink =
-                        Dispatcher { capture: self, feed, cursor: &mut scan.cursor, reader: &mut reader };
+                    let sink = Dispatcher { capture: self, feed, cursor: &mut cursor, reader: &mut reader };
                     self.feed_stream(sink, name, &mut streams[number], old)?;
                 }
             }
