@@ -1,6 +1,6 @@
 //! The files under `keys/`: the master key, wrapped once for each password.
 
-use argon2::{Algorithm, Argon2, Params, Version};
+use argon2::{Algorithm, Argon2, Block, Params, Version};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -80,8 +80,12 @@ impl KeyFile {
         let params = Params::new(self.memory_kib, self.passes, self.lanes, Some(32))
             .map_err(|cause| Error::damaged(format!("a key file has impossible costs: {cause}")))?;
         let mut key = Secret::default();
+        // The crate would clear its memory on one thread first. This way each lane's thread faults in its own.
+        let mut memory = vec![0_u8; (params.block_count() + 1) * Block::SIZE];
+        // SAFETY: a block is an array of integers, for which zeros are valid.
+        let (_, blocks, _) = unsafe { memory.align_to_mut::<Block>() };
         Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
-            .hash_password_into(&password.0, &self.salt, &mut *key)
+            .hash_password_into_with_memory(&password.0, &self.salt, &mut *key, blocks)
             .map_err(|cause| Error::new(ErrorKind::Other, format!("cannot derive a key: {cause}")))?;
         Ok(Keys::new(key))
     }
