@@ -17,6 +17,7 @@ use crate::uncached::AlignedBytes;
 const BLOCK_SIZE: usize = 2 << 20;
 /// A pack is closed at this many chunks too, which bounds the memory that tiny chunks take.
 const PACK_ITEMS: usize = 24_000;
+const MAX_UPLOADERS: usize = 16;
 
 /// When to store a chunk as its difference from others.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -106,8 +107,9 @@ impl Writer {
             })
         };
         let vault = &store.vault;
-        let uploaders =
-            (0..(vault.threads / 4).max(2) + usize::from(vault.is_remote())).map(upload).collect();
+        // Each holds a pack. One connection is slower than a disk, so it keeps up with fewer cores.
+        let cores_each = if vault.is_remote() { 2 } else { 4 };
+        let uploaders = (0..(vault.threads / cores_each).clamp(2, MAX_UPLOADERS)).map(upload).collect();
         Self { shared, deltas, open: Default::default(), full: Some(full), uploaders }
     }
 
