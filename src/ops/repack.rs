@@ -4,6 +4,8 @@ use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use bytes::Bytes;
+
 use super::survey::{Survey, mark};
 use crate::error::{ErrorKind, Result};
 use crate::store::pack::{Kind, MAX_BASES};
@@ -91,16 +93,24 @@ impl Mover<'_> {
             return self.dissolve(place);
         }
         let (store, kind, id) = (&self.survey.store, place.pack.kind, place.id());
-        let content = match store.read_copy(place) {
+        let (content, stored, bases) = match self.read(place) {
             Err(error) if error.is_loss() => return self.lane.put_whole(kind, id, &store.read(id)?),
-            content => content?,
+            read => read?,
         };
         match place.is_delta() {
             false => self.lane.put_whole(kind, id, &content),
             // It moves when the first of those bases is reached.
             true if !self.part_bases(place)?.0.is_empty() => Ok(()),
-            true => self.lane.put_delta(kind, id, &store.stored(place)?, &self.read_bases(place.bases())?),
+            true => self.lane.put_delta(kind, id, &stored, &bases),
         }
+    }
+
+    /// A copy's content, and the stored bytes and the bases that were shown to make it.
+    fn read(&self, place: &Place) -> Result<(Bytes, Bytes, Vec<Base>)> {
+        let store = &self.survey.store;
+        let (bases, stored) = (self.read_bases(place.bases())?, store.stored(place)?);
+        let contents: Vec<_> = bases.iter().map(|(_, content)| content.clone()).collect();
+        Ok((store.assemble(place, stored.clone(), &contents)?, stored, bases))
     }
 
     /// Stores a base's deltas in its place: the newest whole, and the older ones against that.

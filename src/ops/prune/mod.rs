@@ -127,7 +127,9 @@ fn judge(records: &Records, options: &PruneOptions) -> Result<Vec<Verdict>> {
         return Err(Error::new(ErrorKind::Refused, format!("snapshot {pinned} is pinned"))
             .with_hint(format!("run `backup unpin {pinned}` first")));
     }
-    if let Some(unknown) = named.iter().find(|id| records.files_of(|found| found == ***id).is_empty()) {
+    let mut known: HashSet<_> = removed.iter().map(|snapshot| snapshot.id).collect();
+    known.extend(records.unreadable.iter().map(|record| record.id));
+    if let Some(unknown) = options.remove.iter().find(|id| !known.contains(id)) {
         return Err(Error::new(ErrorKind::NotFound, format!("there is no snapshot {}", unknown.short())));
     }
     let judged: Vec<_> = others.into_iter().filter(|snapshot| options.filter.matches(snapshot)).collect();

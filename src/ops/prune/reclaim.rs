@@ -237,9 +237,12 @@ impl Reclaimer<'_> {
         let parity = vault.list_parity()?;
         if !parity.is_empty() && self.announcement.peers()?.is_empty() {
             let packs: HashSet<_> = vault.list_packs()?.iter().map(|file| file.id).collect();
-            for file in parity.iter().filter(|file| !packs.contains(&file.id)) {
-                // A killed prune's removal of the pack must not be undone after this.
+            let orphans: Vec<_> = parity.iter().filter(|file| !packs.contains(&file.id)).collect();
+            if !orphans.is_empty() {
+                // A killed prune's removal of the packs must not be undone after this.
                 vault.storage.sync("packs")?;
+            }
+            for file in orphans {
                 vault.storage.remove(&file.id.parity_file())?;
                 // Its writer only slept.
                 if spared::exists(&*vault.storage, &file.id.file())? {
