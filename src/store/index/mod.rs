@@ -1,20 +1,25 @@
 //! The SQLite tables that say where each chunk is. They are never the authority, and may be thrown away.
 
+mod filter;
+mod place;
+#[cfg(test)]
+mod tests;
+mod tier;
+
 use std::path::Path;
 
 use rusqlite::{Connection, params};
+use tier::Tier;
 
+use super::PackId;
 use super::features::Features;
-use super::pack::{Extent, Form, Item, Kind, Slot, Trailer};
-use super::wire::{Fields, Put};
-use super::{ChunkId, PackId};
+use super::pack::{Form, Kind, Slot, Trailer};
 
 type Result<T> = rusqlite::Result<T>;
 
-const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/0001_index.sql")];
-/// Recent rows move to the large tables when there are this many.
-const MAX_RECENT: i64 = 200_000;
-const CHECKSUM: usize = 8;
+const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/0001_index.sql")];
+/// How many chunks each tier holds before they move on. The first fits SQLite's page cache.
+const CAPACITIES: [i64; 4] = [125_000, 1_250_000, 12_500_000, i64::MAX];
 
 /// Where the tables are kept.
 #[derive(Clone, Copy)]
@@ -38,7 +43,9 @@ pub(super) struct PackRow {
 
 pub(super) struct Index {
     db: Connection,
-    keeps_features: bool,
+    /// Whether it serves to store new chunks, which takes features and filters.
+    serves_writers: bool,
+    tiers: Vec<Tier>,
     /// Rows that wait in the unsorted tables, while packs are added in bulk.
     staged: Option<i64>,
 }
@@ -50,53 +57,13 @@ pub(crate) fn scratch_database() -> Result<Connection> {
     Ok(db)
 }
 
-fn checksum(pack: PackId, prefix: i64, slot: u32, place: &[u8]) -> [u8; CHECKSUM] {
-    let mut hasher = blake3::Hasher::new_keyed(&pack.0);
-    let hash = hasher.update(&prefix.to_le_bytes()).update(&slot.to_le_bytes()).update(place).finalize();
-    std::array::from_fn(|index| hash.as_bytes()[index])
-}
-
-fn encode_place(pack: PackId, slot: &Slot, place: &mut Vec<u8>) {
-    place.clear();
-    place.extend(&slot.item.id.0[8..]);
-    for number in [slot.block.offset, slot.block.length, slot.start, slot.share, slot.item.stored] {
-        place.put_number(number.into());
-    }
-    match slot.item.form {
-        Form::Whole(_) => Form::Whole(None).encode(place),
-        ref delta => delta.encode(place),
-    }
-    place.extend(checksum(pack, i64::from_be_bytes(slot.item.id.prefix()), slot.number, place));
-}
-
-fn decode_place(pack: PackId, prefix: i64, number: u32, place: &[u8]) -> Option<Slot> {
-    let (place, claimed) = place.split_last_chunk()?;
-    let mut fields = Fields::new(place, "index row");
-    let mut decode = || {
-        fields.require(checksum(pack, prefix, number, place) == *claimed)?;
-        let mut id = ChunkId([0; 32]);
-        id.0[..8].copy_from_slice(&prefix.to_be_bytes());
-        id.0[8..].copy_from_slice(fields.take(24)?);
-        let block = Extent { offset: fields.small()?, length: fields.small()? };
-        let (start, share, stored) = (fields.small()?, fields.small()?, fields.small()?);
-        Ok::<_, crate::Error>(Slot {
-            number,
-            block,
-            start,
-            share,
-            item: Item { id, stored, form: Form::decode(&mut fields)? },
-        })
-    };
-    decode().ok()
-}
-
 fn corrupt() -> rusqlite::Error {
     rusqlite::Error::SqliteFailure(rusqlite::ffi::Error::new(rusqlite::ffi::SQLITE_CORRUPT), None)
 }
 
 impl Index {
     /// Opens the tables, with a transaction that lasts until [`commit`](Self::commit).
-    pub fn open(home: Home, keeps_features: bool) -> Result<Self> {
+    pub fn open(home: Home, serves_writers: bool) -> Result<Self> {
         let (db, settings) = match home {
             // Nothing is synced: what a power cut garbles fails its checksum, and is rebuilt.
             Home::File(path) => {
@@ -116,7 +83,10 @@ impl Index {
             pending.iter().try_for_each(|migration| db.execute_batch(migration))?;
             db.pragma_update(None, "user_version", MIGRATIONS.len() as u32)?;
         }
-        Ok(Self { db, keeps_features, staged: None })
+        db.set_prepared_statement_cache_capacity(32);
+        let tiers =
+            CAPACITIES.into_iter().enumerate().map(|(number, capacity)| Tier::open(&db, number, capacity));
+        Ok(Self { tiers: tiers.collect::<Result<_>>()?, db, serves_writers, staged: None })
     }
 
     pub fn commit(&self) -> Result<()> {
@@ -139,15 +109,10 @@ impl Index {
     }
 
     /// Drops the rows of forgotten packs, once they are many.
-    pub fn sweep(&self) -> Result<()> {
+    pub fn sweep(&mut self) -> Result<()> {
         let due = "SELECT dead > 0 AND dead > (SELECT total(count) / 2 FROM packs) FROM tallies";
         if self.db.query_row(due, [], |row| row.get(0))? {
-            for table in ["chunks", "recent_chunks", "features", "recent_features"] {
-                self.db.execute(
-                    &format!("DELETE FROM {table} WHERE pack NOT IN (SELECT number FROM packs)"),
-                    [],
-                )?;
-            }
+            self.tiers.iter_mut().try_for_each(|tier| tier.sweep(&self.db))?;
             self.db.execute("UPDATE tallies SET dead = 0", [])?;
         }
         Ok(())
@@ -157,30 +122,28 @@ impl Index {
     pub fn begin_bulk(&mut self) -> Result<()> {
         self.staged = Some(0);
         self.db.execute_batch(
-            "CREATE TEMP TABLE staged_chunks (prefix, pack, slot, place);
-             CREATE TEMP TABLE staged_features (feature, pack, prefix)",
+            "CREATE TEMP TABLE chunks_staged (prefix, pack, slot, place);
+             CREATE TEMP TABLE features_staged (feature, pack, prefix)",
         )
     }
 
     pub fn end_bulk(&mut self) -> Result<()> {
         let staged = self.staged.take().unwrap_or(0);
-        let tier = if staged > MAX_RECENT / 4 { "" } else { "recent_" };
-        self.db.execute_batch(&format!(
-            "INSERT INTO {tier}chunks SELECT * FROM staged_chunks ORDER BY 1, 2, 3;
-             INSERT OR IGNORE INTO {tier}features SELECT * FROM staged_features ORDER BY 1, 2;
-             DROP TABLE staged_chunks; DROP TABLE staged_features"
-        ))?;
-        self.note_recent(if tier.is_empty() { 0 } else { staged })
+        let number = self.tiers.iter().take_while(|tier| staged > tier.capacity).count();
+        self.tiers[number].take_from(&self.db, "staged")?;
+        self.db.execute_batch("DROP TABLE chunks_staged; DROP TABLE features_staged")?;
+        self.settle(number)
     }
 
-    fn note_recent(&self, added: i64) -> Result<()> {
-        let update = "UPDATE tallies SET recent = recent + ? RETURNING recent";
-        if self.db.query_row(update, [added], |row| row.get::<_, i64>(0))? > MAX_RECENT {
-            self.db.execute_batch(
-                "INSERT INTO chunks SELECT * FROM recent_chunks; DELETE FROM recent_chunks;
-                 INSERT OR IGNORE INTO features SELECT * FROM recent_features; DELETE FROM recent_features;
-                 UPDATE tallies SET recent = 0",
-            )?;
+    /// Moves the rows of a tier that has grown on, as far as they must go.
+    fn settle(&mut self, mut number: usize) -> Result<()> {
+        while self.tiers[number].is_full() {
+            self.tiers[number + 1].take_from(&self.db, number)?;
+            self.tiers[number].clear(&self.db)?;
+            number += 1;
+        }
+        if number > 0 && self.serves_writers {
+            self.tiers[number].build_filters(&self.db)?;
             self.commit()?;
         }
         Ok(())
@@ -192,25 +155,26 @@ impl Index {
             .prepare_cached("INSERT INTO packs (id, size, kind, count) VALUES (?, ?, ?, ?)")?
             .execute(params![id.0, size as i64, kind as u8, count])?;
         let number = self.db.last_insert_rowid();
-        let tier = if self.staged.is_some() { "staged" } else { "recent" };
-        let mut chunks = self.db.prepare_cached(&format!("INSERT INTO {tier}_chunks VALUES (?, ?, ?, ?)"))?;
+        let tier = if self.staged.is_some() { "staged" } else { "0" };
+        let mut chunks = self.db.prepare_cached(&format!("INSERT INTO chunks_{tier} VALUES (?, ?, ?, ?)"))?;
         let mut features =
-            self.db.prepare_cached(&format!("INSERT OR IGNORE INTO {tier}_features VALUES (?, ?, ?)"))?;
+            self.db.prepare_cached(&format!("INSERT OR IGNORE INTO features_{tier} VALUES (?, ?, ?)"))?;
         let mut place = Vec::new();
         for slot in trailer.into_slots() {
             let prefix = i64::from_be_bytes(slot.item.id.prefix());
-            encode_place(id, &slot, &mut place);
+            place::encode(id, &slot, &mut place);
             chunks.execute(params![prefix, number, slot.number, place])?;
-            if let (Form::Whole(Some(found)), true) = (&slot.item.form, self.keeps_features) {
+            if let (Form::Whole(Some(found)), true) = (&slot.item.form, self.serves_writers) {
                 found
                     .numbers()
                     .iter()
                     .try_for_each(|&feature| features.execute([feature, number, prefix]).map(drop))?;
             }
         }
+        drop((chunks, features));
         match &mut self.staged {
             Some(staged) => *staged += i64::from(count),
-            None => self.note_recent(count.into())?,
+            None => self.tiers[0].grow(&self.db, count.into()).and_then(|()| self.settle(0))?,
         }
         Ok(PackRow { number, id, size, kind, count })
     }
@@ -223,35 +187,26 @@ impl Index {
         mut found: impl FnMut(P, Slot),
     ) -> Result<()> {
         let prefix = i64::from_be_bytes(prefix);
-        let mut query = self.db.prepare_cached(
-            "SELECT pack, slot, place FROM chunks WHERE prefix = ?1
-             UNION ALL SELECT pack, slot, place FROM recent_chunks WHERE prefix = ?1",
-        )?;
-        let mut rows = query.query([prefix])?;
-        while let Some(row) = rows.next()? {
-            if let Some((id, pack)) = pack(row.get(0)?) {
-                let place = row.get_ref(2)?.as_blob().map_err(|_| corrupt())?;
-                found(pack, decode_place(id, prefix, row.get(1)?, place).ok_or_else(corrupt)?);
-            }
+        for tier in &self.tiers {
+            tier.copies(&self.db, prefix, |number, slot, place| {
+                if let Some((id, pack)) = pack(number) {
+                    found(pack, place::decode(id, prefix, slot, place).ok_or_else(corrupt)?);
+                }
+                Ok(())
+            })?;
         }
         Ok(())
     }
 
     /// For each feature, the id prefix of a chunk that shares it, from the newest pack that `wanted` takes.
     pub fn resembling(&self, features: Features, wanted: impl Fn(i64) -> bool) -> Result<Vec<[u8; 8]>> {
-        let mut query = self.db.prepare_cached(
-            "SELECT pack, prefix FROM features WHERE feature = ?1
-             UNION ALL SELECT pack, prefix FROM recent_features WHERE feature = ?1 ORDER BY 1 DESC LIMIT 16",
-        )?;
         let mut prefixes = Vec::new();
         for feature in features.numbers() {
-            let mut rows = query.query([feature])?;
-            while let Some(row) = rows.next()? {
-                if wanted(row.get(0)?) {
-                    prefixes.push(row.get::<_, i64>(1)?.to_be_bytes());
-                    break;
-                }
+            let mut newest = None;
+            for tier in &self.tiers {
+                newest = newest.max(tier.sharing(&self.db, feature, &wanted)?);
             }
+            prefixes.extend(newest.map(|(_, prefix)| prefix.to_be_bytes()));
         }
         prefixes.dedup();
         Ok(prefixes)

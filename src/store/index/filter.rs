@@ -1,0 +1,104 @@
+//! A Bloom filter that is kept in the index, in parts that each cover a range of keys.
+//!
+//! So it is built in one pass over its table, and a run reads only the parts that it asks about.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+
+use rusqlite::{Connection, params};
+
+use super::{Result, corrupt};
+
+/// Four parts fill a page of SQLite's. With a byte a key and five probes, 2% of absent keys pass.
+const PART: usize = 1000;
+const PROBES: u32 = 5;
+const CHECKSUM: usize = 8;
+/// How many parts of one filter stay in memory. Any more are read each time.
+const MAX_HELD: usize = 10_000;
+
+type Bits = [u8; PART];
+
+pub(super) struct Filter {
+    /// The row of its first part.
+    first: i64,
+    parts: u32,
+    held: RefCell<HashMap<u32, Box<Bits>>>,
+}
+
+/// The bytes of its part that a key has a bit in, each with that bit.
+fn probes(key: u64) -> impl Iterator<Item = (usize, u8)> {
+    // The keys of one part begin alike, and may end in zeros.
+    let mixed = (key ^ key >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let (start, step) = ((mixed >> 32) as u32, (mixed >> 8) as u32);
+    (0..PROBES).map(move |probe| {
+        let bit = (u64::from(start.wrapping_add(probe.wrapping_mul(step))) * 8 * PART as u64) >> 32;
+        (bit as usize / 8, 1 << (bit % 8))
+    })
+}
+
+impl Filter {
+    /// The filter with this number, for about `keys` keys. One for none lets every key pass.
+    pub fn new(number: usize, keys: i64) -> Self {
+        let parts = keys.unsigned_abs().div_ceil(PART as u64).try_into().unwrap_or(u32::MAX);
+        Self { first: (number as i64) << 32, parts, held: RefCell::default() }
+    }
+
+    fn part_of(&self, key: u64) -> u32 {
+        ((u128::from(key) * u128::from(self.parts)) >> 64) as u32
+    }
+
+    fn row(&self, part: u32) -> i64 {
+        self.first + i64::from(part)
+    }
+
+    fn checksum(&self, part: u32, bits: &Bits) -> [u8; CHECKSUM] {
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&self.row(part).to_le_bytes()).update(&self.parts.to_le_bytes()).update(bits);
+        *hasher.finalize().as_bytes().first_chunk().expect("a hash is longer")
+    }
+
+    pub fn delete(&self, db: &Connection) -> Result<()> {
+        db.execute("DELETE FROM filters WHERE part BETWEEN ? AND ?", [self.first, self.row(u32::MAX)])
+            .map(drop)
+    }
+
+    /// Stores the filter of `keys`, which come in rising order.
+    pub fn build(&self, db: &Connection, keys: impl Iterator<Item = Result<u64>>) -> Result<()> {
+        let (mut keys, mut insert) = (keys.peekable(), db.prepare("REPLACE INTO filters VALUES (?, ?)")?);
+        for part in 0..self.parts {
+            let mut bits = [0; PART];
+            while let Some(key) =
+                keys.next_if(|key| key.as_ref().map_or(true, |&key| self.part_of(key) == part))
+            {
+                probes(key?).for_each(|(byte, bit)| bits[byte] |= bit);
+            }
+            insert.execute(params![self.row(part), [&bits[..], &self.checksum(part, &bits)].concat()])?;
+        }
+        // A key that was left over is out of order.
+        if keys.next().is_none() { Ok(()) } else { Err(corrupt()) }
+    }
+
+    fn read(&self, db: &Connection, part: u32) -> Result<Bits> {
+        db.prepare_cached("SELECT bits FROM filters WHERE part = ?")?.query_row([self.row(part)], |row| {
+            let stored = row.get_ref(0)?.as_blob().ok().and_then(<[u8]>::split_first_chunk);
+            let sound = stored.filter(|(bits, claimed)| self.checksum(part, bits) == **claimed);
+            sound.map(|(bits, _)| *bits).ok_or_else(corrupt)
+        })
+    }
+
+    pub fn may_hold(&self, db: &Connection, key: u64) -> Result<bool> {
+        if self.parts == 0 {
+            return Ok(true);
+        }
+        let (part, mut held) = (self.part_of(key), self.held.borrow_mut());
+        let has_key = |bits: &Bits| probes(key).all(|(byte, bit)| bits[byte] & bit != 0);
+        if let Some(bits) = held.get(&part) {
+            return Ok(has_key(bits));
+        }
+        let bits = self.read(db, part)?;
+        if held.len() < MAX_HELD {
+            held.insert(part, Box::new(bits));
+        }
+        Ok(has_key(&bits))
+    }
+}
