@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::examine::{Health, examine};
+use super::examine::{Health, examine_all};
 use super::survey::{Hurt, Survey};
 use crate::Repository;
 use crate::error::{Error, ErrorKind, Result};
@@ -179,25 +179,6 @@ fn due(
     });
     packs.sort_by_key(|pack| pack.modified);
     Ok(packs)
-}
-
-/// Examines packs on several threads.
-pub(super) fn examine_all(
-    store: &Store,
-    packs: &[PackFile],
-    found: impl Fn(PackId, Health) -> Result<()> + Sync,
-) -> Result<()> {
-    let vault = &store.vault;
-    if !packs.is_empty() {
-        vault.observer.stage("Reading packs", packs.len() as u64, packs.iter().map(|pack| pack.size).sum());
-    }
-    // Each holds a whole pack in memory.
-    crate::parallel::for_each(vault.readers().min(vault.threads.max(3)), packs, |pack| {
-        vault.observer.check_cancelled()?;
-        found(pack.id, examine(store, pack.id)?)?;
-        vault.observer.advance(1, pack.size);
-        Ok(())
-    })
 }
 
 /// Surveys every snapshot. One whose file cannot be read is hurt at its top.

@@ -1,11 +1,19 @@
-//! Reads a pack in full, and checks every byte and every chunk of it.
+//! Reads packs in full, and checks every byte and every chunk of them.
+
+use std::collections::HashMap;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 
 use crate::error::{Error, ErrorKind, Result};
+use crate::parallel;
 use crate::store::keys::Purpose;
 use crate::store::pack::Trailer;
-use crate::store::{PackId, Place, Store, block, parity};
+use crate::store::{PackFile, PackId, Place, Store, block, parity};
+
+/// How much memory the deltas that wait for their bases may take, and what each takes beside its own bytes.
+const WAITING_BYTES: usize = 16 << 20;
+const DELTA_WEIGHT: usize = 320;
 
 pub(super) enum Health {
     Sound,
@@ -19,58 +27,145 @@ pub(super) enum Health {
     Damaged(Error),
 }
 
-pub(super) fn examine(store: &Store, id: PackId) -> Result<Health> {
+/// Examines packs on several threads, and tells `found` of each once.
+pub(super) fn examine_all(
+    store: &Store,
+    packs: &[PackFile],
+    found: impl Fn(PackId, Health) -> Result<()> + Sync,
+) -> Result<()> {
     let vault = &store.vault;
-    let file = match vault.read_pack(id) {
-        Err(error) if error.is(ErrorKind::NotFound) => return Ok(Health::Gone),
-        file => file?,
-    };
-    let is_intact = PackId::of(&file) == id;
-    let mended = if is_intact { None } else { vault.mend(id, &file)? };
-    if !is_intact && mended.is_none() {
-        store.condemn(id);
+    if !packs.is_empty() {
+        vault.observer.stage("Reading packs", packs.len() as u64, packs.iter().map(|pack| pack.size).sum());
     }
-    let lost = check_chunks(store, id, mended.as_ref().unwrap_or(&file))?;
-    let problem = match (lost, mended) {
-        (Some(0), Some(mended)) => return Ok(Health::Mendable(mended)),
-        (Some(0), None) if is_intact => {
-            let is_protected = vault.config.parity == 0
-                || vault.read_parity(id)? == Some(parity::encode(&file, vault.config.parity)?);
-            return Ok(if is_protected { Health::Sound } else { Health::BadParity(file) });
-        }
-        (Some(0), None) => "it is not the file that was written under this name".to_owned(),
-        (Some(lost), _) => format!("{lost} of its chunks cannot be read"),
-        (None, _) => "its trailer cannot be read".to_owned(),
-    };
-    store.condemn(id);
-    Ok(Health::Damaged(Error::damaged(problem)))
+    let examiner = Examiner { store, waiting: Mutex::default(), undecided: Mutex::default() };
+    // Each holds a whole pack in memory.
+    parallel::for_each(vault.readers().min(vault.threads.max(3)), packs, |pack| {
+        vault.observer.check_cancelled()?;
+        examiner.examine(pack.id)?.map_or(Ok(()), |health| found(pack.id, health))?;
+        vault.observer.advance(1, pack.size);
+        Ok(())
+    })?;
+    examiner.apply(std::mem::take(&mut examiner.waiting.lock().0))?;
+    examiner.undecided.into_inner().into_iter().try_for_each(|(id, lost)| {
+        found(id, if lost == 0 { Health::Sound } else { condemn(store, id, unreadable(lost)) })
+    })
 }
 
-/// How many of a pack's chunks are lost, or `None` if its trailer is.
-fn check_chunks(store: &Store, id: PackId, file: &[u8]) -> Result<Option<usize>> {
-    let (Some(pack), Ok(trailer)) = (store.pack(id), Trailer::of_file(&store.vault.keys, file)) else {
-        return Ok(None);
-    };
-    let places: Vec<_> =
-        trailer.into_slots().into_iter().map(|slot| Place { pack: pack.clone(), slot }).collect();
-    let mut lost = 0;
-    for places in places.chunk_by(|a, b| a.slot.block == b.slot.block) {
-        let extent = places[0].slot.block;
-        let record = file[extent.offset as usize..][..extent.length as usize].to_vec();
-        let block = block::decode(&store.vault.keys, Purpose::Block, record);
-        for place in places {
-            store.vault.observer.check_cancelled()?;
-            if !block.as_ref().map_or(Ok(false), |block| is_readable(store, place, block))? {
-                store.note_unsound(place);
-                lost += 1;
+fn unreadable(lost: usize) -> String {
+    format!("{lost} of its chunks cannot be read")
+}
+
+fn condemn(store: &Store, id: PackId, problem: impl Into<String>) -> Health {
+    store.condemn(id);
+    Health::Damaged(Error::damaged(problem.into()))
+}
+
+/// A copy, and its bytes as they are stored.
+type Stored = (Place, Bytes);
+
+struct Examiner<'a> {
+    store: &'a Store,
+    /// Deltas not yet applied, and their weight. Those of many snapshots have the same bases, so applying them
+    /// pack by pack would read the bases once for each snapshot.
+    waiting: Mutex<(Vec<Stored>, usize)>,
+    /// The packs that are sound if their deltas are, with how many of those have failed.
+    undecided: Mutex<HashMap<PackId, usize>>,
+}
+
+impl Examiner<'_> {
+    /// Gives nothing if the pack is [`undecided`](Self::undecided).
+    fn examine(&self, id: PackId) -> Result<Option<Health>> {
+        let (store, vault) = (self.store, &self.store.vault);
+        let file = match vault.read_pack(id) {
+            Err(error) if error.is(ErrorKind::NotFound) => return Ok(Some(Health::Gone)),
+            file => file?,
+        };
+        let is_intact = PackId::of(&file) == id;
+        let mended = if is_intact { None } else { vault.mend(id, &file)? };
+        if !is_intact && mended.is_none() {
+            store.condemn(id);
+        }
+        let seems_sound = is_intact
+            && (vault.config.parity == 0
+                || vault.read_parity(id)? == Some(parity::encode(&file, vault.config.parity)?));
+        let lost = self.check_chunks(id, mended.as_ref().unwrap_or(&file), seems_sound)?;
+        if let Some(failed) = self.undecided.lock().get_mut(&id) {
+            *failed += lost.unwrap_or(0);
+            return Ok(None);
+        }
+        Ok(Some(match (lost, mended) {
+            (Some(0), Some(mended)) => Health::Mendable(mended),
+            (Some(0), None) if seems_sound => Health::Sound,
+            (Some(0), None) if is_intact => Health::BadParity(file),
+            (Some(0), None) => condemn(store, id, "it is not the file that was written under this name"),
+            (Some(lost), _) => condemn(store, id, unreadable(lost)),
+            (None, _) => condemn(store, id, "its trailer cannot be read"),
+        }))
+    }
+
+    /// How many of a pack's chunks are lost, or `None` if its trailer is.
+    fn check_chunks(&self, id: PackId, file: &[u8], deltas_can_wait: bool) -> Result<Option<usize>> {
+        let store = self.store;
+        let (Some(pack), Ok(trailer)) = (store.pack(id), Trailer::of_file(&store.vault.keys, file)) else {
+            return Ok(None);
+        };
+        let places: Vec<_> =
+            trailer.into_slots().into_iter().map(|slot| Place { pack: pack.clone(), slot }).collect();
+        let mut lost = 0;
+        for places in places.chunk_by(|a, b| a.slot.block == b.slot.block) {
+            let extent = places[0].slot.block;
+            let record = file[extent.offset as usize..][..extent.length as usize].to_vec();
+            let block = block::decode(&store.vault.keys, Purpose::Block, record);
+            for place in places {
+                store.vault.observer.check_cancelled()?;
+                match block.as_ref().ok().and_then(|block| store.cut_from(block, place).ok()) {
+                    Some(stored) if deltas_can_wait && place.is_delta() => self.defer(place, &stored)?,
+                    Some(stored) if is_readable(store, place, &stored)? => {}
+                    _ => {
+                        store.note_unsound(place);
+                        lost += 1;
+                    }
+                }
             }
         }
+        Ok(Some(lost))
     }
-    Ok(Some(lost))
+
+    fn defer(&self, place: &Place, stored: &[u8]) -> Result<()> {
+        self.undecided.lock().entry(place.pack.id).or_default();
+        // The other threads wait while a batch is applied, which bounds the memory.
+        let (deltas, weight) = &mut *self.waiting.lock();
+        deltas.push((place.clone(), Bytes::copy_from_slice(stored)));
+        *weight += DELTA_WEIGHT + stored.len();
+        if *weight >= WAITING_BYTES {
+            *weight = 0;
+            self.apply(std::mem::take(deltas))?;
+        }
+        Ok(())
+    }
+
+    /// Applies deltas in the order in which their first bases are stored, so that each block is read once.
+    fn apply(&self, deltas: Vec<Stored>) -> Result<()> {
+        let (store, mut order) = (self.store, Vec::with_capacity(deltas.len()));
+        for (index, (delta, _)) in deltas.iter().enumerate() {
+            let base = store.places(delta.bases()[0])?.into_iter().find(|base| !base.is_delta());
+            order.push((base.map(|base| (base.pack.modified, base.pack.id, base.slot.block.offset)), index));
+        }
+        order.sort_unstable();
+        parallel::for_each(store.vault.readers(), order.chunk_by(|a, b| a.0 == b.0), |group| {
+            for (delta, stored) in group.iter().map(|(_, index)| &deltas[*index]) {
+                store.vault.observer.check_cancelled()?;
+                if !is_readable(store, delta, stored)? {
+                    *self.undecided.lock().entry(delta.pack.id).or_default() += 1;
+                }
+            }
+            Ok(())
+        })
+    }
 }
 
 /// A delta whose base is lost is not at fault itself. If a snapshot needs it, the survey says so.
-fn is_readable(store: &Store, place: &Place, block: &Bytes) -> Result<bool> {
+fn is_readable(store: &Store, place: &Place, stored: &Bytes) -> Result<bool> {
     let mut bases = Vec::new();
     for &base in place.bases() {
         if store.places(base)?.iter().all(Place::is_delta) {
@@ -81,5 +176,5 @@ fn is_readable(store: &Store, place: &Place, block: &Bytes) -> Result<bool> {
             base => bases.push(base?),
         }
     }
-    Ok(store.cut_from(block, place).and_then(|stored| store.assemble(place, stored, &bases)).is_ok())
+    Ok(store.assemble(place, stored.clone(), &bases).is_ok())
 }

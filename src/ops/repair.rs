@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use parking_lot::Mutex;
 
-use super::check::{are_rivals, examine_all, is_missing, read_both, small_files, survey_all, vanished_packs};
-use super::examine::Health;
+use super::check::{are_rivals, is_missing, read_both, small_files, survey_all, vanished_packs};
+use super::examine::{Health, examine_all};
 use super::fetch::Search;
 use super::prune::Reclaimer;
 use super::repack::rescue;

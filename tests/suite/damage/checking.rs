@@ -5,7 +5,7 @@ use std::fs;
 use std::sync::Arc;
 
 use backup::storage::{Distance, LocalStorage, Storage};
-use backup::{CheckOptions, CheckReport};
+use backup::{CheckOptions, CheckReport, InitOptions};
 
 use super::disk::Disk;
 use super::scene::Scene;
@@ -109,4 +109,23 @@ fn stray_files_are_ignored_and_kept_and_empty_folders_are_not_needed() {
     assert_eq!(world.repository.snapshots().unwrap().snapshots, [second]);
     assert!(strays.iter().all(|stray: &std::path::PathBuf| stray.exists()));
     assert_eq!(*world.listener.warnings.lock().unwrap(), [""; 0]);
+}
+
+#[test]
+fn the_bases_of_many_snapshots_deltas_are_read_once() {
+    let mut settings = InitOptions::default();
+    settings.compression = 0;
+    let (world, disk) = Disk::world(Distance::Local, &settings, |options| options.threads = 1);
+    // More than the block cache holds.
+    let mut content = noise(1, 24 << 20);
+    for version in 0..5 {
+        content.iter_mut().step_by(500_000).for_each(|byte| *byte = version);
+        world.write("file", &content);
+        world.snapshot();
+    }
+    let stored = world.size_of("packs") as usize;
+    disk.traffic();
+    assert!(check(&world, 100.0).is_sound());
+    let read = disk.traffic().bytes_read();
+    assert!(stored < 25 << 20 && read < stored * 5 / 2, "{read} of {stored}");
 }
