@@ -2,13 +2,13 @@
 //!
 //! The versions are read once, into a scratch repository. From there all chunkers take turns at cutting them,
 //! against the clock. Then each in turn fills a scratch repository of its own, with the code that takes
-//! snapshots, so the space reported is what was written. Neither memory nor temporary space grows with the
-//! number of chunkers.
+//! snapshots, so the space reported is what was written. Temporary space does not grow with the number of chunkers.
 
 mod clock;
 mod content;
 mod cutting;
 mod intake;
+mod memory;
 mod replay;
 mod scratch;
 
@@ -152,6 +152,7 @@ pub fn compare(versions: Versions, options: &CompareOptions) -> Result<Compariso
 
     let spool = Scratch::new(options, intake::COMPRESSION)?;
     let (source, missing) = intake::take_in(versions, &spool, options)?;
+    memory::release_freed();
     let cuts = cutting::measure(&source, &options.chunkers, spool.vault.threads, &*options.observer)?;
 
     options.observer.stage("Storing", 0, source.bytes().saturating_mul(cuts.len() as u64));
@@ -179,6 +180,7 @@ fn try_chunker(
         if deltas == DeltaMode::Never || number + 1 == source.roots.len() {
             scratch.stop_keeping_content();
         }
+        memory::release_freed();
         versions.push(replay.store_next()?);
     }
     let content_packs = replay.store.packs().into_iter().filter(|pack| pack.kind == Kind::Data);
