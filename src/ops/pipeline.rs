@@ -72,7 +72,48 @@ pub(crate) enum Step {
 pub(crate) struct Worker<'a> {
     pub lane: Lane<'a>,
     pub cursor: Cursor,
-    pub reader: Option<(Segmenter, Segment)>,
+    reader: Option<(Segmenter, Segment)>,
+}
+
+impl Worker<'_> {
+    /// Cuts and stores all of `input` on this thread. `stored` hears of each segment's spans, and `segmenter` is
+    /// called for the worker's first file only. The inner error is the input's.
+    pub fn store(
+        &mut self,
+        input: &mut dyn Input,
+        segmenter: impl FnOnce() -> Segmenter,
+        lineage: &Lineage,
+        mut stored: impl FnMut(&mut Lane, Vec<Span>) -> Result<()>,
+    ) -> Result<io::Result<()>> {
+        let (segmenter, segment) = self.reader.get_or_insert_with(|| (segmenter(), Segment::default()));
+        segmenter.reset();
+        loop {
+            match segmenter.fill(input, segment) {
+                Ok(true) => self.lane.store().vault.observer.check_cancelled()?,
+                ended => return Ok(ended.map(drop)),
+            }
+            let spans = lineage.store_segment(&mut self.lane, segment)?;
+            stored(&mut self.lane, spans)?;
+        }
+    }
+
+    /// Like [`store`](Self::store), but gives the stream, and counts its bytes as progress.
+    pub fn store_stream(
+        &mut self,
+        input: &mut dyn Input,
+        segmenter: impl FnOnce() -> Segmenter,
+        lineage: &Lineage,
+    ) -> Result<io::Result<Stream>> {
+        let mut stream = StreamBuilder::new(Role::File);
+        let read = self.store(input, segmenter, lineage, |lane, spans| {
+            lane.store().vault.observer.advance(0, spans.iter().map(|span| span.length).sum());
+            spans.into_iter().try_for_each(|span| stream.push(lane, span))
+        })?;
+        match read {
+            Ok(()) => stream.finish(&mut self.lane).map(Ok),
+            Err(cause) => Ok(Err(cause)),
+        }
+    }
 }
 
 type Task<'a> = Box<dyn FnOnce(&mut Worker) -> Result<Step> + Send + 'a>;

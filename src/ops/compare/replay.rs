@@ -11,8 +11,8 @@ use crate::store::{Store, Vault, Writer};
 use crate::tree::lineage::Lineage;
 use crate::tree::listing::{self, Follower};
 use crate::tree::records;
-use crate::tree::segment::{Segment, Segmenter};
-use crate::tree::stream::{Role, Stream, StreamBuilder};
+use crate::tree::segment::Segmenter;
+use crate::tree::stream::Stream;
 use crate::tree::walk::{Visit, Walk};
 use crate::{Chunker, DeltaMode, Entry, Savings, Snapshot};
 
@@ -168,16 +168,7 @@ impl Feeder<'_> {
     fn store_small(&self, worker: &mut Worker, file: &Entry, lineage: &Lineage) -> Result<Stream> {
         let mut content = Vec::new();
         self.source.read(file, 0, file.size(), &mut content)?;
-        let (lane, mut rest) = (&mut worker.lane, &content[..]);
-        let (segmenter, segment) =
-            worker.reader.get_or_insert_with(|| (self.segmenter(), Segment::default()));
-        segmenter.reset();
-        let mut stream = StreamBuilder::new(Role::File);
-        while segmenter.fill(&mut rest, segment).map_err(unwrap_error)? {
-            lineage.store_segment(lane, segment)?.into_iter().try_for_each(|span| stream.push(lane, span))?;
-        }
-        self.advance(file.size());
-        stream.finish(lane)
+        worker.store_stream(&mut &content[..], || self.segmenter(), lineage)?.map_err(unwrap_error)
     }
 
     fn segmenter(&self) -> Segmenter {

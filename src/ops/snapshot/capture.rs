@@ -27,8 +27,8 @@ use crate::store::{Store, Writer};
 use crate::text::escape;
 use crate::tree::lineage::Lineage;
 use crate::tree::listing::{Entries, Follower};
-use crate::tree::segment::{Input, Segment, Segmenter};
-use crate::tree::stream::{Role, Stream, StreamBuilder};
+use crate::tree::segment::{Input, Segmenter};
+use crate::tree::stream::Stream;
 use crate::{Chunker, Entry, EntryKind, Exclusions, FileTime, Snapshot};
 
 /// How often a file that keeps changing is read; one that is very large, once less.
@@ -109,6 +109,10 @@ impl<'a> Capture<'a> {
         pipeline.run(|feed| scan.ahead(|scan| self.feed_tree(feed, scan, previous, only_entry, streams)))
     }
 
+    fn segmenter(&self) -> Segmenter {
+        Segmenter::new(self.chunker.cutter(), self.writer.block_size())
+    }
+
     fn added(&self, path: &[u8], entry: &Entry, change: Change) {
         let action = ["new", "changed", "unchanged"][change as usize];
         self.observer.event(Event::Item { path, action });
@@ -133,7 +137,7 @@ impl<'a> Capture<'a> {
         streams: &mut [Box<dyn Read + Send>],
     ) -> Result<()> {
         let mut levels = vec![(None, Follower::new(self.store, previous))];
-        let mut reader = Segmenter::new(self.chunker.cutter(), self.writer.block_size());
+        let mut reader = self.segmenter();
         let mut cursor = Cursor::default();
         while let Some((found, (_, follower))) = scan.next().zip(levels.last_mut()) {
             let mut old_version = |name: &[u8]| Ok::<_, Error>(follower.find(name)?.or(only_entry.take()));
@@ -413,22 +417,7 @@ impl Sink for Storer<'_, '_> {
     }
 
     fn take(&mut self, input: &mut dyn Input, lineage: &Arc<Lineage>) -> Result<io::Result<()>> {
-        let (capture, lane) = (self.capture, &mut self.worker.lane);
-        let new =
-            || (Segmenter::new(capture.chunker.cutter(), capture.writer.block_size()), Segment::default());
-        let (reader, segment) = self.worker.reader.get_or_insert_with(new);
-        reader.reset();
-        let mut stream = StreamBuilder::new(Role::File);
-        loop {
-            match reader.fill(input, segment) {
-                Ok(true) => capture.observer.check_cancelled()?,
-                Ok(false) => break,
-                Err(cause) => return Ok(Err(cause)),
-            }
-            lineage.store_segment(lane, segment)?.into_iter().try_for_each(|span| stream.push(lane, span))?;
-            capture.observer.advance(0, reader.offset() - segment.offset);
-        }
-        self.stream = stream.finish(lane)?;
-        Ok(Ok(()))
+        let stream = self.worker.store_stream(input, || self.capture.segmenter(), lineage)?;
+        Ok(stream.map(|stream| self.stream = stream))
     }
 }

@@ -16,7 +16,7 @@ use crate::ops::archive::tar::read::{Member, Reader};
 use crate::ops::pipeline::{Feed, Step, Worker};
 use crate::store::Writer;
 use crate::tree::lineage::Lineage;
-use crate::tree::segment::{Segment, Segmenter};
+use crate::tree::segment::Segmenter;
 use crate::{Chunker, Entry};
 
 /// What the workers share.
@@ -105,13 +105,17 @@ impl Intake<'_> {
     }
 
     fn store(&self, worker: &mut Worker, mut content: &[u8], lineage: &Lineage) -> Result<Step> {
-        let (segmenter, segment) =
-            worker.reader.get_or_insert_with(|| (self.segmenter(), Segment::default()));
-        segmenter.reset();
         let mut spans = Vec::new();
-        while segmenter.fill(&mut content, segment).expect("memory can be read") {
-            spans.extend(lineage.store_segment(&mut worker.lane, segment)?);
-        }
+        let read = worker.store(
+            &mut content,
+            || self.segmenter(),
+            lineage,
+            |_, more| {
+                spans.extend(more);
+                Ok(())
+            },
+        );
+        read?.expect("memory can be read");
         Ok(Step::Spans(spans))
     }
 }
