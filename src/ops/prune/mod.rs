@@ -180,9 +180,11 @@ fn fit(
         .filter(|snapshot| !at_stake.contains(&snapshot.id))
         .try_for_each(|snapshot| survey.visit(snapshot))?;
     if survey.live_bytes > limit {
+        // The limit is what the size allowed leaves for packs.
+        let needed = options.max_size.unwrap_or(limit).saturating_add(survey.live_bytes - limit);
         let message = format!(
-            "the snapshots that must stay take {}, which is more than the size allowed",
-            format_size(survey.live_bytes)
+            "the snapshots that must stay take at least {}, which is more than the size allowed",
+            format_size(needed)
         );
         store.vault.observer.warn(&Error::new(ErrorKind::Refused, message));
     }
