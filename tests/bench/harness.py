@@ -70,6 +70,15 @@ def settle() -> None:
     os.sync()
 
 
+def warm(folder: Path) -> None:
+    """Reads a folder, so that no tool finds the page cache as the one before it left it."""
+    for path in folder.rglob("*"):
+        if path.is_file() and not path.is_symlink():
+            with path.open("rb", buffering=0) as file:
+                while file.read(1 << 20):
+                    pass
+
+
 def drop_page_cache() -> None:
     os.sync()
     Path("/proc/sys/vm/drop_caches").write_text("3")

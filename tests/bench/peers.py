@@ -3,8 +3,9 @@
 import os
 import shutil
 from pathlib import Path
+from statistics import median
 
-from harness import Row, assert_same, drop_page_cache, fresh, settle, size_mb
+from harness import Row, assert_same, drop_page_cache, fresh, settle, size_mb, warm
 from tools import TOOLS
 from workloads import bring_in, versions
 
@@ -17,15 +18,8 @@ TARGETS: dict[str, dict[str, float]] = {
     "Unchanged, s": {"tree": 1},
     "Restore, s": {"tree": 1.3, "tar": 1.3, "db": 1.3, "media": 1.3},
 }
-
-
-def warm(folder: Path) -> None:
-    """Reads a folder, so that no tool finds the page cache as the one before it left it."""
-    for path in folder.rglob("*"):
-        if path.is_file() and not path.is_symlink():
-            with path.open("rb", buffering=0) as file:
-                while file.read(1 << 20):
-                    pass
+# Where a step takes a second or two, one hiccup of the machine would decide the race.
+ROUNDS = {"db": 3, "media": 3}
 
 
 def race(data: Path, work: Path, workload: str, names: list[str], cold: bool) -> list[Row]:
@@ -75,6 +69,17 @@ def race(data: Path, work: Path, workload: str, names: list[str], cold: bool) ->
         rows.append({"Workload": workload, "Tool": f"{tool.name} {tool.version()}", **found})
     shutil.rmtree(work)
     return rows
+
+
+def median_race(data: Path, work: Path, workload: str, names: list[str], cold: bool) -> list[Row]:
+    rounds = [race(data, work, workload, names, cold) for _ in range(1 if cold else ROUNDS.get(workload, 1))]
+    return [
+        {
+            column: value if isinstance(value, str) else median(float(row[column]) for row in rows)
+            for column, value in rows[0].items()
+        }
+        for rows in zip(*rounds, strict=True)
+    ]
 
 
 def margins(rows: list[Row]) -> list[Row]:

@@ -73,10 +73,14 @@ def serving(command: Command, port: int) -> Iterator[Proxy]:
 def on_s3(work: Path) -> Iterator[tuple[Proxy, list[Tool]]]:
     port, rclone = free_port(), shutil.which("rclone", path=f"{SERVERS}:{os.environ['PATH']}") or "rclone"
     buckets = fresh(work / "buckets/bucket").parent
-    flags = ["--addr", f"127.0.0.1:{port}", "--auth-key", "id,secret", "--config", "", "--etag-hash", ""]
+    flags = ["--addr", f"127.0.0.1:{port}", "--auth-key", "bench-id,bench-secret", "--config", "", "--etag-hash", ""]
     with serving([rclone, "serve", "s3", buckets, *flags], port) as proxy:
         endpoint = f"http://127.0.0.1:{proxy.port}"
-        env = {"AWS_ACCESS_KEY_ID": "id", "AWS_SECRET_ACCESS_KEY": "secret", "AWS_DEFAULT_REGION": "us-east-1"}
+        env = {
+            "AWS_ACCESS_KEY_ID": "bench-id",
+            "AWS_SECRET_ACCESS_KEY": "bench-secret",
+            "AWS_DEFAULT_REGION": "us-east-1",
+        }
         ours = {**env, "AWS_ENDPOINT_URL": endpoint, "AWS_ALLOW_HTTP": "true"}
         yield (
             proxy,

@@ -55,11 +55,11 @@ def main() -> None:
     for case in cases:
         print(f"{options.benchmark}: {case}", file=sys.stderr)
         if is_race:
-            rows += peers.race(data, work, case, options.tools, cold=options.benchmark == "cold")
+            rows += peers.median_race(data, work, case, options.tools, cold=options.benchmark == "cold")
         elif options.benchmark == "ageing":
             rows += ageing.age(data, work, case)
         elif options.benchmark == "scale":
-            rows += scale.grow(work, case)
+            rows += scale.grow(data, work, case)
         else:
             rows += remote.far_away(data, work, case)
     report(results, options.benchmark, rows)

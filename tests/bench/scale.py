@@ -5,8 +5,9 @@ import subprocess
 from collections.abc import Callable
 from pathlib import Path
 
-from harness import Cost, Row, fresh, measure, settle
+from harness import Cost, Row, fresh, measure, settle, warm
 from tools import Backup
+from workloads import versions
 
 Steps = dict[str, Cost]
 
@@ -36,19 +37,20 @@ def many_files(work: Path, count: int, per_folder: int) -> Steps:
     return steps
 
 
-def many_chunks(work: Path, count: int) -> Steps:
+def many_chunks(data: Path, work: Path, count: int) -> Steps:
     empty, full = Backup(work / "empty"), Backup(work / "full")
     empty.init()
     full.init()
+    filler = ("--chunker", "fixed:size=512", "--name", "filler")
     # A tenth comes from a snapshot that the prune removes.
-    feed(full, count // 10 * 512, "--chunker", "fixed:size=512", "--name", "filler", seed=1)
-    steps = {
-        "storing nine tenths": feed(
-            full, count // 10 * 9 * 512, "--chunker", "fixed:size=512", "--name", "filler", seed=2
-        )
-    }
-    steps["2 GB more"] = feed(full, 2 * 10**9)
-    steps["2 GB into an empty repository"] = feed(empty, 2 * 10**9)
+    feed(full, count // 10 * 512, *filler, seed=1)
+    steps = {"storing nine tenths": feed(full, count // 10 * 9 * 512, *filler, seed=2)}
+    for workload in ("tree", "media"):
+        source = versions(data, workload)[0]
+        for name, tool in (("an empty repository", empty), ("it", full)):
+            warm(source)
+            settle()
+            steps[f"{workload} into {name}"] = tool.snapshot(source)
     steps["check"] = full.call("check")
     steps["prune"] = full.call("prune", "--keep-last", "1")
     shutil.rmtree(full.home / "cache")
@@ -81,18 +83,19 @@ def many_snapshots(work: Path, count: int) -> Steps:
     return {"list": tool.call("list"), "a small snapshot": tool.snapshot(source)}
 
 
-CASES: dict[str, tuple[str, int, Callable[[Path, int], Steps]]] = {
-    "folder": ("1,000,000 files in one folder", 10**6, lambda work, count: many_files(work, count, count)),
-    "spread": ("1,000,000 files, 100 a folder", 10**6, lambda work, count: many_files(work, count, 100)),
+# Each case's title and size, and what runs it, given the data's folder, a folder to work in and a size.
+CASES: dict[str, tuple[str, int, Callable[[Path, Path, int], Steps]]] = {
+    "folder": ("1,000,000 files in one folder", 10**6, lambda _, work, count: many_files(work, count, count)),
+    "spread": ("1,000,000 files, 100 a folder", 10**6, lambda _, work, count: many_files(work, count, 100)),
     "chunks": ("10,000,000 chunks", 10**7, many_chunks),
-    "stream": ("20 GB through --stdin", 20 * 10**9, long_stream),
-    "snapshots": ("10,000 snapshots", 10**4, many_snapshots),
+    "stream": ("20 GB through --stdin", 20 * 10**9, lambda _, work, size: long_stream(work, size)),
+    "snapshots": ("10,000 snapshots", 10**4, lambda _, work, count: many_snapshots(work, count)),
 }
 
 
-def grow(work: Path, case: str) -> list[Row]:
+def grow(data: Path, work: Path, case: str) -> list[Row]:
     title, size, run_case = CASES[case]
-    tenth, whole = (run_case(fresh(work / str(part)), part) for part in (size // 10, size))
+    tenth, whole = (run_case(data, fresh(work / str(part)), part) for part in (size // 10, size))
     shutil.rmtree(work)
     return [
         {
