@@ -1,7 +1,9 @@
 //! Copying snapshots to another repository, whose keys, and so ids, may differ.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+
+use jiff::Timestamp;
 
 use super::pipeline::{Change, Feed, Pipeline, Step};
 use super::session::Session;
@@ -45,6 +47,23 @@ pub(super) struct Twins {
 impl Twins {
     pub fn of(source: &Snapshot, target: &Snapshot) -> Result<Self> {
         Ok(Self { source: source.top()?.stream, target: target.top()?.stream })
+    }
+}
+
+/// The snapshots that both repositories have, by series and time.
+#[derive(Default)]
+struct Shared<'a>(HashMap<(&'a str, &'a str), BTreeMap<Timestamp, &'a Snapshot>>);
+
+impl<'a> Shared<'a> {
+    fn add(&mut self, snapshot: &'a Snapshot) {
+        self.0.entry((&snapshot.host, &snapshot.name)).or_default().insert(snapshot.time, snapshot);
+    }
+
+    /// The one of its series that is nearest in time, and so likely to be most like it.
+    fn nearest(&self, to: &'a Snapshot) -> Option<&'a Snapshot> {
+        let series = self.0.get(&(&to.host[..], &to.name[..]))?;
+        let around = series.range(..to.time).next_back().into_iter().chain(series.range(to.time..).next());
+        around.min_by_key(|(time, _)| time.duration_since(to.time).abs()).map(|(_, snapshot)| *snapshot)
     }
 }
 
@@ -221,6 +240,8 @@ impl Repository {
         let source = Store::open(&self.vault)?;
         let mut copies: HashMap<_, _> =
             theirs.current().map(|snapshot| (snapshot.id, snapshot.clone())).collect();
+        let (mut shared, mut their_files) = (Shared::default(), theirs.files_by_id());
+        ours.current().filter(|snapshot| copies.contains_key(&snapshot.id)).for_each(|both| shared.add(both));
         let mut snapshots: Vec<_> = snapshots.iter().collect();
         snapshots.sort_by_key(|snapshot| (snapshot.time, snapshot.started));
         let mut report = CopyReport::default();
@@ -229,24 +250,21 @@ impl Repository {
                 report.present.push(snapshot.id);
                 continue;
             }
-            let series =
-                ours.current().filter(|other| (&other.host, &other.name) == (&snapshot.host, &snapshot.name));
-            let shared = series.filter_map(|other| Some((other, copies.get(&other.id)?)));
-            let nearest = shared
-                .min_by_key(|(other, _)| other.time.as_nanosecond().abs_diff(snapshot.time.as_nanosecond()));
+            let nearest = shared.nearest(snapshot).and_then(|other| Some((other, copies.get(&other.id)?)));
             let twins = nearest.map(|(source, target)| Twins::of(source, target)).transpose()?;
             match copy_one(&source, &mut session, snapshot, twins) {
                 Ok(copy) => {
                     if !target.vault.append_only {
                         // In a plain repository the new file may have the name of a damaged one.
                         let (written, _) = records::encode(&target.vault, &copy)?;
-                        let mut superseded = theirs.files_of(|id| id == copy.id);
+                        let mut superseded = their_files.remove(&copy.id).unwrap_or_default();
                         superseded.retain(|file| *file != written);
                         session.remove(&superseded)?;
                     }
                     report.copied.push(copy.id);
                     report.added_bytes += copy.totals.added_bytes;
                     copies.insert(copy.id, copy);
+                    shared.add(snapshot);
                 }
                 Err(error) if error.is_loss() => {
                     target

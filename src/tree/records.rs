@@ -1,6 +1,6 @@
 //! The files under `snapshots/`, each named by its snapshot's id and a digest of its content.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::os::unix::ffi::OsStrExt;
 
 use parking_lot::Mutex;
@@ -144,6 +144,15 @@ impl Records {
         let unreadable = self.unreadable.iter().map(|record| &record.file);
         let files = unreadable.chain(self.readable.iter().map(|record| &record.file));
         files.filter(|file| wanted(id_in(file))).cloned().collect()
+    }
+
+    /// Each snapshot's files, for a caller that asks about many.
+    pub fn files_by_id(&self) -> HashMap<SnapshotId, Vec<String>> {
+        let mut by_id = HashMap::<_, Vec<_>>::new();
+        self.files_of(|_| true)
+            .into_iter()
+            .for_each(|file| by_id.entry(id_in(&file)).or_default().push(file));
+        by_id
     }
 
     pub fn files(&self) -> BTreeSet<String> {
