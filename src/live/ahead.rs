@@ -5,18 +5,27 @@ use super::scan::{Found, Scan};
 const BATCH: usize = 256;
 /// Folders come with their attributes, which may be large.
 const BATCH_XATTR_BYTES: usize = 64 << 10;
+/// The scan does not run past this much content, or a stream. While that is read, the names beyond it would
+/// grow stale, and a file that was renamed meanwhile would be missed.
+const SLOW_BYTES: u64 = 16 << 20;
 const BATCHES_AHEAD: usize = 8;
 
-fn next_batch(scan: &mut Scan) -> Vec<Found> {
-    let (mut batch, mut xattr_bytes) = (Vec::with_capacity(BATCH), 0);
-    while batch.len() < BATCH && xattr_bytes < BATCH_XATTR_BYTES {
+/// Also says whether the batch may be slow to consume.
+fn next_batch(scan: &mut Scan) -> (Vec<Found>, bool) {
+    let (mut batch, mut xattr_bytes, mut bytes) = (Vec::with_capacity(BATCH), 0, 0);
+    while batch.len() < BATCH && xattr_bytes < BATCH_XATTR_BYTES && bytes < SLOW_BYTES {
         let Some(found) = scan.next() else { break };
-        if let Found::Enter { xattrs, .. } = &found {
-            xattr_bytes += xattrs.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>();
+        match &found {
+            Found::Enter { xattrs, .. } => {
+                xattr_bytes += xattrs.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>();
+            }
+            Found::Other { status, .. } => bytes = bytes.saturating_add(status.size),
+            Found::Stream { .. } => bytes = SLOW_BYTES,
+            Found::Leave { .. } | Found::Failed { .. } => {}
         }
         batch.push(found);
     }
-    batch
+    (batch, bytes >= SLOW_BYTES)
 }
 
 impl Scan<'_> {
@@ -26,7 +35,12 @@ impl Scan<'_> {
             let (sender, batches) = crossbeam_channel::bounded(BATCHES_AHEAD);
             scope.spawn(move || {
                 let batches = std::iter::repeat_with(|| next_batch(&mut self));
-                batches.take_while(|batch| !batch.is_empty()).try_for_each(|batch| sender.send(batch).ok())
+                batches.take_while(|(batch, _)| !batch.is_empty()).try_for_each(|(batch, is_slow)| {
+                    sender.send(batch).ok()?;
+                    // One more than the channel holds can be sent only when the batch has been consumed.
+                    let fillers = if is_slow { BATCHES_AHEAD + 1 } else { 0 };
+                    (0..fillers).try_for_each(|_| sender.send(Vec::new()).ok())
+                })
             });
             consume(&mut batches.into_iter().flatten())
         })

@@ -222,3 +222,21 @@ fn a_dry_run_writes_nothing_and_counts_what_the_real_run_does() {
     });
     assert_eq!([dry, real], [(1, 1, 1, 100_007); 2]);
 }
+
+#[test]
+fn a_file_renamed_while_an_earlier_source_is_read_is_stored() {
+    struct Renaming(PathBuf);
+    impl Read for Renaming {
+        fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+            // Time for a scan that does not wait to list the folder.
+            std::thread::sleep(std::time::Duration::from_millis(100));
+            let _ = fs::rename(self.0.join("new"), self.0.join("seen"));
+            Ok(0)
+        }
+    }
+    let world = World::new();
+    world.write("new", "mail");
+    let streams = vec![StreamSource::new("a-dump", Renaming(world.beside("data")))];
+    let snapshot = world.snapshot_with(|options| options.streams = streams).unwrap().snapshot;
+    assert_eq!(world.content_of(&snapshot, "data/seen"), b"mail");
+}
