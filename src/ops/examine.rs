@@ -14,6 +14,8 @@ use crate::store::{PackFile, PackId, Place, Store, block, parity};
 /// How much memory the deltas that wait for their bases may take, and what each takes beside its own bytes.
 const WAITING_BYTES: usize = 16 << 20;
 const DELTA_WEIGHT: usize = 320;
+/// A pack that waits weighs this share of its size, so that an interrupted check has little to read again.
+const PACK_WEIGHT_SHARE: u64 = 64;
 
 pub(super) enum Health {
     Sound,
@@ -38,17 +40,17 @@ pub(super) fn examine_all(
         vault.observer.stage("Reading packs", packs.len() as u64, packs.iter().map(|pack| pack.size).sum());
     }
     let examiner = Examiner { store, waiting: Mutex::default(), undecided: Mutex::default() };
+    let report_decided = || examiner.decided().into_iter().try_for_each(|(id, health)| found(id, health));
     // Each holds a whole pack in memory.
     parallel::for_each(vault.readers().min(vault.threads.max(3)), packs, |pack| {
         vault.observer.check_cancelled()?;
         examiner.examine(pack.id)?.map_or(Ok(()), |health| found(pack.id, health))?;
+        report_decided()?;
         vault.observer.advance(1, pack.size);
         Ok(())
     })?;
     examiner.apply(std::mem::take(&mut examiner.waiting.lock().0))?;
-    examiner.undecided.into_inner().into_iter().try_for_each(|(id, lost)| {
-        found(id, if lost == 0 { Health::Sound } else { condemn(store, id, unreadable(lost)) })
-    })
+    report_decided()
 }
 
 fn unreadable(lost: usize) -> String {
@@ -63,17 +65,24 @@ fn condemn(store: &Store, id: PackId, problem: impl Into<String>) -> Health {
 /// A copy, and its bytes as they are stored.
 type Stored = (Place, Bytes);
 
+/// A pack that is sound if its deltas are.
+#[derive(Default)]
+struct Undecided {
+    is_read: bool,
+    waiting: usize,
+    lost: usize,
+}
+
 struct Examiner<'a> {
     store: &'a Store,
     /// Deltas not yet applied, and their weight. Those of many snapshots have the same bases, so applying them
     /// pack by pack would read the bases once for each snapshot.
     waiting: Mutex<(Vec<Stored>, usize)>,
-    /// The packs that are sound if their deltas are, with how many of those have failed.
-    undecided: Mutex<HashMap<PackId, usize>>,
+    undecided: Mutex<HashMap<PackId, Undecided>>,
 }
 
 impl Examiner<'_> {
-    /// Gives nothing if the pack is [`undecided`](Self::undecided).
+    /// Gives nothing if the pack is [`Undecided`].
     fn examine(&self, id: PackId) -> Result<Option<Health>> {
         let (store, vault) = (self.store, &self.store.vault);
         let file = match vault.read_pack(id) {
@@ -89,8 +98,9 @@ impl Examiner<'_> {
             && (vault.config.parity == 0
                 || vault.read_parity(id)? == Some(parity::encode(&file, vault.config.parity)?));
         let lost = self.check_chunks(id, mended.as_ref().unwrap_or(&file), seems_sound)?;
-        if let Some(failed) = self.undecided.lock().get_mut(&id) {
-            *failed += lost.unwrap_or(0);
+        if let Some(pack) = self.undecided.lock().get_mut(&id) {
+            pack.is_read = true;
+            pack.lost += lost.unwrap_or(0);
             return Ok(None);
         }
         Ok(Some(match (lost, mended) {
@@ -101,6 +111,15 @@ impl Examiner<'_> {
             (Some(lost), _) => condemn(store, id, unreadable(lost)),
             (None, _) => condemn(store, id, "its trailer cannot be read"),
         }))
+    }
+
+    /// Takes the packs whose last delta has been applied.
+    fn decided(&self) -> Vec<(PackId, Health)> {
+        let done: Vec<_> =
+            self.undecided.lock().extract_if(|_, pack| pack.is_read && pack.waiting == 0).collect();
+        let health =
+            |id, lost| if lost == 0 { Health::Sound } else { condemn(self.store, id, unreadable(lost)) };
+        done.into_iter().map(|(id, pack)| (id, health(id, pack.lost))).collect()
     }
 
     /// How many of a pack's chunks are lost, or `None` if its trailer is.
@@ -132,11 +151,16 @@ impl Examiner<'_> {
     }
 
     fn defer(&self, place: &Place, stored: &[u8]) -> Result<()> {
-        self.undecided.lock().entry(place.pack.id).or_default();
+        let mut pack_weight = 0;
+        let first = || {
+            pack_weight = (place.pack.size / PACK_WEIGHT_SHARE) as usize;
+            Undecided::default()
+        };
+        self.undecided.lock().entry(place.pack.id).or_insert_with(first).waiting += 1;
         // The other threads wait while a batch is applied, which bounds the memory.
         let (deltas, weight) = &mut *self.waiting.lock();
         deltas.push((place.clone(), Bytes::copy_from_slice(stored)));
-        *weight += DELTA_WEIGHT + stored.len();
+        *weight += pack_weight + DELTA_WEIGHT + stored.len();
         if *weight >= WAITING_BYTES {
             *weight = 0;
             self.apply(std::mem::take(deltas))?;
@@ -155,9 +179,11 @@ impl Examiner<'_> {
         parallel::for_each(store.vault.readers(), order.chunk_by(|a, b| a.0 == b.0), |group| {
             for (delta, stored) in group.iter().map(|(_, index)| &deltas[*index]) {
                 store.vault.observer.check_cancelled()?;
-                if !is_readable(store, delta, stored)? {
-                    *self.undecided.lock().entry(delta.pack.id).or_default() += 1;
-                }
+                let is_lost = !is_readable(store, delta, stored)?;
+                self.undecided.lock().entry(delta.pack.id).and_modify(|pack| {
+                    pack.waiting -= 1;
+                    pack.lost += usize::from(is_lost);
+                });
             }
             Ok(())
         })
