@@ -108,3 +108,21 @@ fn a_damaged_filter_is_an_error_and_hides_no_chunk() {
         assert!(ids.iter().all(|&id| packs_with(&index, &packs, id).is_err()), "{damage}");
     }
 }
+
+#[test]
+fn a_wrong_count_neither_hides_a_tier_nor_sizes_its_filters() {
+    for count in [0, i64::MIN, i64::MAX] {
+        let (mut random, file) = (fastrand::Rng::with_seed(14), tempfile::NamedTempFile::new().unwrap());
+        let (mut index, ids) = (with_small_tiers(Home::File(file.path())), new_ids(&mut random, 4000));
+        let first = add(&mut index, &mut random, &ids[..2000]);
+        index.db.execute("UPDATE tiers SET count = ? WHERE number = 3", [count]).unwrap();
+        index.commit().unwrap();
+        drop(index);
+        let (mut index, packs) =
+            (with_small_tiers(Home::File(file.path())), HashMap::from([(first.number, first)]));
+        assert_eq!(packs_with(&index, &packs, ids[0]).unwrap(), [first.number]);
+        add(&mut index, &mut random, &ids[2000..]);
+        let parts: i64 = index.db.query_row("SELECT count(*) FROM filters", [], |row| row.get(0)).unwrap();
+        assert_eq!(parts, 4 + 8);
+    }
+}

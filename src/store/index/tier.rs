@@ -38,10 +38,11 @@ fn filters(number: usize, chunks: i64) -> (Filter, Filter) {
 
 impl Tier {
     pub fn open(db: &Connection, number: usize, capacity: i64) -> Result<Self> {
-        let (count, filtered) =
-            db.query_row("SELECT count, filtered FROM tiers WHERE number = ?", [number as i64], |row| {
-                Ok((row.get(0)?, row.get(1)?))
-            })?;
+        // An empty tier is never searched, so a count that a power cut left behind is not taken for that.
+        let query = format!(
+            "SELECT max(count, EXISTS (SELECT 1 FROM chunks_{number})), filtered FROM tiers WHERE number = {number}"
+        );
+        let (count, filtered) = db.query_row(&query, [], |row| Ok((row.get(0)?, row.get(1)?)))?;
         let (chunk_filter, feature_filter) = filters(number, filtered);
         Ok(Self {
             number,
@@ -113,6 +114,9 @@ impl Tier {
     }
 
     pub fn build_filters(&mut self, db: &Connection) -> Result<()> {
+        // The stored count has no checksum, and would decide how much is written.
+        self.count =
+            db.query_row(&format!("SELECT count(*) FROM chunks_{}", self.number), [], |row| row.get(0))?;
         self.filtered = self.count;
         (self.chunk_filter, self.feature_filter) = filters(self.number, self.filtered);
         let build = |filter: &Filter, column: &str, table: &str, key: fn(i64) -> u64| {
