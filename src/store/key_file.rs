@@ -81,7 +81,8 @@ impl KeyFile {
             .map_err(|cause| Error::damaged(format!("a key file has impossible costs: {cause}")))?;
         let mut key = Secret::default();
         // The crate would clear its memory on one thread first. This way each lane's thread faults in its own.
-        let mut memory = vec![0_u8; (params.block_count() + 1) * Block::SIZE];
+        let mut memory = bytemuck::try_zeroed_vec::<u8>((params.block_count() + 1) * Block::SIZE)
+            .map_err(|()| Error::new(ErrorKind::Other, "there is not enough memory to derive a key"))?;
         // SAFETY: a block is an array of integers, for which zeros are valid.
         let (_, blocks, _) = unsafe { memory.align_to_mut::<Block>() };
         Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
