@@ -3,13 +3,15 @@
 import shutil
 import subprocess
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from harness import Cost, Row, fresh, measure, settle, warm
-from tools import Backup
+from tools import PASSWORD, Backup
 from workloads import versions
 
 Steps = dict[str, Cost]
+SNAPSHOTS_IN_A_PART = 20
 
 
 def feed(tool: Backup, size: int, *flags: str, seed: int = 0) -> Cost:
@@ -65,22 +67,34 @@ def long_stream(work: Path, size: int) -> Steps:
 
 
 def many_snapshots(work: Path, count: int) -> Steps:
-    """To be quick to make, they are plain, and are taken in small copies of the repository that are then merged."""
-    source, plain = fresh(work / "source"), {"BACKUP_PASSWORD": ""}
-    tool = Backup(work / "backup", env=plain)
-    tool.init("--no-encrypt")
-    empty = shutil.copytree(tool.repository, work / "empty")
-    for first in range(0, count, 100):
-        part = Backup(work / "part", env=plain)
+    """To be quick to make, they are taken in small plain repositories, merged, and copied to an encrypted one."""
+    source, no_password = fresh(work / "source"), {"BACKUP_PASSWORD": ""}
+    plain, tool = Backup(work / "plain", env=no_password), Backup(work / "backup")
+    plain.init("--no-encrypt")
+    empty = shutil.copytree(plain.repository, work / "empty")
+
+    def take_part(first: int) -> Path:
+        part = Backup(work / f"part-{first}", env=no_password)
         shutil.copytree(empty, part.repository)
-        for number in range(first, first + 100):
-            (source / "counter").write_text(str(number))
-            part.snapshot(source)
-        shutil.copytree(part.repository, tool.repository, dirs_exist_ok=True)
+        counter = fresh(part.home / "source") / "counter"
+        for number in range(first, first + SNAPSHOTS_IN_A_PART):
+            counter.write_text(str(number))
+            part.call("snapshot", counter.parent, "--as-path", source)
+        return part.home
+
+    with ThreadPoolExecutor(4) as pool:
+        for home in pool.map(take_part, range(0, count, SNAPSHOTS_IN_A_PART)):
+            shutil.copytree(home / "repo", plain.repository, dirs_exist_ok=True)
+            shutil.rmtree(home)
+    tool.init()
+    steps = {
+        "copy": measure([plain.name, "copy", "--to", tool.repository], plain.env | {"BACKUP_TO_PASSWORD": PASSWORD})
+    }
+    (source / "counter").write_text("the first")
     tool.snapshot(source)
     (source / "counter").write_text("a small change")
     settle()
-    return {"list": tool.call("list"), "a small snapshot": tool.snapshot(source)}
+    return steps | {"list": tool.call("list"), "a small snapshot": tool.snapshot(source)}
 
 
 # Each case's title and size, and what runs it, given the data's folder, a folder to work in and a size.
