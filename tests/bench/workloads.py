@@ -4,6 +4,7 @@ import random
 import shutil
 import sqlite3
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import closing
@@ -17,19 +18,23 @@ ROWS = 1_000_000
 
 
 def releases() -> list[str]:
-    """The wanted releases of the package, or the nearest that Debian still has."""
+    """The wanted releases of the package, or the nearest that Debian still has, which may be fewer."""
     listing = subprocess.check_output(["apt-cache", "madison", PACKAGE], text=True)
     left = {line.split("|")[1].strip() for line in listing.splitlines()}
 
     def patch(release: str) -> int:
         return int(release.split("-")[0].split(".")[2])
 
+    if len(left) < 2:
+        sys.exit(f"apt knows fewer than two releases of {PACKAGE}. It needs Debian 12's sources and `apt-get update`.")
     chosen = []
-    for wanted in RELEASES:
+    for wanted in RELEASES[: len(left)]:
         distances = {release: (abs(patch(release) - patch(wanted)), release != wanted) for release in left}
         chosen.append(min(distances, key=distances.__getitem__))
         left.remove(chosen[-1])
-    return sorted(chosen, key=patch)
+    chosen.sort(key=patch)
+    print(f"{PACKAGE}: {', '.join(chosen)}", file=sys.stderr)
+    return chosen
 
 
 def make_tar(_data: Path, into: Path) -> None:
