@@ -30,14 +30,14 @@ pub(super) fn release(vault: &Vault) -> Result<()> {
 
 /// Sets space aside if that is due. The work before it is done, so a failure is not reported.
 pub(super) fn keep(store: &Store) {
-    let (vault, packs) = (&store.vault, store.packs());
+    let (vault, sizes) = (&store.vault, store.pack_sizes());
     let (free, total) = disk_space(vault).unwrap_or((u64::MAX, u64::MAX));
-    let is_large = packs.iter().map(|pack| pack.size).sum::<u64>() >= LARGE_REPOSITORY;
+    let is_large = sizes.iter().sum::<u64>() >= LARGE_REPOSITORY;
     if !(is_large || free < LITTLE_FREE) || vault.append_only || vault.storage.distance() == Distance::Metered
     {
         return;
     }
-    let largest = packs.iter().map(|pack| pack.size).max().unwrap_or(0);
+    let largest = sizes.into_iter().max().unwrap_or(0);
     let wanted =
         (largest * (100 + u64::from(vault.config.parity)) / 100 + SLACK).min(free / 2).min(total / 4);
     if size(vault).is_ok_and(|size| size + size / 8 < wanted) {

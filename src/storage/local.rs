@@ -156,7 +156,7 @@ impl Storage for LocalStorage {
         let top = self.root.join(folder);
         let sync = || {
             // A repository's folders nest two deep at most.
-            if !folder.is_empty() && top.is_dir() {
+            if super::syncs_subfolders(folder) && top.is_dir() {
                 for entry in fs::read_dir(&top)? {
                     let entry = entry?;
                     if !entry.file_type()?.is_file() && entry.path().is_dir() {

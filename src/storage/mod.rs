@@ -46,7 +46,7 @@ pub trait Storage: Send + Sync {
     fn remove(&self, name: &str) -> Result<()>;
 
     /// Makes every write and removal that is visible below `folder` durable, whoever made it. For `""`,
-    /// only the top level.
+    /// and for folders named `snapshots`, which have no subfolders, only the top level.
     fn sync(&self, folder: &str) -> Result<()>;
 
     /// Like [`write`](Self::write), but where a kernel lock is to be had, the file is locked from before it
@@ -108,6 +108,11 @@ pub enum Distance {
     Remote,
     /// A round trip, and reading may be charged for.
     Metered,
+}
+
+/// Whether a sync must look for subfolders. Among the snapshots, that would cost each commit a pass over them all.
+fn syncs_subfolders(folder: &str) -> bool {
+    !matches!(folder.rsplit('/').next(), Some("" | "snapshots"))
 }
 
 /// Names the running kernel. A file lock is evidence only to processes under the kernel that holds it.

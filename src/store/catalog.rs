@@ -352,6 +352,10 @@ impl Catalog {
         packs
     }
 
+    pub fn pack_sizes(&self) -> Vec<u64> {
+        self.packs.values().map(|pack| pack.size).collect()
+    }
+
     pub fn damaged(&self) -> Vec<DamagedPack> {
         self.damaged.values().cloned().collect()
     }

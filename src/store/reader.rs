@@ -125,6 +125,11 @@ impl Store {
         self.catalog.lock().packs()
     }
 
+    /// The sizes of [`packs`](Self::packs), without the cost of putting them in order.
+    pub fn pack_sizes(&self) -> Vec<u64> {
+        self.catalog.lock().pack_sizes()
+    }
+
     /// The packs whose trailers were found damaged.
     pub fn damaged_trailers(&self) -> Vec<DamagedPack> {
         self.catalog.lock().damaged()

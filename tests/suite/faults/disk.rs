@@ -166,8 +166,11 @@ impl Disk {
                 set(&mut state.files, name, file);
             }
             Verb::Sync => {
-                let covers =
-                    |file: &str| if name.is_empty() { !file.contains('/') } else { is_below(file, &name) };
+                let is_flat = matches!(&*name, "" | "snapshots" | "spare/snapshots");
+                let covers = |file: &str| match is_flat {
+                    true => file.rsplit_once('/').map_or("", |(folder, _)| folder) == name,
+                    false => is_below(file, &name),
+                };
                 for (name, file) in state.unsynced.extract_if(.., |(file, _)| covers(file)) {
                     set(&mut state.durable, name, file);
                 }

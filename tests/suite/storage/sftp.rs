@@ -117,6 +117,19 @@ fn many_folders_long_folders_and_links_are_listed_over_one_delayed_connection() 
 }
 
 #[test]
+fn syncing_the_snapshots_does_not_list_them() {
+    let Some(remote) = Remote::sftp() else { return };
+    let storage = remote.open();
+    for folder in ["snapshots", "spare/snapshots"] {
+        storage.write(&format!("{folder}/new"), b"x").unwrap();
+        (0..500).for_each(|number| fs::write(remote.files.join(format!("{folder}/{number}")), "").unwrap());
+        remote.proxy.take_counts();
+        storage.sync(folder).unwrap();
+        assert!((1..5000).contains(&remote.proxy.take_counts().bytes_down));
+    }
+}
+
+#[test]
 fn only_old_leftovers_are_removed() {
     let Some(remote) = Remote::sftp() else { return };
     let storage = remote.open();
