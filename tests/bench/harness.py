@@ -79,6 +79,14 @@ def warm(folder: Path) -> None:
                     pass
 
 
+def evict(folder: Path) -> None:
+    """Drops a folder's synced files from the page cache, and nothing else."""
+    for path in folder.rglob("*"):
+        if path.is_file():
+            with path.open("rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def drop_page_cache() -> None:
     os.sync()
     Path("/proc/sys/vm/drop_caches").write_text("3")

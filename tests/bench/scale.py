@@ -1,12 +1,14 @@
 """Very many files, chunks, bytes and snapshots, each at full size and at a tenth of it."""
 
+import os
 import shutil
 import subprocess
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from operator import attrgetter
 from pathlib import Path
 
-from harness import Cost, Row, fresh, measure, settle, warm
+from harness import Cost, Row, drop_page_cache, evict, fresh, measure, settle, warm
 from tools import PASSWORD, Backup
 from workloads import versions
 
@@ -30,6 +32,8 @@ def many_files(work: Path, count: int, per_folder: int) -> Steps:
         (folder / f"file-{number}.txt").write_bytes(b"This is file number %d.\n" % number)
     settle()
     tool.init()
+    # Otherwise the tenth would be read from memory, and the whole perhaps from disk.
+    drop_page_cache()
     steps = {"snapshot": tool.snapshot(source), "unchanged snapshot": tool.snapshot(source)}
     steps["ls -R"] = tool.call("ls", "-R", "latest")
     steps["restore"], _ = tool.restore(source, fresh(work / "target"))
@@ -37,6 +41,22 @@ def many_files(work: Path, count: int, per_folder: int) -> Steps:
     tool.call("snapshot", source, "--exclude", "*[05].txt")
     steps["prune"] = tool.call("prune", "--keep-last", "1", "--max-unused", "0")
     return steps
+
+
+def try_snapshot(tool: Backup, source: Path, is_index_cold: bool) -> Cost:
+    """Takes a snapshot, then puts the repository and its cache back as they were."""
+    cache, files = tool.home / "cache", set(tool.repository.rglob("*"))
+    saved = shutil.copytree(cache, tool.home / "saved")
+    warm(source)
+    os.sync()
+    (evict if is_index_cold else warm)(cache)
+    cost = tool.snapshot(source)
+    for path in set(tool.repository.rglob("*")) - files:
+        if path.is_file():
+            path.unlink()
+    shutil.rmtree(cache)
+    saved.rename(cache)
+    return cost
 
 
 def many_chunks(data: Path, work: Path, count: int) -> Steps:
@@ -49,10 +69,16 @@ def many_chunks(data: Path, work: Path, count: int) -> Steps:
     steps = {"storing nine tenths": feed(full, count // 10 * 9 * 512, *filler, seed=2)}
     for workload in ("tree", "media"):
         source = versions(data, workload)[0]
-        for name, tool in (("an empty repository", empty), ("it", full)):
-            warm(source)
-            settle()
-            steps[f"{workload} into {name}"] = tool.snapshot(source)
+        rounds = [
+            {
+                "an empty repository": try_snapshot(empty, source, is_index_cold=False),
+                "it": try_snapshot(full, source, is_index_cold=False),
+                "it, index on disk": try_snapshot(full, source, is_index_cold=True),
+            }
+            for _ in range(3)
+        ]
+        for name in rounds[0]:
+            steps[f"{workload} into {name}"] = sorted((costs[name] for costs in rounds), key=attrgetter("seconds"))[1]
     steps["check"] = full.call("check")
     steps["prune"] = full.call("prune", "--keep-last", "1")
     shutil.rmtree(full.home / "cache")

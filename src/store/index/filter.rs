@@ -4,25 +4,60 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use rusqlite::{Connection, params};
 
 use super::{Result, corrupt};
 
-/// Four parts fill a page of SQLite's. With a byte a key and five probes, 2% of absent keys pass.
+/// Four parts fill a page of SQLite's. With ten bits a key and seven probes, under 1% of absent keys pass.
 const PART: usize = 1000;
-const PROBES: u32 = 5;
+const KEYS_IN_A_PART: u64 = 800;
+const PROBES: u32 = 7;
 const CHECKSUM: usize = 8;
-/// How many parts of one filter stay in memory. Any more are read each time.
-const MAX_HELD: usize = 10_000;
+/// Parts that will stay in memory are read this many at a time, which spares the disk most of its seeks.
+const RUN: u32 = 32;
+/// How many runs of all an index's filters stay in memory: 41 MB. Any other part is read each time.
+const MAX_RUNS: u32 = 1280;
 
 type Bits = [u8; PART];
+
+/// How many more runs may stay in memory. Its clones share the count.
+#[derive(Clone)]
+pub(super) struct Room(Arc<AtomicU32>);
+
+impl Default for Room {
+    fn default() -> Self {
+        Self::for_runs(MAX_RUNS)
+    }
+}
+
+impl Room {
+    pub fn for_runs(runs: u32) -> Self {
+        Self(Arc::new(runs.into()))
+    }
+
+    fn is_left(&self) -> bool {
+        self.0.load(Ordering::Relaxed) > 0
+    }
+}
 
 pub(super) struct Filter {
     /// The row of its first part.
     first: i64,
     parts: u32,
-    held: RefCell<HashMap<u32, Box<Bits>>>,
+    /// Runs of parts, by number.
+    held: RefCell<HashMap<u32, Vec<Bits>>>,
+    room: Room,
+}
+
+impl Drop for Filter {
+    fn drop(&mut self) {
+        self.room.0.fetch_add(self.held.get_mut().len() as u32, Ordering::Relaxed);
+    }
 }
 
 /// The bytes of its part that a key has a bit in, each with that bit.
@@ -38,9 +73,9 @@ fn probes(key: u64) -> impl Iterator<Item = (usize, u8)> {
 
 impl Filter {
     /// The filter with this number, for about `keys` keys. One for none lets every key pass.
-    pub fn new(number: usize, keys: i64) -> Self {
-        let parts = keys.unsigned_abs().div_ceil(PART as u64).try_into().unwrap_or(u32::MAX);
-        Self { first: (number as i64) << 32, parts, held: RefCell::default() }
+    pub fn new(number: usize, keys: i64, room: &Room) -> Self {
+        let parts = keys.unsigned_abs().div_ceil(KEYS_IN_A_PART).try_into().unwrap_or(u32::MAX);
+        Self { first: (number as i64) << 32, parts, held: RefCell::default(), room: room.clone() }
     }
 
     fn part_of(&self, key: u64) -> u32 {
@@ -86,19 +121,30 @@ impl Filter {
         })
     }
 
+    fn read_all(&self, db: &Connection, parts: Range<u32>) -> Result<Vec<Bits>> {
+        let mut all = Vec::with_capacity(parts.len());
+        for part in parts {
+            all.push(self.read(db, part)?);
+        }
+        Ok(all)
+    }
+
     pub fn may_hold(&self, db: &Connection, key: u64) -> Result<bool> {
         if self.parts == 0 {
             return Ok(true);
         }
         let (part, mut held) = (self.part_of(key), self.held.borrow_mut());
         let has_key = |bits: &Bits| probes(key).all(|(byte, bit)| bits[byte] & bit != 0);
-        if let Some(bits) = held.get(&part) {
-            return Ok(has_key(bits));
-        }
-        let bits = self.read(db, part)?;
-        if held.len() < MAX_HELD {
-            held.insert(part, Box::new(bits));
-        }
-        Ok(has_key(&bits))
+        let run = match held.entry(part / RUN) {
+            Entry::Occupied(run) => run.into_mut(),
+            Entry::Vacant(place) if self.room.is_left() => {
+                let start = part / RUN * RUN;
+                let run = self.read_all(db, start..start.saturating_add(RUN).min(self.parts))?;
+                self.room.0.fetch_sub(1, Ordering::Relaxed);
+                place.insert(run)
+            }
+            Entry::Vacant(_) => return Ok(has_key(&self.read(db, part)?)),
+        };
+        Ok(has_key(&run[(part % RUN) as usize]))
     }
 }

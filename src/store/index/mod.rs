@@ -84,8 +84,11 @@ impl Index {
             db.pragma_update(None, "user_version", MIGRATIONS.len() as u32)?;
         }
         db.set_prepared_statement_cache_capacity(32);
-        let tiers =
-            CAPACITIES.into_iter().enumerate().map(|(number, capacity)| Tier::open(&db, number, capacity));
+        let room = filter::Room::default();
+        let tiers = CAPACITIES
+            .into_iter()
+            .enumerate()
+            .map(|(number, capacity)| Tier::open(&db, number, capacity, &room));
         Ok(Self { tiers: tiers.collect::<Result<_>>()?, db, serves_writers, staged: None })
     }
 

@@ -1,6 +1,6 @@
 use std::collections::HashMap;
 
-use super::filter::Filter;
+use super::filter::{Filter, Room};
 use super::*;
 use crate::store::pack::{Item, PackBuilder};
 use crate::store::{ChunkId, Keys};
@@ -80,14 +80,14 @@ fn every_copy_is_found_whichever_tier_it_has_moved_to() {
 fn a_filter_passes_its_keys_and_few_others() {
     let (mut random, index) = (fastrand::Rng::with_seed(12), with_small_tiers(Home::Memory));
     // Features have only 48 bits.
-    for shift in [0, 16] {
-        let mut keys: Vec<_> = (0..20_000).map(|_| random.u64(..) << shift).collect();
+    for (shift, runs_held) in [(0, 0), (0, 1), (16, 9)] {
+        let mut keys: Vec<_> = (0..40_000).map(|_| random.u64(..) << shift).collect();
         keys.sort_unstable();
-        let filter = Filter::new(0, keys.len() as i64);
+        let filter = Filter::new(0, keys.len() as i64, &Room::for_runs(runs_held));
         filter.build(&index.db, keys.iter().copied().map(Ok)).unwrap();
         assert!(keys.iter().all(|&key| filter.may_hold(&index.db, key).unwrap()));
         let passed = (0..20_000).filter(|_| filter.may_hold(&index.db, random.u64(..) << shift).unwrap());
-        assert!(passed.count() < 600);
+        assert!(passed.count() < 250);
     }
 }
 
@@ -123,6 +123,6 @@ fn a_wrong_count_neither_hides_a_tier_nor_sizes_its_filters() {
         assert_eq!(packs_with(&index, &packs, ids[0]).unwrap(), [first.number]);
         add(&mut index, &mut random, &ids[2000..]);
         let parts: i64 = index.db.query_row("SELECT count(*) FROM filters", [], |row| row.get(0)).unwrap();
-        assert_eq!(parts, 4 + 8);
+        assert_eq!(parts, 5 + 10);
     }
 }

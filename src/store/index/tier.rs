@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use rusqlite::{Connection, params};
 
-use super::filter::Filter;
+use super::filter::{Filter, Room};
 use super::{Result, corrupt};
 
 /// How many of the packs that share a feature are considered.
@@ -18,6 +18,7 @@ pub(super) struct Tier {
     filtered: i64,
     chunk_filter: Filter,
     feature_filter: Filter,
+    room: Room,
     find_chunk: String,
     find_feature: String,
 }
@@ -32,18 +33,18 @@ fn feature_key(feature: i64) -> u64 {
 }
 
 /// A chunk has two features.
-fn filters(number: usize, chunks: i64) -> (Filter, Filter) {
-    (Filter::new(2 * number, chunks), Filter::new(2 * number + 1, chunks.saturating_mul(2)))
+fn filters(number: usize, chunks: i64, room: &Room) -> (Filter, Filter) {
+    (Filter::new(2 * number, chunks, room), Filter::new(2 * number + 1, chunks.saturating_mul(2), room))
 }
 
 impl Tier {
-    pub fn open(db: &Connection, number: usize, capacity: i64) -> Result<Self> {
+    pub fn open(db: &Connection, number: usize, capacity: i64, room: &Room) -> Result<Self> {
         // An empty tier is never searched, so a count that a power cut left behind is not taken for that.
         let query = format!(
             "SELECT max(count, EXISTS (SELECT 1 FROM chunks_{number})), filtered FROM tiers WHERE number = {number}"
         );
         let (count, filtered) = db.query_row(&query, [], |row| Ok((row.get(0)?, row.get(1)?)))?;
-        let (chunk_filter, feature_filter) = filters(number, filtered);
+        let (chunk_filter, feature_filter) = filters(number, filtered, room);
         Ok(Self {
             number,
             capacity,
@@ -51,6 +52,7 @@ impl Tier {
             filtered,
             chunk_filter,
             feature_filter,
+            room: room.clone(),
             find_chunk: format!("SELECT pack, slot, place FROM chunks_{number} WHERE prefix = ?"),
             find_feature: format!(
                 "SELECT pack, prefix FROM features_{number} WHERE feature = ? ORDER BY pack DESC LIMIT {CANDIDATES}"
@@ -74,7 +76,7 @@ impl Tier {
             self.chunk_filter.delete(db)?;
             self.feature_filter.delete(db)?;
             self.filtered = 0;
-            (self.chunk_filter, self.feature_filter) = filters(self.number, 0);
+            (self.chunk_filter, self.feature_filter) = filters(self.number, 0, &self.room);
         }
         self.save(db)
     }
@@ -118,7 +120,7 @@ impl Tier {
         self.count =
             db.query_row(&format!("SELECT count(*) FROM chunks_{}", self.number), [], |row| row.get(0))?;
         self.filtered = self.count;
-        (self.chunk_filter, self.feature_filter) = filters(self.number, self.filtered);
+        (self.chunk_filter, self.feature_filter) = filters(self.number, self.filtered, &self.room);
         let build = |filter: &Filter, column: &str, table: &str, key: fn(i64) -> u64| {
             let mut query =
                 db.prepare(&format!("SELECT {column} FROM {table}_{} ORDER BY 1", self.number))?;
