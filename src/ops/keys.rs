@@ -5,12 +5,16 @@ use std::collections::HashSet;
 use jiff::Timestamp;
 
 use crate::error::{Error, ErrorKind, Result, unless_lost};
+use crate::storage::Reach;
 use crate::store::key_file::{KeyFile, MAX_KEYS};
 use crate::store::keys::Secret;
 use crate::store::running::Role;
 use crate::store::spared;
 use crate::text::quoted;
 use crate::{Password, Repository};
+
+/// Well short of what opening accepts, so that keys which are added at the same time lock nobody out.
+const ENOUGH_KEYS: usize = MAX_KEYS / 2;
 
 /// One password's key.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,9 +60,12 @@ impl Repository {
     /// Lets another password open the repository, and gives its key's id.
     pub fn add_key(&self, password: &Password) -> Result<String> {
         let (master, storage) = (self.master()?, &*self.vault.storage);
-        if spared::list(storage, "keys")?.len() >= MAX_KEYS {
-            return Err(Error::new(ErrorKind::Refused, format!("a repository has at most {MAX_KEYS} keys"))
-                .with_hint("remove one first"));
+        if spared::list(storage, "keys")?.len() >= ENOUGH_KEYS {
+            return Err(Error::new(
+                ErrorKind::Refused,
+                format!("a repository has at most {ENOUGH_KEYS} keys"),
+            )
+            .with_hint("remove one first"));
         }
         let (name, file) = KeyFile::create(master, password)?;
         self.vault
@@ -107,7 +114,7 @@ impl Repository {
         spared::read(storage, staying)
             .map_err(|error| error.context("the key that would remain cannot be read"))?;
         // It may be a killed run's, and not yet durable.
-        storage.sync("keys")?;
+        storage.sync("keys", Reach::Folder)?;
         let removed = unless_lost(spared::read(storage, going))?.map(|file| file.bytes);
         let taken_for_dead = || {
             Error::new(ErrorKind::Unavailable, "this process was taken for dead, so the key was not removed")

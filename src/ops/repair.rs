@@ -12,6 +12,7 @@ use super::repack::rescue;
 use super::salvage::salvage;
 use super::survey::{ATTEMPTS, Hurt};
 use crate::error::Result;
+use crate::storage::Reach;
 use crate::store::config::{self, Config};
 use crate::store::running::Role;
 use crate::store::{PackFile, PackId, Store, Vault, spared};
@@ -150,8 +151,11 @@ impl Repository {
         let mut report = report.into_inner();
         report.mended.extend(mend_packs(&store, &packs)?);
         // Also what a killed repair mended, and this one found sound.
-        let folders = ["packs", "parity", records::FOLDER, "keys", "spare", ""];
-        folders.iter().try_for_each(|folder| vault.storage.sync(folder))?;
+        let sync = |folders: [&str; 3], reach| {
+            folders.iter().try_for_each(|folder| vault.storage.sync(folder, reach))
+        };
+        sync(["packs", "parity", "spare"], Reach::Subfolders)?;
+        sync([records::FOLDER, "keys", ""], Reach::Folder)?;
         let unindexed: Vec<_> =
             store.condemned().into_iter().filter(|&id| store.pack(id).is_none()).collect();
         report.salvaged_bytes += salvage(&store, &unindexed)?;

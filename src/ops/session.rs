@@ -7,6 +7,7 @@ use super::repack::rescue;
 use super::reserve;
 use super::survey::{ATTEMPTS, Survey, too_busy};
 use crate::error::{Error, ErrorKind, Result};
+use crate::storage::Reach;
 use crate::store::running::{Announcement, Role};
 use crate::store::{Store, Vault, spared};
 use crate::tree::{Snapshot, records};
@@ -28,7 +29,7 @@ impl Session {
     pub fn begin(vault: &Arc<Vault>) -> Result<Self> {
         let announcement = announce(vault)?;
         // A record that a killed run left may be why this one finds nothing to do.
-        vault.storage.sync(records::FOLDER)?;
+        vault.storage.sync(records::FOLDER, Reach::Folder)?;
         Ok(Self { announcement, store: Store::open(vault)?, damage_known: 0 })
     }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rustix::io::Errno;
 use walkdir::WalkDir;
 
-use super::{Hold, Listed, Storage};
+use super::{Hold, Listed, Reach, Storage};
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::text::escape_path;
 use crate::uncached;
@@ -152,11 +152,10 @@ impl Storage for LocalStorage {
         }
     }
 
-    fn sync(&self, folder: &str) -> Result<()> {
+    fn sync(&self, folder: &str, reach: Reach) -> Result<()> {
         let top = self.root.join(folder);
         let sync = || {
-            // A repository's folders nest two deep at most.
-            if super::syncs_subfolders(folder) && top.is_dir() {
+            if reach == Reach::Subfolders && top.is_dir() {
                 for entry in fs::read_dir(&top)? {
                     let entry = entry?;
                     if !entry.file_type()?.is_file() && entry.path().is_dir() {

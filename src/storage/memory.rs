@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
-use super::{Listed, Storage};
+use super::{Listed, Reach, Storage};
 use crate::error::{Error, ErrorKind, Result};
 
 type Files = BTreeMap<String, (Arc<[u8]>, SystemTime)>;
@@ -53,7 +53,7 @@ impl Storage for MemoryStorage {
         Ok(())
     }
 
-    fn sync(&self, _folder: &str) -> Result<()> {
+    fn sync(&self, _folder: &str, _reach: Reach) -> Result<()> {
         Ok(())
     }
 }

@@ -45,9 +45,8 @@ pub trait Storage: Send + Sync {
     /// Removes a file, if it exists.
     fn remove(&self, name: &str) -> Result<()>;
 
-    /// Makes every write and removal that is visible below `folder` durable, whoever made it. For `""`,
-    /// and for folders named `snapshots`, which have no subfolders, only the top level.
-    fn sync(&self, folder: &str) -> Result<()>;
+    /// Makes every write and removal that is visible in `folder`, as far as `reach`, durable, whoever made it.
+    fn sync(&self, folder: &str, reach: Reach) -> Result<()>;
 
     /// Like [`write`](Self::write), but where a kernel lock is to be had, the file is locked from before it
     /// appears until the result is dropped or the process dies.
@@ -110,9 +109,13 @@ pub enum Distance {
     Metered,
 }
 
-/// Whether a sync must look for subfolders. Among the snapshots, that would cost each commit a pass over them all.
-fn syncs_subfolders(folder: &str) -> bool {
-    !matches!(folder.rsplit('/').next(), Some("" | "snapshots"))
+/// Which files a [`Storage::sync`] must cover. Covering more does no harm.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// Those directly in the folder, which takes no listing.
+    Folder,
+    /// Also those directly in its subfolders.
+    Subfolders,
 }
 
 /// Names the running kernel. A file lock is evidence only to processes under the kernel that holds it.

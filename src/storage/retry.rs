@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::options::RetryListener;
 use super::pace::Cancel;
-use super::{Distance, Listed, Storage, StorageOptions};
+use super::{Distance, Listed, Reach, Storage, StorageOptions};
 use crate::error::{ErrorKind, Result};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -155,8 +155,8 @@ impl<S: Storage> Storage for Retrying<S> {
         self.backoff.run(|| self.inner.remove(name))
     }
 
-    fn sync(&self, folder: &str) -> Result<()> {
-        self.backoff.unless_cancelled(|| self.inner.sync(folder))
+    fn sync(&self, folder: &str, reach: Reach) -> Result<()> {
+        self.backoff.unless_cancelled(|| self.inner.sync(folder, reach))
     }
 
     fn remove_leftovers(&self) -> Result<()> {

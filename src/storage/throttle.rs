@@ -6,7 +6,7 @@
 use std::path::Path;
 
 use super::pace::{Cancel, Pace};
-use super::{Distance, Hold, Listed, Storage, StorageOptions};
+use super::{Distance, Hold, Listed, Reach, Storage, StorageOptions};
 use crate::error::Result;
 
 pub(super) struct Throttled<S> {
@@ -51,8 +51,8 @@ impl<S: Storage> Storage for Throttled<S> {
         self.inner.remove(name)
     }
 
-    fn sync(&self, folder: &str) -> Result<()> {
-        self.inner.sync(folder)
+    fn sync(&self, folder: &str, reach: Reach) -> Result<()> {
+        self.inner.sync(folder, reach)
     }
 
     fn write_held(&self, name: &str, bytes: &[u8]) -> Result<Option<Hold>> {

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 use super::pack::{MAX_PACK, Trailer};
 use super::{PackId, Vault, parity, spared};
 use crate::error::{Error, ErrorKind, Result, unless_lost};
+use crate::storage::Reach;
 
 /// The unit in which a kernel reports that a disk cannot be read.
 const SECTOR: u64 = 4096;
@@ -51,7 +52,7 @@ impl Vault {
         }
         let parity = parity::encode(file, self.config.parity)?;
         self.storage.write(&id.parity_file(), &parity)?;
-        self.storage.sync(&format!("parity/{:02x}", id.0[0]))?;
+        self.storage.sync(&format!("parity/{:02x}", id.0[0]), Reach::Folder)?;
         Ok(parity.len() as u64)
     }
 
@@ -66,6 +67,11 @@ impl Vault {
         Ok(parity + file.len() as u64)
     }
 
+    /// Makes it durable which packs there are, whoever wrote or deleted them.
+    pub fn sync_packs(&self) -> Result<()> {
+        self.storage.sync("packs", Reach::Subfolders)
+    }
+
     /// Deletes packs, then their parity, then their retirements.
     pub fn delete_packs(&self, ids: &[PackId]) -> Result<()> {
         let remove = |name: fn(&PackId) -> String| {
@@ -75,7 +81,7 @@ impl Vault {
             })
         };
         remove(PackId::file)?;
-        self.storage.sync("packs")?;
+        self.sync_packs()?;
         if self.config.parity > 0 {
             remove(PackId::parity_file)?;
         }

@@ -15,6 +15,7 @@ use super::keys::Purpose;
 use super::pack::{Extent, Kind, Trailer};
 use super::{ChunkId, PackId, Vault, block, delta};
 use crate::error::{Error, ErrorKind, Result};
+use crate::storage::Reach;
 
 /// A chunk that is nowhere prompts a new listing at most this often, after a few that showed no change.
 const RELIST_EVERY: Duration = Duration::from_secs(10);
@@ -165,7 +166,7 @@ impl Store {
         let is_news = self.found_damaged.lock().insert(id);
         if is_news {
             // Where this cannot be written, no snapshot can be either.
-            let _ = self.retire(id).and_then(|()| self.vault.storage.sync("retired"));
+            let _ = self.retire(id).and_then(|()| self.vault.storage.sync("retired", Reach::Folder));
         }
         is_news
     }

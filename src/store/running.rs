@@ -16,7 +16,7 @@ use super::id::is_hex;
 use super::keys::random;
 use super::{PackId, spared};
 use crate::error::{Error, ErrorKind, Result};
-use crate::storage::{Hold, Listed, Storage, kernel_id};
+use crate::storage::{Hold, Listed, Reach, Storage, kernel_id};
 
 pub(crate) const FOLDER: &str = "running";
 const DONE: &str = "done";
@@ -150,7 +150,7 @@ impl Announcement {
 
     /// Changes small files. If that fails or power is lost halfway, the announcement stays to explain it.
     pub fn covering<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.pulse.storage.sync(FOLDER)?;
+        self.pulse.storage.sync(FOLDER, Reach::Folder)?;
         change().inspect_err(|_| self.abandoned.store(true, Ordering::Relaxed))
     }
 

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use super::id::is_hex;
 use crate::error::{Error, ErrorKind, Result};
-use crate::storage::Storage;
+use crate::storage::{Reach, Storage};
 
 /// No small file is longer.
 pub(crate) const MAX_LENGTH: usize = 64 << 20;
@@ -91,7 +91,7 @@ pub(super) fn folder_of(name: &str) -> &str {
 
 pub(crate) fn write_copy(storage: &dyn Storage, copy: &str, bytes: &[u8]) -> Result<()> {
     storage.write(copy, bytes)?;
-    storage.sync(folder_of(copy))
+    storage.sync(folder_of(copy), Reach::Folder)
 }
 
 /// Writes a file and its spare, durably.
@@ -108,7 +108,7 @@ fn write_spare(storage: &dyn Storage, name: &str, bytes: &[u8]) -> Result<()> {
         return Ok(());
     }
     storage.remove(&spare)?;
-    storage.sync(folder_of(&spare))
+    storage.sync(folder_of(&spare), Reach::Folder)
 }
 
 /// Removes files of one folder and their spares, durably.
@@ -116,11 +116,11 @@ pub(crate) fn remove(storage: &dyn Storage, names: &[String]) -> Result<()> {
     let Some(folder) = names.first().map(|name| folder_of(name)) else { return Ok(()) };
     let remove_spares = || {
         names.iter().try_for_each(|name| storage.remove(&spare_of(name)))?;
-        storage.sync(&spare_of(folder))
+        storage.sync(&spare_of(folder), Reach::Folder)
     };
     remove_spares()?;
     names.iter().try_for_each(|name| storage.remove(name))?;
-    storage.sync(folder)?;
+    storage.sync(folder, Reach::Folder)?;
     // Another process may just have taken the missing spares for a crash's work, and written them again.
     remove_spares()
 }
@@ -132,7 +132,7 @@ pub(crate) fn renew_spare(storage: &dyn Storage, name: &str) -> Result<()> {
         other => other?,
     };
     // The original may be a killed run's, and not yet durable.
-    storage.sync(folder_of(name))?;
+    storage.sync(folder_of(name), Reach::Folder)?;
     write_spare(storage, name, &bytes)
 }
 
@@ -145,8 +145,8 @@ pub(crate) fn without_spares(storage: &dyn Storage) -> Result<Vec<String>> {
         let files = storage.list(folder)?.into_iter().map(|file| file.name);
         names.extend(files.filter(|name| is_ours(name) && !spares.contains(&spare_of(name))));
         // What a killed run wrote or removed may not be durable yet.
-        storage.sync(folder)?;
-        storage.sync(&spare_of(folder))?;
+        storage.sync(folder, Reach::Folder)?;
+        storage.sync(&spare_of(folder), Reach::Folder)?;
     }
     Ok(names)
 }

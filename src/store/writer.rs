@@ -189,7 +189,7 @@ impl Writer {
         if !self.shared.dry_run {
             assert!(self.shared.pending.lock().is_empty(), "a lane was dropped without being finished");
             // Also when nothing was written: packs that a killed run left, and this one relies on, need it too.
-            self.store().vault.storage.sync("packs")?;
+            self.store().vault.sync_packs()?;
         }
         Ok(written)
     }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use backup::storage::{Listed, MemoryStorage, Storage};
+use backup::storage::{Listed, MemoryStorage, Reach, Storage};
 use backup::{ImportOptions, Mount, MountOptions, Repository};
 use jiff::tz::TimeZone;
 use rustix::fs::SeekFrom;
@@ -114,8 +114,8 @@ impl Storage for Metered {
     fn remove(&self, name: &str) -> backup::Result<()> {
         self.0.remove(name)
     }
-    fn sync(&self, folder: &str) -> backup::Result<()> {
-        self.0.sync(folder)
+    fn sync(&self, folder: &str, reach: Reach) -> backup::Result<()> {
+        self.0.sync(folder, reach)
     }
 }
 

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::CompareOptions;
 use crate::error::{Error, ErrorKind, Result};
-use crate::storage::{Listed, MemoryStorage, Storage};
+use crate::storage::{Listed, MemoryStorage, Reach, Storage};
 use crate::store::keys::{Secret, random};
 use crate::store::pack::{Kind, Trailer};
 use crate::store::{Keys, Vault};
@@ -133,7 +133,7 @@ impl Storage for ScratchStorage {
         self.others.remove(name)
     }
 
-    fn sync(&self, _folder: &str) -> Result<()> {
+    fn sync(&self, _folder: &str, _reach: Reach) -> Result<()> {
         Ok(())
     }
 }

@@ -19,6 +19,7 @@ use reclaim::{refuse_hurt, with_dependants};
 use super::reserve;
 use super::survey::Survey;
 use crate::error::{Error, ErrorKind, Result};
+use crate::storage::Reach;
 use crate::store::running::Role;
 use crate::store::{Store, spared};
 use crate::text::format_size;
@@ -282,7 +283,7 @@ impl Repository {
         vault.storage.remove_leftovers()?;
         let remove = || {
             // A new revision must be durable before the one that it replaces goes.
-            vault.storage.sync(records::FOLDER)?;
+            vault.storage.sync(records::FOLDER, Reach::Folder)?;
             crate::parallel::for_each(vault.readers(), plan.files.chunks(REMOVED_AT_ONCE), |files| {
                 if vault.observer.cancelled() { Ok(()) } else { spared::remove(&*vault.storage, files) }
             })

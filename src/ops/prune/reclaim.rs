@@ -11,6 +11,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::ops::repack::{repack, rescue};
 use crate::ops::reserve;
 use crate::ops::survey::{ATTEMPTS, Survey, mark, too_busy};
+use crate::storage::Reach;
 use crate::store::running::{self, Announcement, Role};
 use crate::store::{PackId, Savings, Store, spared};
 use crate::tree::records::{self, Records};
@@ -224,8 +225,9 @@ impl Reclaimer<'_> {
                 }
                 // What was seen here must outlast a power cut, even if it is a killed run's work: the copies
                 // that stay, and the absence of snapshots and of writers.
-                let folders = ["packs", records::FOLDER, "spare/snapshots", running::FOLDER];
-                return folders.iter().try_for_each(|folder| storage.sync(folder));
+                self.store.vault.sync_packs()?;
+                let folders = [records::FOLDER, "spare/snapshots", running::FOLDER];
+                return folders.iter().try_for_each(|folder| storage.sync(folder, Reach::Folder));
             }
         }
         Err(too_busy())
@@ -240,7 +242,7 @@ impl Reclaimer<'_> {
             let orphans: Vec<_> = parity.iter().filter(|file| !packs.contains(&file.id)).collect();
             if !orphans.is_empty() {
                 // A killed prune's removal of the packs must not be undone after this.
-                vault.storage.sync("packs")?;
+                vault.sync_packs()?;
             }
             for file in orphans {
                 vault.storage.remove(&file.id.parity_file())?;

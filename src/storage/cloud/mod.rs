@@ -22,7 +22,7 @@ use self::failure::Failure;
 use self::settings::Bucket;
 use super::location::{BucketAddress, Cloud};
 use super::retry::Backoff;
-use super::{Distance, Listed, Storage, StorageOptions};
+use super::{Distance, Listed, Reach, Storage, StorageOptions};
 use crate::error::{Doing, Error, ErrorKind, Result};
 
 /// No store holds an object this large, and some refuse a range that goes far beyond it.
@@ -189,7 +189,7 @@ impl Storage for CloudStorage {
     }
 
     /// A store confirms only what is durable.
-    fn sync(&self, _folder: &str) -> Result<()> {
+    fn sync(&self, _folder: &str, _reach: Reach) -> Result<()> {
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use super::packet::{Attributes, FSYNC, Kind, Request};
 use super::session::Session;
 use super::{Handle, if_present};
 use crate::error::{Error, ErrorKind, Result};
-use crate::storage::{Listed, syncs_subfolders};
+use crate::storage::{Listed, Reach};
 
 /// Folders open at once. Some servers allow a session only a hundred handles.
 const OPEN_AT_ONCE: usize = 64;
@@ -142,10 +142,10 @@ pub fn create(session: &Session, path: &str) -> Result<()> {
     }
 }
 
-/// Makes the names in `folder` durable and, where it may have subfolders, those in them.
-pub fn sync(session: &Session, root: &str, folder: &str) -> Result<()> {
+/// Makes the names in `folder` durable and, if `reach` says so, those in its subfolders.
+pub fn sync(session: &Session, root: &str, folder: &str, reach: Reach) -> Result<()> {
     let mut found = Contents::default();
-    if syncs_subfolders(folder) && session.offers(FSYNC) {
+    if reach == Reach::Subfolders && session.offers(FSYNC) {
         read_folders(session, root, &[folder.to_owned()], &mut found)?;
     }
     found.folders.push(folder.to_owned());

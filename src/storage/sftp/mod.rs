@@ -23,7 +23,7 @@ use self::transfer::Transfers;
 use super::local::{ABANDONED_AFTER, UNFINISHED};
 use super::location::SftpAddress;
 use super::pace::{Cancel, TICK};
-use super::{Distance, Listed, Storage, StorageOptions};
+use super::{Distance, Listed, Reach, Storage, StorageOptions};
 use crate::error::{Error, ErrorKind, Result};
 
 pub(super) struct SftpStorage {
@@ -124,8 +124,8 @@ impl Storage for SftpStorage {
         })
     }
 
-    fn sync(&self, folder: &str) -> Result<()> {
-        self.attempt("sync", folder, |session| folders::sync(session, &self.root, folder))
+    fn sync(&self, folder: &str, reach: Reach) -> Result<()> {
+        self.attempt("sync", folder, |session| folders::sync(session, &self.root, folder, reach))
     }
 
     fn remove_leftovers(&self) -> Result<()> {

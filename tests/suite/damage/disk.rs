@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::SystemTime;
 
-use backup::storage::{Distance, Listed, Storage};
+use backup::storage::{Distance, Listed, Reach, Storage};
 use backup::{Error, ErrorKind, InitOptions, OpenOptions, Result};
 
 use crate::support::World;
@@ -162,7 +162,7 @@ impl Storage for Disk {
         Ok(())
     }
 
-    fn sync(&self, _folder: &str) -> Result<()> {
+    fn sync(&self, _folder: &str, _reach: Reach) -> Result<()> {
         Ok(())
     }
 

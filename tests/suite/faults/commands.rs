@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use backup::storage::{Distance, Storage};
+use backup::storage::{Distance, Reach, Storage};
 use backup::{ErrorKind, OpenOptions, Password, Repository, Revision, RewriteOptions, Snapshot, SnapshotId};
 use parking_lot::Mutex;
 
@@ -251,7 +251,7 @@ pub fn init(is_encrypted: bool) -> Command {
         done: Box::new(move |disk| require(done(disk)?, || "there is no repository".into())),
         resume: Box::new(move |disk| match exists(disk)? {
             // The next `init` is refused, and promises nothing.
-            true => Ok(disk.storage().sync("")?),
+            true => Ok(disk.storage().sync("", Reach::Folder)?),
             false => Ok(Repository::init(disk.storage(), &settings(0), &history::options()).map(drop)?),
         }),
         is_costly: is_encrypted,
@@ -312,7 +312,9 @@ pub fn key(history: &Arc<History>, change: KeyChange) -> Command {
         resume: Box::new(move |disk| {
             tap_.rewire(disk, |call, disk| disk.apply(call));
             match again(&history::options()) {
-                Err(error) if error.kind() == ErrorKind::NotFound => Ok(disk.storage().sync("keys")?),
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    Ok(disk.storage().sync("keys", Reach::Folder)?)
+                }
                 outcome => Ok(outcome?),
             }
         }),

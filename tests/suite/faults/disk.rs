@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
-use backup::storage::{Distance, Hold, Listed, Storage};
+use backup::storage::{Distance, Hold, Listed, Reach, Storage};
 use backup::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
 
@@ -23,6 +23,8 @@ pub struct Call<'a> {
     pub verb: Verb,
     pub name: &'a str,
     pub bytes: &'a [u8],
+    /// Of a sync.
+    pub reach: Reach,
 }
 
 impl Call<'_> {
@@ -65,6 +67,10 @@ fn set(files: &mut BTreeMap<String, File>, name: String, file: Option<File>) {
         Some(file) => files.insert(name, file),
         None => files.remove(&name),
     };
+}
+
+fn parent(name: &str) -> &str {
+    name.rsplit_once('/').map_or("", |(folder, _)| folder)
 }
 
 fn is_below(name: &str, folder: &str) -> bool {
@@ -166,10 +172,8 @@ impl Disk {
                 set(&mut state.files, name, file);
             }
             Verb::Sync => {
-                let is_flat = matches!(&*name, "" | "snapshots" | "spare/snapshots");
-                let covers = |file: &str| match is_flat {
-                    true => file.rsplit_once('/').map_or("", |(folder, _)| folder) == name,
-                    false => is_below(file, &name),
+                let covers = |file: &str| {
+                    parent(file) == name || (call.reach == Reach::Subfolders && parent(parent(file)) == name)
                 };
                 for (name, file) in state.unsynced.extract_if(.., |(file, _)| covers(file)) {
                     set(&mut state.durable, name, file);
@@ -209,8 +213,12 @@ impl Tap {
     }
 
     fn call(&self, verb: Verb, name: &str, bytes: &[u8]) -> Result<Reply> {
+        self.pass(Call { verb, name, bytes, reach: Reach::Folder })
+    }
+
+    fn pass(&self, call: Call) -> Result<Reply> {
         let (disk, hook, _) = self.0.lock().clone();
-        hook(Call { verb, name, bytes }, &disk)
+        hook(call, &disk)
     }
 }
 
@@ -248,8 +256,8 @@ impl Storage for Tap {
         self.call(Verb::Remove, name, &[]).map(drop)
     }
 
-    fn sync(&self, folder: &str) -> Result<()> {
-        self.call(Verb::Sync, folder, &[]).map(drop)
+    fn sync(&self, folder: &str, reach: Reach) -> Result<()> {
+        self.pass(Call { verb: Verb::Sync, name: folder, bytes: &[], reach }).map(drop)
     }
 
     fn distance(&self) -> Distance {

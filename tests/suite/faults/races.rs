@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use backup::storage::Storage;
 use backup::{ErrorKind, Password, Repository, Revision, RewriteOptions, SnapshotId};
 use parking_lot::Mutex;
 
@@ -12,6 +13,7 @@ use super::history::{
     History, Outcome, SECRET, open, options, prune, require_sound, require_space_comes_back, settings,
 };
 use super::scheduler::{self, Policy, Process, Stage};
+use crate::damage::hostile::digest;
 use crate::support::check_all;
 
 /// A step of the protocol, taken away by falsifying the listing that it makes.
@@ -318,6 +320,23 @@ fn two_who_remove_each_others_keys_leave_one() {
             |disk, _| super::history::require(!disk.names("keys").is_empty(), || "no key is left".into()),
         );
     }
+}
+
+#[test]
+fn two_who_add_the_last_key_at_once_lock_nobody_out() {
+    let (disk, options) = (Disk::default(), with_password("first", &options()));
+    Repository::init(disk.storage(), &settings(0), &options).unwrap();
+    // Keys of another role count too, and cost nothing to try.
+    for number in 1..31 {
+        let key = format!(r#"{{"role":"other {number}"}}"#);
+        disk.storage().write(&format!("keys/{}", digest(key.as_bytes())), key.as_bytes()).unwrap();
+    }
+    let add = |tap: Arc<Tap>| Repository::open(tap, &options)?.add_key(&Password::new("another")?);
+    let adder = || -> Process { Box::new(|tap| Ok(add(tap).map(drop)?)) };
+    let steps = [Step::Until(0, Verb::Write, "keys/"), Step::ToEnd(1)];
+    play(&disk, vec![adder(), adder()], &steps, Without::Nothing).into_iter().for_each(Result::unwrap);
+    assert_eq!(disk.names("keys").len(), 33);
+    assert_eq!(add(disk.storage()).unwrap_err().to_string(), "a repository has at most 32 keys");
 }
 
 #[test]

@@ -94,6 +94,20 @@ fn a_prune_need_not_wait_for_an_append_only_host_that_has_finished() {
 }
 
 #[test]
+fn an_append_only_host_can_import() {
+    let Some(remote) = Remote::s3() else { return };
+    let host = Host::with_new_repository(&remote);
+    host.home.write("data/note", "from an archive");
+    let mut tar = std::process::Command::new("tar");
+    tar.args(["-cf", "old.tar", "data/note"]).current_dir(host.home.path("")).exits(0);
+    remote.proxy.set_rights(Rights::AppendOnly);
+    remote.proxy.take_counts();
+    host.ok("import old.tar --append-only");
+    assert_eq!(remote.proxy.take_counts().deletes, 0);
+    assert_eq!(host.ok("cat latest:/data/note").stdout, "from an archive");
+}
+
+#[test]
 fn ssh_is_not_given_the_password() {
     let Some(remote) = Remote::sftp() else { return };
     let host = Host::new(&remote);

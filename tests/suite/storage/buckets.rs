@@ -4,6 +4,7 @@ use std::fs;
 use std::time::Duration;
 
 use backup::ErrorKind;
+use backup::storage::Reach;
 
 use super::proxy::{Fault, Rights};
 use super::servers::Remote;
@@ -205,7 +206,7 @@ fn each_call_is_one_request_on_one_connection() {
     let storage = remote.open_at("s3://bucket");
     assert_eq!(remote.proxy.take_counts().connections, 0);
     storage.write("packs/a", &noise(1, 1 << 20)).unwrap();
-    storage.sync("packs").unwrap();
+    storage.sync("packs", Reach::Subfolders).unwrap();
     storage.read("packs/a", 1000, 1000).unwrap();
     assert_eq!(names(&*storage, ""), ["packs/a"]);
     storage.remove("packs/a").unwrap();

@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 use std::time::{Duration, SystemTime};
 
 use backup::ErrorKind;
-use backup::storage::{LocalStorage, Location, MemoryStorage, Storage, StorageOptions};
+use backup::storage::{LocalStorage, Location, MemoryStorage, Reach, Storage, StorageOptions};
 
 use super::servers::Remote;
 use super::{in_parallel, names, noise};
@@ -82,7 +82,7 @@ fn starts_empty(storage: &dyn Storage) {
     assert!(names(storage, "").is_empty() && names(storage, "packs").is_empty());
     assert!(is_missing(storage, "config") && is_missing(storage, "packs/00/none"));
     storage.remove("packs/00/none").unwrap();
-    storage.sync("packs").unwrap();
+    storage.sync("packs", Reach::Subfolders).unwrap();
     storage.remove_leftovers().unwrap();
 }
 
@@ -117,8 +117,8 @@ fn replaces_and_removes(storage: &dyn Storage) {
         storage.remove("keys/a").unwrap();
         assert!(is_missing(storage, "keys/a") && names(storage, "keys").is_empty());
     }
-    storage.sync("").unwrap();
-    storage.sync("keys").unwrap();
+    storage.sync("", Reach::Folder).unwrap();
+    storage.sync("keys", Reach::Folder).unwrap();
 }
 
 fn lists_by_folder(storage: &dyn Storage) {
@@ -151,7 +151,7 @@ fn serves_many_threads(storage: &dyn Storage) {
         storage.write(&name(number), &bytes).unwrap();
         assert!(storage.read(&name(number), 0, usize::MAX).unwrap() == bytes);
     });
-    storage.sync("packs").unwrap();
+    storage.sync("packs", Reach::Subfolders).unwrap();
     in_parallel(32, |number| storage.remove(&name(number)).unwrap());
     assert_eq!(names(storage, "packs"), (32..64).map(name).collect::<Vec<_>>());
 }

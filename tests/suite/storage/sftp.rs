@@ -5,7 +5,7 @@ use std::os::unix::fs::{MetadataExt, symlink};
 use std::process::Command;
 use std::time::{Duration, SystemTime};
 
-use backup::storage::{Location, StorageOptions};
+use backup::storage::{Location, Reach, StorageOptions};
 use backup::{Error, ErrorKind};
 
 use super::servers::Remote;
@@ -112,19 +112,19 @@ fn many_folders_long_folders_and_links_are_listed_over_one_delayed_connection() 
     remote.proxy.set_delay(Duration::from_millis(20));
     let storage = remote.open();
     in_parallel(2, |_| assert_eq!(names(&*storage, "packs"), expected));
-    storage.sync("packs").unwrap();
+    storage.sync("packs", Reach::Subfolders).unwrap();
     assert_eq!(remote.proxy.take_counts().connections, 1);
 }
 
 #[test]
-fn syncing_the_snapshots_does_not_list_them() {
+fn syncing_one_folder_does_not_list_it() {
     let Some(remote) = Remote::sftp() else { return };
     let storage = remote.open();
     for folder in ["snapshots", "spare/snapshots"] {
         storage.write(&format!("{folder}/new"), b"x").unwrap();
         (0..500).for_each(|number| fs::write(remote.files.join(format!("{folder}/{number}")), "").unwrap());
         remote.proxy.take_counts();
-        storage.sync(folder).unwrap();
+        storage.sync(folder, Reach::Folder).unwrap();
         assert!((1..5000).contains(&remote.proxy.take_counts().bytes_down));
     }
 }
@@ -145,7 +145,7 @@ fn a_server_that_neither_deletes_nor_replaces_can_be_written_to() {
     let Some(remote) = Remote::sftp_with("-P remove,posix-rename,fsync") else { return };
     let storage = remote.open();
     storage.write("packs/00/a", b"first").unwrap();
-    storage.sync("packs").unwrap();
+    storage.sync("packs", Reach::Subfolders).unwrap();
     assert_eq!(storage.write("packs/00/a", b"second").unwrap_err().kind(), ErrorKind::Denied);
     assert_eq!(storage.remove("packs/00/a").unwrap_err().kind(), ErrorKind::Denied);
     assert_eq!(storage.read("packs/00/a", 0, 9).unwrap(), b"first");
