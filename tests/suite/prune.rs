@@ -231,7 +231,10 @@ fn nothing_is_left_of_what_was_rewritten_away_not_even_a_base() {
 #[test]
 fn dead_bases_are_dissolved_only_where_that_saves_space() {
     // One version with much changed is smaller whole. Several with little changed are best left sharing a base.
-    for (changed, versions, is_dissolved) in [(300, 1, true), (2, 4, false)] {
+    let cases = [(300, 1, true), (2, 4, false)];
+    for ((changed, versions, is_dissolved), max_unused) in
+        cases.into_iter().flat_map(|case| [(case, 1.0), (case, 5.0)])
+    {
         let mut settings = small_settings();
         settings.chunker = "fixed:avg=8K".parse().unwrap();
         let world = World::with(&settings, |_, _| Arc::new(MemoryStorage::default()));
@@ -248,9 +251,14 @@ fn dead_bases_are_dissolved_only_where_that_saves_space() {
             assert!(world.snapshot().savings.after_deltas < 160_000);
         }
         let before = world.size_of("packs");
-        let report = world.prune_with(|options| options.remove = vec![first]).unwrap();
+        let report = world
+            .prune_with(|options| (options.remove, options.max_unused) = (vec![first], max_unused))
+            .unwrap();
         assert_eq!(report.written_bytes > 300_000, is_dissolved, "{report:?}");
-        assert!(world.size_of("packs") <= if is_dissolved { 420_000 } else { before }, "{report:?}");
+        // The file and its overhead, and the share that may stay unused. How much of that share does stay
+        // depends on how the threads filled the packs.
+        let dissolved = (406_000.0 / (1.0 - max_unused / 100.0)) as u64;
+        assert!(world.size_of("packs") <= if is_dissolved { dissolved } else { before }, "{report:?}");
         assert!(!is_dissolved || before > 520_000);
         let last = world.repository.snapshots().unwrap().snapshots.pop().unwrap();
         world.assert_restores(&last, &tree::read(&world.source));

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use backup::storage::Storage;
 use backup::{
-    InitOptions, OpenOptions, PruneReport, Repository, RestoreOptions, RestoreTarget, Snapshot, SnapshotId,
-    SnapshotOptions,
+    DeltaMode, InitOptions, OpenOptions, PruneReport, Repository, RestoreOptions, RestoreTarget, Snapshot,
+    SnapshotId, SnapshotOptions,
 };
 use tempfile::TempDir;
 
@@ -73,12 +73,20 @@ pub fn require_sound(repository: &Repository) -> Outcome {
     require(report.is_sound(), || format!("check found {:?} and {:?}", report.damage, report.hurt))
 }
 
-pub struct History(TempDir);
+pub struct History {
+    folder: TempDir,
+    deltas: DeltaMode,
+}
 
 impl History {
     pub fn new() -> Self {
+        Self::with(DeltaMode::Auto)
+    }
+
+    pub fn with(deltas: DeltaMode) -> Self {
         // Thousands of restores are much quicker in memory.
-        let history = Self(TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap());
+        let folder = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
+        let history = Self { folder, deltas };
         for version in 0..VERSIONS {
             std::fs::create_dir_all(history.source(version).join("sub")).unwrap();
             for (name, content) in files(version) {
@@ -89,17 +97,18 @@ impl History {
     }
 
     fn source(&self, version: usize) -> PathBuf {
-        self.0.path().join(format!("{version}/data"))
+        self.folder.path().join(format!("{version}/data"))
     }
 
     pub fn scratch(&self) -> TempDir {
-        TempDir::new_in(self.0.path()).unwrap()
+        TempDir::new_in(self.folder.path()).unwrap()
     }
 
     pub fn snapshot(&self, repository: &Repository, version: usize) -> backup::Result<Snapshot> {
         let mut options = SnapshotOptions::new([self.source(version)]);
         (options.as_path, options.time) =
             (Some("/data".into()), jiff::Timestamp::from_second(version as i64).ok());
+        options.deltas = self.deltas;
         Ok(repository.snapshot(options)?.snapshot)
     }
 

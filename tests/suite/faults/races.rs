@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use backup::storage::Storage;
-use backup::{ErrorKind, Password, Repository, Revision, RewriteOptions, SnapshotId};
+use backup::{DeltaMode, ErrorKind, Password, Repository, Revision, RewriteOptions, Snapshot, SnapshotId};
 use parking_lot::Mutex;
 
 use super::commands::with_password;
@@ -91,13 +91,15 @@ fn writer(history: &History, version: usize) -> Process<'_> {
     Box::new(move |tap| Ok(history.snapshot(&open(tap)?, version).map(drop)?))
 }
 
+/// The snapshots that a race leaves, if all of them restore.
+fn restored_after(history: &History, (disk, outcomes): (Disk, Vec<Outcome>)) -> Outcome<Vec<Snapshot>> {
+    outcomes.into_iter().for_each(Result::unwrap);
+    history.require_all_restore(&open(disk.storage()).unwrap(), &[])
+}
+
 /// Asserts that `race` loses a snapshot without a step, and none with it.
 fn assert_needed(history: &History, without: Without, race: impl Fn(Without) -> (Disk, Vec<Outcome>)) {
-    let restores = |without| {
-        let (disk, outcomes) = race(without);
-        outcomes.into_iter().for_each(Result::unwrap);
-        history.require_all_restore(&open(disk.storage()).unwrap(), &[])
-    };
+    let restores = |without| restored_after(history, race(without));
     assert_eq!(restores(Without::Nothing).unwrap().len(), 1);
     let loss = restores(without).unwrap_err().to_string();
     assert!(loss.contains("does not restore"), "{loss}");
@@ -133,7 +135,6 @@ fn a_pruner_must_wait_for_writers() {
 /// One prune repacks. The other takes the new packs for the older copies, and deletes them as needless.
 #[test]
 fn a_pruner_must_list_the_retirements_again() {
-    let history = History::new();
     let steps = [
         Step::Until(0, Verb::Write, "retired/"),
         Step::Do(|stage| {
@@ -142,11 +143,18 @@ fn a_pruner_must_list_the_retirements_again() {
         Step::Until(1, Verb::Remove, "packs/"),
         Step::ToEnd(0),
     ];
-    assert_needed(&history, Without::ListingRetiredAgain(0), |without| {
+    let race = |history: &History, without| {
         let (disk, old) = history.disk(0, &[0, 1]);
         let outcomes = play(&disk, vec![pruner(&[old[0].id], 0.0), pruner(&[], 100.0)], &steps, without);
         (disk, outcomes)
-    });
+    };
+    let history = History::with(DeltaMode::Never);
+    assert_needed(&history, Without::ListingRetiredAgain(0), |without| race(&history, without));
+
+    // With deltas the loss is not certain. The first prune stores them whole, the second prefers whole copies
+    // of any age, and chance may put one in every new pack.
+    let history = History::new();
+    assert_eq!(restored_after(&history, race(&history, Without::Nothing)).unwrap().len(), 1);
 }
 
 #[test]
