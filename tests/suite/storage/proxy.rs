@@ -61,6 +61,9 @@ struct State {
     faults: VecDeque<Option<Fault>>,
     rights: Rights,
     written: HashSet<String>,
+    /// The server gets one HTTP request at a time. When writes to a new folder race, rclone may confirm a file
+    /// and then serve only its start.
+    turn: Arc<Mutex<()>>,
     /// After how many more bytes a raw connection breaks, and whether silently.
     breakage: Option<(usize, bool)>,
     down: bool,
@@ -77,6 +80,13 @@ impl Proxy {
     /// Understands plain HTTP/1.1 requests that state their length.
     pub fn http(server: u16) -> Self {
         Self::start(server, relay_requests)
+    }
+
+    /// Another proxy for the same HTTP server.
+    pub fn sibling(&self, server: u16) -> Self {
+        let sibling = Self::http(server);
+        sibling.state.lock().turn = self.state.lock().turn.clone();
+        sibling
     }
 
     /// Passes on any bytes.
@@ -289,7 +299,11 @@ fn relay_requests(mut client: TcpStream, server: u16, state: &Mutex<State>) -> i
                 format!("HTTP/1.1 {status} Injected\r\nContent-Length: {}\r\n\r\n{body}", body.len())
                     .into_bytes()
             }
-            _ => request.forward(server)?,
+            _ => {
+                let turn = state.lock().turn.clone();
+                let _alone = turn.lock();
+                request.forward(server)?
+            }
         };
         if let (("PUT", target), true) = (request.method_and_target(), reply.starts_with(b"HTTP/1.1 2")) {
             state.lock().written.insert(target.to_owned());

@@ -159,7 +159,7 @@ impl Remote {
 
     /// A second way to an HTTP server, with faults and counts of its own.
     pub fn another_proxy(&self) -> Proxy {
-        Proxy::http(self._server.port)
+        self.proxy.sibling(self._server.port)
     }
 
     pub fn set(&mut self, variable: &str, value: impl Into<String>) {
