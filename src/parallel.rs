@@ -1,8 +1,49 @@
-//! Spreads independent jobs over threads.
+//! Starts threads, and spreads independent jobs over them.
+//!
+//! The system may refuse a thread, at which the standard library's `spawn` panics. These functions go on with
+//! fewer, or give an error.
+
+use std::io;
+use std::thread::{Builder, JoinHandle, Scope, ScopedJoinHandle};
 
 use parking_lot::Mutex;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
+
+/// Starts a thread that the caller cannot do without.
+pub(crate) fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<JoinHandle<T>> {
+    Builder::new().spawn(work).map_err(refused)
+}
+
+/// Starts a scoped thread that the caller cannot do without. Start such threads before any workers.
+pub(crate) fn spawn_scoped<'scope, T: Send + 'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    work: impl FnOnce() -> T + Send + 'scope,
+) -> Result<ScopedJoinHandle<'scope, T>> {
+    Builder::new().spawn_scoped(scope, work).map_err(refused)
+}
+
+/// Runs a clone of `work` on each of up to `wanted` scoped threads. It fails only if not even one can start.
+pub(crate) fn spawn_workers<'scope, T: Send + 'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    wanted: usize,
+    work: impl FnOnce() -> T + Clone + Send + 'scope,
+) -> Result<Vec<ScopedJoinHandle<'scope, T>>> {
+    let mut workers = Vec::new();
+    for work in std::iter::repeat_n(work, wanted) {
+        match spawn_scoped(scope, work) {
+            Ok(worker) => workers.push(worker),
+            Err(error) if workers.is_empty() => return Err(error),
+            Err(_) => break,
+        }
+    }
+    Ok(workers)
+}
+
+fn refused(cause: io::Error) -> Error {
+    Error::io("cannot start a thread", cause)
+        .with_hint("raise the limit on processes (`ulimit -u`, TasksMax) or on memory (`ulimit -v`)")
+}
 
 /// Calls `work` on each job, on up to `threads` threads. The first error stops the rest.
 pub(crate) fn for_each<T: Send>(
@@ -37,9 +78,8 @@ pub(crate) fn share<T: Send>(
         }
     };
     std::thread::scope(|scope| {
-        for _ in 1..threads {
-            scope.spawn(run);
-        }
+        // This thread works too, so it can do without the others.
+        let _ = spawn_workers(scope, threads.saturating_sub(1), run);
         run();
     });
     state.into_inner().map(drop)

@@ -13,7 +13,7 @@ mod throttle;
 
 use std::any::Any;
 use std::path::Path;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 pub use local::LocalStorage;
 pub use location::Location;
@@ -21,6 +21,9 @@ pub use memory::MemoryStorage;
 pub use options::StorageOptions;
 
 use crate::error::Result;
+
+/// How stale a listing is taken to be where nothing is known of the caches that it passes through.
+const UNKNOWN_LAG: Duration = Duration::from_secs(15 * 60);
 
 /// A flat set of files with `/`-separated names such as `packs/3f/3fa9…`.
 ///
@@ -57,6 +60,18 @@ pub trait Storage: Send + Sync {
     /// Whether a file from [`write_held`](Self::write_held) is still locked, if the storage can tell.
     fn is_held(&self, _name: &str) -> Option<bool> {
         None
+    }
+
+    /// 16 hex digits such that processes which get the same ones surely see each other's locks on these files.
+    #[doc(hidden)]
+    fn lock_scope(&self) -> Option<String> {
+        kernel_id().map(str::to_owned)
+    }
+
+    /// How stale a listing may be: it shows every write and removal that ended at least this long before it
+    /// began. A prune waits this long between retiring a pack and deleting it.
+    fn listing_lag(&self) -> Duration {
+        Duration::ZERO
     }
 
     /// Removes what writes that were cut short left behind.

@@ -163,6 +163,14 @@ impl<S: Storage> Storage for Retrying<S> {
         self.backoff.unless_cancelled(|| self.inner.remove_leftovers())
     }
 
+    fn lock_scope(&self) -> Option<String> {
+        self.inner.lock_scope()
+    }
+
+    fn listing_lag(&self) -> Duration {
+        self.inner.listing_lag()
+    }
+
     fn distance(&self) -> Distance {
         self.inner.distance()
     }

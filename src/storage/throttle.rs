@@ -4,6 +4,7 @@
 //! for seconds on end, so the network back ends apply the same [`Pace`] to each piece of a transfer instead.
 
 use std::path::Path;
+use std::time::Duration;
 
 use super::pace::{Cancel, Pace};
 use super::{Distance, Hold, Listed, Reach, Storage, StorageOptions};
@@ -66,6 +67,14 @@ impl<S: Storage> Storage for Throttled<S> {
 
     fn remove_leftovers(&self) -> Result<()> {
         self.inner.remove_leftovers()
+    }
+
+    fn lock_scope(&self) -> Option<String> {
+        self.inner.lock_scope()
+    }
+
+    fn listing_lag(&self) -> Duration {
+        self.inner.listing_lag()
     }
 
     fn distance(&self) -> Distance {

@@ -4,13 +4,14 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use crossbeam_channel::Sender;
+use crossbeam_channel::{SendError, Sender};
 use parking_lot::Mutex;
 
 use super::lane::Lane;
 use super::pack::{Item, Kind, PackBuilder};
 use super::{ChunkId, PackId, Store};
 use crate::error::Result;
+use crate::parallel;
 use crate::uncached::AlignedBytes;
 
 /// Blocks aim at this size. Larger ones compress better, and cost more to read one chunk from.
@@ -97,19 +98,12 @@ impl Writer {
         let (full, waiting) = crossbeam_channel::bounded::<PackBuilder>(0);
         let upload = |_| {
             let (shared, waiting) = (shared.clone(), waiting.clone());
-            std::thread::spawn(move || {
-                for pack in waiting {
-                    let failed = shared.outcome.lock().is_err();
-                    if let Some(error) = (!failed).then(|| shared.publish(pack).err()).flatten() {
-                        *shared.outcome.lock() = Err(error);
-                    }
-                }
-            })
+            parallel::spawn(move || waiting.iter().for_each(|pack| shared.upload(pack))).ok()
         };
         let vault = &store.vault;
         // Each holds a pack. One connection is slower than a disk, so it keeps up with fewer cores.
         let cores_each = if vault.is_remote() { 2 } else { 4 };
-        let uploaders = (0..(vault.threads / cores_each).clamp(2, MAX_UPLOADERS)).map(upload).collect();
+        let uploaders = (0..(vault.threads / cores_each).clamp(2, MAX_UPLOADERS)).map_while(upload).collect();
         Self { shared, deltas, open: Default::default(), full: Some(full), uploaders }
     }
 
@@ -164,8 +158,10 @@ impl Writer {
     }
 
     fn send(&self, pack: Option<PackBuilder>) {
-        if let Some((full, pack)) = self.full.as_ref().zip(pack) {
-            full.send(pack).expect("uploaders run until the channel closes");
+        let Some((full, pack)) = self.full.as_ref().zip(pack) else { return };
+        // Where the system gave no thread for an uploader, nobody listens, and the pack comes back.
+        if let Err(SendError(pack)) = full.send(pack) {
+            self.shared.upload(pack);
         }
     }
 
@@ -202,6 +198,14 @@ impl Drop for Writer {
 }
 
 impl Shared {
+    /// Publishes a pack, unless another has failed. The failure is kept for the lanes to find.
+    fn upload(&self, pack: PackBuilder) {
+        let has_failed = self.outcome.lock().is_err();
+        if !has_failed && let Err(error) = self.publish(pack) {
+            *self.outcome.lock() = Err(error);
+        }
+    }
+
     fn publish(&self, pack: PackBuilder) -> Result<()> {
         let vault = &self.store.vault;
         let (file, trailer) = pack.finish(&vault.keys)?;

@@ -73,7 +73,7 @@ pub fn bucket(container: &str, options: &StorageOptions) -> Result<Bucket> {
         .with_http_connector(Transport::new(options, &variables, None)?)
         .build()
         .map_err(unusable)?;
-    Ok(Bucket { store: Box::new(store), server: Some(server) })
+    Ok(Bucket { store: Box::new(store), server: Some(server), is_minio: Default::default() })
 }
 
 fn managed_identity(options: &StorageOptions) -> Result<&'static str> {

@@ -44,5 +44,5 @@ pub fn bucket(name: &str, options: &StorageOptions) -> Result<Bucket> {
         .with_http_connector(Transport::new(options, &variables, None)?)
         .build()
         .map_err(unusable)?;
-    Ok(Bucket { store: Box::new(store), server })
+    Ok(Bucket { store: Box::new(store), server, is_minio: Default::default() })
 }

@@ -4,12 +4,14 @@ mod azure;
 mod failure;
 mod google;
 mod s3;
+mod services;
 mod settings;
 mod transport;
 mod xml;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::StatusCode;
@@ -22,7 +24,7 @@ use self::failure::Failure;
 use self::settings::Bucket;
 use super::location::{BucketAddress, Cloud};
 use super::retry::Backoff;
-use super::{Distance, Listed, Reach, Storage, StorageOptions};
+use super::{Distance, Listed, Reach, Storage, StorageOptions, UNKNOWN_LAG};
 use crate::error::{Doing, Error, ErrorKind, Result};
 
 /// No store holds an object this large, and some refuse a range that goes far beyond it.
@@ -191,6 +193,15 @@ impl Storage for CloudStorage {
     /// A store confirms only what is durable.
     fn sync(&self, _folder: &str, _reach: Reach) -> Result<()> {
         Ok(())
+    }
+
+    fn lock_scope(&self) -> Option<String> {
+        None
+    }
+
+    fn listing_lag(&self) -> Duration {
+        let is_known = self.bucket.server.as_deref().is_none_or(services::has_current_listings);
+        if is_known || self.bucket.is_minio.load(Ordering::Relaxed) { Duration::ZERO } else { UNKNOWN_LAG }
     }
 
     fn distance(&self) -> Distance {

@@ -55,7 +55,9 @@ pub fn bucket(name: &str, options: &StorageOptions) -> Result<Bucket> {
     }
     let transport =
         Transport::new(options, &variables, variables.get("AWS_CA_BUNDLE").or(profile.get("ca_bundle")))?;
-    Ok(Bucket { store: Box::new(builder.with_http_connector(transport).build().map_err(unusable)?), server })
+    let is_minio = transport.is_minio.clone();
+    let store = builder.with_http_connector(transport).build().map_err(unusable)?;
+    Ok(Bucket { store: Box::new(store), server, is_minio })
 }
 
 fn with_credentials(

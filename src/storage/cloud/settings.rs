@@ -4,6 +4,8 @@
 //! read the environment or start other programs.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use object_store::list::PaginatedListStore;
 use object_store::{ClientOptions, ObjectStore, RetryConfig};
@@ -22,6 +24,8 @@ pub struct Bucket {
     pub store: Box<dyn Store>,
     /// Tells it from buckets of the same name elsewhere. Holds no credentials.
     pub server: Option<String>,
+    /// Whether the last good reply came from MinIO, whose listings are current.
+    pub is_minio: Arc<AtomicBool>,
 }
 
 /// The caller's variables, trimmed, and without the empty ones.

@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
@@ -40,6 +41,7 @@ pub struct Transport {
     download: Arc<Pace>,
     stall_timeout: Duration,
     cancel: Cancel,
+    pub is_minio: Arc<AtomicBool>,
 }
 
 impl Transport {
@@ -77,6 +79,7 @@ impl Transport {
             download: Arc::new(Pace::new(options.download_limit)),
             stall_timeout: options.stall_timeout,
             cancel: Cancel::new(options),
+            is_minio: Arc::default(),
         })
     }
 
@@ -118,6 +121,8 @@ impl Transport {
         if !response.status().is_success() {
             return Err(Failure::Refused(Refusal::new(response.status(), response.headers(), &body)));
         }
+        let server = response.headers().get(http::header::SERVER);
+        self.is_minio.store(server.is_some_and(|name| name == "MinIO"), Ordering::Relaxed);
         let body = if is_listing { vet_listing(&body)? } else { body };
         Ok(response.map(|_| body.into()))
     }

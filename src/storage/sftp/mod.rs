@@ -23,7 +23,7 @@ use self::transfer::Transfers;
 use super::local::{ABANDONED_AFTER, UNFINISHED};
 use super::location::SftpAddress;
 use super::pace::{Cancel, TICK};
-use super::{Distance, Listed, Reach, Storage, StorageOptions};
+use super::{Distance, Listed, Reach, Storage, StorageOptions, UNKNOWN_LAG};
 use crate::error::{Error, ErrorKind, Result};
 
 pub(super) struct SftpStorage {
@@ -141,6 +141,14 @@ impl Storage for SftpStorage {
         self.remove(&probe)?;
         let abandoned = |file: &&Listed| now.is_some_and(|now| file.modified + ABANDONED_AFTER < now);
         files.iter().filter(abandoned).try_for_each(|file| self.remove(&file.name))
+    }
+
+    fn lock_scope(&self) -> Option<String> {
+        None
+    }
+
+    fn listing_lag(&self) -> Duration {
+        if self.session().is_ok_and(|session| session.is_openssh()) { Duration::ZERO } else { UNKNOWN_LAG }
     }
 
     fn distance(&self) -> Distance {

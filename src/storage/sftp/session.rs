@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::packet::{HELLO, MAX_PACKET, Reply, Request, garbled};
+use super::packet::{FSYNC, HELLO, MAX_PACKET, Reply, Request, garbled};
 use super::ssh::Ssh;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::storage::pace::{Cancel, TICK};
@@ -111,6 +111,13 @@ impl Session {
 
     pub fn offers(&self, extension: &str) -> bool {
         self.extensions.iter().any(|name| name == extension.as_bytes())
+    }
+
+    /// Whether this is OpenSSH's server, 8.0 or later, which keeps no listings of its own. Others copy some of
+    /// its extensions, and those that copy them all also name their vendor.
+    pub fn is_openssh(&self) -> bool {
+        let telling = [FSYNC, "fstatvfs@openssh.com", "lsetstat@openssh.com"];
+        telling.iter().all(|extension| self.offers(extension)) && !self.offers("vendor-id")
     }
 
     /// Makes those who open several handles at once take turns, to stay within the server's limit.

@@ -55,6 +55,33 @@ fn azure() {
     conforms(&*remote.open());
 }
 
+#[test]
+fn listings_are_current_only_where_that_is_known() {
+    let a_while = Duration::from_secs(900);
+    let in_memory = tempfile::tempdir_in("/dev/shm").unwrap();
+    assert_eq!(LocalStorage::new(in_memory.path().join("repo")).listing_lag(), Duration::ZERO);
+    std::os::unix::fs::symlink("/proc", in_memory.path().join("packs")).unwrap();
+    assert_eq!(LocalStorage::new(in_memory.path()).listing_lag(), a_while, "an unknown file system");
+
+    for (remote, lag) in [(Remote::sftp(), Duration::ZERO), (Remote::s3(), a_while)] {
+        let Some(remote) = remote else { continue };
+        let storage = remote.open();
+        storage.list("").unwrap();
+        assert_eq!((storage.listing_lag(), storage.lock_scope()), (lag, None));
+    }
+}
+
+#[test]
+fn each_file_system_has_a_lock_scope_of_its_own() {
+    let folder = tempfile::tempdir().unwrap();
+    let storage = LocalStorage::new(folder.path().join("repo"));
+    let before = storage.lock_scope().unwrap();
+    storage.write("config", b"x").unwrap();
+    assert_eq!((before.len(), storage.lock_scope().as_ref()), (16, Some(&before)));
+    assert_ne!(LocalStorage::new("/proc").lock_scope().unwrap(), before);
+    assert_ne!(MemoryStorage::default().lock_scope().unwrap(), before);
+}
+
 fn conforms_and_opens_as_a_folder(remote: &Remote) {
     remote.open_at(&format!("{}-neighbour", remote.url)).write("config", b"other").unwrap();
     let (storage, folder) = (remote.open(), LocalStorage::new(&remote.files));

@@ -1,5 +1,7 @@
 //! Storage in a folder of a mounted file system.
 
+mod file_system;
+
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
@@ -9,7 +11,7 @@ use std::time::Duration;
 use rustix::io::Errno;
 use walkdir::WalkDir;
 
-use super::{Hold, Listed, Reach, Storage};
+use super::{Hold, Listed, Reach, Storage, UNKNOWN_LAG};
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::text::escape_path;
 use crate::uncached;
@@ -55,7 +57,7 @@ impl LocalStorage {
         // An empty file is whole at once and needs no free block, which lets a prune work on a full disk.
         let beside = if bytes.is_empty() { path.parent().unwrap_or(&self.root) } else { &unfinished };
         create_folder(beside)?;
-        let prefix = format!(".{}-", crate::storage::kernel_id().unwrap_or("unknown"));
+        let prefix = format!(".{}-", self.lock_scope().as_deref().unwrap_or("unknown"));
         let file = tempfile::Builder::new().prefix(&prefix).rand_bytes(12).tempfile_in(beside)?;
         let locked = file.as_file().try_lock().is_ok();
         if !bytes.is_empty() {
@@ -178,7 +180,7 @@ impl Storage for LocalStorage {
     }
 
     fn remove_leftovers(&self) -> Result<()> {
-        let ours = crate::storage::kernel_id().map(|id| format!("{UNFINISHED}/.{id}-"));
+        let ours = self.lock_scope().map(|id| format!("{UNFINISHED}/.{id}-"));
         for file in self.list(UNFINISHED)? {
             let path = self.root.join(&file.name);
             // A file is locked before its first byte is written.
@@ -192,6 +194,14 @@ impl Storage for LocalStorage {
             }
         }
         Ok(())
+    }
+
+    fn lock_scope(&self) -> Option<String> {
+        file_system::lock_scope(&self.root)
+    }
+
+    fn listing_lag(&self) -> Duration {
+        if file_system::is_all_local(&self.root) { Duration::ZERO } else { UNKNOWN_LAG }
     }
 
     fn local_path(&self) -> Option<&Path> {
