@@ -68,6 +68,7 @@ mod error;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
+mod gc;
 mod live;
 mod observer;
 mod ops;

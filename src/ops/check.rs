@@ -6,9 +6,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::examine::{Health, examine_all};
-use super::survey::{Hurt, Survey};
 use crate::Repository;
 use crate::error::{Error, ErrorKind, Result};
+use crate::gc::survey::{Hurt, Survey};
 use crate::store::config::{self, Config};
 use crate::store::{PackFile, PackId, Store, Vault, running, spared};
 use crate::tree::records::{self, Records};
@@ -183,7 +183,8 @@ fn due(
 
 /// Surveys every snapshot. One whose file cannot be read is hurt at its top.
 pub(super) fn survey_all(store: &Arc<Store>) -> Result<(Records, Survey)> {
-    let (records, mut survey) = Survey::settle(store, |_| Ok(()), |records| Ok(records.current().collect()))?;
+    let (records, mut survey) =
+        Survey::of_repository(store, |_| Ok(()), |records| Ok(records.current().collect()))?;
     let lost = records.unreadable.iter().filter(|record| records.find(record.id).is_none());
     survey.hurt.extend(lost.map(|record| Hurt { snapshot: record.id, paths: vec![Vec::new()], count: 1 }));
     Ok((records, survey))

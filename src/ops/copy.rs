@@ -6,9 +6,9 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::pipeline::{Change, Feed, Pipeline, Step};
-use super::session::Session;
-use super::survey::{ATTEMPTS, too_busy};
 use crate::error::{Error, Result};
+use crate::gc::retry::{ATTEMPTS, too_busy};
+use crate::gc::session::Session;
 use crate::store::pack::Kind;
 use crate::store::{Base, ChunkId, DeltaMode, Hint, Lane, Store, Writer};
 use crate::text::escape;

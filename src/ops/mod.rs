@@ -12,16 +12,12 @@ mod keys;
 mod mount;
 mod pipeline;
 mod prune;
-mod repack;
 mod repair;
-mod reserve;
 mod restore;
 mod revise;
 pub(crate) mod salvage;
-mod session;
 mod snapshot;
 mod stats;
-mod survey;
 
 pub use archive::{ExportReport, ImportOptions};
 pub use browse::{
@@ -40,4 +36,6 @@ pub use restore::{RestoreOptions, RestoreReport, RestoreTarget};
 pub use revise::{Revision, RewriteOptions, RewriteReport};
 pub use snapshot::{SnapshotOptions, SnapshotReport, StreamSource};
 pub use stats::Stats;
-pub use survey::Hurt;
+
+pub use crate::gc::survey::Hurt;
+use crate::gc::{retry as survey, session};

@@ -7,17 +7,18 @@ use parking_lot::Mutex;
 use super::check::{are_rivals, is_missing, read_both, small_files, survey_all, vanished_packs};
 use super::examine::{Health, examine_all};
 use super::fetch::Search;
-use super::prune::Reclaimer;
-use super::repack::rescue;
 use super::salvage::salvage;
-use super::survey::{ATTEMPTS, Hurt};
+use crate::Repository;
 use crate::error::Result;
+use crate::gc::repack::rescue;
+use crate::gc::retry::ATTEMPTS;
+use crate::gc::survey::Hurt;
+use crate::gc::sweep::{Rescue, Sweeper, Unindexed};
 use crate::storage::Reach;
 use crate::store::config::{self, Config};
 use crate::store::running::Role;
 use crate::store::{PackFile, PackId, Store, Vault, spared};
 use crate::tree::records;
-use crate::{PruneReport, Repository};
 
 /// What a repair did, and what it could not do.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -183,13 +184,7 @@ impl Repository {
         }
         report.hurt = survey.hurt;
         if report.hurt.is_empty() && records.unreadable.is_empty() {
-            Reclaimer {
-                store: &store,
-                announcement: &announcement,
-                report: PruneReport::default(),
-                deletes_unreadable: true,
-            }
-            .delete_retired()?;
+            Sweeper::new(&store, &announcement, Unindexed::Delete).sweep(Rescue::Now)?;
         }
         report.damaged_packs = store.condemned().iter().map(PackId::file).collect();
         for file in std::mem::take(&mut report.remaining).iter().chain(&report.damaged_packs) {

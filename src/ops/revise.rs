@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::pipeline::{Change, Feed, Pipeline, Step};
-use super::session::Session;
-use super::survey::{ATTEMPTS, too_busy};
 use crate::error::{Error, ErrorKind, Result};
+use crate::gc::retry::{ATTEMPTS, too_busy};
+use crate::gc::session::Session;
 use crate::observer::Event;
 use crate::store::{DeltaMode, Store, Writer, spared};
 use crate::text::{escape, quoted};

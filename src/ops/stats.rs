@@ -1,7 +1,7 @@
 //! What a repository holds, and what each way of saving space has saved.
 
-use super::survey::Survey;
 use crate::error::Result;
+use crate::gc::survey::Survey;
 use crate::store::Store;
 use crate::{Repository, Savings, Snapshot};
 
@@ -46,8 +46,9 @@ impl Repository {
             vault.observer.warn(&warning.with_hint("run `backup check --read-data`"));
         }
         let packs = store.packs();
-        let unused =
-            packs.iter().map(|pack| survey.packs.get(&pack.id).map_or(pack.size, |marks| marks.dead_bytes()));
+        let unused = packs
+            .iter()
+            .map(|pack| survey.marks.of_pack(pack.id).map_or(pack.size, |marks| marks.dead_bytes()));
         let unused_bytes = unused.sum::<u64>() * (100 + u64::from(vault.config.parity)) / 100;
         let repository_bytes: u64 = vault.storage.list("")?.iter().map(|file| file.size).sum();
         let overhead = repository_bytes.saturating_sub(unused_bytes + survey.savings.after_compression);

@@ -3,7 +3,8 @@
 use std::collections::HashSet;
 
 use crate::error::Result;
-use crate::ops::survey::{Survey, mark};
+use crate::gc::marks::mark;
+use crate::gc::survey::Survey;
 use crate::tree::stream::Stream;
 use crate::tree::{Entry, Snapshot, SnapshotId, Walk};
 

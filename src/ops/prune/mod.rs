@@ -1,24 +1,19 @@
 //! Removing snapshots and reclaiming their space: first a plan, then carrying it out.
 
-mod dependants;
-mod layout;
 mod lost;
-mod reclaim;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-pub(crate) use dependants::Dependants;
-use dependants::Notes;
 use jiff::ZonedDateTime;
-use layout::{Layout, Tolerance};
 pub use lost::LostFile;
-pub(crate) use reclaim::Reclaimer;
-use reclaim::{refuse_hurt, with_dependants};
 
-use super::reserve;
-use super::survey::Survey;
 use crate::error::{Error, ErrorKind, Result};
+use crate::gc::dependants::Notes;
+use crate::gc::layout::{Layout, Tolerance};
+use crate::gc::reclaim::{Reclaimer, with_dependants};
+use crate::gc::reserve;
+use crate::gc::survey::{Survey, refuse_hurt};
 use crate::storage::Reach;
 use crate::store::running::Role;
 use crate::store::{Store, spared};
@@ -217,7 +212,7 @@ impl Repository {
     fn plan_with(&self, store: &Arc<Store>, options: &PruneOptions, notes: Notes) -> Result<PrunePlan> {
         let reserved = options.max_size.map_or(Ok(0), |_| reserve::size(&self.vault))?;
         let (mut verdicts, mut doomed, mut max_size) = (Vec::new(), HashSet::new(), None);
-        let (records, mut survey) = Survey::settle(store, with_dependants(notes), |records| {
+        let (records, mut survey) = Survey::of_repository(store, with_dependants(notes), |records| {
             refuse_hurt(
                 records.unreadable.iter().map(|record| record.id).filter(|id| !options.remove.contains(id)),
             )?;
@@ -309,23 +304,18 @@ impl Repository {
             doomed.chain(&plan.unreadable).filter(|id| !staying.contains(id)).count() as u64;
 
         let store = plan.survey.store.clone();
-        let report = PruneReport { removed_snapshots, ..PruneReport::default() };
-        let mut reclaimer =
-            Reclaimer { store: &store, announcement: &announcement, report, deletes_unreadable: false };
-        let since = reclaimer.others_since()?;
+        let mut reclaimer = Reclaimer::new(&store, &announcement, plan.tolerance)?;
         // Acting on an outdated survey would be safe, but would retire a new snapshot's packs only to rescue them.
-        let (survey, layout) = match files == plan.kept_files {
-            true => (plan.survey, plan.layout),
-            false => reclaimer.survey(plan.tolerance, Notes::Spilling)?,
-        };
-        let outdates_deltas = layout.outdates_deltas;
-        reclaimer.run(survey, layout, plan.tolerance, since)?;
-        if outdates_deltas {
-            let (survey, layout) = reclaimer.survey(plan.tolerance, Notes::Spilling)?;
-            reclaimer.run(survey, layout, plan.tolerance, since)?;
-        }
-        reclaimer.remove_orphans()?;
-        reserve::keep(&store);
-        Ok(reclaimer.report)
+        let planned = (files == plan.kept_files).then_some((plan.survey, plan.layout));
+        reclaimer.reclaim(planned)?;
+        let tally = reclaimer.tally();
+        Ok(PruneReport {
+            removed_snapshots,
+            deleted_packs: tally.deleted_packs,
+            repacked_packs: tally.repacked_packs,
+            deleted_bytes: tally.deleted_bytes,
+            written_bytes: tally.written_bytes,
+            waiting_bytes: tally.waiting_bytes,
+        })
     }
 }

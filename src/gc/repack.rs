@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 
-use super::survey::{Survey, mark};
+use super::marks::mark;
+use super::survey::Survey;
 use crate::error::{ErrorKind, Result};
 use crate::store::pack::{Kind, MAX_BASES};
 use crate::store::{Base, ChunkId, DeltaMode, Lane, Pack, PackId, Place, Savings, Writer};
@@ -16,7 +17,7 @@ const HEIRS: usize = 3;
 
 /// Copies out whatever is needed that only retired packs hold. `None` means that not all could be read.
 pub(crate) fn rescue(survey: &Survey) -> Result<Option<Savings>> {
-    let mut packs = survey.packs_with(mark::LIVE);
+    let mut packs = survey.marks.packs_with(mark::LIVE);
     packs.retain(|pack| pack.is_retired());
     repack(survey, &packs, &HashSet::new())
 }
@@ -67,7 +68,7 @@ struct Mover<'a> {
 
 impl Mover<'_> {
     fn is_left_behind(&self, place: &Place) -> bool {
-        self.dissolving.contains(&place.pack.id) && self.survey.marks_of(place) & mark::DISPENSABLE != 0
+        self.dissolving.contains(&place.pack.id) && self.survey.marks.has(place, mark::DISPENSABLE)
     }
 
     /// A delta's bases, parted into those that are left behind and those that stay.
@@ -86,7 +87,7 @@ impl Mover<'_> {
     }
 
     fn take(&mut self, place: &Place) -> Result<()> {
-        if self.survey.marks_of(place) & mark::LIVE == 0 {
+        if !self.survey.marks.has(place, mark::LIVE) {
             return Ok(());
         }
         if self.is_left_behind(place) {
@@ -118,9 +119,8 @@ impl Mover<'_> {
         let store = &self.survey.store;
         for id in self.survey.dependants.as_ref().map_or(Ok(Vec::new()), |dependants| dependants.of(base))? {
             let places = store.places(id)?;
-            let kept = places
-                .iter()
-                .find(|place| place.is_delta() && self.survey.marks_of(place) & mark::NEEDED != 0);
+            let kept =
+                places.iter().find(|place| place.is_delta() && self.survey.marks.has(place, mark::NEEDED));
             let Some(delta) = kept else { continue };
             let (going, staying) = self.part_bases(delta)?;
             if going.first() != Some(&base.id()) {

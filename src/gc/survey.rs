@@ -5,36 +5,22 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::prune::Dependants;
-use crate::error::{Error, ErrorKind, Result};
-use crate::store::{ChunkId, Pack, PackId, Place, Route, Savings, Store};
+use super::dependants::Dependants;
+use super::marks::{Marks, mark};
+use super::retry::{ATTEMPTS, too_busy};
+use crate::error::{Error, Result};
+use crate::store::pack::Kind;
+use crate::store::{ChunkId, PackId, Place, Route, Savings, Store};
 use crate::tree::listing::Page;
 use crate::tree::records::Records;
 use crate::tree::stream::{Role, Span, Stream};
 use crate::tree::walk::{MAX_DEPTH, push_name};
 use crate::tree::{Snapshot, SnapshotId};
 
-/// How often work starts again because other processes changed the repository under it.
-pub(crate) const ATTEMPTS: usize = 8;
 const MAX_HURT_PATHS: usize = 100_000;
 /// Past that limit, each snapshot still names this many.
 const MIN_HURT_PATHS: usize = 10;
 const MAX_MISSING: usize = 200_000;
-
-/// What is known of one copy of a chunk.
-pub(crate) mod mark {
-    /// A snapshot refers to the chunk, and this is the copy to keep.
-    pub const NEEDED: u8 = 1;
-    /// A needed delta has the chunk as a base, and this is the copy to keep.
-    pub const BASE: u8 = 2;
-    pub const LIVE: u8 = NEEDED | BASE;
-    /// Everything that this list or page leads to has been surveyed, and is there.
-    pub const WHOLE: u8 = 4;
-    /// Another copy is about to be lost, so this one must be shown to be readable first.
-    pub const DOUBTED: u8 = 8;
-    /// Only deltas need it, and they are better stored without it.
-    pub const DISPENSABLE: u8 = 16;
-}
 
 /// A snapshot that cannot be restored in full.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,28 +35,9 @@ pub struct Hurt {
     pub count: u64,
 }
 
-pub(crate) struct PackMarks {
-    pub pack: Arc<Pack>,
-    pub marks: Vec<u8>,
-    pub live_count: u32,
-    /// About how many of the pack's bytes are live.
-    pub live_bytes: u64,
-}
-
-impl PackMarks {
-    /// About how many of the pack's bytes are not live: none only if every chunk is.
-    pub fn dead_bytes(&self) -> u64 {
-        if self.live_count == self.pack.count {
-            0
-        } else {
-            self.pack.size.saturating_sub(self.live_bytes).max(1)
-        }
-    }
-}
-
 pub(crate) struct Survey {
     pub store: Arc<Store>,
-    pub packs: HashMap<PackId, PackMarks>,
+    pub marks: Marks,
     pub hurt: Vec<Hurt>,
     /// The first of the chunks that cannot be had.
     pub missing: HashSet<ChunkId>,
@@ -108,7 +75,7 @@ impl Survey {
     pub fn new(store: &Arc<Store>) -> Self {
         Self {
             store: store.clone(),
-            packs: HashMap::new(),
+            marks: Marks::default(),
             hurt: Vec::new(),
             missing: HashSet::new(),
             savings: Savings::default(),
@@ -124,8 +91,8 @@ impl Survey {
     }
 
     /// Lists the snapshots, then `retired/`, then `packs/`, and surveys those that `choose` picks, newest
-    /// first. It starts again if something was moved, pruned or found damaged meanwhile.
-    pub fn settle(
+    /// first. In that order, every pack that a listed snapshot needs is listed too. It starts again if something was moved, pruned or found damaged meanwhile.
+    pub fn of_repository(
         store: &Arc<Store>,
         prepare: impl Fn(&mut Self) -> Result<()>,
         mut choose: impl FnMut(&Records) -> Result<Vec<&Snapshot>>,
@@ -145,6 +112,7 @@ impl Survey {
             }
             survey.hurt.reverse();
             if !survey.hurt.is_empty() {
+                // What seems lost may have been moved by a prune, or pruned along with its snapshot.
                 store.refresh()?;
                 if !records.files().is_subset(&Records::read(vault)?.files()) {
                     continue;
@@ -157,38 +125,19 @@ impl Survey {
         Err(too_busy())
     }
 
-    pub fn marks_of(&self, place: &Place) -> u8 {
-        self.packs
-            .get(&place.pack.id)
-            .and_then(|pack| pack.marks.get(place.slot.number as usize).copied())
-            .unwrap_or(0)
-    }
-
     /// Whether any copy of a chunk has one of these marks.
     pub fn is_marked(&self, id: ChunkId, marks: u8) -> Result<bool> {
-        Ok(self.store.places(id)?.iter().any(|place| self.marks_of(place) & marks != 0))
+        Ok(self.store.places(id)?.iter().any(|place| self.marks.has(place, marks)))
     }
 
-    /// Adds marks to a copy, and gives those that it had.
+    /// Adds marks to a copy, counts it if that makes it live, and gives the marks that it had.
     fn mark(&mut self, place: &Place, marks: u8) -> u8 {
-        let new = || PackMarks {
-            pack: place.pack.clone(),
-            marks: vec![0; place.pack.count as usize],
-            live_count: 0,
-            live_bytes: 0,
-        };
-        let pack = self.packs.entry(place.pack.id).or_insert_with(new);
-        let slot = place.slot.number as usize;
-        pack.marks.resize(pack.marks.len().max(slot + 1), 0);
-        let before = pack.marks[slot];
-        pack.marks[slot] |= marks;
+        let before = self.marks.add(place, marks);
         if before & mark::LIVE == 0 && marks & mark::LIVE != 0 {
-            pack.live_count += 1;
-            pack.live_bytes += place.cost();
             self.live_bytes += place.cost();
             self.chunks += 1;
             self.deltas += u64::from(place.is_delta());
-            if place.pack.kind == crate::store::pack::Kind::Data {
+            if place.pack.kind == Kind::Data {
                 self.savings.after_deltas += u64::from(place.slot.item.stored);
                 self.savings.after_compression += u64::from(place.slot.share);
             }
@@ -218,24 +167,37 @@ impl Survey {
         if role == Some(Role::File) {
             self.savings.after_deduplication += u64::from(route.place.slot.item.size());
         }
-        if !self.doomed.is_empty() && !route.is_reliable() {
+        for base in &route.bases {
+            self.mark(base, mark::BASE);
+        }
+        if !self.doomed.is_empty() {
+            self.note_risks(&route, &places)?;
+        }
+        self.dependants.iter().try_for_each(|dependants| dependants.note(&route))?;
+        Ok(Some(route))
+    }
+
+    /// Notes what deleting the doomed packs means for a needed chunk, whose copies are `places`.
+    fn note_risks(&mut self, route: &Route, places: &[Place]) -> Result<()> {
+        if !route.is_reliable() {
             // Not only the chosen way: another pruner may choose another, and delete this one.
-            for place in &places {
+            for place in places {
                 self.indispensable.insert(place.pack.id);
                 for &base in place.bases() {
                     self.indispensable.extend(self.store.places(base)?.iter().map(|base| base.pack.id));
                 }
             }
         }
-        let is_doubted = !self.doomed.is_empty() && self.has_doomed_twin(&route.place, &places);
-        self.mark(&route.place, if is_doubted { mark::DOUBTED } else { 0 });
-        for base in &route.bases {
-            let is_doubted = is_doubted
-                || (!self.doomed.is_empty() && self.has_doomed_twin(base, &self.store.places(base.id())?));
-            self.mark(base, mark::BASE | if is_doubted { mark::DOUBTED } else { 0 });
+        let loses_a_twin = self.has_doomed_twin(&route.place, places);
+        if loses_a_twin {
+            self.mark(&route.place, mark::DOUBTED);
         }
-        self.dependants.iter().try_for_each(|dependants| dependants.note(&route))?;
-        Ok(Some(route))
+        for base in &route.bases {
+            if loses_a_twin || self.has_doomed_twin(base, &self.store.places(base.id())?) {
+                self.mark(base, mark::DOUBTED);
+            }
+        }
+        Ok(())
     }
 
     /// Deals with one span of `list`. Gives what it leads to, unless that is nothing or has been surveyed.
@@ -249,7 +211,7 @@ impl Survey {
         if list.depth == 0 && u64::from(route.place.slot.item.size()) != span.length {
             return Err(crate::tree::stream::wrong_length());
         }
-        if is_content || self.marks_of(&route.place) & mark::WHOLE != 0 {
+        if is_content || self.marks.has(&route.place, mark::SURVEYED) {
             return Ok(None);
         }
         if role == Role::File && self.broken.contains_key(&(route.place.pack.id, route.place.slot.number)) {
@@ -307,7 +269,7 @@ impl Survey {
                         continue;
                     };
                     if failures_before == failures {
-                        self.mark(&source, mark::WHOLE);
+                        self.mark(&source, mark::SURVEYED);
                     } else {
                         self.broken.insert((source.pack.id, source.slot.number), hurt.count - hurt_before);
                     }
@@ -361,17 +323,24 @@ impl Survey {
         }
         self.store.vault.observer.check_cancelled()
     }
-
-    /// The packs with a copy that has one of these marks, oldest first.
-    pub fn packs_with(&self, marks: u8) -> Vec<Arc<Pack>> {
-        let marked = self.packs.values().filter(|pack| pack.marks.iter().any(|found| found & marks != 0));
-        let mut packs: Vec<_> = marked.map(|pack| pack.pack.clone()).collect();
-        packs.sort_by_key(|pack| (pack.modified, pack.id));
-        packs
-    }
 }
 
-pub(crate) fn too_busy() -> Error {
-    Error::new(ErrorKind::Unavailable, "other processes keep changing the repository")
-        .with_hint("try again later")
+/// Picks every revision of every snapshot, for a survey that leads to deleting packs.
+pub(crate) fn every_revision(records: &Records) -> Result<Vec<&Snapshot>> {
+    refuse_hurt(records.unreadable.iter().map(|record| record.id))?;
+    Ok(records.readable.iter().map(|record| &record.snapshot).collect())
+}
+
+/// The error that keeps every pack when it is not known, or not possible, to keep all that snapshots need.
+pub(crate) fn refuse_hurt(ids: impl IntoIterator<Item = SnapshotId>) -> Result<()> {
+    let mut ids: Vec<_> = ids.into_iter().map(|id| id.short()).collect();
+    ids.dedup();
+    if ids.is_empty() {
+        return Ok(());
+    }
+    let ids = ids.join(" ");
+    Err(Error::damaged(format!("no pack was deleted, because these snapshots are damaged: {ids}")).with_hint(format!(
+        "`backup check --read-data` names what is hurt. A new snapshot of the same files or `backup repair` may heal \
+         them; `backup prune {ids}` gives them up"
+    )))
 }

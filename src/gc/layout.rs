@@ -3,8 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use super::marks::mark;
+use super::survey::Survey;
 use crate::error::Result;
-use crate::ops::survey::{Survey, mark};
 use crate::store::pack::Kind;
 use crate::store::{Pack, PackId};
 
@@ -39,7 +40,7 @@ fn mark_dispensable(survey: &mut Survey, purge: bool) -> Result<HashMap<PackId, 
     let mut savings = HashMap::new();
     let Some(dependants) = &survey.dependants else { return Ok(savings) };
     dependants.savings(|pack, slot, saved| {
-        let marks = survey.packs.get_mut(&pack).and_then(|pack| pack.marks.get_mut(slot));
+        let marks = survey.marks.slot_mut(pack, slot);
         if let Some(marks) = marks.filter(|marks| **marks & mark::LIVE == mark::BASE && (purge || saved > 0))
         {
             *marks |= mark::DISPENSABLE;
@@ -55,7 +56,7 @@ impl Layout {
         let savings = mark_dispensable(survey, purge)?;
         let (mut layout, mut kept) = (Self::default(), Vec::new());
         for pack in survey.store.packs() {
-            match survey.packs.get(&pack.id).filter(|marks| marks.live_count > 0) {
+            match survey.marks.of_pack(pack.id).filter(|marks| marks.live_count > 0) {
                 None => layout.dead.push(pack),
                 Some(marks) => {
                     let unused = (marks.dead_bytes() + savings.get(&pack.id).unwrap_or(&0)).min(pack.size);
@@ -96,14 +97,14 @@ impl Layout {
     fn add_outdated_deltas(&mut self, survey: &Survey) -> Result<()> {
         let Some(dependants) = &survey.dependants else { return Ok(()) };
         let mut outdated = HashSet::new();
-        for pack in self.dissolving.iter().filter_map(|id| survey.packs.get(id)) {
+        for pack in self.dissolving.iter().filter_map(|id| survey.marks.of_pack(*id)) {
             for (slot, _) in
-                pack.marks.iter().enumerate().filter(|(_, marks)| **marks & mark::DISPENSABLE != 0)
+                pack.slots.iter().enumerate().filter(|(_, marks)| **marks & mark::DISPENSABLE != 0)
             {
                 outdated.extend(dependants.packs_of(pack.pack.id, slot as u32)?);
             }
         }
-        let more = outdated.difference(&self.dissolving).filter_map(|id| survey.packs.get(id));
+        let more = outdated.difference(&self.dissolving).filter_map(|id| survey.marks.of_pack(*id));
         self.sparse.extend(more.map(|marks| (marks.pack.clone(), 0)));
         Ok(())
     }
@@ -115,14 +116,23 @@ impl Layout {
         self.dissolve_only_sparse();
     }
 
-    /// Repacks no more than `count` packs: those that free space and need the least. Says whether any were
-    /// left out.
-    pub fn limit(&mut self, count: usize) -> bool {
-        let cuts = self.sparse.len() > count;
+    /// Repacks no more than `count` packs: those that free space and need the least.
+    pub fn repack_at_most(&mut self, count: usize) {
         self.sparse.sort_by_key(|(pack, unused)| (*unused == 0, pack.size - unused));
         self.sparse.truncate(count);
         self.dissolve_only_sparse();
-        cuts
+    }
+
+    /// Every pack that is to be deleted, whether or not it is repacked first.
+    pub fn going(&self) -> impl Iterator<Item = &Arc<Pack>> {
+        self.dead.iter().chain(self.sparse.iter().map(|(pack, _)| pack))
+    }
+
+    /// The packs to repack, in the order in which they were written, which keeps neighbouring files together.
+    pub fn sparse_oldest_first(&self) -> Vec<Arc<Pack>> {
+        let mut packs: Vec<_> = self.sparse.iter().map(|(pack, _)| pack.clone()).collect();
+        packs.sort_by_key(|pack| (pack.modified, pack.id));
+        packs
     }
 
     fn dissolve_only_sparse(&mut self) {

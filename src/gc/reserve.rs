@@ -20,16 +20,16 @@ fn disk_space(vault: &Vault) -> Option<(u64, u64)> {
     Some((disk.f_bavail.saturating_mul(disk.f_frsize), disk.f_blocks.saturating_mul(disk.f_frsize)))
 }
 
-pub(super) fn size(vault: &Vault) -> Result<u64> {
+pub(crate) fn size(vault: &Vault) -> Result<u64> {
     Ok(vault.storage.list(FOLDER)?.iter().map(|file| file.size).sum())
 }
 
-pub(super) fn release(vault: &Vault) -> Result<()> {
+pub(crate) fn release(vault: &Vault) -> Result<()> {
     vault.storage.remove(FILE)
 }
 
 /// Sets space aside if that is due. The work before it is done, so a failure is not reported.
-pub(super) fn keep(store: &Store) {
+pub(crate) fn keep(store: &Store) {
     let (vault, sizes) = (&store.vault, store.pack_sizes());
     let (free, total) = disk_space(vault).unwrap_or((u64::MAX, u64::MAX));
     let is_large = sizes.iter().sum::<u64>() >= LARGE_REPOSITORY;

@@ -1,0 +1,24 @@
+//! Freeing space without locks, while snapshots and other prunes run. `docs/safety.md` has the rules and why they
+//! are enough; the steps here carry the numbers that they have there.
+//!
+//! | Module | Its part |
+//! |---|---|
+//! | [`session`] | all that a writer does: announce itself, and commit only what is safely stored |
+//! | [`survey`], [`marks`], [`dependants`] | find out which copies of which chunks are needed |
+//! | [`layout`] | choose the packs to delete and to repack |
+//! | [`reclaim`], [`repack`] | a pruner's steps 1 and 2: copy what is live, and retire packs |
+//! | [`sweep`] | a pruner's steps 3 to 5: the only code that deletes packs |
+//! | [`reserve`] | room for all this on a full disk |
+//!
+//! It uses `tree` and `store`. Which snapshots are to go is not decided here, but in `ops::prune`.
+
+pub(crate) mod dependants;
+pub(crate) mod layout;
+pub(crate) mod marks;
+pub(crate) mod reclaim;
+pub(crate) mod repack;
+pub(crate) mod reserve;
+pub(crate) mod retry;
+pub(crate) mod session;
+pub(crate) mod survey;
+pub(crate) mod sweep;
