@@ -1,14 +1,18 @@
 //! How people name snapshots, and things inside them.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::str::FromStr;
 
 use jiff::tz::TimeZone;
-use jiff::{Timestamp, ZonedDateTime};
+use jiff::{SignedDuration, Timestamp, ZonedDateTime};
 
 use super::Snapshot;
 use crate::error::{Error, ErrorKind, Result};
-use crate::text::{parse_time, quoted, unescape};
+use crate::text::{escape, parse_time, quoted, unescape};
+
+/// Another machine's clock may be this far ahead without its snapshots counting as dated in the future.
+const CLOCK_SKEW: SignedDuration = SignedDuration::from_mins(10);
 
 /// Narrows a set of snapshots. An empty list allows anything; otherwise one of its values must match.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -46,6 +50,14 @@ pub(crate) fn age_order(snapshot: &Snapshot) -> impl Ord + use<> {
     (snapshot.time, snapshot.started, snapshot.id)
 }
 
+impl Snapshot {
+    /// Whether it is dated further ahead of `now` than sound clocks differ.
+    #[doc(hidden)]
+    pub fn is_in_future(&self, now: Timestamp) -> bool {
+        self.time.duration_since(now) > CLOCK_SKEW
+    }
+}
+
 /// Names one snapshot: the start of its id, `latest`, `latest~N`, or `@TIME`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Selector(Form);
@@ -65,6 +77,8 @@ impl Selector {
     pub const LATEST: Self = Self(Form::Latest { back: 0 });
 
     /// Finds the snapshot among those that `filter` allows. They may be in any order.
+    ///
+    /// `latest` and `latest~N` do not count snapshots that are dated in the future, unless there are no others.
     pub fn resolve<'a>(
         &self,
         snapshots: &'a [Snapshot],
@@ -89,9 +103,15 @@ impl Selector {
         };
         let among = if filter.is_empty() { "" } else { " with that host, name and tags" };
         match &self.0 {
-            Form::Latest { back } => allowed.iter().rev().nth(*back).copied().ok_or_else(|| {
-                not_found(format!("the oldest{among} is {}", Self(Form::Latest { back: allowed.len() - 1 })))
-            }),
+            Form::Latest { back } => {
+                // One snapshot from a clock that ran ahead would otherwise be the latest for years.
+                if !oldest.is_in_future(now.timestamp()) {
+                    allowed.retain(|snapshot| !snapshot.is_in_future(now.timestamp()));
+                }
+                let oldest = Self(Form::Latest { back: allowed.len() - 1 });
+                let found = allowed.iter().rev().nth(*back).copied();
+                found.ok_or_else(|| not_found(format!("the oldest{among} is {oldest}")))
+            }
             Form::AtOrBefore(text) => {
                 let limit = *parse_time(text, now)?.end();
                 allowed.iter().rfind(|snapshot| snapshot.time <= limit).copied().ok_or_else(|| {
@@ -108,6 +128,66 @@ impl Selector {
                 }
             }
         }
+    }
+}
+
+/// What the user may not expect of the snapshot that a selector has found.
+impl Selector {
+    /// Says so if `latest` has given a snapshot that is dated in the future, or has passed one over.
+    #[doc(hidden)]
+    pub fn doubt_about_time(
+        &self,
+        chosen: &Snapshot,
+        snapshots: &[Snapshot],
+        filter: &Filter,
+        now: &ZonedDateTime,
+    ) -> Option<Error> {
+        if !matches!(self.0, Form::Latest { .. }) {
+            return None;
+        }
+        let is_ahead = |snapshot: &Snapshot| snapshot.is_in_future(now.timestamp());
+        let date =
+            |snapshot: &Snapshot| now.time_zone().to_datetime(snapshot.time).strftime("%F %T").to_string();
+        let ahead = snapshots.iter().filter(|snapshot| filter.matches(snapshot) && is_ahead(snapshot));
+        let furthest = ahead.max_by_key(|snapshot| age_order(snapshot))?;
+        let what = if is_ahead(chosen) {
+            format!("which is dated in the future ({})", date(chosen))
+        } else {
+            format!(
+                "not counting those dated in the future, such as {} ({})",
+                furthest.id.short(),
+                date(furthest)
+            )
+        };
+        let message = format!("{self} is snapshot {}, {what}", chosen.id.short());
+        let hint = "a clock was or is wrong; `backup list` shows the snapshots, and an id names any of them";
+        Some(Error::new(ErrorKind::Other, message).with_hint(hint))
+    }
+
+    /// Says which series a snapshot was taken from, if it was chosen by its time from among several.
+    #[doc(hidden)]
+    pub fn doubt_about_series(
+        &self,
+        chosen: &Snapshot,
+        snapshots: &[Snapshot],
+        filter: &Filter,
+    ) -> Option<Error> {
+        if matches!(self.0, Form::IdPrefix(_)) {
+            return None;
+        }
+        let allowed = snapshots.iter().filter(|snapshot| filter.matches(snapshot));
+        let series: HashSet<_> = allowed.map(|snapshot| (&snapshot.host, &snapshot.name)).collect();
+        if series.len() < 2 {
+            return None;
+        }
+        let message = format!(
+            "{self} is snapshot {} of {} on {}, which is one of {} series",
+            chosen.id.short(),
+            escape(chosen.name.as_bytes()),
+            escape(chosen.host.as_bytes()),
+            series.len()
+        );
+        Some(Error::new(ErrorKind::Other, message).with_hint("--name and --host choose the series"))
     }
 }
 
@@ -233,6 +313,24 @@ mod tests {
             ("@1d", 0xa2),
         ] {
             assert_eq!(resolve(text, &Filter::default()).unwrap(), id, "{text}");
+        }
+    }
+
+    #[test]
+    fn latest_counts_snapshots_from_the_future_only_if_there_are_no_others() {
+        let (snapshots, filter) = (snapshots(), Filter::default());
+        for (now, text, id, is_doubtful) in [
+            ("2026-03-05T08:55:00Z", "latest", 0xb1, false),
+            ("2026-03-05T08:45:00Z", "latest", 0xa2, true),
+            ("2026-03-05T08:45:00Z", "latest~1", 0xa1, true),
+            ("2026-03-05T08:45:00Z", "b1", 0xb1, false),
+            ("1970-01-01T00:00:00Z", "latest", 0xb1, true),
+        ] {
+            let now = now.parse::<Timestamp>().unwrap().to_zoned_datetime(TimeZone::UTC);
+            let selector: Selector = text.parse().unwrap();
+            let chosen = selector.resolve(&snapshots, &filter, &now).unwrap();
+            let doubt = selector.doubt_about_time(chosen, &snapshots, &filter, &now);
+            assert_eq!((chosen.id.0[0], doubt.is_some()), (id, is_doubtful), "{text} at {now}");
         }
     }
 

@@ -256,3 +256,22 @@ fn the_command_ends_when_it_is_unmounted_and_refuses_a_wrong_folder() {
         assert_eq!(child.wait().unwrap().code(), Some(0));
     }
 }
+
+#[test]
+fn latest_leads_past_a_snapshot_from_the_future() {
+    let world = World::new();
+    for (content, time) in [("stale", "2099-01-01T00:00:00Z"), ("fresh", "2020-01-01T00:00:00Z")] {
+        world.write("which", content);
+        let taken = world.snapshot_with(|options| {
+            (options.host, options.name) = (Some("desk".into()), Some("docs".into()));
+            options.time = time.parse().ok();
+        });
+        taken.unwrap();
+    }
+    world.listener.warnings.lock().unwrap().clear();
+    let Some((_mount, top)) = mount(&world) else { return };
+    for link in ["latest", "series/desk/docs/latest"] {
+        assert_eq!(fs::read_to_string(top.join(link).join("data/which")).unwrap(), "fresh");
+    }
+    assert!(world.listener.warnings.lock().unwrap()[0].contains("dated in the future"));
+}

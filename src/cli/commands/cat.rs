@@ -20,7 +20,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let found = args.target.find(&context.open()?)?;
+    let found = args.target.find(&context.open()?, &context.out)?;
     let (id, path) = (found.snapshot.id.short(), escape(&found.path));
     let refuse = |what: String| Error::new(ErrorKind::Other, format!("{id}:{path} is {what}"));
     let mut file = match &found.entry.kind {
@@ -37,7 +37,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         context.out.check_cancelled()?;
         let length = file
             .read_at(offset, &mut buffer)
-            .map_err(|error| error.context(format!("cannot read {path}")))?;
+            .map_err(|error| point_to_salvage(error.context(format!("cannot read {path}"))))?;
         if length == 0 {
             return Ok(Exit::Done);
         }
@@ -45,5 +45,14 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             .write_all(&buffer[..length])
             .map_err(|cause| Error::io("cannot write to standard output", cause))?;
         offset += length as u64;
+    }
+}
+
+fn point_to_salvage(error: Error) -> Error {
+    match error.kind() {
+        ErrorKind::Damaged => error.with_hint(
+            "`backup restore --salvage` gives what is left of it, and `backup check --read-data` names all that is hurt",
+        ),
+        _ => error,
     }
 }

@@ -8,7 +8,6 @@ use backup::{
     Browser, Change, DiffOptions, DiffReport, Difference, EntryKind, Error, Exclusions, Patch, Result,
     Snapshot, SnapshotPath,
 };
-use jiff::ZonedDateTime;
 use serde_json::json;
 
 use super::select::{self, Narrow};
@@ -49,10 +48,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let snapshots = repository.snapshots()?.snapshots;
     let resolve = |text: &OsString| {
         let target = SnapshotPath::parse(text.as_encoded_bytes())?;
-        Ok::<_, Error>((
-            target.selector.resolve(&snapshots, &args.narrow.filter(), &ZonedDateTime::now())?,
-            target,
-        ))
+        let snapshot = args.narrow.choose(&repository, &snapshots, &target.selector)?;
+        args.narrow.note_series(&snapshots, &target.selector, snapshot, out);
+        Ok::<_, Error>((snapshot, target))
     };
     let ((old, old_target), new) = (resolve(&args.old)?, args.new.as_ref().map(resolve).transpose()?);
     let browser = repository.browse()?;

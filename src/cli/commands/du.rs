@@ -45,6 +45,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let (out, repository) = (&context.out, context.open()?);
     let snapshots = repository.snapshots()?.snapshots;
     let found = args.narrow.find(&repository, &snapshots, &args.snapshot)?;
+    args.narrow.note_series(&snapshots, &found.selector, &found.snapshot, out);
     let depth = args.depth.unwrap_or(if found.path.is_empty() { 2 } else { 1 });
     let earlier = previous(&snapshots, &found.snapshot);
     let mut report = found.browser.usage(&found.snapshot, &found.path, depth, earlier)?;

@@ -32,7 +32,7 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let is_standard = ["-", "/dev/stdout"].map(Path::new).contains(&args.output.as_path());
     refuse_terminal(is_standard && io::stdout().is_terminal())?;
-    let Found { snapshot, entry, browser, .. } = args.target.find(&context.open()?)?;
+    let Found { snapshot, entry, browser, .. } = args.target.find(&context.open()?, &context.out)?;
     if !snapshot.is_complete() {
         let (id, paths) = (snapshot.id.short(), format::count(snapshot.totals.missing, "path"));
         context.out.warn(&Error::new(

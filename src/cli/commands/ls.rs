@@ -27,7 +27,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let repository = context.open()?;
-    let found = args.target.find(&repository)?;
+    let found = args.target.find(&repository, &context.out)?;
     if !found.entry.is_folder() {
         return show(&found.entry, &found.path, &args, &context.out).map(|()| Exit::Done);
     }

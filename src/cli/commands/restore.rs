@@ -53,7 +53,7 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let (out, repository) = (&context.out, context.open()?);
     let started = Instant::now();
-    let Found { snapshot, path, browser, .. } = args.source.find(&repository)?;
+    let Found { snapshot, path, browser, .. } = args.source.find(&repository, out)?;
     // While it is open, the restore would have to build an index of its own.
     drop(browser);
     let target = escape_path(args.target.as_ref().unwrap_or(&snapshot.root));

@@ -4,10 +4,13 @@ use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use backup::{Browser, Entry, ErrorKind, Filter, Repository, Result, Selector, Snapshot, SnapshotPath};
+use backup::{
+    Browser, Entry, Error, ErrorKind, Filter, Repository, Result, Selector, Snapshot, SnapshotPath,
+};
 use jiff::ZonedDateTime;
 
 use crate::settings::{files, values};
+use crate::terminal::Output;
 
 const HEADING: &str = "Choosing snapshots";
 
@@ -34,15 +37,42 @@ impl Narrow {
         filter
     }
 
-    /// The snapshot that `selector` names.
+    /// The snapshot that `selector` names. The user is warned if snapshots from the future bear on that.
+    pub fn choose<'a>(
+        &self,
+        repository: &Repository,
+        snapshots: &'a [Snapshot],
+        selector: &Selector,
+    ) -> Result<&'a Snapshot> {
+        repository.choose(selector, snapshots, &self.filter(), &ZonedDateTime::now())
+    }
+
+    /// Says which series `selector` has led to, if there are several.
+    pub fn note_series(&self, snapshots: &[Snapshot], selector: &Selector, chosen: &Snapshot, out: &Output) {
+        if let Some(doubt) = selector.doubt_about_series(chosen, snapshots, &self.filter()) {
+            out.note(format!("{doubt}; {}.", doubt.hint().unwrap_or_default()));
+        }
+    }
+
+    /// The snapshot that `selector` names for removal. Whoever sees one from the future at the end of the list may
+    /// well mean that by `latest`, and a warning would come too late.
     pub fn one(&self, snapshots: &[Snapshot], selector: &str) -> Result<Snapshot> {
-        selector.parse::<Selector>()?.resolve(snapshots, &self.filter(), &ZonedDateTime::now()).cloned()
+        let (selector, filter, now) = (selector.parse::<Selector>()?, self.filter(), ZonedDateTime::now());
+        let chosen = selector.resolve(snapshots, &filter, &now)?;
+        match selector.doubt_about_time(chosen, snapshots, &filter, &now) {
+            Some(doubt) if !chosen.is_in_future(now.timestamp()) => {
+                Err(Error::new(ErrorKind::Refused, doubt.to_string())
+                    .with_hint("nothing was removed; name the snapshot by its id, which `backup list` shows"))
+            }
+            _ => Ok(chosen.clone()),
+        }
     }
 
     /// The snapshots that are named, or else all that are allowed. Each comes once, oldest first.
     pub fn many(&self, repository: &Repository, selectors: &[String]) -> Result<Vec<Snapshot>> {
         let mut snapshots = repository.snapshots()?.snapshots;
-        let named = selectors.iter().map(|selector| Ok(self.one(&snapshots, selector)?.id));
+        let named =
+            selectors.iter().map(|selector| Ok(self.choose(repository, &snapshots, &selector.parse()?)?.id));
         let (named, filter) = (named.collect::<Result<HashSet<_>>>()?, self.filter());
         snapshots.retain(|snapshot| {
             filter.matches(snapshot) && (named.is_empty() || named.contains(&snapshot.id))
@@ -63,6 +93,7 @@ pub struct Target {
 
 /// What a [`Target`] names.
 pub struct Found {
+    pub selector: Selector,
     pub snapshot: Snapshot,
     /// From the top of the snapshot.
     pub path: Vec<u8>,
@@ -71,8 +102,21 @@ pub struct Found {
 }
 
 impl Target {
-    pub fn find(&self, repository: &Repository) -> Result<Found> {
-        self.narrow.find(repository, &repository.snapshots()?.snapshots, &self.snapshot)
+    pub fn find(&self, repository: &Repository, out: &Output) -> Result<Found> {
+        let snapshots = repository.snapshots()?.snapshots;
+        let found = self.narrow.find(repository, &snapshots, &self.snapshot);
+        let found = found.inspect_err(|_| self.note_series_searched(&snapshots, out))?;
+        self.narrow.note_series(&snapshots, &found.selector, &found.snapshot, out);
+        Ok(found)
+    }
+
+    /// A path is often absent only because the snapshot is of another series than the user had in mind.
+    fn note_series_searched(&self, snapshots: &[Snapshot], out: &Output) {
+        if let Ok(SnapshotPath { selector, .. }) = SnapshotPath::parse(self.snapshot.as_encoded_bytes())
+            && let Ok(chosen) = selector.resolve(snapshots, &self.narrow.filter(), &ZonedDateTime::now())
+        {
+            self.narrow.note_series(snapshots, &selector, chosen, out);
+        }
     }
 }
 
@@ -91,7 +135,7 @@ impl Narrow {
     /// What `SNAP[:PATH]` names.
     pub fn find(&self, repository: &Repository, snapshots: &[Snapshot], target: &OsStr) -> Result<Found> {
         let target = SnapshotPath::parse(target.as_encoded_bytes())?;
-        let snapshot = target.selector.resolve(snapshots, &self.filter(), &ZonedDateTime::now())?.clone();
+        let snapshot = self.choose(repository, snapshots, &target.selector)?.clone();
         let browser = repository.browse()?;
         let look_up = |path: &[u8]| Ok((browser.lookup(&snapshot, path)?, snapshot.relative_path(path)));
         let mut found: Result<_> = look_up(&target.path);
@@ -101,6 +145,6 @@ impl Narrow {
             }
         }
         let (entry, path) = found?;
-        Ok(Found { snapshot, path, entry, browser })
+        Ok(Found { selector: target.selector, snapshot, path, entry, browser })
     }
 }

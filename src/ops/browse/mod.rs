@@ -2,6 +2,7 @@
 //!
 //! Equal ids mean equal content, so none of them reads what two snapshots share more than once.
 
+mod choose;
 mod content;
 mod diff;
 mod disk;

@@ -37,6 +37,8 @@ pub(super) struct Items {
     pub by_name: BTreeMap<String, Item>,
     /// The time of the newest snapshot below.
     pub newest: Timestamp,
+    /// Some snapshot below is not dated in the future.
+    has_present: bool,
 }
 
 pub(super) struct Catalogue(HashMap<Shelf, Arc<Items>>);
@@ -60,6 +62,16 @@ impl Items {
         free
     }
 
+    /// Points `latest` at a snapshot that is newer than all so far. As on the command line, one that is dated in
+    /// the future counts only if there are no others.
+    fn offer_latest(&mut self, target: String, snapshot: &Snapshot, now: Timestamp) {
+        let is_present = !snapshot.is_in_future(now);
+        if is_present || !self.has_present {
+            self.by_name.insert(LATEST.into(), Item::Symlink(target));
+        }
+        self.has_present |= is_present;
+    }
+
     fn add_shelf(&mut self, text: &str, shelf: &Shelf) {
         self.add(&label(text), &blake3::hash(text.as_bytes()).to_hex()[..32], Item::Shelf(shelf.clone()));
     }
@@ -80,10 +92,9 @@ impl Items {
 
 impl Catalogue {
     /// The snapshots come oldest first, so that a newer one never takes an older one's name.
-    pub fn new(snapshots: impl Iterator<Item = Snapshot>, zone: &TimeZone) -> Self {
+    pub fn new(snapshots: impl Iterator<Item = Snapshot>, zone: &TimeZone, now: Timestamp) -> Self {
         let mut shelves: HashMap<_, Items> =
             [Shelf::Top, Shelf::Ids, Shelf::Hosts].map(|shelf| (shelf, Items::default())).into();
-        let latest = |items: &mut Items, target| items.by_name.insert(LATEST.into(), Item::Symlink(target));
         for snapshot in snapshots.map(Arc::new) {
             let host = Shelf::Host(snapshot.host.clone());
             let series = Shelf::Series(snapshot.host.clone(), snapshot.name.clone());
@@ -99,9 +110,9 @@ impl Catalogue {
             let date = zone.to_datetime(snapshot.time).strftime("%Y-%m-%d_%H-%M-%S").to_string();
             let dates = shelves.entry(series.clone()).or_default();
             let by_date = dates.add(&date, &id, item.clone());
-            latest(dates, by_date);
+            dates.offer_latest(by_date, &snapshot, now);
             let by_id = shelves.entry(Shelf::Ids).or_default().add(&id[..SHORT_ID], &id, item);
-            latest(shelves.entry(Shelf::Top).or_default(), format!("ids/{by_id}"));
+            shelves.entry(Shelf::Top).or_default().offer_latest(format!("ids/{by_id}"), &snapshot, now);
             for shelf in [Shelf::Top, Shelf::Ids, Shelf::Hosts, host, series] {
                 shelves.entry(shelf).or_default().newest = snapshot.time;
             }

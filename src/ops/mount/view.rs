@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use super::MountOptions;
@@ -15,7 +16,7 @@ use crate::live::accounts::Accounts;
 use crate::live::describe;
 use crate::store::spared;
 use crate::tree::records;
-use crate::{Entry, EntryKind, FileTime, Repository};
+use crate::{Entry, EntryKind, FileTime, Repository, Selector};
 
 /// How old the list of snapshots may be when it is asked about, on a disk and elsewhere.
 const FRESH: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(10)];
@@ -40,8 +41,17 @@ fn list(repository: &Repository) -> Result<BTreeSet<String>> {
 }
 
 fn catalogue(repository: &Repository, options: &MountOptions) -> Result<Catalogue> {
-    let snapshots = repository.snapshots()?.snapshots.into_iter();
-    Ok(Catalogue::new(snapshots.filter(|snapshot| options.filter.matches(snapshot)), &options.zone))
+    let mut snapshots = repository.snapshots()?.snapshots;
+    snapshots.retain(|snapshot| options.filter.matches(snapshot));
+    let now = Timestamp::now().to_zoned_datetime(options.zone.clone());
+    if !snapshots.is_empty() {
+        // The link at the top leads to this snapshot, and can say nothing of how it was chosen.
+        let latest = repository.choose(&Selector::LATEST, &snapshots, &options.filter, &now)?;
+        if let Some(doubt) = Selector::LATEST.doubt_about_series(latest, &snapshots, &options.filter) {
+            repository.vault.observer.warn(&doubt);
+        }
+    }
+    Ok(Catalogue::new(snapshots.into_iter(), &options.zone, now.timestamp()))
 }
 
 impl Node {

@@ -3,6 +3,7 @@
 mod answers;
 mod commands;
 mod effort;
+mod latest;
 mod model;
 
 use backup::text::escape;

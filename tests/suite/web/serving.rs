@@ -166,3 +166,24 @@ fn a_folder_of_100000_entries_comes_a_page_at_a_time() {
     let results = server.page("search?q=1");
     assert!(results.contains("There are more") && results.matches("data-row").count() == 1000);
 }
+
+#[test]
+fn a_snapshot_from_the_future_is_marked_and_is_not_the_latest() {
+    let sandbox = Sandbox::new();
+    let (ahead, present) = (sandbox.snapshot("data --time 2099-01-01"), sandbox.snapshot("data"));
+    let server = Server::start(&sandbox);
+    let overview = server.page("");
+    let before_button = overview.split(">Browse the latest").next().unwrap();
+    assert!(before_button.rsplit("href=").next().unwrap().contains(&present[..8]), "{overview}");
+    assert_eq!(overview.matches("dated in the future").count(), 1);
+    for (selector, badges) in
+        [(&ahead[..], [false, true]), (&present, [true, false]), ("latest", [true, false])]
+    {
+        let page = server.page(&format!("browse?snapshot={selector}"));
+        assert_eq!(
+            [">latest<", ">dated in the future<"].map(|badge| page.contains(badge)),
+            badges,
+            "{selector}"
+        );
+    }
+}

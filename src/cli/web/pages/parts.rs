@@ -117,6 +117,17 @@ pub fn neighbours<'a>(series: &[&'a Snapshot], snapshot: &Snapshot) -> [Option<&
     [at.checked_sub(1), Some(at + 1)].map(|at| series.get(at?).copied())
 }
 
+/// The newest snapshot of a series, which comes oldest first. As on the command line, one that is dated in the
+/// future counts only if there are no others.
+pub fn latest<'a>(series: &[&'a Snapshot]) -> &'a Snapshot {
+    let now = jiff::Timestamp::now();
+    series.iter().rfind(|snapshot| !snapshot.is_in_future(now)).unwrap_or(&series[series.len() - 1])
+}
+
+pub fn future_badge(snapshot: &Snapshot) -> Markup {
+    html! { @if snapshot.is_in_future(jiff::Timestamp::now()) { " " span.badge.warning { "dated in the future" } } }
+}
+
 fn step(link: Option<Link>, key: &str, label: &str, face: Markup) -> Markup {
     html! {
         @if let Some(link) = link {
@@ -138,7 +149,8 @@ pub fn moment(place: &Place, series: &[&Snapshot]) -> Markup {
             p {
                 strong { (time(snapshot.time)) }
                 span.soft.wide { " · " (name(&snapshot.host)) " · " code { (snapshot.id.short()) } }
-                @if newer.is_none() { " " span.badge { "latest" } }
+                @if latest(series).id == snapshot.id { " " span.badge { "latest" } }
+                (future_badge(snapshot))
             }
             (step(newer, "]", "Newer snapshot", html! { span.wide { "Newer" } (icon(RIGHT)) }))
         }

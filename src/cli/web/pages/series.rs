@@ -25,17 +25,13 @@ pub fn overview(view: &View, query: &Query) -> Result<Markup> {
     }
 }
 
-fn newest<'a>(series: &[&'a Snapshot]) -> &'a Snapshot {
-    series[series.len() - 1]
-}
-
 fn all_series(view: &View, page: usize) -> Markup {
     let mut grouped = BTreeMap::<_, Vec<_>>::new();
     for snapshot in &view.list.snapshots {
         grouped.entry((&snapshot.host, &snapshot.name)).or_default().push(snapshot);
     }
     let mut all: Vec<_> = grouped.into_values().collect();
-    all.sort_by_key(|series| Reverse(newest(series).time));
+    all.sort_by_key(|series| Reverse(parts::latest(series).time));
     let paging = Paging { page, size: SERIES_A_PAGE }.within(all.len());
     frame(
         "Series",
@@ -48,7 +44,7 @@ fn all_series(view: &View, page: usize) -> Markup {
                     (summary(series))
                     (snapshots(series, 0..RECENT))
                     @if series.len() > RECENT {
-                        p { a href=(Link::series(newest(series))) { "All " (format::count(series.len() as u64, "snapshot")) } }
+                        p { a href=(Link::series(parts::latest(series))) { "All " (format::count(series.len() as u64, "snapshot")) } }
                     }
                 }
             }
@@ -61,7 +57,8 @@ fn all_series(view: &View, page: usize) -> Markup {
 }
 
 fn one_series(series: &[&Snapshot], page: usize) -> Markup {
-    let (paging, latest) = (Paging { page, size: SNAPSHOTS_A_PAGE }.within(series.len()), newest(series));
+    let (paging, latest) =
+        (Paging { page, size: SNAPSHOTS_A_PAGE }.within(series.len()), parts::latest(series));
     frame(
         &format::series(latest),
         "",
@@ -86,7 +83,7 @@ fn entrance(snapshot: &Snapshot) -> Link {
 }
 
 fn summary(series: &[&Snapshot]) -> Markup {
-    let latest = newest(series);
+    let latest = parts::latest(series);
     let added = series.iter().map(|snapshot| snapshot.totals.added_bytes).fold(0, u64::saturating_add);
     html! {
         div.bar {
@@ -121,6 +118,7 @@ fn snapshots(series: &[&Snapshot], shown: Range<usize>) -> Markup {
                             @for tag in &snapshot.tags { " " span.badge { (parts::name(tag)) } }
                             @if snapshot.pinned { " " span.badge { "pinned" } }
                             @if !snapshot.is_complete() { " " span.badge.warning { "incomplete" } }
+                            (parts::future_badge(snapshot))
                         }
                         td.figure.wide { code { (snapshot.id.short()) } }
                         td.figure.wide { (format::number(snapshot.totals.files)) }
