@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rustix::fs::{CWD, FileType, OFlags};
 use walkdir::cursor::ReadDirBuffer;
 
-use super::exclude::Exclusions;
+use super::exclude::{Exclusions, LiveFolder, Rules, Scope};
 use super::folder::{Cursor, Folder, Names, open_quietly};
 use super::sources::{Node, Origin, Sources};
 use super::status::{Identity, Status};
@@ -18,7 +18,6 @@ use crate::error::{Doing, Error, Result};
 use crate::observer::Observer;
 use crate::text::escape;
 use crate::tree::entry::Xattrs;
-use crate::tree::patterns::{Anchors, Patterns};
 use crate::tree::walk::{MAX_DEPTH, push_name, too_deep};
 
 /// Where a file is on disk: a name in a folder, or a whole path.
@@ -70,29 +69,25 @@ struct Level<'a> {
     path_length: usize,
     device: u64,
     is_partial: bool,
-    /// The one name that is kept, if the folder is marked as not worth keeping.
-    marker: Option<&'a [u8]>,
+    scope: Scope,
 }
 
 #[derive(Default)]
-struct Listed<'a> {
+struct Listed {
     names: Names,
     xattrs: Xattrs,
-    marker: Option<&'a [u8]>,
+    scope: Scope,
 }
 
 pub(crate) struct Scan<'a> {
     exclusions: &'a Exclusions,
-    patterns: Patterns,
-    anchors: Anchors,
+    rules: Rules,
     /// The repository and the cache.
     shunned: &'a [Identity],
     observer: &'a dyn Observer,
     pub cursor: Cursor,
     buffer: ReadDirBuffer,
     levels: Vec<Level<'a>>,
-    /// The patterns of ignore files, each with the level of its folder.
-    ignore_files: Vec<(usize, Patterns)>,
     /// The absolute path of what was last found, as the snapshot will have it.
     path: Vec<u8>,
     failure: Option<Error>,
@@ -120,14 +115,12 @@ impl<'a> Scan<'a> {
     ) -> Result<Self> {
         let mut scan = Self {
             exclusions,
-            patterns: Patterns::new(&exclusions.patterns)?,
-            anchors: sources.anchors(),
+            rules: Rules::new(exclusions, sources.anchors())?,
             shunned,
             observer,
             cursor: Cursor::default(),
             buffer: ReadDirBuffer::new(),
             levels: Vec::new(),
-            ignore_files: Vec::new(),
             path: sources.root.as_os_str().as_bytes().to_vec(),
             failure: None,
         };
@@ -150,13 +143,15 @@ impl<'a> Scan<'a> {
 
     /// Opens a level for a folder, and gives its attributes if it is taken whole.
     fn enter(&mut self, folder: Option<Arc<Folder>>, node: Option<&'a Node>, device: u64) -> Xattrs {
-        let listed = folder.as_ref().map(|folder| self.list(folder)).transpose();
+        let outer = self.levels.last().map(|level| level.scope.unmarked()).unwrap_or_default();
+        let listed = folder.as_ref().map(|folder| self.list(folder, &outer)).transpose();
         let listed = listed.unwrap_or_else(|cause| {
             self.failure = (!has_vanished(&cause, node)).then(|| Error::io("cannot list it", cause));
             None
         });
         let is_partial = listed.is_none();
-        let Listed { mut names, xattrs, marker } = listed.unwrap_or_default();
+        let Listed { mut names, xattrs, scope } =
+            listed.unwrap_or(Listed { scope: outer, ..Listed::default() });
         if let Some(node) = node.filter(|node| !node.children.is_empty()) {
             node.children.keys().for_each(|name| names.push(name));
             names.sort();
@@ -169,42 +164,27 @@ impl<'a> Scan<'a> {
             path_length: self.path.len(),
             device,
             is_partial,
-            marker,
+            scope,
         });
         xattrs
     }
 
-    fn list(&mut self, folder: &Arc<Folder>) -> io::Result<Listed<'a>> {
+    fn list(&mut self, folder: &Arc<Folder>, outer: &Scope) -> io::Result<Listed> {
         let handle = self.cursor.open(folder)?;
         let opened = open_quietly(handle, b".", OFlags::DIRECTORY)?;
         let xattrs;
         (xattrs, self.failure) = xattrs_or_error(Subject::Open(opened.as_fd()));
         let names = Names::read(opened, &mut self.buffer)?;
-        let marker = self.exclusions.marker(handle, &names);
-        let names = marker.map_or(names, |marker| Names::from_iter([marker]));
         let warn = |error: Error| self.observer.warn(&error.context(escape(&self.path)));
-        let patterns = self.exclusions.ignore_files(handle, &names, &warn);
-        self.ignore_files.extend(patterns.map(|patterns| (self.levels.len(), patterns)));
-        Ok(Listed { names, xattrs, marker })
-    }
-
-    /// Patterns given for the run come first, then ignore files from the nearest outwards.
-    fn is_excluded(&self, status: &Status) -> bool {
-        let in_file = |(level, patterns): &(usize, Patterns)| {
-            let below = &self.path[self.levels[*level].path_length..];
-            patterns.decide(below.strip_prefix(b"/").unwrap_or(below), status.is_folder())
-        };
-        let too_large =
-            status.is_file() && self.exclusions.larger_than.is_some_and(|limit| status.size > limit);
-        let given = self.patterns.decide_from(&self.anchors, &self.path, status.is_folder());
-        too_large || given.or_else(|| self.ignore_files.iter().rev().find_map(in_file)).unwrap_or(false)
+        let scope = self.rules.enter(outer, &self.path, &LiveFolder { handle, names: &names }, &warn);
+        let names = scope.marker().map_or(names, |marker| Names::from_iter([marker]));
+        Ok(Listed { names, xattrs, scope })
     }
 
     /// Looks at one name of the innermost level.
     fn examine(&mut self, name: &[u8]) -> Result<Option<Found>> {
         let level = self.levels.last().expect("a name comes from a level");
         let (parent, parent_device) = (level.folder.clone(), level.device);
-        let is_listed = parent.is_some() && level.marker.is_none_or(|marker| marker == name);
         let node = level.node.and_then(|node| node.children.get(name));
         let is_source = matches!(node, Some(Node { origin: Origin::Source(_), .. }));
         let invented = |scan: &mut Self| {
@@ -228,7 +208,8 @@ impl<'a> Scan<'a> {
         let beyond =
             is_link.then(|| Status::beyond(CWD, &spot.name).ok()).flatten().filter(Status::is_folder);
         status = beyond.unwrap_or(status);
-        let is_wanted = is_source || (is_listed && !self.is_excluded(&status));
+        let is_wanted =
+            is_source || (parent.is_some() && !self.rules.leaves_out(&level.scope, &self.path, &status));
         if !status.is_folder() {
             return Ok(is_wanted.then(|| Found::Other { name: name.to_vec(), spot, status }));
         }
@@ -271,7 +252,6 @@ impl Iterator for Scan<'_> {
             let Some(name) = level.names.get(level.next).map(<[u8]>::to_vec) else {
                 let is_partial = level.is_partial;
                 self.levels.pop();
-                self.ignore_files.pop_if(|(level, _)| *level == self.levels.len());
                 return self.levels.last().map(|_| Found::Leave { is_partial });
             };
             level.next += 1;

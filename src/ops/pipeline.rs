@@ -14,6 +14,7 @@ use crate::error::{Error, Result};
 use crate::live::folder::Cursor;
 use crate::observer::{Event, Observer};
 use crate::store::{Lane, Writer};
+use crate::tree::entry::is_valid_name;
 use crate::tree::lineage::Lineage;
 use crate::tree::listing::ListingBuilder;
 use crate::tree::segment::{Input, Segment, Segmenter};
@@ -24,7 +25,9 @@ use crate::tree::{Contents, Entry, Missing};
 /// A batch ends at this many steps, if it has not reached a block's worth of bytes before.
 const BATCH_STEPS: usize = 1024;
 /// A snapshot names this many of the paths that it lacks.
-const MAX_MISSING: usize = 100;
+pub(crate) const MAX_MISSING: usize = 100;
+/// A folder's entry names what was not read of it, as long as the names take no more than this.
+const MAX_UNREAD_BYTES: usize = 256 << 10;
 
 /// How an entry compares with the parent snapshot's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -268,7 +271,7 @@ impl<'a> Pipeline<'a> {
     fn assemble(self, results: Receiver<Receiver<Done>>, failed: &AtomicBool) -> Result<Built> {
         let mut assembler = Assembler {
             lane: self.writer.lane()?,
-            folders: vec![(ListingBuilder::new(self.previous), self.root.len(), false)],
+            folders: vec![OpenFolder::new(self.previous, self.root.len())],
             path: self.root.to_vec(),
             file: StreamBuilder::new(Role::File),
             added: self.added,
@@ -298,10 +301,53 @@ fn work(writer: &Writer, batches: Receiver<(Batch, Sender<Done>)>, failed: &Atom
     if failed.load(Ordering::Relaxed) { Ok(()) } else { worker.lane.finish() }
 }
 
+/// A folder whose listing is being built.
+struct OpenFolder {
+    listing: ListingBuilder,
+    path_length: usize,
+    /// Something in it is not listed.
+    lacks_some: bool,
+    /// The names that were not read or have a flaw, unless they are unknown or too many.
+    unread: Option<Vec<Vec<u8>>>,
+    unread_bytes: usize,
+}
+
+impl OpenFolder {
+    fn new(previous: Option<Stream>, path_length: usize) -> Self {
+        let listing = ListingBuilder::new(previous);
+        Self { listing, path_length, lacks_some: false, unread: Some(Vec::new()), unread_bytes: 0 }
+    }
+
+    /// Anything but a plain name stands for the folder as a whole.
+    fn note_unread(&mut self, name: &[u8]) {
+        self.unread_bytes += name.len() + 2;
+        match &mut self.unread {
+            Some(names) if is_valid_name(name) && self.unread_bytes <= MAX_UNREAD_BYTES => {
+                names.push(name.to_vec())
+            }
+            _ => (self.unread, self.lacks_some) = (None, true),
+        }
+    }
+
+    fn finish(self, lane: &mut Lane, mut entry: Entry) -> Result<Entry> {
+        entry.is_partial |= self.lacks_some;
+        match self.unread {
+            Some(names) if names.is_empty() => {}
+            Some(mut names) => {
+                names.sort();
+                names.dedup();
+                entry.unread = Some(names);
+            }
+            None => entry.unread = None,
+        }
+        (entry.stream, entry.contents) = self.listing.finish(lane)?;
+        Ok(entry)
+    }
+}
+
 struct Assembler<'a> {
     lane: Lane<'a>,
-    /// Each open folder's listing, the length of its path, and whether something in it is missing.
-    folders: Vec<(ListingBuilder, usize, bool)>,
+    folders: Vec<OpenFolder>,
     path: Vec<u8>,
     file: StreamBuilder,
     added: &'a (dyn Fn(&[u8], &Entry, Change) + Sync),
@@ -311,30 +357,28 @@ struct Assembler<'a> {
 impl Assembler<'_> {
     fn take(&mut self, step: Step) -> Result<()> {
         let observer = &*self.lane.store().vault.observer;
-        let (listing, path_length, lacks_some) =
-            self.folders.last_mut().expect("the top folder is never left");
-        self.path.truncate(*path_length);
+        let folder = self.folders.last_mut().expect("the top folder is never left");
+        self.path.truncate(folder.path_length);
         match step {
             Step::Enter { name, previous } => {
                 push_name(&mut self.path, &name);
-                self.folders.push((ListingBuilder::new(previous), self.path.len(), false));
+                self.folders.push(OpenFolder::new(previous, self.path.len()));
             }
-            Step::Leave(mut entry) => {
-                entry.is_partial |= *lacks_some;
-                let (listing, ..) = self.folders.pop().expect("it was just looked at");
-                (entry.stream, entry.contents) = listing.finish(&mut self.lane)?;
-                self.folders
-                    .last_mut()
-                    .expect("the top folder is never left")
-                    .0
-                    .push(&mut self.lane, &entry)?;
+            Step::Leave(entry) => {
+                let folder = self.folders.pop().expect("it was just looked at");
+                let entry = folder.finish(&mut self.lane, entry)?;
+                let outer = self.folders.last_mut().expect("the top folder is never left");
+                outer.listing.push(&mut self.lane, &entry)?;
             }
             Step::Add { entry, change, flaw } => {
-                listing.push(&mut self.lane, &entry)?;
+                folder.listing.push(&mut self.lane, &entry)?;
                 push_name(&mut self.path, &entry.name);
                 (self.added)(&self.path, &entry, change);
                 self.built.changes[change as usize] += 1;
-                flaw.inspect(|flaw| self.built.note_missing(observer, &self.path, flaw));
+                if let Some(flaw) = flaw {
+                    folder.note_unread(&entry.name);
+                    self.built.note_missing(observer, &self.path, &flaw);
+                }
             }
             Step::Spans(spans) => {
                 spans.into_iter().try_for_each(|span| self.file.push(&mut self.lane, span))?
@@ -349,7 +393,8 @@ impl Assembler<'_> {
                 std::mem::replace(&mut self.file, StreamBuilder::new(Role::File)).finish(&mut self.lane)?,
             )?,
             Step::Missing { name, error } => {
-                *lacks_some = true;
+                folder.lacks_some = true;
+                folder.note_unread(&name);
                 if !name.is_empty() {
                     push_name(&mut self.path, &name);
                 }
@@ -362,7 +407,8 @@ impl Assembler<'_> {
 
     fn finish(mut self) -> Result<Built> {
         assert_eq!(self.folders.len(), 1, "every folder that was entered has been left");
-        (self.built.listing, self.built.contents) = self.folders.swap_remove(0).0.finish(&mut self.lane)?;
+        (self.built.listing, self.built.contents) =
+            self.folders.swap_remove(0).listing.finish(&mut self.lane)?;
         self.lane.finish()?;
         Ok(self.built)
     }

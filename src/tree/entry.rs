@@ -119,6 +119,8 @@ pub struct Entry {
     pub(crate) is_partial: bool,
     /// For a folder that was reached through a symlink at its place, its real path.
     pub(crate) led_to: Option<Vec<u8>>,
+    /// Exactly the names in a folder that were not read, or were stored with a flaw, if that is known. Sorted.
+    pub(crate) unread: Option<Vec<Vec<u8>>>,
 }
 
 /// The tags of an entry's optional fields. A reader skips those that it does not know.
@@ -127,6 +129,7 @@ mod tag {
     pub const HARD_LINK: u64 = 2;
     pub const PARTIAL: u64 = 3;
     pub const FOLLOWED: u64 = 4;
+    pub const UNREAD: u64 = 5;
 }
 
 /// Whether a folder can hold an entry of this name without it leading anywhere else.
@@ -156,6 +159,7 @@ impl Entry {
             link: None,
             is_partial: false,
             led_to: None,
+            unread: None,
         }
     }
 
@@ -260,6 +264,9 @@ impl Entry {
         if let Some(path) = &self.led_to {
             put(tag::FOLLOWED, &|field| field.put_bytes(path));
         }
+        if let Some(names) = &self.unread {
+            put(tag::UNREAD, &|field| names.iter().for_each(|name| field.put_bytes(name)));
+        }
     }
 
     pub(crate) fn decode(record: &[u8]) -> Result<Self> {
@@ -309,9 +316,20 @@ impl Entry {
                 }
                 tag::PARTIAL => entry.is_partial = true,
                 tag::FOLLOWED => entry.led_to = Some(field.bytes()?.to_vec()),
+                tag::UNREAD => entry.unread = Some(decode_names(field)?),
                 _ => {}
             }
         }
         Ok(entry)
     }
+}
+
+fn decode_names(mut field: Fields) -> Result<Vec<Vec<u8>>> {
+    let mut names = Vec::new();
+    while !field.is_empty() {
+        let name = field.bytes()?;
+        field.require(!name.is_empty())?;
+        names.push(name.to_vec());
+    }
+    Ok(names)
 }

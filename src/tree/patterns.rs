@@ -2,9 +2,12 @@
 
 use std::borrow::Cow;
 use std::collections::HashSet;
+use std::ops::Not;
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder, Glob};
+use serde::{Deserialize, Serialize};
 
+use super::snapshot::escaped_list;
 use crate::error::{Error, Result};
 use crate::text::escape;
 
@@ -124,6 +127,27 @@ impl<P: AsRef<[u8]>> FromIterator<P> for Anchors {
         let folders: HashSet<_> = folders.into_iter().map(|folder| folder.as_ref().to_vec()).collect();
         Self { longest: folders.iter().map(Vec::len).max().unwrap_or(0), folders }
     }
+}
+
+/// The exclusions that a snapshot was taken with. Patterns with a slash start at its `paths`, its `root` or `/`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct RecordedExclusions {
+    #[serde(with = "escaped_list", skip_serializing_if = "Vec::is_empty")]
+    pub patterns: Vec<Vec<u8>>,
+    #[serde(with = "escaped_list", skip_serializing_if = "Vec::is_empty")]
+    pub if_present: Vec<Vec<u8>>,
+    #[serde(skip_serializing_if = "Not::not")]
+    pub caches: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub larger_than: Option<u64>,
+    #[serde(skip_serializing_if = "Not::not")]
+    pub gitignore: bool,
+    #[serde(skip_serializing_if = "Not::not")]
+    pub one_file_system: bool,
+    /// The two lists were too long to record, so any path may have been left out.
+    #[serde(skip_serializing_if = "Not::not")]
+    pub too_long: bool,
 }
 
 /// Which paths of a snapshot an operation is about.

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::patterns::RecordedExclusions;
 use crate::error::Result;
 
 /// Names a snapshot for life: tagging, pinning, rewriting and copying keep it.
@@ -69,6 +70,9 @@ pub struct Snapshot {
     /// The encoded stream of the top folder's listing.
     #[serde(with = "hex")]
     pub(crate) tree: Vec<u8>,
+    /// What it was told to leave out. Imports and the snapshots of the first release do not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) exclusions: Option<RecordedExclusions>,
 }
 
 /// What a snapshot holds.
@@ -121,6 +125,7 @@ impl Snapshot {
             started: time,
             revision: 0,
             tree: Vec::new(),
+            exclusions: None,
         })
     }
 }
@@ -166,5 +171,21 @@ mod escaped_paths {
 
     pub fn deserialize<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<PathBuf>, D::Error> {
         Ok(Vec::<EscapedPath>::deserialize(deserializer)?.into_iter().map(|path| path.0).collect())
+    }
+}
+
+/// Patterns and names, which are escaped as paths are.
+pub(super) mod escaped_list {
+    use std::os::unix::ffi::OsStringExt;
+
+    use super::*;
+
+    pub fn serialize<S: serde::Serializer>(list: &[Vec<u8>], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(list.iter().map(|bytes| EscapedPath(OsString::from_vec(bytes.clone()).into())))
+    }
+
+    pub fn deserialize<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<Vec<u8>>, D::Error> {
+        let paths = escaped_paths::deserialize(deserializer)?;
+        Ok(paths.into_iter().map(|path| path.into_os_string().into_vec()).collect())
     }
 }

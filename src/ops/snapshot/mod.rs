@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use capture::Capture;
 use jiff::Timestamp;
 
-use super::pipeline::{Built, Change};
+use super::pipeline::{Built, Change, MAX_MISSING};
 use super::revise::tidy_tags;
 use super::session::Session;
 use super::survey::{ATTEMPTS, too_busy};
@@ -139,7 +139,12 @@ pub(super) fn blank_record(
 fn new_record(options: &SnapshotOptions, sources: &Sources) -> Result<Snapshot> {
     let name = options.name.clone().unwrap_or_else(|| default_name(&sources.recorded));
     let record = blank_record(options.host.clone(), &name, &options.tags, options.time)?;
-    Ok(Snapshot { paths: sources.recorded.clone(), root: sources.root.clone(), ..record })
+    Ok(Snapshot {
+        paths: sources.recorded.clone(),
+        root: sources.root.clone(),
+        exclusions: Some(options.exclusions.recorded()),
+        ..record
+    })
 }
 
 /// The parent's folder that stands where the new snapshot's top does; failing that, its top.
@@ -209,9 +214,13 @@ impl Repository {
                 capture.run(&sources, top.as_ref(), &mut readers)
             })?;
             savings += writer.finish()?;
+            // Missing sources come first, so that they are among the paths that the record names.
+            let within = std::mem::take(&mut built.missing);
             for (path, error) in &sources.missing {
                 built.note_missing(&*vault.observer, path.as_os_str().as_bytes(), error);
             }
+            built.missing.extend(within);
+            built.missing.truncate(MAX_MISSING);
             snapshot.set_top(&built.listing, built.contents);
             (snapshot.missing, snapshot.totals.missing) =
                 (std::mem::take(&mut built.missing), built.missing_count);
