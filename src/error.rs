@@ -63,9 +63,16 @@ impl Error {
             io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem => ErrorKind::Denied,
             _ => ErrorKind::Other,
         };
-        let cause = cause.to_string();
-        let cause = cause.split(" (os error ").next().unwrap_or_default();
-        Self::new(kind, format!("{what}: {cause}"))
+        let cause = innermost(&cause);
+        let text = cause.to_string();
+        let text = text.split(" (os error ").next().unwrap_or_default();
+        let error = Self::new(kind, format!("{what}: {text}"));
+        match cause.raw_os_error() {
+            Some(libc::EMFILE) => {
+                error.with_hint("raise the limit on open files (`ulimit -n`), or use fewer --threads")
+            }
+            _ => error,
+        }
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -123,6 +130,12 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
+/// Libraries wrap the system's error in one that may only repeat the path, and leave the cause as its source.
+fn innermost(error: &io::Error) -> &io::Error {
+    let sources = std::iter::successors(std::error::Error::source(error), |source| source.source());
+    sources.filter_map(|source| source.downcast_ref()).last().unwrap_or(error)
+}
+
 /// The value, or nothing if it [is lost](Error::is_loss). Any other failure stays one.
 pub(crate) fn unless_lost<T>(outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
@@ -139,5 +152,17 @@ pub(crate) trait Doing<T> {
 impl<T, E: Into<io::Error>> Doing<T> for Result<T, E> {
     fn doing<W: fmt::Display>(self, what: impl FnOnce() -> W) -> Result<T> {
         self.map_err(|cause| Error::io(what(), cause))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wrapped_error_gives_the_systems_own_cause() {
+        let wrapped = walkdir::WalkDir::new("/nonexistent").into_iter().next().unwrap().unwrap_err();
+        let error = Error::io("cannot list it", wrapped);
+        assert_eq!(error.to_string(), "cannot list it: No such file or directory");
     }
 }

@@ -7,6 +7,7 @@ use std::io;
 use std::thread::{Builder, JoinHandle, Scope, ScopedJoinHandle};
 
 use parking_lot::Mutex;
+use rayon::{ThreadBuilder, ThreadPoolBuilder};
 
 use crate::error::{Error, Result};
 
@@ -40,9 +41,27 @@ pub(crate) fn spawn_workers<'scope, T: Send + 'scope>(
     Ok(workers)
 }
 
+/// Does `work`, which uses rayon, on up to `threads` threads that end with it. Rayon's own pool would start one
+/// for each core, keep them for good, and panic if it could not.
+pub(crate) fn in_rayon_pool<T: Send>(threads: usize, mut work: impl FnMut() -> T + Send) -> Result<T> {
+    if rayon::current_thread_index().is_some() {
+        return Ok(work());
+    }
+    let pool = ThreadPoolBuilder::new().num_threads(threads);
+    if let Ok(done) = pool.build_scoped(ThreadBuilder::run, |pool| pool.install(&mut work)) {
+        return Ok(done);
+    }
+    let alone = ThreadPoolBuilder::new().num_threads(1).use_current_thread().build();
+    let alone = alone.map_err(|cause| refused(io::Error::other(cause)))?;
+    let done = alone.install(work);
+    // This thread belongs to the pool from now on, so the pool must last.
+    std::mem::forget(alone);
+    Ok(done)
+}
+
 fn refused(cause: io::Error) -> Error {
     Error::io("cannot start a thread", cause)
-        .with_hint("raise the limit on processes (`ulimit -u`, TasksMax) or on memory (`ulimit -v`)")
+        .with_hint("raise the limit on processes (`ulimit -u`, TasksMax) or on memory (`ulimit -v`), or use fewer --threads")
 }
 
 /// Calls `work` on each job, on up to `threads` threads. The first error stops the rest.

@@ -35,13 +35,16 @@ pub struct SnapshotList {
 impl Repository {
     /// Creates a repository where there is none. It is encrypted if `options` has a password.
     pub fn init(storage: Arc<dyn Storage>, settings: &InitOptions, options: &OpenOptions) -> Result<Self> {
-        Ok(Self { vault: Arc::new(Vault::create(storage, settings, options)?) })
+        Ok(Self { vault: Arc::new(Vault::create(tied(storage), settings, options)?) })
     }
 
     /// Opens a repository, and creates nothing in it. If it is encrypted and there is no password, this fails
     /// at once with [`ErrorKind::WrongPassword`](crate::ErrorKind::WrongPassword), so that the caller can ask for one.
+    ///
+    /// A local repository's folder stays open, which keeps its disk busy, until the last clone is dropped. If the disk
+    /// goes away all the same, calls fail with [`ErrorKind::NoRepository`](crate::ErrorKind::NoRepository).
     pub fn open(storage: Arc<dyn Storage>, options: &OpenOptions) -> Result<Self> {
-        Ok(Self { vault: Arc::new(Vault::open(storage, options)?) })
+        Ok(Self { vault: Arc::new(Vault::open(tied(storage), options)?) })
     }
 
     /// Its random id, which copies of its files share.
@@ -89,4 +92,8 @@ impl Repository {
     pub fn browse(&self) -> Result<Browser> {
         Ok(Browser { store: Store::open(&self.vault)? })
     }
+}
+
+fn tied(storage: Arc<dyn Storage>) -> Arc<dyn Storage> {
+    storage.tied().unwrap_or(storage)
 }

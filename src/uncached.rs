@@ -55,10 +55,9 @@ pub(crate) fn write_at(file: BorrowedFd, parts: &[IoSlice], offset: u64) -> rust
         .unwrap_or_else(|| rustix::io::pwritev(file, parts, offset))
 }
 
-/// Fills a new file and syncs it. Bytes that are aligned in memory go to the disk without being copied.
-pub(crate) fn write_durably(mut file: &File, mut bytes: &[u8]) -> io::Result<()> {
-    let is_bulk = bytes.len() >= BULK;
-    if is_bulk
+/// Fills a new file. Bytes that are aligned in memory go to the disk without being copied.
+pub(crate) fn write_new(mut file: &File, mut bytes: &[u8]) -> io::Result<()> {
+    if bytes.len() >= BULK
         && bytes.as_ptr().addr().is_multiple_of(ALIGNMENT)
         && rustix::fs::fcntl_setfl(file, OFlags::DIRECT).is_ok()
     {
@@ -67,12 +66,14 @@ pub(crate) fn write_durably(mut file: &File, mut bytes: &[u8]) -> io::Result<()>
         bytes = &bytes[written..];
         rustix::fs::fcntl_setfl(file, OFlags::empty())?;
     }
-    file.write_all(bytes)?;
-    file.sync_all()?;
-    if is_bulk {
+    file.write_all(bytes)
+}
+
+/// Drops a file of this length from the page cache, as far as it has reached the disk.
+pub(crate) fn forget(file: &File, length: usize) {
+    if length >= BULK {
         let _ = rustix::fs::fadvise(file, 0, None, Advice::DontNeed);
     }
-    Ok(())
 }
 
 /// Bytes that start at an aligned address, as long as they stay within the capacity that they began with.
@@ -119,7 +120,7 @@ mod tests {
         assert!(aligned.as_ptr().addr().is_multiple_of(ALIGNMENT));
         for bytes in [&aligned[..], &aligned[1..], &aligned[..BULK], &aligned[..9]] {
             let file = tempfile::tempfile().unwrap();
-            write_durably(&file, bytes).unwrap();
+            write_new(&file, bytes).unwrap();
             assert!(read_range(&file, 0, 4 * BULK).unwrap() == bytes);
             assert_eq!(read_range(&file, 5, 3).unwrap(), bytes[5..8]);
         }

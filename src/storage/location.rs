@@ -106,8 +106,10 @@ impl Location {
     pub fn open(&self, options: &StorageOptions) -> Result<Arc<dyn Storage>> {
         let limited = options.upload_limit.or(options.download_limit).is_some();
         Ok(match &self.0 {
-            Place::Local(path) if limited => Arc::new(Throttled::new(LocalStorage::new(path), options)),
-            Place::Local(path) => Arc::new(LocalStorage::new(path)),
+            Place::Local(path) => {
+                let folder = Arc::new(LocalStorage::with_syncing(path, options.syncing()));
+                if limited { Arc::new(Throttled::new(folder, options)) } else { folder }
+            }
             Place::Sftp(address) => {
                 Arc::new(Retrying::new(SftpStorage::new(address, options), Backoff::new(options)))
             }

@@ -2,28 +2,43 @@
 
 #[cfg(feature = "cloud")]
 mod cloud;
+mod landmark;
 mod local;
 mod location;
 mod memory;
 mod options;
 mod pace;
 mod retry;
+mod rights;
 mod sftp;
 mod throttle;
 
 use std::any::Any;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 pub use local::LocalStorage;
 pub use location::Location;
 pub use memory::MemoryStorage;
 pub use options::StorageOptions;
+#[doc(hidden)]
+pub use rights::as_owner_of;
 
 use crate::error::Result;
 
 /// How stale a listing is taken to be where nothing is known of the caches that it passes through.
 const UNKNOWN_LAG: Duration = Duration::from_secs(15 * 60);
+
+const NO_SYNC_HINT: &str = "if this storage cannot sync at all, use --no-sync. A power cut or a crash can then lose or \
+                            damage what was written shortly before, although the command reported success";
+
+/// Whether writes are made to survive a power cut.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Syncing {
+    On,
+    Off,
+}
 
 /// A flat set of files with `/`-separated names such as `packs/3f/3fa9…`.
 ///
@@ -72,6 +87,14 @@ pub trait Storage: Send + Sync {
     /// began. A prune waits this long between retiring a pack and deleting it.
     fn listing_lag(&self) -> Duration {
         Duration::ZERO
+    }
+
+    /// The same storage for one open repository, where a disk can be unmounted under it. The result keeps to the
+    /// folder that it first finds. Once that has gone, calls fail as
+    /// [`NoRepository`](crate::ErrorKind::NoRepository), and create nothing in its place.
+    #[doc(hidden)]
+    fn tied(&self) -> Option<Arc<dyn Storage>> {
+        None
     }
 
     /// Removes what writes that were cut short left behind.

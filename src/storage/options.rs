@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use super::Syncing;
 use crate::error::Error;
 
 pub(super) type RetryListener = Arc<dyn Fn(&Error) + Send + Sync>;
@@ -32,6 +33,9 @@ pub struct StorageOptions {
     pub hidden_variables: Vec<OsString>,
     /// Whether to ask the cloud's metadata service for credentials when there are no others.
     pub metadata_credentials: bool,
+    /// Never sync, for a folder or an SFTP server that cannot. A power cut or a crash there can then lose or damage
+    /// what was reported as stored.
+    pub no_sync: bool,
     /// How long to go on trying a request after its first failure.
     pub retry_budget: Duration,
     /// Told of each failure that is about to be retried, on the thread that met it.
@@ -41,6 +45,12 @@ pub struct StorageOptions {
     /// Setting this ends every wait and transfer within a second, as
     /// [`Interrupted`](crate::ErrorKind::Interrupted).
     pub cancel: Arc<AtomicBool>,
+}
+
+impl StorageOptions {
+    pub(super) fn syncing(&self) -> Syncing {
+        if self.no_sync { Syncing::Off } else { Syncing::On }
+    }
 }
 
 impl Default for StorageOptions {
@@ -53,6 +63,7 @@ impl Default for StorageOptions {
             ssh_command: vec!["ssh".into()],
             hidden_variables: Vec::new(),
             metadata_credentials: false,
+            no_sync: false,
             retry_budget: Duration::from_secs(300),
             on_retry: None,
             stall_timeout: Duration::from_secs(60),
@@ -70,6 +81,7 @@ impl fmt::Debug for StorageOptions {
             .field("upload_limit", &self.upload_limit)
             .field("download_limit", &self.download_limit)
             .field("metadata_credentials", &self.metadata_credentials)
+            .field("no_sync", &self.no_sync)
             .field("retry_budget", &self.retry_budget)
             .field("stall_timeout", &self.stall_timeout)
             .finish_non_exhaustive()

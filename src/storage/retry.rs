@@ -99,14 +99,14 @@ fn jittered(pause: Duration) -> Duration {
 }
 
 /// Retries around a remote storage, which has neither locks nor a local path.
-pub(super) struct Retrying<S> {
-    inner: S,
+pub(super) struct Retrying {
+    inner: Arc<dyn Storage>,
     backoff: Arc<Backoff>,
 }
 
-impl<S: Storage> Retrying<S> {
-    pub fn new(inner: S, backoff: Arc<Backoff>) -> Self {
-        Self { inner, backoff }
+impl Retrying {
+    pub fn new(inner: impl Storage + 'static, backoff: Arc<Backoff>) -> Self {
+        Self { inner: Arc::new(inner), backoff }
     }
 
     /// Repeats a write that may have arrived although its reply did not. Credentials that cannot overwrite
@@ -129,7 +129,7 @@ impl<S: Storage> Retrying<S> {
     }
 }
 
-impl<S: Storage> Storage for Retrying<S> {
+impl Storage for Retrying {
     fn location(&self) -> String {
         self.inner.location()
     }
@@ -169,6 +169,10 @@ impl<S: Storage> Storage for Retrying<S> {
 
     fn listing_lag(&self) -> Duration {
         self.inner.listing_lag()
+    }
+
+    fn tied(&self) -> Option<Arc<dyn Storage>> {
+        Some(Arc::new(Self { inner: self.inner.tied()?, backoff: self.backoff.clone() }))
     }
 
     fn distance(&self) -> Distance {

@@ -4,31 +4,33 @@
 //! for seconds on end, so the network back ends apply the same [`Pace`] to each piece of a transfer instead.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::pace::{Cancel, Pace};
 use super::{Distance, Hold, Listed, Reach, Storage, StorageOptions};
 use crate::error::Result;
 
-pub(super) struct Throttled<S> {
-    inner: S,
-    upload: Pace,
-    download: Pace,
+#[derive(Clone)]
+pub(super) struct Throttled {
+    inner: Arc<dyn Storage>,
+    upload: Arc<Pace>,
+    download: Arc<Pace>,
     cancel: Cancel,
 }
 
-impl<S> Throttled<S> {
-    pub fn new(inner: S, options: &StorageOptions) -> Self {
+impl Throttled {
+    pub fn new(inner: Arc<dyn Storage>, options: &StorageOptions) -> Self {
         Self {
             inner,
-            upload: Pace::new(options.upload_limit),
-            download: Pace::new(options.download_limit),
+            upload: Arc::new(Pace::new(options.upload_limit)),
+            download: Arc::new(Pace::new(options.download_limit)),
             cancel: Cancel::new(options),
         }
     }
 }
 
-impl<S: Storage> Storage for Throttled<S> {
+impl Storage for Throttled {
     fn location(&self) -> String {
         self.inner.location()
     }
@@ -75,6 +77,10 @@ impl<S: Storage> Storage for Throttled<S> {
 
     fn listing_lag(&self) -> Duration {
         self.inner.listing_lag()
+    }
+
+    fn tied(&self) -> Option<Arc<dyn Storage>> {
+        Some(Arc::new(Self { inner: self.inner.tied()?, ..self.clone() }))
     }
 
     fn distance(&self) -> Distance {

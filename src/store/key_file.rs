@@ -85,8 +85,10 @@ impl KeyFile {
             .map_err(|()| Error::new(ErrorKind::Other, "there is not enough memory to derive a key"))?;
         // SAFETY: a block is an array of integers, for which zeros are valid.
         let (_, blocks, _) = unsafe { memory.align_to_mut::<Block>() };
-        Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
-            .hash_password_into_with_memory(&password.0, &self.salt, &mut *key, blocks)
+        let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
+        let derive =
+            || argon2.hash_password_into_with_memory(&password.0, &self.salt, &mut *key, &mut *blocks);
+        crate::parallel::in_rayon_pool(self.lanes as usize, derive)?
             .map_err(|cause| Error::new(ErrorKind::Other, format!("cannot derive a key: {cause}")))?;
         Ok(Keys::new(key))
     }

@@ -172,9 +172,13 @@ fn trusted_roots(ca_bundle: Option<&str>) -> Result<rustls::RootCertStore> {
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         return Ok(roots);
     };
-    roots.add_parsable_certificates(
-        CertificateDer::pem_file_iter(path).into_iter().flatten().map_while(Result::ok),
-    );
+    let bundle = std::fs::read(path).map_err(|cause| {
+        Error::invalid(
+            Error::io(format!("cannot read a PEM certificate from {}", escape(path.as_bytes())), cause)
+                .to_string(),
+        )
+    })?;
+    roots.add_parsable_certificates(CertificateDer::pem_slice_iter(&bundle).map_while(Result::ok));
     if roots.is_empty() {
         return Err(Error::invalid(format!(
             "cannot read a PEM certificate from {}",

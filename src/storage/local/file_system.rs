@@ -1,10 +1,8 @@
 //! What the file system under a repository can be trusted with.
 
-use std::io;
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use rustix::fs::FileType;
 
-use super::is_absent;
+use super::top::{Top, kind};
 use crate::storage::kernel_id;
 
 /// What `statfs` calls the file systems that only this kernel writes to.
@@ -30,24 +28,18 @@ const LOCAL_TYPES: [u32; 17] = [
 const FUSE: u32 = 0x6573_5546;
 
 /// Whether the repository and each folder at its top, which may be a link or a mount, is on a local disk.
-pub(super) fn is_all_local(root: &Path) -> bool {
-    let judge = || {
-        let mut is_local = is_on_local_disk(nearest_folder(root))?;
-        if root.is_dir() {
-            for entry in std::fs::read_dir(root)? {
-                match is_on_local_disk(&entry?.path()) {
-                    Err(error) if is_absent(&error) => {}
-                    verdict => is_local &= verdict?,
-                }
-            }
-        }
-        io::Result::Ok(is_local)
-    };
-    judge().unwrap_or(false)
+pub(super) fn is_all_local(top: &Top) -> bool {
+    let Ok(entries) = top.entries("") else { return false };
+    let mut folders = entries.iter().filter(|(_, status)| kind(status) == FileType::Directory);
+    is_on_local_disk(top, "") && folders.all(|(name, _)| is_on_local_disk(top, name))
 }
 
-fn is_on_local_disk(path: &Path) -> io::Result<bool> {
-    Ok(is_local(rustix::fs::statfs(path)?.f_type as u32, path.metadata()?.dev()))
+pub(super) fn is_on_local_disk(top: &Top, folder: &str) -> bool {
+    let file_system = top.folder(folder).ok().and_then(|folder| rustix::fs::fstatfs(folder).ok());
+    match (file_system, top.status(folder)) {
+        (Some(file_system), Ok(status)) => is_local(file_system.f_type as u32, status.st_dev),
+        _ => false,
+    }
 }
 
 fn is_local(file_system: u32, device: u64) -> bool {
@@ -58,15 +50,10 @@ fn is_local(file_system: u32, device: u64) -> bool {
 
 /// Names this kernel and the mounted file system. The same files seen through another one, such as sshfs,
 /// bindfs or NFS, have another device and locks of their own.
-pub(super) fn lock_scope(root: &Path) -> Option<String> {
-    let device = nearest_folder(root).metadata().ok()?.dev();
+pub(super) fn lock_scope(top: &Top) -> Option<String> {
+    let device = top.status("").ok()?.st_dev;
     let scope = format!("{} {device}", kernel_id()?);
     Some(blake3::hash(scope.as_bytes()).to_hex()[..16].to_owned())
-}
-
-/// The folder itself, or the one that it would be created in.
-fn nearest_folder(path: &Path) -> &Path {
-    path.ancestors().find(|folder| !folder.metadata().is_err_and(|error| is_absent(&error))).unwrap_or(path)
 }
 
 #[cfg(test)]

@@ -1,18 +1,26 @@
 //! Storage in a folder of a mounted file system.
 
 mod file_system;
+mod listing;
+mod lock;
+mod syncing;
+mod tie;
+mod top;
+mod writing;
 
-use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use rustix::fs::AtFlags;
 use rustix::io::Errno;
-use walkdir::WalkDir;
 
-use super::{Hold, Listed, Reach, Storage, UNKNOWN_LAG};
-use crate::error::{Doing, Error, ErrorKind, Result};
+use self::tie::Tie;
+use self::top::Top;
+use super::landmark::gone;
+use super::{Hold, Listed, NO_SYNC_HINT, Reach, Storage, Syncing, UNKNOWN_LAG};
+use crate::error::{Error, ErrorKind, Result};
 use crate::text::escape_path;
 use crate::uncached;
 
@@ -21,27 +29,76 @@ pub(super) const UNFINISHED: &str = "tmp";
 /// Another host's lock may not be visible here, so an unlocked file must also have lain this long.
 pub(super) const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 
-/// A repository in a local folder. What it creates is private to its owner.
+/// A repository in a local folder. What it creates has the owner, group and mode of the repository's config. A new
+/// repository is private, unless its folder was made for a group.
 #[derive(Debug)]
 pub struct LocalStorage {
     root: PathBuf,
+    syncing: Syncing,
+    /// Present in a [tied](Storage::tied) storage, and filled when its folder is first found.
+    tie: Option<OnceLock<Tie>>,
 }
 
 impl LocalStorage {
     /// Storage at `root`. Nothing is created before the first write.
     pub fn new(root: impl AsRef<Path>) -> Self {
-        let root = root.as_ref();
-        Self { root: std::path::absolute(root).unwrap_or_else(|_| root.to_owned()) }
+        Self::with_syncing(root.as_ref(), Syncing::On)
+    }
+
+    pub(super) fn with_syncing(root: &Path, syncing: Syncing) -> Self {
+        Self { root: std::path::absolute(root).unwrap_or_else(|_| root.to_owned()), syncing, tie: None }
+    }
+
+    /// The folder that it is tied to, or else the one that its path leads to now.
+    fn top(&self) -> io::Result<Arc<Top>> {
+        let Some(slot) = &self.tie else { return Top::open(&self.root).map(Arc::new) };
+        if let Some(tie) = slot.get() {
+            return Ok(tie.top.clone());
+        }
+        let tie = Tie::new(Top::open(&self.root)?)?;
+        Ok(slot.get_or_init(|| tie).top.clone())
+    }
+
+    /// The top folder, or the one that it would be created in.
+    fn nearest_folder(&self) -> Option<Arc<Top>> {
+        let above = self.root.ancestors().skip(1).map(|folder| Top::open(folder).map(Arc::new));
+        let mut candidates = std::iter::once(self.top()).chain(above);
+        candidates.find(|folder| !folder.as_ref().is_err_and(is_absent))?.ok()
+    }
+
+    fn tie(&self) -> Option<&Tie> {
+        self.tie.as_ref()?.get()
+    }
+
+    fn confirm(&self) -> Result<()> {
+        let confirmed = self.tie().map_or(Ok(()), |tie| tie.confirm(&self.root));
+        confirmed.map_err(|sign| gone(&self.location(), sign))
+    }
+
+    /// Does `work`, whose outcome counts only if the repository is still there afterwards.
+    fn attempt<T>(&self, verb: &str, name: &str, work: impl FnOnce(&Top) -> io::Result<T>) -> Result<T> {
+        let outcome = self.top().and_then(|top| work(&top));
+        self.confirm()?;
+        outcome.map_err(|cause| self.failed(verb, name, cause))
+    }
+
+    fn note_existing(&self, name: &str) {
+        if let Some(tie) = self.tie() {
+            tie.landmark.note(name);
+        }
     }
 
     fn failed(&self, verb: &str, name: &str, cause: io::Error) -> Error {
-        let what = format!("cannot {verb} {}", escape_path(&self.root.join(name)));
-        // EIO is how a disk reports a bad sector.
-        if verb == "read" && Errno::from_io_error(&cause) == Some(Errno::IO) {
-            return Error::damaged(Error::io(what, cause).to_string());
-        }
-        let error = Error::io(what, cause);
+        let is_io_error = Errno::from_io_error(&cause) == Some(Errno::IO);
+        let is_sync_refused = cause.get_ref().is_some_and(|inner| inner.is::<syncing::Refusal>());
+        let error = Error::io(format!("cannot {verb} {}", escape_path(&self.root.join(name))), cause);
         match error.kind() {
+            // EIO is how a disk reports a bad sector.
+            _ if verb == "read" && is_io_error => match self.tie().map(Tie::confirm_that_the_disk_answers) {
+                Some(Err(sign)) => gone(&self.location(), sign),
+                _ => Error::damaged(error.to_string()),
+            },
+            _ if is_sync_refused => error.with_hint(NO_SYNC_HINT),
             ErrorKind::NoSpace => error.with_hint(
                 "the repository's disk is full; earlier snapshots are safe. Free some space, for example \
                  with `backup prune --keep-last N`, and run the command again",
@@ -49,61 +106,17 @@ impl LocalStorage {
             _ => error,
         }
     }
-
-    fn publish(&self, name: &str, bytes: &[u8]) -> io::Result<(File, bool)> {
-        let unfinished = self.root.join(UNFINISHED);
-        let path = self.root.join(name);
-        create_folder(path.parent().unwrap_or(&self.root))?;
-        // An empty file is whole at once and needs no free block, which lets a prune work on a full disk.
-        let beside = if bytes.is_empty() { path.parent().unwrap_or(&self.root) } else { &unfinished };
-        create_folder(beside)?;
-        let prefix = format!(".{}-", self.lock_scope().as_deref().unwrap_or("unknown"));
-        let file = tempfile::Builder::new().prefix(&prefix).rand_bytes(12).tempfile_in(beside)?;
-        let locked = file.as_file().try_lock().is_ok();
-        if !bytes.is_empty() {
-            uncached::write_durably(file.as_file(), bytes)?;
-        }
-        Ok((file.persist(path)?, locked))
-    }
-}
-
-/// Creates a folder and its parents so that they survive a power cut.
-fn create_folder(path: &Path) -> io::Result<()> {
-    if path.is_dir() {
-        return Ok(());
-    }
-    let parent = path.parent().unwrap_or(path);
-    create_folder(parent)?;
-    match DirBuilder::new().mode(0o700).create(path) {
-        Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
-        _ => sync_folder(parent),
-    }
-}
-
-fn sync_folder(path: &Path) -> io::Result<()> {
-    match File::open(path).and_then(|folder| folder.sync_all()) {
-        // Some network file systems cannot sync a folder, and a drop-box parent cannot be opened.
-        Err(error)
-            if matches!(
-                Errno::from_io_error(&error),
-                Some(Errno::INVAL | Errno::NOTSUP | Errno::NOENT | Errno::ACCESS)
-            ) =>
-        {
-            Ok(())
-        }
-        other => other,
-    }
 }
 
 fn is_absent(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
 }
 
-fn is_locked(path: &Path) -> Option<bool> {
-    match File::open(path).ok()?.try_lock_shared() {
-        Ok(()) => Some(false),
-        Err(TryLockError::WouldBlock) => Some(true),
-        Err(TryLockError::Error(_)) => None,
+/// Where there is no such file or folder, there is nothing to list, remove or sync.
+fn or_nothing<T: Default>(outcome: Result<T>) -> Result<T> {
+    match outcome {
+        Err(error) if error.is(ErrorKind::NotFound) => Ok(T::default()),
+        outcome => outcome,
     }
 }
 
@@ -113,34 +126,16 @@ impl Storage for LocalStorage {
     }
 
     fn list(&self, folder: &str) -> Result<Vec<Listed>> {
-        let mut files = Vec::new();
-        // Links are followed so that a folder of packs can live on another disk.
-        for entry in WalkDir::new(self.root.join(folder)).follow_links(true).min_depth(1) {
-            let found = entry.and_then(|entry| Ok((entry.metadata()?, entry)));
-            let (metadata, entry) = match found {
-                Ok(found) => found,
-                Err(error) if error.io_error().is_some_and(is_absent) => continue,
-                // The root of a file system has this folder, which only root may read.
-                Err(error) if error.path().is_some_and(|path| path.ends_with("lost+found")) => continue,
-                Err(error) => return Err(self.failed("list", folder, error.into())),
-            };
-            let name = entry.path().strip_prefix(&self.root).ok().and_then(Path::to_str);
-            if let Some(name) = name.filter(|_| metadata.is_file()) {
-                let modified = metadata.modified().map_err(|cause| self.failed("list", name, cause))?;
-                files.push(Listed { name: name.to_owned(), size: metadata.len(), modified });
-            }
-        }
-        Ok(files)
+        or_nothing(self.attempt("list", folder, |top| listing::list(top, folder)))
     }
 
     fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
-        let read = || {
-            let file = File::open(self.root.join(name))
-                .map_err(|error| if is_absent(&error) { io::Error::from(Errno::NOENT) } else { error })?;
+        let read = |top: &Top| {
+            let file = top.file(name)?;
             let length = file.metadata()?.len().saturating_sub(offset).min(length as u64);
             uncached::read_range(&file, offset, length as usize)
         };
-        read().map_err(|cause| self.failed("read", name, cause))
+        self.attempt("read", name, read).inspect(|_| self.note_existing(name))
     }
 
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
@@ -148,60 +143,59 @@ impl Storage for LocalStorage {
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        match fs::remove_file(self.root.join(name)) {
-            Err(cause) if !is_absent(&cause) => Err(self.failed("remove", name, cause)),
-            _ => Ok(()),
-        }
+        let remove = |top: &Top| match rustix::fs::unlinkat(top, name, AtFlags::empty()) {
+            Err(Errno::NOTDIR) => Ok(()),
+            removed => Ok(removed?),
+        };
+        or_nothing(self.attempt("remove", name, remove))
     }
 
     fn sync(&self, folder: &str, reach: Reach) -> Result<()> {
-        let top = self.root.join(folder);
-        let sync = || {
-            if reach == Reach::Subfolders && top.is_dir() {
-                for entry in fs::read_dir(&top)? {
-                    let entry = entry?;
-                    if !entry.file_type()?.is_file() && entry.path().is_dir() {
-                        sync_folder(&entry.path())?;
-                    }
-                }
-            }
-            sync_folder(&top)
-        };
-        sync().map_err(|cause| self.failed("sync", folder, cause))
+        or_nothing(self.attempt("sync", folder, |top| syncing::folders(top, folder, reach, self.syncing)))
     }
 
     fn write_held(&self, name: &str, bytes: &[u8]) -> Result<Option<Hold>> {
-        let (file, locked) = self.publish(name, bytes).map_err(|cause| self.failed("write", name, cause))?;
-        Ok(locked.then(|| Box::new(file) as Hold))
+        if self.top().is_err_and(|cause| is_absent(&cause)) {
+            writing::create_top(&self.root, self.syncing)
+                .map_err(|cause| self.failed("write", name, cause))?;
+        }
+        self.confirm()?;
+        let written = self.attempt("write", name, |top| writing::write(top, name, bytes, self.syncing))?;
+        self.note_existing(name);
+        Ok(written.is_locked.then(|| Box::new(written.file) as Hold))
     }
 
     fn is_held(&self, name: &str) -> Option<bool> {
-        is_locked(&self.root.join(name))
+        lock::is_taken(&self.top().ok()?.file(name).ok()?)
     }
 
     fn remove_leftovers(&self) -> Result<()> {
-        let ours = self.lock_scope().map(|id| format!("{UNFINISHED}/.{id}-"));
+        let ours = self.lock_scope().map(|scope| format!("{UNFINISHED}/.{scope}-"));
         for file in self.list(UNFINISHED)? {
-            let path = self.root.join(&file.name);
             // A file is locked before its first byte is written.
             let lock_tells = file.size > 0 && ours.as_ref().is_some_and(|ours| file.name.starts_with(ours));
             let old = file.modified.elapsed().is_ok_and(|age| age > ABANDONED_AFTER);
-            let abandoned = is_locked(&path).map_or(old, |locked| !locked && (lock_tells || old));
-            if abandoned {
-                fs::remove_file(&path)
-                    .or_else(|cause| if is_absent(&cause) { Ok(()) } else { Err(cause) })
-                    .doing(|| format!("cannot remove {}", escape_path(&path)))?;
+            if self.is_held(&file.name).map_or(old, |locked| !locked && (lock_tells || old)) {
+                self.remove(&file.name)?;
             }
         }
         Ok(())
     }
 
     fn lock_scope(&self) -> Option<String> {
-        file_system::lock_scope(&self.root)
+        file_system::lock_scope(&*self.nearest_folder()?)
     }
 
     fn listing_lag(&self) -> Duration {
-        if file_system::is_all_local(&self.root) { Duration::ZERO } else { UNKNOWN_LAG }
+        let is_local = match self.top() {
+            Ok(top) => file_system::is_all_local(&top),
+            Err(_) => self.nearest_folder().is_some_and(|folder| file_system::is_on_local_disk(&folder, "")),
+        };
+        if is_local { Duration::ZERO } else { UNKNOWN_LAG }
+    }
+
+    fn tied(&self) -> Option<Arc<dyn Storage>> {
+        Some(Arc::new(Self { root: self.root.clone(), syncing: self.syncing, tie: Some(OnceLock::new()) }))
     }
 
     fn local_path(&self) -> Option<&Path> {

@@ -1,4 +1,4 @@
-//! Listing, making and syncing folders, many at a time so that 256 of them cost a few round trips.
+//! Listing and syncing folders, many at a time so that 256 of them cost a few round trips.
 
 use std::time::{Duration, SystemTime};
 
@@ -6,7 +6,7 @@ use super::packet::{Attributes, FSYNC, Kind, Request};
 use super::session::Session;
 use super::{Handle, if_present};
 use crate::error::{Error, ErrorKind, Result};
-use crate::storage::{Listed, Reach};
+use crate::storage::{Listed, NO_SYNC_HINT, Reach};
 
 /// Folders open at once. Some servers allow a session only a hundred handles.
 const OPEN_AT_ONCE: usize = 64;
@@ -115,7 +115,7 @@ impl Contents {
     /// Gives the name back if the attributes do not say enough, as for a link.
     fn add(&mut self, name: String, attributes: Attributes) -> Result<(), String> {
         match attributes {
-            Attributes { kind: Some(Kind::File), size: Some(size), modified: Some(seconds) } => {
+            Attributes { kind: Some(Kind::File), size: Some(size), modified: Some(seconds), .. } => {
                 let modified = SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.into());
                 self.files.push(Listed { name, size, modified });
             }
@@ -124,21 +124,6 @@ impl Contents {
             _ => return Err(name),
         }
         Ok(())
-    }
-}
-
-/// Creates a folder and its parents so that they survive a power cut.
-pub fn create(session: &Session, path: &str) -> Result<()> {
-    let exists = || Ok::<_, Error>(if_present(session.call(Request::stat(path))?.attributes())?.is_some());
-    let Some(parent) = parent(path) else { return Ok(()) };
-    if exists()? {
-        return Ok(());
-    }
-    create(session, parent)?;
-    match session.call(Request::make_private_folder(path))?.done() {
-        // The protocol has no code for a folder that another writer made first.
-        Err(error) if !exists()? => Err(error),
-        _ => sync_each(session, &[parent.to_owned()]),
     }
 }
 
@@ -153,7 +138,7 @@ pub fn sync(session: &Session, root: &str, folder: &str, reach: Reach) -> Result
 }
 
 /// OpenSSH lets a folder be opened like a file and synced. A server that does not has no other way.
-fn sync_each(session: &Session, paths: &[String]) -> Result<()> {
+pub fn sync_each(session: &Session, paths: &[String]) -> Result<()> {
     if !session.offers(FSYNC) {
         return Ok(());
     }
@@ -171,9 +156,14 @@ fn sync_each(session: &Session, paths: &[String]) -> Result<()> {
             let reply = reply.wait()?;
             // A file system that cannot sync a folder gives another code.
             if reply.is_failure() {
-                return reply.done();
+                return reply.done().map_err(not_synced);
             }
         }
     }
     Ok(())
+}
+
+/// The protocol does not tell a file system that cannot sync from one whose sync failed.
+pub fn not_synced(error: Error) -> Error {
+    error.context("the server did not sync it").with_hint(NO_SYNC_HINT)
 }

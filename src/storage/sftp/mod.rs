@@ -5,7 +5,9 @@
 mod folders;
 mod packet;
 mod session;
+mod sharing;
 mod ssh;
+mod top;
 mod transfer;
 
 use std::ffi::OsString;
@@ -19,13 +21,19 @@ use self::folders::join;
 use self::packet::Request;
 use self::session::{Pending, Session};
 use self::ssh::Ssh;
+use self::top::Top;
 use self::transfer::Transfers;
+use super::landmark::Sighting;
 use super::local::{ABANDONED_AFTER, UNFINISHED};
 use super::location::SftpAddress;
 use super::pace::{Cancel, TICK};
-use super::{Distance, Listed, Reach, Storage, StorageOptions, UNKNOWN_LAG};
+use super::{Distance, Listed, Reach, Storage, StorageOptions, Syncing, UNKNOWN_LAG};
 use crate::error::{Error, ErrorKind, Result};
 
+/// When the last attempt to connect ended, and how.
+type Connection = Option<(Instant, Result<Arc<Session>>)>;
+
+#[derive(Clone)]
 pub(super) struct SftpStorage {
     address: SftpAddress,
     /// The repository's folder as the server spells it.
@@ -34,9 +42,11 @@ pub(super) struct SftpStorage {
     hidden_variables: Vec<OsString>,
     stall_timeout: Duration,
     cancel: Cancel,
-    transfers: Transfers,
-    /// When the last attempt to connect ended, and how.
-    connection: Mutex<Option<(Instant, Result<Arc<Session>>)>>,
+    syncing: Syncing,
+    transfers: Arc<Transfers>,
+    connection: Arc<Mutex<Connection>>,
+    /// Present in a [tied](Storage::tied) storage.
+    landmark: Option<Arc<Sighting>>,
 }
 
 impl SftpStorage {
@@ -53,8 +63,10 @@ impl SftpStorage {
             hidden_variables: options.hidden_variables.clone(),
             stall_timeout: options.stall_timeout,
             cancel: Cancel::new(options),
-            transfers: Transfers::new(options),
-            connection: Mutex::new(None),
+            syncing: options.syncing(),
+            transfers: Arc::new(Transfers::new(options)),
+            connection: Arc::default(),
+            landmark: None,
         }
     }
 
@@ -75,11 +87,25 @@ impl SftpStorage {
         session
     }
 
-    fn attempt<T>(&self, verb: &str, name: &str, work: impl FnOnce(&Session) -> Result<T>) -> Result<T> {
-        self.session().and_then(|session| work(&session)).map_err(|error| {
+    fn attempt<T>(&self, verb: &str, name: &str, work: impl FnOnce(&Top) -> Result<T>) -> Result<T> {
+        let outcome = self.session().and_then(|session| {
+            let top = Top {
+                session: &session,
+                path: &self.root,
+                location: self.location(),
+                had_landmark: self.landmark.as_ref().is_some_and(|landmark| landmark.has_happened()),
+                syncing: self.syncing,
+            };
+            match work(&top) {
+                // Something is missing only if the repository itself is not.
+                Err(error) if error.is(ErrorKind::NotFound) => top.confirm().and(Err(error)),
+                outcome => outcome,
+            }
+        });
+        outcome.map_err(|error| {
             let place = join(&self.location(), name);
             match error.kind() {
-                ErrorKind::Interrupted => error,
+                ErrorKind::Interrupted | ErrorKind::NoRepository => error,
                 // Only a read looks for a file. Elsewhere this is a folder that is in the way or went away.
                 ErrorKind::NotFound if verb != "read" => {
                     Error::new(ErrorKind::Other, format!("cannot {verb} {place}: its folder is not there"))
@@ -87,6 +113,12 @@ impl SftpStorage {
                 _ => error.context(format!("cannot {verb} {place}")),
             }
         })
+    }
+
+    fn note_existing(&self, name: &str) {
+        if let Some(landmark) = &self.landmark {
+            landmark.note(name);
+        }
     }
 
     fn unfinished_name() -> Result<String> {
@@ -102,30 +134,37 @@ impl Storage for SftpStorage {
     }
 
     fn list(&self, folder: &str) -> Result<Vec<Listed>> {
-        self.attempt("list", folder, |session| folders::list(session, &self.root, folder))
+        self.attempt("list", folder, |top| {
+            let files = folders::list(top.session, top.path, folder)?;
+            top.confirm().map(|()| files)
+        })
     }
 
     fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
-        self.attempt("read", name, |session| {
-            self.transfers.read(session, &join(&self.root, name), offset, length)
-        })
+        let read = |top: &Top| self.transfers.read(top.session, &join(top.path, name), offset, length);
+        self.attempt("read", name, read).inspect(|_| self.note_existing(name))
     }
 
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let unfinished = join(&self.root, &Self::unfinished_name()?);
-        self.attempt("write", name, |session| {
-            self.transfers.write(session, &unfinished, &join(&self.root, name), bytes)
-        })
+        let write = |top: &Top| self.transfers.write(top, &unfinished, &join(top.path, name), bytes);
+        self.attempt("write", name, write).inspect(|()| self.note_existing(name))
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        self.attempt("remove", name, |session| {
-            if_present(session.call(Request::remove(&join(&self.root, name)))?.done()).map(drop)
+        self.attempt("remove", name, |top| {
+            let removed = if_present(top.session.call(Request::remove(&join(top.path, name)))?.done())?;
+            if removed.is_some() { Ok(()) } else { top.confirm() }
         })
     }
 
     fn sync(&self, folder: &str, reach: Reach) -> Result<()> {
-        self.attempt("sync", folder, |session| folders::sync(session, &self.root, folder, reach))
+        self.attempt("sync", folder, |top| {
+            if top.syncing == Syncing::On {
+                folders::sync(top.session, top.path, folder, reach)?;
+            }
+            top.confirm()
+        })
     }
 
     fn remove_leftovers(&self) -> Result<()> {
@@ -149,6 +188,10 @@ impl Storage for SftpStorage {
 
     fn listing_lag(&self) -> Duration {
         if self.session().is_ok_and(|session| session.is_openssh()) { Duration::ZERO } else { UNKNOWN_LAG }
+    }
+
+    fn tied(&self) -> Option<Arc<dyn Storage>> {
+        Some(Arc::new(Self { landmark: Some(Arc::default()), ..self.clone() }))
     }
 
     fn distance(&self) -> Distance {

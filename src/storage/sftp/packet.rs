@@ -1,9 +1,11 @@
-//! The packets of SFTP version 3 (draft-ietf-secsh-filexfer-02), with three extensions from OpenSSH.
+//! The packets of SFTP version 3 (draft-ietf-secsh-filexfer-02), with four extensions from OpenSSH.
 
 use crate::error::{Error, ErrorKind, Result};
+use crate::storage::rights::{Owner, PRIVATE_FILE, PRIVATE_FOLDER};
 use crate::text::escape;
 
 pub const FSYNC: &str = "fsync@openssh.com";
+pub const LSETSTAT: &str = "lsetstat@openssh.com";
 pub const POSIX_RENAME: &str = "posix-rename@openssh.com";
 pub const STATVFS: &str = "statvfs@openssh.com";
 
@@ -29,7 +31,7 @@ impl Request {
 
     pub fn create_private(path: &str) -> Self {
         const WRITE_CREATE_EXCLUSIVE: u32 = 0x02 | 0x08 | 0x20;
-        Self::new(3).string(path).u32(WRITE_CREATE_EXCLUSIVE).u32(HAS_MODE).u32(0o600)
+        Self::new(3).string(path).u32(WRITE_CREATE_EXCLUSIVE).u32(HAS_MODE).u32(PRIVATE_FILE)
     }
 
     pub fn close(handle: &[u8]) -> Self {
@@ -42,6 +44,23 @@ impl Request {
 
     pub fn write(handle: &[u8], offset: u64, bytes: &[u8]) -> Self {
         Self::new(6).string(handle).u64(offset).string(bytes)
+    }
+
+    pub fn fstat(handle: &[u8]) -> Self {
+        Self::new(8).string(handle)
+    }
+
+    /// Follows symbolic links.
+    pub fn setstat(path: &str, change: Change) -> Self {
+        Self::new(9).string(path).change(change)
+    }
+
+    pub fn fsetstat(handle: &[u8], change: Change) -> Self {
+        Self::new(10).string(handle).change(change)
+    }
+
+    pub fn lsetstat(path: &str, change: Change) -> Self {
+        Self::new(200).string(LSETSTAT).string(path).change(change)
     }
 
     pub fn open_folder(path: &str) -> Self {
@@ -57,7 +76,7 @@ impl Request {
     }
 
     pub fn make_private_folder(path: &str) -> Self {
-        Self::new(14).string(path).u32(HAS_MODE).u32(0o700)
+        Self::new(14).string(path).u32(HAS_MODE).u32(PRIVATE_FOLDER)
     }
 
     /// Follows symbolic links.
@@ -93,6 +112,13 @@ impl Request {
         Self(vec![0, 0, 0, 0, kind, 0, 0, 0, 0])
     }
 
+    fn change(self, change: Change) -> Self {
+        match change {
+            Change::Owner(owner) => self.u32(HAS_OWNER).u32(owner.user).u32(owner.group),
+            Change::Mode(mode) => self.u32(HAS_MODE).u32(mode),
+        }
+    }
+
     fn u32(mut self, value: u32) -> Self {
         self.0.extend(value.to_be_bytes());
         self
@@ -110,11 +136,20 @@ impl Request {
     }
 }
 
+/// An attribute to set.
+#[derive(Clone, Copy)]
+pub enum Change {
+    Owner(Owner),
+    Mode(u32),
+}
+
 /// What a server chose to tell of a file.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Attributes {
     pub size: Option<u64>,
     pub kind: Option<Kind>,
+    pub owner: Option<Owner>,
+    pub mode: Option<u32>,
     /// Seconds since 1970.
     pub modified: Option<u32>,
 }
@@ -260,10 +295,12 @@ impl<'a> Fields<'a> {
             attributes.size = Some(self.u64()?);
         }
         if present & HAS_OWNER != 0 {
-            self.u64()?;
+            attributes.owner = Some(Owner { user: self.u32()?, group: self.u32()? });
         }
         if present & HAS_MODE != 0 {
-            attributes.kind = match self.u32()? & 0o170_000 {
+            let mode = self.u32()?;
+            attributes.mode = Some(mode & 0o7777);
+            attributes.kind = match mode & 0o170_000 {
                 0 => None,
                 0o100_000 => Some(Kind::File),
                 0o040_000 => Some(Kind::Folder),

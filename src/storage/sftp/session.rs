@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::packet::{FSYNC, HELLO, MAX_PACKET, Reply, Request, garbled};
+use super::packet::{FSYNC, HELLO, LSETSTAT, MAX_PACKET, Reply, Request, garbled};
 use super::ssh::Ssh;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::storage::pace::{Cancel, TICK};
@@ -116,7 +116,7 @@ impl Session {
     /// Whether this is OpenSSH's server, 8.0 or later, which keeps no listings of its own. Others copy some of
     /// its extensions, and those that copy them all also name their vendor.
     pub fn is_openssh(&self) -> bool {
-        let telling = [FSYNC, "fstatvfs@openssh.com", "lsetstat@openssh.com"];
+        let telling = [FSYNC, "fstatvfs@openssh.com", LSETSTAT];
         telling.iter().all(|extension| self.offers(extension)) && !self.offers("vendor-id")
     }
 

@@ -1,14 +1,17 @@
 //! Reading and writing files, with many pieces under way at once.
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::folders::{self, parent};
+use super::Handle;
+use super::folders::{not_synced, parent};
 use super::packet::{FSYNC, POSIX_RENAME, Request, STATVFS, garbled};
 use super::session::{PIECE, Session, WINDOW};
-use super::{Handle, if_present};
+use super::sharing::{self, Fit, New};
+use super::top::Top;
 use crate::error::{Error, ErrorKind, Result};
-use crate::storage::StorageOptions;
 use crate::storage::pace::{Cancel, Pace};
+use crate::storage::{StorageOptions, Syncing};
 
 /// The most memory taken on the server's word alone.
 const MAX_RESERVE: u64 = 64 << 20;
@@ -17,6 +20,8 @@ pub struct Transfers {
     upload: Pace,
     download: Pace,
     cancel: Cancel,
+    /// Set once a new file is found to have the repository's rights as it is created.
+    new_files_fit: AtomicBool,
 }
 
 impl Transfers {
@@ -25,6 +30,7 @@ impl Transfers {
             upload: Pace::new(options.upload_limit),
             download: Pace::new(options.download_limit),
             cancel: Cancel::new(options),
+            new_files_fit: AtomicBool::new(false),
         }
     }
 
@@ -69,19 +75,18 @@ impl Transfers {
         }
     }
 
-    /// Takes three round trips: one to create `unfinished`, one to fill and sync it, one to rename it.
-    pub fn write(&self, session: &Session, unfinished: &str, path: &str, bytes: &[u8]) -> Result<()> {
-        let root = parent(unfinished).and_then(parent);
+    /// Takes three round trips: one to create `unfinished`, one to fill and sync it, one to rename it. It takes
+    /// more where the file must be given another owner or mode.
+    pub fn write(&self, top: &Top, unfinished: &str, path: &str, bytes: &[u8]) -> Result<()> {
+        let session = top.session;
+        let confirming = top.begin_confirming();
         let create = || Handle::from_reply(session.send(Request::create_private(unfinished)));
-        let file = in_folder_of(session, unfinished, create)?;
-        // Most of the first packs need a new folder, and asking now costs no round trip. The folder's own name
-        // becomes durable with the caller's sync, which for a folder at the top level would not cover it.
-        if let Some(folder) = parent(path).filter(|&folder| parent(folder).and_then(parent) == root) {
-            session.send(Request::make_private_folder(folder));
-        }
-        let outcome = self
-            .fill(session, file, bytes)
-            .and_then(|()| in_folder_of(session, path, || rename(session, unfinished, path)));
+        let file = top.in_folder_of(unfinished, create)?;
+        let outcome = top
+            .finish_confirming(confirming)
+            .and_then(|()| self.prepare(top, &file, parent(path).unwrap_or(top.path)))
+            .and_then(|()| self.fill(top, file, bytes))
+            .and_then(|()| top.in_folder_of(path, || rename(session, unfinished, path)));
         outcome.map_err(|error| {
             let full = error.is(ErrorKind::Other) && is_full(session, unfinished, bytes.len());
             // If this fails too, a later prune removes the file.
@@ -94,7 +99,22 @@ impl Transfers {
         })
     }
 
-    fn fill(&self, session: &Session, file: Handle, bytes: &[u8]) -> Result<()> {
+    /// Sees to the rights of a new file, and to the folder that it is meant for.
+    fn prepare(&self, top: &Top, file: &Handle, folder: &str) -> Result<()> {
+        if !self.new_files_fit.load(Ordering::Relaxed) {
+            top.create_folder(folder)?;
+            let fit = sharing::follow_repository(top, New::File(file), folder)?;
+            self.new_files_fit.store(fit == Fit::AsCreated, Ordering::Relaxed);
+        } else if parent(folder).and_then(parent) == Some(top.path) {
+            // Most of the first packs need a new folder, and asking now costs no round trip. The folder's own name
+            // becomes durable with the caller's sync, which for a folder at the top level would not cover it.
+            top.session.send(Request::make_private_folder(folder));
+        }
+        Ok(())
+    }
+
+    fn fill(&self, top: &Top, file: Handle, bytes: &[u8]) -> Result<()> {
+        let session = top.session;
         let mut sent = VecDeque::new();
         let mut offset = 0;
         for piece in bytes.chunks(self.upload.piece(PIECE)) {
@@ -108,21 +128,12 @@ impl Transfers {
             }
         }
         // A server handles the requests for one file in order.
-        if session.offers(FSYNC) {
-            sent.push_back(session.send(Request::fsync(&file)));
-        }
+        let syncs = top.syncing == Syncing::On && session.offers(FSYNC);
+        let synced = syncs.then(|| session.send(Request::fsync(&file)));
         sent.push_back(file.close());
-        sent.into_iter().try_for_each(|reply| reply.wait()?.done())
+        sent.into_iter().try_for_each(|reply| reply.wait()?.done())?;
+        synced.map_or(Ok(()), |reply| reply.wait()?.done().map_err(not_synced))
     }
-}
-
-/// Does `work`, and once more after creating the folder of `path` if that was missing.
-fn in_folder_of<T>(session: &Session, path: &str, work: impl Fn() -> Result<T>) -> Result<T> {
-    if let Some(done) = if_present(work())? {
-        return Ok(done);
-    }
-    folders::create(session, parent(path).unwrap_or(path))?;
-    work()
 }
 
 fn rename(session: &Session, from: &str, to: &str) -> Result<()> {

@@ -144,3 +144,13 @@ pub fn as_saved(text: &str) -> [Vec<u8>; 4] {
         text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
     ]
 }
+
+/// Waits for something that another process is sure to do.
+#[track_caller]
+pub fn wait_until(mut has_happened: impl FnMut() -> bool) {
+    let started = std::time::Instant::now();
+    while !has_happened() {
+        assert!(started.elapsed().as_secs() < 120, "it did not happen");
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
+}

@@ -12,6 +12,8 @@ pub mod proxy;
 #[cfg_attr(not(feature = "cloud"), allow(dead_code))]
 pub mod servers;
 mod sftp;
+pub mod sharing;
+mod vanishing;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};

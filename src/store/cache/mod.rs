@@ -1,6 +1,9 @@
 //! The user's cache folder. Nothing in it is trusted, and any failure to use it is only a miss.
 
+mod ageing;
+
 use std::collections::{HashMap, HashSet};
+use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
@@ -12,9 +15,11 @@ use parking_lot::Mutex;
 use super::PackId;
 use super::id::is_hex;
 use super::pack::Kind;
+use crate::storage::{Storage, as_owner_of};
 
 /// How many processes can each have a lasting index of one repository at once.
 const INDEX_SLOTS: usize = 4;
+const TAG_FILE: &str = "CACHEDIR.TAG";
 const TAG: &str =
     "Signature: 8a477f597d28d172789f06886806bc55\n# The cache of `backup`. It is safe to delete.\n";
 
@@ -22,16 +27,20 @@ const TAG: &str =
 pub(crate) struct Cache {
     folder: PathBuf,
     limit: u64,
+    /// Keeps other processes from removing the folder as unused.
+    _in_use: Option<File>,
     /// The copies of remote packs, with their sizes and when they were made.
     packs: Mutex<HashMap<PackId, (Kind, u64, SystemTime)>>,
 }
 
 fn create_folder(path: &Path) -> Option<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path).ok()
+    as_owner_of(path, || DirBuilder::new().recursive(true).mode(0o700).create(path)).ok()
 }
 
 fn open_private(path: &Path) -> Option<File> {
-    OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path).ok()
+    let open =
+        || OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path);
+    as_owner_of(path, open).ok()
 }
 
 fn location_name(location: &str) -> String {
@@ -47,6 +56,27 @@ pub(crate) fn remember_encryption(root: &Path, location: &str) {
     create_folder(root).and_then(|()| open_private(&encryption_marker(root, location)));
 }
 
+impl super::OpenOptions {
+    /// Whether the cache has been used for any repository on this storage.
+    #[doc(hidden)]
+    pub fn has_seen(&self, storage: &dyn Storage) -> bool {
+        let Some(root) = &self.cache_dir else { return false };
+        let name = location_name(&storage.location());
+        let mut files = fs::read_dir(root).into_iter().flatten().flatten();
+        files.any(|file| file.file_name().as_encoded_bytes().starts_with(name.as_bytes()))
+    }
+}
+
+/// Whether this is the name of a repository's cache, or of a marker.
+fn is_own_name(name: &OsStr) -> bool {
+    let parts = name.to_str().and_then(|name| name.split_once(['-', '.']));
+    parts.is_some_and(|(location, rest)| is_hex(location, 16) && (rest == "encrypted" || is_hex(rest, 32)))
+}
+
+fn lock_file(folder: &Path, slot: usize) -> PathBuf {
+    folder.join(format!("index-{slot}.lock"))
+}
+
 fn kind_folder(kind: Kind) -> &'static str {
     match kind {
         Kind::Data => "data",
@@ -58,21 +88,17 @@ impl Cache {
     pub fn open(root: &Path, repository: &[u8], location: &str, limit: u64) -> Option<Self> {
         let folder = root.join(format!("{}-{}", location_name(location), hex::encode(repository)));
         create_folder(&folder)?;
-        let cache = Self { folder, limit, packs: Mutex::default() };
-        if !cache.folder.join("CACHEDIR.TAG").exists() {
-            cache.write("CACHEDIR.TAG", TAG.as_bytes());
+        let cache = Self { _in_use: ageing::mark_in_use(&folder), folder, limit, packs: Mutex::default() };
+        if !cache.folder.join(TAG_FILE).exists() {
+            cache.write(TAG_FILE, TAG.as_bytes());
         }
+        ageing::remove_unused(root);
         Some(cache)
     }
 
     /// This repository's folder, and the one above it unless the user keeps other things there too.
     pub fn own_folders(&self) -> impl Iterator<Item = &Path> {
-        let is_ours = |file: fs::DirEntry| {
-            let name = file.file_name().to_string_lossy().into_owned();
-            name.split_once(['-', '.']).is_some_and(|(location, rest)| {
-                is_hex(location, 16) && (rest == "encrypted" || is_hex(rest, 32))
-            })
-        };
+        let is_ours = |file: fs::DirEntry| is_own_name(&file.file_name());
         let root = self
             .folder
             .parent()
@@ -83,7 +109,7 @@ impl Cache {
     /// An index file that no other process uses until the lock is dropped. So none ever waits for another.
     pub fn claim_index(&self) -> Option<(PathBuf, File)> {
         (0..INDEX_SLOTS).find_map(|slot| {
-            let lock = open_private(&self.folder.join(format!("index-{slot}.lock")))?;
+            let lock = open_private(&lock_file(&self.folder, slot))?;
             lock.try_lock().ok()?;
             let path = self.folder.join(format!("index-{slot}.sqlite"));
             open_private(&path).map(|_| (path, lock))
@@ -103,8 +129,9 @@ impl Cache {
 
     pub fn write(&self, name: &str, bytes: &[u8]) -> Option<()> {
         let path = self.folder.join(name);
-        create_folder(path.parent()?)?;
-        let mut file = tempfile::NamedTempFile::new_in(path.parent()?).ok()?;
+        let folder = path.parent()?;
+        create_folder(folder)?;
+        let mut file = as_owner_of(folder, || tempfile::NamedTempFile::new_in(folder)).ok()?;
         file.write_all(bytes).ok()?;
         file.persist(path).ok().map(drop)
     }
