@@ -3,6 +3,7 @@
 mod commands;
 mod context;
 mod exit;
+mod limits;
 mod opener;
 #[cfg(test)]
 mod reference;
@@ -20,8 +21,12 @@ use clap::Parser;
 use crate::commands::Command;
 use crate::context::Context;
 use crate::exit::Exit;
+use crate::limits::exhaustion;
 use crate::settings::{Environment, Globals};
 use crate::terminal::{Output, signals};
+
+#[global_allocator]
+static ALLOCATOR: exhaustion::Allocator = exhaustion::Allocator;
 
 const EXAMPLES: &str = "Examples:
   backup snapshot ~/data          # works with no set-up
@@ -40,6 +45,8 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
+    exhaustion::catch_panics(wants_json());
+    limits::prepare();
     // SAFETY: no other thread has been started.
     let environment = unsafe { Environment::take() };
     let cli = match Cli::try_parse() {
@@ -53,10 +60,14 @@ fn main() -> ExitCode {
     out.finish(result).into()
 }
 
+/// For errors that come before the arguments have been understood.
+fn wants_json() -> bool {
+    std::env::args_os().take_while(|word| word != "--").any(|word| word == "--json")
+}
+
 /// Shows help, the version, or what is wrong with the arguments.
 fn report_usage(error: &clap::Error) -> Exit {
-    let wants_json = std::env::args_os().take_while(|word| word != "--").any(|word| word == "--json");
-    if error.use_stderr() && wants_json {
+    if error.use_stderr() && wants_json() {
         return Output::json_only().finish(Err(settings::usage_error(error)));
     }
     // A reader that has gone away needs no help.

@@ -10,6 +10,7 @@ use backup::{Error, ErrorKind, InitOptions, OpenOptions, Password, Repository, R
 use parking_lot::Mutex;
 
 use crate::context::Context;
+use crate::limits;
 use crate::settings::PasswordSource;
 use crate::settings::files::{self, Base};
 use crate::terminal::Output;
@@ -18,6 +19,7 @@ use crate::terminal::Output;
 const BETWEEN_RETRY_NOTES: Duration = Duration::from_secs(30);
 
 /// A repository that is about to be opened or created.
+#[derive(Clone)]
 pub struct Opener {
     pub storage: Arc<dyn Storage>,
     /// Once it is open, these hold the password that opened it.
@@ -39,8 +41,13 @@ impl Opener {
         options.cache_dir = access.cache_dir.clone().or_else(|| Base::Cache.own_folder());
         options.cache_size = access.cache_size.unwrap_or(options.cache_size);
         options.lease = access.lease.unwrap_or(options.lease);
-        options.threads = access.threads.map_or(0, NonZeroUsize::get);
+        options.threads = access.threads.map_or_else(limits::default_threads, NonZeroUsize::get);
         options.observer = context.out.clone();
+        if access.no_sync {
+            context.out.note(format!(
+                "{location} is not synced, so a power cut or a crash can lose or damage what was just written to it."
+            ));
+        }
         Ok(Self { storage: location.open(&storage_options(context))?, options, role })
     }
 
@@ -59,8 +66,19 @@ impl Opener {
         })
     }
 
-    /// Creates it, encrypted if a password is set.
+    /// Creates it without having been asked to, unless this machine has used a repository there before.
     pub fn create(&self, settings: &InitOptions) -> Result<Repository> {
+        if self.options.has_seen(&*self.storage) {
+            let message =
+                format!("there is no repository at {}, though there was one", self.storage.location());
+            return Err(Error::new(ErrorKind::NoRepository, message)
+                .with_hint("check that its disk is mounted, or start a new one with `backup init`"));
+        }
+        self.init(settings)
+    }
+
+    /// Creates it, encrypted if a password is set.
+    pub fn init(&self, settings: &InitOptions) -> Result<Repository> {
         Repository::init(self.storage.clone(), settings, &self.options)
     }
 }
@@ -74,6 +92,7 @@ fn storage_options(context: &Context) -> StorageOptions {
     options.upload_limit = context.access.limit_upload.and_then(NonZeroU64::new);
     options.download_limit = context.access.limit_download.and_then(NonZeroU64::new);
     options.metadata_credentials = context.access.metadata_credentials;
+    options.no_sync = context.access.no_sync;
     options.cancel = context.out.cancel_flag().clone();
     options.on_retry = Some(Arc::new(retry_notes(context.out.clone())));
     if let Some(command) = &context.access.ssh_command {

@@ -54,7 +54,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         refuse_existing(&opener)?;
         opener.options.password = Some(PasswordSource::ask_new("")?);
     }
-    let repository = opener.create(&settings)?;
+    let repository = opener.init(&settings)?;
     context.out.summary("init", fields::repository(&repository)?, announcement(&repository));
     if args.no_encrypt && context.access.password.is_some() {
         context.out.note("Nothing will be written to it while a password is set.");

@@ -60,6 +60,9 @@ pub struct Access {
     /// Ask the cloud's metadata service for credentials when there are no others
     #[arg(long, global = true)]
     pub metadata_credentials: bool,
+    /// Do not sync the repository, for storage that cannot; a power cut can then lose or damage recent snapshots
+    #[arg(long, global = true)]
+    pub no_sync: bool,
     /// Threads to work with [default: one for each core]
     #[arg(long, global = true, value_name = "N", value_parser = values::threads)]
     pub threads: Option<NonZeroUsize>,
@@ -106,6 +109,7 @@ impl Access {
             lease: self.lease.or(lower.lease),
             ssh_command: self.ssh_command.or(lower.ssh_command),
             metadata_credentials: self.metadata_credentials || lower.metadata_credentials,
+            no_sync: self.no_sync || lower.no_sync,
             threads: self.threads.or(lower.threads),
         }
     }

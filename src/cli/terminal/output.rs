@@ -172,9 +172,13 @@ impl Output {
 
     /// Reports a failure, and gives the exit code that it calls for.
     pub fn fail(&self, error: &Error) -> Exit {
-        self.end_progress();
         // Ctrl-C reaches child processes too, and their deaths can surface first.
-        let error = &self.check_cancelled().err().unwrap_or_else(|| error.clone());
+        self.error(&self.check_cancelled().err().unwrap_or_else(|| error.clone()))
+    }
+
+    /// Like [`fail`](Self::fail), for a failure that must be told even after an interruption.
+    pub fn error(&self, error: &Error) -> Exit {
+        self.end_progress();
         let exit = Exit::from(error);
         self.problem("error", error, json!({"code": exit as u8}));
         exit
@@ -249,8 +253,10 @@ impl Output {
     }
 
     fn to_stderr(&self, text: &str) {
-        // Both streams may lead to one log, which should read in order.
-        self.flush();
+        // Both streams may lead to one log, which should read in order. But a thread that is stuck on a full pipe
+        // must not hold up one that has been told to stop.
+        let stdout = if self.cancelled() { self.stdout.try_lock() } else { Some(self.stdout.lock()) };
+        self.remember_failure(stdout.map_or(Ok(()), |mut stdout| stdout.flush()));
         // There is nowhere left to report a failure of standard error.
         let _ = self.without_bar(|| io::stderr().write_all(format!("{text}\n").as_bytes()));
     }

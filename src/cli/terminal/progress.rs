@@ -24,7 +24,13 @@ impl Progress {
     pub fn begin(&self, name: &'static str) {
         self.clear();
         let bar = ProgressBar::no_length().with_style(style(false, false)).with_prefix(name);
-        bar.enable_steady_tick(Duration::from_millis(100));
+        // Where the system gives no thread for this, the bar still moves whenever the work does.
+        let ticking = bar.downgrade();
+        let _ = std::thread::Builder::new().spawn(move || {
+            while ticking.upgrade().filter(|bar| !bar.is_finished()).map(|bar| bar.tick()).is_some() {
+                std::thread::sleep(Duration::from_millis(100));
+            }
+        });
         *self.0.lock() = Some(Stage { bar, done: Work::default(), total: None, counts_bytes: false });
     }
 

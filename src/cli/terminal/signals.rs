@@ -1,34 +1,93 @@
-//! Ctrl-C and SIGTERM ask the work to stop, and end the program if it does not.
+//! Ctrl-C, SIGTERM and SIGHUP ask the work to stop, and end the program if it does not.
 
+use std::ffi::c_int;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
 use backup::{Error, Result};
-use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::flag;
 use signal_hook::iterator::Signals;
 
 use super::{Output, prompt};
 use crate::exit::Exit;
 
-/// A read from a dead mount or a silent pipe never sees the flag. Ending at any point leaves a sound repository.
-const GRACE: Duration = Duration::from_millis(1500);
+/// A read from a dead mount never sees the flag. Ending at any point leaves a sound repository.
+pub const GRACE: Duration = Duration::from_millis(1500);
 
-/// Starts the thread that waits for signals.
+static HAS_RESPITE: AtomicBool = AtomicBool::new(false);
+
+/// While this lives, the program is not ended by force, because it has hooks to run.
+pub struct Respite(());
+
+impl Respite {
+    pub fn begin() -> Self {
+        HAS_RESPITE.store(true, Ordering::SeqCst);
+        Self(())
+    }
+
+    pub fn is_in_force() -> bool {
+        HAS_RESPITE.load(Ordering::SeqCst)
+    }
+}
+
+impl Drop for Respite {
+    fn drop(&mut self) {
+        HAS_RESPITE.store(false, Ordering::SeqCst);
+    }
+}
+
+/// Gives the program time to end by itself: any respite, and then [`GRACE`].
+pub fn wait_for_own_end() {
+    loop {
+        while Respite::is_in_force() {
+            thread::sleep(Duration::from_millis(50));
+        }
+        thread::sleep(GRACE);
+        if !Respite::is_in_force() {
+            return;
+        }
+    }
+}
+
+/// Starts to listen for signals.
 pub fn watch(out: &Arc<Output>) -> Result<()> {
     let cannot = |cause| Error::io("cannot watch for signals", cause);
-    // Catching SIGXFSZ turns a write past `ulimit -f` into an ordinary error.
-    let mut signals = Signals::new([SIGINT, SIGTERM, SIGXFSZ]).map_err(cannot)?;
-    let out = out.clone();
-    let wait = move || {
-        if signals.forever().any(|signal| signal != SIGXFSZ) {
-            out.cancel_flag().store(true, Ordering::Relaxed);
-            if !prompt::abandon() {
-                thread::sleep(GRACE);
-            }
-            signal_hook::low_level::exit(Exit::Interrupted as i32);
+    // Catching this turns a write past `ulimit -f` into an ordinary error.
+    flag::register(SIGXFSZ, Arc::default()).map_err(cannot)?;
+    // Under `nohup`, the work is meant to outlast its terminal.
+    let stops: &[_] = if is_ignored(SIGHUP) { &[SIGINT, SIGTERM] } else { &[SIGINT, SIGTERM, SIGHUP] };
+
+    let has_watcher = Signals::new(stops).is_ok_and(|signals| start_watcher(signals).is_ok());
+    for &signal in stops {
+        if !has_watcher {
+            // With no thread or file to spare for a watcher, it takes a second signal to end a stuck program.
+            flag::register_conditional_shutdown(signal, Exit::Interrupted as i32, out.cancel_flag().clone())
+                .map_err(cannot)?;
         }
+        flag::register(signal, out.cancel_flag().clone()).map_err(cannot)?;
+    }
+    Ok(())
+}
+
+fn start_watcher(mut signals: Signals) -> std::io::Result<()> {
+    let wait = move || {
+        signals.forever().next();
+        let was_at_prompt = prompt::abandon();
+        if !was_at_prompt || Respite::is_in_force() {
+            wait_for_own_end();
+        }
+        signal_hook::low_level::exit(Exit::Interrupted as i32);
     };
-    thread::Builder::new().name("signals".into()).spawn(wait).map(drop).map_err(cannot)
+    thread::Builder::new().name("signals".into()).spawn(wait).map(drop)
+}
+
+fn is_ignored(signal: c_int) -> bool {
+    // SAFETY: zeros are a valid `sigaction`, and with no new action the call only fills in the present one.
+    unsafe {
+        let mut present: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut present) == 0 && present.sa_sigaction == libc::SIG_IGN
+    }
 }

@@ -3,6 +3,9 @@
 mod automation;
 mod config;
 mod everyday;
+mod hooks;
+mod limits;
+mod machines;
 mod mistakes;
 mod passwords;
 mod process;

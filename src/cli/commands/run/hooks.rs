@@ -1,15 +1,20 @@
 //! The user's own commands around a run.
 
 use std::ffi::{OsStr, OsString};
+use std::fs::File;
 use std::io;
-use std::process::Stdio;
-use std::time::Duration;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
 
 use backup::{Error, ErrorKind, Result};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, getpgrp, kill_process, kill_process_group};
 
+use super::watch::PATIENCE;
 use crate::shell;
 use crate::terminal::Output;
+
+const TICK: Duration = Duration::from_millis(10);
 
 #[derive(clap::Args)]
 pub struct Hooks {
@@ -21,15 +26,30 @@ pub struct Hooks {
     on_success: Vec<OsString>,
     #[arg(long)]
     on_failure: Vec<OsString>,
+    #[arg(long)]
+    finally: Vec<OsString>,
 }
 
 /// What hooks find in their environment.
 pub type Variables = Vec<(&'static str, OsString)>;
 
 impl Hooks {
+    pub fn has_after(&self) -> bool {
+        !self.after.is_empty()
+    }
+
+    /// Whether there are hooks that undo something.
+    pub fn clean_up(&self) -> bool {
+        self.has_after() || !self.finally.is_empty()
+    }
+
     /// Stops at the first that fails, or when the user interrupts.
     pub fn before(&self, variables: &Variables, out: &Output) -> Result<()> {
-        self.before.iter().try_for_each(|script| run("before", script, variables, || out.check_cancelled()))
+        for script in &self.before {
+            out.check_cancelled()?;
+            Hook::start("before", script, variables)?.finish_unless_interrupted(out)?;
+        }
+        Ok(())
     }
 
     /// These clean up, so each one runs whatever has happened. Gives their failures.
@@ -44,32 +64,91 @@ impl Hooks {
             false => run_all("on-failure", &self.on_failure, variables),
         }
     }
+
+    /// Like [`after`](Self::after), for the very end.
+    pub fn finally(&self, variables: &Variables) -> Vec<Error> {
+        run_all("finally", &self.finally, variables)
+    }
 }
 
-fn run_all(key: &str, scripts: &[OsString], variables: &Variables) -> Vec<Error> {
-    scripts.iter().filter_map(|script| run(key, script, variables, || Ok(())).err()).collect()
+fn run_all(key: &'static str, scripts: &[OsString], variables: &Variables) -> Vec<Error> {
+    let run = |script: &OsString| Hook::start(key, script, variables)?.finish();
+    scripts.iter().filter_map(|script| run(script).err()).collect()
 }
 
-/// Messages name a hook by its key alone, because its text often holds a token.
-fn run(key: &str, script: &OsStr, variables: &Variables, go_on: impl Fn() -> Result<()>) -> Result<()> {
-    let cannot_run = |cause| Error::io(format!("cannot run the '{key}' hook"), cause);
-    let mut command = shell::command(script);
-    // Standard output is kept for results, which may be JSON.
-    command.envs(variables.iter().cloned()).stdin(Stdio::null()).stdout(io::stderr());
-    let mut child = command.spawn().map_err(cannot_run)?;
-    loop {
-        match child.try_wait().map_err(cannot_run)? {
-            Some(status) if status.success() => return Ok(()),
-            Some(status) => {
-                let message = format!("the '{key}' hook {}", shell::describe_failure(status));
-                return Err(Error::new(ErrorKind::Other, message));
-            }
-            None => std::thread::sleep(Duration::from_millis(10)),
+/// A hook that has started. Messages name it by its key alone, because its text often holds a token.
+struct Hook {
+    key: &'static str,
+    child: Child,
+    has_own_group: bool,
+}
+
+impl Hook {
+    fn start(key: &'static str, script: &OsStr, variables: &Variables) -> Result<Self> {
+        let mut command = shell::command(script);
+        // Standard output is kept for results, which may be JSON.
+        command.envs(variables.iter().cloned()).stdin(Stdio::null()).stdout(io::stderr());
+        // A signal to our whole group, as from `timeout`, must not cut a clean-up short. But only the group in
+        // the foreground of a terminal can ask there for a password.
+        let has_own_group = !is_in_foreground();
+        if has_own_group {
+            command.process_group(0);
         }
-        if let Err(interrupted) = go_on() {
-            // It may have ended by itself just now.
-            let _ = kill_process(Pid::from_child(&child), Signal::TERM);
-            return Err(interrupted);
+        let child = command.spawn().map_err(|cause| cannot_run(key, cause))?;
+        Ok(Self { key, child, has_own_group })
+    }
+
+    fn finish(mut self) -> Result<()> {
+        let status = self.child.wait().map_err(|cause| cannot_run(self.key, cause))?;
+        self.judge(status)
+    }
+
+    fn finish_unless_interrupted(mut self, out: &Output) -> Result<()> {
+        loop {
+            if let Some(status) = self.child.try_wait().map_err(|cause| cannot_run(self.key, cause))? {
+                return self.judge(status);
+            }
+            if let Err(interrupted) = out.check_cancelled() {
+                self.stop();
+                return Err(interrupted);
+            }
+            std::thread::sleep(TICK);
         }
     }
+
+    fn judge(&self, status: ExitStatus) -> Result<()> {
+        if status.success() {
+            return Ok(());
+        }
+        Err(Error::new(
+            ErrorKind::Other,
+            format!("the '{}' hook {}", self.key, shell::describe_failure(status)),
+        ))
+    }
+
+    /// Waits for it to end, lest it go on to do what the next hooks have already undone.
+    fn stop(&mut self) {
+        self.send(Signal::TERM);
+        let asked = Instant::now();
+        while matches!(self.child.try_wait(), Ok(None)) {
+            if asked.elapsed() > PATIENCE {
+                return self.send(Signal::KILL);
+            }
+            std::thread::sleep(TICK);
+        }
+    }
+
+    fn send(&self, signal: Signal) {
+        let id = Pid::from_child(&self.child);
+        // It may have ended by itself just now.
+        let _ = if self.has_own_group { kill_process_group(id, signal) } else { kill_process(id, signal) };
+    }
+}
+
+fn cannot_run(key: &str, cause: io::Error) -> Error {
+    Error::io(format!("cannot run the '{key}' hook"), cause)
+}
+
+fn is_in_foreground() -> bool {
+    File::open("/dev/tty").is_ok_and(|terminal| rustix::termios::tcgetpgrp(terminal) == Ok(getpgrp()))
 }

@@ -2,22 +2,27 @@
 
 mod hooks;
 mod job;
+mod outcome;
 pub mod state;
+mod steps;
+mod watch;
 
+use std::sync::Arc;
 use std::time::Instant;
 
-use backup::{Error, ErrorKind, Filter, Repository, Result, Snapshot};
+use backup::{ErrorKind, Result};
 use jiff::Timestamp;
 use serde_json::json;
 
 pub use job::{Job, config_keys};
 
 use self::hooks::Variables;
+use self::outcome::Outcome;
 use self::state::{Record, Running};
-use super::{check, copy, prune, snapshot};
+use self::steps::{Open, Steps};
 use crate::context::Context;
 use crate::exit::Exit;
-use crate::opener::Opener;
+use crate::terminal::signals::{self, Respite};
 use crate::terminal::{fields, format};
 
 /// Run a profile of the config file: hooks, snapshot, prune, copy and check
@@ -32,8 +37,8 @@ A profile, in ~/.config/backup/config.toml:
   paths = ["~/Documents"]
   keep-daily = 7
 
-Its keys are paths, copy-to, check (a percentage), the hooks before, after, on-success and on-failure, and the
-long flags of snapshot, prune and copy that describe a lasting job, such as exclude, keep-daily and repo."#)]
+Its keys are paths, copy-to, check (a percentage), the hooks before, after, on-success, on-failure and finally,
+and the long flags of snapshot, prune and copy that describe a lasting job, such as exclude, keep-daily and repo."#)]
 pub struct Args {
     /// The profile [default: the one in force, or else the top of the file]
     #[arg(value_name = "PROFILE")]
@@ -49,30 +54,31 @@ pub struct Args {
 /// One run, and what has come of it so far.
 struct Run<'a> {
     context: &'a Context,
-    force: bool,
-    dry_run: bool,
-    snapshot: Option<Snapshot>,
-    failure: Option<Failure>,
-}
-
-struct Failure {
-    step: &'static str,
-    exit: Exit,
-    message: String,
+    steps: Arc<Steps>,
+    outcome: Outcome<'a>,
+    started: Timestamp,
+    clock: Instant,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let context = &context.with_profile(args.name.as_deref().or(context.profile.as_deref()))?;
-    let (out, job) = (&context.out, Job::of(context)?);
-    let mut run = Run { context, force: args.force, dry_run: args.dry_run, snapshot: None, failure: None };
-    let (started, clock) = (Timestamp::now(), Instant::now());
+    let steps =
+        Steps { context: context.clone(), job: Job::of(context)?, force: args.force, dry_run: args.dry_run };
+    let mut run = Run {
+        context,
+        steps: Arc::new(steps),
+        outcome: Outcome::new(&context.out),
+        started: Timestamp::now(),
+        clock: Instant::now(),
+    };
     if args.dry_run {
-        let taken = run.take_snapshot(&job);
-        run.follow_up(&job, taken);
-        return Ok(run.conclude(&run.record(started, clock)));
+        if let Some(open) = run.take_snapshot() {
+            run.prune(&open);
+        }
+        return Ok(run.conclude(&run.record()));
     }
-    let profile = context.profile.as_deref().unwrap_or_default();
-    let running = match Running::begin(&context.location()?, profile, started) {
+    let (out, profile) = (&context.out, context.profile.as_deref().unwrap_or_default());
+    let running = match Running::begin(&context.location()?, profile, run.started) {
         Err(busy) if busy.kind() == ErrorKind::Refused => return Err(busy),
         // A backup matters more than its record.
         begun => {
@@ -80,117 +86,108 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         }
     };
 
-    let prepared = job.hooks.before(&run.variables(), out);
-    let taken = run.step("before", prepared).and_then(|()| run.take_snapshot(&job));
-    run.note_all("after", job.hooks.after(&run.variables_with_outcome()));
-    run.follow_up(&job, taken);
-    run.note_all("announce", job.hooks.announce(run.failure.is_none(), &run.variables_with_outcome()));
+    let respite = Respite::begin();
+    run.with_hooks();
+    let record = run.record();
+    let recorded = running.map(|running| running.end(&record));
+    drop(respite);
 
-    let record = run.record(started, clock);
-    if let Some(Err(error)) = running.map(|running| running.end(&record)) {
+    if let Some(Err(error)) = recorded {
         out.warn(&error);
     }
     Ok(run.conclude(&record))
 }
 
 impl Run<'_> {
-    fn take_snapshot(&mut self, job: &Job) -> Option<(Opener, Repository)> {
-        let take = || {
-            // Read only now, since a hook may have written the lists or mounted the repository.
-            let mut options = job.snapshot.options(&job.paths, &self.context.out)?;
-            (options.force, options.dry_run) = (self.force, self.dry_run);
-            let mut opener = self.context.opener()?;
-            opener.options.append_only = job.snapshot.append_only;
-            let repository = snapshot::open_or_create(&mut opener, &options, self.context)?;
-            Ok((snapshot::take(&repository, options, &self.context.out)?, opener, repository))
-        };
-        let (snapshot, opener, repository) = self.step("snapshot", take())?;
+    /// No hook runs while the repository is open, so any of them can unmount its disk.
+    fn with_hooks(&mut self) {
+        let steps = self.steps.clone();
+        let hooks = &steps.job.hooks;
+        let prepared = hooks.before(&self.variables(), &self.context.out);
+        let mut open = self.outcome.step("before", prepared).and_then(|()| self.take_snapshot());
+        if hooks.has_after() {
+            let closed = open.map(Open::close).filter(|_| steps.has_follow_up());
+            self.outcome.hooks_failed("after", hooks.after(&self.variables_with_outcome()));
+            open = closed.and_then(|closed| self.attempt("after", |_| closed.reopen()));
+        }
+        if let Some(open) = open {
+            self.follow_up(open);
+        }
+        let success = self.outcome.exit() == Exit::Done;
+        self.outcome.hooks_failed("announce", hooks.announce(success, &self.variables_with_outcome()));
+        self.outcome.hooks_failed("finally", hooks.finally(&self.variables_with_outcome()));
+    }
+
+    fn take_snapshot(&mut self) -> Option<Open> {
+        let (snapshot, open) = self.attempt("snapshot", Steps::snapshot)?;
         if !snapshot.is_complete() {
             let paths = format::count(snapshot.totals.missing, "path");
-            self.note("snapshot", Exit::Partial, format!("{paths} could not be read"));
+            self.outcome.note("snapshot", Exit::Partial, format!("{paths} could not be read"));
         }
-        self.snapshot = Some(snapshot);
-        Some((opener, repository))
+        self.outcome.snapshot = Some(snapshot);
+        Some(open)
     }
 
-    /// Prunes, copies and checks, but only after a snapshot. None of these depends on another's success.
-    fn follow_up(&mut self, job: &Job, taken: Option<(Opener, Repository)>) {
-        let (Some((opener, repository)), Some(snapshot)) = (taken, &self.snapshot) else { return };
-        let (context, out, dry_run) = (self.context, &self.context.out, self.dry_run);
-        let mut series = Filter::default();
-        (series.hosts, series.names) = (vec![snapshot.host.clone()], vec![snapshot.name.clone()]);
-        if job.prune.any() && self.may_go_on() {
-            let options = job.prune.options(series.clone());
-            let plan = prune::make_plan(&repository, &options, dry_run, out);
-            self.step(
-                "prune",
-                plan.and_then(|plan| prune::conclude(&repository, plan, &options, dry_run, out)),
-            );
-        }
-        if dry_run {
-            return;
-        }
-        for to in &job.copy_to {
-            let copy = || {
-                let mut snapshots = repository.snapshots()?.snapshots;
-                snapshots.retain(|snapshot| series.matches(snapshot));
-                copy::copy(&repository, &job.destination.open(to, &opener, context)?, &snapshots, out)
-            };
-            if self.may_go_on() && self.step("copy", copy()) == Some(false) {
-                self.note("copy", Exit::Damaged, "some snapshots are damaged, and were not copied".into());
+    /// Prunes, copies and checks, and then closes the repository. None of these depends on another's success.
+    fn follow_up(&mut self, open: Open) {
+        self.prune(&open);
+        for to in self.steps.job.copy_to.clone() {
+            let open = open.clone();
+            if self.attempt("copy", move |steps| steps.copy(&open, &to)) == Some(false) {
+                self.outcome.note(
+                    "copy",
+                    Exit::Damaged,
+                    "some snapshots are damaged, and were not copied".into(),
+                );
             }
         }
-        if let Some(percent) = job.check
-            && self.may_go_on()
-            && self.step("check", check::check(&repository, percent, out)) == Some(false)
+        if let Some(percent) = self.steps.job.check
+            && self.attempt("check", move |steps| steps.check(&open, percent)) == Some(false)
         {
-            self.note("check", Exit::Damaged, "the check found damage".into());
+            self.outcome.note("check", Exit::Damaged, "the check found damage".into());
         }
     }
 
-    fn record(&self, started: Timestamp, clock: Instant) -> Record {
+    fn prune(&mut self, open: &Open) {
+        if self.steps.job.prune.any() {
+            let open = open.clone();
+            self.attempt("prune", move |steps| steps.prune(&open));
+        }
+    }
+
+    /// Does one step, unless the run has been cut short. Reports its failure, or else gives its result.
+    fn attempt<T: Send + 'static>(
+        &mut self,
+        step: &'static str,
+        work: impl FnOnce(&Steps) -> Result<T> + Send + 'static,
+    ) -> Option<T> {
+        if !self.outcome.may_go_on() {
+            return None;
+        }
+        let steps = self.steps.clone();
+        let patience = if steps.job.hooks.clean_up() { watch::PATIENCE } else { signals::GRACE };
+        let result = watch::watched(&self.context.out, patience, move || work(&steps));
+        self.outcome.step(step, result)
+    }
+
+    fn record(&self) -> Record {
         Record {
             profile: self.context.profile.clone().unwrap_or_default(),
-            started,
-            seconds: clock.elapsed().as_secs_f64(),
-            code: self.exit() as u8,
-            error: self.failure.as_ref().map(|failure| failure.message.clone()),
+            started: self.started,
+            seconds: self.clock.elapsed().as_secs_f64(),
+            code: self.outcome.exit() as u8,
+            error: self.outcome.message(),
         }
     }
 
     /// Each step has told people how it went, so only scripts get a summary of the whole.
     fn conclude(&self, record: &Record) -> Exit {
-        let id = self.snapshot.as_ref().filter(|_| !self.dry_run).map(|snapshot| snapshot.id);
-        let own = json!({"command": "run", "id": id, "dry_run": self.dry_run});
+        self.outcome.tell_why_it_was_cut_short();
+        let dry_run = self.steps.dry_run;
+        let id = self.outcome.snapshot.as_ref().filter(|_| !dry_run).map(|snapshot| snapshot.id);
+        let own = json!({"command": "run", "id": id, "dry_run": dry_run});
         self.context.out.emit("summary", fields::joined(record.fields(), own));
-        self.exit()
-    }
-
-    fn may_go_on(&mut self) -> bool {
-        self.exit() != Exit::Interrupted
-            && self.step("interrupted", self.context.out.check_cancelled()).is_some()
-    }
-
-    /// Reports a step's failure, if it has one, and otherwise gives its result.
-    fn step<T>(&mut self, step: &'static str, result: Result<T>) -> Option<T> {
-        result.map_err(|error| self.note_all(step, vec![error])).ok()
-    }
-
-    fn note_all(&mut self, step: &'static str, errors: Vec<Error>) {
-        for error in errors {
-            self.note(step, self.context.out.fail(&error), error.to_string());
-        }
-    }
-
-    /// The first failure counts, except that anything outranks unreadable files, and an interruption everything.
-    fn note(&mut self, step: &'static str, exit: Exit, message: String) {
-        if matches!(self.exit(), Exit::Done | Exit::Partial) || exit == Exit::Interrupted {
-            self.failure = Some(Failure { step, exit, message });
-        }
-    }
-
-    fn exit(&self) -> Exit {
-        self.failure.as_ref().map_or(Exit::Done, |failure| failure.exit)
+        self.outcome.exit()
     }
 
     fn variables(&self) -> Variables {
@@ -202,17 +199,6 @@ impl Run<'_> {
     }
 
     fn variables_with_outcome(&self) -> Variables {
-        let mut variables = self.variables();
-        let mut set = |name, value: String| variables.push((name, value.into()));
-        set("BACKUP_EXIT_CODE", (self.exit() as u8).to_string());
-        if let Some(snapshot) = &self.snapshot {
-            set("BACKUP_SNAPSHOT_ID", snapshot.id.to_string());
-            set("BACKUP_ADDED_BYTES", snapshot.totals.added_bytes.to_string());
-        }
-        if let Some(failure) = &self.failure {
-            set("BACKUP_FAILED_STEP", failure.step.to_owned());
-            set("BACKUP_ERROR", failure.message.replace('\0', " "));
-        }
-        variables
+        [self.variables(), self.outcome.variables()].concat()
     }
 }

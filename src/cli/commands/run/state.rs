@@ -8,7 +8,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use backup::storage::Location;
+use backup::storage::{Location, as_owner_of};
 use backup::text::escape_path;
 use backup::{Error, ErrorKind, Result};
 use jiff::Timestamp;
@@ -50,11 +50,12 @@ impl Running {
         let folder =
             folder(location).ok_or_else(|| Error::new(ErrorKind::NotFound, "there is no home folder"))?;
         let cannot_write = |cause| Error::io(format!("cannot write to {}", escape_path(&folder)), cause);
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(cannot_write)?;
         let path = folder.join(digest(profile));
-        let mut options = File::options();
-        let mut marker =
-            options.create(true).append(true).open(path.with_extension(MARKER)).map_err(cannot_write)?;
+        let open_marker = || {
+            fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
+            File::options().create(true).read(true).append(true).open(path.with_extension(MARKER))
+        };
+        let mut marker = as_owner_of(&folder, open_marker).map_err(cannot_write)?;
         // `status` holds the lock for an instant while it looks.
         let is_busy = |attempt| {
             std::thread::sleep(Duration::from_millis(50) * attempt);
@@ -65,7 +66,8 @@ impl Running {
                 .with_hint("wait for that run to end"));
         }
         let record_path = path.with_extension(RECORD);
-        if let Some(abandoned) = read(&path.with_extension(MARKER)) {
+        // Where locks are mandatory, only the descriptor that holds one can read the file.
+        if let Ok(abandoned) = serde_json::from_reader(io::BufReader::new(&marker)) {
             write(&record_path, &abandoned).map_err(cannot_write)?;
         }
         let error = Some("it was killed, or the machine stopped".to_owned());
@@ -107,8 +109,9 @@ fn read(path: &Path) -> Option<Record> {
 
 fn write(path: &Path, record: &Record) -> io::Result<()> {
     let draft = path.with_extension("new");
-    let mut file = File::create(&draft)?;
+    let mut file = as_owner_of(&draft, || File::create(&draft))?;
     file.write_all(&serde_json::to_vec(record)?)?;
-    file.sync_all()?;
+    // A record that is lost in a power cut is better than none.
+    let _ = file.sync_all();
     fs::rename(draft, path)
 }

@@ -7,6 +7,7 @@ use std::ffi::OsString;
 use std::fs;
 use std::path::PathBuf;
 
+use backup::storage::as_owner_of;
 use backup::text::escape_path;
 use backup::{Error, ErrorKind, Result};
 use jiff::civil::Time;
@@ -115,7 +116,7 @@ fn write_units(args: &Args, schedule: &Schedule, context: &Context) -> Result<()
             )
             .with_hint("move it away, or choose another folder with --output"));
         }
-        (fs::create_dir_all(&folder).and_then(|()| fs::write(&path, text)))
+        as_owner_of(&folder, || fs::create_dir_all(&folder).and_then(|()| fs::write(&path, &text)))
             .map_err(|cause| Error::io(format!("cannot write {shown}"), cause))?;
         out.report("unit", fields, format!("Wrote {shown}"));
     }
@@ -166,5 +167,6 @@ fn command_line(context: &Context, profile: &str) -> Result<Vec<OsString>> {
     add("ssh-command", explicit.ssh_command.clone());
     add("threads", explicit.threads.map(|threads| threads.to_string().into()));
     words.extend(explicit.metadata_credentials.then(|| "--metadata-credentials".into()));
+    words.extend(explicit.no_sync.then(|| "--no-sync".into()));
     Ok(words)
 }
