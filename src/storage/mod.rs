@@ -28,7 +28,8 @@ pub use rights::as_owner_of;
 use crate::error::Result;
 
 /// How stale a listing is taken to be where nothing is known of the caches that it passes through.
-const UNKNOWN_LAG: Duration = Duration::from_secs(15 * 60);
+/// The longest usual one is that of rclone, at five minutes.
+const UNKNOWN_LAG: Duration = Duration::from_secs(450);
 
 const NO_SYNC_HINT: &str = "if this storage cannot sync at all, use --no-sync. A power cut or a crash can then lose or \
                             damage what was written shortly before, although the command reported success";
@@ -84,7 +85,7 @@ pub trait Storage: Send + Sync {
     }
 
     /// How stale a listing may be: it shows every write and removal that ended at least this long before it
-    /// began. A prune waits this long between retiring a pack and deleting it.
+    /// began. A prune waits twice this long between retiring a pack and deleting it.
     fn listing_lag(&self) -> Duration {
         Duration::ZERO
     }

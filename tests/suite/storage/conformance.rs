@@ -57,7 +57,7 @@ fn azure() {
 
 #[test]
 fn listings_are_current_only_where_that_is_known() {
-    let a_while = Duration::from_secs(900);
+    let a_while = Duration::from_secs(450);
     let in_memory = tempfile::tempdir_in("/dev/shm").unwrap();
     assert_eq!(LocalStorage::new(in_memory.path().join("repo")).listing_lag(), Duration::ZERO);
     std::os::unix::fs::symlink("/proc", in_memory.path().join("packs")).unwrap();
