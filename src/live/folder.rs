@@ -15,19 +15,23 @@ use crate::tree::walk::push_name;
 /// How many folders one cursor keeps open.
 const OPEN_LEVELS: usize = 4;
 
-/// Whether a folder's name may be a symlink.
+/// Whether a folder's name may be a symlink, and where it must lead.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Way {
     Direct,
     AnyLink,
     LinkTo(Identity),
+    /// No symlink, and only this folder.
+    DirectTo(Identity),
 }
 
-/// The way to a folder. It holds no descriptor, so any number can wait in a queue.
+/// The way to a folder. At most its start holds a descriptor, so any number can wait in a queue.
 pub(crate) struct Folder {
     parent: Option<Arc<Folder>>,
     /// Without a parent, a whole path.
     name: Vec<u8>,
+    /// Where that path starts, if not at the current folder.
+    start: Option<Arc<OwnedFd>>,
     way: Way,
     depth: usize,
 }
@@ -35,7 +39,12 @@ pub(crate) struct Folder {
 impl Folder {
     /// The folder at a path that the user gave, which may lead through symlinks.
     pub fn at(path: &[u8]) -> Arc<Self> {
-        Arc::new(Self { parent: None, name: path.to_vec(), way: Way::AnyLink, depth: 0 })
+        Arc::new(Self { parent: None, name: path.to_vec(), start: None, way: Way::AnyLink, depth: 0 })
+    }
+
+    /// Like [`at`](Self::at), for a path from a folder that is open, whatever has become of that one's own path.
+    pub fn from_open(start: Arc<OwnedFd>, path: &[u8]) -> Arc<Self> {
+        Arc::new(Self { parent: None, name: path.to_vec(), start: Some(start), way: Way::AnyLink, depth: 0 })
     }
 
     /// The folder at an absolute path that must not lead through any.
@@ -53,8 +62,24 @@ impl Folder {
         self.below(name, Way::LinkTo(folder))
     }
 
+    /// A mount point, for as long as the given folder is mounted on it.
+    pub fn mounted_child(self: &Arc<Self>, name: &[u8], folder: Identity) -> Arc<Self> {
+        self.below(name, Way::DirectTo(folder))
+    }
+
     fn below(self: &Arc<Self>, name: &[u8], way: Way) -> Arc<Self> {
-        Arc::new(Self { parent: Some(self.clone()), name: name.to_vec(), way, depth: self.depth + 1 })
+        Arc::new(Self {
+            parent: Some(self.clone()),
+            name: name.to_vec(),
+            start: None,
+            way,
+            depth: self.depth + 1,
+        })
+    }
+
+    /// Whether it is reached [through a link](Self::through_link).
+    pub fn is_link(&self) -> bool {
+        matches!(self.way, Way::LinkTo(_))
     }
 
     fn ancestry(self: &Arc<Self>) -> impl Iterator<Item = &Arc<Self>> {
@@ -96,11 +121,14 @@ pub(crate) struct Cursor {
 
 fn open_path(parent: BorrowedFd, name: &[u8], way: Way) -> io::Result<OwnedFd> {
     let mut flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    flags.set(OFlags::NOFOLLOW, way == Way::Direct);
+    flags.set(OFlags::NOFOLLOW, matches!(way, Way::Direct | Way::DirectTo(_)));
     let folder = rustix::fs::openat(parent, name, flags, Mode::empty())?;
     match way {
         Way::LinkTo(expected) if identity(&folder) != Some(expected) => {
             Err(io::Error::other("its symlink leads elsewhere now"))
+        }
+        Way::DirectTo(expected) if Status::of(folder.as_fd())?.identity != expected => {
+            Err(io::Error::other("what was mounted there has gone"))
         }
         _ => Ok(folder),
     }
@@ -120,7 +148,8 @@ impl Cursor {
         self.climb(shared);
         let missing: Vec<_> = target.ancestry().take(target.depth + 1 - self.levels.len()).collect();
         for folder in missing.into_iter().rev() {
-            let open = Some(open_path(self.innermost(), &folder.name, folder.way)?);
+            let above = folder.start.as_ref().map_or_else(|| self.innermost(), |start| start.as_fd());
+            let open = Some(open_path(above, &folder.name, folder.way)?);
             self.levels.push(Level { folder: folder.clone(), open, identity: None });
             if let Some(level) =
                 self.levels.iter_mut().nth_back(OPEN_LEVELS).filter(|level| level.open.is_some())

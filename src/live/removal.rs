@@ -1,6 +1,7 @@
 //! Removes a part of a tree, at any depth, without following a symlink or entering what is mounted.
 
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use rustix::fs::AtFlags;
@@ -9,40 +10,73 @@ use super::apply::chmod_pinned;
 use super::folder::{Cursor, Folder, Names};
 use super::status::Status;
 use super::target::open_up;
-use crate::tree::patterns::Selected;
 use crate::tree::walk::push_name;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    /// It is removed; a folder, if nothing in it stays.
+    Goes,
+    /// A folder that stays, although some of what it holds may go.
+    Searched,
+    /// It stays with all that it holds, as the removal is not about it.
+    OutOfBounds,
+    /// It stays with all that it holds, as it may be in no backup.
+    Excluded,
+}
+
+/// Decides what a removal may take.
+pub(crate) trait Judge {
+    /// What it needs to know of a folder to judge what that holds.
+    type Standing: Clone;
+
+    /// Judges `name` in `folder`, which stands so. `path` ends with that name.
+    fn judge(
+        &self,
+        standing: &Self::Standing,
+        folder: BorrowedFd,
+        name: &[u8],
+        path: &[u8],
+        status: &Status,
+    ) -> Verdict;
+
+    /// Where a folder stands, before anything in it is removed.
+    fn enter(&self, outer: &Self::Standing, folder: BorrowedFd, path: &[u8]) -> Self::Standing;
+
+    /// Whether a name is judged only after the others in its folder have been dealt with.
+    fn comes_last(&self, name: &[u8]) -> bool;
+
+    fn is_stopped(&self) -> bool;
+}
 
 /// What became of a path. Nothing is said of a folder that stays only for what it holds.
 pub(crate) enum Fate {
     Removed,
-    Spared,
+    OutOfBounds,
+    Excluded,
     Failed(io::Error),
 }
 
-pub(crate) struct Removal<'a> {
-    /// Where something stands, given its path, its status and where its folder stands.
-    pub decide: &'a dyn Fn(&[u8], &Status, Selected) -> Selected,
+pub(crate) struct Removal<'a, J> {
+    pub judge: &'a J,
     pub hear: &'a dyn Fn(&[u8], Fate),
-    pub is_stopped: &'a dyn Fn() -> bool,
     pub dry_run: bool,
 }
 
-struct Emptying {
+struct Emptying<S> {
     folder: Arc<Folder>,
     names: Names,
     next: usize,
     path_length: usize,
-    selected: Selected,
+    standing: S,
     /// Something in it stays, and so it does too.
     stays: bool,
     /// The mode that it had, if it was opened up.
     closed_mode: Option<u32>,
 }
 
-impl Emptying {
-    fn new(folder: Arc<Folder>, names: Names, path: &[u8], selected: Selected) -> Self {
-        let stays = selected != Selected::Yes;
-        Self { folder, names, next: 0, path_length: path.len(), selected, stays, closed_mode: None }
+impl<S> Emptying<S> {
+    fn new(folder: Arc<Folder>, names: Names, path: &[u8], standing: S) -> Self {
+        Self { folder, names, next: 0, path_length: path.len(), standing, stays: false, closed_mode: None }
     }
 
     fn current_name(&self) -> &[u8] {
@@ -50,21 +84,21 @@ impl Emptying {
     }
 }
 
-impl Removal<'_> {
-    /// Starts at `name` in `folder`, whose path is `path` and which stands as `selected`.
-    pub fn run(
+impl<J: Judge> Removal<'_, J> {
+    /// Starts at `names` in `folder`, which has this path and standing.
+    pub fn run<'n>(
         &self,
         cursor: &mut Cursor,
         folder: &Arc<Folder>,
-        name: &[u8],
         path: &[u8],
-        selected: Selected,
+        names: impl IntoIterator<Item = &'n [u8]>,
+        standing: &J::Standing,
     ) {
-        let mut levels = vec![Emptying::new(folder.clone(), Names::from_iter([name]), path, selected)];
+        let mut levels = vec![Emptying::new(folder.clone(), self.in_order(names), path, standing.clone())];
         let mut path = path.to_vec();
         while let Some(level) = levels.last_mut() {
             path.truncate(level.path_length);
-            if let Some(name) = level.names.get(level.next).filter(|_| !(self.is_stopped)()) {
+            if let Some(name) = level.names.get(level.next).filter(|_| !self.judge.is_stopped()) {
                 push_name(&mut path, name);
                 level.next += 1;
                 match self.visit(cursor, level, &path) {
@@ -83,29 +117,61 @@ impl Removal<'_> {
         }
     }
 
+    fn in_order<'n>(&self, names: impl IntoIterator<Item = &'n [u8]>) -> Names {
+        let (last, first): (Vec<_>, Vec<_>) = names.into_iter().partition(|name| self.judge.comes_last(name));
+        first.into_iter().chain(last).collect()
+    }
+
     /// Deals with a level's current name, and gives the next level if that is a folder to empty.
-    fn visit(&self, cursor: &mut Cursor, level: &mut Emptying, path: &[u8]) -> io::Result<Option<Emptying>> {
+    fn visit(
+        &self,
+        cursor: &mut Cursor,
+        level: &mut Emptying<J::Standing>,
+        path: &[u8],
+    ) -> io::Result<Option<Emptying<J::Standing>>> {
         let parent = cursor.open(&level.folder)?;
         let status = Status::at(parent, level.current_name())?;
         let is_mounted = status.is_mount_point
             || (status.is_folder() && Status::of(parent)?.identity.device != status.identity.device);
-        let selected = if is_mounted { Selected::No } else { (self.decide)(path, &status, level.selected) };
-        if selected == Selected::No {
-            level.stays = true;
-            (self.hear)(path, Fate::Spared);
-            return Ok(None);
+        let verdict = match is_mounted {
+            true => Verdict::OutOfBounds,
+            false => self.judge.judge(&level.standing, parent, level.current_name(), path, &status),
+        };
+        match verdict {
+            Verdict::Goes | Verdict::Searched if status.is_folder() => {
+                let mut inner = self.enter(cursor, level, path, &status)?;
+                inner.stays = verdict == Verdict::Searched;
+                return Ok(Some(inner));
+            }
+            Verdict::Goes => level.stays |= !self.tell(path, self.unlink(cursor, level, AtFlags::empty())),
+            Verdict::Searched | Verdict::OutOfBounds => {
+                level.stays = true;
+                (self.hear)(path, Fate::OutOfBounds);
+            }
+            Verdict::Excluded => {
+                level.stays = true;
+                (self.hear)(path, Fate::Excluded);
+            }
         }
-        if !status.is_folder() {
-            level.stays |= !self.tell(path, self.unlink(cursor, level, AtFlags::empty()));
-            return Ok(None);
-        }
-        let folder = level.folder.child(level.current_name());
-        let handle = cursor.open(&folder)?;
-        let closed_mode = (!self.dry_run && open_up(handle, &status)).then_some(status.mode);
-        Ok(Some(Emptying { closed_mode, ..Emptying::new(folder, Names::list(handle)?, path, selected) }))
+        Ok(None)
     }
 
-    fn unlink(&self, cursor: &mut Cursor, level: &Emptying, flags: AtFlags) -> io::Result<()> {
+    fn enter(
+        &self,
+        cursor: &mut Cursor,
+        outer: &Emptying<J::Standing>,
+        path: &[u8],
+        status: &Status,
+    ) -> io::Result<Emptying<J::Standing>> {
+        let folder = outer.folder.child(outer.current_name());
+        let handle = cursor.open(&folder)?;
+        let closed_mode = (!self.dry_run && open_up(handle, status)).then_some(status.mode);
+        let names = self.in_order(Names::list(handle)?.iter());
+        let standing = self.judge.enter(&outer.standing, handle, path);
+        Ok(Emptying { closed_mode, ..Emptying::new(folder, names, path, standing) })
+    }
+
+    fn unlink(&self, cursor: &mut Cursor, level: &Emptying<J::Standing>, flags: AtFlags) -> io::Result<()> {
         if !self.dry_run {
             rustix::fs::unlinkat(cursor.open(&level.folder)?, level.current_name(), flags)?;
         }

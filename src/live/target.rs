@@ -7,14 +7,15 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
+use parking_lot::Mutex;
 use rustix::fs::{self, Access, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::apply::{chmod_pinned, chmod_unfollowed};
+use super::apply::{chmod_pinned, chmod_unfollowed, timestamps};
 use super::folder::open_quietly;
 use super::status::Status;
 use super::xattrs::{ACCESS_ACL, DEFAULT_ACL, Subject};
-use crate::tree::{EntryKind, SnapshotId};
+use crate::tree::{EntryKind, FileTime, SnapshotId};
 
 /// The mode of a folder until it gets its own. A private folder has no use for the sticky bit, so by that a second
 /// run knows the folders that a killed one made.
@@ -64,17 +65,48 @@ pub(crate) fn publish(
     name: &[u8],
     may_replace: bool,
 ) -> io::Result<()> {
-    if !may_replace {
-        match fs::renameat_with(folder, temporary, folder, name, RenameFlags::NOREPLACE) {
-            // Not every file system can refuse by itself.
-            Err(Errno::INVAL | Errno::NOSYS) if Status::at(folder, name).is_ok() => {
-                return Err(Errno::EXIST.into());
-            }
-            Err(Errno::INVAL | Errno::NOSYS) => {}
-            renamed => return Ok(renamed?),
-        }
+    if may_replace {
+        return Ok(fs::renameat(folder, temporary, folder, name)?);
     }
-    Ok(fs::renameat(folder, temporary, folder, name)?)
+    match fs::renameat_with(folder, temporary, folder, name, RenameFlags::NOREPLACE) {
+        // Not every file system can refuse by itself.
+        Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {}
+        renamed => return Ok(renamed?),
+    }
+    // Another thread may be about to take a name that the file system holds to be the same.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
+    match Status::at(folder, name) {
+        Ok(_) => Err(Errno::EXIST.into()),
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
+            Ok(fs::renameat(folder, temporary, folder, name)?)
+        }
+        Err(cause) => Err(cause),
+    }
+}
+
+/// Passes over the answer of a file system that cannot sync at all, which is no sign of a failed write.
+pub(crate) fn unless_unable(synced: rustix::io::Result<()>) -> io::Result<()> {
+    match synced {
+        Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => Ok(()),
+        synced => Ok(synced?),
+    }
+}
+
+pub(crate) fn sync(file: BorrowedFd) -> io::Result<()> {
+    unless_unable(rustix::io::retry_on_intr(|| fs::fsync(file)))
+}
+
+/// Closes a file that was written to. A network file system may report a failed write only now, and only once.
+pub(crate) fn close(file: OwnedFd) -> io::Result<()> {
+    Ok(nix::unistd::close(file)?)
+}
+
+/// Sets the time of a folder back if it has changed, as far as this user may.
+pub(crate) fn set_time_back(folder: BorrowedFd, time: FileTime) {
+    if Status::of(folder).is_ok_and(|status| status.modified != time) {
+        let _ = fs::utimensat(folder, ".", &timestamps(time), AtFlags::empty());
+    }
 }
 
 /// Whether what is created in a folder inherits an ACL.

@@ -2,13 +2,17 @@
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use backup::text::{escape_path, format_size};
 use backup::{Error, ErrorKind, ExportReport, Result};
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
 use serde_json::json;
 
+use super::restore::held::Held;
 use super::select::{Found, Target};
 use crate::context::Context;
 use crate::exit::Exit;
@@ -32,6 +36,8 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let is_standard = ["-", "/dev/stdout"].map(Path::new).contains(&args.output.as_path());
     refuse_terminal(is_standard && io::stdout().is_terminal())?;
+    // Before the repository is opened, which can take long.
+    let output = (!is_standard).then(|| OutputFile::prepare(&args.output)).transpose()?;
     let Found { snapshot, entry, browser, .. } = args.target.find(&context.open()?, &context.out)?;
     if !snapshot.is_complete() {
         let (id, paths) = (snapshot.id.short(), format::count(snapshot.totals.missing, "path"));
@@ -40,10 +46,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             format!("snapshot {id} lacks {paths} that could not be read"),
         ));
     }
-    if is_standard {
+    let Some(output) = output else {
         return browser.export(&entry, context.out.raw()).map(|_| Exit::Done);
-    }
-    let report = write_file(&args.output, |file| browser.export(&entry, file))?;
+    };
+    let report = output.write(|file| browser.export(&entry, file))?;
     let fields = json!({
         "snapshot": snapshot.id, "files": report.files, "folders": report.folders, "archive_bytes": report.bytes,
     });
@@ -64,25 +70,78 @@ fn refuse_terminal(is_terminal: bool) -> Result<()> {
     }
 }
 
-/// A regular file gets its name only once it is whole. It may hold anything, so only its owner can read a new one.
-fn write_file(
-    path: &Path,
-    export: impl FnOnce(&mut dyn Write) -> Result<ExportReport>,
-) -> Result<ExportReport> {
-    let cannot = |cause| Error::io(format!("cannot write {}", escape_path(path)), cause);
-    let existing = path.metadata().ok();
-    if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
-        let mut device = File::options().write(true).open(path).map_err(cannot)?;
-        return refuse_terminal(device.is_terminal()).and_then(|()| export(&mut device));
+/// Where an archive goes, if not to standard output.
+struct OutputFile<'a> {
+    /// As the user wrote it.
+    path: &'a Path,
+    kind: OutputKind,
+}
+
+enum OutputKind {
+    /// A device or a pipe, which is written to as it is.
+    Special,
+    /// A regular file gets its name only once it is whole.
+    Regular { folder: Held, real: PathBuf, mode: u32 },
+}
+
+fn cannot_write(path: &Path, cause: impl Into<io::Error>) -> Error {
+    Error::io(format!("cannot write {}", escape_path(path)), cause)
+}
+
+/// A disk may report a failed write only now. Pipes, tapes and some file systems have nothing to sync.
+fn sync(file: impl AsFd) -> io::Result<()> {
+    match rustix::fs::fsync(file) {
+        Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => Ok(()),
+        synced => Ok(synced?),
     }
-    let real = path.canonicalize().or_else(|_| std::path::absolute(path)).map_err(cannot)?;
-    let folder = real.parent().unwrap_or(&real);
-    let mode = existing.map_or(0o600, |existing| existing.permissions().mode() & 0o777);
-    let mut file = tempfile::Builder::new().prefix(".backup-export-").tempfile_in(folder).map_err(cannot)?;
-    // A file system without modes refuses, and is none the worse.
-    let _ = file.as_file().set_permissions(PermissionsExt::from_mode(mode));
-    let report = export(file.as_file_mut())?;
-    file.as_file().sync_all().map_err(cannot)?;
-    file.persist(&real).map_err(|failure| cannot(failure.error))?;
-    Ok(report)
+}
+
+fn sync_and_close(file: File) -> io::Result<()> {
+    sync(&file)?;
+    Ok(nix::unistd::close(file)?)
+}
+
+impl<'a> OutputFile<'a> {
+    fn prepare(path: &'a Path) -> Result<Self> {
+        let cannot = |cause| cannot_write(path, cause);
+        let existing = path.metadata().ok();
+        if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
+            return Ok(Self { path, kind: OutputKind::Special });
+        }
+        let real = path.canonicalize().or_else(|_| std::path::absolute(path)).map_err(cannot)?;
+        let folder = Held::open(real.parent().unwrap_or(&real)).map_err(cannot)?;
+        // It may hold anything, so only its owner can read a new one.
+        let mode = existing.map_or(0o600, |existing| existing.permissions().mode() & 0o777);
+        Ok(Self { path, kind: OutputKind::Regular { folder, real, mode } })
+    }
+
+    fn write(&self, export: impl FnOnce(&mut dyn Write) -> Result<ExportReport>) -> Result<ExportReport> {
+        let cannot = |cause| cannot_write(self.path, cause);
+        let OutputKind::Regular { folder, real, mode } = &self.kind else {
+            let mut device = File::options().write(true).open(self.path).map_err(cannot)?;
+            refuse_terminal(device.is_terminal())?;
+            let report = export(&mut device)?;
+            return sync_and_close(device).map(|()| report).map_err(cannot);
+        };
+        folder.confirm()?;
+        // By way of the open folder, so that it is neither made in a bare mount point nor left on a detached disk.
+        let by_handle = PathBuf::from(format!("/proc/self/fd/{}", folder.handle.as_raw_fd()));
+        let within = if by_handle.is_dir() { &by_handle } else { real.parent().unwrap_or(real) };
+        let temporary = tempfile::Builder::new().prefix(".backup-export-").tempfile_in(within);
+        let (mut file, temporary) = temporary.map_err(cannot)?.into_parts();
+        // A file system without modes refuses, and is none the worse.
+        let _ = file.set_permissions(PermissionsExt::from_mode(*mode));
+        let exported =
+            export(&mut file).and_then(|report| sync_and_close(file).map(|()| report).map_err(cannot));
+        let report = folder.confirm().and(exported)?;
+        let name = real.file_name().unwrap_or_default();
+        temporary.persist(within.join(name)).map_err(|failure| cannot(failure.error))?;
+        // A folder that its user may write to but not list cannot be synced.
+        if let Ok(folder) =
+            rustix::fs::openat(&folder.handle, ".", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())
+        {
+            sync(folder).map_err(cannot)?;
+        }
+        folder.confirm().map(|()| report)
+    }
 }

@@ -12,7 +12,7 @@ use crate::error::{Doing, Error, Result};
 use crate::store::{ChunkId, Store, scratch_database};
 use crate::text::escape;
 use crate::tree::stream::{Role, read_chunk};
-use crate::{Browser, Entry, Work};
+use crate::{Browser, Entry, Work, parallel};
 
 const BATCH_BYTES: u64 = 2 << 20;
 
@@ -210,12 +210,12 @@ impl Browser {
         let cannot_write = || "cannot write the archive";
         let mut is_between_members = true;
         let exported = std::thread::scope(|scope| {
-            for batches in std::iter::repeat_n(batches, store.vault.threads) {
-                scope.spawn(move || {
-                    batches.iter().try_for_each(|(batch, done)| done.send(batch.fill(store)).ok())
-                });
-            }
-            let planning = scope.spawn(|| planner.plan(entry));
+            // Owned here, so that the planner ends if no worker can start.
+            let (batches, results): (Receiver<(Batch, Sender<_>)>, _) = (batches, results);
+            let planning = parallel::spawn_scoped(scope, || planner.plan(entry))?;
+            parallel::spawn_workers(scope, store.vault.threads, move || {
+                batches.iter().try_for_each(|(batch, done)| done.send(batch.fill(store)).ok())
+            })?;
             let written = results.into_iter().try_for_each(|done| {
                 observer.check_cancelled()?;
                 let filled = done.recv().map_err(|_| Error::interrupted())??;

@@ -2,13 +2,14 @@
 
 use std::collections::HashSet;
 use std::fs::File;
+use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
+use super::context::{Context, in_the_way};
 use super::file::Occupant;
 use super::folders::Folders;
 use super::links::FirstName;
-use super::{Context, in_the_way};
 use crate::Entry;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::live::status::{Identity, Status};
@@ -36,8 +37,7 @@ impl<'a> Comparer<'a> {
         entry: &Entry,
         first: Option<&FirstName>,
     ) -> Result<Option<Occupant>> {
-        let Some((_, status)) = folders.look(&entry.name).doing(|| "cannot look at what has its name")?
-        else {
+        let Some(status) = folders.look(&entry.name)? else {
             return Ok(Some(Occupant::None));
         };
         let (context, folder) = (self.context, folders.innermost().folder.clone());
@@ -49,7 +49,8 @@ impl<'a> Comparer<'a> {
             self.parted.extend((status.names > 1).then_some(status.identity));
             return Ok(Some(Occupant::Other));
         }
-        if context.would_spare_some(&mut folders.cursor, &folder, &entry.name) {
+        let standing = folders.innermost().standing_of_occupant();
+        if context.would_spare_some(&mut folders.cursor, &folder, &entry.name, &standing) {
             let message = "a folder is there that holds something excluded or mounted, or the repository";
             return Err(Error::new(ErrorKind::Refused, message).with_hint("move the folder away"));
         }
@@ -70,19 +71,27 @@ impl<'a> Comparer<'a> {
             return Ok(Some("unchanged"));
         }
         let differs = |error: Error| if options.overwrite { Ok(None) } else { Err(error) };
-        let folder = folders.innermost().folder.clone();
-        let folder = folders.cursor.open(&folder).doing(|| "cannot open its folder")?;
+        let parent = folders.innermost().folder.clone();
+        let folder = folders.cursor.open(&parent).doing(|| "cannot open its folder")?;
         if !describe::kind(folder, &entry.name, status).is_ok_and(|kind| kind.as_ref() == Some(&entry.kind))
             || (entry.is_file() && status.size != entry.size())
         {
             return differs(in_the_way());
         }
         let opened = entry.is_file().then(|| target::open_own(folder, &entry.name, status, options.dry_run));
-        let file = match opened.transpose().doing(|| "cannot read the file that is there already") {
-            Ok(Some(file)) if !self.has_content(&file, entry)? => return differs(in_the_way()),
-            Ok(file) => file,
-            Err(error) => return differs(error.with_hint("--overwrite replaces it")),
+        let unreadable = |cause| {
+            Error::io("cannot read the file that is there already", cause)
+                .with_hint("--overwrite replaces it")
         };
+        let file = match opened.transpose() {
+            Ok(file) => file,
+            Err(cause) => return differs(unreadable(cause)),
+        };
+        match file.as_ref().map(|file| self.has_content(file, entry)).transpose()? {
+            Some(Ok(false)) => return differs(in_the_way()),
+            Some(Err(cause)) => return differs(unreadable(cause)),
+            Some(Ok(true)) | None => {}
+        }
         let subject =
             file.as_ref().map_or(Subject::Named(folder, &entry.name), |file| Subject::Open(file.as_fd()));
         let is_applied = context.applier.is_applied(subject, status, entry);
@@ -101,13 +110,14 @@ impl<'a> Comparer<'a> {
             }) {
                 return differs(in_the_way());
             }
-            context.applier.apply(subject, entry, true);
+            context.apply(subject, &parent, entry, true);
         }
         Ok(Some(if is_applied { "unchanged" } else { "updated" }))
     }
 
-    /// Whether a file in the target has the entry's content. Only the target is read for that.
-    fn has_content(&mut self, file: &File, entry: &Entry) -> Result<bool> {
+    /// Whether a file in the target has the entry's content. Only the target is read for that, and the inner error
+    /// is the target's.
+    fn has_content(&mut self, file: &File, entry: &Entry) -> Result<io::Result<bool>> {
         let store = self.context.store;
         for span in entry.stream.spans_from(store, Role::File, 0) {
             self.context.check()?;
@@ -115,15 +125,17 @@ impl<'a> Comparer<'a> {
             let is_same = match span.chunk {
                 Some(id) => {
                     self.buffer.resize(span.length as usize, 0);
-                    file.read_exact_at(&mut self.buffer, offset).is_ok()
-                        && store.vault.keys.chunk_id(&self.buffer) == id
+                    if let Err(cause) = file.read_exact_at(&mut self.buffer, offset) {
+                        return Ok(Err(cause));
+                    }
+                    store.vault.keys.chunk_id(&self.buffer) == id
                 }
                 None => target::is_zero(file, offset..offset + span.length, &mut self.buffer),
             };
             if !is_same {
-                return Ok(false);
+                return Ok(Ok(false));
             }
         }
-        Ok(true)
+        Ok(Ok(true))
     }
 }

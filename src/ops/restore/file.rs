@@ -11,6 +11,8 @@ use parking_lot::Mutex;
 use rustix::fs::{AtFlags, Mode, OFlags};
 
 use super::Context;
+use super::deletion::Standing;
+use super::spelling::name_is_taken;
 use crate::Entry;
 use crate::error::{Doing, Error, Result};
 use crate::live::folder::{Cursor, Folder};
@@ -18,7 +20,6 @@ use crate::live::status::{Identity, Status};
 use crate::live::target;
 use crate::live::xattrs::Subject;
 use crate::store::{ChunkId, Place, Route};
-use crate::tree::patterns::Selected;
 
 /// Neighbouring pieces are written in one call, up to this many bytes or pieces.
 const WRITE_BYTES: usize = 2 << 20;
@@ -41,17 +42,25 @@ pub(super) struct Destination {
     pub occupant: Occupant,
     /// The folder has a default ACL, which what is created in it must shed.
     pub inherits_acl: bool,
+    /// Where an occupant that is a folder stands.
+    pub standing: Standing,
 }
 
 impl Destination {
     /// Gives what was made under the temporary name its real one, or else removes it.
     pub fn publish(&self, context: &Context, cursor: &mut Cursor, name: &[u8]) -> Result<()> {
         if self.occupant == Occupant::Folder {
-            context.remove(cursor, &self.folder, name, Selected::Yes);
+            context.remove(cursor, &self.folder, [name], &self.standing);
         }
         let folder = cursor.open(&self.folder).doing(|| "cannot open its folder")?;
         let published = target::publish(folder, &self.temporary, name, self.occupant != Occupant::None);
-        published.inspect_err(|_| self.discard(folder)).doing(|| "cannot put it in place")
+        published.map_err(|cause| {
+            self.discard(folder);
+            match cause.kind() {
+                io::ErrorKind::AlreadyExists => name_is_taken(),
+                _ => Error::io("cannot put it in place", cause),
+            }
+        })
     }
 
     pub fn discard(&self, folder: BorrowedFd) {
@@ -140,6 +149,10 @@ impl OpenFile {
         let mut progress = self.progress.lock();
         progress.pending -= count;
         if progress.pending > 0 {
+            // Still under the lock, so that nobody finishes the file before a failure is known.
+            if let Some(Err(cause)) = file.map(target::close) {
+                progress.failure.get_or_insert(Error::io("cannot write it", cause));
+            }
             return;
         }
         let (failure, has_holes) = (progress.failure.take(), progress.has_holes);
@@ -156,7 +169,7 @@ impl OpenFile {
             }
             Err(error) => {
                 self.discard(cursor);
-                context.fail(&self.destination.folder, &self.entry.name, error);
+                context.give_up(&self.entry, &self.destination, error);
             }
         }
     }
@@ -172,12 +185,20 @@ impl OpenFile {
         if has_holes {
             rustix::fs::ftruncate(&file, self.entry.size()).doing(|| "cannot write it")?;
         }
-        context.applier.apply(Subject::Open(file.as_fd()), &self.entry, self.destination.inherits_acl);
+        // Some file systems agree to a write or a new length, and do nothing.
+        if Status::of(file.as_fd()).doing(|| "cannot write it")?.size != self.entry.size() {
+            return Err(Error::io(
+                "cannot write it",
+                io::Error::other("the file system gives it another length"),
+            ));
+        }
+        let Destination { folder, inherits_acl, .. } = &self.destination;
+        context.apply(Subject::Open(file.as_fd()), folder, &self.entry, *inherits_acl);
         // A power cut must not take the old file and the new one both.
         if self.destination.occupant != Occupant::None {
-            rustix::fs::fsync(&file).doing(|| "cannot write it")?;
+            target::sync(file.as_fd()).doing(|| "cannot write it")?;
         }
-        close(file)?;
+        target::close(file).doing(|| "cannot write it")?;
         self.destination.publish(context, cursor, &self.entry.name)
     }
 
@@ -227,11 +248,6 @@ impl Drop for OpenFile {
     fn drop(&mut self) {
         self.discard(&mut Cursor::default());
     }
-}
-
-/// A network file system may report a failed write only now.
-fn close(file: OwnedFd) -> Result<()> {
-    nix::unistd::close(file).doing(|| "cannot write it")
 }
 
 fn write_run(file: BorrowedFd, mut offset: u64, run: &mut Vec<Bytes>) -> Result<()> {

@@ -1,6 +1,6 @@
 //! What has to wait until files are written: their further names, deletions, and the metadata of folders.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::VecDeque;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -8,27 +8,32 @@ use std::sync::atomic::Ordering;
 use rustix::fs::OFlags;
 
 use super::Context;
+use super::deletion::Standing;
 use super::file::Destination;
 use super::links::FirstName;
-use crate::Entry;
+use super::salvage::is_salvaged_name;
+use super::spelling::without_respelt;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::live::apply::chmod_pinned;
 use crate::live::folder::{Cursor, Folder, Names, open_quietly};
-use crate::live::status::Status;
+use crate::live::target;
 use crate::live::xattrs::Subject;
 use crate::tree::listing::Entries;
-use crate::tree::patterns::Selected;
+use crate::{Entry, FileTime};
 
 /// A folder that the walk has left.
 pub(super) struct Closing {
     pub folder: Arc<Folder>,
     pub entry: Entry,
-    /// Where it stands in the selection, if what its listing does not have is to be deleted.
-    pub deletes: Option<Selected>,
+    /// Where it stands, if what its listing does not have is to be deleted.
+    pub deletes: Option<Standing>,
     pub gets_metadata: bool,
     pub is_new: bool,
     /// The mode that it had, if it was opened up.
     pub closed_mode: Option<u32>,
+    /// The time that it had, if it is to keep that.
+    pub kept_time: Option<FileTime>,
+    pub is_mount_point: bool,
 }
 
 pub(super) enum Deferred {
@@ -69,6 +74,11 @@ impl Finisher {
     }
 
     pub fn end(&mut self, context: &Context) -> Result<()> {
+        if self.last.iter().any(|(_, extras)| !extras.is_empty()) {
+            // What is deleted may be the old name of a file that has just been written.
+            context.sync(&context.disks.top())?;
+            context.sparing.caveat().inspect(|caveat| context.observer.warn(caveat));
+        }
         while let Some((closing, extras)) = self.last.front() {
             closing.delete(context, &mut self.cursors[0], extras);
             context.check()?;
@@ -88,7 +98,7 @@ pub(super) fn close_up(undone: Vec<Deferred>) {
     let mut cursor = Cursor::default();
     for deferred in undone {
         if let Deferred::Close(closing) = deferred {
-            let _ = closing.set_mode_back(&mut cursor);
+            let _ = closing.put_back(&mut cursor);
         }
     }
 }
@@ -110,43 +120,53 @@ impl Closing {
             }
         }
         extras.extend(names);
-        // A file system that ignores case may have a listed file under another spelling.
-        let identity = |name: &[u8]| Some(Status::at(folder, name).ok()?.identity);
-        let respelt: HashSet<_> =
-            unseen.iter().take_while(|_| !extras.is_empty()).filter_map(identity).collect();
-        extras
-            .retain(|name| respelt.is_empty() || identity(name).is_none_or(|file| !respelt.contains(&file)));
-        Ok(extras.into_iter().collect())
+        Ok(without_respelt(folder, extras, &unseen)?.into_iter().collect())
     }
 
     fn delete(&self, context: &Context, cursor: &mut Cursor, extras: &Names) {
-        let Some(selected) = self.deletes.filter(|_| !extras.is_empty()) else { return };
+        let Some(standing) = self.deletes.as_ref().filter(|_| !extras.is_empty()) else { return };
         // What is there may be the only good copy of what could not be restored.
         if context.is_damaged.load(Ordering::Relaxed) {
-            let message = "nothing in it was deleted, because the snapshot is damaged";
-            return context.fail(&self.folder, b"", Error::new(ErrorKind::Refused, message));
+            if !extras.iter().all(is_salvaged_name) {
+                let message = "nothing in it was deleted, because the snapshot is damaged";
+                context.fail(&self.folder, b"", Error::new(ErrorKind::Refused, message));
+            }
+            return;
         }
-        for name in extras.iter().take_while(|_| context.check().is_ok()) {
-            context.remove(cursor, &self.folder, name, selected);
-        }
+        context.remove(cursor, &self.folder, extras.iter(), standing);
     }
 
     fn close(&self, context: &Context, cursor: &mut Cursor) {
+        if self.is_mount_point {
+            let synced = if self.entry.contents.files > 0 { context.sync(&self.folder) } else { Ok(()) };
+            if let Err(error) = context.disks.leave(&self.folder).and(synced) {
+                context.abort(error);
+            }
+        }
         context.report.lock().folders += u64::from(self.gets_metadata);
         let closed = if self.gets_metadata && !context.options.dry_run {
             let opened =
                 cursor.open(&self.folder).and_then(|folder| open_quietly(folder, b".", OFlags::DIRECTORY));
-            opened
-                .map(|opened| context.applier.apply(Subject::Open(opened.as_fd()), &self.entry, !self.is_new))
+            opened.and_then(|opened| {
+                context.applier.apply(Subject::Open(opened.as_fd()), &self.entry, !self.is_new)
+            })
         } else {
-            self.set_mode_back(cursor)
+            self.put_back(cursor)
         };
         if let Err(cause) = closed {
-            context.fail(&self.folder, b"", Error::io("cannot set its mode and time", cause));
+            context.fail(
+                &self.folder,
+                b"",
+                Error::io("cannot set its owner, mode, time or attributes", cause),
+            );
         }
     }
 
-    fn set_mode_back(&self, cursor: &mut Cursor) -> std::io::Result<()> {
+    /// Undoes what working in the folder has done to it.
+    fn put_back(&self, cursor: &mut Cursor) -> std::io::Result<()> {
+        if let Some(time) = self.kept_time {
+            target::set_time_back(cursor.open(&self.folder)?, time);
+        }
         self.closed_mode.map_or(Ok(()), |mode| Ok(chmod_pinned(cursor.open(&self.folder)?, mode)?))
     }
 }

@@ -2,22 +2,25 @@
 
 use std::ffi::OsStr;
 use std::io;
-use std::os::fd::BorrowedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use rustix::fs::{AtFlags, FileType};
 
+use super::RestoreTarget;
+use super::context::{Context, in_the_way};
+use super::deletion::Standing;
 use super::finish::Closing;
-use super::{Context, RestoreTarget, in_the_way};
-use crate::Entry;
+use super::sparing::{Meeting, Shelter};
+use super::spelling::{Claims, name_is_taken};
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::live::folder::{Cursor, Folder};
+use crate::live::own::Ownership;
 use crate::live::status::Status;
 use crate::live::target;
-use crate::text::escape;
 use crate::tree::patterns::Selected;
+use crate::{Entry, FileTime};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -42,6 +45,13 @@ pub(super) struct Level {
     is_updated: bool,
     /// The mode that it had, if it was opened up.
     closed_mode: Option<u32>,
+    /// The time that it had, if it is to keep that.
+    kept_time: Option<FileTime>,
+    /// The device that it is on, if it was there already.
+    device: Option<u64>,
+    is_mount_point: bool,
+    shelter: Shelter,
+    claims: Claims,
 }
 
 impl Level {
@@ -56,6 +66,32 @@ impl Level {
             is_passage,
             is_updated: false,
             closed_mode: None,
+            kept_time: None,
+            device: None,
+            is_mount_point: false,
+            shelter: Shelter::default(),
+            claims: Claims::default(),
+        }
+    }
+
+    /// Where a folder in it stands that has the name of something selected.
+    pub fn standing_of_occupant(&self) -> Standing {
+        Standing { selected: Selected::Yes, shelter: self.shelter.clone() }
+    }
+
+    fn closing(&self, context: &Context) -> Closing {
+        let is_new = self.state == State::New;
+        let may_delete = self.state == State::Existing && !self.entry.is_partial && !self.is_passage;
+        let standing = || Standing { selected: self.selected, shelter: self.shelter.clone() };
+        Closing {
+            folder: self.folder.clone(),
+            entry: self.entry.clone(),
+            deletes: (may_delete && context.options.delete).then(standing),
+            gets_metadata: is_new || self.is_updated,
+            is_new,
+            closed_mode: self.closed_mode,
+            kept_time: self.kept_time,
+            is_mount_point: self.is_mount_point,
         }
     }
 
@@ -71,13 +107,21 @@ pub(super) struct Folders<'a> {
 }
 
 impl<'a> Folders<'a> {
-    /// Starts at the target, which stands for `start`.
-    pub fn new(context: &'a Context<'a>, start: &Entry) -> Self {
+    /// Starts at the target, which stands for `start` and lies within `outer`.
+    pub fn new(context: &'a Context<'a>, start: &Entry, outer: &Shelter) -> Self {
         let mut cursor = Cursor::default();
-        let mut top =
-            Level::absent(start.clone(), Folder::at(&context.target), context.selection.top(), true);
-        if let Ok(handle) = cursor.open(&top.folder) {
+        let mut top = Level::absent(start.clone(), context.disks.top(), context.selection.top(), true);
+        if let Ok((handle, status)) =
+            cursor.open(&top.folder).and_then(|handle| Ok((handle, Status::of(handle)?)))
+        {
             (top.state, top.inherits_acl) = (State::Existing, target::has_default_acl(handle));
+            top.device = Some(status.identity.device);
+            let is_kept =
+                matches!(context.options.target, RestoreTarget::InPlace) && !context.options.dry_run;
+            top.kept_time = is_kept.then_some(status.modified);
+            let path = &context.origin;
+            let meeting = Meeting { entry: start, path, handle: Some(handle), is_other_file_system: false };
+            top.shelter = context.shelter_of(outer, &meeting);
         }
         Self { context, cursor, levels: vec![top] }
     }
@@ -86,22 +130,29 @@ impl<'a> Folders<'a> {
         self.levels.last().expect("the target is never left")
     }
 
-    /// What has this name in the innermost folder.
-    pub fn look(&mut self, name: &[u8]) -> io::Result<Option<(BorrowedFd<'_>, Status)>> {
-        let level = self.levels.last().filter(|level| level.state == State::Existing);
-        let Some(folder) = level.map(|level| self.cursor.open(&level.folder)).transpose()? else {
-            return Ok(None);
-        };
-        match Status::at(folder, name) {
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
-            status => Ok(Some((folder, status?))),
-        }
+    /// What has this name in the innermost folder. It is an error if that belongs to another entry.
+    pub fn look(&mut self, name: &[u8]) -> Result<Option<Status>> {
+        self.look_in(self.levels.len() - 1, name)
     }
 
-    /// The folder that is there for an entry already.
+    fn look_in(&mut self, index: usize, name: &[u8]) -> Result<Option<Status>> {
+        let level = &mut self.levels[index];
+        if level.state != State::Existing {
+            return Ok(None);
+        }
+        let folder = self.cursor.open(&level.folder).doing(|| "cannot open its folder")?;
+        let status = match Status::at(folder, name) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
+            status => status.doing(|| "cannot look at what has its name")?,
+        };
+        level.claims.claim(folder, name, self.context.store, &level.entry)?;
+        Ok(Some(status))
+    }
+
+    /// The folder that is there for an entry already. Whatever fails here fails again when it is to be made.
     fn existing(&mut self, entry: &Entry) -> Option<(Arc<Folder>, Status)> {
-        let (_, status) = self.look(&entry.name).ok()??;
-        let parent = &self.innermost().folder;
+        let status = self.look(&entry.name).ok()??;
+        let parent = self.innermost().folder.clone();
         if status.kind != FileType::Symlink {
             return status.is_folder().then(|| (parent.child(&entry.name), status));
         }
@@ -113,34 +164,75 @@ impl<'a> Folders<'a> {
         self.cursor.open(&folder).is_ok().then_some((folder, status))
     }
 
-    /// Whether the snapshot was about a folder itself. It also has those above its sources, mount points that
-    /// it did not enter and folders that it could not list, and knows too little to change one of those.
+    /// Whether the snapshot was about a folder itself. It also has those above its sources, mount points that it
+    /// did not enter, folders that it could not list and those that it made up, and knows too little to change one.
     fn was_taken(&self, entry: &Entry, path: &[u8]) -> bool {
+        let snapshot = self.context.snapshot;
         let is_within = |source| Path::new(OsStr::from_bytes(path)).starts_with(source);
-        !entry.is_partial || (entry.listing().size() > 0 && self.context.snapshot.paths.iter().any(is_within))
+        // The path of a stream, or of an archive's member, may imply folders of which nothing is known.
+        let is_made_up = entry.modified == snapshot.time.into() && matches!(entry.mode, 0o700 | 0o755);
+        !entry.is_partial
+            || (entry.listing().size() > 0 && !is_made_up && snapshot.paths.iter().any(is_within))
     }
 
-    pub fn enter(&mut self, entry: Entry, path: &[u8], selected: Selected, is_passage: bool) {
-        let Some((folder, status)) = self.existing(&entry) else {
-            let folder = self.innermost().folder.child(&entry.name);
-            return self.levels.push(Level::absent(entry, folder, selected, is_passage));
-        };
+    fn is_own(&mut self, name: &[u8], status: &Status) -> bool {
+        let (own, parent) = (&self.context.own, self.innermost().folder.clone());
+        self.cursor.open(&parent).is_ok_and(|parent| own.judge(parent, name, status) != Ownership::Other)
+    }
+
+    pub fn enter(&mut self, entry: Entry, path: &[u8], selected: Selected, is_passage: bool) -> Result<()> {
+        let existing = self.existing(&entry);
+        let child = || self.innermost().folder.child(&entry.name);
+        let folder = existing.as_ref().map_or_else(child, |(folder, _)| folder.clone());
         let mut level = Level::absent(entry, folder, selected, is_passage);
-        if self.context.protected.contains(&status.identity) {
-            let error = Error::new(ErrorKind::Refused, "the repository or its cache is there");
-            self.context.fail(&level.folder, b"", error);
-            level.state = State::Blocked;
-            return self.levels.push(level);
-        }
-        level.state = State::Existing;
-        level.is_updated = target::is_unfinished(&status)
-            || (selected == Selected::Yes && !is_passage && self.was_taken(&level.entry, path));
-        if let Ok(handle) = self.cursor.open(&level.folder) {
-            let is_opened = !self.context.options.dry_run && target::open_up(handle, &status);
-            level.closed_mode = is_opened.then_some(status.mode);
-            level.inherits_acl = target::has_default_acl(handle);
+        // After the look, so that it cannot have met a bare mount point unnoticed.
+        self.context.disks.require_mounted(&level.folder)?;
+        match existing {
+            Some((_, status)) if self.is_own(&level.entry.name, &status) => {
+                let error = Error::new(ErrorKind::Refused, "the repository or its cache is there");
+                self.context.fail(&level.folder, b"", error);
+                level.state = State::Blocked;
+            }
+            Some((_, status)) => {
+                if let Err(cause) = self.adopt(&mut level, path, &status) {
+                    self.context.fail(&level.folder, b"", Error::io("cannot open it", cause));
+                    level.state = State::Blocked;
+                }
+            }
+            None => {}
         }
         self.levels.push(level);
+        Ok(())
+    }
+
+    /// Prepares to work in a folder that is there already.
+    fn adopt(&mut self, level: &mut Level, path: &[u8], status: &Status) -> io::Result<()> {
+        let context = self.context;
+        let was_taken = self.was_taken(&level.entry, path);
+        let parent = self.levels.last().expect("the target is never left");
+        let is_other_file_system = parent.device != Some(status.identity.device);
+        level.is_mount_point = status.is_mount_point || is_other_file_system;
+        let mut status = *status;
+        if level.is_mount_point {
+            // An automounter mounts it only now.
+            status = Status::of(self.cursor.open(&level.folder)?)?;
+            if !level.folder.is_link() {
+                level.folder = parent.folder.mounted_child(&level.entry.name, status.identity);
+            }
+            context.disks.enter(&level.folder);
+        }
+        let handle = self.cursor.open(&level.folder)?;
+        (level.state, level.device) = (State::Existing, Some(status.identity.device));
+        level.is_updated = target::is_unfinished(&status)
+            || (level.selected == Selected::Yes && !level.is_passage && was_taken);
+        if !context.options.dry_run {
+            level.closed_mode = target::open_up(handle, &status).then_some(status.mode);
+            level.kept_time = (!was_taken).then_some(status.modified);
+        }
+        level.inherits_acl = target::has_default_acl(handle);
+        let meeting = Meeting { entry: &level.entry, path, handle: Some(handle), is_other_file_system };
+        level.shelter = context.shelter_of(&parent.shelter, &meeting);
+        Ok(())
     }
 
     /// Reports that a part of the innermost folder's listing is lost.
@@ -169,52 +261,47 @@ impl<'a> Folders<'a> {
     }
 
     fn make_target(&mut self) -> Result<()> {
-        let (path, top) = (&self.context.target, &mut self.levels[0]);
         if !self.context.options.dry_run {
-            std::fs::create_dir_all(OsStr::from_bytes(path))
-                .doing(|| format!("cannot create {}", escape(path)))?;
+            self.context.disks.create_top()?;
+            let top = &mut self.levels[0];
             top.inherits_acl = self.cursor.open(&top.folder).is_ok_and(target::has_default_acl);
         }
         Ok(())
     }
 
     fn make_in(&mut self, parent: usize) -> Result<()> {
-        let (options, name, parent) =
-            (self.context.options, &self.levels[parent + 1].entry.name, &self.levels[parent]);
-        if options.dry_run && parent.state == State::New {
+        let (options, name) = (self.context.options, self.levels[parent + 1].entry.name.clone());
+        let is_occupied = self.look_in(parent, &name)?.is_some();
+        if is_occupied && !options.overwrite {
+            return Err(in_the_way());
+        }
+        let parent = &self.levels[parent];
+        if is_occupied {
+            if !options.dry_run {
+                let handle = self.cursor.open(&parent.folder).doing(|| "cannot open its folder")?;
+                rustix::fs::unlinkat(handle, &name, AtFlags::empty())
+                    .doing(|| "cannot remove what has its name")?;
+            }
+            self.context.tell(&parent.folder, &name, "replaced");
+        }
+        if options.dry_run {
             return Ok(());
         }
         let handle = self.cursor.open(&parent.folder).doing(|| "cannot open its folder")?;
-        if parent.state == State::Existing && Status::at(handle, name).is_ok() {
-            if !options.overwrite {
-                return Err(in_the_way());
-            }
-            if !options.dry_run {
-                rustix::fs::unlinkat(handle, name, AtFlags::empty())
-                    .doing(|| "cannot remove what has its name")?;
-            }
-            self.context.tell(&parent.folder, name, "replaced");
-        }
-        if options.dry_run {
-            Ok(())
-        } else {
-            target::create_folder(handle, name, parent.inherits_acl).doing(|| "cannot create it")
-        }
+        target::create_folder(handle, &name, parent.inherits_acl).map_err(|cause| match cause.kind() {
+            io::ErrorKind::AlreadyExists => name_is_taken(),
+            _ => Error::io("cannot create it", cause),
+        })
     }
 
     /// Leaves the innermost folder, unless it is the target, and says what remains to be done about it.
     pub fn leave(&mut self) -> Option<Closing> {
         let is_below_target = self.levels.len() > 1;
-        let level = self.levels.pop_if(|_| is_below_target)?;
-        let is_new = level.state == State::New;
-        let may_delete = level.state == State::Existing && !level.entry.is_partial && !level.is_passage;
-        Some(Closing {
-            folder: level.folder,
-            entry: level.entry,
-            deletes: (may_delete && self.context.options.delete).then_some(level.selected),
-            gets_metadata: is_new || level.is_updated,
-            is_new,
-            closed_mode: level.closed_mode,
-        })
+        Some(self.levels.pop_if(|_| is_below_target)?.closing(self.context))
+    }
+
+    /// What remains to be done about the target, which never gets the metadata of what it stands for.
+    pub fn target_closing(&self) -> Closing {
+        Closing { gets_metadata: false, ..self.levels[0].closing(self.context) }
     }
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::{AtFlags, OFlags};
+use rustix::io::Errno;
 
 use super::Context;
 use super::file::{Destination, Occupant};
@@ -97,9 +98,11 @@ impl FirstName {
         let mut make = || {
             let (from, to) = (there.open(&self.folder)?, here.open(&destination.folder)?);
             let link = || rustix::fs::linkat(from, &self.name, to, &destination.temporary, AtFlags::empty());
-            target::make_anew(to, &destination.temporary, link).or_else(|_| {
+            target::make_anew(to, &destination.temporary, link).or_else(|cause| {
                 // The file system has no hard links, or the two folders are on different ones.
-                context.applier.note(Shortfall::HardLink);
+                context
+                    .applier
+                    .note(Shortfall::HardLink, Errno::from_io_error(&cause).unwrap_or(Errno::NOTSUP));
                 self.copy(context, from, to, entry, destination).inspect_err(|_| destination.discard(to))
             })
         };
@@ -120,7 +123,8 @@ impl FirstName {
         entry: &Entry,
         destination: &Destination,
     ) -> io::Result<()> {
-        let apply = |subject: Subject| context.applier.apply(subject, entry, destination.inherits_acl);
+        let apply =
+            |subject: Subject| context.apply(subject, &destination.folder, entry, destination.inherits_acl);
         if !entry.is_file() {
             target::create_special(to, &destination.temporary, &entry.kind)?;
             apply(Subject::Named(to, &destination.temporary));
@@ -132,6 +136,7 @@ impl FirstName {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         apply(Subject::Open(copy.as_fd()));
-        copy.sync_all()
+        target::sync(copy.as_fd())?;
+        target::close(copy.into())
     }
 }

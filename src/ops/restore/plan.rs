@@ -11,6 +11,7 @@ use super::finish::Deferred;
 use super::folders::Folders;
 use super::links::Links;
 use super::schedule::Schedule;
+use super::sparing::Shelter;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::live::target;
 use crate::live::xattrs::Subject;
@@ -35,11 +36,12 @@ impl<'a> Planner<'a> {
         context: &'a Context<'a>,
         workers: Sender<Job>,
         start: &Entry,
+        shelter: &Shelter,
         names: &[&[u8]],
     ) -> Vec<Deferred> {
         let mut planner = Self {
             context,
-            folders: Folders::new(context, start),
+            folders: Folders::new(context, start, shelter),
             comparer: Comparer::new(context),
             links: Links::default(),
             schedule: Schedule::new(context, workers),
@@ -47,7 +49,7 @@ impl<'a> Planner<'a> {
         };
         if let Err(error) = planner.restore(start, names) {
             context.abort(error);
-            while planner.leave() {}
+            planner.leave_all();
         }
         planner.schedule.into_undone()
     }
@@ -64,7 +66,7 @@ impl<'a> Planner<'a> {
         if let Some(folder) = below {
             self.walk(&folder, &path)?;
         }
-        while self.leave() {}
+        self.leave_all();
         let is_selective = !(context.options.include.is_empty() && context.options.exclude.is_empty());
         if !self.has_selected && is_selective {
             return match context.report.lock().failed {
@@ -96,6 +98,11 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
+    fn leave_all(&mut self) {
+        while self.leave() {}
+        self.schedule.defer(Deferred::Close(self.folders.target_closing()));
+    }
+
     /// Says whether there was a folder to leave.
     fn leave(&mut self) -> bool {
         self.folders.leave().map(|closing| self.schedule.defer(Deferred::Close(closing))).is_some()
@@ -112,7 +119,7 @@ impl<'a> Planner<'a> {
         let is_wanted = selected == Selected::Yes && !is_passage;
         self.has_selected |= is_wanted;
         if is_folder {
-            self.folders.enter(entry, path, selected, is_passage);
+            self.folders.enter(entry, path, selected, is_passage)?;
             if is_wanted {
                 self.folders.make()?;
             }
@@ -128,10 +135,29 @@ impl<'a> Planner<'a> {
         Ok(is_folder)
     }
 
+    fn destination(&self, entry: &Entry, occupant: Occupant) -> Destination {
+        let level = self.folders.innermost();
+        Destination {
+            folder: level.folder.clone(),
+            temporary: target::temporary_name(self.context.snapshot.id, &entry.name),
+            occupant,
+            inherits_acl: level.inherits_acl,
+            standing: level.standing_of_occupant(),
+        }
+    }
+
     fn restore_entry(&mut self, entry: Entry) -> Result<()> {
         let context = self.context;
         let first = self.links.first_name(&entry);
-        let occupant = self.comparer.compare(&mut self.folders, &entry, first.as_ref())?;
+        let occupant = match self.comparer.compare(&mut self.folders, &entry, first.as_ref()) {
+            Ok(occupant) => occupant,
+            Err(error) => {
+                context.check()?;
+                // Whatever is there has no leave to be replaced.
+                context.give_up(&entry, &self.destination(&entry, Occupant::None), error);
+                return Ok(());
+            }
+        };
         let level = self.folders.innermost();
         let is_whole =
             if first.is_none() { self.links.begin(&level.folder, &entry, occupant.is_none()) } else { None };
@@ -140,16 +166,11 @@ impl<'a> Planner<'a> {
             context.observer.advance(1, entry.size());
             return Ok(());
         };
-        let destination = Destination {
-            folder: level.folder.clone(),
-            temporary: target::temporary_name(context.snapshot.id, &entry.name),
-            occupant,
-            inherits_acl: level.inherits_acl,
-        };
+        let destination = self.destination(&entry, occupant);
         let cursor = &mut self.folders.cursor;
         if context.options.dry_run {
             if occupant == Occupant::Folder {
-                context.remove(cursor, &destination.folder, &entry.name, Selected::Yes);
+                context.remove(cursor, &destination.folder, [&entry.name[..]], &destination.standing);
             }
             context.note_restored(&destination.folder, &entry, occupant != Occupant::None);
         } else if let Some(first) = first {
@@ -162,8 +183,9 @@ impl<'a> Planner<'a> {
             let folder = cursor.open(&destination.folder).doing(|| "cannot open its folder")?;
             target::create_special(folder, &destination.temporary, &entry.kind)
                 .doing(|| "cannot create it")?;
-            context.applier.apply(
+            context.apply(
                 Subject::Named(folder, &destination.temporary),
+                &destination.folder,
                 &entry,
                 destination.inherits_acl,
             );

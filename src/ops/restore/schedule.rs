@@ -8,6 +8,7 @@ use crossbeam_channel::{Receiver, Sender};
 use super::Context;
 use super::file::{Job, OpenFile, Piece, main_place};
 use super::finish::{Deferred, Finisher};
+use super::salvage::Salvager;
 use crate::error::{Error, Result};
 use crate::live::folder::Cursor;
 use crate::store::PackId;
@@ -34,6 +35,7 @@ pub(super) struct Schedule<'a> {
     /// The window being written: a channel that closes when it is, and how many steps wait for that.
     under_way: Option<(Receiver<()>, usize)>,
     deferred: VecDeque<Deferred>,
+    salvager: Salvager,
     finisher: Finisher,
 }
 
@@ -46,6 +48,7 @@ impl<'a> Schedule<'a> {
             window_size: FIRST_WINDOW,
             under_way: None,
             deferred: VecDeque::new(),
+            salvager: Salvager::default(),
             finisher: Finisher::default(),
         }
     }
@@ -106,6 +109,9 @@ impl<'a> Schedule<'a> {
         drop(token);
         if let Some((done, deferred)) = self.under_way.replace((done, window.deferred)) {
             let _ = done.recv();
+            self.context.disks.confirm()?;
+            // Before their folders are closed.
+            self.salvager.catch_up(self.context)?;
             for _ in 0..deferred {
                 self.context.check()?;
                 self.finisher.take(self.context, self.deferred.pop_front().expect("they were counted"));

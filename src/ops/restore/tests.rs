@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
 
 use tempfile::TempDir;
 
@@ -9,7 +10,7 @@ use super::*;
 use crate::storage::MemoryStorage;
 use crate::store::pack::Kind;
 use crate::store::wire::Put;
-use crate::store::{DeltaMode, Hint, Writer};
+use crate::store::{DeltaMode, Hint, Store, Writer};
 use crate::tree::stream::{Span, Stream};
 use crate::{Contents, Entry, EntryKind, InitOptions, OpenOptions};
 

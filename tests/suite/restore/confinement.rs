@@ -8,15 +8,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use backup::storage::LocalStorage;
 use backup::{ErrorKind, RestoreOptions, RestoreTarget, SnapshotOptions};
 
-use super::mirror;
+use super::{in_place, mirror};
 use crate::files::rig::{paths_in, patterns, write};
 use crate::files::users::{Mount, with_own_mounts};
 use crate::support::{World, noise, small_settings, tree};
-
-fn in_place(options: &mut RestoreOptions) {
-    mirror(options);
-    options.target = RestoreTarget::InPlace;
-}
 
 #[test]
 fn a_symlink_on_the_way_to_a_selection_is_not_followed() {

@@ -1,0 +1,148 @@
+//! What the threads of one restore share, and how they report what became of each path.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+
+use super::disks::Disks;
+use super::file::Destination;
+use super::salvage::{Casualty, SalvageReport, SalvagedFile};
+use super::sparing::Sparing;
+use super::{RestoreOptions, RestoreReport};
+use crate::error::{Error, ErrorKind, Result};
+use crate::live::apply::Applier;
+use crate::live::folder::Folder;
+use crate::live::own::OwnFolders;
+use crate::live::xattrs::Subject;
+use crate::observer::{Event, Observer};
+use crate::store::Store;
+use crate::tree::patterns::Selection;
+use crate::{Entry, Snapshot};
+
+/// What becomes of a file of which a part is lost.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum HurtFiles {
+    LeftOut,
+    Salvaged,
+}
+
+pub(super) struct Context<'a> {
+    pub store: &'a Store,
+    pub observer: &'a dyn Observer,
+    pub snapshot: &'a Snapshot,
+    pub options: &'a RestoreOptions,
+    pub hurt_files: HurtFiles,
+    pub applier: Applier,
+    pub selection: Selection,
+    pub sparing: Sparing<'a>,
+    /// The folder written to, and the absolute path that it stands for in the snapshot.
+    pub target: Vec<u8>,
+    pub origin: Vec<u8>,
+    pub disks: Disks,
+    pub own: OwnFolders,
+    pub report: Mutex<RestoreReport>,
+    /// The files that wait to be salvaged, and those that have been.
+    pub casualties: Mutex<Vec<Casualty>>,
+    pub salvaged: Mutex<Vec<SalvagedFile>>,
+    /// Some path failed because of damage.
+    pub is_damaged: AtomicBool,
+    /// A failure that ends the whole restore.
+    pub outcome: Mutex<Result<()>>,
+}
+
+impl Context<'_> {
+    pub fn check(&self) -> Result<()> {
+        self.observer.check_cancelled()?;
+        self.outcome.lock().clone()
+    }
+
+    pub fn tell(&self, folder: &Arc<Folder>, name: &[u8], action: &'static str) {
+        self.observer.event(Event::Item { path: &folder.path_from(&self.target, name), action });
+    }
+
+    pub fn note_restored(&self, folder: &Arc<Folder>, entry: &Entry, replaces: bool) {
+        self.tell(folder, &entry.name, if replaces { "replaced" } else { "restored" });
+        self.observer.advance(1, 0);
+        let mut report = self.report.lock();
+        (report.files, report.bytes) = (report.files + 1, report.bytes.saturating_add(entry.size()));
+    }
+
+    /// Gives something in `folder` its entry's metadata. A failure is reported, but is no reason to withhold the
+    /// content.
+    pub fn apply(&self, subject: Subject, folder: &Arc<Folder>, entry: &Entry, has_strays: bool) {
+        if let Err(cause) = self.applier.apply(subject, entry, has_strays) {
+            self.fail(
+                folder,
+                &entry.name,
+                Error::io("cannot set its owner, mode, time or attributes", cause),
+            );
+        }
+    }
+
+    /// Reports an entry that is not restored, or queues it to be salvaged if that may help.
+    pub fn give_up(&self, entry: &Entry, destination: &Destination, error: Error) {
+        let is_hurt = entry.is_file() && error.is(ErrorKind::Damaged);
+        let is_blocked = entry.is_file() && error.is(ErrorKind::Refused);
+        if self.hurt_files == HurtFiles::Salvaged && (is_hurt || is_blocked) {
+            let casualty = Casualty { entry: entry.clone(), destination: destination.clone(), error };
+            return self.casualties.lock().push(casualty);
+        }
+        let hint =
+            "--salvage writes what is left of it, and `backup check --read-data` names all that is hurt";
+        self.fail(&destination.folder, &entry.name, if is_hurt { error.with_hint(hint) } else { error });
+    }
+
+    pub fn fail(&self, folder: &Arc<Folder>, name: &[u8], error: Error) {
+        self.fail_at(&folder.path_from(&self.target, name), error);
+    }
+
+    /// Reports a path that is not restored. Some failures would hit every other path too, and end the run.
+    pub fn fail_at(&self, path: &[u8], error: Error) {
+        if error.is(ErrorKind::NoSpace) {
+            let hint = "the target's disk is full; free some space and run the command again, which goes on where it stopped";
+            return self.abort(error.context(crate::text::escape(path)).with_hint(hint));
+        }
+        if let Err(gone) = self.disks.confirm() {
+            return self.abort(gone);
+        }
+        if error.is(ErrorKind::Damaged) {
+            self.note_damage();
+        }
+        self.report.lock().failed += 1;
+        self.observer.event(Event::Skipped { path, error: &error });
+    }
+
+    pub fn note_damage(&self) {
+        self.is_damaged.store(true, Ordering::Relaxed);
+    }
+
+    pub fn abort(&self, error: Error) {
+        let mut outcome = self.outcome.lock();
+        if outcome.is_ok() {
+            *outcome = Err(error);
+        }
+    }
+
+    /// Syncs the file system that a folder is on, if that is wanted and any file has been written.
+    pub fn sync(&self, folder: &Arc<Folder>) -> Result<()> {
+        let has_written = !self.options.dry_run && self.report.lock().files > 0;
+        if self.options.sync && has_written { self.disks.sync(folder) } else { Ok(()) }
+    }
+
+    /// The restore's result, once all its threads have ended.
+    pub fn conclude(self) -> Result<SalvageReport> {
+        self.outcome.lock().clone()?;
+        let synced = self.sync(&self.disks.top());
+        self.disks.confirm().and(synced)?;
+        self.applier.summary().inspect(|warning| self.observer.warn(warning));
+        let mut salvaged = self.salvaged.into_inner();
+        salvaged.sort_by(|a, b| a.path.cmp(&b.path));
+        Ok(SalvageReport { restored: self.report.into_inner(), salvaged })
+    }
+}
+
+pub(super) fn in_the_way() -> Error {
+    Error::new(ErrorKind::Refused, "something different is there already")
+        .with_hint("--overwrite replaces it")
+}

@@ -1,0 +1,132 @@
+//! Deleting from the target: what may go, and who hears of it.
+
+use std::cell::Cell;
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+
+use super::Context;
+use super::sparing::{Meeting, Shelter, is_ignore_file};
+use crate::error::Error;
+use crate::live::folder::{Cursor, Folder};
+use crate::live::own::Ownership;
+use crate::live::removal::{Fate, Judge, Removal, Verdict};
+use crate::live::status::Status;
+use crate::observer::Event;
+use crate::tree::patterns::Selected;
+use crate::tree::walk::push_name;
+
+/// Where a folder stands, as far as deleting in it goes.
+#[derive(Clone)]
+pub(super) struct Standing {
+    pub selected: Selected,
+    pub shelter: Shelter,
+}
+
+impl Judge for Context<'_> {
+    type Standing = Standing;
+
+    fn judge(
+        &self,
+        standing: &Standing,
+        folder: BorrowedFd,
+        name: &[u8],
+        path: &[u8],
+        status: &Status,
+    ) -> Verdict {
+        let selected = self.selection.decide(path, status.is_folder(), standing.selected);
+        if selected == Selected::No || self.own.judge(folder, name, status) != Ownership::Other {
+            Verdict::OutOfBounds
+        } else if self.sparing.spares(&standing.shelter, folder, path, status) {
+            Verdict::Excluded
+        } else if selected == Selected::Yes {
+            Verdict::Goes
+        } else {
+            Verdict::Searched
+        }
+    }
+
+    fn enter(&self, outer: &Standing, folder: BorrowedFd, path: &[u8]) -> Standing {
+        let (shelter, failure) = self.sparing.enter_extra(&outer.shelter, path, folder);
+        if let Some(error) = failure {
+            self.warn_of_shelter(path, error);
+        }
+        Standing { selected: self.selection.decide(path, true, outer.selected), shelter }
+    }
+
+    fn comes_last(&self, name: &[u8]) -> bool {
+        is_ignore_file(name)
+    }
+
+    fn is_stopped(&self) -> bool {
+        self.check().is_err()
+    }
+}
+
+impl Context<'_> {
+    /// Removes what is selected at and below each of `names`, but for what is spared.
+    pub(super) fn remove<'n>(
+        &self,
+        cursor: &mut Cursor,
+        folder: &Arc<Folder>,
+        names: impl IntoIterator<Item = &'n [u8]>,
+        standing: &Standing,
+    ) {
+        let hear = |path: &[u8], fate| {
+            let path = &self.in_target(path);
+            match fate {
+                Fate::Removed => {
+                    self.observer.event(Event::Item { path, action: "deleted" });
+                    self.report.lock().deleted += 1;
+                }
+                Fate::Excluded => {
+                    self.observer.event(Event::Item { path, action: "spared" });
+                    self.report.lock().spared += 1;
+                }
+                Fate::Failed(cause) => self.fail_at(path, Error::io("cannot delete it", cause)),
+                Fate::OutOfBounds => {}
+            }
+        };
+        let removal = Removal { judge: self, hear: &hear, dry_run: self.options.dry_run };
+        removal.run(cursor, folder, &folder.path_from(&self.origin, b""), names, standing);
+    }
+
+    /// Whether [`remove`](Self::remove) would leave something of a folder on purpose.
+    pub(super) fn would_spare_some(
+        &self,
+        cursor: &mut Cursor,
+        folder: &Arc<Folder>,
+        name: &[u8],
+        standing: &Standing,
+    ) -> bool {
+        let spares = Cell::new(false);
+        let hear =
+            |_: &[u8], fate| spares.set(spares.get() || matches!(fate, Fate::Excluded | Fate::OutOfBounds));
+        let removal = Removal { judge: self, hear: &hear, dry_run: true };
+        removal.run(cursor, folder, &folder.path_from(&self.origin, b""), [name], standing);
+        spares.get()
+    }
+
+    /// The shelter of a folder that the snapshot has.
+    pub(super) fn shelter_of(&self, outer: &Shelter, folder: &Meeting) -> Shelter {
+        let (shelter, failure) = self.sparing.enter_stored(outer, folder);
+        if let Some(error) = failure {
+            self.warn_of_shelter(folder.path, error);
+        }
+        shelter
+    }
+
+    /// Says that all of a folder is spared, since what it excludes is not known.
+    fn warn_of_shelter(&self, path: &[u8], error: Error) {
+        if self.options.delete {
+            let path = crate::text::escape(&self.in_target(path));
+            self.observer.warn(&error.context(format!("nothing in {path} is deleted")));
+        }
+    }
+
+    /// Where a path of the snapshot lies in the target.
+    fn in_target(&self, path: &[u8]) -> Vec<u8> {
+        let (mut shown, below) = (self.target.clone(), path.get(self.origin.len()..).unwrap_or_default());
+        push_name(&mut shown, below.strip_prefix(b"/").unwrap_or(below));
+        shown
+    }
+}

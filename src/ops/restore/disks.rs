@@ -1,0 +1,155 @@
+//! The file systems that a restore writes to. One that is unmounted meanwhile leaves a bare folder under the same
+//! path, so the path alone is never trusted: the restore works from what it opened, and confirms it before it ends.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+
+use crate::error::{Doing, Error, ErrorKind, Result};
+use crate::live::folder::{Cursor, Folder, open_quietly};
+use crate::live::mounts::{Mount, Mounts};
+use crate::live::status::Status;
+use crate::text::{escape, escape_path};
+
+pub(super) struct Disks {
+    /// The target as the user wrote it.
+    shown: Vec<u8>,
+    /// The target or, if that did not exist, the nearest folder above it that did.
+    base: Arc<OwnedFd>,
+    base_path: PathBuf,
+    /// The way from there to the target.
+    rest: PathBuf,
+    top: Arc<Folder>,
+    /// What was mounted within the target at the start, by its path from there.
+    mounts: HashMap<Vec<u8>, Mount>,
+    /// The mount points that the restore has entered and is not done with.
+    entered: Mutex<Vec<Arc<Folder>>>,
+}
+
+/// Opens the longest start of `path` that exists, and gives it with the rest.
+fn open_nearest(path: &Path) -> io::Result<(OwnedFd, PathBuf, PathBuf)> {
+    for start in path.ancestors() {
+        let base = if start.as_os_str().is_empty() { Path::new(".") } else { start };
+        match rustix::fs::open(base, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty()) {
+            Err(Errno::NOENT) => {}
+            opened => {
+                let rest = Path::new(".").join(path.strip_prefix(start).unwrap_or(path));
+                return Ok((opened?, base.to_owned(), rest));
+            }
+        }
+    }
+    Err(Errno::NOENT.into())
+}
+
+fn gone(path: &[u8], cause: Option<io::Error>) -> Error {
+    let what = format!("{} was unmounted or moved during the restore", escape(path));
+    let message = cause.map_or(what.clone(), |cause| Error::io(what, cause).to_string());
+    Error::new(ErrorKind::Unavailable, message)
+        .with_hint("bring it back and run the command again, which goes on where it stopped")
+}
+
+impl Disks {
+    pub fn open(target: &Path) -> Result<Self> {
+        let (base, given, rest) =
+            open_nearest(target).doing(|| format!("cannot reach {}", escape_path(target)))?;
+        // A relative path would lead into the disk even after that was detached, if the current folder is on it.
+        let base_path = given.canonicalize().ok().filter(|real| real.exists()).unwrap_or(given);
+        let real: PathBuf = base_path.join(&rest).components().collect();
+        let table = Mounts::read();
+        let mounts = table.below(real.as_os_str().as_bytes());
+        let base = Arc::new(base);
+        Ok(Self {
+            shown: target.as_os_str().as_bytes().to_vec(),
+            top: Folder::from_open(base.clone(), rest.as_os_str().as_bytes()),
+            mounts: mounts.map(|(path, mount)| (path.to_vec(), mount.clone())).collect(),
+            entered: Mutex::default(),
+            base,
+            base_path,
+            rest,
+        })
+    }
+
+    /// The target, which need not exist yet.
+    pub fn top(&self) -> Arc<Folder> {
+        self.top.clone()
+    }
+
+    pub fn create_top(&self) -> Result<()> {
+        self.confirm()?;
+        let mut way = PathBuf::new();
+        for name in &self.rest {
+            way.push(name);
+            match rustix::fs::mkdirat(&self.base, &way, Mode::from_raw_mode(0o777)) {
+                Ok(()) | Err(Errno::EXIST) => {}
+                Err(cause) => return Err(Error::io(format!("cannot create {}", escape(&self.shown)), cause)),
+            }
+        }
+        Cursor::default().open(&self.top).map(drop).doing(|| format!("cannot create {}", escape(&self.shown)))
+    }
+
+    /// Fails if something was mounted on this folder at the start, and no longer is.
+    pub fn require_mounted(&self, folder: &Arc<Folder>) -> Result<()> {
+        if self.mounts.is_empty() {
+            return Ok(());
+        }
+        // The table also has mounts that others hide, so only the table can say that one has gone.
+        match self.mounts.get(&folder.path_from(b"", b"")) {
+            Some(mount) if !Mounts::read().still_has(mount) => {
+                Err(gone(&folder.path_from(&self.shown, b""), None))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Watches a mount point until [`leave`](Self::leave). `folder` must open only while it is the same.
+    pub fn enter(&self, folder: &Arc<Folder>) {
+        self.entered.lock().push(folder.clone());
+    }
+
+    /// Stops watching a mount point, after a last look.
+    pub fn leave(&self, folder: &Arc<Folder>) -> Result<()> {
+        self.entered.lock().retain(|entered| !Arc::ptr_eq(entered, folder));
+        self.confirm_mount(folder)
+    }
+
+    /// Fails unless the paths still lead to the file systems that are being written to.
+    pub fn confirm(&self) -> Result<()> {
+        // Both are asked anew, since some file systems do not keep their numbers.
+        let is_same =
+            || Ok(Status::of_path(&self.base_path)?.identity == Status::of(self.base.as_fd())?.identity);
+        match is_same() {
+            Ok(true) => self.entered.lock().iter().try_for_each(|folder| self.confirm_mount(folder)),
+            outcome => Err(gone(self.base_path.as_os_str().as_bytes(), outcome.err())),
+        }
+    }
+
+    fn confirm_mount(&self, folder: &Arc<Folder>) -> Result<()> {
+        let opened = Cursor::default().open(folder).map(drop);
+        opened.map_err(|cause| gone(&folder.path_from(&self.shown, b""), Some(cause)))
+    }
+
+    /// Waits until the file system of a folder has stored all that it was given. A disk that fails, or has less
+    /// room than it claims, says so only now.
+    pub fn sync(&self, folder: &Arc<Folder>) -> Result<()> {
+        let mut cursor = Cursor::default();
+        let opened = cursor.open(folder).and_then(|folder| open_quietly(folder, b".", OFlags::DIRECTORY));
+        let synced = match opened {
+            // A folder that its user may write to but not list offers no way to ask.
+            Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => Ok(()),
+            opened => {
+                opened.and_then(|opened| crate::live::target::unless_unable(rustix::fs::syncfs(opened)))
+            }
+        };
+        synced.map_err(|cause| {
+            Error::io(format!("cannot write out {}", escape(&folder.path_from(&self.shown, b""))), cause)
+                .with_hint("some files may not be whole; check the disk, mount it anew, and restore with --overwrite")
+        })
+    }
+}
