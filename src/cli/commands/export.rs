@@ -37,7 +37,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let is_standard = ["-", "/dev/stdout"].map(Path::new).contains(&args.output.as_path());
     refuse_terminal(is_standard && io::stdout().is_terminal())?;
     // Before the repository is opened, which can take long.
-    let output = (!is_standard).then(|| OutputFile::prepare(&args.output)).transpose()?;
+    let output = (!is_standard).then(|| OutputFile::prepare(&args.output, context)).transpose()?;
     let Found { snapshot, entry, browser, .. } = args.target.find(&context.open()?, &context.out)?;
     if !snapshot.is_complete() {
         let (id, paths) = (snapshot.id.short(), format::count(snapshot.totals.missing, "path"));
@@ -74,6 +74,7 @@ fn refuse_terminal(is_terminal: bool) -> Result<()> {
 struct OutputFile<'a> {
     /// As the user wrote it.
     path: &'a Path,
+    syncs: bool,
     kind: OutputKind,
 }
 
@@ -88,31 +89,32 @@ fn cannot_write(path: &Path, cause: impl Into<io::Error>) -> Error {
     Error::io(format!("cannot write {}", escape_path(path)), cause)
 }
 
-/// A disk may report a failed write only now. Pipes, tapes and some file systems have nothing to sync.
-fn sync(file: impl AsFd) -> io::Result<()> {
-    match rustix::fs::fsync(file) {
-        Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => Ok(()),
-        synced => Ok(synced?),
-    }
-}
-
-fn sync_and_close(file: File) -> io::Result<()> {
-    sync(&file)?;
-    Ok(nix::unistd::close(file)?)
-}
-
 impl<'a> OutputFile<'a> {
-    fn prepare(path: &'a Path) -> Result<Self> {
+    fn prepare(path: &'a Path, context: &Context) -> Result<Self> {
+        let syncs = !context.access.no_sync;
         let cannot = |cause| cannot_write(path, cause);
         let existing = path.metadata().ok();
         if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
-            return Ok(Self { path, kind: OutputKind::Special });
+            return Ok(Self { path, syncs, kind: OutputKind::Special });
         }
         let real = path.canonicalize().or_else(|_| std::path::absolute(path)).map_err(cannot)?;
         let folder = Held::open(real.parent().unwrap_or(&real)).map_err(cannot)?;
         // It may hold anything, so only its owner can read a new one.
         let mode = existing.map_or(0o600, |existing| existing.permissions().mode() & 0o777);
-        Ok(Self { path, kind: OutputKind::Regular { folder, real, mode } })
+        Ok(Self { path, syncs, kind: OutputKind::Regular { folder, real, mode } })
+    }
+
+    /// A disk may report a failed write only now. Pipes, tapes and some file systems have nothing to sync.
+    fn sync(&self, file: impl AsFd) -> io::Result<()> {
+        match self.syncs.then(|| rustix::fs::fsync(file)) {
+            None | Some(Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP)) => Ok(()),
+            Some(synced) => Ok(synced?),
+        }
+    }
+
+    fn sync_and_close(&self, file: File) -> io::Result<()> {
+        self.sync(&file)?;
+        Ok(nix::unistd::close(file)?)
     }
 
     fn write(&self, export: impl FnOnce(&mut dyn Write) -> Result<ExportReport>) -> Result<ExportReport> {
@@ -121,7 +123,7 @@ impl<'a> OutputFile<'a> {
             let mut device = File::options().write(true).open(self.path).map_err(cannot)?;
             refuse_terminal(device.is_terminal())?;
             let report = export(&mut device)?;
-            return sync_and_close(device).map(|()| report).map_err(cannot);
+            return self.sync_and_close(device).map(|()| report).map_err(cannot);
         };
         folder.confirm()?;
         // By way of the open folder, so that it is neither made in a bare mount point nor left on a detached disk.
@@ -132,7 +134,7 @@ impl<'a> OutputFile<'a> {
         // A file system without modes refuses, and is none the worse.
         let _ = file.set_permissions(PermissionsExt::from_mode(*mode));
         let exported =
-            export(&mut file).and_then(|report| sync_and_close(file).map(|()| report).map_err(cannot));
+            export(&mut file).and_then(|report| self.sync_and_close(file).map(|()| report).map_err(cannot));
         let report = folder.confirm().and(exported)?;
         let name = real.file_name().unwrap_or_default();
         temporary.persist(within.join(name)).map_err(|failure| cannot(failure.error))?;
@@ -140,7 +142,7 @@ impl<'a> OutputFile<'a> {
         if let Ok(folder) =
             rustix::fs::openat(&folder.handle, ".", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())
         {
-            sync(folder).map_err(cannot)?;
+            self.sync(folder).map_err(cannot)?;
         }
         folder.confirm().map(|()| report)
     }

@@ -15,8 +15,7 @@ use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode, Version};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::TcpListener;
-use tokio::sync::mpsc;
-use tokio::task::spawn_blocking;
+use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::gate::Gate;
 use super::link::Query;
@@ -33,14 +32,15 @@ struct Server {
     gate: Gate,
     site: Site,
     out: Arc<Output>,
+    workers: Arc<Semaphore>,
 }
 
 pub fn run(listener: std::net::TcpListener, gate: Gate, site: Site, out: Arc<Output>) -> Result<()> {
-    let server = Arc::new(Server { gate, site, out });
+    let server = Arc::new(Server { gate, site, out, workers: Arc::new(Semaphore::new(WORKERS)) });
     let cannot = |cause| Error::io("cannot start the web server", cause);
     listener.set_nonblocking(true).map_err(cannot)?;
     let mut builder = tokio::runtime::Builder::new_current_thread();
-    let runtime = builder.enable_all().max_blocking_threads(WORKERS).build().map_err(cannot)?;
+    let runtime = builder.enable_all().build().map_err(cannot)?;
     let served = runtime.block_on(accept(listener, &server));
     runtime.shutdown_background();
     served.map_err(cannot)
@@ -74,8 +74,11 @@ impl Server {
         let mut reply = match self.gate.admit(&request) {
             Ok(route) => {
                 let (server, query) = (self.clone(), Query::parse(request.uri().query().unwrap_or_default()));
-                let answer = spawn_blocking(move || server.site.answer(&route, &query)).await;
-                answer.unwrap_or_else(|_| Err(broke_off())).unwrap_or_else(|error| Reply::failure(&error))
+                let answer = async {
+                    let answer = self.start(move || server.site.answer(&route, &query)).await?;
+                    answer.await.map_err(|_| broke_off())?
+                };
+                answer.await.unwrap_or_else(|error| Reply::failure(&error))
             }
             Err(refusal) => *refusal,
         };
@@ -104,10 +107,25 @@ impl Server {
         Ok(response)
     }
 
+    /// Starts work on a thread of its own. The runtime's own pool would panic if the system refused one.
+    async fn start<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<oneshot::Receiver<T>> {
+        let turn = self.workers.clone().acquire_owned().await;
+        let (done, awaited) = oneshot::channel();
+        let started = std::thread::Builder::new().spawn(move || {
+            let _turn = turn;
+            // Nobody waits for it if the browser has gone.
+            let _ = done.send(work());
+        });
+        started.map(|_| awaited).map_err(|cause| Error::io("cannot start a thread", cause))
+    }
+
     /// Starts the producer, and waits for its first piece.
     async fn stream(&self, producer: Producer) -> Result<Outgoing> {
         let ((sender, mut receiver), out) = (mpsc::channel(2), self.out.clone());
-        spawn_blocking(move || {
+        self.start(move || {
             let mut pipe = Pipe { sender, piece: Vec::new() };
             let last = producer(&mut pipe).map(|()| Piece::Last(pipe.piece.into()));
             if let Some(error) = last.as_ref().err().filter(|_| !pipe.sender.is_closed()) {
@@ -115,7 +133,8 @@ impl Server {
             }
             // Nobody is left to tell if the browser has gone.
             let _ = pipe.sender.blocking_send(last);
-        });
+        })
+        .await?;
         Ok(match receiver.recv().await.ok_or_else(broke_off)?? {
             Piece::More(bytes) => Outgoing { ready: Some(bytes), rest: Some(receiver) },
             Piece::Last(bytes) => Outgoing { ready: Some(bytes), rest: None },

@@ -151,12 +151,14 @@ impl Comparison<'_> {
     }
 
     /// Says whether to go into it.
-    fn compare_folder(&mut self, new: &Entry) -> Result<bool> {
+    fn compare_folder(&mut self, new: &Entry, known: Known) -> Result<bool> {
         let old = self.reach(Some(&new.name))?;
         let is_of_interest = old.is_some() && (self.is_wanted() || is_within(&self.wanted, &self.path));
         let old = old.flatten().filter(|_| is_of_interest);
+        let may_differ = known == Known::All || !old.as_ref().is_some_and(Entry::is_folder);
         if is_of_interest
             && self.is_wanted()
+            && may_differ
             && let Some(difference) = Difference::between(&self.path, old.as_ref(), Some(new), true)
         {
             self.reporter.tell(difference, old.as_ref(), |_| Ok(Some(Vec::new())))?;
@@ -245,7 +247,8 @@ impl Comparison<'_> {
                         Some(status) => describe::entry(name, EntryKind::Folder, &status, &self.accounts),
                         None => Entry::new(name, EntryKind::Folder),
                     };
-                    if !self.compare_folder(&Entry { xattrs, ..entry })? {
+                    let known = if status.is_some() { Known::All } else { Known::OnlyKind };
+                    if !self.compare_folder(&Entry { xattrs, ..entry }, known)? {
                         scan.skip_folder();
                     }
                 }
@@ -259,6 +262,13 @@ impl Comparison<'_> {
         }
         Ok(())
     }
+}
+
+/// How much is known of a folder on disk. A mount point that is left out may not have been looked at.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Known {
+    All,
+    OnlyKind,
 }
 
 impl Browser {

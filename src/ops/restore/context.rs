@@ -1,12 +1,13 @@
 //! What the threads of one restore share, and how they report what became of each path.
 
+use std::io;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
 use super::disks::Disks;
-use super::file::Destination;
 use super::salvage::{Casualty, SalvageReport, SalvagedFile};
 use super::sparing::Sparing;
 use super::{RestoreOptions, RestoreReport};
@@ -14,6 +15,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::live::apply::Applier;
 use crate::live::folder::Folder;
 use crate::live::own::OwnFolders;
+use crate::live::target;
 use crate::live::xattrs::Subject;
 use crate::observer::{Event, Observer};
 use crate::store::Store;
@@ -81,16 +83,17 @@ impl Context<'_> {
     }
 
     /// Reports an entry that is not restored, or queues it to be salvaged if that may help.
-    pub fn give_up(&self, entry: &Entry, destination: &Destination, error: Error) {
+    pub fn give_up(&self, casualty: Casualty) {
+        let Casualty { entry, destination, error, .. } = &casualty;
         let is_hurt = entry.is_file() && error.is(ErrorKind::Damaged);
         let is_blocked = entry.is_file() && error.is(ErrorKind::Refused);
         if self.hurt_files == HurtFiles::Salvaged && (is_hurt || is_blocked) {
-            let casualty = Casualty { entry: entry.clone(), destination: destination.clone(), error };
             return self.casualties.lock().push(casualty);
         }
         let hint =
             "--salvage writes what is left of it, and `backup check --read-data` names all that is hurt";
-        self.fail(&destination.folder, &entry.name, if is_hurt { error.with_hint(hint) } else { error });
+        let error = if is_hurt { error.clone().with_hint(hint) } else { error.clone() };
+        self.fail(&destination.folder, &entry.name, error);
     }
 
     pub fn fail(&self, folder: &Arc<Folder>, name: &[u8], error: Error) {
@@ -122,6 +125,10 @@ impl Context<'_> {
         if outcome.is_ok() {
             *outcome = Err(error);
         }
+    }
+
+    pub fn sync_file(&self, file: BorrowedFd) -> io::Result<()> {
+        if self.options.sync { target::sync(file) } else { Ok(()) }
     }
 
     /// Syncs the file system that a folder is on, if that is wanted and any file has been written.

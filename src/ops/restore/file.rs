@@ -12,6 +12,7 @@ use rustix::fs::{AtFlags, Mode, OFlags};
 
 use super::Context;
 use super::deletion::Standing;
+use super::salvage::Casualty;
 use super::spelling::name_is_taken;
 use crate::Entry;
 use crate::error::{Doing, Error, Result};
@@ -169,7 +170,12 @@ impl OpenFile {
             }
             Err(error) => {
                 self.discard(cursor);
-                context.give_up(&self.entry, &self.destination, error);
+                context.give_up(Casualty {
+                    entry: self.entry.clone(),
+                    destination: self.destination.clone(),
+                    is_whole: self.is_whole.clone(),
+                    error,
+                });
             }
         }
     }
@@ -196,7 +202,7 @@ impl OpenFile {
         context.apply(Subject::Open(file.as_fd()), folder, &self.entry, *inherits_acl);
         // A power cut must not take the old file and the new one both.
         if self.destination.occupant != Occupant::None {
-            target::sync(file.as_fd()).doing(|| "cannot write it")?;
+            context.sync_file(file.as_fd()).doing(|| "cannot write it")?;
         }
         target::close(file).doing(|| "cannot write it")?;
         self.destination.publish(context, cursor, &self.entry.name)

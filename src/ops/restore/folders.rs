@@ -1,9 +1,6 @@
 //! The folders of the target, from its top down to where the walk is. Each is made once something needs it.
 
-use std::ffi::OsStr;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 use std::sync::Arc;
 
 use rustix::fs::{AtFlags, FileType};
@@ -12,6 +9,7 @@ use super::RestoreTarget;
 use super::context::{Context, in_the_way};
 use super::deletion::Standing;
 use super::finish::Closing;
+use super::implied::Implied;
 use super::sparing::{Meeting, Shelter};
 use super::spelling::{Claims, name_is_taken};
 use crate::error::{Doing, Error, ErrorKind, Result};
@@ -104,6 +102,7 @@ pub(super) struct Folders<'a> {
     context: &'a Context<'a>,
     pub cursor: Cursor,
     levels: Vec<Level>,
+    implied: Implied<'a>,
 }
 
 impl<'a> Folders<'a> {
@@ -123,7 +122,7 @@ impl<'a> Folders<'a> {
             let meeting = Meeting { entry: start, path, handle: Some(handle), is_other_file_system: false };
             top.shelter = context.shelter_of(outer, &meeting);
         }
-        Self { context, cursor, levels: vec![top] }
+        Self { context, cursor, levels: vec![top], implied: Implied::new(context.snapshot, context.store) }
     }
 
     pub fn innermost(&self) -> &Level {
@@ -164,17 +163,6 @@ impl<'a> Folders<'a> {
         self.cursor.open(&folder).is_ok().then_some((folder, status))
     }
 
-    /// Whether the snapshot was about a folder itself. It also has those above its sources, mount points that it
-    /// did not enter, folders that it could not list and those that it made up, and knows too little to change one.
-    fn was_taken(&self, entry: &Entry, path: &[u8]) -> bool {
-        let snapshot = self.context.snapshot;
-        let is_within = |source| Path::new(OsStr::from_bytes(path)).starts_with(source);
-        // The path of a stream, or of an archive's member, may imply folders of which nothing is known.
-        let is_made_up = entry.modified == snapshot.time.into() && matches!(entry.mode, 0o700 | 0o755);
-        !entry.is_partial
-            || (entry.listing().size() > 0 && !is_made_up && snapshot.paths.iter().any(is_within))
-    }
-
     fn is_own(&mut self, name: &[u8], status: &Status) -> bool {
         let (own, parent) = (&self.context.own, self.innermost().folder.clone());
         self.cursor.open(&parent).is_ok_and(|parent| own.judge(parent, name, status) != Ownership::Other)
@@ -208,7 +196,7 @@ impl<'a> Folders<'a> {
     /// Prepares to work in a folder that is there already.
     fn adopt(&mut self, level: &mut Level, path: &[u8], status: &Status) -> io::Result<()> {
         let context = self.context;
-        let was_taken = self.was_taken(&level.entry, path);
+        let is_implied = self.implied.includes(&level.entry, path);
         let parent = self.levels.last().expect("the target is never left");
         let is_other_file_system = parent.device != Some(status.identity.device);
         level.is_mount_point = status.is_mount_point || is_other_file_system;
@@ -224,10 +212,10 @@ impl<'a> Folders<'a> {
         let handle = self.cursor.open(&level.folder)?;
         (level.state, level.device) = (State::Existing, Some(status.identity.device));
         level.is_updated = target::is_unfinished(&status)
-            || (level.selected == Selected::Yes && !level.is_passage && was_taken);
+            || (level.selected == Selected::Yes && !level.is_passage && !is_implied);
         if !context.options.dry_run {
             level.closed_mode = target::open_up(handle, &status).then_some(status.mode);
-            level.kept_time = (!was_taken).then_some(status.modified);
+            level.kept_time = is_implied.then_some(status.modified);
         }
         level.inherits_acl = target::has_default_acl(handle);
         let meeting = Meeting { entry: &level.entry, path, handle: Some(handle), is_other_file_system };

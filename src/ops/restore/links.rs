@@ -136,7 +136,7 @@ impl FirstName {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         apply(Subject::Open(copy.as_fd()));
-        target::sync(copy.as_fd())?;
+        context.sync_file(copy.as_fd())?;
         target::close(copy.into())
     }
 }

@@ -8,6 +8,7 @@ mod disks;
 mod file;
 mod finish;
 mod folders;
+mod implied;
 mod links;
 mod plan;
 mod remnant;
@@ -17,6 +18,7 @@ mod sparing;
 mod spelling;
 #[cfg(test)]
 mod tests;
+mod unlisted;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -72,7 +74,8 @@ pub struct RestoreOptions {
     pub delete: bool,
     /// Also delete what the snapshot's own exclusions left out, which is otherwise spared since it is in no backup.
     pub delete_excluded: bool,
-    /// End by waiting until the target's disks have stored everything, which is when some report a failed write.
+    /// Wait for the target's disks to store what was written, before anything is replaced or deleted and at the
+    /// end. Some report a failed write only then.
     pub sync: bool,
     /// Go by the numbers of owners and groups, and not by their names.
     pub numeric_owner: bool,

@@ -10,6 +10,7 @@ use super::file::{Destination, Job, Occupant, OpenFile};
 use super::finish::Deferred;
 use super::folders::Folders;
 use super::links::Links;
+use super::salvage::Casualty;
 use super::schedule::Schedule;
 use super::sparing::Shelter;
 use crate::error::{Doing, Error, ErrorKind, Result};
@@ -154,7 +155,8 @@ impl<'a> Planner<'a> {
             Err(error) => {
                 context.check()?;
                 // Whatever is there has no leave to be replaced.
-                context.give_up(&entry, &self.destination(&entry, Occupant::None), error);
+                let destination = self.destination(&entry, Occupant::None);
+                context.give_up(Casualty { entry, destination, is_whole: None, error });
                 return Ok(());
             }
         };

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::unlisted::Unlisted;
 use crate::error::{Result, unless_lost};
 use crate::store::{ChunkId, MAX_CHUNK, Place, Store, delta};
 
@@ -31,15 +32,20 @@ enum Base {
 #[derive(Default)]
 pub(super) struct Remnants {
     fillers: Option<[Vec<u8>; 2]>,
+    unlisted: Unlisted,
 }
 
 impl Remnants {
     /// The most that any copy of the chunk still gives.
     pub fn of(&mut self, store: &Store, id: ChunkId, length: u64) -> Result<Option<Remnant>> {
+        if let Some(whole) = self.unlisted.read(store, id)?.filter(|whole| whole.len() as u64 == length) {
+            return Ok(Some(Remnant { content: whole.into(), lost: Vec::new() }));
+        }
         let mut remnants = Vec::new();
         for place in store.places(id)?.iter().filter(|place| place.is_delta()) {
             if let Some(payload) = unless_lost(store.stored(place))? {
-                remnants.extend(self.apply(&payload, &bases(store, place)?));
+                let bases = bases(store, &mut self.unlisted, place)?;
+                remnants.extend(self.apply(&payload, &bases));
             }
         }
         remnants.retain(|remnant| remnant.content.len() as u64 == length);
@@ -72,10 +78,12 @@ impl Remnants {
     }
 }
 
-fn bases(store: &Store, delta: &Place) -> Result<Vec<Base>> {
+fn bases(store: &Store, unlisted: &mut Unlisted, delta: &Place) -> Result<Vec<Base>> {
     let mut bases = Vec::new();
     for &id in delta.bases() {
         if let Some(content) = unless_lost(store.read(id))? {
+            bases.push(Base::Sound(content));
+        } else if let Some(content) = unlisted.read(store, id)? {
             bases.push(Base::Sound(content));
         } else if let Some(place) = store.places(id)?.first() {
             bases.push(Base::Lost { length: place.slot.item.size() as usize });

@@ -8,6 +8,8 @@ use std::io::{self, BufRead, BufReader};
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::OFlags;
 
@@ -59,6 +61,8 @@ pub struct SalvagedFile {
 pub(super) struct Casualty {
     pub entry: Entry,
     pub destination: Destination,
+    /// To be set if it comes back whole after all, for its other names to link to.
+    pub is_whole: Option<Arc<AtomicBool>>,
     pub error: Error,
 }
 
@@ -130,7 +134,7 @@ impl Salvager {
     fn salvage(
         &mut self,
         context: &Context,
-        Casualty { entry, destination, error }: &Casualty,
+        Casualty { entry, destination, is_whole, error }: &Casualty,
     ) -> Result<()> {
         // A file that was given up since another is in its way has not been read yet.
         if !error.is(ErrorKind::Damaged) && is_sound(context, entry)? {
@@ -145,9 +149,13 @@ impl Salvager {
             context.note_damage();
         }
         context.apply(Subject::Open(file.as_fd()), &destination.folder, &metadata, destination.inherits_acl);
-        target::sync(file.as_fd()).and_then(|()| target::close(file.into())).doing(|| "cannot write it")?;
+        context
+            .sync_file(file.as_fd())
+            .and_then(|()| target::close(file.into()))
+            .doing(|| "cannot write it")?;
         if lost.is_empty() {
             destination.publish(context, &mut self.cursor, &entry.name)?;
+            is_whole.iter().for_each(|is_whole| is_whole.store(true, Ordering::Release));
             context.note_restored(&destination.folder, entry, destination.occupant != Occupant::None);
             return Ok(());
         }

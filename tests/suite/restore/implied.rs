@@ -53,3 +53,21 @@ fn folders_on_the_way_to_the_sources_are_left_as_they_are() {
     assert_eq!(world.rehearse_and_restore(&snapshot, in_place).report.files, 2);
     assert_eq!(folders.each_ref().map(facts), before);
 }
+
+#[test]
+fn so_are_those_among_more_sources_than_a_record_names() {
+    let world = World::new();
+    let sources =
+        Vec::from_iter((0..1001).map(|number| world.source.join(format!("way/{}/{number}", number % 2))));
+    sources.iter().for_each(|source| write(source, ""));
+    let snapshot = world.repository.snapshot(SnapshotOptions::new(&sources)).unwrap().snapshot;
+    let mut record = serde_json::to_value(&snapshot).unwrap();
+    record.as_object_mut().unwrap().remove("exclusions").unwrap();
+    let folder = world.source.join("way/1");
+    distinguish(&folder);
+    let before = facts(&folder);
+    for snapshot in [snapshot, serde_json::from_value(record).unwrap()] {
+        assert_eq!(world.try_restore(&snapshot, in_place).unwrap().report.failed, 0);
+        assert_eq!(facts(&folder), before);
+    }
+}

@@ -103,6 +103,24 @@ fn a_delta_without_its_base_still_gives_what_it_inserts() {
     }
 }
 
+#[test]
+fn a_pack_without_its_trailer_still_gives_what_it_holds() {
+    let (world, mut content) = (World::new(), noise(1, 200_000));
+    world.write("file", &content);
+    world.snapshot();
+    // So that some of its chunks are needed as bases.
+    (0..content.len()).step_by(10_000).for_each(|at| content[at] ^= 1);
+    world.write("file", &content);
+    let snapshot = world.snapshot_with(|options| options.deltas = DeltaMode::Always).unwrap().snapshot;
+    let pack = world.storage.list("packs").unwrap().into_iter().max_by_key(|pack| pack.size).unwrap();
+    let cut = world.storage.read(&pack.name, 0, pack.size as usize - 30).unwrap();
+    world.storage.write(&pack.name, &cut).unwrap();
+    fs::remove_dir_all(world.beside("cache")).unwrap();
+    assert_eq!(world.try_restore(&snapshot, mirror).unwrap().report.failed, 1);
+    assert_eq!(salvage(&world, &snapshot, &content), None);
+    assert!(fs::read(world.beside("out/data/file")).unwrap() == content);
+}
+
 /// Fails reads of one file once they have been made a number of times.
 struct Fickle {
     inner: Arc<dyn Storage>,

@@ -59,6 +59,19 @@ fn what_a_file_system_cannot_do_is_only_a_warning() {
 }
 
 #[test]
+fn a_refused_sync_can_be_done_without() {
+    let Some(home) = sample() else { return };
+    home.write("out/data/a.txt", "old");
+    for words in ["restore latest out --overwrite", "export latest -o out.tar"] {
+        for (flag, code) in [(None, 1), (Some("--no-sync"), 0)] {
+            let mut strace = home.program("strace");
+            strace.args(["-f", "-o", "trace", "-e", "inject=fsync,syncfs:error=EPERM", PROGRAM]);
+            strace.args(words.split(' ')).args(flag).exits(code);
+        }
+    }
+}
+
+#[test]
 fn a_call_that_only_claims_to_have_worked_is_found_out() {
     let Some(home) = sample() else { return };
     restore(&home, "ftruncate:retval=0", 3).says("sparse: cannot write it");

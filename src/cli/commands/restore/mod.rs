@@ -76,6 +76,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     options.overwrite = args.overwrite;
     options.delete = args.delete;
     options.delete_excluded = args.delete_excluded;
+    options.sync = !context.access.no_sync;
     options.numeric_owner = args.numeric_owner;
     options.dry_run = args.dry_run;
     out.set_dry_run(args.dry_run);
