@@ -1,6 +1,9 @@
 //! Lets a scan, which spends its time in the kernel or waiting for the disk, run ahead of whoever uses it.
 
+use parking_lot::Mutex;
+
 use super::scan::{Found, Scan};
+use crate::parallel::spawn_scoped;
 
 const BATCH: usize = 256;
 /// Folders come with their attributes, which may be large.
@@ -19,6 +22,7 @@ fn next_batch(scan: &mut Scan) -> (Vec<Found>, bool) {
             Found::Enter { xattrs, .. } => {
                 xattr_bytes += xattrs.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>();
             }
+            Found::Other { spot, .. } if spot.is_special_source => bytes = SLOW_BYTES,
             Found::Other { status, .. } => bytes = bytes.saturating_add(status.size),
             Found::Stream { .. } => bytes = SLOW_BYTES,
             Found::Leave { .. } | Found::Failed { .. } => {}
@@ -29,12 +33,14 @@ fn next_batch(scan: &mut Scan) -> (Vec<Found>, bool) {
 }
 
 impl Scan<'_> {
-    /// Scans on another thread, until the end or until `consume` returns.
-    pub fn ahead<T>(mut self, consume: impl FnOnce(&mut dyn Iterator<Item = Found>) -> T) -> T {
+    /// Scans on another thread, until the end or until `consume` returns. If there is none to be had, on this one.
+    pub fn ahead<T>(self, consume: impl FnOnce(&mut dyn Iterator<Item = Found>) -> T) -> T {
+        let scan = &Mutex::new(self);
         std::thread::scope(|scope| {
             let (sender, batches) = crossbeam_channel::bounded(BATCHES_AHEAD);
-            scope.spawn(move || {
-                let batches = std::iter::repeat_with(|| next_batch(&mut self));
+            let scanner = spawn_scoped(scope, move || {
+                let mut scan = scan.lock();
+                let batches = std::iter::repeat_with(|| next_batch(&mut scan));
                 batches.take_while(|(batch, _)| !batch.is_empty()).try_for_each(|(batch, is_slow)| {
                     sender.send(batch).ok()?;
                     // One more than the channel holds can be sent only when the batch has been consumed.
@@ -42,7 +48,10 @@ impl Scan<'_> {
                     (0..fillers).try_for_each(|_| sender.send(Vec::new()).ok())
                 })
             });
-            consume(&mut batches.into_iter().flatten())
+            match scanner {
+                Ok(_) => consume(&mut batches.into_iter().flatten()),
+                Err(_) => consume(&mut *scan.lock()),
+            }
         })
     }
 }

@@ -58,14 +58,39 @@ pub(crate) fn invented(name: Vec<u8>, kind: EntryKind, modified: FileTime, accou
 
 /// Whether a file surely is as `old` has it. `old` is from a snapshot that began to read at `started`.
 pub(crate) fn is_unchanged(status: &Status, old: &Entry, started: FileTime, now: FileTime) -> bool {
-    // An edit just after the file was read, in the same tick of the file system's clock, leaves no trace.
-    // Where times have no fraction, a tick may last two seconds.
-    let margin = if status.changed.nanoseconds == 0 { 3 } else { 1 };
-    let settled = FileTime { seconds: started.seconds - margin, ..started };
-    // An edit would have brought a time in the future back to the present.
-    let far_ahead = status.modified.seconds > now.seconds + margin;
-    old.is_file()
-        && status.version() == (old.inode, old.size(), old.modified, old.changed)
-        && status.changed < settled
-        && (status.modified < settled || far_ahead)
+    Evidence::ALL.shows_unchanged(status, old, started, now)
+}
+
+/// What tells that a file is unchanged, beside its size and its time of modification.
+#[derive(Clone, Copy)]
+pub(crate) struct Evidence {
+    pub inode: bool,
+    pub change_time: bool,
+}
+
+impl Evidence {
+    pub const ALL: Self = Self { inode: true, change_time: true };
+
+    pub fn shows_unchanged(self, status: &Status, old: &Entry, started: FileTime, now: FileTime) -> bool {
+        // An entry without a change time was imported, or was read while the file changed.
+        let has_same_change_time =
+            status.changed == old.changed || (!self.change_time && old.changed != FileTime::default());
+        old.is_file()
+            && (status.size, status.modified) == (old.size(), old.modified)
+            && (status.identity.inode == old.inode || (!self.inode && old.changed != FileTime::default()))
+            && has_same_change_time
+            && self.had_settled(status, started, now)
+    }
+
+    /// Whether any edit after `then` would have changed the file's status.
+    pub fn had_settled(self, status: &Status, then: FileTime, now: FileTime) -> bool {
+        // An edit just after the file was read, in the same tick of the file system's clock, leaves no trace.
+        // Where times have no fraction, a tick may last two seconds.
+        let clock = if self.change_time { status.changed } else { status.modified };
+        let margin = if clock.nanoseconds == 0 { 3 } else { 1 };
+        let settled = FileTime { seconds: then.seconds - margin, ..then };
+        // An edit would have brought a time in the future back to the present.
+        let far_ahead = status.modified.seconds > now.seconds + margin;
+        (status.changed < settled || !self.change_time) && (status.modified < settled || far_ahead)
+    }
 }

@@ -11,8 +11,9 @@ use super::status::Status;
 use crate::error::{Doing, Error, Result};
 use crate::text::{code_page_warning, lines};
 use crate::tree::Snapshot;
-use crate::tree::patterns::{Anchors, Patterns, RecordedExclusions};
+use crate::tree::patterns::{Anchors, Match, Patterns, RecordedExclusions};
 
+pub(super) const IGNORE_FILE: &str = ".backupignore";
 const CACHE_TAG: &[u8] = b"CACHEDIR.TAG";
 /// From the Cache Directory Tagging Specification.
 const CACHE_SIGNATURE: &[u8] = b"Signature: 8a477f597d28d172789f06886806bc55";
@@ -136,6 +137,10 @@ impl Scope {
         self.marker.as_deref()
     }
 
+    pub(super) fn has_ignore_files(&self) -> bool {
+        self.nearest.is_some()
+    }
+
     /// The same ignore files, for a folder within that is not listed.
     pub fn unmarked(&self) -> Self {
         Self { nearest: self.nearest.clone(), marker: None }
@@ -194,6 +199,13 @@ impl Rules {
         given.or_else(|| scope.decide(path, is_folder)).unwrap_or(false)
     }
 
+    /// The pattern given for the run that decides about a path, and its text.
+    pub(super) fn explain(&self, path: &[u8], is_folder: bool) -> Option<(Match, &[u8])> {
+        let found = self.patterns.explain(&self.anchors, path, is_folder)?;
+        let text = self.exclusions.patterns.get(found.line)?;
+        Some((found, text))
+    }
+
     /// The file that marks the rest of a folder as not worth keeping.
     fn marker(&self, folder: &dyn FolderView) -> Option<&[u8]> {
         let is_cache = || {
@@ -209,7 +221,7 @@ impl Rules {
     /// The patterns of a folder's own ignore files. A file or line that is of no use excludes nothing.
     fn ignore_files(&self, folder: &dyn FolderView, warn: &dyn Fn(Error)) -> Option<Patterns> {
         let mut patterns = Vec::new();
-        let names = self.exclusions.gitignore.then_some(".gitignore").into_iter().chain([".backupignore"]);
+        let names = self.exclusions.gitignore.then_some(".gitignore").into_iter().chain([IGNORE_FILE]);
         for name in names.filter(|name| folder.has(name.as_bytes())) {
             match read_patterns(folder, name) {
                 Ok(lines) => {
@@ -223,7 +235,7 @@ impl Rules {
     }
 }
 
-fn read_patterns(folder: &dyn FolderView, name: &str) -> Result<Vec<Vec<u8>>> {
+pub(super) fn read_patterns(folder: &dyn FolderView, name: &str) -> Result<Vec<Vec<u8>>> {
     let bytes = folder.read_start(name.as_bytes(), MAX_IGNORE_FILE + 1).doing(|| "cannot read it")?;
     if bytes.len() > MAX_IGNORE_FILE { Err(Error::invalid("it is longer than 1 MiB")) } else { lines(&bytes) }
 }

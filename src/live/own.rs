@@ -86,3 +86,31 @@ fn holds_all_of(own: BorrowedFd, other: BorrowedFd, name: &[u8]) -> io::Result<b
     let (before, theirs, after) = (list(own)?, list(other)?, list(own)?);
     Ok(before.iter().all(|name| theirs.contains(name) || !after.contains(name)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_with_the_numbers_of_the_repository_is_judged_by_what_it_holds() {
+        let scratch = tempfile::tempdir().unwrap();
+        let files = "repo/config=1 repo/running/me= copy/config=1 other/config=2 photos/cat= caches/a-1/x= names/b/x=";
+        for (path, content) in files.split(' ').filter_map(|file| file.split_once('=')) {
+            let path = scratch.path().join(path);
+            std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+            std::fs::write(path, content).unwrap();
+        }
+        let judge = |own: &str, name: &str| {
+            let path = scratch.path().join(name);
+            let status = Status::of_path(&path).unwrap();
+            OwnFolders(vec![(status.identity, scratch.path().join(own))]).judge(
+                CWD,
+                path.as_os_str().as_bytes(),
+                &status,
+            )
+        };
+        let verdicts = ["repo", "copy", "other", "photos"].map(|name| judge("repo", name));
+        assert_eq!(verdicts, [Ownership::Own, Ownership::Unsure, Ownership::Other, Ownership::Other]);
+        assert_eq!(["caches", "names"].map(|name| judge("caches", name)), [Ownership::Own, Ownership::Other]);
+    }
+}

@@ -1,12 +1,19 @@
 //! Arranges the sources of a snapshot as a tree below their common parent.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
+use super::exclude::{Exclusions, Rules, Scope};
+use super::folder::Folder;
+use super::mounts::{Mounts, Nearby};
+use super::status::Status;
+use super::watch::{holds_no_file, went_away};
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::text::escape_path;
 use crate::tree::patterns::Anchors;
+use crate::tree::walk::{names, push_name};
 
 /// A snapshot with more sources than this records only the folders at its top that hold them.
 const MAX_RECORDED: usize = 1000;
@@ -18,8 +25,8 @@ pub(crate) enum Origin {
     Invented,
     /// A folder on the way to a source, with its path on disk.
     Passage(PathBuf),
-    /// A source, with its path on disk.
-    Source(PathBuf),
+    /// The source with this number.
+    Source(usize),
     /// The stream with this number.
     Stream(usize),
 }
@@ -30,14 +37,62 @@ pub(crate) struct Node {
     pub children: BTreeMap<Vec<u8>, Node>,
 }
 
+/// A source, as it was when the run began.
+pub(crate) struct Source {
+    /// Where it is on disk.
+    pub real: PathBuf,
+    /// Where it is in the snapshot.
+    pub path: PathBuf,
+    pub is_link: bool,
+    /// Of whatever it leads to. A symlink may lead nowhere.
+    pub target: Option<Status>,
+    /// Whether it is a folder with a file in it, if [`Sources::look_inside`] has found out.
+    pub holds_files: Option<bool>,
+    /// It lies within another source.
+    pub is_nested: bool,
+    /// It is a device or pipe whose content is wanted.
+    pub is_read_as_stream: bool,
+}
+
+impl Source {
+    fn find(real: &Path, path: &Path, is_nested: bool) -> io::Result<Self> {
+        let is_link = real.symlink_metadata()?.is_symlink();
+        let target = match Status::of_path(real) {
+            Ok(status) => Some(status),
+            Err(cause) if is_link && (is_nested || leads_nowhere(&cause)) => None,
+            Err(cause) => return Err(cause),
+        };
+        let (real, path) = (real.to_owned(), path.to_owned());
+        Ok(Self { real, path, is_link, target, holds_files: None, is_nested, is_read_as_stream: false })
+    }
+
+    pub fn is_folder(&self) -> bool {
+        self.target.is_some_and(|target| target.is_folder())
+    }
+
+    pub fn real_bytes(&self) -> &[u8] {
+        self.real.as_os_str().as_bytes()
+    }
+}
+
+/// Any other failure to follow a symlink is that of a disk or server, which may well have a folder there.
+fn leads_nowhere(cause: &io::Error) -> bool {
+    matches!(
+        cause.raw_os_error(),
+        Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP | libc::ENAMETOOLONG | libc::EACCES)
+    )
+}
+
 pub(crate) struct Sources {
     pub root: PathBuf,
     pub top: Node,
     /// What the snapshot records as its sources.
     pub recorded: Vec<PathBuf>,
-    /// Each source that is there: where it is on disk, and where in the snapshot. Sorted.
-    pub present: Vec<(PathBuf, PathBuf)>,
+    /// Each source that is there, sorted.
+    pub present: Vec<Source>,
     pub missing: Vec<(PathBuf, Error)>,
+    /// As they were when the run began.
+    pub mounts: Mounts,
 }
 
 /// An absolute path without `.` and `..`. Symlinks are resolved only where a `..` depends on them.
@@ -103,15 +158,23 @@ impl Sources {
             top: Node::default(),
             present: Vec::new(),
             missing: Vec::new(),
+            mounts: Mounts::default(),
         };
+        let mut outermost: Option<PathBuf> = None;
         for (real, path) in placed {
-            match real.symlink_metadata() {
-                Ok(_) => sources.add_path(real, path)?,
+            let is_nested = outermost.as_ref().is_some_and(|outer| path.starts_with(outer));
+            if !is_nested {
+                outermost = Some(path.clone());
+            }
+            match Source::find(&real, &path, is_nested) {
+                Ok(source) => sources.add_path(source)?,
                 Err(cause) => sources
                     .missing
                     .push((path, Error::io(format!("cannot read {}", escape_path(&real)), cause))),
             }
         }
+        // Only now, since looking at a source may have had an automounter mount it.
+        sources.mounts = Mounts::read();
         for (number, name) in streams.iter().enumerate() {
             sources.add_stream(number, name)?;
         }
@@ -127,18 +190,18 @@ impl Sources {
         }
     }
 
-    fn add_path(&mut self, real: PathBuf, path: PathBuf) -> Result<()> {
-        if path == self.root && !real.is_dir() {
+    fn add_path(&mut self, source: Source) -> Result<()> {
+        if source.path == self.root && !source.is_folder() {
             return Err(Error::invalid("only a folder can stand for /"));
         }
         let (mut node, mut way) = (&mut self.top, self.root.clone());
-        for name in path.strip_prefix(&self.root).unwrap_or(&path) {
+        for name in source.path.strip_prefix(&self.root).unwrap_or(&source.path) {
             way.push(name);
             let passage = || Node { origin: Origin::Passage(way.clone()), children: BTreeMap::new() };
             node = node.children.entry(name.as_bytes().to_vec()).or_insert_with(passage);
         }
-        node.origin = Origin::Source(real.clone());
-        self.present.push((real, path));
+        node.origin = Origin::Source(self.present.len());
+        self.present.push(source);
         Ok(())
     }
 
@@ -156,7 +219,8 @@ impl Sources {
         if parts.is_empty() || parts.len() > 100 || !parts.iter().all(is_name) {
             return Err(bad("it must be a file's name or a relative path"));
         }
-        if matches!(&self.top.origin, Origin::Source(top) if top.join(parts[0]).symlink_metadata().is_ok()) {
+        let is_taken = |top: &Source| top.real.join(parts[0]).symlink_metadata().is_ok();
+        if matches!(self.top.origin, Origin::Source(top) if is_taken(&self.present[top])) {
             return Err(bad("a source has that name"));
         }
         let mut node = &mut self.top;
@@ -174,10 +238,61 @@ impl Sources {
         Ok(())
     }
 
+    /// Has the content of devices and pipes read, in place of what they are.
+    pub fn read_special(&mut self) {
+        self.present
+            .iter_mut()
+            .for_each(|source| source.is_read_as_stream = super::special::is_special(source));
+    }
+
+    /// Finds out which sources hold no file, before any work is done.
+    pub fn look_inside(&mut self, exclusions: &Exclusions, is_stopped: &dyn Fn() -> bool) -> Result<()> {
+        let rules = Rules::new(exclusions, self.anchors())?;
+        for source in self.present.iter_mut().take_while(|_| !is_stopped()) {
+            // A source within another comes and goes with that, unless it has to be named for being another disk.
+            if !source.is_folder() || (source.is_nested && !exclusions.one_file_system) {
+                continue;
+            }
+            let is_left_out = |rest: &&[u8]| {
+                let mut path = source.path.as_os_str().as_bytes().to_vec();
+                exclusions.one_file_system
+                    || names(rest).any(|name| {
+                        push_name(&mut path, name);
+                        rules.leaves_out_by_name(&Scope::default(), &path, true)
+                    })
+            };
+            let mounts = mounts_below(&self.mounts, source);
+            let off_limits: Vec<_> = mounts.paths().filter(is_left_out).map(<[u8]>::to_vec).collect();
+            source.holds_files =
+                holds_no_file(&Folder::at(source.real_bytes()), &off_limits).ok().map(|bare| !bare);
+        }
+        Ok(())
+    }
+
+    /// Fails if a source, whose status is `now`, is no longer on the disk that it was on when the run began.
+    pub(super) fn confirm(&self, source: &Source, now: &Status) -> Result<()> {
+        let Some(first) = source.target else { return Ok(()) };
+        if first.is_folder() && !now.is_folder() {
+            return Err(went_away("unmounted or replaced"));
+        }
+        // A symlink that is stored as such is not where its target is.
+        let is_as_it_was = first.is_on_same_mount(now) || first.kind != now.kind;
+        if is_as_it_was || self.mounts.by_id(first.mount).is_some_and(|mount| Mounts::read().still_has(mount))
+        {
+            return Ok(());
+        }
+        Err(went_away("unmounted"))
+    }
+
     /// Where patterns with a slash start.
     pub fn anchors(&self) -> Anchors {
         self.recorded.iter().chain([&self.root]).map(|path| path.as_os_str().as_bytes()).collect()
     }
+}
+
+pub(super) fn mounts_below<'a>(mounts: &'a Mounts, source: &Source) -> Nearby<'a> {
+    let real = source.real.canonicalize();
+    real.map(|real| Nearby::below(mounts, real.as_os_str().as_bytes())).unwrap_or_default()
 }
 
 /// The sources that lie within no other, or something shorter that covers them.

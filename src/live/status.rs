@@ -32,11 +32,13 @@ pub(crate) struct Status {
     pub numbers: (u32, u32),
     /// Something is mounted here, even if from the same file system. Linux says so since 5.8.
     pub is_mount_point: bool,
+    /// The id of the mount that it is on, or zero before Linux 5.8.
+    pub mount: u64,
 }
 
 impl Status {
     fn get(folder: BorrowedFd, name: impl rustix::path::Arg, flags: AtFlags) -> io::Result<Self> {
-        let status = rustix::fs::statx(folder, name, flags, StatxFlags::BASIC_STATS)?;
+        let status = rustix::fs::statx(folder, name, flags, StatxFlags::BASIC_STATS | StatxFlags::MNT_ID)?;
         let time = |time: StatxTimestamp| FileTime {
             seconds: time.tv_sec,
             nanoseconds: time.tv_nsec.min(999_999_999),
@@ -57,6 +59,7 @@ impl Status {
             changed: time(status.stx_ctime),
             numbers: (status.stx_rdev_major, status.stx_rdev_minor),
             is_mount_point: status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT),
+            mount: status.stx_mnt_id,
         })
     }
 
@@ -84,6 +87,10 @@ impl Status {
 
     pub fn is_file(&self) -> bool {
         self.kind == FileType::RegularFile
+    }
+
+    pub fn is_on_same_mount(&self, other: &Self) -> bool {
+        (self.identity.device, self.mount) == (other.identity.device, other.mount)
     }
 
     /// What changes whenever the file does.

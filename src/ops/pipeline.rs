@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use crate::error::{Error, Result};
 use crate::live::folder::Cursor;
 use crate::observer::{Event, Observer};
+use crate::parallel::{spawn_scoped, spawn_workers};
 use crate::store::{Lane, Writer};
 use crate::tree::entry::is_valid_name;
 use crate::tree::lineage::Lineage;
@@ -68,7 +69,14 @@ pub(crate) enum Step {
         name: Vec<u8>,
         error: Error,
     },
+    /// The current folder may have held more than is listed, for a reason that is reported elsewhere.
+    Doubt,
     Nothing,
+}
+
+/// How much of a file some spans cover, holes included.
+pub(crate) fn length_of(spans: &[Span]) -> u64 {
+    spans.iter().map(|span| span.length).sum()
 }
 
 /// What a task can use.
@@ -78,7 +86,11 @@ pub(crate) struct Worker<'a> {
     reader: Option<(Segmenter, Segment)>,
 }
 
-impl Worker<'_> {
+impl<'a> Worker<'a> {
+    fn new(writer: &'a Writer) -> Result<Self> {
+        Ok(Self { lane: writer.lane()?, cursor: Cursor::default(), reader: None })
+    }
+
     /// Cuts and stores all of `input` on this thread. `stored` hears of each segment's spans, and `segmenter` is
     /// called for the worker's first file only. The inner error is the input's.
     pub fn store(
@@ -89,7 +101,7 @@ impl Worker<'_> {
         mut stored: impl FnMut(&mut Lane, Vec<Span>) -> Result<()>,
     ) -> Result<io::Result<()>> {
         let (segmenter, segment) = self.reader.get_or_insert_with(|| (segmenter(), Segment::default()));
-        segmenter.reset();
+        segmenter.reset(input.offset());
         loop {
             match segmenter.fill(input, segment) {
                 Ok(true) => self.lane.store().vault.observer.check_cancelled()?,
@@ -109,7 +121,7 @@ impl Worker<'_> {
     ) -> Result<io::Result<Stream>> {
         let mut stream = StreamBuilder::new(Role::File);
         let read = self.store(input, segmenter, lineage, |lane, spans| {
-            lane.store().vault.observer.advance(0, spans.iter().map(|span| span.length).sum());
+            lane.store().vault.observer.advance(0, length_of(&spans));
             spans.into_iter().try_for_each(|span| stream.push(lane, span))
         })?;
         match read {
@@ -131,14 +143,22 @@ struct Batch<'a> {
 /// A batch's steps with its tasks done. A worker that fails sends nothing, and its error is the run's.
 type Done = Vec<Step>;
 
+/// What the assembler gets of a batch.
+struct Awaited<'a> {
+    done: Receiver<Done>,
+    /// The tasks that it does itself, each with the step that its result replaces.
+    tasks: Vec<(usize, Task<'a>)>,
+}
+
 pub(crate) struct Feed<'a> {
     batch: Batch<'a>,
+    tasks_in_order: Vec<(usize, Task<'a>)>,
     bytes: u64,
     batch_bytes: u64,
     spare_segments: Arc<Mutex<Vec<Segment>>>,
     observer: &'a dyn Observer,
     workers: Sender<(Batch<'a>, Sender<Done>)>,
-    assembler: Sender<Receiver<Done>>,
+    assembler: Sender<Awaited<'a>>,
 }
 
 impl<'a> Feed<'a> {
@@ -163,16 +183,22 @@ impl<'a> Feed<'a> {
         self.step(Step::Nothing)
     }
 
+    /// Adds a step that is made only when all earlier ones are complete. Everything waits for it meanwhile.
+    pub fn in_order(&mut self, task: impl FnOnce(&mut Worker) -> Result<Step> + Send + 'a) -> Result<()> {
+        self.tasks_in_order.push((self.batch.steps.len(), Box::new(task)));
+        self.step(Step::Nothing)
+    }
+
     /// Cuts all of `input` here and has the workers store its segments, so that one large file keeps them all
-    /// busy. `stored` hears of each segment's length, holes included. The inner error is the input's.
+    /// busy. `stored` hears of each segment's offset and spans. The inner error is the input's.
     pub fn segments(
         &mut self,
         input: &mut dyn Input,
         segmenter: &mut Segmenter,
         lineage: &Arc<Lineage>,
-        stored: impl Fn(u64) + Copy + Send + 'a,
+        stored: impl Fn(u64, &[Span]) + Copy + Send + 'a,
     ) -> Result<io::Result<()>> {
-        segmenter.reset();
+        segmenter.reset(input.offset());
         loop {
             let mut segment = self.spare_segments.lock().pop().unwrap_or_default();
             let filled = segmenter.fill(input, &mut segment);
@@ -181,13 +207,12 @@ impl<'a> Feed<'a> {
                 return Ok(filled.map(drop));
             }
             let (lineage, spare) = (lineage.clone(), self.spare_segments.clone());
-            let length = segmenter.offset() - segment.offset;
             // Even a short segment holds a whole buffer, so only a few may share a batch.
             self.task((segment.bytes as u64).max(self.batch_bytes / 4), move |worker| {
-                let spans = lineage.store_segment(&mut worker.lane, &segment);
+                let spans = lineage.store_segment(&mut worker.lane, &segment)?;
+                stored(segment.offset, &spans);
                 spare.lock().push(segment);
-                stored(length);
-                spans.map(Step::Spans)
+                Ok(Step::Spans(spans))
             })?;
         }
     }
@@ -196,6 +221,7 @@ impl<'a> Feed<'a> {
         self.observer.check_cancelled()?;
         let (done, awaited) = bounded(1);
         self.bytes = 0;
+        let awaited = Awaited { done: awaited, tasks: std::mem::take(&mut self.tasks_in_order) };
         // The other side ends early only with an error of its own, which takes this one's place.
         self.assembler.send(awaited).map_err(|_| Error::interrupted())?;
         self.workers.send((std::mem::take(&mut self.batch), done)).map_err(|_| Error::interrupted())
@@ -239,17 +265,18 @@ impl<'a> Pipeline<'a> {
     /// Builds the tree that `produce` feeds in. The caller then finishes the writer.
     pub fn run(self, produce: impl FnOnce(&mut Feed<'a>) -> Result<()>) -> Result<Built> {
         let (writer, observer) = (self.writer, &*self.writer.store().vault.observer);
-        let (workers, batches) = bounded(1);
-        let (assembler, results) = bounded(4 * self.workers);
         let failed = AtomicBool::new(false);
         std::thread::scope(|scope| {
-            let (failed, count) = (&failed, self.workers);
-            let spawn = |batches| scope.spawn(move || work(writer, batches, failed));
-            let threads: Vec<_> = std::iter::repeat_n(batches, count).map(spawn).collect();
-            let assembly = scope.spawn(move || self.assemble(results, failed));
+            let (failed, count) = (&failed, affordable(self.workers));
+            let (workers, batches) = bounded(1);
+            let (assembler, results) = bounded(4 * count);
+            let assembly = spawn_scoped(scope, move || self.assemble(results, failed))?;
+            let threads = spawn_workers(scope, count, move || work(writer, batches, failed));
+            let threads = threads.inspect_err(|_| failed.store(true, Ordering::Relaxed))?;
             let batch_bytes = writer.block_size() as u64;
             let mut feed = Feed {
                 batch: Batch::default(),
+                tasks_in_order: Vec::new(),
                 bytes: 0,
                 batch_bytes,
                 spare_segments: Arc::default(),
@@ -268,28 +295,43 @@ impl<'a> Pipeline<'a> {
         })
     }
 
-    fn assemble(self, results: Receiver<Receiver<Done>>, failed: &AtomicBool) -> Result<Built> {
+    fn assemble(self, results: Receiver<Awaited>, failed: &AtomicBool) -> Result<Built> {
         let mut assembler = Assembler {
-            lane: self.writer.lane()?,
+            worker: Worker::new(self.writer)?,
             folders: vec![OpenFolder::new(self.previous, self.root.len())],
             path: self.root.to_vec(),
             file: StreamBuilder::new(Role::File),
             added: self.added,
             built: Built::default(),
         };
-        let assemble = |done: Receiver<Done>| {
-            done.recv()
-                .map_err(|_| Error::interrupted())?
-                .into_iter()
-                .try_for_each(|step| assembler.take(step))
+        let assemble = |Awaited { done, tasks }| {
+            let mut tasks = tasks.into_iter().peekable();
+            for (index, step) in done.recv().map_err(|_| Error::interrupted())?.into_iter().enumerate() {
+                let step = match tasks.next_if(|(place, _)| *place == index) {
+                    Some((_, task)) if !failed.load(Ordering::Relaxed) => task(&mut assembler.worker)?,
+                    _ => step,
+                };
+                assembler.take(step)?;
+            }
+            Ok(())
         };
         results.into_iter().try_for_each(assemble).inspect_err(|_| failed.store(true, Ordering::Relaxed))?;
         if failed.load(Ordering::Relaxed) { Ok(Built::default()) } else { assembler.finish() }
     }
 }
 
+/// As many workers as the limit on open files leaves room for. Beyond that, sound files would fail to open.
+fn affordable(workers: usize) -> usize {
+    /// For the scan, the index, the packs being written and whatever else the process has open.
+    const SET_ASIDE: u64 = 48;
+    /// The folders of its cursor, a file, and a pack that holds a base.
+    const EACH: u64 = 8;
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX);
+    (limit.saturating_sub(SET_ASIDE) / EACH).min(workers as u64).max(1) as usize
+}
+
 fn work(writer: &Writer, batches: Receiver<(Batch, Sender<Done>)>, failed: &AtomicBool) -> Result<()> {
-    let mut worker = Worker { lane: writer.lane()?, cursor: Cursor::default(), reader: None };
+    let mut worker = Worker::new(writer)?;
     for (Batch { mut steps, tasks }, done) in batches {
         for (index, task) in tasks.into_iter().take_while(|_| !failed.load(Ordering::Relaxed)) {
             writer.store().vault.observer.check_cancelled()?;
@@ -346,7 +388,7 @@ impl OpenFolder {
 }
 
 struct Assembler<'a> {
-    lane: Lane<'a>,
+    worker: Worker<'a>,
     folders: Vec<OpenFolder>,
     path: Vec<u8>,
     file: StreamBuilder,
@@ -356,7 +398,7 @@ struct Assembler<'a> {
 
 impl Assembler<'_> {
     fn take(&mut self, step: Step) -> Result<()> {
-        let observer = &*self.lane.store().vault.observer;
+        let observer = &*self.worker.lane.store().vault.observer;
         let folder = self.folders.last_mut().expect("the top folder is never left");
         self.path.truncate(folder.path_length);
         match step {
@@ -366,12 +408,12 @@ impl Assembler<'_> {
             }
             Step::Leave(entry) => {
                 let folder = self.folders.pop().expect("it was just looked at");
-                let entry = folder.finish(&mut self.lane, entry)?;
+                let entry = folder.finish(&mut self.worker.lane, entry)?;
                 let outer = self.folders.last_mut().expect("the top folder is never left");
-                outer.listing.push(&mut self.lane, &entry)?;
+                outer.listing.push(&mut self.worker.lane, &entry)?;
             }
             Step::Add { entry, change, flaw } => {
-                folder.listing.push(&mut self.lane, &entry)?;
+                folder.listing.push(&mut self.worker.lane, &entry)?;
                 push_name(&mut self.path, &entry.name);
                 (self.added)(&self.path, &entry, change);
                 self.built.changes[change as usize] += 1;
@@ -381,16 +423,17 @@ impl Assembler<'_> {
                 }
             }
             Step::Spans(spans) => {
-                spans.into_iter().try_for_each(|span| self.file.push(&mut self.lane, span))?
+                spans.into_iter().try_for_each(|span| self.file.push(&mut self.worker.lane, span))?
             }
             Step::Restart => self.file = StreamBuilder::new(Role::File),
             Step::EndOfFile { mut entry, change, flaw } => {
                 entry.stream = std::mem::replace(&mut self.file, StreamBuilder::new(Role::File))
-                    .finish(&mut self.lane)?;
+                    .finish(&mut self.worker.lane)?;
                 self.take(Step::Add { entry, change, flaw })?;
             }
             Step::Unlisted(keep) => keep(
-                std::mem::replace(&mut self.file, StreamBuilder::new(Role::File)).finish(&mut self.lane)?,
+                std::mem::replace(&mut self.file, StreamBuilder::new(Role::File))
+                    .finish(&mut self.worker.lane)?,
             )?,
             Step::Missing { name, error } => {
                 folder.lacks_some = true;
@@ -400,6 +443,7 @@ impl Assembler<'_> {
                 }
                 self.built.note_missing(observer, &self.path, &error);
             }
+            Step::Doubt => folder.note_unread(b""),
             Step::Nothing => {}
         }
         Ok(())
@@ -408,8 +452,8 @@ impl Assembler<'_> {
     fn finish(mut self) -> Result<Built> {
         assert_eq!(self.folders.len(), 1, "every folder that was entered has been left");
         (self.built.listing, self.built.contents) =
-            self.folders.swap_remove(0).listing.finish(&mut self.lane)?;
-        self.lane.finish()?;
+            self.folders.swap_remove(0).listing.finish(&mut self.worker.lane)?;
+        self.worker.lane.finish()?;
         Ok(self.built)
     }
 }

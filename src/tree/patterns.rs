@@ -1,6 +1,7 @@
 //! Patterns in gitignore syntax, matched against paths that are bytes.
 
 use std::borrow::Cow;
+use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::ops::Not;
 
@@ -101,14 +102,38 @@ impl Patterns {
         if !self.has_paths {
             return self.decide(path, is_folder);
         }
+        self.last_from(anchors, path, is_folder).map(|(pattern, _)| !pattern.is_whitelist())
+    }
+
+    /// Like [`decide_from`](Self::decide_from), but tells which pattern decides, and how.
+    pub fn explain(&self, anchors: &Anchors, path: &[u8], is_folder: bool) -> Option<Match> {
+        let (pattern, start) = self.last_from(anchors, path, is_folder)?;
+        Some(Match {
+            line: pattern.from()?.to_str()?.parse().ok()?,
+            excludes: !pattern.is_whitelist(),
+            start,
+        })
+    }
+
+    /// The last pattern that matches, and the outermost place from which it does.
+    fn last_from(&self, anchors: &Anchors, path: &[u8], is_folder: bool) -> Option<(&Glob, usize)> {
         let from = |slash: usize| {
             let is_anchor = anchors.folders.contains(&path[..slash.max(1)]);
             let matcher = is_anchor.then_some(&self.matcher).or((slash == 0).then_some(&self.absolute))?;
-            last_match(matcher, &path[slash + 1..], is_folder)
+            Some((last_match(matcher, &path[slash + 1..], is_folder)?, slash))
         };
         let slashes = (0..path.len().min(anchors.longest + 1)).filter(|&index| path[index] == b'/');
-        slashes.filter_map(from).max_by_key(|pattern| pattern.from()).map(|pattern| !pattern.is_whitelist())
+        slashes.filter_map(from).max_by_key(|&(pattern, slash)| (pattern.from(), Reverse(slash)))
     }
+}
+
+/// The pattern that decides about a path.
+pub(crate) struct Match {
+    /// Its index in the list.
+    pub line: usize,
+    pub excludes: bool,
+    /// The length of the path of the folder from which it matches; zero for `/`.
+    pub start: usize,
 }
 
 fn last_match<'a>(matcher: &'a Gitignore, path: &[u8], is_folder: bool) -> Option<&'a Glob> {

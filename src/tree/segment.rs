@@ -14,6 +14,11 @@ pub(crate) enum Got {
 pub(crate) trait Input {
     /// Reads into a buffer that is never empty.
     fn get(&mut self, buffer: &mut [u8]) -> io::Result<Got>;
+
+    /// Where in its file it starts. It is asked before the first read.
+    fn offset(&self) -> u64 {
+        0
+    }
 }
 
 impl<R: io::Read + ?Sized> Input for R {
@@ -68,11 +73,11 @@ impl Segmenter {
         Self { cutter, size, carried: Vec::new(), offset: 0, ended: false }
     }
 
-    /// Makes ready for another file.
-    pub fn reset(&mut self) {
+    /// Makes ready for another file, from an offset on.
+    pub fn reset(&mut self, offset: u64) {
         self.cutter.reset();
         self.carried.clear();
-        (self.offset, self.ended) = (0, false);
+        (self.offset, self.ended) = (offset, false);
     }
 
     /// How much of the file the segments so far cover.

@@ -11,7 +11,7 @@ use super::scratch::Scratch;
 use super::{CompareOptions, LiveVersion, Versions};
 use crate::error::{Doing, Error, Result};
 use crate::text::escape_path;
-use crate::{Browser, Chunker, DeltaMode, Entry, Repository, SnapshotOptions, StreamSource};
+use crate::{Browser, Chunker, DeltaMode, Entry, Repository, Snapshot, SnapshotOptions, StreamSource};
 
 /// The zstd level of that repository. Its size is no result, so speed matters more.
 pub(super) const COMPRESSION: i32 = 1;
@@ -53,8 +53,13 @@ fn read_live(versions: Vec<LiveVersion>, spool: &Scratch, options: &CompareOptio
         taken.push((path, repository.snapshot(request)?.snapshot));
     }
     let browser = repository.browse()?;
-    let root = |(path, snapshot): &(PathBuf, _)| match browser.lookup(snapshot, path.as_os_str().as_bytes()) {
-        Err(error) if error.is_loss() => Err(Error::new(error.kind(), cannot_read(path))),
+    let root = |(path, snapshot): &(PathBuf, Snapshot)| match browser
+        .lookup(snapshot, path.as_os_str().as_bytes())
+    {
+        Err(error) if error.is_loss() => {
+            let reason = snapshot.missing.first().map_or(error.to_string(), |missing| missing.reason.clone());
+            Err(Error::new(error.kind(), format!("{}: {reason}", cannot_read(path))))
+        }
         found => found,
     };
     let roots = taken.iter().map(root).collect::<Result<_>>()?;

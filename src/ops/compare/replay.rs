@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::content::{Source, size_of, unwrap_error};
 use crate::error::{Error, Result};
-use crate::ops::pipeline::{Change, Feed, Pipeline, Step, Worker};
+use crate::ops::pipeline::{Change, Feed, Pipeline, Step, Worker, length_of};
 use crate::store::{Store, Vault, Writer};
 use crate::tree::lineage::Lineage;
 use crate::tree::listing::{self, Follower};
@@ -159,8 +159,10 @@ impl Feeder<'_> {
             });
         }
         let (mut content, lineage) = (self.source.read_ahead(&entry), Arc::new(lineage));
-        feed.segments(&mut content, &mut self.segmenter(), &lineage, |length| self.advance(length))?
-            .map_err(unwrap_error)?;
+        feed.segments(&mut content, &mut self.segmenter(), &lineage, |_, spans| {
+            self.advance(length_of(spans))
+        })?
+        .map_err(unwrap_error)?;
         drop(content);
         feed.step(Step::EndOfFile { entry, change: Change::New, flaw: None })
     }

@@ -1,360 +1,330 @@
-//! Feeds what a scan finds into the pipeline, comparing it with the parent snapshot on the way.
-//!
-//! Small files are read by the workers, many to a batch. Large files and streams are read and cut here, and
-//! their segments go to the workers, so that one huge file keeps all cores busy too.
+//! Feeds what a scan finds into the pipeline, and decides on the way which files have to be read.
 
 use std::io::{self, Read};
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use lru::LruCache;
-use parking_lot::Mutex;
 
-use super::{SnapshotOptions, guard, own_folders, witness};
+use super::earlier::{Earlier, Old, Reference};
+use super::links::Links;
+use super::reading::{Reader, Wanted};
+use super::sink::{Dispatcher, Sink, Storer};
+use super::{SnapshotOptions, guard};
 use crate::error::{Error, Result};
-use crate::live::accounts::Accounts;
 use crate::live::describe;
 use crate::live::folder::Cursor;
-use crate::live::scan::{Found, Scan, Spot, xattrs_or_error};
-use crate::live::source_file::SourceFile;
+use crate::live::own::OwnFolders;
+use crate::live::scan::{Found, Scan, xattrs_or_error};
 use crate::live::sources::Sources;
+use crate::live::special::SpecialFile;
+use crate::live::spot::{Loss, Spot};
 use crate::live::status::Status;
+use crate::live::watch::Watch;
 use crate::live::xattrs::Subject;
-use crate::observer::{Event, Observer};
+use crate::observer::Event;
 use crate::ops::pipeline::{Built, Change, Feed, Pipeline, Step, Worker};
-use crate::store::{Store, Writer};
+use crate::store::Store;
 use crate::text::escape;
 use crate::tree::lineage::Lineage;
-use crate::tree::listing::{Entries, Follower};
-use crate::tree::segment::{Input, Segmenter};
-use crate::tree::stream::Stream;
-use crate::{Chunker, Entry, EntryKind, Exclusions, FileTime, Snapshot};
-
-/// How often a file that keeps changing is read; one that is very large, once less.
-const READS: usize = 3;
-const VERY_LARGE: u64 = 256 << 20;
-/// How many files with several names are remembered, so that each is read once.
-const LINKS: NonZeroUsize = NonZeroUsize::new(16 << 10).unwrap();
-
-/// Where the content of a file that is being read goes.
-trait Sink {
-    fn cursor(&mut self) -> &mut Cursor;
-
-    /// Takes all of `input`, in place of anything taken before. The inner error is the input's.
-    fn take(&mut self, input: &mut dyn Input, lineage: &Arc<Lineage>) -> Result<io::Result<()>>;
-}
+use crate::{Entry, EntryKind, Exclusions, FileTime, Snapshot};
 
 pub(super) struct Capture<'a> {
-    writer: &'a Writer,
+    reader: Reader<'a>,
     store: &'a Store,
-    observer: &'a dyn Observer,
-    chunker: Chunker,
     exclusions: &'a Exclusions,
     force: bool,
+    references: &'a [Reference],
     root: Vec<u8>,
     time: FileTime,
     now: FileTime,
-    /// When the parent began to read.
-    parent_started: Option<FileTime>,
-    /// All the parent's chunks are known to be there.
-    parent_is_whole: bool,
-    accounts: Accounts,
-    links: Mutex<LruCache<(u64, u64), Entry>>,
+    links: Links,
 }
 
 impl<'a> Capture<'a> {
     pub fn new(
-        writer: &'a Writer,
-        chunker: Chunker,
+        reader: Reader<'a>,
         options: &'a SnapshotOptions,
         snapshot: &Snapshot,
-        parent: Option<&Snapshot>,
+        references: &'a [Reference],
     ) -> Self {
         Self {
-            writer,
-            store: writer.store(),
-            observer: &*writer.store().vault.observer,
-            chunker,
+            store: reader.writer.store(),
+            reader,
             exclusions: &options.exclusions,
             force: options.force,
+            references,
             root: snapshot.root_bytes().to_vec(),
             time: snapshot.time.into(),
             now: Timestamp::now().into(),
-            parent_started: parent.filter(|_| !options.force).map(|parent| parent.started.into()),
-            parent_is_whole: parent.is_some_and(|parent| witness::vouches_for(writer.store(), parent)),
-            accounts: Accounts::default(),
-            links: Mutex::new(LruCache::sparse(LINKS)),
+            links: Links::default(),
         }
     }
 
-    pub fn run(
-        self,
-        sources: &Sources,
-        previous: Option<&Entry>,
-        streams: &mut [Box<dyn Read + Send>],
-    ) -> Result<Built> {
-        let shunned = own_folders(&self.store.vault);
-        let scan = Scan::new(sources, self.exclusions, &shunned, self.observer)?;
-        let previous = previous.map(Entry::listing);
+    pub fn run(self, sources: &Sources, streams: &mut [Box<dyn Read + Send>]) -> Result<Built> {
+        let own = OwnFolders::of(&self.store.vault);
+        let mut scan = Scan::new(sources, self.exclusions, &own, self.reader.observer)?;
+        let top_watch = scan.top_watch.take();
         let pipeline = Pipeline {
-            writer: self.writer,
+            writer: self.reader.writer,
             workers: self.store.vault.workers(),
             root: &self.root,
-            previous: previous.cloned(),
+            previous: Earlier::top_listing(self.references),
             added: &|path, entry, change| self.added(path, entry, change),
         };
-        let only_entry =
-            previous.filter(|_| sources.top.children.len() == 1).and_then(|listing| self.only_entry(listing));
-        pipeline.run(|feed| scan.ahead(|scan| self.feed_tree(feed, scan, previous, only_entry, streams)))
-    }
-
-    fn segmenter(&self) -> Segmenter {
-        Segmenter::new(self.chunker.cutter(), self.writer.block_size())
+        pipeline.run(|feed| {
+            scan.ahead(|scan| self.feed_tree(feed, scan, streams))?;
+            confirm(feed, top_watch)
+        })
     }
 
     fn added(&self, path: &[u8], entry: &Entry, change: Change) {
         let action = ["new", "changed", "unchanged"][change as usize];
-        self.observer.event(Event::Item { path, action });
-        self.observer.advance(1, 0);
-        if let Some(link) = entry.link.filter(|_| entry.is_file() && change != Change::Unchanged) {
-            self.links.lock().put((link.device, entry.inode), entry.clone());
-        }
+        self.reader.observer.event(Event::Item { path, action });
+        self.reader.observer.advance(1, 0);
+        self.links.note(entry);
     }
 
-    /// A single source that has another name each time, such as a dated dump, still has a previous version.
-    fn only_entry(&self, listing: &Stream) -> Option<Entry> {
-        let mut entries = Entries::new(self.store, listing);
-        entries.next()?.ok().filter(|_| entries.next().is_none())
+    fn describe(&self, name: Vec<u8>, kind: EntryKind, status: Option<&Status>) -> Entry {
+        match status {
+            Some(status) => describe::entry(name, kind, status, &self.reader.accounts),
+            None => describe::invented(name, kind, self.time, &self.reader.accounts),
+        }
     }
 
     fn feed_tree<'s>(
         &'s self,
         feed: &mut Feed<'s>,
         scan: &mut dyn Iterator<Item = Found>,
-        previous: Option<&Stream>,
-        mut only_entry: Option<Entry>,
         streams: &mut [Box<dyn Read + Send>],
     ) -> Result<()> {
-        let mut levels = vec![(None, Follower::new(self.store, previous))];
-        let mut reader = self.segmenter();
-        let mut cursor = Cursor::default();
-        while let Some((found, (_, follower))) = scan.next().zip(levels.last_mut()) {
-            let mut old_version = |name: &[u8]| Ok::<_, Error>(follower.find(name)?.or(only_entry.take()));
+        let mut earlier = Earlier::new(self.store, self.references, &self.root);
+        let mut folders = Vec::new();
+        let (cursor, segmenter) = (&mut Cursor::default(), &mut self.reader.segmenter());
+        let sink = &mut Dispatcher { reader: &self.reader, feed, cursor, segmenter };
+        for found in scan {
             match found {
-                Found::Enter { name, status, xattrs, led_to } => {
-                    let previous = old_version(&name)?.filter(Entry::is_folder).map(|old| old.stream);
-                    let entry = match status {
-                        Some(status) => {
-                            describe::entry(name.clone(), EntryKind::Folder, &status, &self.accounts)
-                        }
-                        None => {
-                            describe::invented(name.clone(), EntryKind::Folder, self.time, &self.accounts)
-                        }
-                    };
-                    levels.push((
-                        Some(Entry { xattrs, led_to, ..entry }),
-                        Follower::new(self.store, previous.as_ref()),
-                    ));
-                    feed.step(Step::Enter { name, previous })?;
+                Found::Enter { name, status, xattrs, led_to, watch } => {
+                    let entry = self.describe(name.clone(), EntryKind::Folder, status.as_ref());
+                    folders.push((Entry { xattrs, led_to, ..entry }, watch));
+                    sink.feed.step(Step::Enter { previous: earlier.enter(&name)?, name })?;
                 }
                 Found::Leave { is_partial } => {
-                    let entry = levels.pop().and_then(|(entry, _)| entry);
-                    feed.step(
-                        entry.map_or(Step::Nothing, |entry| Step::Leave(Entry { is_partial, ..entry })),
-                    )?;
+                    let (entry, watch) = folders.pop().expect("the scan leaves only what it has entered");
+                    earlier.leave();
+                    confirm(sink.feed, watch)?;
+                    if is_partial {
+                        sink.feed.step(Step::Doubt)?;
+                    }
+                    sink.feed.step(Step::Leave(entry))?;
                 }
-                Found::Failed { name, error } => feed.step(Step::Missing { name, error })?,
+                Found::Failed { name, error } => sink.feed.step(Step::Missing { name, error })?,
+                Found::Other { name, spot, status } if status.is_file() && !spot.is_special_source => {
+                    self.feed_file(sink, &mut earlier, name, spot, status)?;
+                }
                 Found::Other { name, spot, status } => {
-                    let old = old_version(&name)?;
-                    let sink = Dispatcher { capture: self, feed, cursor: &mut cursor, reader: &mut reader };
-                    self.feed_other(sink, name, spot, status, old)?;
+                    let old = earlier.find(&name, |_| true)?;
+                    let step = match spot.is_special_source {
+                        true => self.read_special(sink, name, &spot, &status, old)?,
+                        false => self
+                            .describe_other(sink.cursor, &name, &spot, &status, old)
+                            .unwrap_or_else(|cause| failed(name, &spot, cause)),
+                    };
+                    sink.feed.step(step)?;
                 }
                 Found::Stream { name, number } => {
-                    let old = old_version(&name)?.filter(Entry::is_file);
-                    let sink = Dispatcher { capture: self, feed, cursor: &mut cursor, reader: &mut reader };
-                    self.feed_stream(sink, name, &mut streams[number], old)?;
+                    let old = earlier.find(&name, |_| true)?;
+                    let entry = self.describe(name.clone(), EntryKind::File, None);
+                    let step =
+                        self.read_stream(sink, entry, &mut streams[number], old)?.map_err(|cause| {
+                            Error::new(
+                                crate::ErrorKind::Other,
+                                format!("cannot read {}: {cause}", escape(&name)),
+                            )
+                            .with_hint("no snapshot was made")
+                        })?;
+                    sink.feed.step(step)?;
                 }
             }
         }
         Ok(())
     }
 
-    fn feed_stream(
+    /// Gives the step that ends it. The inner error is the stream's.
+    fn read_stream(
         &self,
-        mut sink: Dispatcher,
-        name: Vec<u8>,
-        stream: &mut dyn Input,
-        old: Option<Entry>,
-    ) -> Result<()> {
-        let lineage = Arc::new(Lineage::after(old.as_ref().map(|old| &old.stream)));
-        sink.take(stream, &lineage)?.map_err(|cause| {
-            Error::new(crate::ErrorKind::Other, format!("cannot read {}: {cause}", escape(&name)))
-                .with_hint("no snapshot was made")
-        })?;
-        if sink.reader.offset() == 0 && !self.force && old.as_ref().is_some_and(|old| old.size() > 0) {
-            return Err(guard::emptied(&escape(&name))
+        sink: &mut Dispatcher,
+        entry: Entry,
+        stream: &mut dyn Read,
+        old: Option<Old>,
+    ) -> Result<io::Result<Step>> {
+        let old = old.filter(|old| old.entry.is_file());
+        if let Err(cause) = self.reader.read_stream(sink, stream, lineage_of(old.as_ref()))? {
+            return Ok(Err(cause));
+        }
+        let in_parent = in_parent(old);
+        let had_content = in_parent.as_ref().is_some_and(|old| old.size() > 0);
+        if sink.segmenter.offset() == 0 && had_content && !self.force {
+            return Err(guard::emptied(&escape(&entry.name))
                 .with_hint("check what should have written it; if it really is empty now, use --force"));
         }
-        let entry = describe::invented(name, EntryKind::File, self.time, &self.accounts);
-        sink.feed.step(Step::EndOfFile {
-            entry,
-            change: if old.is_some() { Change::Changed } else { Change::New },
-            flaw: None,
-        })
+        let change = if in_parent.is_some() { Change::Changed } else { Change::New };
+        Ok(Ok(Step::EndOfFile { entry, change, flaw: None }))
     }
 
-    fn feed_other<'s>(
-        &'s self,
-        mut sink: Dispatcher<'_, 's>,
+    /// Stores a device or pipe as a file. Its times say nothing of its content, so they are those of a stream.
+    fn read_special(
+        &self,
+        sink: &mut Dispatcher,
         name: Vec<u8>,
-        spot: Spot,
-        status: Status,
-        old: Option<Entry>,
-    ) -> Result<()> {
-        if !status.is_file() {
-            let step = self
-                .describe_special(sink.cursor, &name, &spot, &status, old)
-                .unwrap_or_else(|cause| failed(name, cause));
-            return sink.feed.step(step);
-        }
-        let change = if old.is_some() { Change::Changed } else { Change::New };
-        let with_content_of = move |name, known: Entry| {
-            self.observer.advance(0, status.size);
-            Entry {
-                stream: known.stream,
-                xattrs: known.xattrs,
-                ..describe::entry(name, EntryKind::File, &status, &self.accounts)
-            }
+        spot: &Spot,
+        status: &Status,
+        old: Option<Old>,
+    ) -> Result<Step> {
+        let entry = Entry {
+            mode: status.mode & 0o666,
+            modified: self.time,
+            changed: FileTime::default(),
+            inode: 0,
+            link: None,
+            ..self.describe(name.clone(), EntryKind::File, Some(status))
         };
-        let is_unchanged = |old: &Entry| {
-            self.parent_started.is_some_and(|started| describe::is_unchanged(&status, old, started, self.now))
+        let read = match SpecialFile::open(&spot.name, status.kind) {
+            Ok(mut file) => self.read_stream(sink, entry, &mut file, old)?,
+            Err(cause) => Err(cause),
         };
-        let old = match old {
-            Some(old) if self.parent_is_whole && is_unchanged(&old) => {
-                return sink.feed.step(Step::Add {
-                    entry: with_content_of(name, old),
-                    change: Change::Unchanged,
-                    flaw: None,
-                });
-            }
-            Some(old) if is_unchanged(&old) => {
-                // Looking its chunks up is some work too.
-                return sink.feed.task(status.size / 64, move |worker| {
-                    match old.stream.is_reliable(self.store)? {
-                        true => Ok(Step::Add {
-                            entry: with_content_of(name, old),
-                            change: Change::Unchanged,
-                            flaw: None,
-                        }),
-                        false => self.read_in_worker(worker, name, &spot, Lineage::Lost, change, None),
-                    }
-                });
-            }
-            old => old,
-        };
-        let other_name = (status.names > 1)
-            .then(|| self.links.lock().get(&(status.identity.device, status.identity.inode)).cloned());
-        if let Some(known) = other_name
-            .flatten()
-            .filter(|known| (known.inode, known.size(), known.modified, known.changed) == status.version())
-        {
-            return sink.feed.step(Step::Add { entry: with_content_of(name, known), change, flaw: None });
-        }
-        let lineage = Lineage::after(old.as_ref().filter(|old| old.is_file()).map(|old| &old.stream));
-        if status.size < self.writer.block_size() as u64 {
-            return sink.feed.task(status.size, move |worker| {
-                self.read_in_worker(worker, name, &spot, lineage, change, old)
-            });
-        }
-        let step = match self.read_file(&mut sink, &name, &spot, lineage)? {
-            Ok((entry, flaw)) => {
-                Step::EndOfFile { change: compare(&entry, old.as_ref(), |_| true), entry, flaw }
-            }
-            Err(cause) => sink.feed.step(Step::Restart).map(|()| failed(name, cause))?,
-        };
-        sink.feed.step(step)
+        read.or_else(|cause| sink.restart().map(|()| failed(name, spot, cause)))
     }
 
-    fn describe_special(
+    /// A symlink, or a device or pipe as such.
+    fn describe_other(
         &self,
         cursor: &mut Cursor,
         name: &[u8],
         spot: &Spot,
         status: &Status,
-        old: Option<Entry>,
+        old: Option<Old>,
     ) -> io::Result<Step> {
-        let folder = spot.open_folder(cursor)?;
-        let Some(kind) = describe::kind(folder, &spot.name, status)? else { return Ok(Step::Nothing) };
-        let (xattrs, flaw) = xattrs_or_error(Subject::Named(folder, &spot.name));
-        let entry = Entry { xattrs, ..describe::entry(name.to_vec(), kind, status, &self.accounts) };
-        Ok(Step::Add { change: compare(&entry, old.as_ref(), |_| true), entry, flaw })
+        let kind =
+            spot.insist(cursor, |cursor| describe::kind(spot.open_folder(cursor)?, &spot.name, status))?;
+        let Some(kind) = kind else { return Ok(Step::Nothing) };
+        let (xattrs, flaw) = xattrs_or_error(Subject::Named(spot.open_folder(cursor)?, &spot.name));
+        let entry = Entry { xattrs, ..self.describe(name.to_vec(), kind, Some(status)) };
+        Ok(Step::Add { change: compare(&entry, in_parent(old).as_ref(), |_| true), entry, flaw })
+    }
+
+    fn feed_file<'s>(
+        &'s self,
+        sink: &mut Dispatcher<'_, 's>,
+        earlier: &mut Earlier<'s>,
+        name: Vec<u8>,
+        spot: Spot,
+        status: Status,
+    ) -> Result<()> {
+        let is_unchanged = |old: &Old| !self.force && old.is_unchanged(&status, self.now);
+        let old = match earlier.find(&name, is_unchanged)? {
+            Some(old) if is_unchanged(&old) && old.from.is_whole && old.entry.changed == status.changed => {
+                let entry = self.with_content_of(name, &status, old.entry);
+                return sink.feed.step(Step::Add { entry, change: Change::Unchanged, flaw: None });
+            }
+            Some(old) if is_unchanged(&old) => {
+                let wanted = Wanted { path: earlier.path_of(&name), name, spot };
+                // Looking its chunks up is some work too.
+                return sink
+                    .feed
+                    .task(status.size / 64, move |worker| self.reuse(worker, wanted, &status, old));
+            }
+            old => old,
+        };
+        let wanted = Wanted { path: earlier.path_of(&name), name, spot };
+        let (lineage, old) = (lineage_of(old.as_ref()), in_parent(old));
+        if status.names > 1 && self.links.is_repeat(&status) {
+            // Only once the other name is complete is it known what came of it.
+            return sink.feed.in_order(move |worker| match self.links.find(&status) {
+                Some(known) => {
+                    Ok(added(self.with_content_of(wanted.name, &status, known), None, old.as_ref()))
+                }
+                None => self.read_in_worker(worker, wanted, lineage, old),
+            });
+        }
+        if status.size < self.reader.writer.block_size() as u64 {
+            return sink
+                .feed
+                .task(status.size, move |worker| self.read_in_worker(worker, wanted, lineage, old));
+        }
+        let step = match self.reader.read_file(sink, &wanted, lineage)? {
+            Ok((entry, flaw)) => {
+                Step::EndOfFile { change: compare(&entry, old.as_ref(), |_| true), entry, flaw }
+            }
+            Err(cause) => sink.restart().map(|()| failed(wanted.name, &wanted.spot, cause))?,
+        };
+        sink.feed.step(step)
+    }
+
+    /// The entry of a file that is not read. It keeps the change time and inode that the content was read at, so that
+    /// a run that does not ignore them reads it. But the names of one file have to agree on their inode.
+    fn with_content_of(&self, name: Vec<u8>, status: &Status, known: Entry) -> Entry {
+        self.reader.observer.advance(0, status.size);
+        let entry = self.describe(name, EntryKind::File, Some(status));
+        let inode = if entry.link.is_some() { entry.inode } else { known.inode };
+        Entry { stream: known.stream, xattrs: known.xattrs, changed: known.changed, inode, ..entry }
+    }
+
+    /// Takes over an unchanged file, if its chunks are still there.
+    fn reuse(&self, worker: &mut Worker, wanted: Wanted, status: &Status, old: Old) -> Result<Step> {
+        let in_parent = old.from.is_parent;
+        if !old.from.is_whole && !old.entry.stream.is_reliable(self.store)? {
+            // An entry that nothing equals, so that it counts as changed.
+            let old = in_parent.then(|| Entry::new(Vec::new(), EntryKind::Folder));
+            return self.read_in_worker(worker, wanted, Lineage::Lost, old);
+        }
+        let mut entry = self.with_content_of(wanted.name, status, old.entry);
+        let mut flaw = None;
+        // A change time that is ignored may have moved for the sake of the attributes.
+        if entry.changed != status.changed {
+            match wanted.spot.open_folder(&mut worker.cursor) {
+                Ok(folder) => {
+                    (entry.xattrs, flaw) = xattrs_or_error(Subject::Named(folder, &wanted.spot.name))
+                }
+                Err(cause) => return Ok(failed(entry.name, &wanted.spot, cause)),
+            }
+        }
+        Ok(Step::Add { entry, change: if in_parent { Change::Unchanged } else { Change::New }, flaw })
     }
 
     fn read_in_worker(
         &self,
         worker: &mut Worker,
-        name: Vec<u8>,
-        spot: &Spot,
+        wanted: Wanted,
         lineage: Lineage,
-        change: Change,
         old: Option<Entry>,
     ) -> Result<Step> {
-        let mut sink = Storer { capture: self, worker, stream: Stream::default() };
-        Ok(match self.read_file(&mut sink, &name, spot, lineage)? {
-            Ok((entry, flaw)) => {
-                let entry = Entry { stream: sink.stream, ..entry };
-                let change = if old.is_some() {
-                    compare(&entry, old.as_ref(), |old| old.stream == entry.stream)
-                } else {
-                    change
-                };
-                Step::Add { entry, change, flaw }
-            }
-            Err(cause) => failed(name, cause),
+        let mut sink = Storer::new(&self.reader, worker);
+        Ok(match self.reader.read_file(&mut sink, &wanted, lineage)? {
+            Ok((entry, flaw)) => added(Entry { stream: sink.finish()?, ..entry }, flaw, old.as_ref()),
+            Err(cause) => failed(wanted.name, &wanted.spot, cause),
         })
     }
+}
 
-    /// Reads a file into `sink`, again if it changes meanwhile, and gives its entry without the content.
-    fn read_file(
-        &self,
-        sink: &mut dyn Sink,
-        name: &[u8],
-        spot: &Spot,
-        lineage: Lineage,
-    ) -> Result<io::Result<(Entry, Option<Error>)>> {
-        let lineage = Arc::new(lineage);
-        for attempt in 1.. {
-            let mut file =
-                match spot.open_folder(sink.cursor()).and_then(|folder| SourceFile::open(folder, &spot.name))
-                {
-                    Ok(file) => file,
-                    Err(cause) => return Ok(Err(cause)),
-                };
-            let (xattrs, mut flaw) = xattrs_or_error(Subject::Open(file.descriptor()));
-            match sink.take(&mut file, &lineage)?.and_then(|()| file.held_still()) {
-                Ok(true) => {}
-                Ok(false) if attempt + usize::from(file.status.size > VERY_LARGE) < READS => continue,
-                Ok(false) => {
-                    flaw = Some(Error::new(
-                        crate::ErrorKind::Other,
-                        "it kept changing while it was read, and may be stored half changed",
-                    ))
-                }
-                Err(cause) => return Ok(Err(cause)),
-            }
-            let mut entry = Entry {
-                xattrs,
-                ..describe::entry(name.to_vec(), EntryKind::File, &file.status, &self.accounts)
-            };
-            if flaw.is_some() {
-                // So that it never passes for unchanged.
-                entry.changed = FileTime::default();
-            }
-            return Ok(Ok((entry, flaw)));
-        }
-        unreachable!("the attempts do not run out")
-    }
+/// Makes sure that the current folder, if it is a source or mount, is still there once all in it has been read.
+fn confirm(feed: &mut Feed, watch: Option<Arc<Watch>>) -> Result<()> {
+    let Some(watch) = watch else { return Ok(()) };
+    feed.in_order(move |_| {
+        Ok(watch.confirm().err().map_or(Step::Nothing, |error| Step::Missing { name: Vec::new(), error }))
+    })
+}
+
+fn lineage_of(old: Option<&Old>) -> Lineage {
+    Lineage::after(old.filter(|old| old.entry.is_file()).map(|old| &old.entry.stream))
+}
+
+/// Files count as new, changed or unchanged by the parent alone.
+fn in_parent(old: Option<Old>) -> Option<Entry> {
+    old.filter(|old| old.from.is_parent).map(|old| old.entry)
+}
+
+fn added(entry: Entry, flaw: Option<Error>, in_parent: Option<&Entry>) -> Step {
+    Step::Add { change: compare(&entry, in_parent, |old| old.stream == entry.stream), entry, flaw }
 }
 
 /// A file that had to be read, perhaps only to be sure, may still turn out to be as it was.
@@ -375,49 +345,10 @@ fn compare(entry: &Entry, old: Option<&Entry>, has_same_content: impl Fn(&Entry)
     }
 }
 
-/// A file that has vanished since it was listed is not missing from the snapshot: it is not there.
-fn failed(name: Vec<u8>, cause: io::Error) -> Step {
-    if cause.kind() == io::ErrorKind::NotFound {
-        Step::Nothing
-    } else {
-        Step::Missing { name, error: Error::io("cannot read it", cause) }
-    }
-}
-
-/// Hands each segment to a worker.
-struct Dispatcher<'d, 's> {
-    capture: &'s Capture<'s>,
-    feed: &'d mut Feed<'s>,
-    cursor: &'d mut Cursor,
-    reader: &'d mut Segmenter,
-}
-
-impl Sink for Dispatcher<'_, '_> {
-    fn cursor(&mut self) -> &mut Cursor {
-        self.cursor
-    }
-
-    fn take(&mut self, input: &mut dyn Input, lineage: &Arc<Lineage>) -> Result<io::Result<()>> {
-        let observer = self.capture.observer;
-        self.feed.step(Step::Restart)?;
-        self.feed.segments(input, self.reader, lineage, move |length| observer.advance(0, length))
-    }
-}
-
-/// Stores everything itself, in a worker.
-struct Storer<'w, 'l> {
-    capture: &'w Capture<'w>,
-    worker: &'w mut Worker<'l>,
-    stream: Stream,
-}
-
-impl Sink for Storer<'_, '_> {
-    fn cursor(&mut self) -> &mut Cursor {
-        &mut self.worker.cursor
-    }
-
-    fn take(&mut self, input: &mut dyn Input, lineage: &Arc<Lineage>) -> Result<io::Result<()>> {
-        let stream = self.worker.store_stream(input, || self.capture.segmenter(), lineage)?;
-        Ok(stream.map(|stream| self.stream = stream))
+fn failed(name: Vec<u8>, spot: &Spot, cause: io::Error) -> Step {
+    match spot.loss(&cause) {
+        Loss::Deleted => Step::Nothing,
+        Loss::WithItsSource => Step::Doubt,
+        Loss::Unreadable => Step::Missing { name, error: Error::io("cannot read it", cause) },
     }
 }

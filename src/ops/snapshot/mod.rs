@@ -1,31 +1,43 @@
 //! Taking a snapshot.
 
 mod capture;
+mod earlier;
 mod guard;
+mod journal;
+mod links;
+mod reading;
+mod sink;
 mod witness;
 
-use std::io::Read;
+use std::io::{self, Read};
+use std::os::fd::BorrowedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use capture::Capture;
+use earlier::{Chosen, Reference};
 use jiff::Timestamp;
+use journal::Journal;
+use reading::Reader;
 
 use super::pipeline::{Built, Change, MAX_MISSING};
 use super::revise::tidy_tags;
 use super::session::Session;
 use super::survey::{ATTEMPTS, too_busy};
 use crate::error::{Error, Result};
+use crate::live::accounts::Accounts;
+use crate::live::describe::Evidence;
+use crate::live::own::OwnFolders;
 use crate::live::scan::{Found, Scan};
 use crate::live::sources::Sources;
-use crate::live::status::{Identity, Status};
+use crate::live::{mistakes, special};
 use crate::observer::{Event, Silent, Work};
+use crate::parallel::spawn_scoped;
 use crate::store::{Store, Vault, Writer};
 use crate::text::escape_path;
 use crate::tree::records::Records;
-use crate::{Browser, Chunker, DeltaMode, Entry, Exclusions, Repository, Savings, Snapshot};
+use crate::{Chunker, DeltaMode, Entry, Exclusions, Repository, Savings, Snapshot};
 
 const MAX_NAME: usize = 4096;
 
@@ -37,8 +49,17 @@ pub struct StreamSource {
 
 impl StreamSource {
     /// `name` is the file's path below the top of the snapshot. Streams are read one at a time, by name.
+    ///
+    /// A reader that may be silent for long should fail with `Interrupted` now and then. It is then read again,
+    /// unless the observer has asked to stop.
     pub fn new(name: impl Into<PathBuf>, reader: impl Read + Send + 'static) -> Self {
         Self { name: name.into(), reader: Box::new(reader) }
+    }
+
+    /// Waits until a pipe has something to read, or has ended. After a short while it fails with `Interrupted`.
+    #[doc(hidden)]
+    pub fn await_input(pipe: BorrowedFd<'_>) -> io::Result<()> {
+        special::await_input(pipe)
     }
 }
 
@@ -52,6 +73,8 @@ pub struct SnapshotOptions {
     pub streams: Vec<StreamSource>,
     /// Records the one path as if it were here, as for a file system's snapshot that is mounted elsewhere.
     pub as_path: Option<PathBuf>,
+    /// Stores the content of each path that is a device or pipe, or leads to one, as a file.
+    pub read_special: bool,
     /// What to leave out.
     pub exclusions: Exclusions,
     /// The machine's name, if not the kernel's.
@@ -68,6 +91,10 @@ pub struct SnapshotOptions {
     pub deltas: DeltaMode,
     /// Read every file, and accept a source that has become empty.
     pub force: bool,
+    /// A file may be unchanged although its inode number is another, as after some file systems are mounted anew.
+    pub ignore_inode: bool,
+    /// A file may be unchanged although its change time is another.
+    pub ignore_ctime: bool,
     /// Read everything and report, but write nothing.
     pub dry_run: bool,
 }
@@ -76,6 +103,10 @@ impl SnapshotOptions {
     /// Options for a snapshot of these paths.
     pub fn new(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
         Self { paths: paths.into_iter().map(Into::into).collect(), ..Self::default() }
+    }
+
+    fn evidence(&self) -> Evidence {
+        Evidence { inode: !self.ignore_inode, change_time: !self.ignore_ctime }
     }
 }
 
@@ -98,15 +129,8 @@ pub struct SnapshotReport {
 }
 
 /// The repository's folder and the cache's, which no snapshot enters and no restore deletes.
-pub(crate) fn own_folders(vault: &Vault) -> Vec<Identity> {
-    let cache = vault.cache.iter().flat_map(|cache| cache.own_folders());
-    vault
-        .storage
-        .local_path()
-        .into_iter()
-        .chain(cache)
-        .filter_map(|path| Some(Status::of_path(path).ok()?.identity))
-        .collect()
+pub(crate) fn own_folders(vault: &Vault) -> OwnFolders {
+    OwnFolders::of(vault)
 }
 
 fn default_name(paths: &[PathBuf]) -> String {
@@ -147,13 +171,27 @@ fn new_record(options: &SnapshotOptions, sources: &Sources) -> Result<Snapshot> 
     })
 }
 
-/// The parent's folder that stands where the new snapshot's top does; failing that, its top.
-fn previous_top(store: &Arc<Store>, parent: &Snapshot, sources: &Sources) -> Result<Entry> {
-    let below = sources.root.starts_with(&parent.root).then(|| sources.root.as_os_str().as_bytes());
-    match (Browser { store: store.clone() }).lookup(parent, below.unwrap_or_default()) {
-        Err(error) if error.is_loss() => parent.top(),
-        found => found,
+/// Finds the sources, and warns of those and of the patterns that are likely to be mistakes.
+fn find_sources(vault: &Vault, options: &SnapshotOptions, streams: &[PathBuf]) -> Result<Sources> {
+    let mut sources = Sources::new(&options.paths, options.as_path.as_deref(), streams)?;
+    if options.read_special {
+        sources.read_special();
     }
+    sources.look_inside(&options.exclusions, &|| vault.observer.cancelled())?;
+    mistakes::find(&sources, &options.exclusions)?.iter().for_each(|warning| vault.observer.warn(warning));
+    Ok(sources)
+}
+
+/// Gives a record its tree, and says what that lacks.
+fn complete_record(vault: &Vault, snapshot: &mut Snapshot, sources: &Sources, built: &mut Built) {
+    // Missing sources come first, so that they are among the paths that the record names.
+    let within = std::mem::take(&mut built.missing);
+    for (path, error) in &sources.missing {
+        built.note_missing(&*vault.observer, path.as_os_str().as_bytes(), error);
+    }
+    snapshot.missing = built.missing.drain(..).chain(within).take(MAX_MISSING).collect();
+    snapshot.totals.missing = built.missing_count;
+    snapshot.set_top(&built.listing, built.contents);
 }
 
 /// Counts what there is to read, for a progress bar, until `stop` is set.
@@ -163,6 +201,7 @@ fn count(vault: &Vault, sources: &Sources, exclusions: &Exclusions, stop: &Atomi
     for found in Scan::new(sources, exclusions, &shunned, &Silent).into_iter().flatten() {
         match found {
             Found::Stream { .. } => return,
+            Found::Other { spot, .. } if spot.is_special_source => return,
             _ if stop.load(Ordering::Relaxed) => return,
             Found::Other { status, .. } => {
                 total = Work {
@@ -182,7 +221,7 @@ impl Repository {
         let vault = &self.vault;
         let (names, mut readers): (Vec<_>, Vec<_>) =
             options.streams.drain(..).map(|stream| (stream.name, stream.reader)).unzip();
-        let sources = Sources::new(&options.paths, options.as_path.as_deref(), &names)?;
+        let sources = find_sources(vault, &options, &names)?;
         let chunker = options.chunker.clone().map_or_else(|| vault.config.chunker(), Ok)?;
         chunker.check_for_repository()?;
         let mut snapshot = new_record(&options, &sources)?;
@@ -191,42 +230,39 @@ impl Repository {
             session.as_ref().map_or_else(|| Store::open(vault), |session| Ok(session.store.clone()))?;
 
         let stamp = store.stamp();
-        let records = Records::read_cached(vault)?;
-        let series = || {
-            records.current().filter(|other| (&other.host, &other.name) == (&snapshot.host, &snapshot.name))
-        };
-        // By when they were taken, not by the time that they were given.
-        let parent = series().max_by_key(|other| (other.started <= snapshot.started, other.started)).cloned();
-        let last_complete =
-            series().filter(|other| other.is_complete()).max_by_key(|other| other.started).cloned();
-        drop(records);
-        let earlier: Vec<_> = parent.iter().chain(&last_complete).filter(|_| !options.force).collect();
-        guard::refuse_emptied_sources(&store, &sources, &options.exclusions, &earlier)?;
+        let mut chosen = Chosen::among(&Records::read_cached(vault)?, &snapshot);
+        let guarded = [chosen.parent.clone(), chosen.last_complete.take()];
+        let earlier: Vec<_> = guarded.iter().flatten().filter(|_| !options.force).collect();
+        guard::refuse_emptied_sources(&store, &sources, &earlier)?;
 
+        let parent = chosen.parent.as_ref().map(|parent| parent.id);
+        let journal = Journal::open(&store, &snapshot, &options);
         let mut savings = Savings::default();
-        let mut compared = parent.clone();
         for _ in 0..ATTEMPTS {
             let writer = Writer::new(&store, options.deltas, options.dry_run);
-            let top = compared.as_ref().map(|parent| previous_top(&store, parent, &sources)).transpose()?;
-            let capture =
-                Capture::new(&writer, vault.keyed(&chunker), &options, &snapshot, compared.as_ref());
-            let mut built = self.counting(&sources, &options.exclusions, top.as_ref(), || {
-                capture.run(&sources, top.as_ref(), &mut readers)
-            })?;
-            savings += writer.finish()?;
-            // Missing sources come first, so that they are among the paths that the record names.
-            let within = std::mem::take(&mut built.missing);
-            for (path, error) in &sources.missing {
-                built.note_missing(&*vault.observer, path.as_os_str().as_bytes(), error);
+            let mut references = Reference::line_up(&store, &chosen, &snapshot, options.evidence())?;
+            if let Some(parent) =
+                references.first_mut().filter(|first| first.is_parent && sources.top.children.len() == 1)
+            {
+                parent.match_only_entry(&store);
             }
-            built.missing.extend(within);
-            built.missing.truncate(MAX_MISSING);
-            snapshot.set_top(&built.listing, built.contents);
-            (snapshot.missing, snapshot.totals.missing) =
-                (std::mem::take(&mut built.missing), built.missing_count);
+            let reader = Reader {
+                writer: &writer,
+                observer: &*vault.observer,
+                journal: &journal,
+                chunker: vault.keyed(&chunker),
+                accounts: Accounts::default(),
+            };
+            let capture = Capture::new(reader, &options, &snapshot, &references);
+            let top = references.first().map(Reference::top);
+            let mut built =
+                self.counting(&sources, &options.exclusions, top, || capture.run(&sources, &mut readers))?;
+            savings += writer.finish()?;
+            complete_record(vault, &mut snapshot, &sources, &mut built);
             snapshot.totals.added_bytes = savings.stored();
             guard::refuse_emptied_snapshot(&snapshot, &earlier)?;
             if let Some(record) = session.as_mut().map_or(Ok(Some(0)), |session| session.commit(&snapshot))? {
+                journal.clear();
                 if !options.dry_run && store.stamp() == stamp {
                     witness::write(&store, &snapshot);
                 }
@@ -237,20 +273,20 @@ impl Repository {
                         .map(|change| built.changes[change as usize]);
                 return Ok(SnapshotReport {
                     snapshot,
-                    parent: parent.map(|parent| parent.id),
+                    parent,
                     new_files,
                     changed_files,
                     unchanged_files,
                     savings,
                 });
             }
-            if !readers.is_empty() {
+            if !readers.is_empty() || sources.present.iter().any(|source| source.is_read_as_stream) {
                 let message = "data that the snapshot relies on was lost, and a stream cannot be read twice";
                 return Err(Error::new(crate::ErrorKind::Unavailable, message)
                     .with_hint("no snapshot was made; run the command again"));
             }
             // Only the files whose chunks are gone are read again.
-            compared = Some(snapshot.clone());
+            chosen.parent = Some(snapshot.clone());
         }
         Err(too_busy())
     }
@@ -268,7 +304,8 @@ impl Repository {
         let stop = AtomicBool::new(false);
         std::thread::scope(|scope| {
             if self.vault.observer.wants_totals() {
-                scope.spawn(|| {
+                // Without a thread for it, the estimate stays as it is.
+                let _ = spawn_scoped(scope, || {
                     // A run that is soon over needs no better estimate.
                     for _ in (0..if previous.is_some() { 100 } else { 0 })
                         .take_while(|_| !stop.load(Ordering::Relaxed))

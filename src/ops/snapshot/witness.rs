@@ -20,9 +20,15 @@ fn reliable_packs(store: &Store) -> impl Iterator<Item = Mark> {
     })
 }
 
+/// What a snapshot's series is called in the cache.
+pub(super) fn series_name(store: &Store, snapshot: &Snapshot) -> String {
+    hex::encode(
+        store.vault.keys.chunk_id(format!("{}\0{}", snapshot.host, snapshot.name).as_bytes()).prefix(),
+    )
+}
+
 fn file(store: &Store, snapshot: &Snapshot) -> String {
-    let series = store.vault.keys.chunk_id(format!("{}\0{}", snapshot.host, snapshot.name).as_bytes());
-    format!("series/{}", hex::encode(series.prefix()))
+    format!("series/{}", series_name(store, snapshot))
 }
 
 /// Binds the marks to one tree, and shows any damage to them.

@@ -1,8 +1,13 @@
 //! What a snapshot takes in and leaves out.
 
 use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
 
-use super::sandbox::{DEFAULT_REPO, Exits, Sandbox, as_saved};
+use rustix::process::{Pid, Signal};
+
+use super::sandbox::{DEFAULT_REPO, Exits, PROGRAM, Sandbox, as_saved};
+use crate::files::rig::make_node;
 
 fn stored(home: &Sandbox, words: &str) -> Vec<String> {
     let entries = home.ok(&format!("ls -R --json {}", home.snapshot(words))).json();
@@ -115,6 +120,77 @@ fn a_command_that_fails_halfway_makes_no_snapshot() {
         home.command("snapshot data --command").arg(format!("dump=echo half; {ending}")).exits(1).says(why);
     }
     assert!(home.listed("id").is_empty());
+}
+
+#[test]
+fn a_pipeline_fails_if_any_part_does_unless_head_cuts_it_off() {
+    let home = Sandbox::new();
+    let dump =
+        |script: &str, code| home.command("snapshot --command").arg(format!("dump={script}")).exits(code);
+    for script in [
+        "false | cat",
+        "echo half | (cat; exit 3) | cat",
+        "false | cat; echo later",
+        "false | head -1",
+        "sh -c 'kill -PIPE $$' | cat",
+        "echo 'a | head' | false | cat",
+    ] {
+        dump(script, 1).says("no snapshot was made");
+    }
+    assert!(home.listed("id").is_empty());
+    for (script, output) in [
+        ("yes | head -2", "y\ny\n"),
+        ("yes 'a|b' 2>&1 | cat | head -1 | tr a c", "c|b\n"),
+        ("false | cat || echo tested", "tested\n"),
+        (r"false; echo -n 'a\n' {b,c} | cat", "a\n {b,c}"),
+    ] {
+        dump(script, 0);
+        assert_eq!(home.ok("cat latest:dump").stdout, output, "{script}");
+    }
+}
+
+#[test]
+fn a_silent_command_is_ended_with_all_that_it_started() {
+    let home = Sandbox::new();
+    make_node(home.path("alive"), rustix::fs::FileType::Fifo, 0);
+    // The pipe ends only when every process that holds it has.
+    let script = "dump=exec 3>alive; (trap '' TERM; echo started >&3; sleep 600) | sleep 600";
+    let mut backup = home.command("snapshot --command").arg(script).stderr(Stdio::null()).spawn().unwrap();
+    let mut lines = BufReader::new(File::open(home.path("alive")).unwrap()).lines();
+    assert_eq!(lines.next().unwrap().unwrap(), "started");
+    rustix::process::kill_process(Pid::from_child(&backup), Signal::TERM).unwrap();
+    assert_eq!(backup.wait().unwrap().code(), Some(130));
+    assert!(lines.next().is_none());
+}
+
+#[test]
+fn the_file_system_is_not_believed_when_it_contradicts_itself() {
+    let home = Sandbox::new();
+    home.ok("init");
+    if !home.program("strace").args(["-o/dev/null", "true"]).status().is_ok_and(|status| status.success()) {
+        return eprintln!("skipped, since it needs strace");
+    }
+    for (path, lie) in [
+        ("b.txt", "statx:error=ENOENT"),
+        ("b.txt", "openat:error=ENOENT"),
+        ("data/sub", "getdents64:error=ENOENT"),
+        ("data/sub/b.txt", "pread64,preadv2:retval=0"),
+        ("data/sub/b.txt", "pread64,preadv2:error=EIO"),
+    ] {
+        let mut strace = home.program("strace");
+        strace.args([
+            "-f",
+            "-o/dev/null",
+            "-P",
+            path,
+            &format!("--inject={lie}"),
+            PROGRAM,
+            "snapshot",
+            "-f",
+            "data",
+        ]);
+        strace.exits(3).says("data/sub");
+    }
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::fs::symlink;
+use std::os::unix::fs::{FileExt, symlink};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,17 +11,12 @@ use std::time::Duration;
 use backup::{Event, SnapshotOptions};
 use rustix::fs::FileType;
 
-use super::rig::{Reopen, chmod, make_node, set_times, set_xattr, write};
+use super::rig::{Reopen, chmod, let_times_settle, make_node, set_times, set_xattr, write};
 use super::users::as_ordinary_user;
 use crate::support::{World, noise, tree};
 
 /// One is read by a worker, and the other is handed out in parts.
 const SIZES: [usize; 2] = [3000, 300_000];
-
-/// Waits until the files are old enough for the next snapshot to trust their times.
-fn let_times_settle() {
-    std::thread::sleep(Duration::from_millis(1100));
-}
 
 #[test]
 fn changes_that_keep_size_and_time_are_seen() {
@@ -85,13 +80,13 @@ fn append(path: &Path) {
     File::options().append(true).open(path).unwrap().write_all(b"more").unwrap();
 }
 
-/// Takes a snapshot, and appends to the file the first `times` times that some of it has been read.
-fn snapshot_while_appending(world: &World, mut times: usize) -> backup::Snapshot {
+/// Takes a snapshot, and edits the file the first `times` times that some of it has been read.
+fn snapshot_while_editing(world: &World, mut times: usize, edit: fn(&Path)) -> backup::Snapshot {
     let path = world.source.join("file");
     let repository = world.hooked(move |event| {
         if matches!(event, Some(Event::Advance(work)) if work.bytes > 0) && times > 0 {
             times -= 1;
-            append(&path);
+            edit(&path);
         }
         false
     });
@@ -99,19 +94,38 @@ fn snapshot_while_appending(world: &World, mut times: usize) -> backup::Snapshot
 }
 
 #[test]
-fn a_file_that_changes_as_it_is_read_is_read_again_and_then_reported() {
+fn a_log_that_only_grows_is_stored_as_it_once_was() {
     for size in SIZES {
         let world = World::new();
         world.write("file", noise(1, size));
-        let once = snapshot_while_appending(&world, 1);
+        let once = snapshot_while_editing(&world, 1, append);
         assert!(once.is_complete());
         assert!(world.content_of(&once, "data/file") == [noise(1, size), b"more".into()].concat());
 
-        let always = snapshot_while_appending(&world, usize::MAX);
-        assert!(matches!(&always.missing[..], [only] if only.reason.contains("kept changing")), "{size}");
-        assert!(world.content_of(&always, "data/file").starts_with(&noise(1, size)));
+        let always = snapshot_while_editing(&world, usize::MAX, append);
+        assert!(always.is_complete(), "{:?}", always.missing);
+        let (stored, now) =
+            (world.content_of(&always, "data/file"), fs::read(world.source.join("file")).unwrap());
+        assert!(stored.len() > size && stored.len() < now.len() && now.starts_with(&stored));
         world.assert_round_trip();
     }
+}
+
+#[test]
+fn a_file_that_grows_but_also_changes_within_is_read_again_and_then_reported() {
+    /// As a database does, it counts its pages at its start.
+    fn add_page(path: &Path) {
+        append(path);
+        let file = File::options().write(true).open(path).unwrap();
+        file.write_all_at(&file.metadata().unwrap().len().to_le_bytes(), 0).unwrap();
+    }
+    let world = World::new();
+    world.write("file", noise(1, 100_000));
+    let path = world.source.join("file");
+    let repository = world.hooked(move |_| (add_page(&path), false).1);
+    let snapshot = repository.snapshot(SnapshotOptions::new([&world.source])).unwrap().snapshot;
+    assert!(matches!(&snapshot.missing[..], [only] if only.reason.contains("kept changing")));
+    world.assert_round_trip();
 }
 
 #[test]

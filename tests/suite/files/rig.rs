@@ -54,6 +54,11 @@ pub fn patterns(words: &str) -> Vec<Vec<u8>> {
     words.split_whitespace().map(Into::into).collect()
 }
 
+/// Waits until the files are old enough for the next snapshot to trust their times.
+pub fn let_times_settle() {
+    std::thread::sleep(std::time::Duration::from_millis(1100));
+}
+
 struct Hook<F>(Mutex<F>);
 
 impl<F: FnMut(Option<Event>) -> bool + Send> Observer for Hook<F> {

@@ -51,6 +51,16 @@ pub fn as_each_user(test: impl Fn()) {
     as_ordinary_user(test);
 }
 
+/// For a test that measures the whole process.
+pub fn in_own_process(test: impl FnOnce()) {
+    const IS_ALONE: &str = "BACKUP_TEST_IS_ALONE";
+    if std::env::var_os(IS_ALONE).is_some() {
+        test();
+    } else {
+        run_again(Command::new(std::env::current_exe().unwrap()).env(IS_ALONE, "1"));
+    }
+}
+
 pub fn with_own_mounts(test: impl FnOnce()) {
     let unshare = |program: &Path| {
         let mut command = Command::new("unshare");

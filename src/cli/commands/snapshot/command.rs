@@ -1,21 +1,28 @@
 //! A command's output as a stream that fails if the command does.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::io::{self, Read};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
-use std::process::{Child, Stdio};
+use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use backup::{Result, StreamSource};
 
+use super::pipeline;
 use crate::settings::invalid;
-use crate::shell;
+use crate::shell::{self, Running};
+
+const PAUSE: Duration = Duration::from_millis(5);
 
 /// Reads `NAME=COMMAND`.
 pub fn command_stream(text: &OsStr) -> Result<StreamSource> {
     let mut halves = text.as_bytes().splitn(2, |&byte| byte == b'=');
     match (halves.next(), halves.next()) {
         (Some(name), Some(script)) if !name.is_empty() && !script.trim_ascii().is_empty() => {
-            let output = CommandOutput { script: OsStr::from_bytes(script).into(), child: None };
+            let mut command = pipeline::command(script)?;
+            command.stdin(Stdio::null()).stdout(Stdio::piped());
+            let output = CommandOutput { command, running: None };
             Ok(StreamSource::new(OsStr::from_bytes(name), output))
         }
         _ => Err(invalid("--command needs a file name, an = and a command")
@@ -25,33 +32,33 @@ pub fn command_stream(text: &OsStr) -> Result<StreamSource> {
 
 /// The command starts at the first read, so that a dump holds no locks while it waits for its turn.
 struct CommandOutput {
-    script: OsString,
-    child: Option<Child>,
+    command: Command,
+    running: Option<Running>,
 }
 
 impl Read for CommandOutput {
+    /// Never waits for long, but fails with `Interrupted`, so that the snapshot can be stopped.
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let child = match &mut self.child {
-            Some(child) => child,
-            unstarted => unstarted
-                .insert(shell::command(&self.script).stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?),
+        let running = match &mut self.running {
+            Some(running) => running,
+            unstarted => unstarted.insert(Running::start(&mut self.command)?),
         };
-        let length = child.stdout.as_mut().map_or(Ok(0), |pipe| pipe.read(buffer))?;
-        if length == 0 && !buffer.is_empty() {
-            let status = child.wait()?;
-            if !status.success() {
-                return Err(io::Error::other(format!("its command {}", shell::describe_failure(status))));
-            }
+        let pipe = running.stdout().ok_or_else(|| io::Error::other("its command has no output"))?;
+        StreamSource::await_input(pipe.as_fd())?;
+        let length = pipe.read(buffer)?;
+        if length > 0 || buffer.is_empty() {
+            return Ok(length);
         }
-        Ok(length)
-    }
-}
-
-impl Drop for CommandOutput {
-    fn drop(&mut self) {
-        if let Some(child) = &mut self.child {
-            // Both do nothing once the command has been waited for.
-            let _ = child.kill().and_then(|()| child.wait());
+        match running.try_wait()? {
+            Some(status) if status.success() => Ok(0),
+            Some(status) => {
+                let (how, why) = (shell::describe_failure(status), pipeline::explain(status));
+                Err(io::Error::other(format!("its command {how}{why}")))
+            }
+            None => {
+                std::thread::sleep(PAUSE);
+                Err(io::ErrorKind::Interrupted.into())
+            }
         }
     }
 }

@@ -28,12 +28,21 @@ pub struct Flags {
     /// The same, with a NUL byte after each path, as from `find -print0`
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub files_from_raw: Vec<PathBuf>,
-    /// Store a shell command's output as the file NAME; if it fails there is no snapshot
+    /// Store a shell command's output as the file NAME; if it or a part of its pipeline fails, there is no snapshot
     #[arg(long, value_name = "NAME=COMMAND")]
     pub command: Vec<OsString>,
     /// Record the one source as if it were at this path, such as the origin of a mounted file system snapshot
     #[arg(long, value_name = "PATH", value_parser = values::path())]
     pub as_path: Option<PathBuf>,
+    /// Store the content of a device or pipe that is named as a source, as a file
+    #[arg(long)]
+    pub read_special: bool,
+    /// Do not read a file again only because its inode number has changed
+    #[arg(long)]
+    pub ignore_inode: bool,
+    /// Do not read a file again only because its change time has; an edit that keeps size and time is then missed
+    #[arg(long)]
+    pub ignore_ctime: bool,
     #[command(flatten)]
     pub excludes: Excludes,
     /// NAME[:key=value,…] [default: the repository's]
@@ -59,6 +68,9 @@ impl Flags {
         }
         options.streams = self.command.iter().map(|text| command_stream(text)).collect::<Result<_>>()?;
         options.as_path = self.as_path.clone();
+        options.read_special = self.read_special;
+        options.ignore_inode = self.ignore_inode;
+        options.ignore_ctime = self.ignore_ctime;
         options.host = self.host.clone();
         options.name = self.name.clone();
         options.tags = self.tag.clone();

@@ -2,8 +2,10 @@
 
 mod command;
 mod flags;
+mod pipeline;
 
-use std::io;
+use std::io::{self, Read};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
@@ -55,13 +57,23 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let located = |path: &PathBuf| if path.exists() { Ok(path.clone()) } else { files::expand_home(path) };
     let mut options =
         args.flags.options(&args.paths.iter().map(located).collect::<Result<Vec<_>>>()?, &context.out)?;
-    options.streams.extend(args.stdin.map(|name| StreamSource::new(name, io::stdin())));
+    options.streams.extend(args.stdin.map(|name| StreamSource::new(name, StandardInput)));
     (options.time, options.force, options.dry_run) = (args.time, args.force, args.dry_run);
     let mut opener = context.opener()?;
     opener.options.append_only = args.flags.append_only;
     let repository = open_or_create(&mut opener, &options, context)?;
     let snapshot = take(&repository, options, &context.out)?;
     Ok(Exit::Partial.when(!snapshot.is_complete()))
+}
+
+/// Standard input, read so that a silent writer does not keep the snapshot from being stopped.
+struct StandardInput;
+
+impl Read for StandardInput {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        StreamSource::await_input(io::stdin().as_fd())?;
+        io::stdin().read(buffer)
+    }
 }
 
 fn refuse_shared_input(args: &Args, context: &Context) -> Result<()> {

@@ -44,7 +44,7 @@ impl Intake<'_> {
                 let old = previous(parent, &place.path())?.filter(Entry::is_file);
                 let lineage = Lineage::after(old.as_ref().map(|old| &old.stream));
                 let fed = match member.is_sparse || member.size >= self.writer.block_size() as u64 {
-                    true => feed.segments(&mut archive, &mut segmenter, &Arc::new(lineage), |_| {}),
+                    true => feed.segments(&mut archive, &mut segmenter, &Arc::new(lineage), |_, _| {}),
                     false => self.feed_small(feed, &mut archive, member.size, lineage),
                 };
                 fed?.map_err(|cause| unreadable(cause, Some(&member.path)))?;

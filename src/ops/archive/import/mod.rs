@@ -159,7 +159,7 @@ impl Repository {
         vault.observer.stage("Reading", 0, 0);
         let writer = Writer::new(&session.store, options.deltas, false);
         let built =
-            build(&writer, Source::new(archive, vault.observer.clone()), &mut snapshot, parent.as_ref())?;
+            build(&writer, Source::new(archive, vault.observer.clone())?, &mut snapshot, parent.as_ref())?;
         if snapshot.totals.files == 0 && snapshot.totals.folders == 0 {
             return Err(Error::new(ErrorKind::Refused, "the archive holds nothing that can be stored")
                 .with_hint("no snapshot was made; check whatever wrote the archive"));

@@ -37,10 +37,10 @@ pub(super) struct Source {
 
 impl Source {
     /// The thread is not waited for, since a pipe may keep it for ever. It ends at its next buffer.
-    pub fn new(input: impl Read + Send + 'static, observer: Arc<dyn Observer>) -> Self {
+    pub fn new(input: impl Read + Send + 'static, observer: Arc<dyn Observer>) -> crate::Result<Self> {
         let (sender, buffers) = bounded(BUFFERS_AHEAD);
-        std::thread::spawn(move || decode(input, &sender).or_else(|cause| send(&sender, Err(cause))));
-        Self { buffers, buffer: Vec::new(), used: 0, has_ended: false, observer }
+        crate::parallel::spawn(move || decode(input, &sender).or_else(|cause| send(&sender, Err(cause))))?;
+        Ok(Self { buffers, buffer: Vec::new(), used: 0, has_ended: false, observer })
     }
 }
 

@@ -1,0 +1,335 @@
+//! Chooses the earlier snapshots that may spare reading a file, and follows their trees in step with the scan.
+//!
+//! The parent is asked first. The others are asked only about what it lacks, such as a source that was away for a
+//! night or belonged to another job, and their listings are read only then.
+
+use std::collections::HashSet;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{default_name, witness};
+use crate::error::{Result, unless_lost};
+use crate::live::describe::Evidence;
+use crate::live::status::Status;
+use crate::store::Store;
+use crate::tree::listing::{Entries, Follower};
+use crate::tree::records::Records;
+use crate::tree::stream::Stream;
+use crate::tree::walk::push_name;
+use crate::{Browser, Entry, EntryKind, FileTime, Snapshot};
+
+/// How many snapshots are chosen for holding a source that the parent does not.
+const MOST_OTHERS: usize = 8;
+/// How many snapshots back a mount below a source may have been there last.
+const RECENT: usize = 40;
+
+/// The snapshots that a new one is compared with.
+pub(super) struct Chosen {
+    pub parent: Option<Snapshot>,
+    pub last_complete: Option<Snapshot>,
+    pub others: Vec<Snapshot>,
+}
+
+impl Chosen {
+    /// Only those of the same host count, since inode numbers and times mean nothing on another.
+    pub fn among(records: &Records, new: &Snapshot) -> Self {
+        let mut candidates: Vec<_> = records.current().filter(|old| old.host == new.host).collect();
+        // By when they were taken, not by the time that they were given. Its own series comes first.
+        candidates.sort_by_key(|old| (old.name == new.name, old.started <= new.started, old.started));
+        candidates.reverse();
+        let series = || candidates.iter().copied().take_while(|old| old.name == new.name);
+        let parent = series().next();
+        let last_complete = series().filter(|old| old.is_complete()).max_by_key(|old| old.started);
+        let fuller = |old: &&Snapshot| parent.is_some_and(|parent| old.totals.files > parent.totals.files);
+        let fullest =
+            series().take(RECENT).filter(fuller).min_by_key(|old| std::cmp::Reverse(old.totals.files));
+
+        let mut others = holders_of_sources(&candidates, new);
+        others.extend(last_complete.into_iter().chain(fullest));
+        let mut seen: HashSet<_> = parent.iter().map(|parent| parent.id).collect();
+        others.retain(|old| seen.insert(old.id));
+        Self {
+            parent: parent.cloned(),
+            last_complete: last_complete.cloned(),
+            others: others.into_iter().cloned().collect(),
+        }
+    }
+}
+
+fn sources(snapshot: &Snapshot) -> impl Iterator<Item = &Path> {
+    snapshot.paths.iter().filter(|path| path.is_absolute()).map(|path| &**path)
+}
+
+fn is_within(path: &Path, folders: &HashSet<&Path>) -> bool {
+    path.ancestors().any(|above| folders.contains(above))
+}
+
+/// The sources of a new snapshot.
+struct Wanted<'a> {
+    sources: HashSet<&'a Path>,
+    above: HashSet<&'a Path>,
+}
+
+impl<'a> Wanted<'a> {
+    fn of(new: &'a Snapshot) -> Self {
+        Self { sources: sources(new).collect(), above: sources(new).flat_map(Path::ancestors).collect() }
+    }
+
+    fn overlaps(&self, path: &Path) -> bool {
+        self.above.contains(path) || is_within(path, &self.sources)
+    }
+}
+
+/// Each candidate that holds some of the new snapshot's sources that none before it does.
+fn holders_of_sources<'a>(candidates: &[&'a Snapshot], new: &Snapshot) -> Vec<&'a Snapshot> {
+    let wanted = Wanted::of(new);
+    let (mut held, mut holders) = (HashSet::new(), Vec::new());
+    for &old in candidates {
+        let was_read = |path: &&Path| old.missing.iter().all(|missing| missing.path != **path);
+        let more: Vec<_> = sources(old)
+            .filter(|path| wanted.overlaps(path) && !is_within(path, &held))
+            .filter(was_read)
+            .collect();
+        if more.is_empty() {
+            continue;
+        }
+        held.extend(more);
+        holders.push(old);
+        if holders.len() > MOST_OTHERS || wanted.sources.iter().all(|source| is_within(source, &held)) {
+            break;
+        }
+    }
+    holders
+}
+
+/// How much it takes to believe that an entry of an earlier snapshot is of the same file.
+#[derive(Clone, Copy)]
+enum Proof {
+    /// What the user has asked for.
+    Given(Evidence),
+    /// Another job may have had another disk at the same path. So all must match, down to the nanoseconds of a
+    /// change time, which no program can set.
+    Exact,
+}
+
+/// An earlier snapshot, lined up with the new one.
+pub(super) struct Reference {
+    pub is_parent: bool,
+    /// All its chunks are known to be there.
+    pub is_whole: bool,
+    started: FileTime,
+    proof: Proof,
+    /// Its folder that stands where the new top does, or else at the end of `way`.
+    top: Entry,
+    /// The names that lead from the new top down to its own, if that lies deeper.
+    way: Vec<Vec<u8>>,
+    /// The only entry at its top, if the new snapshot has a single source too.
+    only_entry: Option<Entry>,
+}
+
+impl Reference {
+    fn new(store: &Arc<Store>, old: &Snapshot, new: &Snapshot, proof: Proof) -> Result<Self> {
+        let wanted = Wanted::of(new);
+        let is_at_same_place = sources(old).any(|path| wanted.overlaps(path));
+        // Sources that have moved are matched from the top down.
+        let way = old.root.strip_prefix(&new.root).ok().filter(|_| is_at_same_place).unwrap_or(Path::new(""));
+        let below = new.root.starts_with(&old.root).then(|| new.root.as_os_str().as_bytes());
+        let top = match unless_lost(Browser { store: store.clone() }.lookup(old, below.unwrap_or_default()))?
+        {
+            Some(top) => top,
+            None if is_at_same_place => Entry::new(Vec::new(), EntryKind::Folder),
+            None => old.top()?,
+        };
+        Ok(Self {
+            is_parent: false,
+            is_whole: false,
+            started: old.started.into(),
+            proof: if is_at_same_place { proof } else { Proof::Given(Evidence::ALL) },
+            top,
+            way: way.iter().map(|name| name.as_bytes().to_vec()).collect(),
+            only_entry: None,
+        })
+    }
+
+    /// The parent first, if there is one.
+    pub fn line_up(
+        store: &Arc<Store>,
+        chosen: &Chosen,
+        new: &Snapshot,
+        evidence: Evidence,
+    ) -> Result<Vec<Self>> {
+        let mut references = Vec::new();
+        if let Some(parent) = &chosen.parent {
+            let mut reference = Self::new(store, parent, new, Proof::Given(evidence))?;
+            reference.is_parent = true;
+            reference.is_whole = witness::vouches_for(store, parent);
+            references.push(reference);
+        }
+        // A job without a name starts another series whenever its sources change.
+        let is_unnamed = |snapshot: &Snapshot| snapshot.name == default_name(&snapshot.paths);
+        for old in &chosen.others {
+            let is_same_job = old.name == new.name || (is_unnamed(old) && is_unnamed(new));
+            references.push(Self::new(
+                store,
+                old,
+                new,
+                if is_same_job { Proof::Given(evidence) } else { Proof::Exact },
+            )?);
+        }
+        Ok(references)
+    }
+
+    /// A single source that has another name each time, such as a dated dump, still has a previous version.
+    pub fn match_only_entry(&mut self, store: &Store) {
+        let mut entries = Entries::new(store, self.top.listing());
+        let first = entries.next().and_then(Result::ok);
+        self.only_entry = first.filter(|_| self.way.is_empty() && entries.next().is_none());
+    }
+
+    /// Its folder that stands for the new top, or for as much as it has of that.
+    pub fn top(&self) -> &Entry {
+        &self.top
+    }
+
+    fn start<'a>(&'a self, store: &'a Store, depth: usize) -> Position<'a> {
+        if depth < self.way.len() { Position::Above } else { Position::within(store, self.top.listing()) }
+    }
+}
+
+/// What an earlier snapshot has at some path.
+pub(super) struct Old<'a> {
+    pub entry: Entry,
+    pub from: &'a Reference,
+}
+
+impl Old<'_> {
+    pub fn is_unchanged(&self, status: &Status, now: FileTime) -> bool {
+        let evidence = match self.from.proof {
+            Proof::Given(evidence) => evidence,
+            Proof::Exact if status.changed.nanoseconds == 0 => return false,
+            Proof::Exact => Evidence::ALL,
+        };
+        evidence.shows_unchanged(status, &self.entry, self.from.started, now)
+    }
+}
+
+/// Where one reference stands in one folder of the scan.
+enum Position<'a> {
+    /// It has no such folder.
+    Nowhere,
+    /// The folder lies on the way to its top.
+    Above,
+    Within(Box<Follower<'a>>),
+}
+
+impl<'a> Position<'a> {
+    fn within(store: &'a Store, listing: &Stream) -> Self {
+        Self::Within(Box::new(Follower::new(store, Some(listing))))
+    }
+}
+
+/// One reference's positions, from the top down. They reach only as deep as it has been asked.
+struct Track<'a> {
+    reference: &'a Reference,
+    positions: Vec<Position<'a>>,
+}
+
+impl<'a> Track<'a> {
+    /// The entry of a name in the deepest folder reached. Names must come in order.
+    fn find(&mut self, name: &[u8]) -> Result<Option<Entry>> {
+        let Some(Position::Within(follower)) = self.positions.last_mut() else { return Ok(None) };
+        let found = follower.find(name)?;
+        Ok(found
+            .or_else(|| self.reference.only_entry.as_ref().filter(|_| self.positions.len() == 1).cloned()))
+    }
+
+    /// Goes one folder deeper, and gives its listing.
+    fn enter(&mut self, store: &'a Store, name: &[u8]) -> Result<Option<Stream>> {
+        let (reference, depth) = (self.reference, self.positions.len());
+        if matches!(self.positions.last(), Some(Position::Above)) && reference.way[depth - 1] == name {
+            self.positions.push(reference.start(store, depth));
+            return Ok((depth == reference.way.len()).then(|| reference.top.listing().clone()));
+        }
+        let listing = self.find(name)?.filter(Entry::is_folder).map(|folder| folder.stream);
+        self.positions
+            .push(listing.as_ref().map_or(Position::Nowhere, |listing| Position::within(store, listing)));
+        Ok(listing)
+    }
+
+    fn catch_up(&mut self, store: &'a Store, folders: &[(Vec<u8>, usize)]) -> Result<()> {
+        folders[self.positions.len() - 1..].iter().try_for_each(|(name, _)| self.enter(store, name).map(drop))
+    }
+}
+
+/// Follows the scan through all references.
+pub(super) struct Earlier<'a> {
+    store: &'a Store,
+    tracks: Vec<Track<'a>>,
+    /// The name of each folder that the scan is in, with the length of the path before it.
+    folders: Vec<(Vec<u8>, usize)>,
+    path: Vec<u8>,
+}
+
+impl<'a> Earlier<'a> {
+    pub fn new(store: &'a Store, references: &'a [Reference], root: &[u8]) -> Self {
+        let track =
+            |reference: &'a Reference| Track { reference, positions: vec![reference.start(store, 0)] };
+        Self {
+            store,
+            tracks: references.iter().map(track).collect(),
+            folders: Vec::new(),
+            path: root.to_vec(),
+        }
+    }
+
+    /// The parent's listing of the top.
+    pub fn top_listing(references: &[Reference]) -> Option<Stream> {
+        let parent = references.first().filter(|first| first.is_parent && first.way.is_empty())?;
+        Some(parent.top.listing().clone())
+    }
+
+    /// Goes into a folder, and gives an earlier listing of it.
+    pub fn enter(&mut self, name: &[u8]) -> Result<Option<Stream>> {
+        let mut listing = None;
+        for track in &mut self.tracks {
+            track.catch_up(self.store, &self.folders)?;
+            listing = track.enter(self.store, name)?;
+            if listing.is_some() {
+                break;
+            }
+        }
+        self.folders.push((name.to_vec(), self.path.len()));
+        push_name(&mut self.path, name);
+        Ok(listing)
+    }
+
+    pub fn leave(&mut self) {
+        if let Some((_, path_length)) = self.folders.pop() {
+            self.path.truncate(path_length);
+        }
+        self.tracks.iter_mut().for_each(|track| track.positions.truncate(self.folders.len() + 1));
+    }
+
+    /// What the parent has of a name. Failing that, what another has, and if possible something that is `good`.
+    pub fn find(&mut self, name: &[u8], good: impl Fn(&Old) -> bool) -> Result<Option<Old<'a>>> {
+        let mut first = None;
+        for track in &mut self.tracks {
+            track.catch_up(self.store, &self.folders)?;
+            let Some(entry) = track.find(name)? else { continue };
+            let old = Old { entry, from: track.reference };
+            if old.from.is_parent || good(&old) {
+                return Ok(Some(old));
+            }
+            first.get_or_insert(old);
+        }
+        Ok(first)
+    }
+
+    /// The absolute path of a name in the current folder.
+    pub fn path_of(&self, name: &[u8]) -> Vec<u8> {
+        let mut path = self.path.clone();
+        push_name(&mut path, name);
+        path
+    }
+}

@@ -1,0 +1,235 @@
+//! Reads one file or stream, and makes sure that what is stored is a state that it really had.
+
+use std::io::{self, Read};
+use std::sync::Arc;
+
+use super::journal::{Journal, Version};
+use super::sink::Sink;
+use crate::error::{Error, ErrorKind, Result};
+use crate::live::accounts::Accounts;
+use crate::live::describe;
+use crate::live::scan::xattrs_or_error;
+use crate::live::source_file::{Conduct, SourceFile};
+use crate::live::spot::Spot;
+use crate::live::status::Status;
+use crate::live::xattrs::Subject;
+use crate::observer::Observer;
+use crate::ops::pipeline::length_of;
+use crate::store::Writer;
+use crate::tree::lineage::Lineage;
+use crate::tree::segment::{Got, Input, Segmenter};
+use crate::tree::stream::Span;
+use crate::{Chunker, Entry, EntryKind, FileTime};
+
+/// How often a file that keeps changing is read; one that is very large, once less.
+const READS: usize = 3;
+const VERY_LARGE: u64 = 256 << 20;
+const BUFFER: usize = 256 << 10;
+
+/// A file that is to be read.
+pub(super) struct Wanted {
+    pub name: Vec<u8>,
+    /// Its absolute path in the snapshot.
+    pub path: Vec<u8>,
+    pub spot: Spot,
+}
+
+/// A file's entry without its content, and what is wrong with that content.
+pub(super) type Taken = (Entry, Option<Error>);
+
+/// What one reading of a file came to.
+enum Reading {
+    Sound,
+    /// It has changed, but all that was read is as it was at one moment, when it had about this status.
+    EarlierState(Status),
+    Unsound(Conduct),
+}
+
+pub(super) struct Reader<'a> {
+    pub writer: &'a Writer,
+    pub observer: &'a dyn Observer,
+    pub journal: &'a Journal<'a>,
+    pub chunker: Chunker,
+    pub accounts: Accounts,
+}
+
+impl Reader<'_> {
+    pub fn segmenter(&self) -> Segmenter {
+        Segmenter::new(self.chunker.cutter(), self.writer.block_size())
+    }
+
+    /// Hears of each segment that has been stored.
+    pub fn stored(&self, version: Option<Version>, offset: u64, spans: &[Span]) {
+        version.inspect(|&version| self.journal.note(version, offset, spans));
+        self.observer.advance(0, length_of(spans));
+    }
+
+    /// Reads a file into `sink`, and again if it changes meanwhile. The inner error is the file's.
+    pub fn read_file(
+        &self,
+        sink: &mut dyn Sink,
+        wanted: &Wanted,
+        lineage: Lineage,
+    ) -> Result<io::Result<Taken>> {
+        let (spot, lineage) = (&wanted.spot, Arc::new(lineage));
+        let (mut attempts, mut has_grown) = (0, false);
+        loop {
+            let opened =
+                spot.insist(sink.cursor(), |cursor| SourceFile::open(spot.open_folder(cursor)?, &spot.name));
+            let mut file = match opened {
+                Ok(file) => file,
+                Err(cause) => return Ok(Err(cause)),
+            };
+            let (xattrs, flaw) = xattrs_or_error(Subject::Open(file.descriptor()));
+            sink.restart()?;
+            let reading = match has_grown {
+                true => self.read_twice(sink, &mut file, &lineage)?,
+                false => self.read_once(sink, &mut file, &wanted.path, &lineage)?,
+            };
+            attempts += 1;
+            let is_last = attempts + usize::from(file.status.size > VERY_LARGE) >= READS;
+            let (status, is_current, flaw) = match reading {
+                Err(cause) => return Ok(Err(cause)),
+                Ok(Reading::Sound) => (file.status, flaw.is_none(), flaw),
+                Ok(Reading::EarlierState(status)) => (status, false, flaw),
+                Ok(Reading::Unsound(conduct)) if is_last => (file.status, false, Some(blame(conduct))),
+                Ok(Reading::Unsound(conduct)) => {
+                    has_grown = conduct == Conduct::Grew;
+                    continue;
+                }
+            };
+            let mut entry = describe::entry(wanted.name.clone(), EntryKind::File, &status, &self.accounts);
+            entry.xattrs = xattrs;
+            if !is_current {
+                // So that it never passes for unchanged.
+                entry.changed = FileTime::default();
+            }
+            return Ok(Ok((entry, flaw)));
+        }
+    }
+
+    /// Reads what an interrupted run has not read already.
+    fn read_once(
+        &self,
+        sink: &mut dyn Sink,
+        file: &mut SourceFile,
+        path: &[u8],
+        lineage: &Arc<Lineage>,
+    ) -> Result<io::Result<Reading>> {
+        let version = self.journal.version(path, &file.status);
+        while let Some(spans) =
+            version.map_or(Ok(None), |version| self.journal.recall(version, file.offset()))?
+        {
+            let end = file.offset().saturating_add(length_of(&spans));
+            if end > file.status.size {
+                break;
+            }
+            self.observer.advance(0, length_of(&spans));
+            sink.take_stored(spans)?;
+            file.seek(end);
+        }
+        Ok(sink.take(file, lineage, version)?.and_then(|()| file.conduct()).map(|conduct| match conduct {
+            Conduct::HeldStill => Reading::Sound,
+            conduct => Reading::Unsound(conduct),
+        }))
+    }
+
+    /// Tells a log, which only grows, from a database, which also changes within. If two readings agree, each byte
+    /// was the same before and after the first one met the end. So at that moment the file was just this.
+    fn read_twice(
+        &self,
+        sink: &mut dyn Sink,
+        file: &mut SourceFile,
+        lineage: &Arc<Lineage>,
+    ) -> Result<io::Result<Reading>> {
+        file.allow_growth();
+        let (mut first, mut buffer) = (Digesting::new(file), vec![0; BUFFER]);
+        let at_end = loop {
+            self.observer.check_cancelled()?;
+            match first.get(&mut buffer) {
+                Ok(Got::End) => break Status::of(first.file.descriptor()),
+                Ok(_) => {}
+                Err(cause) => return Ok(Err(cause)),
+            }
+        };
+        let first = first.digest();
+        let met_end = file.rewind();
+        let mut second = Digesting::new(file);
+        let taken = sink.take(&mut second, lineage, None)?;
+        let is_same = met_end && second.digest() == first;
+        Ok(taken.and_then(|()| {
+            Ok(match file.conduct()? {
+                Conduct::HeldStill => Reading::Sound,
+                Conduct::Grew if is_same => Reading::EarlierState(at_end?),
+                conduct => Reading::Unsound(conduct),
+            })
+        }))
+    }
+
+    /// Reads something that can be read only once. The inner error is the stream's.
+    pub fn read_stream(
+        &self,
+        sink: &mut dyn Sink,
+        stream: &mut dyn Read,
+        lineage: Lineage,
+    ) -> Result<io::Result<()>> {
+        sink.restart()?;
+        let mut input = Stoppable { stream, observer: self.observer, was_stopped: false };
+        let read = sink.take(&mut input, &Arc::new(lineage), None)?;
+        if input.was_stopped { Err(Error::interrupted()) } else { Ok(read) }
+    }
+}
+
+fn blame(conduct: Conduct) -> Error {
+    let why = match conduct {
+        Conduct::FellShort => "it ends before its stated size, and is stored cut short",
+        Conduct::Overran => "it goes on far beyond its stated size, and is stored cut short",
+        _ => "it kept changing while it was read, and may be stored half changed",
+    };
+    Error::new(ErrorKind::Other, why)
+}
+
+/// Passes a file on, and sums up its bytes and holes.
+struct Digesting<'a> {
+    file: &'a mut SourceFile,
+    bytes: blake3::Hasher,
+    holes: blake3::Hasher,
+}
+
+impl<'a> Digesting<'a> {
+    fn new(file: &'a mut SourceFile) -> Self {
+        Self { file, bytes: blake3::Hasher::new(), holes: blake3::Hasher::new() }
+    }
+
+    fn digest(self) -> [blake3::Hash; 2] {
+        [self.bytes.finalize(), self.holes.finalize()]
+    }
+}
+
+impl Input for Digesting<'_> {
+    fn get(&mut self, buffer: &mut [u8]) -> io::Result<Got> {
+        let got = self.file.get(buffer)?;
+        match got {
+            Got::Bytes(length) => _ = self.bytes.update(&buffer[..length]),
+            Got::Hole(length) => {
+                _ = self.holes.update(&[self.file.offset(), length].map(u64::to_le_bytes).concat())
+            }
+            Got::End => {}
+        }
+        Ok(got)
+    }
+}
+
+/// Asks whether to stop before each read, since a stream may take hours to fill a segment.
+struct Stoppable<'a> {
+    stream: &'a mut dyn Read,
+    observer: &'a dyn Observer,
+    was_stopped: bool,
+}
+
+impl Read for Stoppable<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.was_stopped |= self.observer.cancelled();
+        if self.was_stopped { Err(io::Error::other("it was stopped")) } else { self.stream.read(buffer) }
+    }
+}
