@@ -74,7 +74,7 @@ impl Level {
 
     /// Where a folder in it stands that has the name of something selected.
     pub fn standing_of_occupant(&self) -> Standing {
-        Standing { selected: Selected::Yes, shelter: self.shelter.clone() }
+        Standing { selected: Selected::Yes, shelter: self.shelter.for_occupant() }
     }
 
     fn closing(&self, context: &Context) -> Closing {

@@ -35,6 +35,13 @@ pub(super) struct Shelter {
     covers_older: bool,
 }
 
+impl Shelter {
+    /// For what has the name of a stored entry. However old it is, that does not show that it was left out.
+    pub fn for_occupant(&self) -> Self {
+        Self { covers_older: false, ..self.clone() }
+    }
+}
+
 pub(super) struct Sparing<'a> {
     snapshot: &'a Snapshot,
     browser: &'a Browser,

@@ -184,6 +184,18 @@ fn of_a_snapshot_without_a_record_of_its_exclusions_what_can_be_known_is_spared(
 }
 
 #[test]
+fn a_folder_older_than_an_import_still_makes_way_for_a_file() {
+    let home = Sandbox::new();
+    home.ok("snapshot data");
+    home.ok("export latest -o data.tar");
+    fs::remove_file(home.path("data/a.txt")).unwrap();
+    home.write("data/a.txt/inner", "x");
+    home.ok(&format!("import data.tar --name tar --root {}", home.path("").display()));
+    home.ok("restore latest --name tar --in-place --overwrite");
+    assert_eq!(home.read("data/a.txt"), "alpha\n");
+}
+
+#[test]
 fn the_program_says_what_it_spared_and_how_to_delete_that() {
     let home = Sandbox::new();
     home.write("data/a.log", "x");
