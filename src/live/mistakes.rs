@@ -5,6 +5,8 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use rustix::fs::FileType;
+
 use super::exclude::{Exclusions, FolderView, IGNORE_FILE, Rules, Scope, read_patterns};
 use super::sources::{Source, Sources};
 use super::special::is_special;
@@ -26,7 +28,7 @@ pub(crate) fn find(sources: &Sources, exclusions: &Exclusions) -> Result<Vec<Err
     let each_source = || sources.present.iter();
     let mut warnings =
         first_few(each_source().filter_map(|source| excluded_source(source, &rules, exclusions)));
-    warnings.extend(first_few(each_source().filter_map(contentless_source)));
+    warnings.extend(first_few(each_source().filter_map(|source| contentless_source(source, sources))));
 
     let recorded = sources.recorded.iter().filter(|path| path.is_absolute());
     let places = Places {
@@ -60,17 +62,28 @@ fn excluded_source(source: &Source, rules: &Rules, exclusions: &Exclusions) -> O
     Some(Error::invalid(message).with_hint("to leave it out, name the folder that holds it instead"))
 }
 
-fn contentless_source(source: &Source) -> Option<Error> {
-    let path = escape_path(&source.real);
-    if is_special(source) && !source.is_read_as_stream {
-        let message = format!("{path} is a device or pipe, or leads to one, and its content is not stored");
-        return Some(Error::invalid(message).with_hint("to store its content, use --read-special"));
-    }
-    let is_dangling = source.target.is_none() && !source.is_nested;
-    is_dangling.then(|| {
-        Error::invalid(format!("{path} is a symlink that leads nowhere, so only the link is stored"))
-            .with_hint("check that the disk that it leads to is mounted")
-    })
+fn contentless_source(source: &Source, all: &Sources) -> Option<Error> {
+    let is_alone = all.present.len() == 1;
+    let (what, hint) = match source.target.map(|target| target.kind) {
+        _ if source.is_read_as_stream => return None,
+        _ if is_special(source) => (
+            "a device or pipe, or leads to one, and its content is not stored",
+            "to store its content, use --read-special",
+        ),
+        _ if source.is_nested => return None,
+        None => (
+            "a symlink that leads nowhere, so only the link is stored",
+            "check that the disk that it leads to is mounted",
+        ),
+        Some(FileType::RegularFile) if source.is_link && is_alone => {
+            ("a symlink to a file, so only the link is stored", "to store the content, name the file itself")
+        }
+        Some(FileType::Socket) if !source.is_link => {
+            ("a socket, which is not stored", "to store a program's output, use --command")
+        }
+        Some(_) => return None,
+    };
+    Some(Error::invalid(format!("{} is {what}", escape_path(&source.real))).with_hint(hint))
 }
 
 /// Where a list of patterns applies.

@@ -33,11 +33,11 @@ pub(crate) enum Loss {
     Unreadable,
 }
 
-pub(super) fn is_absence(cause: &io::Error) -> bool {
+pub(crate) fn is_absence(cause: &io::Error) -> bool {
     cause.kind() == io::ErrorKind::NotFound
 }
 
-pub(super) fn contradiction() -> io::Error {
+pub(crate) fn contradiction() -> io::Error {
     io::Error::other("its folder lists it, but the file system says: No such file or directory")
 }
 
@@ -71,8 +71,8 @@ impl Spot {
     }
 
     /// A status may come from a cache, so the list has the last word. It is asked last, since it may be long.
-    fn is_still_listed(&self, cursor: &mut Cursor) -> bool {
+    pub fn is_still_listed(&self, cursor: &mut Cursor) -> bool {
         let Some(Ok(folder)) = self.folder.as_ref().map(|folder| cursor.open(folder)) else { return false };
-        Status::at(folder, &self.name).is_ok() && matches!(listed_kind(folder, &self.name), Ok(Some(_)))
+        Status::at(folder, &self.name).is_ok() && !matches!(listed_kind(folder, &self.name), Ok(None))
     }
 }

@@ -5,6 +5,7 @@ mod earlier;
 mod guard;
 mod journal;
 mod links;
+mod parents;
 mod reading;
 mod sink;
 mod witness;
@@ -16,16 +17,17 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use capture::Capture;
-use earlier::{Chosen, Reference};
+use earlier::Reference;
 use jiff::Timestamp;
 use journal::Journal;
+use parents::Chosen;
 use reading::Reader;
 
 use super::pipeline::{Built, Change, MAX_MISSING};
 use super::revise::tidy_tags;
-use super::session::Session;
-use super::survey::{ATTEMPTS, too_busy};
 use crate::error::{Error, Result};
+use crate::gc::retry::{ATTEMPTS, too_busy};
+use crate::gc::session::Session;
 use crate::live::accounts::Accounts;
 use crate::live::describe::Evidence;
 use crate::live::own::OwnFolders;

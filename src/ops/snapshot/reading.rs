@@ -10,7 +10,7 @@ use crate::live::accounts::Accounts;
 use crate::live::describe;
 use crate::live::scan::xattrs_or_error;
 use crate::live::source_file::{Conduct, SourceFile};
-use crate::live::spot::Spot;
+use crate::live::spot::{Spot, contradiction, is_absence};
 use crate::live::status::Status;
 use crate::live::xattrs::Subject;
 use crate::observer::Observer;
@@ -89,6 +89,11 @@ impl Reader<'_> {
             attempts += 1;
             let is_last = attempts + usize::from(file.status.size > VERY_LARGE) >= READS;
             let (status, is_current, flaw) = match reading {
+                // On a share, that is what becomes of an open file that is replaced.
+                Err(cause) if is_absence(&cause) && spot.is_still_listed(sink.cursor()) => match is_last {
+                    true => return Ok(Err(contradiction())),
+                    false => continue,
+                },
                 Err(cause) => return Ok(Err(cause)),
                 Ok(Reading::Sound) => (file.status, flaw.is_none(), flaw),
                 Ok(Reading::EarlierState(status)) => (status, false, flaw),

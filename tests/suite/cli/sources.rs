@@ -176,6 +176,7 @@ fn the_file_system_is_not_believed_when_it_contradicts_itself() {
         ("data/sub", "getdents64:error=ENOENT"),
         ("data/sub/b.txt", "pread64,preadv2:retval=0"),
         ("data/sub/b.txt", "pread64,preadv2:error=EIO"),
+        ("data/sub/b.txt", "pread64,preadv2:error=ENOENT"),
     ] {
         let mut strace = home.program("strace");
         strace.args([

@@ -1,5 +1,8 @@
 //! Sources and patterns that are likely to be mistakes, and those that are not.
 
+use std::os::unix::fs::symlink;
+use std::os::unix::net::UnixListener;
+
 use backup::SnapshotOptions;
 
 use super::rig::patterns;
@@ -30,6 +33,19 @@ fn a_source_that_is_stored_although_it_is_excluded_gets_a_warning() {
     assert_eq!(said.len(), 3, "{said:?}");
     for (warning, cause) in said.iter().zip(["'*.log'", "'build/'", "size"]) {
         assert!(warning.contains("is stored although") && warning.contains(cause), "{warning}");
+    }
+}
+
+#[test]
+fn a_source_of_which_no_content_is_stored_gets_a_warning() {
+    let world = world();
+    symlink("data/z", world.beside("link")).unwrap();
+    symlink("away/home", world.beside("dangling")).unwrap();
+    UnixListener::bind(world.beside("socket")).unwrap();
+    for (name, what) in [("link", "symlink to a file"), ("dangling", "leads nowhere"), ("socket", "a socket")]
+    {
+        let said = warnings(&world, |options| options.paths = vec![world.beside(name)]);
+        assert!(matches!(&said[..], [only] if only.contains(what)), "{said:?}");
     }
 }
 

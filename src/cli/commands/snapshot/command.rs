@@ -10,8 +10,9 @@ use std::time::Duration;
 use backup::{Result, StreamSource};
 
 use super::pipeline;
+use super::running::Running;
 use crate::settings::invalid;
-use crate::shell::{self, Running};
+use crate::shell;
 
 const PAUSE: Duration = Duration::from_millis(5);
 

@@ -3,6 +3,7 @@
 mod command;
 mod flags;
 mod pipeline;
+mod running;
 
 use std::io::{self, Read};
 use std::os::fd::AsFd;

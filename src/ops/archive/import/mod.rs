@@ -20,9 +20,9 @@ use parking_lot::Mutex;
 use source::Source;
 
 use crate::error::{Error, ErrorKind, Result};
+use crate::gc::session::Session;
 use crate::observer::Event;
 use crate::ops::pipeline::{Built, Change, Pipeline, Step};
-use crate::ops::session::Session;
 use crate::ops::snapshot::blank_record;
 use crate::store::Writer;
 use crate::text::{escape, escape_path};

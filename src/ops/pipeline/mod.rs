@@ -1,6 +1,8 @@
 //! Builds a tree on all cores. One thread feeds in steps and tasks in tree order, workers do the tasks in any
 //! order, and one thread assembles the results in the first order again. Both queues are bounded.
 
+mod assembler;
+
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -10,25 +12,22 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 
+use self::assembler::Assembler;
+pub(crate) use self::assembler::MAX_UNREAD_BYTES;
 use crate::error::{Error, Result};
 use crate::live::folder::Cursor;
 use crate::observer::{Event, Observer};
 use crate::parallel::{spawn_scoped, spawn_workers};
 use crate::store::{Lane, Writer};
-use crate::tree::entry::is_valid_name;
 use crate::tree::lineage::Lineage;
-use crate::tree::listing::ListingBuilder;
 use crate::tree::segment::{Input, Segment, Segmenter};
 use crate::tree::stream::{Role, Span, Stream, StreamBuilder};
-use crate::tree::walk::push_name;
 use crate::tree::{Contents, Entry, Missing};
 
 /// A batch ends at this many steps, if it has not reached a block's worth of bytes before.
 const BATCH_STEPS: usize = 1024;
 /// A snapshot names this many of the paths that it lacks.
 pub(crate) const MAX_MISSING: usize = 100;
-/// A folder's entry names what was not read of it, as long as the names take no more than this.
-const MAX_UNREAD_BYTES: usize = 256 << 10;
 
 /// How an entry compares with the parent snapshot's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -249,6 +248,9 @@ impl Built {
     }
 }
 
+/// Hears of each entry other than a folder, with its path, once it is complete.
+type Added<'a> = &'a (dyn Fn(&[u8], &Entry, Change) + Sync);
+
 /// What to build a tree with.
 pub(crate) struct Pipeline<'a> {
     pub writer: &'a Writer,
@@ -257,8 +259,7 @@ pub(crate) struct Pipeline<'a> {
     pub root: &'a [u8],
     /// An earlier listing of the top folder.
     pub previous: Option<Stream>,
-    /// Hears of each entry other than a folder, with its path, once it is complete.
-    pub added: &'a (dyn Fn(&[u8], &Entry, Change) + Sync),
+    pub added: Added<'a>,
 }
 
 impl<'a> Pipeline<'a> {
@@ -296,14 +297,7 @@ impl<'a> Pipeline<'a> {
     }
 
     fn assemble(self, results: Receiver<Awaited>, failed: &AtomicBool) -> Result<Built> {
-        let mut assembler = Assembler {
-            worker: Worker::new(self.writer)?,
-            folders: vec![OpenFolder::new(self.previous, self.root.len())],
-            path: self.root.to_vec(),
-            file: StreamBuilder::new(Role::File),
-            added: self.added,
-            built: Built::default(),
-        };
+        let mut assembler = Assembler::new(Worker::new(self.writer)?, self.root, self.previous, self.added);
         let assemble = |Awaited { done, tasks }| {
             let mut tasks = tasks.into_iter().peekable();
             for (index, step) in done.recv().map_err(|_| Error::interrupted())?.into_iter().enumerate() {
@@ -341,119 +335,4 @@ fn work(writer: &Writer, batches: Receiver<(Batch, Sender<Done>)>, failed: &Atom
         let _ = done.send(steps);
     }
     if failed.load(Ordering::Relaxed) { Ok(()) } else { worker.lane.finish() }
-}
-
-/// A folder whose listing is being built.
-struct OpenFolder {
-    listing: ListingBuilder,
-    path_length: usize,
-    /// Something in it is not listed.
-    lacks_some: bool,
-    /// The names that were not read or have a flaw, unless they are unknown or too many.
-    unread: Option<Vec<Vec<u8>>>,
-    unread_bytes: usize,
-}
-
-impl OpenFolder {
-    fn new(previous: Option<Stream>, path_length: usize) -> Self {
-        let listing = ListingBuilder::new(previous);
-        Self { listing, path_length, lacks_some: false, unread: Some(Vec::new()), unread_bytes: 0 }
-    }
-
-    /// Anything but a plain name stands for the folder as a whole.
-    fn note_unread(&mut self, name: &[u8]) {
-        self.unread_bytes += name.len() + 2;
-        match &mut self.unread {
-            Some(names) if is_valid_name(name) && self.unread_bytes <= MAX_UNREAD_BYTES => {
-                names.push(name.to_vec())
-            }
-            _ => (self.unread, self.lacks_some) = (None, true),
-        }
-    }
-
-    fn finish(self, lane: &mut Lane, mut entry: Entry) -> Result<Entry> {
-        entry.is_partial |= self.lacks_some;
-        match self.unread {
-            Some(names) if names.is_empty() => {}
-            Some(mut names) => {
-                names.sort();
-                names.dedup();
-                entry.unread = Some(names);
-            }
-            None => entry.unread = None,
-        }
-        (entry.stream, entry.contents) = self.listing.finish(lane)?;
-        Ok(entry)
-    }
-}
-
-struct Assembler<'a> {
-    worker: Worker<'a>,
-    folders: Vec<OpenFolder>,
-    path: Vec<u8>,
-    file: StreamBuilder,
-    added: &'a (dyn Fn(&[u8], &Entry, Change) + Sync),
-    built: Built,
-}
-
-impl Assembler<'_> {
-    fn take(&mut self, step: Step) -> Result<()> {
-        let observer = &*self.worker.lane.store().vault.observer;
-        let folder = self.folders.last_mut().expect("the top folder is never left");
-        self.path.truncate(folder.path_length);
-        match step {
-            Step::Enter { name, previous } => {
-                push_name(&mut self.path, &name);
-                self.folders.push(OpenFolder::new(previous, self.path.len()));
-            }
-            Step::Leave(entry) => {
-                let folder = self.folders.pop().expect("it was just looked at");
-                let entry = folder.finish(&mut self.worker.lane, entry)?;
-                let outer = self.folders.last_mut().expect("the top folder is never left");
-                outer.listing.push(&mut self.worker.lane, &entry)?;
-            }
-            Step::Add { entry, change, flaw } => {
-                folder.listing.push(&mut self.worker.lane, &entry)?;
-                push_name(&mut self.path, &entry.name);
-                (self.added)(&self.path, &entry, change);
-                self.built.changes[change as usize] += 1;
-                if let Some(flaw) = flaw {
-                    folder.note_unread(&entry.name);
-                    self.built.note_missing(observer, &self.path, &flaw);
-                }
-            }
-            Step::Spans(spans) => {
-                spans.into_iter().try_for_each(|span| self.file.push(&mut self.worker.lane, span))?
-            }
-            Step::Restart => self.file = StreamBuilder::new(Role::File),
-            Step::EndOfFile { mut entry, change, flaw } => {
-                entry.stream = std::mem::replace(&mut self.file, StreamBuilder::new(Role::File))
-                    .finish(&mut self.worker.lane)?;
-                self.take(Step::Add { entry, change, flaw })?;
-            }
-            Step::Unlisted(keep) => keep(
-                std::mem::replace(&mut self.file, StreamBuilder::new(Role::File))
-                    .finish(&mut self.worker.lane)?,
-            )?,
-            Step::Missing { name, error } => {
-                folder.lacks_some = true;
-                folder.note_unread(&name);
-                if !name.is_empty() {
-                    push_name(&mut self.path, &name);
-                }
-                self.built.note_missing(observer, &self.path, &error);
-            }
-            Step::Doubt => folder.note_unread(b""),
-            Step::Nothing => {}
-        }
-        Ok(())
-    }
-
-    fn finish(mut self) -> Result<Built> {
-        assert_eq!(self.folders.len(), 1, "every folder that was entered has been left");
-        (self.built.listing, self.built.contents) =
-            self.folders.swap_remove(0).listing.finish(&mut self.worker.lane)?;
-        self.worker.lane.finish()?;
-        Ok(self.built)
-    }
 }
