@@ -6,6 +6,7 @@
 use std::io;
 use std::thread::{Builder, JoinHandle, Scope, ScopedJoinHandle};
 
+use crossbeam_channel::Receiver;
 use parking_lot::Mutex;
 use rayon::{ThreadBuilder, ThreadPoolBuilder};
 
@@ -30,15 +31,28 @@ pub(crate) fn spawn_workers<'scope, T: Send + 'scope>(
     wanted: usize,
     work: impl FnOnce() -> T + Clone + Send + 'scope,
 ) -> Result<Vec<ScopedJoinHandle<'scope, T>>> {
-    let mut workers = Vec::new();
-    for work in std::iter::repeat_n(work, wanted) {
-        match spawn_scoped(scope, work) {
-            Ok(worker) => workers.push(worker),
-            Err(error) if workers.is_empty() => return Err(error),
-            Err(_) => break,
-        }
-    }
+    let mut copies = std::iter::repeat_n(work, wanted);
+    let Some(first) = copies.next() else { return Ok(Vec::new()) };
+    let mut workers = vec![spawn_scoped(scope, first)?];
+    leaving_room(|| workers.extend(copies.map_while(|work| spawn_scoped(scope, work).ok())));
     Ok(workers)
+}
+
+/// Calls `start`, which starts threads that are only a help. Under a limit, they must not take the last places
+/// from threads and child processes that are needed later, so those places are kept occupied meanwhile.
+pub(crate) fn leaving_room<T>(start: impl FnOnce() -> T) -> T {
+    const PLACES: usize = 8;
+    const STACK_SIZE: usize = 64 << 10;
+    let (release, released) = crossbeam_channel::bounded::<()>(0);
+    let occupy =
+        |released: Receiver<()>| Builder::new().stack_size(STACK_SIZE).spawn(move || released.recv()).ok();
+    let occupants: Vec<_> = std::iter::repeat_n(released, PLACES).map_while(occupy).collect();
+    let started = start();
+    drop(release);
+    for occupant in occupants {
+        let _ = occupant.join();
+    }
+    started
 }
 
 /// Does `work`, which uses rayon, on up to `threads` threads that end with it. Rayon's own pool would start one
@@ -97,8 +111,12 @@ pub(crate) fn share<T: Send>(
         }
     };
     std::thread::scope(|scope| {
-        // This thread works too, so it can do without the others.
-        let _ = spawn_workers(scope, threads.saturating_sub(1), run);
+        for _ in 1..threads {
+            // This thread works too, so it can do without the others.
+            if spawn_scoped(scope, run).is_err() {
+                break;
+            }
+        }
         run();
     });
     state.into_inner().map(drop)

@@ -103,7 +103,8 @@ impl Writer {
         let vault = &store.vault;
         // Each holds a pack. One connection is slower than a disk, so it keeps up with fewer cores.
         let cores_each = if vault.is_remote() { 2 } else { 4 };
-        let uploaders = (0..(vault.threads / cores_each).clamp(2, MAX_UPLOADERS)).map_while(upload).collect();
+        let wanted = (vault.threads / cores_each).clamp(2, MAX_UPLOADERS);
+        let uploaders = parallel::leaving_room(|| (0..wanted).map_while(upload).collect());
         Self { shared, deltas, open: Default::default(), full: Some(full), uploaders }
     }
 

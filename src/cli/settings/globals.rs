@@ -60,7 +60,8 @@ pub struct Access {
     /// Ask the cloud's metadata service for credentials when there are no others
     #[arg(long, global = true)]
     pub metadata_credentials: bool,
-    /// Do not sync the repository, for storage that cannot; a power cut can then lose or damage recent snapshots
+    /// Do not sync the repository or restored files, for storage that cannot; a power cut can then lose or
+    /// damage what was just written
     #[arg(long, global = true)]
     pub no_sync: bool,
     /// Threads to work with [default: one for each core]

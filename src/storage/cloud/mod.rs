@@ -52,7 +52,7 @@ impl CloudStorage {
             .thread_name("http")
             .enable_all()
             .build()
-            .doing(|| "cannot start a thread")?;
+            .doing(|| "cannot set up its connections")?;
         Ok(Self {
             address: address.clone(),
             bucket,
