@@ -5,7 +5,7 @@ use std::num::{NonZeroU64, NonZeroUsize};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use backup::storage::{Location, Storage, StorageOptions};
+use backup::storage::{Location, Storage, StorageOptions, as_owner_of};
 use backup::{Error, ErrorKind, InitOptions, OpenOptions, Password, Repository, Result};
 use parking_lot::Mutex;
 
@@ -26,6 +26,8 @@ pub struct Opener {
     pub options: OpenOptions,
     /// What the flags for its password start with, such as `to-`.
     role: &'static str,
+    /// Whether it is the one in the home folder, which nobody named.
+    is_default: bool,
 }
 
 impl Opener {
@@ -48,7 +50,8 @@ impl Opener {
                 "{location} is not synced, so a power cut or a crash can lose or damage what was just written to it."
             ));
         }
-        Ok(Self { storage: location.open(&storage_options(context))?, options, role })
+        let is_default = role.is_empty() && access.repo.is_none();
+        Ok(Self { storage: location.open(&storage_options(context))?, options, role, is_default })
     }
 
     /// Opens it, asking for a password only if it needs one and none is set.
@@ -79,7 +82,13 @@ impl Opener {
 
     /// Creates it, encrypted if a password is set.
     pub fn init(&self, settings: &InitOptions) -> Result<Repository> {
-        Repository::init(self.storage.clone(), settings, &self.options)
+        let init = || Repository::init(self.storage.clone(), settings, &self.options);
+        let Some(folder) = self.storage.local_path().filter(|_| self.is_default) else { return init() };
+        // The default repository is that of the home folder's owner, even if root is the first to use it.
+        match as_owner_of(folder, || Ok(init())) {
+            Ok(created) if !created.as_ref().is_err_and(|error| error.kind() == ErrorKind::Denied) => created,
+            _ => init(),
+        }
     }
 }
 

@@ -2,14 +2,13 @@
 
 use std::fs::File;
 use std::os::unix::process::CommandExt;
+use std::process::Command;
 
 use rustix::process::{Resource, Rlimit, setrlimit};
 
 use super::sandbox::{Exits, PROGRAM, Sandbox, noise};
 use crate::files::users::{by_descriptor, is_root};
 
-/// A user with no other processes, since root is exempt from the limit on them.
-const USER: u32 = 61077;
 const COMMANDS: [&str; 7] = [
     "snapshot data --force",
     "list",
@@ -20,28 +19,37 @@ const COMMANDS: [&str; 7] = [
     "run",
 ];
 
-struct Limited(Sandbox);
+/// A home with an encrypted repository. Root is exempt from the limit on processes, and so hands each test to a
+/// user who has no others.
+struct Limited {
+    home: Sandbox,
+    user: u32,
+}
 
 impl Limited {
-    fn new() -> Self {
+    fn new(user: u32) -> Self {
         let home = Sandbox::new();
         home.write("data/big", noise(1, 3 << 20));
         home.write("password", "test");
-        home.configure("paths = '~/data'\npassword-file = '~/password'\nkeep-last = 1");
+        home.configure("paths = '~/data'\npassword-file = '~/password'\nkeep-last = 1\nthreads = 2");
         home.snapshot("data");
         if is_root() {
-            home.program("chown").args(["-R", &USER.to_string(), "."]).exits(0);
+            home.program("chown").args(["-R", &user.to_string(), "."]).exits(0);
         }
-        Self(home)
+        Self { home, user }
     }
 
     /// Whether the command worked. If not, it must have named one of the `causes`.
     fn works(&self, words: &str, resource: Resource, limit: u64, causes: &[&str]) -> bool {
         let program = File::open(PROGRAM).unwrap();
         let mut command = by_descriptor(&program);
-        command.args(words.split(' ')).env_clear().env("HOME", self.0.path("")).current_dir(self.0.path(""));
+        command
+            .args(words.split(' '))
+            .env_clear()
+            .env("HOME", self.home.path(""))
+            .current_dir(self.home.path(""));
         if is_root() {
-            command.uid(USER).gid(USER);
+            command.uid(self.user).gid(self.user);
         }
         let limit_itself =
             move || Ok(setrlimit(resource, Rlimit { current: Some(limit), maximum: Some(limit) })?);
@@ -65,25 +73,34 @@ impl Limited {
                 limits.iter().map(|&limit| self.works(words, resource, limit, causes)).collect();
             assert_eq!(worked.last(), Some(&true), "{words}");
         }
-        self.0.ok("check --read-data");
+        self.home.ok("check --read-data");
     }
+}
+
+/// The address space that the program takes before it does anything, which depends on how it was built.
+fn space_to_start() -> u64 {
+    let starts = |mebibytes: &u64| {
+        let script = format!("ulimit -c 0; ulimit -v {}; exec \"$0\" --version", mebibytes << 10);
+        Command::new("sh").args(["-c", &script, PROGRAM]).output().unwrap().status.success()
+    };
+    (4..1000).step_by(4).find(starts).unwrap() << 20
 }
 
 #[test]
 fn little_address_space() {
-    let program = std::fs::metadata(PROGRAM).unwrap().len();
-    let limits = [30, 60, 90, 300].map(|mebibytes| program + (mebibytes << 20));
-    Limited::new().sweep(Resource::As, &limits, &["memory"]);
+    let start = space_to_start();
+    let limits = [4, 40, 80, 300].map(|mebibytes| start + (mebibytes << 20));
+    Limited::new(61071).sweep(Resource::As, &limits, &["memory"]);
 }
 
 #[test]
 fn few_open_files() {
-    Limited::new().sweep(Resource::Nofile, &[8, 12, 16, 48], &["Too many open files"]);
+    Limited::new(61072).sweep(Resource::Nofile, &[8, 12, 16, 48], &["Too many open files"]);
 }
 
 #[test]
 fn few_threads() {
-    let limited = Limited::new();
+    let limited = Limited::new(61073);
     assert!(limited.works("list", Resource::Nproc, 1, &[]));
     if crate::files::users::root_or_skip("counting one user's threads") {
         limited.sweep(Resource::Nproc, &[1, 2, 4, 6, 40], &["cannot start a thread"]);
@@ -92,12 +109,12 @@ fn few_threads() {
 
 #[test]
 fn hooks_run_when_memory_runs_out() {
-    let limited = Limited::new();
+    let limited = Limited::new(61074);
     limited
-        .0
+        .home
         .configure("paths = '~/data'\npassword-file = '~/password'\nfinally = 'echo $BACKUP_ERROR > log'");
     // Deriving the key takes 64 MiB.
-    let limit = std::fs::metadata(PROGRAM).unwrap().len() + (50 << 20);
+    let limit = space_to_start() + (32 << 20);
     assert!(!limited.works("run", Resource::As, limit, &["memory"]));
-    assert_eq!(limited.0.read("log"), "there is not enough memory\n");
+    assert_eq!(limited.home.read("log"), "there is not enough memory\n");
 }

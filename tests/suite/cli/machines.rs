@@ -43,6 +43,7 @@ fn root_with_a_users_home_leaves_everything_theirs() {
     home.write("data/big", noise(1, 300_000));
     home.configure("paths = '~/data'\nkeep-last = 1\ncheck = '100%'\n[profiles.p]");
     shell(&home, "chown -R 61001:61001 .");
+    home.snapshot("data");
     ok_as(61001, &home, "", "snapshot data");
     shell(&home, "rm -r data/big .cache");
     home.ok("run");
