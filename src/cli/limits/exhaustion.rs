@@ -95,6 +95,11 @@ pub fn set_memory_aside() {
     }
 }
 
+/// The error for a thread that the system refused.
+pub fn no_thread(cause: std::io::Error) -> Error {
+    Error::io(THREADS.message, cause).with_hint(THREADS.hint)
+}
+
 /// Why some thread has stopped for good, if one has.
 pub fn shortage() -> Option<Error> {
     SHORTAGE.get().map(|shortage| Error::new(ErrorKind::Other, shortage.message).with_hint(shortage.hint))

@@ -23,7 +23,7 @@ pub fn watched<T: Send + 'static>(
 ) -> Result<T> {
     let (done, outcome) = mpsc::channel();
     let thread = std::thread::Builder::new().stack_size(STACK_SIZE).spawn(move || drop(done.send(work())));
-    let thread = thread.map_err(|cause| Error::io("cannot start a thread", cause))?;
+    let thread = thread.map_err(exhaustion::no_thread)?;
     let mut interrupted_at = None;
     loop {
         match outcome.recv_timeout(TICK) {
