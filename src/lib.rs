@@ -92,7 +92,8 @@ pub use ops::{
 pub use ops::{
     CheckOptions, CheckReport, CopyReport, Damage, ExportReport, Hurt, ImportOptions, KeyInfo, LostFile,
     PruneOptions, PrunePlan, PruneReport, RepairReport, RestoreOptions, RestoreReport, RestoreTarget,
-    Revision, RewriteOptions, RewriteReport, SnapshotOptions, SnapshotReport, Stats, StreamSource,
+    Revision, RewriteOptions, RewriteReport, SalvageReport, SalvagedFile, SnapshotOptions, SnapshotReport,
+    Stats, StreamSource,
 };
 // Only for the program: what a comparison measures follows the inner workings of the store.
 #[doc(hidden)]

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::marks::mark;
+use super::marks::{PackMarks, mark};
 use super::survey::Survey;
 use crate::error::Result;
 use crate::store::pack::Kind;
@@ -13,11 +13,37 @@ use crate::store::{Pack, PackId};
 const SMALL_PART: u64 = 32;
 const MANY_SMALL: usize = 64;
 
+/// How small the packs have to get, whatever share of them is unused.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum SizeGoal {
+    Any,
+    AtMost(u64),
+    Least,
+}
+
 /// How much space may stay unused.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct Tolerance {
     pub percent: f64,
-    pub max_size: Option<u64>,
+    pub size: SizeGoal,
+    /// Packs that stay as they are, for a snapshot that was interrupted.
+    pub spared: HashSet<PackId>,
+}
+
+impl Tolerance {
+    /// Whether nothing of the removed snapshots may remain, not even as a base.
+    pub fn purges(&self) -> bool {
+        self.percent == 0.0
+    }
+
+    fn is_exceeded(&self, unused: u64, total: u64) -> bool {
+        let is_too_large = match self.size {
+            SizeGoal::Any => false,
+            SizeGoal::AtMost(limit) => total > limit,
+            SizeGoal::Least => true,
+        };
+        is_too_large || unused as f64 > total as f64 * self.percent / 100.0
+    }
 }
 
 #[derive(Clone, Default)]
@@ -32,17 +58,19 @@ pub(crate) struct Layout {
     pub outdates_deltas: bool,
     /// Unused bytes in the packs that stay.
     pub left_unused: u64,
+    /// Unused bytes in the spared packs, on top of those.
+    pub spared_bytes: u64,
 }
 
 /// Marks the bases that no snapshot needs for themselves, where doing without them saves space, or everywhere
-/// if `purge` says that nothing of pruned snapshots may remain. Gives each pack's savings.
-fn mark_dispensable(survey: &mut Survey, purge: bool) -> Result<HashMap<PackId, u64>> {
+/// for a purge. Gives each pack's savings.
+fn mark_dispensable(survey: &mut Survey, tolerance: &Tolerance) -> Result<HashMap<PackId, u64>> {
     let mut savings = HashMap::new();
     let Some(dependants) = &survey.dependants else { return Ok(savings) };
     dependants.savings(|pack, slot, saved| {
-        let marks = survey.marks.slot_mut(pack, slot);
-        if let Some(marks) = marks.filter(|marks| **marks & mark::LIVE == mark::BASE && (purge || saved > 0))
-        {
+        let Some(marks) = survey.marks.slot_mut(pack, slot) else { return };
+        let is_only_a_base = *marks & mark::LIVE == mark::BASE;
+        if is_only_a_base && (saved > 0 || tolerance.purges()) {
             *marks |= mark::DISPENSABLE;
             *savings.entry(pack).or_default() += saved.max(1) as u64;
         }
@@ -50,47 +78,65 @@ fn mark_dispensable(survey: &mut Survey, purge: bool) -> Result<HashMap<PackId, 
     Ok(savings)
 }
 
-impl Layout {
-    pub fn new(survey: &mut Survey, tolerance: Tolerance) -> Result<Self> {
-        let purge = tolerance.percent == 0.0;
-        let savings = mark_dispensable(survey, purge)?;
-        let (mut layout, mut kept) = (Self::default(), Vec::new());
-        for pack in survey.store.packs() {
-            match survey.marks.of_pack(pack.id).filter(|marks| marks.live_count > 0) {
-                None => layout.dead.push(pack),
-                Some(marks) => {
-                    let unused = (marks.dead_bytes() + savings.get(&pack.id).unwrap_or(&0)).min(pack.size);
-                    kept.push((pack, unused));
-                }
-            }
+/// The packs that are small, of each kind that has many such.
+fn small_packs_to_merge(packs: &[(Arc<Pack>, u64)], pack_size: usize) -> HashSet<PackId> {
+    let mut merged = HashSet::new();
+    for kind in [Kind::Data, Kind::Metadata] {
+        let is_small = |pack: &&Arc<Pack>| pack.kind == kind && pack.size < pack_size as u64 / SMALL_PART;
+        let small: Vec<_> = packs.iter().map(|(pack, _)| pack).filter(is_small).map(|pack| pack.id).collect();
+        if small.len() >= MANY_SMALL {
+            merged.extend(small);
         }
-        let share = |(pack, unused): &(Arc<Pack>, u64)| *unused as f64 / pack.size as f64;
-        kept.sort_by(|a, b| share(b).total_cmp(&share(a)));
-        let small = survey.store.vault.config.pack_size as u64 / SMALL_PART;
-        let count_small =
-            |kind| kept.iter().filter(|(pack, _)| pack.kind == kind && pack.size < small).count();
-        let merges = [Kind::Data, Kind::Metadata].map(|kind| count_small(kind) >= MANY_SMALL);
+    }
+    merged
+}
 
-        let mut total: u64 = kept.iter().map(|(pack, _)| pack.size).sum();
-        layout.left_unused = kept.iter().map(|(_, unused)| unused).sum();
-        for (pack, unused) in kept {
-            let too_much = layout.left_unused as f64 > total as f64 * tolerance.percent / 100.0
-                || tolerance.max_size.is_some_and(|limit| total > limit);
-            if (unused > 0 && too_much)
-                || pack.is_retired()
-                || (pack.size < small && merges[pack.kind as usize])
-            {
-                (total, layout.left_unused) = (total - unused, layout.left_unused - unused);
-                layout.dissolving.insert(pack.id);
-                layout.sparse.push((pack, unused));
+impl Layout {
+    pub fn new(survey: &mut Survey, tolerance: &Tolerance) -> Result<Self> {
+        let savings = mark_dispensable(survey, tolerance)?;
+        let mut layout = Self::default();
+        let mut in_use = Vec::new();
+        for pack in survey.store.packs() {
+            let marks = survey.marks.of_pack(pack.id).filter(|marks| marks.live_count > 0);
+            if tolerance.spared.contains(&pack.id) && !pack.is_retired() {
+                layout.spared_bytes += marks.map_or(pack.size, PackMarks::dead_bytes);
+            } else if let Some(marks) = marks {
+                let unused = (marks.dead_bytes() + savings.get(&pack.id).unwrap_or(&0)).min(pack.size);
+                in_use.push((pack, unused));
+            } else {
+                layout.dead.push(pack);
             }
         }
-        if purge {
+        let to_merge = small_packs_to_merge(&in_use, survey.store.vault.config.pack_size);
+        layout.choose_sparse(in_use, &to_merge, tolerance);
+        if tolerance.purges() || tolerance.size == SizeGoal::Least {
             layout.add_outdated_deltas(survey)?;
         } else {
             layout.outdates_deltas = layout.dissolving.iter().any(|id| savings.contains_key(id));
         }
         Ok(layout)
+    }
+
+    /// Takes the emptiest packs until the rest is tolerable, and besides those the retired and the small ones.
+    fn choose_sparse(
+        &mut self,
+        mut in_use: Vec<(Arc<Pack>, u64)>,
+        to_merge: &HashSet<PackId>,
+        tolerance: &Tolerance,
+    ) {
+        let unused_share = |(pack, unused): &(Arc<Pack>, u64)| *unused as f64 / pack.size as f64;
+        in_use.sort_by(|a, b| unused_share(b).total_cmp(&unused_share(a)));
+        let mut total: u64 = in_use.iter().map(|(pack, _)| pack.size).sum();
+        self.left_unused = in_use.iter().map(|(_, unused)| unused).sum();
+        for (pack, unused) in in_use {
+            let frees_needed_space = unused > 0 && tolerance.is_exceeded(self.left_unused, total);
+            if frees_needed_space || pack.is_retired() || to_merge.contains(&pack.id) {
+                total -= unused;
+                self.left_unused -= unused;
+                self.dissolving.insert(pack.id);
+                self.sparse.push((pack, unused));
+            }
+        }
     }
 
     /// Deltas that are stored anew leave their old copies unused, so those packs are repacked too.

@@ -81,10 +81,19 @@ impl Marks {
         before
     }
 
+    /// The retired packs that hold a live copy, oldest first.
+    pub fn retired_packs_in_use(&self) -> Vec<Arc<Pack>> {
+        self.packs_where(|marks| marks.live_count > 0 && marks.pack.is_retired())
+    }
+
     /// The packs with a copy that has any of these marks, oldest first.
     pub fn packs_with(&self, marks: u8) -> Vec<Arc<Pack>> {
-        let marked = self.0.values().filter(|pack| pack.slots.iter().any(|found| found & marks != 0));
-        let mut packs: Vec<_> = marked.map(|pack| pack.pack.clone()).collect();
+        self.packs_where(|pack| pack.slots.iter().any(|found| found & marks != 0))
+    }
+
+    fn packs_where(&self, wanted: impl Fn(&PackMarks) -> bool) -> Vec<Arc<Pack>> {
+        let marked = self.0.values().filter(|marks| wanted(marks));
+        let mut packs: Vec<_> = marked.map(|marks| marks.pack.clone()).collect();
         packs.sort_by_key(|pack| (pack.modified, pack.id));
         packs
     }

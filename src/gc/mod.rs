@@ -5,6 +5,8 @@
 //! |---|---|
 //! | [`session`] | all that a writer does: announce itself, and commit only what is safely stored |
 //! | [`survey`], [`marks`], [`dependants`] | find out which copies of which chunks are needed |
+//! | [`reading`], [`verify`] | read them, to move them or to be sure of them |
+//! | [`refusal`] | stop while a snapshot is damaged |
 //! | [`layout`] | choose the packs to delete and to repack |
 //! | [`reclaim`], [`repack`] | a pruner's steps 1 and 2: copy what is live, and retire packs |
 //! | [`sweep`] | a pruner's steps 3 to 5: the only code that deletes packs |
@@ -15,10 +17,13 @@
 pub(crate) mod dependants;
 pub(crate) mod layout;
 pub(crate) mod marks;
+pub(crate) mod reading;
 pub(crate) mod reclaim;
+pub(crate) mod refusal;
 pub(crate) mod repack;
 pub(crate) mod reserve;
 pub(crate) mod retry;
 pub(crate) mod session;
 pub(crate) mod survey;
 pub(crate) mod sweep;
+pub(crate) mod verify;

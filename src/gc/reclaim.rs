@@ -4,7 +4,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
@@ -13,11 +13,11 @@ use super::layout::{Layout, Tolerance};
 use super::repack::repack;
 use super::reserve;
 use super::retry::ATTEMPTS;
-use super::survey::{Survey, every_revision, refuse_hurt};
+use super::survey::Survey;
 use super::sweep::{Rescue, Sweeper, Tally, Unindexed};
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::running::Announcement;
-use crate::store::{PackId, Store};
+use crate::store::{PackId, Store, unfinished};
 
 /// Prepares a survey to note the deltas of each base, which a [`Layout`] needs.
 pub(crate) fn with_dependants(notes: Notes) -> impl Fn(&mut Survey) -> Result<()> {
@@ -48,13 +48,21 @@ pub(crate) struct Reclaimer<'a> {
     tolerance: Tolerance,
     /// When the oldest other live process began. Packs from then on may be its own, and are left alone.
     others_since: Option<SystemTime>,
+    /// When this one did. Both are by the storage's clock.
+    began: SystemTime,
 }
 
 impl<'a> Reclaimer<'a> {
-    pub fn new(store: &'a Arc<Store>, announcement: &'a Announcement, tolerance: Tolerance) -> Result<Self> {
-        let others_since = announcement.peers()?.iter().map(|peer| peer.since).min();
-        let sweeper = Sweeper::new(store, announcement, Unindexed::Keep);
-        Ok(Self { store, sweeper, tolerance, others_since })
+    pub fn new(
+        store: &'a Arc<Store>,
+        announcement: &'a Announcement,
+        tolerance: Tolerance,
+        settle: Duration,
+    ) -> Result<Self> {
+        let sweeper = Sweeper::new(store, announcement, settle, Unindexed::Keep);
+        let census = sweeper.census()?;
+        let others_since = census.peers.iter().map(|peer| peer.since).min();
+        Ok(Self { store, sweeper, tolerance, others_since, began: census.now })
     }
 
     pub fn tally(&self) -> Tally {
@@ -72,15 +80,20 @@ impl<'a> Reclaimer<'a> {
             self.carry_out(survey, layout)?;
         }
         self.sweeper.remove_orphaned_parity()?;
+        let storage = &*self.store.vault.storage;
+        if self.tolerance.purges() {
+            unfinished::remove_all(storage)?;
+        } else {
+            unfinished::remove_expired(storage, self.began)?;
+        }
         reserve::keep(self.store);
         Ok(())
     }
 
     fn lay_out(&self, notes: Notes) -> Result<(Survey, Layout)> {
         notes.or_in_memory(|notes| {
-            let (_, mut survey) = Survey::of_repository(self.store, with_dependants(notes), every_revision)?;
-            refuse_hurt(survey.hurt.iter().map(|hurt| hurt.snapshot))?;
-            let layout = Layout::new(&mut survey, self.tolerance)?;
+            let mut survey = self.sweeper.survey_all(with_dependants(notes), self.began)?;
+            let layout = Layout::new(&mut survey, &self.tolerance)?;
             Ok((survey, layout))
         })
     }
@@ -95,6 +108,7 @@ impl<'a> Reclaimer<'a> {
     /// Goes a few packs at a time: twice as many after a round that fits, half as many after one that does not.
     fn work_on_full_disk(&mut self, mut full: Error) -> Result<()> {
         reserve::release(&self.store.vault)?;
+        self.tolerance.spared.clear();
         let mut step = Step::ClearUp { then_repack: 1 };
         let mut fruitless_rounds = 0;
         while fruitless_rounds < ATTEMPTS {
@@ -124,9 +138,12 @@ impl<'a> Reclaimer<'a> {
                 (Err(error), _) => return Err(error),
             };
         }
-        let warning = full
-            .context("not all unused space was reclaimed")
-            .with_hint("free a few megabytes, and prune again");
+        let hint = if self.tally().settling_bytes > 0 {
+            "prune again once the retired packs have settled, or with --settle 0 if nothing else is running"
+        } else {
+            "free a few megabytes, and prune again"
+        };
+        let warning = full.context("not all unused space was reclaimed").with_hint(hint);
         self.store.vault.observer.warn(&warning);
         Ok(())
     }
@@ -144,17 +161,16 @@ impl<'a> Reclaimer<'a> {
 
     /// Step 1. What cannot be read now is rescued by the sweep, or else stops it.
     fn copy_live_chunks(&mut self, survey: &Survey, layout: &Layout) -> Result<()> {
-        let sparse = layout.sparse_oldest_first();
         let written_before = self.own_packs();
-        match repack(survey, &sparse, &layout.dissolving) {
+        match repack(survey, layout) {
             Ok(written) => {
                 self.sweeper.tally.written_bytes += written.map_or(0, |written| written.stored());
-                self.sweeper.tally.repacked_packs += sparse.len() as u64;
+                self.sweeper.tally.repacked_packs += layout.sparse.len() as u64;
                 Ok(())
             }
             Err(error) => {
                 // Half a replacement only takes up room, unless what it replaces is retired already.
-                if error.is(ErrorKind::NoSpace) && !sparse.iter().any(|pack| pack.is_retired()) {
+                if error.is(ErrorKind::NoSpace) && !layout.sparse.iter().any(|(pack, _)| pack.is_retired()) {
                     self.retire(&self.own_packs() - &written_before)?;
                 }
                 Err(error)

@@ -2,13 +2,14 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 
+use super::layout::Layout;
 use super::marks::mark;
+use super::reading::{Reading, Visitor, go_through};
 use super::survey::Survey;
-use crate::error::{ErrorKind, Result};
+use crate::error::Result;
 use crate::store::pack::{Kind, MAX_BASES};
 use crate::store::{Base, ChunkId, DeltaMode, Lane, Pack, PackId, Place, Savings, Writer};
 
@@ -17,46 +18,38 @@ const HEIRS: usize = 3;
 
 /// Copies out whatever is needed that only retired packs hold. `None` means that not all could be read.
 pub(crate) fn rescue(survey: &Survey) -> Result<Option<Savings>> {
-    let mut packs = survey.marks.packs_with(mark::LIVE);
-    packs.retain(|pack| pack.is_retired());
-    repack(survey, &packs, &HashSet::new())
+    let writer = Writer::new(&survey.store, DeltaMode::Auto, false);
+    copy_live(survey, &survey.marks.retired_packs_in_use(), &HashSet::new(), writer)
 }
 
-/// Stores the live copies of `packs` again. The dispensable bases in the packs of `dissolving` are left behind,
-/// and their deltas are stored without them. `None` means that not all could be read.
-pub(crate) fn repack(
+/// Stores the live copies of a layout's sparse packs again. `None` means that not all could be read.
+pub(crate) fn repack(survey: &Survey, layout: &Layout) -> Result<Option<Savings>> {
+    let writer = Writer::new(&survey.store, DeltaMode::Auto, false);
+    copy_live(survey, &layout.sparse_oldest_first(), &layout.dissolving, writer)
+}
+
+/// Does all that [`repack`] does but write, to learn its true size. How well chunks compress depends on their
+/// neighbours, so their shares of the old blocks do not tell.
+pub(crate) fn measure_repack(survey: &Survey, layout: &Layout) -> Result<Option<Savings>> {
+    let writer = Writer::new(&survey.store, DeltaMode::Auto, true);
+    copy_live(survey, &layout.sparse_oldest_first(), &layout.dissolving, writer)
+}
+
+/// The dispensable bases in the packs of `dissolving` are left behind, and their deltas are stored without them.
+fn copy_live(
     survey: &Survey,
     packs: &[Arc<Pack>],
     dissolving: &HashSet<PackId>,
+    writer: Writer,
 ) -> Result<Option<Savings>> {
-    let (store, observer) = (&survey.store, &*survey.store.vault.observer);
-    let writer = Writer::new(store, DeltaMode::Auto, false);
-    let complete = AtomicBool::new(true);
     if !packs.is_empty() {
-        observer.stage("Repacking", packs.len() as u64, packs.iter().map(|pack| pack.size).sum());
+        let bytes = packs.iter().map(|pack| pack.size).sum();
+        survey.store.vault.observer.stage("Repacking", packs.len() as u64, bytes);
     }
-    crate::parallel::share(store.vault.threads, packs, |packs| {
-        let mut mover = Mover { survey, dissolving, lane: writer.lane()?, heirs: VecDeque::new() };
-        let tolerate = |outcome: Result<()>| match outcome {
-            Err(error) if error.is_loss() => {
-                complete.store(false, Ordering::Relaxed);
-                if error.is(ErrorKind::NotFound) { store.refresh() } else { Ok(()) }
-            }
-            other => other,
-        };
-        for pack in packs {
-            tolerate(store.contents(pack).and_then(|places| {
-                places.iter().try_for_each(|place| {
-                    tolerate(observer.check_cancelled().and_then(|()| mover.take(place)))
-                })
-            }))?;
-            mover.lane.pause()?;
-            observer.advance(1, pack.size);
-        }
-        mover.lane.finish()
-    })?;
+    let new_mover = || Ok(Mover { survey, dissolving, lane: writer.lane()?, heirs: VecDeque::new() });
+    let reading = go_through(survey, packs, mark::LIVE, new_mover)?;
     let written = writer.finish()?;
-    Ok(complete.into_inner().then_some(written))
+    Ok((reading == Reading::Complete).then_some(written))
 }
 
 struct Mover<'a> {
@@ -64,6 +57,35 @@ struct Mover<'a> {
     dissolving: &'a HashSet<PackId>,
     lane: Lane<'a>,
     heirs: VecDeque<Base>,
+}
+
+impl Visitor for Mover<'_> {
+    fn visit(&mut self, place: &Place, stored: Result<Bytes>) -> Result<()> {
+        if self.is_left_behind(place) {
+            return self.dissolve(place);
+        }
+        let (going_bases, _) = self.part_bases(place)?;
+        if !going_bases.is_empty() {
+            // This delta is stored anew when the first of those bases is dissolved.
+            return Ok(());
+        }
+        match self.move_copy(place, stored) {
+            // Another copy may be sound.
+            Err(error) if error.is_loss() => {
+                let content = self.survey.store.read(place.id())?;
+                self.lane.put_whole(place.pack.kind, place.id(), &content)
+            }
+            moved => moved,
+        }
+    }
+
+    fn end_of_pack(&mut self) -> Result<()> {
+        self.lane.pause()
+    }
+
+    fn finish(self) -> Result<()> {
+        self.lane.finish()
+    }
 }
 
 impl Mover<'_> {
@@ -86,38 +108,23 @@ impl Mover<'_> {
         ids.iter().map(|&id| Ok((id, self.survey.store.read_base(id)?))).collect()
     }
 
-    fn take(&mut self, place: &Place) -> Result<()> {
-        if !self.survey.marks.has(place, mark::LIVE) {
-            return Ok(());
-        }
-        if self.is_left_behind(place) {
-            return self.dissolve(place);
-        }
-        let (store, kind, id) = (&self.survey.store, place.pack.kind, place.id());
-        let (content, stored, bases) = match self.read(place) {
-            Err(error) if error.is_loss() => return self.lane.put_whole(kind, id, &store.read(id)?),
-            read => read?,
-        };
-        match place.is_delta() {
-            false => self.lane.put_whole(kind, id, &content),
-            // It moves when the first of those bases is reached.
-            true if !self.part_bases(place)?.0.is_empty() => Ok(()),
-            true => self.lane.put_delta(kind, id, &stored, &bases),
-        }
-    }
-
-    /// A copy's content, and the stored bytes and the bases that were shown to make it.
-    fn read(&self, place: &Place) -> Result<(Bytes, Bytes, Vec<Base>)> {
-        let store = &self.survey.store;
-        let (bases, stored) = (self.read_bases(place.bases())?, store.stored(place)?);
+    /// Stores a copy again in the form that it has, once that has been shown to make the chunk.
+    fn move_copy(&mut self, place: &Place, stored: Result<Bytes>) -> Result<()> {
+        let (kind, id) = (place.pack.kind, place.id());
+        let (stored, bases) = (stored?, self.read_bases(place.bases())?);
         let contents: Vec<_> = bases.iter().map(|(_, content)| content.clone()).collect();
-        Ok((store.assemble(place, stored.clone(), &contents)?, stored, bases))
+        let content = self.survey.store.assemble(place, stored.clone(), &contents)?;
+        if place.is_delta() {
+            self.lane.put_delta(kind, id, &stored, &bases)
+        } else {
+            self.lane.put_whole(kind, id, &content)
+        }
     }
 
     /// Stores a base's deltas in its place: the newest whole, and the older ones against that.
     fn dissolve(&mut self, base: &Place) -> Result<()> {
         let store = &self.survey.store;
-        for id in self.survey.dependants.as_ref().map_or(Ok(Vec::new()), |dependants| dependants.of(base))? {
+        for id in self.survey.deltas_of(base)? {
             let places = store.places(id)?;
             let kept =
                 places.iter().find(|place| place.is_delta() && self.survey.marks.has(place, mark::NEEDED));

@@ -1,4 +1,4 @@
-//! Space set aside so that a prune can work on a full disk.
+//! Space set aside so that a prune, and the rewrite that lets it go on after damage, can work on a full disk.
 //!
 //! Where every pack is partly in use, nothing comes free until the rest of one has been copied. The reserve is
 //! room for that one pack. It is kept only where it may be needed or is too small to notice.
@@ -10,6 +10,8 @@ use crate::store::{Store, Vault};
 const FOLDER: &str = "reserve";
 const FILE: &str = "reserve/space";
 const LITTLE_FREE: u64 = 1 << 30;
+/// With this much free, space is not short on a disk of any size.
+const PLENTY: u64 = 10 << 30;
 const LARGE_REPOSITORY: u64 = 4 << 30;
 /// For new folders, and files' last blocks.
 const SLACK: u64 = 64 << 10;
@@ -28,19 +30,29 @@ pub(crate) fn release(vault: &Vault) -> Result<()> {
     vault.storage.remove(FILE)
 }
 
+/// Whether the repository's disk is known to be nearly full.
+pub(crate) fn is_space_short(vault: &Vault) -> bool {
+    disk_space(vault).is_some_and(|(free, total)| free < (total / 10).min(PLENTY))
+}
+
+/// How large the reserve should be, with packs of these sizes. Zero where none is kept.
+pub(crate) fn wanted_size(vault: &Vault, pack_sizes: &[u64]) -> u64 {
+    let (free, total) = disk_space(vault).unwrap_or((u64::MAX, u64::MAX));
+    let is_due = free < LITTLE_FREE || pack_sizes.iter().sum::<u64>() >= LARGE_REPOSITORY;
+    if !is_due || vault.append_only || vault.storage.distance() == Distance::Metered {
+        return 0;
+    }
+    let largest = pack_sizes.iter().max().unwrap_or(&0);
+    let with_parity = largest * (100 + u64::from(vault.config.parity)) / 100;
+    (with_parity + SLACK).min(total / 4)
+}
+
 /// Sets space aside if that is due. The work before it is done, so a failure is not reported.
 pub(crate) fn keep(store: &Store) {
-    let (vault, sizes) = (&store.vault, store.pack_sizes());
-    let (free, total) = disk_space(vault).unwrap_or((u64::MAX, u64::MAX));
-    let is_large = sizes.iter().sum::<u64>() >= LARGE_REPOSITORY;
-    if !(is_large || free < LITTLE_FREE) || vault.append_only || vault.storage.distance() == Distance::Metered
-    {
-        return;
-    }
-    let largest = sizes.into_iter().max().unwrap_or(0);
-    let wanted =
-        (largest * (100 + u64::from(vault.config.parity)) / 100 + SLACK).min(free / 2).min(total / 4);
-    if size(vault).is_ok_and(|size| size + size / 8 < wanted) {
+    let vault = &store.vault;
+    let free = disk_space(vault).map_or(u64::MAX, |(free, _)| free);
+    let wanted = wanted_size(vault, &store.pack_sizes()).min(free / 2);
+    if wanted > 0 && size(vault).is_ok_and(|size| size + size / 8 < wanted) {
         // Zeros would take no room on a file system that compresses.
         let mut noise = vec![0; wanted as usize];
         blake3::Hasher::new().update(&vault.config.id).finalize_xof().fill(&mut noise);

@@ -1,6 +1,8 @@
 //! A writer's side of pruning without locks: announcing itself, and committing only what is safely stored.
 
+use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::repack::rescue;
 use super::reserve;
@@ -8,8 +10,9 @@ use super::retry::{ATTEMPTS, too_busy};
 use super::survey::Survey;
 use crate::error::{Error, ErrorKind, Result};
 use crate::storage::Reach;
+use crate::store::retirements::Retirements;
 use crate::store::running::{Announcement, Role};
-use crate::store::{Store, Vault, spared};
+use crate::store::{PackId, Store, Vault, spared, unfinished};
 use crate::tree::{Snapshot, records};
 
 /// Whether everything that a snapshot needs is in packs that no pruner may delete.
@@ -55,26 +58,76 @@ impl<'a> Draft<'a> {
     }
 }
 
+/// Which packs the announcement keeps pruners from deleting.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Cover {
+    /// Those that were not retired when it was made. What a snapshot needs of the others has to be copied out.
+    Unretired,
+    /// All of them, so nothing needs copying.
+    Everything,
+}
+
+/// A store's stamp, and how many packs this process has written.
+type State = ((u64, usize), usize);
+
+/// One of the ways to open a store.
+pub(crate) type Open = fn(&Arc<Vault>) -> Result<Arc<Store>>;
+
 pub(crate) struct Session {
     announcement: Announcement,
     pub store: Arc<Store>,
-    /// How much damage was known when the current tree was begun.
+    cover: Cover,
+    /// The retirements that were known before the current tree was begun, so that it relies on none of them.
+    retired: HashSet<PackId>,
+    /// How much damage was known then.
     damage_known: usize,
+    /// How many packs had been written by the last commit.
+    packs_committed: usize,
+    /// What has been secured, which snapshots mostly share, and the state of the store then.
+    secured: Option<(Survey, State)>,
 }
 
 /// Step 1. A pruner that sees this announcement deletes no pack whose retirement is not in it.
-fn announce(vault: &Vault) -> Result<Announcement> {
-    vault.announce(Role::Writer, &vault.list_retired()?)
+fn announce(vault: &Vault) -> Result<(Announcement, HashSet<PackId>)> {
+    let retirements = Retirements::list(vault)?;
+    retirements.give_notice_of_lag(vault)?;
+    let seen = retirements.packs();
+    Ok((vault.announce(Role::Writer, &seen)?, seen))
 }
 
 impl Session {
     pub fn begin(vault: &Arc<Vault>) -> Result<Self> {
-        let announcement = announce(vault)?;
+        Self::begin_with(vault, Store::open)
+    }
+
+    pub fn begin_with(vault: &Arc<Vault>, open: Open) -> Result<Self> {
+        let (announcement, retired) = announce(vault)?;
+        Self::announced(vault, open, announcement, retired, Cover::Unretired)
+    }
+
+    /// A session for revising snapshots with as little room as can be, which it takes from the reserve.
+    pub fn begin_on_full_disk(vault: &Arc<Vault>, open: Open) -> Result<Self> {
+        reserve::release(vault)?;
+        // To have seen no retirement takes no room, and holds up every deletion.
+        let announcement = vault.announce(Role::Writer, &HashSet::new())?;
+        // But not by a pruner that has made its census already.
+        let cover = if announcement.peers()?.is_empty() { Cover::Everything } else { Cover::Unretired };
+        Self::announced(vault, open, announcement, vault.list_retired()?, cover)
+    }
+
+    fn announced(
+        vault: &Arc<Vault>,
+        open: Open,
+        announcement: Announcement,
+        retired: HashSet<PackId>,
+        cover: Cover,
+    ) -> Result<Self> {
+        vault.was_full.store(false, Ordering::Relaxed);
         // A record that a killed run left may be why this one finds nothing to do.
         vault.storage.sync(records::FOLDER, Reach::Folder)?;
         // Step 2. This lists `retired/` again, and so shows what a pruner that missed the announcement will delete.
-        let store = Store::open(vault)?;
-        Ok(Self { announcement, store, damage_known: 0 })
+        let store = open(vault)?;
+        Ok(Self { announcement, store, cover, retired, damage_known: 0, packs_committed: 0, secured: None })
     }
 
     /// Commits a snapshot whose chunks have all been written or looked up in this session, and gives the size
@@ -129,14 +182,8 @@ impl Session {
         let vault = self.store.vault.clone();
         let mut is_written = false;
         for _ in 0..ATTEMPTS {
-            if footing == Footing::Doubtful {
-                let condition = self.secure(draft.snapshot)?;
-                if condition == Condition::Hurt && if_hurt == IfHurt::TakeBack {
-                    if is_written {
-                        self.remove(std::slice::from_ref(&draft.file))?;
-                    }
-                    return Ok(Commit::TakenBack);
-                }
+            if footing == Footing::Doubtful && !self.may_stand(draft, if_hurt)? {
+                return if is_written { self.take_back(draft) } else { Ok(Commit::TakenBack) };
             }
             if !is_written {
                 vault.observer.check_cancelled()?;
@@ -149,10 +196,13 @@ impl Session {
             }
             // A pruner that takes this writer for dead from here on will see the snapshot.
             if is_written && self.announcement.stands()? {
-                return Ok(Commit::Made);
+                let commit = self.heed_late_retirements(draft, if_hurt)?;
+                self.packs_committed = self.store.packs_written();
+                return Ok(commit);
             }
             // It has been taken for dead, so any pack may be gone: steps 1 and 2 again.
-            self.announcement = announce(&vault)?;
+            (self.announcement, self.retired) = announce(&vault)?;
+            self.cover = Cover::Unretired;
             self.store.refresh()?;
             footing = Footing::Doubtful;
         }
@@ -160,22 +210,76 @@ impl Session {
             .with_hint("check that the storage's clock is steady, and run the command again"))
     }
 
+    /// Step 4. Where listings lag, a pruner may find the announcement gone and the record not yet there. So the
+    /// snapshot must not need a pack that was retired long enough ago to be deleted, and this listing shows those.
+    fn heed_late_retirements(&mut self, draft: &Draft, if_hurt: IfHurt) -> Result<Commit> {
+        let mut heed = || {
+            let retired = self.store.vault.list_retired()?;
+            if retired.is_subset(&self.retired) {
+                return Ok(true);
+            }
+            self.store.refresh()?;
+            let may_stand = self.may_stand(draft, if_hurt)?;
+            self.retired = retired;
+            Ok::<_, Error>(may_stand)
+        };
+        match heed() {
+            Ok(true) => Ok(Commit::Made),
+            Ok(false) => self.take_back(draft),
+            Err(error) => {
+                // The announcement serves instead: it outlasts the lag, and then the record is listed.
+                self.announcement.abandon();
+                if error.is(ErrorKind::NoSpace) { Ok(Commit::Made) } else { Err(error) }
+            }
+        }
+    }
+
+    fn may_stand(&mut self, draft: &Draft, if_hurt: IfHurt) -> Result<bool> {
+        Ok(self.secure(draft.snapshot)? == Condition::Sound || if_hurt == IfHurt::Keep)
+    }
+
+    fn take_back(&self, draft: &Draft) -> Result<Commit> {
+        self.remove(std::slice::from_ref(&draft.file)).map(|()| Commit::TakenBack)
+    }
+
     /// Looks up all that a snapshot needs, and copies out what only retired packs hold.
-    fn secure(&self, snapshot: &Snapshot) -> Result<Condition> {
+    fn secure(&mut self, snapshot: &Snapshot) -> Result<Condition> {
         for _ in 0..ATTEMPTS {
             let stamp = self.store.stamp();
-            let mut survey = Survey::new(&self.store);
-            survey.visit(snapshot)?;
-            let rescued = rescue(&survey)?;
-            if !survey.hurt.is_empty() {
+            // A pack written since may hold what was lost.
+            let state = (stamp, self.store.packs_written());
+            let mut survey = match self.secured.take() {
+                Some((survey, then)) if then == state => survey,
+                _ => Survey::without_paths(&self.store),
+            };
+            let is_all_there = survey.is_sound(&snapshot.top()?)?;
+            let needs_rescue =
+                self.cover == Cover::Unretired && !survey.marks.retired_packs_in_use().is_empty();
+            let is_rescued = !needs_rescue || rescue(&survey)?.is_some();
+            if !is_all_there {
                 // A listing made while a prune moved a chunk may have missed both copies.
                 self.store.refresh()?;
             }
             if stamp == self.store.stamp() {
-                let has_all = rescued.is_some() && survey.hurt.is_empty();
-                return Ok(if has_all { Condition::Sound } else { Condition::Hurt });
+                self.secured = is_rescued.then_some((survey, state));
+                return Ok(if is_all_there && is_rescued { Condition::Sound } else { Condition::Hurt });
             }
         }
         Err(too_busy())
+    }
+}
+
+impl Drop for Session {
+    /// Tells later prunes what to do with packs that no snapshot has come of. They save work or take room, but
+    /// nothing is lost either way, so a failure is not reported.
+    fn drop(&mut self) {
+        let vault = &self.store.vault;
+        if vault.was_full.load(Ordering::Relaxed) {
+            if !vault.append_only {
+                let _ = unfinished::remove_all(&*vault.storage);
+            }
+        } else if self.store.packs_written() > self.packs_committed {
+            let _ = self.announcement.note_unfinished();
+        }
     }
 }

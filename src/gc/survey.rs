@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::dependants::Dependants;
 use super::marks::{Marks, mark};
+use super::refusal::refuse_unreadable;
 use super::retry::{ATTEMPTS, too_busy};
 use crate::error::{Error, Result};
 use crate::store::pack::Kind;
@@ -15,7 +16,7 @@ use crate::tree::listing::Page;
 use crate::tree::records::Records;
 use crate::tree::stream::{Role, Span, Stream};
 use crate::tree::walk::{MAX_DEPTH, push_name};
-use crate::tree::{Snapshot, SnapshotId};
+use crate::tree::{Entry, Snapshot, SnapshotId};
 
 const MAX_HURT_PATHS: usize = 100_000;
 /// Past that limit, each snapshot still names this many.
@@ -48,12 +49,25 @@ pub(crate) struct Survey {
     pub live_bytes: u64,
     /// Packs that are about to be deleted.
     pub doomed: HashSet<PackId>,
-    /// The packs that have a part in any way to read a chunk that cannot be had without a retired pack.
+    /// Packs so young that a listing which lags may not show them.
+    pub unsettled: HashSet<PackId>,
+    /// The packs that have a part in any way to read a chunk that cannot be had without a retired or unsettled pack.
     pub indispensable: HashSet<PackId>,
     pub dependants: Option<Dependants>,
+    /// Whether a needed chunk is stored more than once.
+    pub has_twins: bool,
     /// The lists and pages that lead to something lost, by pack and slot, with how many hurt paths they add.
     broken: HashMap<(PackId, u32), u64>,
     hurt_paths: usize,
+    /// How many hurt paths are named in all, and how many of each snapshot beyond that.
+    hurt_path_limits: (usize, usize),
+}
+
+/// The hurt paths of one tree: the first of them, and how many there are.
+#[derive(Default)]
+struct Found {
+    paths: Vec<Vec<u8>>,
+    count: u64,
 }
 
 enum Pending {
@@ -83,11 +97,34 @@ impl Survey {
             deltas: 0,
             live_bytes: 0,
             doomed: HashSet::new(),
+            unsettled: HashSet::new(),
             indispensable: HashSet::new(),
             dependants: None,
+            has_twins: false,
             broken: HashMap::new(),
             hurt_paths: 0,
+            hurt_path_limits: (MAX_HURT_PATHS, MIN_HURT_PATHS),
         }
+    }
+
+    /// A survey that says what is hurt but not where, and so goes through a damaged part only once.
+    pub fn without_paths(store: &Arc<Store>) -> Self {
+        Self { hurt_path_limits: (0, 0), ..Self::new(store) }
+    }
+
+    /// A survey [`without_paths`](Self::without_paths) that goes on from this one, which stays as it is.
+    pub fn continued(&self) -> Self {
+        Self {
+            marks: self.marks.clone(),
+            hurt: self.hurt.clone(),
+            broken: self.broken.clone(),
+            ..Self::without_paths(&self.store)
+        }
+    }
+
+    /// A base's needed deltas, if they have been noted.
+    pub fn deltas_of(&self, base: &Place) -> Result<Vec<ChunkId>> {
+        self.dependants.as_ref().map_or(Ok(Vec::new()), |dependants| dependants.of(base))
     }
 
     /// Lists the snapshots, then `retired/`, then `packs/`, and surveys those that `choose` picks, newest
@@ -105,24 +142,35 @@ impl Survey {
             let stamp = store.stamp();
             let mut survey = Self::new(store);
             prepare(&mut survey)?;
-            vault.observer.stage("Reading snapshots", snapshots.len() as u64, 0);
-            for snapshot in snapshots.iter().rev() {
-                survey.visit(snapshot)?;
-                vault.observer.advance(1, 0);
-            }
-            survey.hurt.reverse();
-            if !survey.hurt.is_empty() {
-                // What seems lost may have been moved by a prune, or pruned along with its snapshot.
-                store.refresh()?;
-                if !records.files().is_subset(&Records::read(vault)?.files()) {
-                    continue;
-                }
-            }
-            if stamp == store.stamp() {
+            survey.visit_all(&snapshots)?;
+            if !survey.may_be_outdated(&records)? && stamp == store.stamp() {
                 return Ok((records, survey));
             }
         }
         Err(too_busy())
+    }
+
+    /// Visits snapshots that come oldest first. It starts with the newest, whose deltas are then noted first.
+    pub fn visit_all(&mut self, snapshots: &[&Snapshot]) -> Result<()> {
+        let observer = self.store.vault.observer.clone();
+        observer.stage("Reading snapshots", snapshots.len() as u64, 0);
+        let hurt_before = self.hurt.len();
+        for snapshot in snapshots.iter().rev() {
+            self.visit(snapshot)?;
+            observer.advance(1, 0);
+        }
+        self.hurt[hurt_before..].reverse();
+        Ok(())
+    }
+
+    /// What seems lost may have been pruned along with its snapshot since `records` were read, which this says, or
+    /// moved by a prune, which then shows in the store's stamp.
+    pub fn may_be_outdated(&self, records: &Records) -> Result<bool> {
+        if self.hurt.is_empty() {
+            return Ok(false);
+        }
+        self.store.refresh()?;
+        Ok(!records.files().is_subset(&Records::read(&self.store.vault)?.files()))
     }
 
     /// Whether any copy of a chunk has one of these marks.
@@ -167,8 +215,12 @@ impl Survey {
         if role == Some(Role::File) {
             self.savings.after_deduplication += u64::from(route.place.slot.item.size());
         }
+        self.has_twins |= places.len() > 1;
         for base in &route.bases {
-            self.mark(base, mark::BASE);
+            let is_new = self.mark(base, mark::BASE) & mark::LIVE == 0;
+            if is_new && !self.has_twins {
+                self.has_twins = self.store.places(base.id())?.len() > 1;
+            }
         }
         if !self.doomed.is_empty() {
             self.note_risks(&route, &places)?;
@@ -179,7 +231,7 @@ impl Survey {
 
     /// Notes what deleting the doomed packs means for a needed chunk, whose copies are `places`.
     fn note_risks(&mut self, route: &Route, places: &[Place]) -> Result<()> {
-        if !route.is_reliable() {
+        if !route.is_reliable() || route.places().any(|place| self.unsettled.contains(&place.pack.id)) {
             // Not only the chosen way: another pruner may choose another, and delete this one.
             for place in places {
                 self.indispensable.insert(place.pack.id);
@@ -232,9 +284,23 @@ impl Survey {
     /// Marks all that a snapshot needs. What is lost goes into [`hurt`](Self::hurt); other failures are errors.
     pub fn visit(&mut self, snapshot: &Snapshot) -> Result<()> {
         self.savings.bytes = self.savings.bytes.saturating_add(snapshot.totals.bytes);
-        let mut hurt = Hurt { snapshot: snapshot.id, paths: Vec::new(), count: 0 };
+        let mut found = Found::default();
+        if !self.go_below(snapshot.top()?.stream, Role::Listing, &mut found)? {
+            self.hurt.push(Hurt { snapshot: snapshot.id, paths: found.paths, count: found.count.max(1) });
+        }
+        Ok(())
+    }
+
+    /// Marks all that a file or folder needs, and says whether all of it is there.
+    pub fn is_sound(&mut self, entry: &Entry) -> Result<bool> {
+        let role = if entry.is_folder() { Role::Listing } else { Role::File };
+        self.go_below(entry.stream.clone(), role, &mut Found::default())
+    }
+
+    /// Says whether nothing is lost.
+    fn go_below(&mut self, stream: Stream, role: Role, hurt: &mut Found) -> Result<bool> {
         let (mut path, mut last_hurt, mut failures) = (Vec::new(), None, 0);
-        let top = Pending::Spans(snapshot.top()?.stream, 0, Role::Listing);
+        let top = Pending::Spans(stream, 0, role);
         let mut frames = vec![Frame {
             pending: top,
             source: None,
@@ -275,7 +341,7 @@ impl Survey {
                     }
                 }
                 Some(Ok(None)) => {}
-                Some(Ok(Some((_, Some(source))))) if self.is_counted(&hurt, &source) => {
+                Some(Ok(Some((_, Some(source))))) if self.is_counted(hurt, &source) => {
                     failures += 1;
                     hurt.count =
                         hurt.count.saturating_add(self.broken[&(source.pack.id, source.slot.number)]);
@@ -294,27 +360,27 @@ impl Survey {
                     failures += 1;
                     if last_hurt.as_ref() != Some(&path) {
                         last_hurt = Some(path.clone());
-                        self.note_hurt(&mut hurt, &path)?;
+                        self.note_hurt(hurt, &path)?;
                     }
                 }
                 Some(Err(error)) => return Err(error),
             }
         }
-        self.hurt.extend((hurt.count > 0).then_some(hurt));
-        Ok(())
+        Ok(failures == 0)
     }
 
-    fn names_more(&self, hurt: &Hurt) -> bool {
-        self.hurt_paths < MAX_HURT_PATHS || hurt.paths.len() < MIN_HURT_PATHS
+    fn names_more(&self, hurt: &Found) -> bool {
+        let (in_all, of_each) = self.hurt_path_limits;
+        self.hurt_paths < in_all || hurt.paths.len() < of_each
     }
 
     /// Whether going below a part of a listing again could add only to the count. Folders may share parts so
     /// often that their paths are too many to go through.
-    fn is_counted(&self, hurt: &Hurt, source: &Place) -> bool {
+    fn is_counted(&self, hurt: &Found, source: &Place) -> bool {
         !self.names_more(hurt) && self.broken.contains_key(&(source.pack.id, source.slot.number))
     }
 
-    fn note_hurt(&mut self, hurt: &mut Hurt, path: &[u8]) -> Result<()> {
+    fn note_hurt(&mut self, hurt: &mut Found, path: &[u8]) -> Result<()> {
         hurt.count = hurt.count.saturating_add(1);
         if self.names_more(hurt) {
             // A long path counts as several, which bounds their memory.
@@ -327,20 +393,6 @@ impl Survey {
 
 /// Picks every revision of every snapshot, for a survey that leads to deleting packs.
 pub(crate) fn every_revision(records: &Records) -> Result<Vec<&Snapshot>> {
-    refuse_hurt(records.unreadable.iter().map(|record| record.id))?;
+    refuse_unreadable(records.unreadable.iter().map(|record| record.id))?;
     Ok(records.readable.iter().map(|record| &record.snapshot).collect())
-}
-
-/// The error that keeps every pack when it is not known, or not possible, to keep all that snapshots need.
-pub(crate) fn refuse_hurt(ids: impl IntoIterator<Item = SnapshotId>) -> Result<()> {
-    let mut ids: Vec<_> = ids.into_iter().map(|id| id.short()).collect();
-    ids.dedup();
-    if ids.is_empty() {
-        return Ok(());
-    }
-    let ids = ids.join(" ");
-    Err(Error::damaged(format!("no pack was deleted, because these snapshots are damaged: {ids}")).with_hint(format!(
-        "`backup check --read-data` names what is hurt. A new snapshot of the same files or `backup repair` may heal \
-         them; `backup prune {ids}` gives them up"
-    )))
 }

@@ -2,17 +2,21 @@
 //!
 //! It trusts no plan. It starts from the listing of `retired/`, and finds out for itself what is needed.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
-use super::marks::mark;
+use super::reading::Reading;
+use super::refusal::{refuse_hurt, refuse_unsettled};
 use super::repack::rescue;
 use super::retry::{ATTEMPTS, too_busy};
-use super::survey::{Survey, every_revision, refuse_hurt};
-use crate::error::{ErrorKind, Result};
+use super::survey::{Survey, every_revision};
+use super::verify;
+use crate::error::Result;
 use crate::storage::Reach;
-use crate::store::running::{self, Announcement, Role};
-use crate::store::{PackId, Store, spared};
+use crate::store::retirements::{Retirements, has_age};
+use crate::store::running::{self, Announcement, Census, Role};
+use crate::store::{Pack, PackId, Store, spared};
 use crate::tree::records;
 
 /// When to copy out what a snapshot needs and only retired packs hold.
@@ -31,6 +35,9 @@ pub(crate) enum Unindexed {
     Delete,
 }
 
+/// The packs that have to wait, and since when.
+type Settling = HashMap<PackId, SystemTime>;
+
 /// What has been done to packs so far.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Tally {
@@ -38,7 +45,11 @@ pub(crate) struct Tally {
     pub repacked_packs: u64,
     pub deleted_bytes: u64,
     pub written_bytes: u64,
-    /// Bytes of the retired packs that the last sweep had to leave.
+    /// Bytes of the packs that the last sweep left because their retirements are too young.
+    pub settling_bytes: u64,
+    /// When all of those will be old enough, by the storage's clock.
+    pub settled_at: Option<SystemTime>,
+    /// Bytes of the other retired packs that it had to leave.
     pub waiting_bytes: u64,
 }
 
@@ -51,33 +62,61 @@ impl Tally {
 pub(crate) struct Sweeper<'a> {
     store: &'a Arc<Store>,
     announcement: &'a Announcement,
+    /// How long after a write every process's listings have shown it, and have been acted on. Zero where they are
+    /// current.
+    settle: Duration,
     unindexed: Unindexed,
     pub tally: Tally,
 }
 
 impl<'a> Sweeper<'a> {
-    pub fn new(store: &'a Arc<Store>, announcement: &'a Announcement, unindexed: Unindexed) -> Self {
-        Self { store, announcement, unindexed, tally: Tally::default() }
+    pub fn new(
+        store: &'a Arc<Store>,
+        announcement: &'a Announcement,
+        settle: Duration,
+        unindexed: Unindexed,
+    ) -> Self {
+        Self { store, announcement, settle, unindexed, tally: Tally::default() }
+    }
+
+    pub fn census(&self) -> Result<Census> {
+        self.announcement.census(self.settle)
     }
 
     pub fn sweep(&mut self, rescue: Rescue) -> Result<()> {
-        let retired = self.store.vault.list_retired()?;
-        let mut doomed = self.seen_by_every_writer(retired.clone())?;
+        let retirements = Retirements::list(&self.store.vault)?;
+        let census = self.census()?;
+        let (settled, mut settling) = self.part_by_age(&retirements, census.now);
+        let mut doomed = self.seen_by_every_writer(settled, &census)?;
         if !doomed.is_empty() {
-            let still_needed = self.make_dispensable(&doomed, rescue)?;
-            doomed.retain(|id| !still_needed.contains(id));
+            let still_needed = self.make_dispensable(&doomed, rescue, census.now)?;
+            let left: Vec<_> = doomed.extract_if(|id| still_needed.contains(id)).collect();
+            if !self.settle.is_zero() {
+                settling.extend(left.into_iter().map(|id| (id, census.now)));
+            }
             self.make_findings_durable()?;
         }
         if self.unindexed == Unindexed::Keep {
             self.spare_unindexed(&mut doomed);
         }
-        self.delete(&doomed, &retired)
+        self.delete(&doomed, &settling, &retirements)?;
+        self.forget(&doomed, &retirements, census.now)
     }
 
-    /// Step 3. A writer that has not seen a retirement may rely on the pack for a snapshot that is yet to come.
-    /// One that announces itself after this listing of `running/` will see all of `retired`.
-    fn seen_by_every_writer(&self, mut retired: HashSet<PackId>) -> Result<HashSet<PackId>> {
-        for writer in self.announcement.peers()?.iter().filter(|peer| peer.role == Role::Writer) {
+    /// Step 3, for time. Once a retirement has settled, whoever did not see it is listed under `running/` or
+    /// `snapshots/`. Gives those, and the rest.
+    fn part_by_age(&self, retirements: &Retirements, now: SystemTime) -> (HashSet<PackId>, Settling) {
+        let undeleted =
+            retirements.retired.clone().into_iter().filter(|(id, _)| !retirements.gone.contains_key(id));
+        let (settled, settling): (Settling, _) =
+            undeleted.partition(|(_, retired)| has_age(*retired, self.settle, now));
+        (settled.into_keys().collect(), settling)
+    }
+
+    /// Step 3, for writers. One that has not seen a retirement may rely on the pack for a snapshot that is yet to
+    /// come. One that announces itself after the census will see all of `retired`.
+    fn seen_by_every_writer(&self, mut retired: HashSet<PackId>, census: &Census) -> Result<HashSet<PackId>> {
+        for writer in census.peers.iter().filter(|peer| peer.role == Role::Writer) {
             let seen = self.announcement.seen_by(writer)?;
             retired.retain(|id| seen.contains(id));
         }
@@ -87,37 +126,51 @@ impl<'a> Sweeper<'a> {
     /// Step 4. Sees to it that every snapshot is whole without the doomed packs, and gives those that have to stay.
     ///
     /// It counts on no retired pack, doomed or not, since another pruner may be deleting that.
-    fn make_dispensable(&mut self, doomed: &HashSet<PackId>, when: Rescue) -> Result<HashSet<PackId>> {
+    fn make_dispensable(
+        &mut self,
+        doomed: &HashSet<PackId>,
+        when: Rescue,
+        now: SystemTime,
+    ) -> Result<HashSet<PackId>> {
         for _ in 0..ATTEMPTS {
-            let survey = self.survey_without(doomed)?;
+            let survey = self.survey_without(doomed, now)?;
             let stamp = self.store.stamp();
-            if !doubted_copies_are_readable(&survey)? {
+            if verify::doubted_copies(&survey)? == Reading::Incomplete {
                 // The bad copies are known now, so the next survey chooses others.
                 continue;
             }
-            let still_needed = match when {
-                Rescue::Later => survey.indispensable,
-                Rescue::Now => {
-                    let Some(written) = rescue(&survey)? else { continue };
-                    self.tally.written_bytes += written.stored();
-                    HashSet::new()
-                }
-            };
+            if when == Rescue::Now {
+                let Some(written) = rescue(&survey)? else { continue };
+                self.tally.written_bytes += written.stored();
+            }
             if stamp == self.store.stamp() {
-                return Ok(still_needed);
+                // Where listings lag, a reader must not miss the new copies and find the old ones gone.
+                let are_replaced = when == Rescue::Now && self.settle.is_zero();
+                return Ok(if are_replaced { HashSet::new() } else { survey.indispensable });
             }
         }
         Err(too_busy())
     }
 
     /// A writer that had finished by step 3 has its snapshot in this survey.
-    fn survey_without(&self, doomed: &HashSet<PackId>) -> Result<Survey> {
+    fn survey_without(&self, doomed: &HashSet<PackId>, now: SystemTime) -> Result<Survey> {
         let prepare = |survey: &mut Survey| {
             survey.doomed.clone_from(doomed);
+            let is_settled = |pack: &Pack| {
+                self.settle.is_zero() || (!pack.is_ours && has_age(pack.modified, self.settle, now))
+            };
+            survey.unsettled =
+                self.store.packs().iter().filter(|pack| !is_settled(pack)).map(|pack| pack.id).collect();
             Ok(())
         };
-        let (_, survey) = Survey::of_repository(self.store, prepare, every_revision)?;
-        refuse_hurt(survey.hurt.iter().map(|hurt| hurt.snapshot))?;
+        self.survey_all(prepare, now)
+    }
+
+    /// Surveys every snapshot, and fails unless all are sound.
+    pub fn survey_all(&self, prepare: impl Fn(&mut Survey) -> Result<()>, now: SystemTime) -> Result<Survey> {
+        let (records, survey) = Survey::of_repository(self.store, prepare, every_revision)?;
+        refuse_unsettled(&records, &survey.hurt, self.settle, now)?;
+        refuse_hurt(&survey.hurt)?;
         Ok(survey)
     }
 
@@ -139,29 +192,58 @@ impl<'a> Sweeper<'a> {
     }
 
     /// Step 5.
-    fn delete(&mut self, doomed: &HashSet<PackId>, retired: &HashSet<PackId>) -> Result<()> {
+    fn delete(&mut self, doomed: &HashSet<PackId>, settling: &Settling, all: &Retirements) -> Result<()> {
         let vault = &self.store.vault;
-        let files = vault.list_packs()?.into_iter().chain(vault.list_parity()?);
-        let (going, waiting): (Vec<_>, Vec<_>) =
-            files.filter(|file| retired.contains(&file.id)).partition(|file| doomed.contains(&file.id));
+        let mut files = vault.list_packs()?;
+        let deleted_packs = files.iter().filter(|file| doomed.contains(&file.id)).count() as u64;
+        files.extend(vault.list_parity()?);
+        files.retain(|file| all.retired.contains_key(&file.id) && !all.gone.contains_key(&file.id));
+        let bytes_of = |packs: &HashSet<PackId>| -> u64 {
+            files.iter().filter(|file| packs.contains(&file.id)).map(|file| file.size).sum()
+        };
+
         vault.observer.stage("Deleting", 0, 0);
         vault.delete_packs(&Vec::from_iter(doomed.iter().copied()))?;
-        self.tally.deleted_packs += going.iter().map(|file| file.id).collect::<HashSet<_>>().len() as u64;
-        self.tally.deleted_bytes += going.iter().map(|file| file.size).sum::<u64>();
-        self.tally.waiting_bytes = waiting.iter().map(|file| file.size).sum();
+
+        self.tally.deleted_packs += deleted_packs;
+        self.tally.deleted_bytes += bytes_of(doomed);
+        self.tally.settling_bytes = bytes_of(&settling.keys().copied().collect());
+        self.tally.waiting_bytes = bytes_of(&all.packs()) - bytes_of(doomed) - self.tally.settling_bytes;
+        self.tally.settled_at = settling.values().max().and_then(|since| since.checked_add(self.settle));
         Ok(())
+    }
+
+    /// The end of step 5. A retirement stays for as long as any listing may show its pack, or a writer would take
+    /// the pack for a sound one.
+    fn forget(&self, deleted: &HashSet<PackId>, all: &Retirements, now: SystemTime) -> Result<()> {
+        let vault = &self.store.vault;
+        let deleted = Vec::from_iter(deleted.iter().copied());
+        if self.settle.is_zero() {
+            vault.forget_retirements(&deleted)?;
+        } else {
+            vault.note_gone(&deleted)?;
+        }
+        let long_gone = all.gone.iter().filter(|(_, gone)| has_age(**gone, self.settle, now));
+        let long_gone: Vec<_> = long_gone.map(|(id, _)| *id).collect();
+        vault.forget_retirements(&long_gone)?;
+        vault.forget_gone(&long_gone)?;
+        all.drop_old_notices(vault, now)
     }
 
     /// Removes the parity of packs that a killed run never wrote.
     pub fn remove_orphaned_parity(&self) -> Result<()> {
         let vault = &self.store.vault;
         let mut orphans = vault.list_parity()?;
+        if orphans.is_empty() {
+            return Ok(());
+        }
+        let census = self.census()?;
         // A live process may be between a parity file and its pack.
-        if orphans.is_empty() || !self.announcement.peers()?.is_empty() {
+        if !census.peers.is_empty() {
             return Ok(());
         }
         let packs: HashSet<_> = vault.list_packs()?.iter().map(|file| file.id).collect();
-        orphans.retain(|file| !packs.contains(&file.id));
+        orphans.retain(|file| !packs.contains(&file.id) && has_age(file.modified, self.settle, census.now));
         if !orphans.is_empty() {
             // A killed prune's removal of the packs must not be undone after this.
             vault.sync_packs()?;
@@ -175,29 +257,4 @@ impl<'a> Sweeper<'a> {
         }
         Ok(())
     }
-}
-
-/// Reads the copies that are about to become the only ones.
-fn doubted_copies_are_readable(survey: &Survey) -> Result<bool> {
-    let store = &survey.store;
-    let mut packs = survey.marks.packs_with(mark::DOUBTED);
-    packs.retain(|pack| !pack.is_ours && !pack.is_retired());
-    let stamp = store.stamp();
-    crate::parallel::for_each(store.vault.threads, packs, |pack| {
-        let tolerate = |outcome: Result<()>| match outcome {
-            Err(error) if error.is(ErrorKind::NotFound) => store.refresh(),
-            Err(error) if error.is(ErrorKind::Damaged) => {
-                store.condemn(pack.id);
-                Ok(())
-            }
-            other => other,
-        };
-        tolerate(store.contents(&pack).and_then(|places| {
-            places.iter().filter(|place| survey.marks.has(place, mark::DOUBTED)).try_for_each(|place| {
-                store.vault.observer.check_cancelled()?;
-                tolerate(store.read_copy(place).map(drop))
-            })
-        }))
-    })?;
-    Ok(stamp == store.stamp())
 }

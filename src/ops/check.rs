@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::check_queue::Queue;
 use super::examine::{Health, examine_all};
 use crate::Repository;
 use crate::error::{Error, ErrorKind, Result};
@@ -13,16 +14,11 @@ use crate::store::config::{self, Config};
 use crate::store::{PackFile, PackId, Store, Vault, running, spared};
 use crate::tree::records::{self, Records};
 
-/// The file in the cache that says when each pack was last read: its id, then microseconds since 1970.
-const CHECKED: &str = "checked";
-/// Stands for the time of a pack that was not sound.
-const SUSPECT: i64 = i64::MIN;
-
 /// How thoroughly to check.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct CheckOptions {
-    /// How many percent of the packs' bytes to read and verify, starting with what was checked longest ago.
+    /// How many percent of the packs' bytes to read and verify, starting with what has waited longest.
     /// Trailers, snapshots and listings are always read.
     pub read_data: f64,
 }
@@ -136,49 +132,10 @@ pub(super) fn vanished_packs(vault: &Vault) -> Result<Vec<PackId>> {
     Ok(parity.iter().map(|file| file.id).filter(|id| !known.contains(id)).collect())
 }
 
-fn check_times(vault: &Vault) -> HashMap<PackId, i64> {
-    let bytes = vault.cache.as_ref().and_then(|cache| cache.read(CHECKED)).unwrap_or_default();
-    let entry = |row: &[u8; 40]| Some((PackId(*row.first_chunk()?), i64::from_le_bytes(*row.last_chunk()?)));
-    bytes.as_chunks().0.iter().filter_map(entry).collect()
-}
-
-fn save_times(vault: &Vault, packs: &[PackFile], times: &HashMap<PackId, i64>) {
-    let row = |pack: &PackFile| Some([&pack.id.0[..], &times.get(&pack.id)?.to_le_bytes()].concat());
-    let rows: Vec<_> = packs.iter().filter_map(row).flatten().collect();
-    vault.cache.as_ref().and_then(|cache| cache.write(CHECKED, &rows));
-}
-
 fn unread_suspects(store: &Store, packs: &[PackFile], read: &HashMap<PackId, u64>) -> Vec<PackFile> {
     let mut suspects: HashSet<_> = store.damaged_trailers().iter().map(|pack| pack.file.id).collect();
     suspects.extend(store.condemned().into_iter().chain(store.mended_packs()));
     packs.iter().filter(|pack| suspects.contains(&pack.id) && !read.contains_key(&pack.id)).copied().collect()
-}
-
-/// The packs to read: `percent` of the bytes, and on top of that those that may have been found damaged before.
-fn due(
-    vault: &Vault,
-    packs: &[PackFile],
-    times: &HashMap<PackId, i64>,
-    percent: f64,
-) -> Result<Vec<PackFile>> {
-    let (retired, salt) = (vault.list_retired()?, crate::store::keys::random::<32>()?);
-    let mut packs = packs.to_vec();
-    // Chance breaks ties, so that a machine without a cache gets round to every pack too.
-    packs.sort_by_cached_key(|pack| {
-        (times.get(&pack.id).copied(), *blake3::keyed_hash(&salt, &pack.id.0).as_bytes())
-    });
-    let mut budget = packs.iter().map(|pack| pack.size as f64).sum::<f64>() * percent / 100.0;
-    packs.retain(|pack| {
-        // If these took from the budget, damage that is left alone would keep the rest from ever being read.
-        if retired.contains(&pack.id) || times.get(&pack.id) == Some(&SUSPECT) {
-            return true;
-        }
-        let is_due = budget > 0.0 || percent == 100.0;
-        budget -= pack.size as f64;
-        is_due
-    });
-    packs.sort_by_key(|pack| pack.modified);
-    Ok(packs)
 }
 
 /// Surveys every snapshot. One whose file cannot be read is hurt at its top.
@@ -211,10 +168,12 @@ impl Repository {
         // Listed first, so that the store knows each of them.
         let packs = vault.list_packs()?;
         let store = Store::open_afresh(vault)?;
-        let times = Mutex::new(check_times(vault));
+        let queue = Mutex::new(Queue::load(vault, &packs));
         let found = |id: PackId, health| {
-            let is_sound = matches!(health, Health::Sound);
-            times.lock().insert(id, if is_sound { jiff::Timestamp::now().as_microsecond() } else { SUSPECT });
+            match health {
+                Health::Sound => queue.lock().send_to_back(id),
+                _ => queue.lock().suspect(id),
+            }
             match health {
                 Health::Sound | Health::Gone => {}
                 Health::BadParity(_) if !spared::exists(&*vault.storage, &id.file())? => {}
@@ -224,12 +183,12 @@ impl Repository {
             }
             Ok(())
         };
-        let mut batch = due(vault, &packs, &times.lock(), options.read_data)?;
+        let mut batch = queue.lock().due(vault, &packs, options.read_data)?;
         let mut read = HashMap::new();
         // Any pack that gives a sign of damage on the way is read in full, so that all that it hurts is named.
         let (records, survey) = loop {
             let examined = examine_all(&store, &batch, found);
-            save_times(vault, &packs, &times.lock());
+            queue.lock().save(vault);
             examined?;
             read.extend(batch.iter().map(|pack| (pack.id, pack.size)));
             batch = unread_suspects(&store, &packs, &read);

@@ -1,12 +1,13 @@
 //! Copying snapshots to another repository, whose keys, and so ids, may differ.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use super::amend::amend;
 use super::pipeline::{Change, Feed, Pipeline, Step};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::gc::retry::{ATTEMPTS, too_busy};
 use crate::gc::session::Session;
 use crate::store::pack::Kind;
@@ -27,7 +28,7 @@ const MAX_KNOWN: usize = 1 << 18;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CopyReport {
-    /// The snapshots copied, oldest first. They keep their ids.
+    /// The snapshots copied, oldest first. They keep their ids. Those count too whose copy only gained a pin or a tag.
     pub copied: Vec<SnapshotId>,
     /// Those that were there already.
     pub present: Vec<SnapshotId>,
@@ -230,7 +231,8 @@ pub(super) fn transplant(
 
 impl Repository {
     /// Copies snapshots into `target`, with their ids, cuts and deltas. What is there already is not sent
-    /// again, so a copy that was cut short resumes. A snapshot that has been revised since replaces its copy.
+    /// again, so a copy that was cut short resumes. A copy that exists gains its original's pin and tags, and loses
+    /// nothing: not its own pin or tags, and not the files that a rewrite has taken out of the original.
     pub fn copy_to(&self, target: &Repository, snapshots: &[Snapshot]) -> Result<CopyReport> {
         if self.location() == target.location() && self.id() == target.id() {
             return Err(Error::invalid("the source and the target are the same repository"));
@@ -244,15 +246,19 @@ impl Repository {
         ours.current().filter(|snapshot| copies.contains_key(&snapshot.id)).for_each(|both| shared.add(both));
         let mut snapshots: Vec<_> = snapshots.iter().collect();
         snapshots.sort_by_key(|snapshot| (snapshot.time, snapshot.started));
+        snapshots.dedup_by_key(|snapshot| snapshot.id);
+        let (existing, new): (Vec<&Snapshot>, Vec<_>) =
+            snapshots.iter().partition(|snapshot| copies.contains_key(&snapshot.id));
         let mut report = CopyReport::default();
-        for snapshot in snapshots {
-            if copies.get(&snapshot.id).is_some_and(|copy| copy.revision >= snapshot.revision) {
-                report.present.push(snapshot.id);
-                continue;
-            }
+        // First, so that a pin arrives even if there is no room for the new snapshots.
+        update_copies(&mut session, &existing, &copies, &mut report)?;
+        let arrivals: HashMap<_, _> =
+            ours.readable.iter().map(|record| (record.snapshot.id, record.first_arrived())).collect();
+        for snapshot in new {
             let nearest = shared.nearest(snapshot).and_then(|other| Some((other, copies.get(&other.id)?)));
             let twins = nearest.map(|(source, target)| Twins::of(source, target)).transpose()?;
-            match copy_one(&source, &mut session, snapshot, twins) {
+            let first_arrived = arrivals.get(&snapshot.id).copied().flatten();
+            match copy_one(&source, &mut session, &Snapshot { first_arrived, ..snapshot.clone() }, twins) {
                 Ok(copy) => {
                     if !target.vault.append_only {
                         // In a plain repository the new file may have the name of a damaged one.
@@ -276,8 +282,53 @@ impl Repository {
                 Err(error) => return Err(error),
             }
         }
+        let age: HashMap<_, _> = snapshots.iter().map(|snapshot| snapshot.id).zip(0..).collect();
+        report.copied.sort_by_key(|id| age[id]);
         Ok(report)
     }
+}
+
+/// A copy with its original's pin and tags added. Either repository may have set them, and nothing says which of
+/// them was changed last, so none is ever taken away.
+fn merged(copy: &Snapshot, original: &Snapshot) -> Snapshot {
+    let tags: BTreeSet<_> = copy.tags.iter().chain(&original.tags).cloned().collect();
+    Snapshot { tags: tags.into_iter().collect(), pinned: copy.pinned || original.pinned, ..copy.clone() }
+}
+
+/// Brings the copies that exist up to date with `originals`, and warns of what it leaves different.
+fn update_copies(
+    session: &mut Session,
+    originals: &[&Snapshot],
+    copies: &HashMap<SnapshotId, Snapshot>,
+    report: &mut CopyReport,
+) -> Result<()> {
+    let mut fuller = Vec::new();
+    for original in originals {
+        let copy = &copies[&original.id];
+        let list = if merged(copy, original) == *copy { &mut report.present } else { &mut report.copied };
+        list.push(original.id);
+        let (here, there) = (original.totals, copy.totals);
+        if there.files > here.files || there.folders > here.folders || there.bytes > here.bytes {
+            fuller.push(original.id.short());
+        }
+    }
+    if !report.copied.is_empty() {
+        let by_id: HashMap<_, _> = originals.iter().map(|original| (original.id, *original)).collect();
+        amend(session, &report.copied, &mut |_, copies| {
+            Ok(copies.iter().map(|copy| merged(copy, by_id[&copy.id])).collect())
+        })?;
+    }
+    if let Some(first) = fuller.first() {
+        let which = match fuller.len() {
+            1 => format!("the copy of snapshot {first} keeps"),
+            count => format!("the copies of {count} snapshots, from {first} on, keep"),
+        };
+        let warning =
+            Error::new(ErrorKind::Refused, format!("{which} files that a rewrite has taken out here"));
+        let hint = "if they should go from the copies too, run the same `backup rewrite` on that repository";
+        session.store.vault.observer.warn(&warning.with_hint(hint));
+    }
+    Ok(())
 }
 
 fn copy_one(

@@ -7,13 +7,13 @@ use parking_lot::Mutex;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::parallel;
+use crate::store::base_order::{DELTA_WEIGHT, Stored, by_first_base};
 use crate::store::keys::Purpose;
 use crate::store::pack::Trailer;
 use crate::store::{PackFile, PackId, Place, Store, block, parity};
 
-/// How much memory the deltas that wait for their bases may take, and what each takes beside its own bytes.
+/// How much memory the deltas that wait for their bases may take.
 const WAITING_BYTES: usize = 16 << 20;
-const DELTA_WEIGHT: usize = 320;
 /// A pack that waits weighs this share of its size, so that an interrupted check has little to read again.
 const PACK_WEIGHT_SHARE: u64 = 64;
 
@@ -62,9 +62,6 @@ fn condemn(store: &Store, id: PackId, problem: impl Into<String>) -> Health {
     Health::Damaged(Error::damaged(problem.into()))
 }
 
-/// A copy, and its bytes as they are stored.
-type Stored = (Place, Bytes);
-
 /// A pack that is sound if its deltas are.
 #[derive(Default)]
 struct Undecided {
@@ -75,8 +72,7 @@ struct Undecided {
 
 struct Examiner<'a> {
     store: &'a Store,
-    /// Deltas not yet applied, and their weight. Those of many snapshots have the same bases, so applying them
-    /// pack by pack would read the bases once for each snapshot.
+    /// Deltas not yet applied, and their weight.
     waiting: Mutex<(Vec<Stored>, usize)>,
     undecided: Mutex<HashMap<PackId, Undecided>>,
 }
@@ -170,14 +166,9 @@ impl Examiner<'_> {
 
     /// Applies deltas in the order in which their first bases are stored, so that each block is read once.
     fn apply(&self, deltas: Vec<Stored>) -> Result<()> {
-        let (store, mut order) = (self.store, Vec::with_capacity(deltas.len()));
-        for (index, (delta, _)) in deltas.iter().enumerate() {
-            let base = store.places(delta.bases()[0])?.into_iter().find(|base| !base.is_delta());
-            order.push((base.map(|base| (base.pack.modified, base.pack.id, base.slot.block.offset)), index));
-        }
-        order.sort_unstable();
-        parallel::for_each(store.vault.readers(), order.chunk_by(|a, b| a.0 == b.0), |group| {
-            for (delta, stored) in group.iter().map(|(_, index)| &deltas[*index]) {
+        let store = self.store;
+        parallel::for_each(store.vault.readers(), by_first_base(store, deltas)?, |group| {
+            for (delta, stored) in &group {
                 store.vault.observer.check_cancelled()?;
                 let is_lost = !is_readable(store, delta, stored)?;
                 self.undecided.lock().entry(delta.pack.id).and_modify(|pack| {

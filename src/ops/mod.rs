@@ -1,8 +1,10 @@
 //! The operations on a repository, each a method of [`Repository`](crate::Repository) in a module of its own.
 
+mod amend;
 mod archive;
 mod browse;
 mod check;
+mod check_queue;
 mod compare;
 mod copy;
 mod examine;
@@ -15,6 +17,7 @@ mod prune;
 mod repair;
 mod restore;
 mod revise;
+mod rewrite;
 pub(crate) mod salvage;
 mod snapshot;
 mod stats;
@@ -32,8 +35,9 @@ pub use keys::KeyInfo;
 pub use mount::{Mount, MountOptions};
 pub use prune::{LostFile, PruneOptions, PrunePlan, PruneReport};
 pub use repair::RepairReport;
-pub use restore::{RestoreOptions, RestoreReport, RestoreTarget};
-pub use revise::{Revision, RewriteOptions, RewriteReport};
+pub use restore::{RestoreOptions, RestoreReport, RestoreTarget, SalvageReport, SalvagedFile};
+pub use revise::Revision;
+pub use rewrite::{RewriteOptions, RewriteReport};
 pub use snapshot::{SnapshotOptions, SnapshotReport, StreamSource};
 pub use stats::Stats;
 

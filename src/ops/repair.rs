@@ -1,6 +1,7 @@
 //! Mending damage: from spares and parity, from the good blocks of bad packs, and from another repository.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
@@ -9,14 +10,15 @@ use super::examine::{Health, examine_all};
 use super::fetch::Search;
 use super::salvage::salvage;
 use crate::Repository;
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::gc::repack::rescue;
 use crate::gc::retry::ATTEMPTS;
 use crate::gc::survey::Hurt;
 use crate::gc::sweep::{Rescue, Sweeper, Unindexed};
 use crate::storage::Reach;
 use crate::store::config::{self, Config};
-use crate::store::running::Role;
+use crate::store::retirements::Retirements;
+use crate::store::running::{Announcement, Role};
 use crate::store::{PackFile, PackId, Store, Vault, spared};
 use crate::tree::records;
 
@@ -131,6 +133,22 @@ fn mend_packs(store: &Store, packs: &[PackFile]) -> Result<Vec<String>> {
     Ok(names.into_inner())
 }
 
+/// Deletes the retired packs, the damaged among them, as far as they have settled and nothing relies on them.
+fn delete_damaged(store: &Arc<Store>, announcement: &Announcement) -> Result<()> {
+    let settle = Retirements::list(&store.vault)?.settle();
+    let mut sweeper = Sweeper::new(store, announcement, settle, Unindexed::Delete);
+    sweeper.sweep(Rescue::Now)?;
+    if sweeper.tally.settling_bytes > 0 {
+        let minutes = settle.as_secs().div_ceil(60);
+        let warning = Error::new(
+            ErrorKind::Unavailable,
+            "some retired packs cannot be deleted yet, since listings may lag",
+        );
+        store.vault.observer.warn(&warning.with_hint(format!("repair again in {minutes} minutes")));
+    }
+    Ok(())
+}
+
 impl Repository {
     /// Reads everything, and mends what it can; also from `other`, a copy of the repository's files or a
     /// repository that its snapshots were copied to. Damaged packs are deleted only once no snapshot is hurt.
@@ -184,7 +202,7 @@ impl Repository {
         }
         report.hurt = survey.hurt;
         if report.hurt.is_empty() && records.unreadable.is_empty() {
-            Sweeper::new(&store, &announcement, Unindexed::Delete).sweep(Rescue::Now)?;
+            delete_damaged(&store, &announcement)?;
         }
         report.damaged_packs = store.condemned().iter().map(PackId::file).collect();
         for file in std::mem::take(&mut report.remaining).iter().chain(&report.damaged_packs) {

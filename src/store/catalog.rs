@@ -360,9 +360,14 @@ impl Catalog {
         self.damaged.values().cloned().collect()
     }
 
-    pub fn note_retired(&mut self, id: PackId) {
-        self.retired.insert(id);
+    pub fn packs_written(&self) -> usize {
+        self.ours.len()
+    }
+
+    /// Says whether the pack was not known to be retired.
+    pub fn note_retired(&mut self, id: PackId) -> bool {
         self.pack(id).inspect(|pack| pack.retired.store(true, Ordering::Relaxed));
+        self.retired.insert(id)
     }
 }
 

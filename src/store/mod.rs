@@ -1,5 +1,6 @@
 //! The chunk store: ids, blocks, deltas, packs, encryption and the index. It knows nothing of files or folders.
 
+pub(crate) mod base_order;
 pub(crate) mod block;
 mod block_cache;
 mod cache;
@@ -17,8 +18,11 @@ pub(crate) mod pack;
 mod pack_files;
 pub(crate) mod parity;
 mod reader;
+pub(crate) mod retirements;
 pub(crate) mod running;
 pub(crate) mod spared;
+mod traces;
+pub(crate) mod unfinished;
 mod vault;
 pub(crate) mod wire;
 mod writer;

@@ -1,6 +1,6 @@
 //! Packs as files: listing, writing, retiring and deleting them, and mending them from parity.
 
-use std::collections::HashSet;
+use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
 use super::pack::{MAX_PACK, Trailer};
@@ -36,15 +36,6 @@ impl Vault {
         self.list_named("parity", PackId::parity_file)
     }
 
-    pub fn list_retired(&self) -> Result<HashSet<PackId>> {
-        Ok(self.list_named("retired", PackId::retirement_file)?.iter().map(|file| file.id).collect())
-    }
-
-    /// Tells every later writer not to rely on a pack. The file is empty, so this works on a full disk.
-    pub fn retire(&self, id: PackId) -> Result<()> {
-        self.storage.write(&id.retirement_file(), &[])
-    }
-
     /// Writes a pack's parity, and says how long it is.
     pub fn write_parity(&self, id: PackId, file: &[u8]) -> Result<u64> {
         if self.config.parity == 0 {
@@ -58,6 +49,12 @@ impl Vault {
 
     /// Writes a pack, and says how many bytes that took. Parity goes first, so a pack without it is damage.
     pub fn write_pack(&self, id: PackId, file: &[u8]) -> Result<u64> {
+        self.write_parity_then_pack(id, file).inspect_err(|error| {
+            self.was_full.fetch_or(error.is(ErrorKind::NoSpace), Ordering::Relaxed);
+        })
+    }
+
+    fn write_parity_then_pack(&self, id: PackId, file: &[u8]) -> Result<u64> {
         let parity = self.write_parity(id, file)?;
         self.storage.write(&id.file(), file)?;
         // If this process slept in between, a prune has taken the parity for a killed run's.
@@ -72,20 +69,26 @@ impl Vault {
         self.storage.sync("packs", Reach::Subfolders)
     }
 
-    /// Deletes packs, then their parity, then their retirements.
+    /// Deletes packs for good, and then their parity.
     pub fn delete_packs(&self, ids: &[PackId]) -> Result<()> {
-        let remove = |name: fn(&PackId) -> String| {
-            crate::parallel::for_each(self.readers(), ids, |id| {
-                self.observer.check_cancelled()?;
-                self.storage.remove(&name(id))
-            })
-        };
-        remove(PackId::file)?;
+        self.for_each_pack(ids, |id| self.storage.remove(&id.file()))?;
         self.sync_packs()?;
         if self.config.parity > 0 {
-            remove(PackId::parity_file)?;
+            self.for_each_pack(ids, |id| self.storage.remove(&id.parity_file()))?;
         }
-        remove(PackId::retirement_file)
+        Ok(())
+    }
+
+    /// Makes one request for each pack, several at once.
+    pub(super) fn for_each_pack(
+        &self,
+        ids: &[PackId],
+        request: impl Fn(&PackId) -> Result<()> + Sync,
+    ) -> Result<()> {
+        crate::parallel::for_each(self.readers(), ids, |id| {
+            self.observer.check_cancelled()?;
+            request(id)
+        })
     }
 
     /// Part of a file, as far as the disk can read it. Sectors that it cannot read are left as zeros, for the

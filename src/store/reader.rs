@@ -131,6 +131,11 @@ impl Store {
         self.catalog.lock().pack_sizes()
     }
 
+    /// How many packs this process has written.
+    pub fn packs_written(&self) -> usize {
+        self.catalog.lock().packs_written()
+    }
+
     /// The packs whose trailers were found damaged.
     pub fn damaged_trailers(&self) -> Vec<DamagedPack> {
         self.catalog.lock().damaged()
@@ -156,9 +161,10 @@ impl Store {
         !place.pack.is_retired() || !self.unsound.lock().contains(&(place.pack.id, place.slot.number))
     }
 
-    pub fn retire(&self, id: PackId) -> Result<()> {
-        self.catalog.lock().note_retired(id);
-        self.vault.retire(id)
+    fn retire(&self, id: PackId) -> Result<()> {
+        let is_news = self.catalog.lock().note_retired(id);
+        // Written again, the retirement would be young again, and the pack might never get old enough to delete.
+        if is_news { self.vault.retire(id) } else { Ok(()) }
     }
 
     /// Retires a damaged pack, so that the next snapshot stores its data again.

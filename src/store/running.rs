@@ -1,7 +1,4 @@
-//! The files under `running/`, by which processes that change the repository know of each other.
-//!
-//! An announcement is named `ID-ROLE-KERNEL-LEASE` and holds the retirements that its owner has seen. Beside
-//! it are empty files: `.N` for each sign of life, and `.done` from an owner that may not delete.
+//! This process's announcement under `running/`, and what it learns there of the others.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -12,36 +9,14 @@ use std::time::{Duration, SystemTime};
 use crossbeam_channel::{RecvTimeoutError, Sender};
 use parking_lot::Mutex;
 
-use super::id::is_hex;
 use super::keys::random;
-use super::{PackId, spared};
+use super::traces::{DONE, Life, NO_LOCK, Trace};
+pub(crate) use super::traces::{FOLDER, MAX_LEASE, Role};
+use super::{PackId, spared, unfinished};
 use crate::error::{Error, ErrorKind, Result};
-use crate::storage::{Hold, Listed, Reach, Storage, kernel_id};
+use crate::storage::{Hold, Reach, Storage};
 
-pub(crate) const FOLDER: &str = "running";
-const DONE: &str = "done";
-pub(crate) const MAX_LEASE: Duration = Duration::from_secs(24 * 3600);
 const BEATS_PER_LEASE: u32 = 5;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Role {
-    /// Will commit a snapshot, and relies on every pack whose retirement it has not seen.
-    Writer,
-    /// Prunes, creates the repository or adds a key, and relies on no pack without checking it.
-    Keeper,
-    /// Removes a key, which only one may do at a time.
-    KeyRemover,
-}
-
-impl Role {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Writer => "writer",
-            Self::Keeper => "keeper",
-            Self::KeyRemover => "keyremover",
-        }
-    }
-}
 
 /// Another live process.
 pub(crate) struct Peer {
@@ -51,38 +26,16 @@ pub(crate) struct Peer {
     pub since: SystemTime,
 }
 
-/// One process's files.
-struct Trace {
-    role: Role,
-    kernel: String,
-    lease: Duration,
-    /// The suffix and time of each file; the announcement itself has the empty suffix.
-    files: BTreeMap<String, SystemTime>,
-}
-
-fn traces(listing: Vec<Listed>) -> BTreeMap<String, Trace> {
-    let mut traces = BTreeMap::new();
-    for file in listing {
-        let (name, suffix) = file.name.split_once('.').unwrap_or((&file.name, ""));
-        let parts: Vec<_> = name.trim_start_matches("running/").split('-').collect();
-        let [id, role, kernel, lease] = parts[..] else { continue };
-        let known_suffix = suffix == DONE || suffix.bytes().all(|byte| byte.is_ascii_digit());
-        let Some(lease) = lease.parse().ok().filter(|_| is_hex(id, 32) && known_suffix) else { continue };
-        // A role from a later version is taken for the one that needs more care.
-        let role = [Role::Keeper, Role::KeyRemover]
-            .into_iter()
-            .find(|known| known.name() == role)
-            .unwrap_or(Role::Writer);
-        let lease = Duration::from_secs(lease).min(MAX_LEASE);
-        let new = || Trace { role, kernel: kernel.to_owned(), lease, files: BTreeMap::new() };
-        traces.entry(name.to_owned()).or_insert_with(new).files.insert(suffix.to_owned(), file.modified);
-    }
-    traces
+/// What one look at `running/` showed.
+pub(crate) struct Census {
+    pub peers: Vec<Peer>,
+    /// The storage's time, from before the look.
+    pub now: SystemTime,
 }
 
 /// Whether any process, live or dead, may have been stopped between a small file and its spare.
 pub(crate) fn any_announced(storage: &dyn Storage) -> Result<bool> {
-    Ok(traces(storage.list(FOLDER)?).values().any(|trace| !trace.files.contains_key(DONE)))
+    Ok(Trace::list(storage)?.values().any(|trace| !trace.is_done()))
 }
 
 struct Pulse {
@@ -104,6 +57,15 @@ impl Pulse {
         // Two are kept, so that a listing made meanwhile finds at least one.
         if *beats > 2 && !self.append_only { self.storage.remove(&self.file(*beats - 2)) } else { Ok(()) }
     }
+
+    fn withdraw(&self) -> Result<()> {
+        if self.append_only {
+            return self.storage.write(&self.file(DONE), &[]);
+        }
+        let beats = *self.beats.lock();
+        let last_two = (beats.saturating_sub(1).max(1)..=beats).map(|beat| self.file(beat));
+        last_two.chain([self.name.clone()]).try_for_each(|file| self.storage.remove(&file))
+    }
 }
 
 /// This process's announcement. It is kept fresh, and withdrawn when dropped.
@@ -122,19 +84,33 @@ impl Announcement {
         lease: Duration,
         append_only: bool,
     ) -> Result<Self> {
-        let (id, kernel) = (hex::encode(random::<16>()?), kernel_id().unwrap_or("none"));
-        let name = format!("{FOLDER}/{id}-{}-{kernel}-{}", role.name(), lease.as_secs());
-        let hold = storage.write_held(&name, &seen.iter().flat_map(|pack| pack.0).collect::<Vec<_>>())?;
-        let pulse = Arc::new(Pulse { storage: storage.clone(), name, append_only, beats: Mutex::new(0) });
+        let content: Vec<_> = seen.iter().flat_map(|pack| pack.0).collect();
+        let write = |scope: &str| -> Result<_> {
+            let id = hex::encode(random::<16>()?);
+            let name = format!("{FOLDER}/{id}-{}-{scope}-{}", role.name(), lease.as_secs());
+            let hold = storage.write_held(&name, &content)?;
+            Ok((Pulse { storage: storage.clone(), name, append_only, beats: Mutex::new(0) }, hold))
+        };
+        let scope = storage.lock_scope();
+        let (mut pulse, mut hold) = write(scope.as_deref().unwrap_or(NO_LOCK))?;
+        if scope.is_some() && hold.is_none() && storage.is_held(&pulse.name) == Some(false) {
+            // The lock was refused, and its being free would be taken for this process's death.
+            pulse.withdraw()?;
+            (pulse, hold) = write(NO_LOCK)?;
+        }
+        let pulse = Arc::new(pulse);
         let (stop, stopped) = crossbeam_channel::bounded(0);
         let beating = pulse.clone();
-        let thread = std::thread::spawn(move || {
+        let thread = crate::parallel::spawn(move || {
             while stopped.recv_timeout(lease / BEATS_PER_LEASE) == Err(RecvTimeoutError::Timeout) {
                 // Missed beats can only get this process taken for dead, which it finds out before it commits.
                 let _ = beating.beat();
             }
         });
-        Ok(Self { pulse, abandoned: AtomicBool::new(false), beating: Some((stop, thread)), _hold: hold })
+        // Made first, so that it is withdrawn if there is no thread.
+        let mut announcement = Self { pulse, abandoned: AtomicBool::new(false), beating: None, _hold: hold };
+        announcement.beating = Some((stop, thread?));
+        Ok(announcement)
     }
 
     /// Whether no pruner has taken this process for dead. The beat comes first: a pruner removes the
@@ -151,92 +127,93 @@ impl Announcement {
     /// Changes small files. If that fails or power is lost halfway, the announcement stays to explain it.
     pub fn covering<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
         self.pulse.storage.sync(FOLDER, Reach::Folder)?;
-        change().inspect_err(|_| self.abandoned.store(true, Ordering::Relaxed))
+        change().inspect_err(|_| self.abandon())
     }
 
-    /// The other processes' files, and the storage's time.
-    fn look_around(&self) -> Result<(BTreeMap<String, Trace>, SystemTime)> {
+    /// Leaves the announcement to lapse, as a killed process would.
+    pub fn abandon(&self) {
+        self.abandoned.store(true, Ordering::Relaxed);
+    }
+
+    /// Says that this writer's packs belong to no snapshot yet.
+    pub fn note_unfinished(&self) -> Result<()> {
+        let (own, _) = self.look_around()?;
+        unfinished::note(&*self.pulse.storage, &own, own.last_sign())
+    }
+
+    /// This process's trace, whose last sign tells the storage's time, and those of the others.
+    fn look_around(&self) -> Result<(Trace, BTreeMap<String, Trace>)> {
         // If this process sleeps between the beat and the listing, another may clear its files away.
         for _ in 0..3 {
-            // Our own newest file tells the time. An older one only makes others look younger.
             match self.pulse.beat() {
-                Err(error) if !error.is(ErrorKind::NoSpace) => return Err(error),
-                _ => {}
+                // An older sign tells an earlier time, which only makes others look younger.
+                Err(error) if error.is(ErrorKind::NoSpace) => {}
+                other => other?,
             }
-            let mut found = traces(self.pulse.storage.list(FOLDER)?);
-            if let Some(now) = found.remove(&self.pulse.name).and_then(|own| own.files.into_values().max()) {
-                return Ok((found, now));
+            let mut traces = Trace::list(&*self.pulse.storage)?;
+            if let Some(own) = traces.remove(&self.pulse.name) {
+                return Ok((own, traces));
             }
         }
         Err(Error::new(ErrorKind::Unavailable, "the storage does not list a new file"))
     }
 
-    /// The other live processes. The dead are cleared away, which tells any that only slept.
+    /// The other live processes, allowing for the storage's own lag.
     pub fn peers(&self) -> Result<Vec<Peer>> {
+        Ok(self.census(self.pulse.storage.listing_lag())?.peers)
+    }
+
+    /// Finds the other live processes, whose signs of life may be listed up to `lag` late. The dead are cleared
+    /// away, which tells any that only slept.
+    pub fn census(&self, lag: Duration) -> Result<Census> {
         let storage = &*self.pulse.storage;
-        let (found, now) = self.look_around()?;
-        let expired = |trace: &Trace| {
-            trace.files.values().all(|&time| now.duration_since(time).is_ok_and(|age| age > trace.lease))
-        };
-        let (mut live, mut ended, mut lapsed) = (BTreeMap::new(), Vec::new(), Vec::new());
-        for (name, trace) in found {
-            let held = (Some(&trace.kernel[..]) == kernel_id()).then(|| storage.is_held(&name)).flatten();
-            match held {
-                _ if trace.files.contains_key(DONE) => ended.push((name, trace)),
-                Some(false) => ended.push((name, trace)),
-                None if expired(&trace) => lapsed.push((name, trace)),
-                _ => drop(live.insert(name, trace)),
+        let (own, others) = self.look_around()?;
+        let now = own.last_sign();
+        let (mut live, mut ended, mut lapsed) = (Vec::new(), Vec::new(), Vec::new());
+        for trace in others.into_values() {
+            match trace.life(storage, lag, now) {
+                Life::Live => live.push(trace),
+                Life::Ended => ended.push(trace),
+                Life::Lapsed => lapsed.push(trace),
             }
         }
-        if !self.pulse.append_only {
-            self.clear(&ended, &lapsed, live.is_empty())?;
+        let has_dead = !ended.is_empty() || !lapsed.is_empty();
+        if has_dead && !self.pulse.append_only {
+            if self.complete_spares(&live)? {
+                for trace in ended.iter().chain(&lapsed) {
+                    unfinished::note(storage, trace, now)?;
+                    trace.remove(storage)?;
+                }
+            } else {
+                // The traces stay to explain the missing spares. But those who only slept must find out; they
+                // have left a beat if they changed any small file.
+                for sleeper in lapsed.iter().filter(|trace| trace.role != Role::Keeper) {
+                    storage.remove(&sleeper.name)?;
+                }
+            }
         }
         if !lapsed.is_empty() {
-            let mut again = traces(storage.list(FOLDER)?);
-            live.extend(
-                lapsed.iter().filter_map(|(name, _)| again.remove_entry(name)).filter(|(_, t)| !expired(t)),
-            );
+            // One that woke before its announcement was removed has given a sign of life since.
+            let mut again = Trace::list(storage)?;
+            let woken = lapsed.iter().filter_map(|trace| again.remove(&trace.name));
+            live.extend(woken.filter(|trace| !trace.is_silent(lag, now)));
         }
-        let peer = |(name, trace): (String, Trace)| Peer {
-            name,
-            role: trace.role,
-            since: trace.files.into_values().min().unwrap_or(now),
-        };
-        Ok(live.into_iter().map(peer).collect())
+        let peer = |trace: Trace| Peer { role: trace.role, since: trace.first_sign(), name: trace.name };
+        Ok(Census { peers: live.into_iter().map(peer).collect(), now })
     }
 
     /// Writes the spares that the dead did not get to, and says whether none is missing now.
-    fn complete_spares(&self, is_alone: bool) -> Result<bool> {
+    fn complete_spares(&self, live: &[Trace]) -> Result<bool> {
         let storage = &*self.pulse.storage;
         let names = spared::without_spares(storage)?;
         // A live process may be removing the file, and a new spare would bring it back.
-        if names.is_empty() || !is_alone {
+        if names.is_empty() || !live.is_empty() {
             return Ok(names.is_empty());
         }
         match names.iter().try_for_each(|name| spared::renew_spare(storage, name)) {
             Err(error) if error.is(ErrorKind::NoSpace) => Ok(false),
             other => other.map(|()| true),
         }
-    }
-
-    fn clear(&self, ended: &[(String, Trace)], lapsed: &[(String, Trace)], is_alone: bool) -> Result<()> {
-        let storage = &*self.pulse.storage;
-        if !(ended.is_empty() && lapsed.is_empty() || self.complete_spares(is_alone)?) {
-            // Their traces stay to explain the missing spares. But those who only slept must find out; they
-            // have left a beat if they changed any small file.
-            let mut sleepers = lapsed.iter().filter(|(_, trace)| trace.role != Role::Keeper);
-            return sleepers.try_for_each(|(name, _)| storage.remove(name));
-        }
-        for (name, trace) in ended.iter().chain(lapsed) {
-            // Whatever shows that the owner has ended goes last.
-            let beats = trace.files.keys().filter(|suffix| !["", DONE].contains(&&suffix[..]));
-            beats.into_iter().try_for_each(|beat| storage.remove(&format!("{name}.{beat}")))?;
-            storage.remove(name)?;
-            if trace.files.contains_key(DONE) {
-                storage.remove(&format!("{name}.{DONE}"))?;
-            }
-        }
-        Ok(())
     }
 
     /// The retirements that a writer has seen; none, if its announcement has just gone.
@@ -255,15 +232,9 @@ impl Drop for Announcement {
             drop(stop);
             let _ = thread.join();
         }
-        // What cannot be withdrawn lapses by itself.
-        let pulse = &self.pulse;
-        if *self.abandoned.get_mut() {
-        } else if pulse.append_only {
-            let _ = pulse.storage.write(&pulse.file(DONE), &[]);
-        } else {
-            let beats = *pulse.beats.lock();
-            let files = (beats.saturating_sub(1).max(1)..=beats).map(|beat| pulse.file(beat));
-            let _ = files.chain([pulse.name.clone()]).try_for_each(|file| pulse.storage.remove(&file));
+        if !*self.abandoned.get_mut() {
+            // What cannot be withdrawn lapses by itself.
+            let _ = self.pulse.withdraw();
         }
     }
 }

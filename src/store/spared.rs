@@ -3,7 +3,8 @@
 //! Any one of them can cost far more than its size, and only a second copy can show that one was deleted.
 //! The original is written first and removed last, so a spare without it is always damage.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::SystemTime;
 
 use super::id::is_hex;
 use crate::error::{Error, ErrorKind, Result};
@@ -50,11 +51,20 @@ fn is_ours(name: &str) -> bool {
 
 /// The names of the files in `folder`, and of those that only their spare is left of.
 pub(crate) fn list(storage: &dyn Storage, folder: &str) -> Result<BTreeSet<String>> {
-    let mut names: BTreeSet<_> = storage.list(folder)?.into_iter().map(|file| file.name).collect();
-    let spares = storage.list(&spare_of(folder))?;
-    names.extend(spares.iter().filter_map(|file| file.name.strip_prefix("spare/")).map(str::to_owned));
-    names.retain(|name| is_ours(name));
-    Ok(names)
+    Ok(list_arrivals(storage, folder)?.into_keys().collect())
+}
+
+/// Like [`list`], with the storage's time of the older copy of each.
+pub(crate) fn list_arrivals(storage: &dyn Storage, folder: &str) -> Result<BTreeMap<String, SystemTime>> {
+    let mut arrivals = BTreeMap::new();
+    for file in storage.list(folder)?.into_iter().chain(storage.list(&spare_of(folder))?) {
+        let name = file.name.strip_prefix("spare/").unwrap_or(&file.name);
+        if is_ours(name) {
+            let arrived = arrivals.entry(name.to_owned()).or_insert(file.modified);
+            *arrived = file.modified.min(*arrived);
+        }
+    }
+    Ok(arrivals)
 }
 
 /// Reads one copy of the file `name`, and checks it.

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -89,6 +90,8 @@ pub(crate) struct Vault {
     pub observer: Arc<dyn Observer>,
     pub threads: usize,
     pub append_only: bool,
+    /// A pack has found no room since the last writer began.
+    pub was_full: AtomicBool,
     lease: Duration,
     /// A password was given for a plain repository.
     password_unused: bool,
@@ -109,6 +112,7 @@ impl Vault {
             observer: options.observer.clone(),
             threads: if options.threads == 0 { cores() } else { options.threads }.min(MAX_THREADS),
             append_only: options.append_only,
+            was_full: AtomicBool::new(false),
             lease: options.lease.clamp(Duration::from_secs(1), MAX_LEASE),
             password_unused: options.password.is_some() && !config.encrypted,
             config_file: Mutex::new(file),
@@ -200,12 +204,17 @@ impl Vault {
         Ok(())
     }
 
-    pub fn announce(&self, role: Role, seen: &HashSet<PackId>) -> Result<Announcement> {
-        self.check_writable()?;
+    pub fn check_has_config(&self) -> Result<()> {
         if self.config_file.lock().is_none() {
             return Err(Error::damaged("nothing can be changed while the config is lost")
                 .with_hint("run `backup repair`"));
         }
+        Ok(())
+    }
+
+    pub fn announce(&self, role: Role, seen: &HashSet<PackId>) -> Result<Announcement> {
+        self.check_writable()?;
+        self.check_has_config()?;
         Announcement::new(&self.storage, role, seen, self.lease, self.append_only)
     }
 

@@ -230,3 +230,19 @@ impl ListingBuilder {
         Ok((self.stream.finish(lane)?, self.contents))
     }
 }
+
+/// Stores a page that takes the place of `old` in a listing. `entries` are some of the old one's, in order.
+pub(crate) fn replace_page(lane: &mut Lane, old: Span, entries: &[Entry]) -> Result<Span> {
+    let mut page = vec![PAGE];
+    let mut record = Vec::new();
+    for entry in entries {
+        record.clear();
+        entry.encode(&mut record);
+        if record.len() > MAX_ENTRY {
+            return Err(Error::invalid(format!("'{}' is too large to be listed", escape(&entry.name))));
+        }
+        page.put_bytes(&record);
+    }
+    let (id, _) = lane.put(Kind::Metadata, &page, Hint::Near(&|| Vec::from_iter(old.chunk)))?;
+    Ok(Span { chunk: Some(id), length: page.len() as u64 })
+}

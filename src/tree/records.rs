@@ -1,8 +1,10 @@
 //! The files under `snapshots/`, each named by its snapshot's id and a digest of its content.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::os::unix::ffi::OsStrExt;
+use std::time::SystemTime;
 
+use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use super::entry::{Contents, Entry, EntryKind};
@@ -21,6 +23,15 @@ pub(crate) const FOLDER: &str = "snapshots";
 pub(crate) struct Record {
     pub file: String,
     pub snapshot: Snapshot,
+    /// When the file was written, by the storage's clock, which its writer cannot set.
+    pub arrived: SystemTime,
+}
+
+impl Record {
+    /// When the snapshot was first stored. Unlike its date, this does not depend on its own machine's clock.
+    pub fn first_arrived(&self) -> Option<Timestamp> {
+        self.snapshot.first_arrived.or_else(|| Timestamp::try_from(self.arrived).ok())
+    }
 }
 
 /// A snapshot file of which neither copy can be read.
@@ -34,7 +45,7 @@ pub(crate) struct Unreadable {
 /// Every snapshot file. A snapshot has several only while it is being revised, or if that was cut short.
 #[derive(Default)]
 pub(crate) struct Records {
-    /// Oldest first; of one snapshot's, the one that counts is last.
+    /// Oldest first. One snapshot's stand together, and the one that counts is last.
     pub readable: Vec<Record>,
     pub unreadable: Vec<Unreadable>,
 }
@@ -62,6 +73,17 @@ fn decode(vault: &Vault, file: &str, mut bytes: Vec<u8>) -> Result<Snapshot> {
     }
 }
 
+/// Groups by id alone, since a forged revision need not have the time of the others.
+fn in_order(mut records: Vec<Record>) -> Vec<Record> {
+    let rank = |Record { snapshot, .. }: &Record| (snapshot.revision, snapshot.pinned);
+    records.sort_by(|a, b| rank(a).cmp(&rank(b)).then_with(|| a.file.cmp(&b.file)));
+    let age_of =
+        |Record { snapshot, .. }: &Record| (snapshot.id, (snapshot.time, snapshot.started, snapshot.id));
+    let age_of_last: HashMap<_, _> = records.iter().map(age_of).collect();
+    records.sort_by_cached_key(|record| age_of_last[&record.snapshot.id]);
+    records
+}
+
 impl Records {
     /// Reads the repository's own files.
     pub fn read(vault: &Vault) -> Result<Self> {
@@ -74,24 +96,24 @@ impl Records {
     }
 
     fn load(vault: &Vault, trusts_cache: bool) -> Result<Self> {
-        let mut files = spared::list(&*vault.storage, FOLDER)?;
+        let mut files = spared::list_arrivals(&*vault.storage, FOLDER)?;
         loop {
             let records = Self::load_files(vault, &files, trusts_cache)?;
             if records.readable.len() + records.unreadable.len() == files.len() {
                 return Ok(records);
             }
             // A file that went after it was listed may have given way to a new revision.
-            let now = spared::list(&*vault.storage, FOLDER)?;
-            if now.is_subset(&files) {
+            let now = spared::list_arrivals(&*vault.storage, FOLDER)?;
+            if now.keys().all(|file| files.contains_key(file)) {
                 return Ok(records);
             }
             files = now;
         }
     }
 
-    fn load_files(vault: &Vault, files: &BTreeSet<String>, trusts_cache: bool) -> Result<Self> {
+    fn load_files(vault: &Vault, files: &BTreeMap<String, SystemTime>, trusts_cache: bool) -> Result<Self> {
         let cache = vault.file_cache().filter(|_| trusts_cache);
-        cache.inspect(|cache| cache.retain(FOLDER, |name, _| files.contains(name)));
+        cache.inspect(|cache| cache.retain(FOLDER, |name, _| files.contains_key(name)));
         let read = |file: &str| {
             let cached = cache
                 .and_then(|cache| cache.read(file))
@@ -108,10 +130,10 @@ impl Records {
             decode(vault, file, bytes).map_err(|error| error.context(format!("{file} is damaged")))
         };
         let records = Mutex::new(Self::default());
-        crate::parallel::for_each(vault.readers(), files.iter().cloned(), |file| {
+        crate::parallel::for_each(vault.readers(), files.clone(), |(file, arrived)| {
             vault.observer.check_cancelled()?;
             match read(&file) {
-                Ok(snapshot) => records.lock().readable.push(Record { file, snapshot }),
+                Ok(snapshot) => records.lock().readable.push(Record { file, snapshot, arrived }),
                 Err(error) if error.is(ErrorKind::NotFound) => {}
                 Err(error) if error.is(ErrorKind::Damaged) => {
                     records.lock().unreadable.push(Unreadable { id: id_in(&file), file, error });
@@ -121,18 +143,19 @@ impl Records {
             Ok(())
         })?;
         let mut records = records.into_inner();
-        let order = |Record { snapshot, .. }: &Record| {
-            (snapshot.time, snapshot.started, snapshot.id, snapshot.revision, snapshot.pinned)
-        };
-        records.readable.sort_by(|a, b| order(a).cmp(&order(b)).then_with(|| a.file.cmp(&b.file)));
+        records.readable = in_order(records.readable);
         records.unreadable.sort_by(|a, b| a.file.cmp(&b.file));
         Ok(records)
     }
 
+    /// The revisions of each snapshot, oldest snapshot first.
+    pub fn revisions(&self) -> impl DoubleEndedIterator<Item = &[Record]> {
+        self.readable.chunk_by(|a, b| a.snapshot.id == b.snapshot.id)
+    }
+
     /// The revision that counts of each snapshot, oldest first.
     pub fn current(&self) -> impl DoubleEndedIterator<Item = &Snapshot> {
-        let revisions = self.readable.chunk_by(|a, b| a.snapshot.id == b.snapshot.id);
-        revisions.filter_map(|revisions| Some(&revisions.last()?.snapshot))
+        self.revisions().filter_map(|revisions| Some(&revisions.last()?.snapshot))
     }
 
     pub fn find(&self, id: SnapshotId) -> Option<&Snapshot> {
@@ -190,6 +213,11 @@ impl Snapshot {
         self.tree = listing.to_bytes();
         (self.totals.files, self.totals.folders, self.totals.bytes) =
             (contents.files, contents.folders, contents.bytes);
+    }
+
+    /// The host and name, which snapshots of one series share.
+    pub(crate) fn series(&self) -> (&str, &str) {
+        (&self.host, &self.name)
     }
 
     pub(crate) fn root_bytes(&self) -> &[u8] {

@@ -1,19 +1,20 @@
 //! Which snapshots to keep, and why. This only decides; pruning acts on the verdicts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::fmt;
+use std::path::PathBuf;
 
 use jiff::{Span, Timestamp, ZonedDateTime};
 
-use super::Snapshot;
 use super::selector::{age_order, has_tags};
+use super::{Snapshot, SnapshotId};
 use crate::error::{Error, ErrorKind, Result};
 use crate::text::quoted;
 
 /// Rules for keeping snapshots. They apply to each series by itself, and any one of them keeps a snapshot.
 ///
-/// The rules for hours to years keep the newest snapshot in each of that many periods. Periods without
-/// a snapshot do not count.
+/// The rules for hours to years keep one snapshot in each of that many periods: the newest, unless an earlier one
+/// lacks less. Periods without a snapshot do not count.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Retention {
@@ -33,6 +34,8 @@ pub struct Retention {
     pub within: Option<Span>,
     /// Everything with one of these tags. A value such as `a,b` asks for both.
     pub tags: Vec<String>,
+    /// Also each series' first snapshot. This is no rule by itself, and so removes nothing.
+    pub oldest: bool,
 }
 
 /// What the rules decided about one snapshot.
@@ -80,6 +83,24 @@ pub enum Reason {
     LastComplete,
     /// No rule was given.
     NoRule,
+    /// [`Retention::oldest`].
+    Oldest,
+    /// It is the newest, though its period is kept by an earlier one that lacks less.
+    Newest,
+    /// It has the last good copy of this absolute path, which the newer snapshots could not read or have hurt.
+    LastGoodCopy(PathBuf),
+    /// It reached the storage after those with later dates, so a clock was wrong and it may be the newest.
+    TakenLast,
+    /// [`PruneOptions::probation`](crate::PruneOptions::probation).
+    Probation,
+}
+
+impl Reason {
+    /// Whether it keeps a part of the history, which a size limit may overrule, and not one snapshot in particular.
+    pub(crate) fn is_by_age(&self) -> bool {
+        use Reason::*;
+        matches!(self, Last | Hourly | Daily | Weekly | Monthly | Yearly | Within | NoRule)
+    }
 }
 
 impl fmt::Display for Reason {
@@ -97,6 +118,13 @@ impl fmt::Display for Reason {
             Self::Future => "dated in the future",
             Self::LastComplete => "last complete",
             Self::NoRule => "no rule given",
+            Self::Oldest => "oldest",
+            Self::Newest => "newest",
+            Self::LastGoodCopy(path) => {
+                return write!(f, "last good copy of {}", crate::text::escape_path(path));
+            }
+            Self::TakenLast => "taken last",
+            Self::Probation => "on probation",
         })
     }
 }
@@ -115,26 +143,41 @@ impl Retention {
 
     /// One verdict for each snapshot, oldest first. Periods are those of the zone of `now`.
     ///
+    /// It goes by the records alone. [`plan_prune`](crate::Repository::plan_prune) also looks at the trees, and keeps
+    /// the last good copy of each path.
+    ///
     /// Fails with [`ErrorKind::Refused`] when the rules would keep nothing of a series, as empty rules would.
     pub fn apply(&self, snapshots: &[Snapshot], now: &ZonedDateTime) -> Result<Vec<Verdict>> {
-        let mut by_series = BTreeMap::<_, Vec<_>>::new();
-        for snapshot in snapshots {
-            let verdict = Verdict { snapshot: snapshot.clone(), reasons: Vec::new() };
-            by_series.entry((&snapshot.host, &snapshot.name)).or_default().push(verdict);
-        }
-        let mut verdicts = Vec::with_capacity(snapshots.len());
-        for mut series in by_series.into_values() {
-            series.sort_by_key(|verdict| age_order(&verdict.snapshot));
-            self.judge_series(&mut series, now)?;
-            verdicts.append(&mut series);
-        }
-        verdicts.sort_by_key(|verdict| age_order(&verdict.snapshot));
-        Ok(verdicts)
+        by_series(snapshots, |series| self.judge_series(series, now, &HashSet::new()))
     }
 
-    fn judge_series(&self, series: &mut [Verdict], now: &ZonedDateTime) -> Result<()> {
+    /// Like [`apply`](Self::apply), but it knows which snapshots are hurt, and empty rules keep everything.
+    pub(crate) fn apply_if_any(
+        &self,
+        snapshots: &[Snapshot],
+        now: &ZonedDateTime,
+        hurt: &HashSet<SnapshotId>,
+    ) -> Result<Vec<Verdict>> {
+        by_series(snapshots, |series| {
+            if !self.is_empty() {
+                return self.judge_series(series, now, hurt);
+            }
+            for Verdict { snapshot, reasons } in series.iter_mut() {
+                reasons.push(if snapshot.pinned { Reason::Pinned } else { Reason::NoRule });
+            }
+            self.keep_oldest(series);
+            Ok(())
+        })
+    }
+
+    fn judge_series(
+        &self,
+        series: &mut [Verdict],
+        now: &ZonedDateTime,
+        hurt: &HashSet<SnapshotId>,
+    ) -> Result<()> {
         let real_count = series.partition_point(|verdict| verdict.snapshot.time <= now.timestamp());
-        self.keep_by_age(&mut series[..real_count], now);
+        self.keep_by_age(&mut series[..real_count], now, hurt);
         for Verdict { snapshot, reasons } in series.iter_mut() {
             reasons
                 .extend(self.tags.iter().filter(|tags| has_tags(snapshot, tags)).cloned().map(Reason::Tag));
@@ -146,12 +189,15 @@ impl Retention {
         {
             return Err(keeps_nothing(&doomed.snapshot));
         }
-        if let Some(complete) = real.iter().rposition(|verdict| verdict.snapshot.is_complete())
+        let lacks_nothing =
+            |Verdict { snapshot, .. }: &Verdict| snapshot.is_complete() && !hurt.contains(&snapshot.id);
+        if let Some(complete) = real.iter().rposition(lacks_nothing)
             && !real[complete].keep()
             && real[complete..].iter().any(Verdict::keep)
         {
             real[complete].reasons.push(Reason::LastComplete);
         }
+        self.keep_oldest(series);
         for (index, Verdict { snapshot, reasons }) in series.iter_mut().enumerate() {
             reasons.extend(snapshot.pinned.then_some(Reason::Pinned));
             reasons.extend((index >= real_count).then_some(Reason::Future));
@@ -159,19 +205,26 @@ impl Retention {
         Ok(())
     }
 
-    fn keep_by_age(&self, series: &mut [Verdict], now: &ZonedDateTime) {
+    fn keep_oldest(&self, series: &mut [Verdict]) {
+        if let Some(oldest) = series.first_mut().filter(|_| self.oldest) {
+            oldest.reasons.push(Reason::Oldest);
+        }
+    }
+
+    fn keep_by_age(&self, series: &mut [Verdict], now: &ZonedDateTime, hurt: &HashSet<SnapshotId>) {
         let local = |verdict: &Verdict| verdict.snapshot.time.to_zoned_datetime(now.time_zone().clone());
         for verdict in series.iter_mut().rev().take(self.last.unwrap_or(0) as usize) {
             verdict.reasons.push(Reason::Last);
         }
         for (count, reason, period_of) in self.periodic_rules() {
-            let mut previous = None;
-            let newest_of_each_period = series.iter_mut().rev().filter(|verdict| {
-                let period = period_of(&local(verdict));
-                previous.replace(period) != Some(period)
-            });
-            for verdict in newest_of_each_period.take(count.unwrap_or(0) as usize) {
-                verdict.reasons.push(reason.clone());
+            let periods = series.chunk_by_mut(|a, b| period_of(&local(a)) == period_of(&local(b)));
+            for period in periods.rev().take(count.unwrap_or(0) as usize) {
+                let newest_first = period.iter_mut().rev();
+                let better =
+                    |best: &Verdict, earlier: &Verdict| lacks_less(&earlier.snapshot, &best.snapshot, hurt);
+                let best =
+                    newest_first.reduce(|best, earlier| if better(best, earlier) { earlier } else { best });
+                best.expect("a period has a snapshot").reasons.push(reason.clone());
             }
         }
         if let (Some(span), Some(newest)) = (self.within, series.last()) {
@@ -179,6 +232,11 @@ impl Retention {
             for verdict in series.iter_mut().filter(|verdict| verdict.snapshot.time >= limit) {
                 verdict.reasons.push(Reason::Within);
             }
+        }
+        // However much it lacks, it has the only copy of the latest work.
+        let keeps_any = series.iter().any(Verdict::keep);
+        if let Some(newest) = series.last_mut().filter(|newest| keeps_any && !newest.keep()) {
+            newest.reasons.push(Reason::Newest);
         }
     }
 
@@ -197,6 +255,36 @@ impl Retention {
             (self.yearly, Reason::Yearly, |time| [time.year().into(), 0, 0, 0]),
         ]
     }
+}
+
+/// Lets `judge` give reasons to each series, which it gets oldest first.
+fn by_series(snapshots: &[Snapshot], judge: impl Fn(&mut [Verdict]) -> Result<()>) -> Result<Vec<Verdict>> {
+    let mut by_series = BTreeMap::<_, Vec<_>>::new();
+    for snapshot in snapshots {
+        let verdict = Verdict { snapshot: snapshot.clone(), reasons: Vec::new() };
+        by_series.entry(snapshot.series()).or_default().push(verdict);
+    }
+    let mut verdicts = Vec::with_capacity(snapshots.len());
+    for mut series in by_series.into_values() {
+        series.sort_by_key(|verdict| age_order(&verdict.snapshot));
+        judge(&mut series)?;
+        verdicts.append(&mut series);
+    }
+    verdicts.sort_by_key(|verdict| age_order(&verdict.snapshot));
+    Ok(verdicts)
+}
+
+/// Whether `one` lacks only a part of what `other` does. On a real machine every snapshot lacks some trifle, so
+/// being complete is too much to ask. One that is hurt lacks most, since it holds up every prune while it is kept.
+fn lacks_less(one: &Snapshot, other: &Snapshot, hurt: &HashSet<SnapshotId>) -> bool {
+    let is_other_hurt = hurt.contains(&other.id);
+    if hurt.contains(&one.id) != is_other_hurt {
+        return is_other_hurt;
+    }
+    let other_lacks = |path: &PathBuf| other.missing.iter().any(|missing| missing.path == *path);
+    one.totals.missing < other.totals.missing
+        && one.totals.missing <= one.missing.len() as u64
+        && one.missing.iter().all(|missing| other_lacks(&missing.path))
 }
 
 fn keeps_nothing(snapshot: &Snapshot) -> Error {

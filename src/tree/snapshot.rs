@@ -67,6 +67,9 @@ pub struct Snapshot {
     /// Grows with each change to the record; the highest counts.
     #[serde(default)]
     pub(crate) revision: u32,
+    /// In a revision or a copy: when the first record reached its storage, by that storage's clock.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) first_arrived: Option<Timestamp>,
     /// The encoded stream of the top folder's listing.
     #[serde(with = "hex")]
     pub(crate) tree: Vec<u8>,
@@ -124,6 +127,7 @@ impl Snapshot {
             missing: Vec::new(),
             started: time,
             revision: 0,
+            first_arrived: None,
             tree: Vec::new(),
             exclusions: None,
         })

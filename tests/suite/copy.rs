@@ -159,3 +159,60 @@ fn a_damaged_snapshot_is_left_out_and_the_others_are_copied() {
     assert_eq!(report.damaged, [scene.versions[1].0.id]);
     target.assert_holds(&scene.versions[..1]);
 }
+
+#[test]
+fn pins_and_tags_are_merged_wherever_they_were_set() {
+    let (source, target) = (Side::plain(), Side::plain());
+    let mut versions = source.history(2);
+    source.copy(&target, &versions).unwrap();
+    let revise = |side: &Side, version: &Snapshot, tag: &str, pinned| {
+        let mut revision = Revision::default();
+        (revision.add_tags, revision.pinned) = (vec![tag.into()], pinned);
+        side.world.repository.revise(version.id, &revision).unwrap()
+    };
+    // The first is revised more often in the source, and the second in the target.
+    revise(&target, &versions[0].0, "there", Some(true));
+    revise(&source, &versions[0].0, "here", Some(true));
+    versions[0].0 = revise(&source, &versions[0].0, "here", Some(false));
+    revise(&target, &versions[1].0, "there", Some(true));
+    revise(&target, &versions[1].0, "there", Some(false));
+    versions[1].0 = revise(&source, &versions[1].0, "here", Some(true));
+    assert_eq!(source.copy(&target, &versions).unwrap().copied.len(), 2);
+    for copy in target.world.repository.snapshots().unwrap().snapshots {
+        assert_eq!((copy.pinned, copy.tags), (true, vec!["here".to_owned(), "there".to_owned()]));
+    }
+    assert_eq!(source.copy(&target, &versions).unwrap().present.len(), 2);
+    target.assert_holds(&versions);
+}
+
+#[test]
+fn a_rewrite_on_either_side_stays_on_that_side() {
+    let (source, target) = (Side::plain(), Side::plain());
+    source.world.write("other", "stays");
+    let mut versions = source.history(2);
+    source.copy(&target, &versions).unwrap();
+    let rewrite = |side: &Side, version: &Snapshot| {
+        side.world
+            .repository
+            .rewrite(&[version.id], &backup::RewriteOptions::new(["file"]))
+            .unwrap()
+            .remove(0)
+            .snapshot
+    };
+    versions[0].0 = rewrite(&source, &versions[0].0);
+    rewrite(&target, &versions[1].0);
+    let mut tag = Revision::default();
+    for name in ["one", "two"] {
+        tag.add_tags.push(name.into());
+        versions[1].0 = source.world.repository.revise(versions[1].0.id, &tag).unwrap();
+    }
+    source.copy(&target, &versions).unwrap();
+    let copies = target.world.repository.snapshots().unwrap().snapshots;
+    target.world.assert_restores(&copies[0], &versions[0].1);
+    assert_eq!((copies[1].totals.files, copies[1].tags.len()), (1, 2));
+    let expected = format!(
+        "the copy of snapshot {} keeps files that a rewrite has taken out here",
+        copies[0].id.short()
+    );
+    assert_eq!(*target.world.listener.warnings.lock().unwrap(), [expected]);
+}

@@ -18,6 +18,7 @@ mod prune;
 mod readme;
 mod remote;
 mod restore;
+mod retention;
 mod storage;
 mod support;
 #[cfg(feature = "web")]

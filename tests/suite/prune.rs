@@ -115,7 +115,10 @@ fn no_pack_goes_while_a_snapshot_cannot_be_read() {
         packs.retain(|pack| (time_of(&old[0])..time_of(&old[1])).contains(&pack.modified));
         disk.storage().remove(&packs.iter().max_by_key(|pack| pack.size).unwrap().name).unwrap();
     };
-    for harm in [&spoil_record as &dyn Fn(&Disk), &lose_a_pack] {
+    let by_name = format!("backup prune {}", old[1].id.short());
+    for (harm, way_out) in
+        [(&spoil_record as &dyn Fn(&Disk), &by_name[..]), (&lose_a_pack, "backup rewrite --hurt")]
+    {
         for is_planned_first in [false, true] {
             let (disk, mut options) = (start.fork(), prune_options());
             options.remove.push(old[0].id);
@@ -125,10 +128,8 @@ fn no_pack_goes_while_a_snapshot_cannot_be_read() {
             let packs = disk.names("packs");
             let plan = plan.unwrap_or_else(|| repository.plan_prune(&options));
             let error = plan.and_then(|plan| repository.prune(plan)).unwrap_err();
-            assert!(
-                error.hint().unwrap().contains(&format!("backup prune {}", old[1].id.short())),
-                "{error}"
-            );
+            assert!(error.hint().unwrap().contains(way_out), "{error}");
+            assert!(error.to_string().contains(&old[1].id.short()), "{error}");
             assert!(packs.iter().all(|pack| disk.names("packs").contains(pack)));
             // Naming it gives it up.
             prune(&repository, &[old[1].id], 0.0).unwrap();
@@ -276,7 +277,7 @@ fn a_size_limit_removes_the_oldest_that_may_go() {
     assert_eq!(ids(&world), [all[0], all[4], all[5]]);
     assert!(world.size_of("") <= 380_000 && world.listener.warnings.lock().unwrap().is_empty());
     world.prune_with(|options| options.max_size = Some(1)).unwrap();
-    assert_eq!(ids(&world), [all[0], all[5]]);
+    assert_eq!(ids(&world), [all[0], all[4], all[5]]);
     assert!(world.listener.warnings.lock().unwrap()[0].contains("more than the size allowed"));
     world.assert_sound();
 }

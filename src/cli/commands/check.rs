@@ -9,6 +9,10 @@ use crate::exit::Exit;
 use crate::settings::values;
 use crate::terminal::{Output, format};
 
+/// What to do about files that nothing can heal.
+pub const WAY_OUT: &str = "\nOf files that stay hurt, `backup restore --salvage` gives what is left. `backup rewrite --hurt` \
+                           then gives up those files alone, and keeps the snapshots.";
+
 /// Look for damage, and exit with 4 if there is any
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -16,7 +20,7 @@ use crate::terminal::{Output, format};
   backup check --read-data
   backup check --read-data=5%     # run daily, this reads everything in 20 days")]
 pub struct Args {
-    /// Also read and verify the data: all of it, or the share that was checked longest ago
+    /// Also read and verify the data: all of it, or the share that has waited longest
     #[arg(long, value_name = "PERCENT", num_args = 0..=1, require_equals = true, default_missing_value = "100",
           value_parser = values::percent)]
     read_data: Option<f64>,
@@ -52,9 +56,10 @@ pub fn check(repository: &Repository, percent: f64, out: &Output) -> Result<bool
         true => "No damage found".to_owned(),
         false => format!(
             "Damage found: {} of the repository damaged, {} hurt\n\
-             `backup repair` mends what it can, and a new snapshot stores lost data again.",
+             `backup repair` mends what it can, and a new snapshot stores lost data again.{}",
             format::count(report.damage.len() as u64, "file"),
             format::count(report.hurt.len() as u64, "snapshot"),
+            if report.hurt.is_empty() { "" } else { WAY_OUT },
         ),
     };
     let fields = json!({

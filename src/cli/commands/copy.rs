@@ -54,7 +54,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let mut opener = context.opener()?;
     opener.options.append_only = args.append_only;
     let source = opener.open()?;
-    let snapshots = args.narrow.many(&source, &args.snapshots)?;
+    let snapshots = args.narrow.many(&source, &args.snapshots, &context.out)?;
     let target = args.destination.open(&args.to, &opener, context)?;
     let is_sound = copy(&source, &target, &snapshots, &context.out)?;
     Ok(Exit::Damaged.when(!is_sound))

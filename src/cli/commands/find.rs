@@ -39,7 +39,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let (out, repository) = (&context.out, context.open()?);
-    let snapshots = args.narrow.many(&repository, &args.snapshot)?;
+    let snapshots = args.narrow.many(&repository, &args.snapshot, &context.out)?;
     let mut options = FindOptions::default();
     options.patterns = args.patterns.iter().map(|typed| values::glob(typed.as_encoded_bytes())).collect();
     (options.ignore_case, options.limit) = (args.ignore_case, args.limit);

@@ -28,7 +28,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let repository = context.open()?;
-    let snapshots = args.narrow.many(&repository, &[])?;
+    let snapshots = args.narrow.many(&repository, &[], &context.out)?;
     let browser = repository.browse()?;
     for path in meanings(&args.path) {
         let history = browser.history(&snapshots, &path)?;

@@ -27,7 +27,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let out = &context.out;
-    let snapshots = args.narrow.many(&context.open()?, &args.snapshots)?;
+    let snapshots = args.narrow.many(&context.open()?, &args.snapshots, &context.out)?;
     if out.is_json() {
         snapshots.iter().try_for_each(|snapshot| out.record("snapshot", fields::snapshot(snapshot)))?;
         return Ok(Exit::Done);

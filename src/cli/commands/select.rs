@@ -69,10 +69,14 @@ impl Narrow {
     }
 
     /// The snapshots that are named, or else all that are allowed. Each comes once, oldest first.
-    pub fn many(&self, repository: &Repository, selectors: &[String]) -> Result<Vec<Snapshot>> {
+    pub fn many(&self, repository: &Repository, selectors: &[String], out: &Output) -> Result<Vec<Snapshot>> {
         let mut snapshots = repository.snapshots()?.snapshots;
-        let named =
-            selectors.iter().map(|selector| Ok(self.choose(repository, &snapshots, &selector.parse()?)?.id));
+        let named = selectors.iter().map(|selector| {
+            let selector = selector.parse()?;
+            let chosen = self.choose(repository, &snapshots, &selector)?;
+            self.note_series(&snapshots, &selector, chosen, out);
+            Ok(chosen.id)
+        });
         let (named, filter) = (named.collect::<Result<HashSet<_>>>()?, self.filter());
         snapshots.retain(|snapshot| {
             filter.matches(snapshot) && (named.is_empty() || named.contains(&snapshot.id))

@@ -24,7 +24,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let (out, repository) = (&context.out, context.open()?);
-    let stats = repository.stats(&args.narrow.many(&repository, &args.snapshots)?)?;
+    let stats = repository.stats(&args.narrow.many(&repository, &args.snapshots, &context.out)?)?;
     let (settings, savings) = (repository.settings()?, stats.savings);
     out.end_progress();
     if out.is_json() {

@@ -52,8 +52,13 @@ impl Chosen {
         describe: fn(&Snapshot) -> String,
     ) -> Result<Exit> {
         let repository = context.open()?;
-        for old in self.narrow.many(&repository, &self.snapshots)? {
-            let new = repository.revise(old.id, revision)?;
+        let ids: Vec<_> = self
+            .narrow
+            .many(&repository, &self.snapshots, &context.out)?
+            .iter()
+            .map(|snapshot| snapshot.id)
+            .collect();
+        for new in repository.revise_all(&ids, revision)? {
             context.out.report(
                 "snapshot",
                 fields::snapshot(&new),

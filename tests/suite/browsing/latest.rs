@@ -41,7 +41,7 @@ fn every_command_says_which_of_several_series_it_took() {
     home.snapshot("data --name daily --host desk");
     assert_eq!(home.ok("ls latest").stderr, "");
     let id = home.snapshot("data --name weekly --host desk");
-    for command in COMMANDS.into_iter().take(6).chain(["ls @today"]) {
+    for command in COMMANDS.into_iter().chain(["ls @today"]) {
         home.ok(command).says("of weekly on desk, which is one of 2 series");
     }
     home.fails(1, "ls latest:elsewhere").says("of weekly on desk");

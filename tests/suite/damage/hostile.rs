@@ -11,7 +11,7 @@ const TRAILER: u8 = 2;
 const SNAPSHOT: u8 = 3;
 
 /// A record of a plain repository.
-fn sealed(purpose: u8, content: &[u8]) -> Vec<u8> {
+pub fn sealed(purpose: u8, content: &[u8]) -> Vec<u8> {
     let checksum = blake3::keyed_hash(&[purpose; 32], content);
     [&(content.len() as u32 + 20).to_le_bytes(), content, &checksum.as_bytes()[..16]].concat()
 }

@@ -60,6 +60,10 @@ struct State {
     unsynced: Vec<(String, Option<File>)>,
     /// With none, the disk is as remote storage: only their age tells that processes have died.
     locks: Option<HashMap<String, Weak<()>>>,
+    /// How far its clock is ahead of the real one.
+    ahead: Duration,
+    /// When each file was written or removed, and what it was before, if listings are to lag.
+    journal: Option<Vec<(SystemTime, String, Option<File>)>>,
 }
 
 fn set(files: &mut BTreeMap<String, File>, name: String, file: Option<File>) {
@@ -67,6 +71,11 @@ fn set(files: &mut BTreeMap<String, File>, name: String, file: Option<File>) {
         Some(file) => files.insert(name, file),
         None => files.remove(&name),
     };
+}
+
+fn listing(files: &BTreeMap<String, File>, folder: &str) -> Vec<Listed> {
+    let files = files.iter().filter(|(name, _)| folder.is_empty() || is_below(name, folder));
+    files.map(|(name, (bytes, time))| Listed::new(name, bytes.len() as u64, *time)).collect()
 }
 
 fn parent(name: &str) -> &str {
@@ -91,6 +100,37 @@ impl Disk {
     pub fn with_locks(self, has_locks: bool) -> Self {
         self.0.lock().locks = has_locks.then(HashMap::new);
         self
+    }
+
+    /// Remembers its changes from now on, for [`list_as_of`](Self::list_as_of).
+    pub fn with_journal(self) -> Self {
+        self.0.lock().journal = Some(Vec::new());
+        self
+    }
+
+    pub fn now(&self) -> SystemTime {
+        SystemTime::now() + self.0.lock().ahead
+    }
+
+    /// Sets its clock forward.
+    pub fn pass(&self, time: Duration) {
+        self.0.lock().ahead += time;
+    }
+
+    /// A listing as it was at `time`, but for the files that `is_current` takes.
+    pub fn list_as_of(
+        &self,
+        folder: &str,
+        time: SystemTime,
+        is_current: impl Fn(&str) -> bool,
+    ) -> Vec<Listed> {
+        let state = self.0.lock();
+        let mut files = state.files.clone();
+        let later = state.journal.as_ref().unwrap().iter().rev().take_while(|(when, ..)| *when > time);
+        for (_, name, before) in later.filter(|(_, name, _)| !is_current(name)) {
+            set(&mut files, name.clone(), before.clone());
+        }
+        listing(&files, folder)
     }
 
     pub fn has_locks(&self) -> bool {
@@ -135,9 +175,7 @@ impl Disk {
     }
 
     pub fn list(&self, folder: &str) -> Vec<Listed> {
-        let state = self.0.lock();
-        let files = state.files.iter().filter(|(name, _)| folder.is_empty() || is_below(name, folder));
-        files.map(|(name, (bytes, time))| Listed::new(name, bytes.len() as u64, *time)).collect()
+        listing(&self.0.lock().files, folder)
     }
 
     /// Flips a bit a third of the way into a file.
@@ -162,7 +200,11 @@ impl Disk {
             }
             Verb::Remove if !state.files.contains_key(&name) => {}
             Verb::Write | Verb::Remove => {
-                let file = (call.verb == Verb::Write).then(|| (call.bytes.into(), SystemTime::now()));
+                let now = SystemTime::now() + state.ahead;
+                let file = (call.verb == Verb::Write).then(|| (call.bytes.into(), now));
+                if let Some(journal) = &mut state.journal {
+                    journal.push((now, name.clone(), state.files.get(&name).cloned()));
+                }
                 if let Some(locks) = state.locks.as_mut().filter(|_| file.is_some()) {
                     let lock = Arc::new(());
                     locks.insert(name.clone(), Arc::downgrade(&lock));
@@ -192,14 +234,14 @@ impl Disk {
 pub type Hook = Arc<dyn Fn(Call, &Disk) -> Result<Reply> + Send + Sync>;
 
 /// One process's way to a disk. A hook decides what becomes of each call.
-pub struct Tap(Mutex<(Disk, Hook, Distance)>);
+pub struct Tap(Mutex<(Disk, Hook, Distance)>, Mutex<Duration>);
 
 impl Tap {
     pub fn new(
         disk: &Disk,
         hook: impl Fn(Call, &Disk) -> Result<Reply> + Send + Sync + 'static,
     ) -> Arc<Self> {
-        Arc::new(Self(Mutex::new((disk.clone(), Arc::new(hook), Distance::Local))))
+        Arc::new(Self(Mutex::new((disk.clone(), Arc::new(hook), Distance::Local)), Mutex::default()))
     }
 
     /// Changes what lies under an open repository, which saves deriving its key again.
@@ -210,6 +252,22 @@ impl Tap {
 
     pub fn move_to(&self, distance: Distance) {
         self.0.lock().2 = distance;
+    }
+
+    /// Makes every listing of a folder come back empty.
+    pub fn hide(&self, folder: &'static str) {
+        let hook = &mut self.0.lock().1;
+        let inner = hook.clone();
+        *hook = Arc::new(
+            move |call, disk| {
+                if call.is(Verb::List, folder) { Ok(Reply::default()) } else { inner(call, disk) }
+            },
+        );
+    }
+
+    /// Says that its listings may be this stale. Making them so is up to the hook.
+    pub fn admit_lag(&self, lag: Duration) {
+        *self.1.lock() = lag;
     }
 
     fn call(&self, verb: Verb, name: &str, bytes: &[u8]) -> Result<Reply> {
@@ -258,6 +316,10 @@ impl Storage for Tap {
 
     fn sync(&self, folder: &str, reach: Reach) -> Result<()> {
         self.pass(Call { verb: Verb::Sync, name: folder, bytes: &[], reach }).map(drop)
+    }
+
+    fn listing_lag(&self) -> Duration {
+        *self.1.lock()
     }
 
     fn distance(&self) -> Distance {

@@ -10,7 +10,7 @@ use backup::ErrorKind;
 use backup::storage::LocalStorage;
 use tempfile::TempDir;
 
-use crate::support::{World, noise, small_settings, tree};
+use crate::support::{World, check_all, failing_stream, give_up_hurt, noise, small_settings, tree};
 
 fn succeeds(command: &mut Command) -> bool {
     command.output().is_ok_and(|output| output.status.success())
@@ -148,5 +148,43 @@ fn a_prune_deletes_dead_packs_with_no_room_at_all() {
         assert!(world.size_of("packs") < 5000);
         world.assert_restores(&kept, &tree::read(&world.source));
         world.assert_sound();
+    });
+}
+
+#[test]
+fn hurt_files_can_be_given_up_on_a_full_disk_and_then_a_prune_makes_room() {
+    on_each_file_system(|disk| {
+        let world = disk.world(0, 256 << 10);
+        (0..20).for_each(|number| world.write(format!("old-{number}"), noise(number, 10_000)));
+        world.snapshot();
+        let pack =
+            world.storage.list("packs").unwrap().into_iter().max_by_key(|pack| pack.size).unwrap().name;
+        for version in 100..130 {
+            world.write("new", noise(version, 40_000));
+            world.snapshot();
+        }
+        let mut bytes = world.storage.read(&pack, 0, usize::MAX).unwrap();
+        bytes[5000] ^= 1;
+        world.storage.write(&pack, &bytes).unwrap();
+        assert_eq!(check_all(&world.repository).unwrap().hurt.len(), 31);
+        disk.fill();
+        let to_the_last = || world.prune_with(|options| options.retention.last = Some(1));
+        assert_eq!(to_the_last().unwrap_err().kind(), ErrorKind::Damaged);
+
+        let reports = give_up_hurt(&world.repository).unwrap();
+        assert!(reports.iter().all(|report| (1..20).contains(&report.hurt)), "{reports:?}");
+        assert!(to_the_last().unwrap().freed_bytes() > 1_000_000);
+        world.assert_sound();
+    });
+}
+
+#[test]
+fn what_an_interrupted_snapshot_stored_is_not_spared_where_space_is_short() {
+    on_each_file_system(|disk| {
+        let world = disk.world(0, 256 << 10);
+        world.snapshot_with(|options| options.streams.push(failing_stream(3 << 20))).unwrap_err();
+        assert_eq!(world.prune_with(|_| {}).unwrap().deleted_packs, 0);
+        disk.fill();
+        assert!(world.prune_with(|_| {}).unwrap().freed_bytes() > 1 << 20);
     });
 }

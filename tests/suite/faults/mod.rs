@@ -6,12 +6,13 @@ mod crashes;
 pub mod disk;
 mod full_disk;
 pub mod history;
+mod lagging;
 mod races;
 mod scheduler;
 mod schedules;
 
 /// Runs `work` on each job, on all cores.
-fn on_all_cores<T: Send>(jobs: impl Iterator<Item = T> + Send, work: impl Fn(T) + Sync) {
+pub fn on_all_cores<T: Send>(jobs: impl Iterator<Item = T> + Send, work: impl Fn(T) + Sync) {
     let jobs = std::sync::Mutex::new(jobs);
     let next = || jobs.lock().unwrap().next();
     std::thread::scope(|scope| {

@@ -377,3 +377,60 @@ fn a_prune_leaves_a_revision_that_another_has_yet_to_merge() {
     let now = history.require_all_restore(&open(disk.storage()).unwrap(), &[id]).unwrap().remove(0);
     assert_eq!((now.pinned, now.totals.files), (true, 4));
 }
+
+/// A way to a disk that takes no locks, such as SFTP from a container under the pruner's own kernel.
+struct WithoutLocks(Arc<Tap>, Option<String>);
+
+impl Storage for WithoutLocks {
+    fn location(&self) -> String {
+        self.0.location()
+    }
+
+    fn list(&self, folder: &str) -> backup::Result<Vec<backup::storage::Listed>> {
+        self.0.list(folder)
+    }
+
+    fn read(&self, name: &str, offset: u64, length: usize) -> backup::Result<Vec<u8>> {
+        self.0.read(name, offset, length)
+    }
+
+    fn write(&self, name: &str, bytes: &[u8]) -> backup::Result<()> {
+        self.0.write(name, bytes)
+    }
+
+    fn remove(&self, name: &str) -> backup::Result<()> {
+        self.0.remove(name)
+    }
+
+    fn sync(&self, folder: &str, reach: backup::storage::Reach) -> backup::Result<()> {
+        self.0.sync(folder, reach)
+    }
+
+    fn is_held(&self, name: &str) -> Option<bool> {
+        self.0.is_held(name)
+    }
+
+    fn lock_scope(&self) -> Option<String> {
+        self.1.clone()
+    }
+}
+
+#[test]
+fn a_writer_that_holds_no_lock_is_not_taken_for_dead_by_its_being_free() {
+    let history = History::new();
+    let (start, old) = history.disk(0, &[0]);
+    // Over SFTP, through another mount of the same folder, and on a disk that refuses the lock.
+    for scope in [None, Some("0123456789abcdef".to_owned()), start.storage().lock_scope()] {
+        let (disk, waiting) = (start.fork(), Arc::new(Mutex::new(0)));
+        let (old, seen) = (old[0].id, waiting.clone());
+        let tap = Tap::new(&disk, move |call, disk| {
+            if call.is(Verb::Write, "snapshots/") {
+                *seen.lock() = prune(&open(disk.storage())?, &[old], 0.0)?.waiting_bytes;
+            }
+            disk.apply(call)
+        });
+        let new = history.snapshot(&open(Arc::new(WithoutLocks(tap, scope))).unwrap(), 0).unwrap();
+        assert!(*waiting.lock() > 20_000);
+        require_all_well(&history, &disk, &[new.id]).unwrap();
+    }
+}

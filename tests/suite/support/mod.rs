@@ -2,6 +2,7 @@
 
 pub mod tree;
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
@@ -48,6 +49,25 @@ pub fn check_all(repository: &Repository) -> backup::Result<CheckReport> {
     let mut options = CheckOptions::default();
     options.read_data = 100.0;
     repository.check(&options)
+}
+
+/// Takes what is hurt out of every snapshot.
+pub fn give_up_hurt(repository: &Repository) -> backup::Result<Vec<backup::RewriteReport>> {
+    let ids: Vec<_> = repository.snapshots()?.snapshots.iter().map(|snapshot| snapshot.id).collect();
+    let mut options = backup::RewriteOptions::new([""; 0]);
+    options.hurt = true;
+    repository.rewrite(&ids, &options)
+}
+
+/// A stream that breaks off after this many bytes, and so ends its snapshot.
+pub fn failing_stream(length: usize) -> backup::StreamSource {
+    struct Broken;
+    impl Read for Broken {
+        fn read(&mut self, _: &mut [u8]) -> std::io::Result<usize> {
+            Err(std::io::Error::other("the line has dropped"))
+        }
+    }
+    backup::StreamSource::new("dump", std::io::Cursor::new(noise(99, length)).chain(Broken))
 }
 
 /// Bytes that do not compress.

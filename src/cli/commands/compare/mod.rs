@@ -154,6 +154,7 @@ fn stored(args: &Args, context: &Context) -> Result<(Vec<String>, Versions)> {
     let mut chosen = Vec::new();
     for target in &args.versions {
         let found = args.narrow.find(&repository, &snapshots, target)?;
+        args.narrow.note_series(&snapshots, &found.selector, &found.snapshot, &context.out);
         chosen.push((found.snapshot, found.path));
     }
     if chosen.is_empty() {

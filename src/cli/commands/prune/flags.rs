@@ -1,7 +1,10 @@
 //! The flags of `prune` that a profile can hold too.
 
+use std::time::Duration;
+
 use backup::{Filter, PruneOptions, Retention};
-use jiff::{Span, ZonedDateTime};
+use jiff::tz::TimeZone;
+use jiff::{Span, Timestamp, ZonedDateTime};
 
 use crate::settings::values;
 
@@ -32,12 +35,32 @@ pub struct Flags {
     /// Keep snapshots with this tag
     #[arg(long, value_name = "TAG", value_parser = values::label)]
     keep_tag: Vec<String>,
+    /// Also keep each series' first snapshot
+    #[arg(long)]
+    keep_oldest: bool,
     /// Also remove the oldest snapshots until the repository fits in this size
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     max_size: Option<u64>,
     /// How much unused space may stay, to save repacking [default: 5]
     #[arg(long, value_name = "PERCENT", value_parser = values::percent)]
     max_unused: Option<f64>,
+    /// Keep what reached the storage this recently, such as 14d, and let it count for no rule
+    #[arg(long, value_name = "DURATION", value_parser = length_of_time)]
+    probation: Option<Duration>,
+    /// How long a retired pack waits before it is deleted [default: 15min where listings may lag, otherwise 0]
+    #[arg(long, value_name = "DURATION", value_parser = length_of_time)]
+    settle: Option<Duration>,
+}
+
+/// A duration that may be zero. Months and years are counted back from now.
+fn length_of_time(text: &str) -> Result<Duration, String> {
+    let is_zero = text.trim().trim_end_matches(char::is_alphabetic).trim().parse() == Ok(0_u8);
+    if is_zero {
+        return Ok(Duration::ZERO);
+    }
+    let now = Timestamp::now().to_zoned_datetime(TimeZone::UTC);
+    let then = now.checked_sub(values::duration(text)?.abs()).map_err(|_| "it is too long".to_owned())?;
+    Ok(now.timestamp().duration_since(then.timestamp()).unsigned_abs())
 }
 
 impl Flags {
@@ -48,6 +71,8 @@ impl Flags {
         options.filter = filter;
         options.max_size = self.max_size;
         options.max_unused = self.max_unused.unwrap_or(options.max_unused);
+        options.probation = self.probation.unwrap_or_default();
+        options.settle = self.settle;
         options
     }
 
@@ -61,11 +86,17 @@ impl Flags {
         rules.yearly = self.keep_yearly;
         rules.within = self.keep_within;
         rules.tags = self.keep_tag.clone();
+        rules.oldest = self.keep_oldest;
         rules
     }
 
-    /// Whether any of the flags is given.
+    /// Whether any flag is given that asks for a prune. The others only make one more careful.
     pub fn any(&self) -> bool {
         !self.retention().is_empty() || self.max_size.is_some() || self.max_unused.is_some()
+    }
+
+    /// Whether any flag is given that takes a number.
+    pub fn has_number(&self) -> bool {
+        self.any() || self.probation.is_some() || self.settle.is_some()
     }
 }

@@ -2,8 +2,10 @@
 
 mod flags;
 
-use backup::text::{escape, format_size};
-use backup::{PruneOptions, PrunePlan, Reason, Repository, Result, SnapshotId, SnapshotList};
+use backup::text::{escape, escape_path, format_size};
+use backup::{
+    Error, ErrorKind, PruneOptions, PrunePlan, Reason, Repository, Result, SnapshotId, SnapshotList, Verdict,
+};
 use serde_json::json;
 
 pub use flags::Flags;
@@ -36,6 +38,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
+    if args.flags.has_number() {
+        args.snapshots.iter().try_for_each(|text| refuse_stray(text))?;
+    }
     let (out, repository) = (&context.out, context.open()?);
     let mut options = args.flags.options(args.narrow.filter());
     if !args.snapshots.is_empty() {
@@ -48,6 +53,22 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         show_lost(&plan, out)?;
     }
     conclude(&repository, plan, &options, args.dry_run, out).map(|()| Exit::Done)
+}
+
+/// The `7` of `--keep-last 5 7` and the `6d` of `--keep-within 1y 6d` may well be how some id starts.
+fn refuse_stray(text: &str) -> Result<()> {
+    const FULL_SHORT_ID: usize = 8;
+    const TOO_SHORT_TO_MEAN_AN_ID: usize = 3;
+    let is_id_prefix = text.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let without_unit = text.strip_suffix(char::is_alphabetic).unwrap_or(text);
+    let is_number = text.len() < FULL_SHORT_ID && without_unit.bytes().all(|byte| byte.is_ascii_digit());
+    if is_id_prefix && (is_number || text.len() <= TOO_SHORT_TO_MEAN_AN_ID) {
+        let message =
+            format!("'{text}' stands beside a rule, and may be a stray number rather than a snapshot");
+        return Err(Error::new(ErrorKind::Invalid, message)
+            .with_hint("each rule takes one value; to remove a snapshot as well, give 8 digits of its id"));
+    }
+    Ok(())
 }
 
 /// A snapshot that cannot be read still has an id, by which it can be removed.
@@ -67,13 +88,16 @@ pub fn make_plan(
     dry_run: bool,
     out: &Output,
 ) -> Result<PrunePlan> {
-    let plan = repository.plan_prune(options)?;
+    let plan = repository.draft_prune(options)?;
+    if !dry_run {
+        // No snapshot is shown as going that then stays.
+        plan.check()?;
+    }
     let has_rules = !options.retention.is_empty() || options.max_size.is_some();
     let shows_kept = has_rules && (dry_run || out.is_verbose());
     let mut table = Table::new(&["Action", "ID", "Time", "Host", "Name", "Kept by"]);
     for verdict in &plan.verdicts {
         let snapshot = &verdict.snapshot;
-        let reasons: Vec<_> = verdict.reasons.iter().map(ToString::to_string).collect();
         let words: Vec<_> = verdict.reasons.iter().map(reason_word).collect();
         let decision = json!({"keep": verdict.keep(), "reasons": words});
         out.emit("verdict", fields::joined(fields::snapshot(snapshot), decision));
@@ -84,7 +108,7 @@ pub fn make_plan(
                 format::time(snapshot.time),
                 format::label(&snapshot.host),
                 format::label(&snapshot.name),
-                reasons.join(", "),
+                kept_by(verdict),
             ]);
         }
     }
@@ -92,7 +116,40 @@ pub fn make_plan(
         out.say(format!("Applying the rules in the time zone {}", zone_name(options)));
     }
     table.lines().for_each(|line| out.say(line));
-    Ok(plan)
+    for verdict in &plan.verdicts {
+        show_last_good_copies(verdict, shows_kept, out);
+    }
+    plan.check().map(|()| plan)
+}
+
+fn is_last_good_copy(reason: &Reason) -> bool {
+    matches!(reason, Reason::LastGoodCopy(_))
+}
+
+/// The reasons for the table. Paths may be many, and get lines of their own.
+fn kept_by(verdict: &Verdict) -> String {
+    let (paths, others): (Vec<_>, Vec<_>) =
+        verdict.reasons.iter().partition(|reason| is_last_good_copy(reason));
+    let mut reasons: Vec<_> = others.iter().map(ToString::to_string).collect();
+    if !paths.is_empty() {
+        reasons.push(format!("last good copy of {}", format::count(paths.len() as u64, "path")));
+    }
+    reasons.join(", ")
+}
+
+/// Also in a real run, since the user may not know that these paths are no longer being backed up.
+fn show_last_good_copies(verdict: &Verdict, shows_all: bool, out: &Output) {
+    const USUALLY_SHOWN: usize = 5;
+    let id = verdict.snapshot.id.short();
+    let copies: Vec<_> = verdict.reasons.iter().filter(|reason| is_last_good_copy(reason)).collect();
+    let shown = if shows_all { copies.len() } else { copies.len().min(USUALLY_SHOWN) };
+    for reason in &copies[..shown] {
+        out.say(format!("{id} stays as the {reason}"));
+    }
+    if shown < copies.len() {
+        let more = format::count((copies.len() - shown) as u64, "more path");
+        out.say(format!("{id} stays for {more}, which --dry-run lists"));
+    }
 }
 
 /// A reason as scripts get it, so that its wording for people stays free to change.
@@ -110,6 +167,11 @@ fn reason_word(reason: &Reason) -> String {
         Reason::Future => "future",
         Reason::LastComplete => "last-complete",
         Reason::NoRule => "no-rule",
+        Reason::Oldest => "oldest",
+        Reason::Newest => "newest",
+        Reason::LastGoodCopy(path) => return format!("last-good-copy:{}", escape_path(path)),
+        Reason::TakenLast => "taken-last",
+        Reason::Probation => "probation",
         _ => "other",
     }
     .to_owned()
@@ -143,12 +205,17 @@ pub fn conclude(
     let kept = plan.verdicts.iter().filter(|verdict| verdict.keep()).count() as u64;
     let removed = (plan.verdicts.len() + plan.unreadable.len()) as u64 - kept;
     let (snapshots, unused) = (format::count(removed, "snapshot"), plan.unused_bytes);
-    let (freed, repacked, waiting) = if dry_run {
-        (plan.freed_bytes, plan.repacked_bytes, 0)
-    } else {
+    let (unfinished, mut settling, mut settled_at) = (plan.unfinished_bytes, plan.settling_bytes, None);
+    let (mut freed, mut repacked, mut waiting) = (plan.freed_bytes, plan.repacked_bytes, 0);
+    if !dry_run {
         let report = repository.prune(plan)?;
-        (report.freed_bytes(), report.written_bytes, report.waiting_bytes)
-    };
+        (freed, repacked, waiting) = (report.freed_bytes(), report.written_bytes, report.waiting_bytes);
+        (settling, settled_at) = (report.settling_bytes, report.settled_at);
+    }
+    let when =
+        settled_at.map_or("a later prune".to_owned(), |time| format!("a prune after {}", format::time(time)));
+    let why_settling =
+        format!("to be deleted by {when}, since listings of this storage may lag (see --settle)");
     let (kept_text, freed_text) = (format::number(kept), format_size(freed));
     let mut text = match dry_run {
         true => format!("Would remove {snapshots}, keep {kept_text} and free about {freed_text}"),
@@ -158,6 +225,8 @@ pub fn conclude(
         (repacked, if dry_run { "to repack" } else { "repacked" }),
         (unused, "left unused, to save repacking"),
         (waiting, "left for a later prune, because a snapshot is running"),
+        (settling, &why_settling),
+        (unfinished, "left for a snapshot that has not finished, for up to a week; --max-unused 0 frees it"),
     ] {
         if bytes > 0 {
             text += &format!("\n  {} {fate}", format_size(bytes));
@@ -165,7 +234,8 @@ pub fn conclude(
     }
     let fields = json!({
         "removed": removed, "kept": kept, "freed_bytes": freed, "repacked_bytes": repacked, "unused_bytes": unused,
-        "waiting_bytes": waiting, "time_zone": zone_name(options), "dry_run": dry_run,
+        "waiting_bytes": waiting, "settling_bytes": settling, "settled_at": settled_at, "unfinished_bytes": unfinished,
+        "time_zone": zone_name(options), "dry_run": dry_run,
     });
     out.summary("prune", fields, text);
     Ok(())
