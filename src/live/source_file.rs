@@ -153,12 +153,24 @@ impl SourceFile {
         rustix::io::pread(&self.file, buffer, self.offset)
     }
 
+    /// File systems have wrongly said that a file has no more data, which would have it stored as zeros. This looks at
+    /// both ends of the rest.
+    fn ends_in_zeros(&self) -> bool {
+        const SAMPLE: u64 = 4096;
+        let places = [self.offset, self.status.size.saturating_sub(SAMPLE).max(self.offset)];
+        self.offset == self.status.size
+            || places.into_iter().all(|place| {
+                let mut sample = [0; SAMPLE as usize];
+                rustix::io::pread(&self.file, &mut sample, place).is_ok() && sample == [0; SAMPLE as usize]
+            })
+    }
+
     /// Moves on to the next data, and says how long the hole before it is.
     fn skip_hole(&mut self) -> u64 {
         let (start, size) = (self.offset, self.status.size);
         let data = match rustix::fs::seek(&self.file, SeekFrom::Data(start)) {
             Ok(data) => data.clamp(start, size),
-            Err(Errno::NXIO) => size,
+            Err(Errno::NXIO) if self.ends_in_zeros() => size,
             Err(_) => start,
         };
         self.data_end =

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
+use std::os::unix::fs::FileExt;
 use std::process::Stdio;
 
 use rustix::process::{Pid, Signal};
@@ -192,6 +193,13 @@ fn the_file_system_is_not_believed_when_it_contradicts_itself() {
         ]);
         strace.exits(3).says("data/sub");
     }
+
+    let sparse = File::create(home.path("sparse")).unwrap();
+    sparse.write_all_at(b"after the hole", 1 << 20).unwrap();
+    let words =
+        ["-f", "-o/dev/null", "-Psparse", "--inject=lseek:error=ENXIO", PROGRAM, "snapshot", "sparse"];
+    home.program("strace").args(words).exits(0);
+    assert!(home.ok("cat latest:sparse").stdout.ends_with("after the hole"));
 }
 
 #[test]

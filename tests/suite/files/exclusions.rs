@@ -3,6 +3,7 @@
 use std::os::unix::fs::symlink;
 
 use backup::{ErrorKind, SnapshotOptions};
+use serde_json::json;
 
 use super::rig::{patterns, write};
 use super::users::{Mount, with_own_mounts};
@@ -63,6 +64,22 @@ fn a_pattern_does_not_match_the_folders_above_the_sources() {
     let above = world.scratch.path().file_name().unwrap().to_str().unwrap();
     let given = format!("{above} {above}/ **/{above}/** */*/*/*");
     assert_eq!(stored(&world, |options| options.exclusions.patterns = patterns(&given)), "file");
+}
+
+#[test]
+fn the_record_says_what_was_to_be_left_out_unless_that_is_too_long() {
+    let world = world_with("file");
+    let recorded = |patterns: Vec<Vec<u8>>, larger_than| {
+        let adjust = |options: &mut SnapshotOptions| {
+            (options.exclusions.patterns, options.exclusions.larger_than) = (patterns, larger_than);
+        };
+        world.snapshot_with(adjust).unwrap();
+        let stored = world.repository.snapshots().unwrap().snapshots.pop().unwrap();
+        serde_json::to_value(stored).unwrap()["exclusions"].take()
+    };
+    assert_eq!(recorded(Vec::new(), None), json!({}));
+    assert_eq!(recorded(vec![b"5%\xff".into()], Some(9)), json!({"patterns": ["5%25%FF"], "larger_than": 9}));
+    assert_eq!(recorded(vec![vec![b'#'; 1 << 20]], Some(9)), json!({"too_long": true, "larger_than": 9}));
 }
 
 #[test]

@@ -108,6 +108,14 @@ fn three_thousand_levels_need_few_descriptors() {
 }
 
 #[test]
+fn a_low_limit_on_open_files_costs_workers_and_not_files() {
+    let home = Sandbox::new();
+    (0..64).for_each(|number| home.write(format!("data/{number}/a/b/c/file"), vec![number; 1 << 20]));
+    let words = ["--nofile=56", PROGRAM, "--json", "--threads=32", "snapshot", "data"];
+    assert_eq!(home.program("prlimit").args(words).exits(0).summary()["files"], 66);
+}
+
+#[test]
 fn an_unreadable_file_exits_with_3() {
     let home = Sandbox::new();
     hand_over(&home.path(""));
