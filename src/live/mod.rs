@@ -5,6 +5,7 @@ mod ahead;
 pub(crate) mod apply;
 pub(crate) mod describe;
 pub(crate) mod exclude;
+mod first_look;
 pub(crate) mod folder;
 mod listing;
 pub(crate) mod mistakes;

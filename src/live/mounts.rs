@@ -112,7 +112,7 @@ impl<'a> Nearby<'a> {
         self.0.is_empty()
     }
 
-    /// Those at or below a name in this folder.
+    /// Those at or below a name in this folder, or a longer path.
     pub fn within(&self, name: &[u8]) -> Self {
         let narrow = |&(rest, mount): &(&'a [u8], &'a Mount)| match rest.strip_prefix(name)? {
             rest @ [] | [b'/', rest @ ..] => Some((rest, mount)),
@@ -131,8 +131,13 @@ impl<'a> Nearby<'a> {
         self.0.iter().copied().filter(move |(_, mount)| Some(mount.parent) == id)
     }
 
-    pub fn paths(&self) -> impl Iterator<Item = &'a [u8]> {
-        self.0.iter().map(|&(rest, _)| rest).filter(|rest| !rest.is_empty())
+    pub fn all(&self) -> impl Iterator<Item = (&'a [u8], &'a Mount)> {
+        self.0.iter().copied()
+    }
+
+    /// The paths of those that lie below.
+    pub fn paths(&self) -> Vec<Vec<u8>> {
+        self.all().filter(|(rest, _)| !rest.is_empty()).map(|(rest, _)| rest.to_vec()).collect()
     }
 }
 

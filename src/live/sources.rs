@@ -5,15 +5,12 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
-use super::exclude::{Exclusions, Rules, Scope};
-use super::folder::Folder;
 use super::mounts::{Mounts, Nearby};
 use super::status::Status;
-use super::watch::{holds_no_file, went_away};
+use super::watch::went_away;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::text::escape_path;
 use crate::tree::patterns::Anchors;
-use crate::tree::walk::{names, push_name};
 
 /// A snapshot with more sources than this records only the folders at its top that hold them.
 const MAX_RECORDED: usize = 1000;
@@ -93,6 +90,8 @@ pub(crate) struct Sources {
     pub missing: Vec<(PathBuf, Error)>,
     /// As they were when the run began.
     pub mounts: Mounts,
+    /// The ids of the mounts below the sources in which [`Sources::look_inside`] has found a file.
+    pub filled_mounts: BTreeSet<u64>,
 }
 
 /// An absolute path without `.` and `..`. Symlinks are resolved only where a `..` depends on them.
@@ -159,6 +158,7 @@ impl Sources {
             present: Vec::new(),
             missing: Vec::new(),
             mounts: Mounts::default(),
+            filled_mounts: BTreeSet::new(),
         };
         let mut outermost: Option<PathBuf> = None;
         for (real, path) in placed {
@@ -243,30 +243,6 @@ impl Sources {
         self.present
             .iter_mut()
             .for_each(|source| source.is_read_as_stream = super::special::is_special(source));
-    }
-
-    /// Finds out which sources hold no file, before any work is done.
-    pub fn look_inside(&mut self, exclusions: &Exclusions, is_stopped: &dyn Fn() -> bool) -> Result<()> {
-        let rules = Rules::new(exclusions, self.anchors())?;
-        for source in self.present.iter_mut().take_while(|_| !is_stopped()) {
-            // A source within another comes and goes with that, unless it has to be named for being another disk.
-            if !source.is_folder() || (source.is_nested && !exclusions.one_file_system) {
-                continue;
-            }
-            let is_left_out = |rest: &&[u8]| {
-                let mut path = source.path.as_os_str().as_bytes().to_vec();
-                exclusions.one_file_system
-                    || names(rest).any(|name| {
-                        push_name(&mut path, name);
-                        rules.leaves_out_by_name(&Scope::default(), &path, true)
-                    })
-            };
-            let mounts = mounts_below(&self.mounts, source);
-            let off_limits: Vec<_> = mounts.paths().filter(is_left_out).map(<[u8]>::to_vec).collect();
-            source.holds_files =
-                holds_no_file(&Folder::at(source.real_bytes()), &off_limits).ok().map(|bare| !bare);
-        }
-        Ok(())
     }
 
     /// Fails if a source, whose status is `now`, is no longer on the disk that it was on when the run began.

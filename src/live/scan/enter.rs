@@ -65,9 +65,10 @@ impl<'a> Scan<'a> {
         if !is_top {
             return Ok(None);
         }
-        let watch =
-            Watch::new(folder.clone(), entered, candidate.mounts.paths().map(<[u8]>::to_vec).collect());
-        if candidate.source.is_some_and(|source| source.holds_files == Some(true)) {
+        let watch = Watch::new(folder.clone(), entered, candidate.mounts.paths());
+        let is_filled_mount =
+            candidate.mounts.here().any(|mount| self.sources.filled_mounts.contains(&mount.id));
+        if is_filled_mount || candidate.source.is_some_and(|source| source.holds_files == Some(true)) {
             watch.expect_files();
         }
         Ok(Some(Arc::new(watch)))

@@ -113,6 +113,23 @@ fn a_source_that_is_moved_away_or_emptied_is_missed() {
 }
 
 #[test]
+fn a_mount_that_is_emptied_before_it_is_reached_is_missed() {
+    with_own_mounts(|| {
+        let world = World::new();
+        let (disk, unused) = (world.source.join("media/disk"), world.source.join("media/unused"));
+        let _mounts = [Mount::memory(&disk), Mount::memory(&unused)];
+        world.write("stays", "x");
+        world.write("media/disk/file", "x");
+        let file = disk.join("file");
+        let empty = move || fs::remove_file(&file).unwrap();
+        let snapshot = snapshot_with_mishap(&world, SnapshotOptions::new([&world.source]), 0, empty).unwrap();
+        assert!(
+            matches!(&snapshot.missing[..], [only] if only.path == disk && only.reason.contains("emptied"))
+        );
+    });
+}
+
+#[test]
 fn a_file_that_is_named_as_a_source_is_missed_whenever_it_is_deleted() {
     for moment in 0.. {
         let world = World::new();
