@@ -5,7 +5,7 @@
 //! |---|---|
 //! | [`session`] | all that a writer does: announce itself, and commit only what is safely stored |
 //! | [`survey`], [`marks`], [`dependants`] | find out which copies of which chunks are needed |
-//! | [`reading`], [`verify`] | read them, to move them or to be sure of them |
+//! | [`reading`], [`verify`], [`proofs`] | read them, to move them or to be sure of them |
 //! | [`refusal`] | stop while a snapshot is damaged |
 //! | [`layout`] | choose the packs to delete and to repack |
 //! | [`reclaim`], [`repack`] | a pruner's steps 1 and 2: copy what is live, and retire packs |
@@ -17,6 +17,7 @@
 pub(crate) mod dependants;
 pub(crate) mod layout;
 pub(crate) mod marks;
+mod proofs;
 pub(crate) mod reading;
 pub(crate) mod reclaim;
 pub(crate) mod refusal;

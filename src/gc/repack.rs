@@ -111,7 +111,15 @@ impl Mover<'_> {
     /// Stores a copy again in the form that it has, once that has been shown to make the chunk.
     fn move_copy(&mut self, place: &Place, stored: Result<Bytes>) -> Result<()> {
         let (kind, id) = (place.pack.kind, place.id());
-        let (stored, bases) = (stored?, self.read_bases(place.bases())?);
+        let stored = stored?;
+        if place.is_delta() {
+            // Taken first, so that what the proof covers is what the new block is checked against.
+            let check = self.survey.store.vault.keys.chunk_id(&stored);
+            if self.survey.proofs.contains(place, &stored) {
+                return self.lane.put_proven_delta(place, &stored, check);
+            }
+        }
+        let bases = self.read_bases(place.bases())?;
         let contents: Vec<_> = bases.iter().map(|(_, content)| content.clone()).collect();
         let content = self.survey.store.assemble(place, stored.clone(), &contents)?;
         if place.is_delta() {

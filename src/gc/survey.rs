@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::dependants::Dependants;
 use super::marks::{Marks, mark};
+use super::proofs::Proofs;
 use super::refusal::refuse_unreadable;
 use super::retry::{ATTEMPTS, too_busy};
 use crate::error::{Error, Result};
@@ -54,6 +55,7 @@ pub(crate) struct Survey {
     /// The packs that have a part in any way to read a chunk that cannot be had without a retired or unsettled pack.
     pub indispensable: HashSet<PackId>,
     pub dependants: Option<Dependants>,
+    pub(super) proofs: Proofs,
     /// Whether a needed chunk is stored more than once.
     pub has_twins: bool,
     /// The lists and pages that lead to something lost, by pack and slot, with how many hurt paths they add.
@@ -100,6 +102,7 @@ impl Survey {
             unsettled: HashSet::new(),
             indispensable: HashSet::new(),
             dependants: None,
+            proofs: Proofs::default(),
             has_twins: false,
             broken: HashMap::new(),
             hurt_paths: 0,
@@ -244,8 +247,10 @@ impl Survey {
         if loses_a_twin {
             self.mark(&route.place, mark::DOUBTED);
         }
+        // A delta that this process has written was applied to its bases for that.
+        let doubts_bases = loses_a_twin && !route.place.pack.is_ours;
         for base in &route.bases {
-            if loses_a_twin || self.has_doomed_twin(base, &self.store.places(base.id())?) {
+            if doubts_bases || self.has_doomed_twin(base, &self.store.places(base.id())?) {
                 self.mark(base, mark::DOUBTED);
             }
         }

@@ -24,7 +24,11 @@ impl Visitor for Verifier<'_> {
     fn visit(&mut self, place: &Place, stored: Result<Bytes>) -> Result<()> {
         let store = &self.survey.store;
         let bases: Vec<_> = place.bases().iter().map(|&base| store.read_base(base)).collect::<Result<_>>()?;
-        store.assemble(place, stored?, &bases)?;
+        let stored = stored?;
+        store.assemble(place, stored.clone(), &bases)?;
+        if place.is_delta() {
+            self.survey.proofs.add(place, &stored);
+        }
         if self.dissolving.contains(&place.pack.id) && self.survey.marks.has(place, mark::DISPENSABLE) {
             for delta in self.survey.deltas_of(place)? {
                 store.read(delta)?;

@@ -42,4 +42,3 @@ pub use snapshot::{SnapshotOptions, SnapshotReport, StreamSource};
 pub use stats::Stats;
 
 pub use crate::gc::survey::Hurt;
-use crate::gc::{retry as survey, session};

@@ -234,6 +234,11 @@ impl<'a> Lane<'a> {
         self.push(kind, id, form, payload, check)
     }
 
+    /// Stores a delta again as it is, which the caller has seen make its chunk. `check` is the id of `payload`.
+    pub fn put_proven_delta(&mut self, old: &Place, payload: &[u8], check: ChunkId) -> Result<()> {
+        self.push(old.pack.kind, old.id(), old.slot.item.form.clone(), payload, check)
+    }
+
     /// Stores a chunk whole, whether or not it is there.
     pub fn put_whole(&mut self, kind: Kind, id: ChunkId, chunk: &[u8]) -> Result<()> {
         self.push(kind, id, Form::Whole(Features::of(&self.store().vault.keys, chunk)), chunk, id)

@@ -17,7 +17,7 @@ use crate::terminal::format;
 #[command(after_help = "Examples:
   backup rewrite --exclude secrets.env --dry-run
   backup rewrite --exclude secrets.env && backup prune --max-unused 0
-  backup check --read-data; backup repair; backup rewrite --hurt")]
+  backup rewrite --hurt     # after check --read-data and repair")]
 pub struct Args {
     /// The snapshots [default: all]
     #[arg(value_name = "SNAP")]

@@ -58,12 +58,14 @@ impl Search<'_> {
             Gap::Flawed => Want::SoundCopy,
             Gap::Unlisted(listing) => {
                 for entry in self.readable_entries(&listing)? {
-                    self.wanted.add_child(node, &entry.name);
+                    let child = self.wanted.add_child(node, &entry.name);
+                    self.wanted.nodes[child].is_accounted_for = true;
                 }
                 Want::OtherNames
             }
         };
         self.wanted.set_want(node, want);
+        self.wanted.nodes[node].is_accounted_for = true;
         refuse_too_many(self.wanted.nodes.len())
     }
 
@@ -111,8 +113,8 @@ impl Search<'_> {
     /// Splits the want for a folder into one for this name, and one for the others.
     fn want_child(&mut self, folder: NodeId, name: &[u8]) {
         self.wanted.set_want(folder, Want::OtherNames);
-        if self.wanted.child(folder, name).is_none() {
-            let child = self.wanted.add_child(folder, name);
+        let child = self.wanted.add_child(folder, name);
+        if !std::mem::replace(&mut self.wanted.nodes[child].is_accounted_for, true) {
             self.wanted.set_want(child, Want::Anything);
         }
     }
@@ -143,7 +145,11 @@ impl Search<'_> {
         }
         let mut gaps = self.gaps.below(snapshot, path, folder)?;
         if self.wanted.want(node) == Want::OtherNames {
-            let is_known = |name: &OsStr| self.wanted.child(node, name.as_bytes()).is_some();
+            let is_known = |name: &OsStr| {
+                self.wanted
+                    .child(node, name.as_bytes())
+                    .is_some_and(|child| self.wanted.nodes[child].is_accounted_for)
+            };
             gaps.retain(|(gap, _)| {
                 !gap.strip_prefix(path).is_ok_and(|rest| rest.iter().next().is_some_and(is_known))
             });

@@ -22,7 +22,7 @@ pub(super) enum Want {
     Anything,
     /// A newer snapshot has the file, but not sound.
     SoundCopy,
-    /// Whatever the folder held beside the names that are nodes below it.
+    /// Whatever the folder held beside the names that are accounted for.
     OtherNames,
 }
 
@@ -32,6 +32,9 @@ pub(super) struct Node {
     name: Vec<u8>,
     pub children: BTreeMap<Vec<u8>, NodeId>,
     want: Want,
+    /// Whether a newer snapshot has listed this name, or it is wanted by itself. A node that only lies on the way to
+    /// a wanted path says nothing of the rest that is below it.
+    pub is_accounted_for: bool,
     /// How many nodes want something, of this one and all below it.
     wanting: usize,
     /// The folder's listing in the snapshot that was looked at last. The same one again can give nothing new.

@@ -12,7 +12,7 @@ use super::RewriteOptions;
 use crate::error::{Error, Result};
 use crate::gc::survey::Survey;
 use crate::observer::Event;
-use crate::ops::pipeline::MAX_MISSING;
+use crate::ops::pipeline::{MAX_MISSING, MAX_UNREAD_BYTES};
 use crate::store::Lane;
 use crate::text::escape;
 use crate::tree::listing::{self, Page};
@@ -20,8 +20,6 @@ use crate::tree::patterns::{Selected, Selection};
 use crate::tree::stream::{Role, Span, Spans, StreamBuilder};
 use crate::tree::walk::{MAX_DEPTH, push_name, too_deep};
 use crate::tree::{Contents, Entry, Snapshot};
-
-const MAX_UNREAD_BYTES: usize = 256 << 10;
 
 fn sum(a: Contents, b: Contents) -> Contents {
     Contents {

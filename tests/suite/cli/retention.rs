@@ -155,3 +155,12 @@ fn with_a_delay_one_prune_retires_and_says_when_another_can_delete() {
     home.ok("prune --settle 1h").prints("to be deleted by a prune after 20");
     assert!(home.ok("prune --settle 0 --json").summary()["freed_bytes"].as_u64().unwrap() > 200_000);
 }
+
+#[test]
+fn the_probation_of_the_config_file_guards_a_typed_prune_too() {
+    let (home, ids) = history();
+    home.write(".config/backup/config.toml", "probation = \"14d\"\n");
+    home.ok("prune --keep-last 1 --dry-run").prints("on probation").prints("Would remove 0");
+    home.ok("prune --keep-last 1 --probation 0");
+    assert_eq!(home.listed("id"), ids[2..]);
+}

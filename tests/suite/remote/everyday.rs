@@ -19,7 +19,7 @@ fn live_through(remote: Option<Remote>) {
         host.ok("snapshot data");
     }
     assert!(pack_bytes(&remote) > 2 << 20);
-    host.ok("prune --keep-last 1 --max-unused 0");
+    host.ok("prune --keep-last 1 --max-unused 0 --settle 0");
     assert!(pack_bytes(&remote) < 5 << 18);
 
     let other = Host::new(&remote);
@@ -86,7 +86,7 @@ fn a_prune_need_not_wait_for_an_append_only_host_that_has_finished() {
         assert_eq!(remote.proxy.take_counts().deletes, 0);
 
         remote.proxy.set_rights(Rights::All);
-        pruner.ok("prune --keep-last 1 --max-unused 0");
+        pruner.ok("prune --keep-last 1 --max-unused 0 --settle 0");
         assert!(pack_bytes(&remote) < 5 << 18, "{rights:?}");
         assert!(remote.open().list("running").unwrap().is_empty());
         pruner.assert_restores("latest", &host.data());
@@ -117,4 +117,16 @@ fn ssh_is_not_given_the_password() {
     let seen = fs::read_to_string(host.home.path("seen")).unwrap();
     assert!(seen.contains("HOME=") && seen.contains("sftp"));
     assert!(!(seen + &outcome.stdout + &outcome.stderr).contains(PASSWORD));
+}
+
+#[test]
+fn on_an_unknown_server_a_prune_only_retires() {
+    let Some(remote) = Remote::s3() else { return };
+    let host = Host::with_new_repository(&remote);
+    for seed in [1, 2] {
+        host.home.write("data/big", noise(seed, 1 << 20));
+        host.ok("snapshot data");
+    }
+    host.ok("prune --keep-last 1").prints("to be deleted by a prune after");
+    assert!(pack_bytes(&remote) > 2 << 20);
 }

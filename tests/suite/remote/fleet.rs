@@ -63,7 +63,7 @@ fn work(remote: &Remote, number: u64) -> (Vec<(String, Tree)>, usize) {
 fn killed_hosts_and_pruners_lose_nothing_and_common_data_is_stored_once() {
     let Some(remote) = Remote::s3() else { return };
     let (remote, pruner) = (&remote, Host::with_new_repository(&remote));
-    let prune = "prune --keep-last 2 --max-unused 0";
+    let prune = "prune --keep-last 2 --max-unused 0 --settle 0";
     let (mut had, mut killed) = (HashMap::new(), 0);
     thread::scope(|scope| {
         let hosts = [1, 2, 3, 4].map(|number| scope.spawn(move || work(remote, number)));

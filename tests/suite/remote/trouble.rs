@@ -24,7 +24,7 @@ fn commands_outlast_a_faulty_object_store() {
             host.home.write("data/big", noise(seed, 500_000));
             host.ok("snapshot data");
         }
-        host.ok("prune --keep-last 1 --max-unused 0");
+        host.ok("prune --keep-last 1 --max-unused 0 --settle 0");
         let other = Host::new(&remote);
         other.assert_restores("latest", &host.data());
         other.ok("check --read-data");

@@ -64,7 +64,7 @@ fn thirty_snapshots_of_one_tree_cost_little_more_than_two() {
 }
 
 #[test]
-fn merging_small_packs_reads_each_block_of_bases_once_to_plan_and_once_to_move() {
+fn merging_small_packs_reads_each_block_of_bases_about_once() {
     // Larger than the cache of blocks.
     const SIZE: usize = 24 << 20;
     let (world, disk): (World, _) =
@@ -78,6 +78,6 @@ fn merging_small_packs_reads_each_block_of_bases_once_to_plan_and_once_to_move()
     disk.traffic();
     let report = world.prune_with(|_| {}).unwrap();
     let read = disk.traffic().bytes_read();
-    assert!(report.repacked_packs >= 64 && read < SIZE * 5 / 2, "{read} bytes for {report:?}");
+    assert!(report.repacked_packs >= 64 && read < SIZE * 5 / 4, "{read} bytes for {report:?}");
     world.assert_sound();
 }

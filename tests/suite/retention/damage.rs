@@ -133,3 +133,15 @@ fn checks_of_a_share_get_round_to_every_old_pack_however_much_each_night_adds() 
     }
     assert!(found == old.len() && found > 10, "{found} of {}", old.len());
 }
+
+#[test]
+fn a_snapshot_that_has_lost_all_its_listings_lacks_everything() {
+    let (job, sources) = (Job::new(), ["data", "data/never-there"]);
+    job.write("data/thesis", "first");
+    let sound = job.night(&sources);
+    job.write("data/thesis", "second");
+    let (_, listings) = job.pack_of(|| job.night(&sources));
+    job.disk.storage().remove(&listings).unwrap();
+    assert_eq!(give_up_hurt(&job.world.repository).unwrap()[1].snapshot.totals.files, 0);
+    assert_eq!(job.holders(), [(sound.id, "data".to_owned())]);
+}

@@ -44,12 +44,27 @@ pub struct Flags {
     /// How much unused space may stay, to save repacking [default: 5]
     #[arg(long, value_name = "PERCENT", value_parser = values::percent)]
     max_unused: Option<f64>,
+    #[command(flatten)]
+    pub guards: Guards,
+}
+
+/// The flags that only make a prune more careful. Those of the config file apply to a typed prune too.
+#[derive(clap::Args)]
+pub struct Guards {
     /// Keep what reached the storage this recently, such as 14d, and let it count for no rule
     #[arg(long, value_name = "DURATION", value_parser = length_of_time)]
     probation: Option<Duration>,
     /// How long a retired pack waits before it is deleted [default: 15min where listings may lag, otherwise 0]
     #[arg(long, value_name = "DURATION", value_parser = length_of_time)]
     settle: Option<Duration>,
+}
+
+impl Guards {
+    /// Takes from `other` what is not given here.
+    pub fn fall_back_on(&mut self, other: Self) {
+        self.probation = self.probation.or(other.probation);
+        self.settle = self.settle.or(other.settle);
+    }
 }
 
 /// A duration that may be zero. Months and years are counted back from now.
@@ -71,8 +86,8 @@ impl Flags {
         options.filter = filter;
         options.max_size = self.max_size;
         options.max_unused = self.max_unused.unwrap_or(options.max_unused);
-        options.probation = self.probation.unwrap_or_default();
-        options.settle = self.settle;
+        options.probation = self.guards.probation.unwrap_or_default();
+        options.settle = self.guards.settle;
         options
     }
 
@@ -97,6 +112,6 @@ impl Flags {
 
     /// Whether any flag is given that takes a number.
     pub fn has_number(&self) -> bool {
-        self.any() || self.probation.is_some() || self.settle.is_some()
+        self.any() || self.guards.probation.is_some() || self.guards.settle.is_some()
     }
 }

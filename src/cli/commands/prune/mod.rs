@@ -37,10 +37,11 @@ pub struct Args {
     narrow: Narrow,
 }
 
-pub fn run(args: Args, context: &Context) -> Result<Exit> {
+pub fn run(mut args: Args, context: &Context) -> Result<Exit> {
     if args.flags.has_number() {
         args.snapshots.iter().try_for_each(|text| refuse_stray(text))?;
     }
+    args.flags.guards.fall_back_on(context.config.profile(context.profile.as_deref())?.parse()?);
     let (out, repository) = (&context.out, context.open()?);
     let mut options = args.flags.options(args.narrow.filter());
     if !args.snapshots.is_empty() {

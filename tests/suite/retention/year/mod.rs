@@ -81,7 +81,7 @@ impl Year {
         [&self.disk, &self.second].iter().for_each(|disk| disk.pass(DAY));
         self.machine.live_a_day(&mut self.random);
         self.snapshot()?;
-        if self.one_in(12) {
+        if self.one_in(8) {
             self.damage()?;
         }
         let junk = if self.one_in(30) { self.forge()? } else { Vec::new() };
