@@ -1,4 +1,4 @@
-//! Keeps `docs/commands.md` equal to the help that the program prints.
+//! Keeps `docs/reference/commands.md` equal to the help that the program prints.
 
 use clap::{Command, CommandFactory};
 
@@ -29,11 +29,14 @@ fn page() -> String {
 
 #[test]
 fn the_reference_is_up_to_date() {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/commands.md");
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/reference/commands.md");
     if std::env::var_os("UPDATE_DOCS").is_some() {
         std::fs::write(path, page()).unwrap();
     }
-    assert!(std::fs::read_to_string(path).unwrap() == page(), "docs/commands.md is stale: run `{UPDATE}`");
+    assert!(
+        std::fs::read_to_string(path).unwrap() == page(),
+        "docs/reference/commands.md is stale: run `{UPDATE}`"
+    );
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Runs the scripts of `docs/migrating.md` on repositories that the real restic and borg have made.
+//! Runs the scripts of `docs/guides/migrating.md` on repositories that the real restic and borg have made.
 
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
@@ -43,7 +43,8 @@ fn migrate(tool: &str, prepare: &str, store: [&str; 2], carried: fn(&mut Tree)) 
         tree::read(&data)
     });
 
-    let page = include_str!("../../../docs/migrating.md").split_once(&format!("## From {tool}")).unwrap().1;
+    let page =
+        include_str!("../../../docs/guides/migrating.md").split_once(&format!("## From {tool}")).unwrap().1;
     shell(&home, page.split_once("```bash").unwrap().1.split_once("```").unwrap().0);
     assert_eq!(home.listed("time"), ["2020-01-01T12:00:00Z", "2021-01-01T12:00:00Z"]);
     for (selector, mut expected) in ["latest~1", "latest"].into_iter().zip(versions) {

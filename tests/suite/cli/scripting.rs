@@ -1,4 +1,4 @@
-//! The JSON that the program prints is exactly what `docs/scripting.md` promises.
+//! The JSON that the program prints is exactly what `docs/reference/scripting.md` promises.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::discriminant;
@@ -16,7 +16,7 @@ fn in_backticks(cell: &str) -> impl Iterator<Item = &str> {
 
 /// Reads the tables of the section on JSON lines. What is in brackets explains, and `+x` stands for the fields of `x`.
 fn promised() -> Fields {
-    let page = include_str!("../../../docs/scripting.md");
+    let page = include_str!("../../../docs/reference/scripting.md");
     let section = page.split("\n## ").find(|section| section.starts_with("JSON lines")).unwrap();
     let (mut promised, mut prefix) = (Fields::new(), "");
     for row in section.lines().filter(|line| line.starts_with("| ")) {
