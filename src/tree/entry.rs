@@ -121,6 +121,8 @@ pub struct Entry {
     pub(crate) led_to: Option<Vec<u8>>,
     /// Exactly the names in a folder that were not read, or were stored with a flaw, if that is known. Sorted.
     pub(crate) unread: Option<Vec<Vec<u8>>>,
+    /// A folder that was taken from a file system mounted on it, or that was missing for the lack of that.
+    pub(crate) is_mount: bool,
 }
 
 /// The tags of an entry's optional fields. A reader skips those that it does not know.
@@ -130,6 +132,7 @@ mod tag {
     pub const PARTIAL: u64 = 3;
     pub const FOLLOWED: u64 = 4;
     pub const UNREAD: u64 = 5;
+    pub const MOUNT: u64 = 6;
 }
 
 /// Whether a folder can hold an entry of this name without it leading anywhere else.
@@ -160,6 +163,7 @@ impl Entry {
             is_partial: false,
             led_to: None,
             unread: None,
+            is_mount: false,
         }
     }
 
@@ -267,6 +271,9 @@ impl Entry {
         if let Some(names) = &self.unread {
             put(tag::UNREAD, &|field| names.iter().for_each(|name| field.put_bytes(name)));
         }
+        if self.is_mount {
+            put(tag::MOUNT, &|_| {});
+        }
     }
 
     pub(crate) fn decode(record: &[u8]) -> Result<Self> {
@@ -317,6 +324,7 @@ impl Entry {
                 tag::PARTIAL => entry.is_partial = true,
                 tag::FOLLOWED => entry.led_to = Some(field.bytes()?.to_vec()),
                 tag::UNREAD => entry.unread = Some(decode_names(field)?),
+                tag::MOUNT => entry.is_mount = true,
                 _ => {}
             }
         }

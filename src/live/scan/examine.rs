@@ -5,7 +5,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use rustix::fs::{CWD, FileType};
 
-use super::{Candidate, Found, Level, Scan, whole_path};
+use super::{Candidate, Found, Level, Scan, Whole, whole_path};
 use crate::error::{Doing, Error, Result};
 use crate::live::listing::listed_kind;
 use crate::live::mounts::{Mounts, Nearby};
@@ -173,10 +173,15 @@ impl<'a> Scan<'a> {
                 node.and_then(|_| Subject::Named(CWD, &[&spot.name[..], b"/."].concat()).xattrs().ok());
             (passing.unwrap_or_default(), None)
         };
+        let whole = level.folder.clone().map(|folder| Whole {
+            folder,
+            mounts_below: candidate.mounts.paths(),
+            is_mount_point: candidate.is_mount_point || status.is_mount_point,
+        });
         self.push(level);
         let led_to = beyond.and_then(|_| std::fs::canonicalize(OsStr::from_bytes(&spot.name)).ok());
         let led_to = led_to.map(|path| path.into_os_string().into_vec());
-        Ok(Some(Found::Enter { name: name.to_vec(), status: Some(status), xattrs, led_to, watch }))
+        Ok(Some(Found::Enter { name: name.to_vec(), status: Some(status), xattrs, led_to, watch, whole }))
     }
 
     /// Fails if a source or mount point, whose status is `now`, has lost its disk since the run began.

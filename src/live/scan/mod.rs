@@ -14,7 +14,7 @@ use super::own::OwnFolders;
 use super::sources::{Node, Origin, Source, Sources, mounts_below};
 pub(crate) use super::spot::Spot;
 use super::status::Status;
-use super::watch::Watch;
+use super::watch::{Watch, holds_no_file};
 use super::xattrs::Subject;
 use crate::error::{Doing, Error, Result};
 use crate::observer::Observer;
@@ -30,6 +30,8 @@ pub(crate) enum Found {
         led_to: Option<Vec<u8>>,
         /// If it is the top of a source or mount, to be confirmed once all that it holds has been read.
         watch: Option<Arc<Watch>>,
+        /// Present if it is taken with all that it holds.
+        whole: Option<Whole>,
     },
     Leave {
         is_partial: bool,
@@ -49,6 +51,20 @@ pub(crate) enum Found {
         name: Vec<u8>,
         error: Error,
     },
+}
+
+/// A folder on disk that is taken with all that it holds.
+pub(crate) struct Whole {
+    folder: Arc<Folder>,
+    mounts_below: Vec<Vec<u8>>,
+    pub is_mount_point: bool,
+}
+
+impl Whole {
+    /// Whether it looks like a mount point with nothing mounted on it.
+    pub fn is_bare(&self) -> bool {
+        !self.is_mount_point && holds_no_file(&self.folder, &self.mounts_below).unwrap_or(false)
+    }
 }
 
 #[derive(Default)]
@@ -173,7 +189,14 @@ impl<'a> Scan<'a> {
 
     fn enter_unseen(&mut self, name: &[u8], node: Option<&'a Node>) -> Found {
         self.push(self.inner_level(node));
-        Found::Enter { name: name.to_vec(), status: None, xattrs: Vec::new(), led_to: None, watch: None }
+        Found::Enter {
+            name: name.to_vec(),
+            status: None,
+            xattrs: Vec::new(),
+            led_to: None,
+            watch: None,
+            whole: None,
+        }
     }
 
     fn push(&mut self, mut level: Level<'a>) {

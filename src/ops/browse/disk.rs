@@ -15,13 +15,13 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::live::accounts::Accounts;
 use crate::live::describe;
 use crate::live::folder::Cursor;
+use crate::live::own::OwnFolders;
 use crate::live::scan::{Found, Scan, Spot};
 use crate::live::source_file::SourceFile;
 use crate::live::sources::Sources;
 use crate::live::status::Status;
 use crate::live::xattrs::Subject;
 use crate::observer::Event;
-use crate::ops::snapshot::own_folders;
 use crate::tree::segment::{Got, Input};
 use crate::tree::walk::push_name;
 use crate::{Browser, Entry, EntryKind, FileTime, Snapshot};
@@ -301,7 +301,7 @@ impl Browser {
         comparison.follow(Scan::new(
             &sources,
             &options.exclusions,
-            &own_folders(vault),
+            &OwnFolders::of(vault),
             &*vault.observer,
         )?)?;
         comparison.leave(true)?;

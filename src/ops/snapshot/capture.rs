@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::live::describe;
 use crate::live::folder::Cursor;
 use crate::live::own::OwnFolders;
-use crate::live::scan::{Found, Scan, xattrs_or_error};
+use crate::live::scan::{Found, Scan, Whole, xattrs_or_error};
 use crate::live::sources::Sources;
 use crate::live::special::SpecialFile;
 use crate::live::spot::{Loss, Spot};
@@ -103,10 +103,16 @@ impl<'a> Capture<'a> {
         let sink = &mut Dispatcher { reader: &self.reader, feed, cursor, segmenter };
         for found in scan {
             match found {
-                Found::Enter { name, status, xattrs, led_to, watch } => {
+                Found::Enter { name, status, xattrs, led_to, watch, whole } => {
+                    let old = earlier.enter(&name)?;
+                    let is_away = self.is_away(whole.as_ref(), old.as_ref());
+                    let is_mount = is_away || whole.is_some_and(|whole| whole.is_mount_point);
                     let entry = self.describe(name.clone(), EntryKind::Folder, status.as_ref());
-                    folders.push((Entry { xattrs, led_to, ..entry }, watch));
-                    sink.feed.step(Step::Enter { previous: earlier.enter(&name)?, name })?;
+                    folders.push((Entry { xattrs, led_to, is_mount, ..entry }, watch));
+                    sink.feed.step(Step::Enter { name, previous: old.map(|old| old.entry.stream) })?;
+                    if is_away {
+                        sink.feed.step(Step::Missing { name: Vec::new(), error: guard::not_mounted() })?;
+                    }
                 }
                 Found::Leave { is_partial } => {
                     let (entry, watch) = folders.pop().expect("the scan leaves only what it has entered");
@@ -147,6 +153,13 @@ impl<'a> Capture<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Whether a folder is a mount point whose disk is not there. If that passed for empty, retention would in time
+    /// drop every snapshot that has the disk's files.
+    fn is_away(&self, folder: Option<&Whole>, old: Option<&Old>) -> bool {
+        let wants_mounts = !self.force && !self.exclusions.one_file_system;
+        wants_mounts && old.is_some_and(Old::was_needed_mount) && folder.is_some_and(Whole::is_bare)
     }
 
     /// Gives the step that ends it. The inner error is the stream's.

@@ -33,6 +33,8 @@ pub(super) struct Reference {
     pub is_parent: bool,
     /// All its chunks are known to be there.
     pub is_whole: bool,
+    /// It is the series' last word on which folders should have something mounted on them.
+    knows_mounts: bool,
     started: FileTime,
     proof: Proof,
     /// Its folder that stands where the new top does, or else at the end of `way`.
@@ -59,6 +61,7 @@ impl Reference {
         Ok(Self {
             is_parent: false,
             is_whole: false,
+            knows_mounts: false,
             started: old.started.into(),
             proof: if is_at_same_place { proof } else { Proof::Given(Evidence::ALL) },
             top,
@@ -78,6 +81,7 @@ impl Reference {
         if let Some(parent) = &chosen.parent {
             let mut reference = Self::new(store, parent, new, Proof::Given(evidence))?;
             reference.is_parent = true;
+            reference.knows_mounts = true;
             reference.is_whole = witness::vouches_for(store, parent);
             references.push(reference);
         }
@@ -85,12 +89,11 @@ impl Reference {
         let is_unnamed = |snapshot: &Snapshot| snapshot.name == default_name(&snapshot.paths);
         for old in &chosen.others {
             let is_same_job = old.name == new.name || (is_unnamed(old) && is_unnamed(new));
-            references.push(Self::new(
-                store,
-                old,
-                new,
-                if is_same_job { Proof::Given(evidence) } else { Proof::Exact },
-            )?);
+            let proof = if is_same_job { Proof::Given(evidence) } else { Proof::Exact };
+            // A parent that could not read a mount has no entry for it.
+            let knows_mounts =
+                old.name == new.name && chosen.parent.as_ref().is_some_and(|it| !it.is_complete());
+            references.push(Self { knows_mounts, ..Self::new(store, old, new, proof)? });
         }
         Ok(references)
     }
@@ -119,6 +122,13 @@ pub(super) struct Old<'a> {
 }
 
 impl Old<'_> {
+    /// Whether it is a mount that held files, or that was being missed already.
+    pub fn was_needed_mount(&self) -> bool {
+        self.from.knows_mounts
+            && self.entry.is_mount
+            && (self.entry.contents.files > 0 || self.entry.is_partial)
+    }
+
     pub fn is_unchanged(&self, status: &Status, now: FileTime) -> bool {
         let evidence = match self.from.proof {
             Proof::Given(evidence) => evidence,
@@ -159,17 +169,17 @@ impl<'a> Track<'a> {
             .or_else(|| self.reference.only_entry.as_ref().filter(|_| self.positions.len() == 1).cloned()))
     }
 
-    /// Goes one folder deeper, and gives its listing.
-    fn enter(&mut self, store: &'a Store, name: &[u8]) -> Result<Option<Stream>> {
+    /// Goes one folder deeper, and gives its entry.
+    fn enter(&mut self, store: &'a Store, name: &[u8]) -> Result<Option<Entry>> {
         let (reference, depth) = (self.reference, self.positions.len());
         if matches!(self.positions.last(), Some(Position::Above)) && reference.way[depth - 1] == name {
             self.positions.push(reference.start(store, depth));
-            return Ok((depth == reference.way.len()).then(|| reference.top.listing().clone()));
+            return Ok((depth == reference.way.len()).then(|| reference.top.clone()));
         }
-        let listing = self.find(name)?.filter(Entry::is_folder).map(|folder| folder.stream);
+        let folder = self.find(name)?.filter(Entry::is_folder);
         self.positions
-            .push(listing.as_ref().map_or(Position::Nowhere, |listing| Position::within(store, listing)));
-        Ok(listing)
+            .push(folder.as_ref().map_or(Position::Nowhere, |it| Position::within(store, it.listing())));
+        Ok(folder)
     }
 
     fn catch_up(&mut self, store: &'a Store, folders: &[(Vec<u8>, usize)]) -> Result<()> {
@@ -204,19 +214,19 @@ impl<'a> Earlier<'a> {
         Some(parent.top.listing().clone())
     }
 
-    /// Goes into a folder, and gives an earlier listing of it.
-    pub fn enter(&mut self, name: &[u8]) -> Result<Option<Stream>> {
-        let mut listing = None;
+    /// Goes into a folder, and gives an earlier version of it.
+    pub fn enter(&mut self, name: &[u8]) -> Result<Option<Old<'a>>> {
+        let mut old = None;
         for track in &mut self.tracks {
             track.catch_up(self.store, &self.folders)?;
-            listing = track.enter(self.store, name)?;
-            if listing.is_some() {
+            old = track.enter(self.store, name)?.map(|entry| Old { entry, from: track.reference });
+            if old.is_some() {
                 break;
             }
         }
         self.folders.push((name.to_vec(), self.path.len()));
         push_name(&mut self.path, name);
-        Ok(listing)
+        Ok(old)
     }
 
     pub fn leave(&mut self) {

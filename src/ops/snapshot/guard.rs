@@ -15,6 +15,14 @@ pub(super) fn emptied(what: &str) -> Error {
         .with_hint("check that its disk is mounted; if it really is empty now, use --force")
 }
 
+pub(super) fn not_mounted() -> Error {
+    Error::new(
+        ErrorKind::Unavailable,
+        "it is empty, and the disk that earlier snapshots found here is not mounted",
+    )
+    .with_hint("mount it; if it is gone for good, remove or exclude the folder, or use --force once")
+}
+
 /// Looks at each source before any work is done.
 pub(super) fn refuse_emptied_sources(
     store: &Arc<Store>,

@@ -130,11 +130,6 @@ pub struct SnapshotReport {
     pub savings: Savings,
 }
 
-/// The repository's folder and the cache's, which no snapshot enters and no restore deletes.
-pub(crate) fn own_folders(vault: &Vault) -> OwnFolders {
-    OwnFolders::of(vault)
-}
-
 fn default_name(paths: &[PathBuf]) -> String {
     let name = paths.iter().map(|path| escape_path(path)).collect::<Vec<_>>().join(" ");
     match name.char_indices().nth(400) {
@@ -198,9 +193,9 @@ fn complete_record(vault: &Vault, snapshot: &mut Snapshot, sources: &Sources, bu
 
 /// Counts what there is to read, for a progress bar, until `stop` is set.
 fn count(vault: &Vault, sources: &Sources, exclusions: &Exclusions, stop: &AtomicBool) {
-    let shunned = own_folders(vault);
+    let own = OwnFolders::of(vault);
     let mut total = Work::default();
-    for found in Scan::new(sources, exclusions, &shunned, &Silent).into_iter().flatten() {
+    for found in Scan::new(sources, exclusions, &own, &Silent).into_iter().flatten() {
         match found {
             Found::Stream { .. } => return,
             Found::Other { spot, .. } if spot.is_special_source => return,

@@ -130,6 +130,40 @@ fn a_mount_that_is_emptied_before_it_is_reached_is_missed() {
 }
 
 #[test]
+fn a_disk_within_a_source_is_missed_for_as_long_as_it_is_away() {
+    type Ending = fn(&World);
+    with_own_mounts(|| {
+        let endings: [Ending; 4] = [
+            |world| world.write("disk/file", "moved here"),
+            |world| fs::remove_dir(world.source.join("disk")).unwrap(),
+            |world| world.write(".backupignore", "disk"),
+            |world| {
+                assert!(world.snapshot_with(|options| options.force = true).unwrap().snapshot.is_complete())
+            },
+        ];
+        for ending in endings {
+            let world = World::new();
+            let disk = world.source.join("disk");
+            world.write("stays", "x");
+            for _ in 0..2 {
+                let mounts = [Mount::memory(&disk), Mount::memory(&world.source.join("unused"))];
+                world.write("disk/file", "x");
+                assert!(world.snapshot().snapshot.is_complete());
+                drop(mounts);
+                for _ in 0..2 {
+                    let missing = world.snapshot().snapshot.missing;
+                    assert!(
+                        matches!(&missing[..], [only] if only.path == disk && only.reason.contains("not mounted"))
+                    );
+                }
+            }
+            ending(&world);
+            assert!(world.snapshot().snapshot.is_complete());
+        }
+    });
+}
+
+#[test]
 fn a_file_that_is_named_as_a_source_is_missed_whenever_it_is_deleted() {
     for moment in 0.. {
         let world = World::new();
