@@ -2,12 +2,20 @@
 
 import os
 import runpy
+import sys
 import tempfile
 import unittest
 from pathlib import Path
 from urllib.parse import unquote_to_bytes
 
-from reader import Repository
+try:
+    from reader import Repository
+except ModuleNotFoundError as error:
+    if error.name == "reader":
+        raise
+    MISSING_MODULE = error.name
+else:
+    MISSING_MODULE = None
 
 FIXTURES = Path(__file__).resolve().parents[1] / "fixtures"
 MAKE = runpy.run_path(FIXTURES / "make.py")
@@ -27,6 +35,18 @@ IN_EVERY_FIXTURE = {
 
 
 class Format(unittest.TestCase):
+    def skip(self, need, remedy):
+        """Skips the test and says so, as tests/suite/support/skip.rs does. Under .ci/run that is a failure."""
+        notice = f"skipped in {self.id()}: it needs {need}; {remedy}"
+        if "BACKUP_TEST_NO_SKIPS" in os.environ:
+            self.fail(f"BACKUP_TEST_NO_SKIPS is set, so nothing may be {notice}")
+        print(notice, file=sys.stderr)
+        self.skipTest(notice)
+
+    def setUp(self):
+        if MISSING_MODULE:
+            self.skip(f"the module {MISSING_MODULE}", "run `pip install blake3 zstandard cryptography argon2-cffi`")
+
     def compare(self, folder, manifest, constructs, password=None):
         repository, sections = Repository(folder, password), []
         for snapshot in sorted(repository.snapshots(), key=lambda snapshot: snapshot["time"]):
@@ -41,7 +61,7 @@ class Format(unittest.TestCase):
 
     def compare_fixture(self, name, constructs, password=None):
         if os.geteuid() != 0:
-            self.skipTest("the fixtures hold devices, which only root can make")
+            self.skip("root for making the fixtures' devices", "run the tests as root")
         folder = FIXTURES / "format-1"
         self.compare(folder / name, folder / "manifest", IN_EVERY_FIXTURE | constructs, password)
 

@@ -18,6 +18,7 @@ use rustix::process::geteuid;
 use tempfile::TempDir;
 use walkdir::WalkDir;
 
+use crate::support::skip::root_or_skip;
 use crate::support::{check_all, prune_options, tree};
 
 const MANIFEST: &str = "tests/fixtures/format-1/manifest";
@@ -97,8 +98,7 @@ fn assert_restores(repository: &Repository, manifest: &str) {
     assert_eq!(snapshots.len(), sections.len());
     for (snapshot, section) in snapshots.iter().zip(sections) {
         assert_eq!(heading(snapshot), section[0]);
-        if snapshot.host == "server" && !geteuid().is_root() {
-            eprintln!("skipped: only root can restore devices and owners");
+        if snapshot.host == "server" && !root_or_skip("restoring devices and owners") {
             continue;
         }
         let target = TempDir::new().unwrap();

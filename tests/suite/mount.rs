@@ -19,11 +19,16 @@ use rustix::process::{Pid, Signal, kill_process};
 use crate::archive::handmade::Archive;
 use crate::archive::{run, samples};
 use crate::cli::sandbox::Sandbox;
+use crate::support::skip::{Remedy, programs_or_skip, root_or_skip, skip};
 use crate::support::{World, noise, small_settings, tree};
 
 fn fuse_works() -> bool {
     let opened = File::options().read(true).write(true).open("/dev/fuse");
-    opened.inspect_err(|cause| eprintln!("skipped: /dev/fuse cannot be used: {cause}")).is_ok()
+    if let Err(cause) = opened {
+        skip(&format!("/dev/fuse ({cause})"), Remedy::AllowMounts);
+        return false;
+    }
+    programs_or_skip(&["fusermount3"])
 }
 
 fn mount_with(world: &World, repository: &Repository, options: &MountOptions) -> Option<(Mount, PathBuf)> {
@@ -196,8 +201,8 @@ fn damage_gives_eio_and_the_rest_stays_readable() {
 
 #[test]
 fn other_users_get_in_only_when_allowed_and_as_far_as_modes_and_acls_say() {
-    if !rustix::process::geteuid().is_root() {
-        return eprintln!("skipped: acting as another user needs root");
+    if !root_or_skip("acting as another user") || !programs_or_skip(&["setfacl"]) {
+        return;
     }
     let world = World::new();
     ["open", "shut", "granted"].iter().for_each(|name| world.write(name, ""));

@@ -9,6 +9,7 @@ use tempfile::TempDir;
 use super::handmade::Archive;
 use super::samples::{self, SPARSE_SIZE};
 use super::{export, import, run, tar};
+use crate::support::skip::programs_or_skip;
 use crate::support::{World, noise, tree};
 
 fn unpack(archive: &[u8], flags: &[&str]) -> TempDir {
@@ -27,6 +28,9 @@ fn tar_accepts(archive: &[u8]) -> bool {
 
 #[test]
 fn gnu_tar_unpacks_everything_intact() {
+    if !programs_or_skip(&["tar"]) {
+        return;
+    }
     let world = World::new();
     samples::write_everything(&world);
     let archive = export(&world, &world.snapshot().snapshot, "");
@@ -43,6 +47,9 @@ fn gnu_tar_unpacks_everything_intact() {
 
 #[test]
 fn a_part_is_exported_under_its_own_name() {
+    if !programs_or_skip(&["tar"]) {
+        return;
+    }
     let world = World::new();
     samples::write_plain(&world);
     let snapshot = world.snapshot().snapshot;
@@ -65,6 +72,9 @@ fn files_whose_sizes_add_up_to_more_than_64_bits_are_exported() {
 
 #[test]
 fn a_huge_sparse_file_makes_a_small_archive() {
+    if !programs_or_skip(&["tar"]) {
+        return;
+    }
     let world = World::new();
     samples::write_sparse(&world.source.join("image"), 100 << 30, [0, 50 << 30]);
     let archive = export(&world, &world.snapshot().snapshot, "data/image");
@@ -74,6 +84,9 @@ fn a_huge_sparse_file_makes_a_small_archive() {
 
 #[test]
 fn damage_never_leaves_an_archive_that_passes_for_whole() {
+    if !programs_or_skip(&["tar"]) {
+        return;
+    }
     // Small files make the archive fail between members, and a large one within a member.
     for (files, size) in [(2500, 1000), (1, 5 << 20)] {
         let world = World::new();

@@ -6,6 +6,7 @@ use backup::{ImportOptions, RestoreOptions, RestoreTarget, Snapshot};
 use super::handmade::Archive;
 use super::samples::{self, SPARSE_SIZE};
 use super::{export, import, run, tar};
+use crate::support::skip::programs_or_skip;
 use crate::support::{World, noise, tree};
 
 fn archive_of(world: &World, flags: &str) -> Vec<u8> {
@@ -32,6 +33,9 @@ fn listed(world: &World, snapshot: &Snapshot) -> Vec<String> {
 
 #[test]
 fn ustar_and_gnu_archives_come_back_as_they_were() {
+    if !programs_or_skip(&["tar", "gzip"]) {
+        return;
+    }
     let world = World::new();
     samples::write_plain(&world);
     let snapshot = import(&world, &archive_of(&world, "--format=ustar")).unwrap().snapshot;
@@ -46,6 +50,9 @@ fn ustar_and_gnu_archives_come_back_as_they_were() {
 
 #[test]
 fn pax_archives_come_back_with_everything() {
+    if !programs_or_skip(&["tar"]) {
+        return;
+    }
     let world = World::new();
     samples::write_everything(&world);
     let (all, by_text) = ("--xattrs --xattrs-include=*", "--acls --xattrs --xattrs-exclude=system.*");
@@ -63,6 +70,9 @@ fn pax_archives_come_back_with_everything() {
 
 #[test]
 fn holes_that_are_not_whole_blocks_can_be_exported_again() {
+    if !programs_or_skip(&["tar"]) {
+        return;
+    }
     let world = World::new();
     let map = ["GNU.sparse.size=5000", "GNU.sparse.map=3,2,700,1,700000000000,0"];
     assert!(import(&world, &Archive::default().pax(b'x', &map).file("f", "abc").end()).is_err());

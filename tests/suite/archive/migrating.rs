@@ -5,15 +5,11 @@ use std::path::Path;
 
 use super::samples::set_time;
 use crate::cli::sandbox::{Exits, PROGRAM, Sandbox, noise};
+use crate::support::skip::programs_or_skip;
 use crate::support::tree::{self, Tree};
 
 fn is_installed(tool: &str) -> bool {
-    let is_installed = [tool, "jq"].iter().all(|tool| Path::new("/usr/bin").join(tool).exists());
-    if !is_installed {
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "{tool} and jq must be installed");
-        eprintln!("skipped: {tool} or jq is not installed");
-    }
-    is_installed
+    programs_or_skip(&[tool, "bash", "jq", "setfacl", "setfattr"])
 }
 
 fn shell(home: &Sandbox, script: &str) {

@@ -10,6 +10,7 @@ use std::process::Command;
 use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags, makedev, mknodat};
 
 use super::run;
+use crate::support::skip::{programs_or_skip, root_or_skip};
 use crate::support::{World, noise};
 
 pub const SPARSE_SIZE: u64 = 24 << 20;
@@ -40,13 +41,11 @@ pub fn write_plain(world: &World) {
     fs::hard_link(at("folder/large"), at("second name")).unwrap();
     symlink("/nowhere", at("dangling")).unwrap();
     mknodat(CWD, at("pipe"), FileType::Fifo, Mode::from(0o640), 0).unwrap();
-    if rustix::process::geteuid().is_root() {
+    if root_or_skip("devices and owners") {
         mknodat(CWD, at("character"), FileType::CharacterDevice, Mode::from(0o600), makedev(240, 70_000))
             .unwrap();
         mknodat(CWD, at("disk"), FileType::BlockDevice, Mode::from(0o600), makedev(241, 3)).unwrap();
         lchown(at("block"), Some(54_321), Some(12_345)).unwrap();
-    } else {
-        eprintln!("skipped: devices, owners and capabilities need root");
     }
     fs::set_permissions(at("block"), fs::Permissions::from_mode(0o6751)).unwrap();
 }
@@ -64,7 +63,7 @@ pub fn write_long(world: &World) {
     write_sparse(&at(b"only a hole"), 1 << 20, []);
     set_time(&at(b"empty"), -1_000_000_000, 0);
     set_time(&at(b"folder.txt"), 10_000_000_000, 0);
-    if rustix::process::geteuid().is_root() {
+    if root_or_skip("large owner numbers") {
         lchown(at(b"dangling"), Some(4_000_000_000), Some(3_000_000)).unwrap();
     }
 }
@@ -81,9 +80,11 @@ pub fn write_everything(world: &World) {
             rustix::fs::setxattr(at(path), name, value, XattrFlags::empty()).unwrap();
         }
     }
-    run(Command::new("setfacl").args(["-m", "u:4321:rw,g:0:r,g:99999:x"]).arg(at("folder.txt")));
-    run(Command::new("setfacl").args(["-m", "u:0:rx,d:u:4321:rwx"]).arg(at("hollow")));
-    if rustix::process::geteuid().is_root() {
+    if programs_or_skip(&["setfacl"]) {
+        run(Command::new("setfacl").args(["-m", "u:4321:rw,g:0:r,g:99999:x"]).arg(at("folder.txt")));
+        run(Command::new("setfacl").args(["-m", "u:0:rx,d:u:4321:rwx"]).arg(at("hollow")));
+    }
+    if root_or_skip("capabilities") && programs_or_skip(&["setcap"]) {
         run(Command::new("setcap").arg("cap_net_raw+ep").arg(at("folder/large")));
     }
     set_time(&at("block"), -1, 750_000_000);

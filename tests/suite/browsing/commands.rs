@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use crate::cli::sandbox::{Exits, Sandbox};
+use crate::support::skip::programs_or_skip;
 
 /// `a.txt` is edited in the second snapshot, and `sub/b.txt` is gone from it.
 fn two_snapshots() -> (Sandbox, [String; 2]) {
@@ -71,6 +72,9 @@ fn diff_lists_changes_and_its_patch_applies() {
     sandbox.ok("diff latest~1:data/sub/b.txt latest:data/a.txt --patch").prints("-beta\n+alpha\n");
     sandbox.fails(1, "diff latest~1:data/never latest").says("neither side");
 
+    if !programs_or_skip(&["git"]) {
+        return;
+    }
     sandbox.write("patch", sandbox.ok("diff latest~1 latest --patch").stdout);
     sandbox.ok("restore latest~1 out");
     sandbox.program("git").args(["-C", "out", "apply", "../patch"]).exits(0);

@@ -10,6 +10,7 @@ use backup::{DiffOptions, Patch, Snapshot};
 use fastrand::Rng;
 
 use super::{changes, searching};
+use crate::support::skip::programs_or_skip;
 use crate::support::{World, noise};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -141,6 +142,9 @@ fn answers_agree_with_plain_copies() {
 
 #[test]
 fn git_applies_every_patch_at_the_lines_that_it_names() {
+    if !programs_or_skip(&["git"]) {
+        return;
+    }
     let (world, mut random) = (World::new(), Rng::with_seed(1));
     let mut text = || {
         let lines: String = (0..random.usize(..60))

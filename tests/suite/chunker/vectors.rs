@@ -7,6 +7,7 @@ use backup::Chunker;
 use serde_json::Value;
 
 use super::input::{generate, lengths, lengths_by_reads, number};
+use crate::support::skip::{Remedy, skip};
 
 /// The keys of a case, as `,key=value` pairs.
 fn pairs(case: &Value, wanted: impl Fn(&str) -> bool) -> String {
@@ -60,7 +61,7 @@ fn check(file: &str) {
 fn check_outside(names: &[&str]) {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/chunkers/vectors");
     if !folder.exists() {
-        return eprintln!("skipped: {} is absent", folder.display());
+        return skip("the vectors in ../shared/chunkers/vectors", Remedy::SharedFolder);
     }
     for name in names {
         check(&fs::read_to_string(folder.join(name).with_extension("json")).unwrap());

@@ -3,6 +3,7 @@
 use std::fs;
 
 use super::sandbox::{Exits, PROGRAM, Sandbox};
+use crate::support::skip::programs_or_skip;
 
 const HOOKS: &str = r#"
 before = 'echo before >> log'
@@ -133,8 +134,7 @@ fn systemd_accepts_the_units_whatever_the_paths_hold() {
         assert!(home.read(&units[0]).contains("\"--profile=50%% é\""));
         assert!(home.read(&units[0]).contains("\nEnvironment=\"XDG_CACHE_HOME=/a 5%% $cache\"\n"));
         assert!(home.read(&units[1]).contains("OnCalendar=*-*-* 22:30:00\n"));
-        if !fs::exists("/usr/bin/systemd-analyze").unwrap() {
-            eprintln!("skipped verifying the units: systemd-analyze is not installed");
+        if !programs_or_skip(&["systemd-analyze"]) {
             continue;
         }
         let complaints = home.program("systemd-analyze").arg("verify").args(&units).exits(0).stderr;

@@ -8,6 +8,7 @@ use rustix::process::{Resource, Rlimit, setrlimit};
 
 use super::sandbox::{Exits, PROGRAM, Sandbox, noise};
 use crate::files::users::{by_descriptor, is_root};
+use crate::support::skip::root_or_skip;
 
 const COMMANDS: [&str; 7] = [
     "snapshot data --force",
@@ -102,7 +103,7 @@ fn few_open_files() {
 fn few_threads() {
     let limited = Limited::new(61073);
     assert!(limited.works("list", Resource::Nproc, 1, &[]));
-    if crate::files::users::root_or_skip("counting one user's threads") {
+    if root_or_skip("counting one user's threads") {
         limited.sweep(Resource::Nproc, &[1, 2, 4, 6, 40], &["cannot start a thread"]);
     }
 }

@@ -5,8 +5,9 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
 use super::sandbox::{DEFAULT_REPO, Exits, PROGRAM, Sandbox, noise};
-use crate::files::users::{by_descriptor, root_or_skip};
+use crate::files::users::by_descriptor;
 use crate::storage::sharing::rights_in;
+use crate::support::skip::{root_or_skip, strace_or_skip};
 
 fn shell(home: &Sandbox, script: &str) {
     home.program("sh").args(["-ec", script]).exits(0);
@@ -85,9 +86,8 @@ fn a_default_repository_that_has_gone_is_not_silently_made_anew() {
 #[test]
 fn where_syncs_are_refused_the_error_suggests_no_sync_which_works_and_warns() {
     let home = Sandbox::new();
-    if !home.program("strace").args(["-o", "/dev/null", "true"]).status().is_ok_and(|status| status.success())
-    {
-        return eprintln!("skipped, since it needs strace");
+    if !strace_or_skip() {
+        return;
     }
     let failing = |error: &str, words: &str| {
         let mut command = home.program("strace");

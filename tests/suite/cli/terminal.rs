@@ -4,11 +4,11 @@ use std::io::{Read, Write};
 use std::process::Stdio;
 
 use super::sandbox::{Exits, PROGRAM, Sandbox};
+use crate::support::skip::programs_or_skip;
 
 /// Runs a shell command in which `$BACKUP` is the program, answers each prompt, and gives all that was shown.
 fn on_terminal(home: &Sandbox, script: &str, dialogue: &[(&str, &str)]) -> Option<String> {
-    if !home.program("script").arg("--version").output().is_ok_and(|output| output.status.success()) {
-        eprintln!("skipped: util-linux's script is not installed");
+    if !programs_or_skip(&["script"]) {
         return None;
     }
     let mut command = home.program("script");

@@ -10,6 +10,7 @@ use backup::ErrorKind;
 use backup::storage::LocalStorage;
 use tempfile::TempDir;
 
+use crate::support::skip::{Remedy, programs_or_skip, skip};
 use crate::support::{World, check_all, failing_stream, give_up_hurt, noise, small_settings, tree};
 
 fn succeeds(command: &mut Command) -> bool {
@@ -24,6 +25,9 @@ struct Mounted {
 impl Mounted {
     /// A file system of 8 MiB.
     fn new(kind: &str) -> Option<Self> {
+        if !programs_or_skip(&["mount", "umount"]) || (kind == "ext4" && !programs_or_skip(&["mkfs.ext4"])) {
+            return None;
+        }
         let scratch = TempDir::new().unwrap();
         let (path, image) = (scratch.path().join("disk"), scratch.path().join("image"));
         fs::create_dir(&path).unwrap();
@@ -36,7 +40,7 @@ impl Mounted {
             ) && succeeds(Command::new("mount").args(["-o", "loop,nobarrier"]).arg(&image).arg(&path))
         };
         if !is_mounted {
-            println!("skipped: cannot mount a small {kind} here");
+            skip(&format!("the right to mount a small {kind}"), Remedy::AllowMounts);
         }
         is_mounted.then(|| Self { path, _scratch: scratch })
     }

@@ -6,6 +6,7 @@ use super::{Host, PASSWORD, pack_bytes};
 use crate::cli::sandbox::{Exits, noise};
 use crate::storage::proxy::Rights;
 use crate::storage::servers::Remote;
+use crate::support::skip::programs_or_skip;
 
 fn live_through(remote: Option<Remote>) {
     let Some(remote) = remote else { return };
@@ -95,6 +96,9 @@ fn a_prune_need_not_wait_for_an_append_only_host_that_has_finished() {
 
 #[test]
 fn an_append_only_host_can_import() {
+    if !programs_or_skip(&["tar"]) {
+        return;
+    }
     let Some(remote) = Remote::s3() else { return };
     let host = Host::with_new_repository(&remote);
     host.home.write("data/note", "from an archive");

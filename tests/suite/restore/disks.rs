@@ -9,6 +9,7 @@ use super::{Unmount, script};
 use crate::cli::sandbox::{Exits, Sandbox};
 use crate::files::rig::paths_in;
 use crate::files::users::{Mount, with_own_mounts};
+use crate::support::skip::{Remedy, programs_or_skip, skip};
 use crate::support::{World, noise};
 
 #[test]
@@ -68,6 +69,9 @@ fn a_disk_that_goes_while_the_repository_is_opened_is_not_written_under() {
 
 #[test]
 fn a_disk_with_less_room_than_it_claims_fails_the_restore() {
+    if !programs_or_skip(&["mkfs.ext4"]) {
+        return;
+    }
     with_own_mounts(|| {
         let world = World::new();
         (0..40).for_each(|seed| world.write(seed.to_string(), noise(seed, 50_000)));
@@ -75,7 +79,7 @@ fn a_disk_with_less_room_than_it_claims_fails_the_restore() {
         let mount =
             r#"truncate -s 16M "$1"; mkfs.ext4 -q -O ^has_journal "$1"; mkdir "$2"; mount -o loop "$1" "$2""#;
         if !script(mount, &[&world.beside("small/image"), &world.beside("out")]) {
-            return eprintln!("skipped, since it needs mkfs.ext4 and a loop device");
+            return skip("a loop device", Remedy::AllowMounts);
         }
         let _unmount = Unmount(world.beside("out"));
         let error = world.try_restore(&world.snapshot().snapshot, |_| {}).unwrap_err();

@@ -7,16 +7,20 @@ use super::{Unmount, mirror, script};
 use crate::files::rig::{paths_in, set_times, write};
 use crate::files::users::with_own_mounts;
 use crate::support::World;
+use crate::support::skip::{Remedy, programs_or_skip, skip};
 
 /// Runs a test with `out` on exFAT, which ignores case, and through FUSE gives each spelling an inode of its own.
 fn on_exfat(test: impl FnOnce(&World, &Path)) {
+    if !programs_or_skip(&["mkfs.exfat", "mount.exfat-fuse", "losetup"]) {
+        return;
+    }
     with_own_mounts(|| {
         let world = World::new();
         let out = world.beside("out");
         let mount = r#"truncate -s 8M "$1"; mkfs.exfat "$1"; mkdir "$2"; loop=$(losetup -f --show "$1")
             trap 'losetup -d $loop' EXIT; mount.exfat-fuse $loop "$2" >/dev/null 2>&1"#;
         if !script(mount, &[&world.beside("image"), &out]) {
-            return eprintln!("skipped, since it needs exfatprogs, exfat-fuse and a loop device");
+            return skip("FUSE and a loop device", Remedy::AllowMounts);
         }
         let _unmount = Unmount(out.clone());
         test(&world, &out.join("data"));

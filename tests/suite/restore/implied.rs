@@ -11,6 +11,7 @@ use crate::cli::sandbox::Sandbox;
 use crate::files::rig::{chmod, set_times, write};
 use crate::files::users::is_root;
 use crate::support::World;
+use crate::support::skip::programs_or_skip;
 
 fn facts(folder: impl AsRef<Path>) -> (u32, u32, i64) {
     let status = folder.as_ref().metadata().unwrap();
@@ -26,6 +27,9 @@ fn distinguish(folder: impl AsRef<Path>) {
 
 #[test]
 fn folders_that_an_archive_only_implied_are_left_as_they_are() {
+    if !programs_or_skip(&["tar"]) {
+        return;
+    }
     let home = Sandbox::new();
     home.write("data/named/c.txt", "gamma");
     chmod(home.path("data/named"), 0o750);

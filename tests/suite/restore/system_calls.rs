@@ -5,20 +5,14 @@ use std::os::unix::fs::{MetadataExt, symlink};
 
 use crate::cli::sandbox::{Exits, Outcome, PROGRAM, Sandbox};
 use crate::files::rig::{chmod, set_xattr};
-use crate::files::users::is_root;
 use crate::support::noise;
+use crate::support::skip::{root_or_skip, strace_or_skip};
 
 fn sample() -> Option<Sandbox> {
-    let home = Sandbox::new();
-    if !home
-        .program("strace")
-        .args(["-o", "trace", "true"])
-        .output()
-        .is_ok_and(|output| output.status.success())
-    {
-        eprintln!("skipped, since it needs strace");
+    if !strace_or_skip() {
         return None;
     }
+    let home = Sandbox::new();
     home.write("data/large", noise(1, 5 << 20));
     fs::File::create(home.path("data/sparse")).unwrap().set_len(1 << 20).unwrap();
     set_xattr(home.path("data/a.txt"), b"user.note", b"x");
@@ -75,7 +69,7 @@ fn a_refused_sync_can_be_done_without() {
 fn a_call_that_only_claims_to_have_worked_is_found_out() {
     let Some(home) = sample() else { return };
     restore(&home, "ftruncate:retval=0", 3).says("sparse: cannot write it");
-    if is_root() {
+    if root_or_skip("giving a file away") {
         std::os::unix::fs::chown(home.path("data/large"), Some(4321), Some(4321)).unwrap();
         chmod(home.path("data/large"), 0o6755);
         home.ok("snapshot data");

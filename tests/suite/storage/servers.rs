@@ -1,6 +1,6 @@
 //! Real servers on loopback, each behind a [`Proxy`], with static credentials.
 //!
-//! Each constructor gives `None`, and says so, if its server is not installed. With `CI=true` that is a failure.
+//! Each constructor skips the test, and gives `None`, if its server is not installed.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -16,6 +16,7 @@ use backup::storage::{Location, Storage, StorageOptions};
 use tempfile::TempDir;
 
 use super::proxy::Proxy;
+use crate::support::skip::{Remedy, skip};
 
 /// Where `.ci/install-servers` puts what Debian does not have.
 const INSTALLED: &str = "/opt/backup-test-servers/bin";
@@ -68,6 +69,8 @@ impl Remote {
 
     /// Azurite.
     pub fn azure() -> Option<Self> {
+        // It signs the request that creates the container.
+        find("openssl")?;
         let (scratch, mut command) = (scratch(), Command::new(find_for_cloud("azurite-blob")?));
         command.args(["--blobHost", "127.0.0.1", "--blobPort", "0", "--inMemoryPersistence", "--silent"]);
         command.args(["--disableTelemetry", "--skipApiVersionCheck"]);
@@ -257,9 +260,7 @@ fn find(program: &str) -> Option<PathBuf> {
     let folders = [INSTALLED.into(), "/usr/sbin".into()].into_iter().chain(std::env::split_paths(&path));
     let found = folders.map(|folder| folder.join(program)).find(|path| path.is_file());
     if found.is_none() {
-        let why = format!("{program} is not installed; run .ci/install-servers");
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "{why}");
-        skip(&why);
+        skip(program, Remedy::InstallServers);
     }
     found
 }
@@ -268,15 +269,8 @@ fn find_for_cloud(program: &str) -> Option<PathBuf> {
     if cfg!(feature = "cloud") {
         return find(program);
     }
-    skip("this build lacks the `cloud` feature");
+    skip("the `cloud` feature", Remedy::DefaultFeatures);
     None
-}
-
-/// Writes past the test harness, which hides what a passing test prints.
-fn skip(why: &str) {
-    let test = std::thread::current();
-    let line = format!("skipped in {}: {why}\n", test.name().unwrap_or("a test"));
-    std::io::stderr().write_all(line.as_bytes()).unwrap();
 }
 
 /// The library never creates a container, so this signs the one request by hand.

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use backup::storage::{LocalStorage, Storage};
 
 use super::servers::Remote;
-use crate::files::users::root_or_skip;
+use crate::support::skip::root_or_skip;
 use crate::support::{World, noise, small_settings};
 
 /// Each owner, group and mode that occurs in the folder.

@@ -10,6 +10,7 @@ use rustix::process::{Pid, Signal};
 use serde_json::{Value, json};
 
 use super::http;
+use crate::support::skip::{Remedy, skip};
 
 pub const ENTER: &str = "\u{e007}";
 /// The key under which WebDriver names an element.
@@ -62,11 +63,7 @@ impl Chromium {
         let Some((browser, driver)) =
             on_path(&["chromium", "chromium-browser"]).zip(on_path(&["chromedriver"]))
         else {
-            assert!(
-                std::env::var_os("CI").is_none_or(|value| value != "true"),
-                "CI needs chromium and chromedriver"
-            );
-            eprintln!("skipped: chromium and chromedriver are not installed");
+            skip("chromium and chromedriver", Remedy::Install("chromium chromium-driver"));
             return None;
         };
         let mut command = Command::new(driver);
