@@ -9,6 +9,7 @@ use rustix::process::{Pid, Signal};
 
 use super::sandbox::{DEFAULT_REPO, Exits, PROGRAM, Sandbox, as_saved};
 use crate::files::rig::make_node;
+use crate::support::skip::strace_or_skip;
 
 fn stored(home: &Sandbox, words: &str) -> Vec<String> {
     let entries = home.ok(&format!("ls -R --json {}", home.snapshot(words))).json();
@@ -168,8 +169,8 @@ fn a_silent_command_is_ended_with_all_that_it_started() {
 fn the_file_system_is_not_believed_when_it_contradicts_itself() {
     let home = Sandbox::new();
     home.ok("init");
-    if !home.program("strace").args(["-o/dev/null", "true"]).status().is_ok_and(|status| status.success()) {
-        return eprintln!("skipped, since it needs strace");
+    if !strace_or_skip() {
+        return;
     }
     for (path, lie) in [
         ("b.txt", "statx:error=ENOENT"),

@@ -13,6 +13,7 @@ use rustix::fs::FileType;
 
 use super::rig::{Reopen, chmod, let_times_settle, make_node, set_times, set_xattr, write};
 use super::users::as_ordinary_user;
+use crate::support::skip::{Remedy, skip};
 use crate::support::{World, noise, tree};
 
 /// One is read by a worker, and the other is handed out in parts.
@@ -186,7 +187,7 @@ fn a_file_that_a_server_has_a_lease_on_is_read_once_that_is_given_up() {
     // SAFETY: these commands take a number and touch no memory, and the descriptor outlives each call.
     let control = move |command: i32, value: i32| unsafe { libc::fcntl(descriptor, command, value) };
     if control(libc::F_SETLEASE, libc::F_WRLCK) != 0 {
-        return eprintln!("skipped, since this file system has no leases");
+        return skip("a file system with leases", Remedy::OtherFileSystem);
     }
     // With no owner, no signal comes when the lease is broken.
     assert_eq!(control(libc::F_SETOWN, 0), 0);

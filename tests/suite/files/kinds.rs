@@ -11,7 +11,8 @@ use backup::{SnapshotOptions, SnapshotPath};
 use rustix::fs::{FileType, makedev};
 
 use super::rig::{make_node, paths_in, patterns};
-use super::users::{as_each_user, root_or_skip};
+use super::users::as_each_user;
+use crate::support::skip::root_or_skip;
 use crate::support::{World, noise, tree};
 
 pub fn odd_names() -> Vec<Vec<u8>> {

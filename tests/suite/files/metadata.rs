@@ -6,7 +6,8 @@ use std::os::unix::fs::{MetadataExt, lchown, symlink};
 use rustix::fs::FileType;
 
 use super::rig::{Reopen, chmod, make_node, set_times, set_xattr, tool, write};
-use super::users::{Mount, as_each_user, as_ordinary_user, root_or_skip, with_own_mounts};
+use super::users::{Mount, as_each_user, as_ordinary_user, with_own_mounts};
+use crate::support::skip::{programs_or_skip, root_or_skip};
 use crate::support::{World, noise, tree};
 
 /// Makes one of each kind in a new folder, and gives their paths, the folder's last.
@@ -38,6 +39,9 @@ fn times_far_from_now_are_exact() {
 
 #[test]
 fn modes_attributes_and_acls_are_exact() {
+    if !programs_or_skip(&["setfacl"]) {
+        return;
+    }
     as_each_user(|| {
         let world = World::new();
         let _reopen = Reopen(world.beside(""));
@@ -59,7 +63,7 @@ fn modes_attributes_and_acls_are_exact() {
 
 #[test]
 fn owners_do_not_clear_setuid_or_capabilities() {
-    if !root_or_skip("giving files away") {
+    if !root_or_skip("giving files away") || !programs_or_skip(&["setcap"]) {
         return;
     }
     let world = World::new();
@@ -86,6 +90,9 @@ fn owners_do_not_clear_setuid_or_capabilities() {
 
 #[test]
 fn a_default_acl_or_setgid_bit_of_the_target_does_not_leak_in() {
+    if !programs_or_skip(&["setfacl"]) {
+        return;
+    }
     as_each_user(|| {
         let world = World::new();
         one_of_each(&world, "there/new");

@@ -12,6 +12,7 @@ use backup::{ErrorKind, Event, Snapshot, SnapshotOptions};
 
 use super::rig::{paths_in, patterns, tool, write};
 use super::users::{Mount, with_own_mounts};
+use crate::support::skip::{Remedy, skip};
 use crate::support::{World, noise};
 
 const FILES: [&str; 4] = ["a", "sub/large", "sub/small", "z"];
@@ -201,7 +202,7 @@ fn an_excluded_mount_is_not_touched_and_one_that_is_dead_is_missed() {
         let world = World::new();
         world.write("deep/file", "x");
         let point = world.source.join("remote");
-        let Some(server) = hang(&point) else { return eprintln!("skipped, since it needs FUSE") };
+        let Some(server) = hang(&point) else { return skip("FUSE", Remedy::AllowMounts) };
         let (done, awaited) = mpsc::channel::<()>();
         // Ends a call that hangs, so that the test fails and does not wait for ever.
         let watchdog =
@@ -234,7 +235,7 @@ fn a_mount_that_a_later_one_hides_does_not_count() {
     with_own_mounts(|| {
         let world = World::new();
         let Some(_server) = hang(&world.source.join("folder")) else {
-            return eprintln!("skipped, since it needs FUSE");
+            return skip("FUSE", Remedy::AllowMounts);
         };
         let cover = Mount::memory(&world.source);
         world.write("folder/file", "x");

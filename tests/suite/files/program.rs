@@ -13,8 +13,9 @@ use rustix::fs::{AtFlags, Mode, OFlags};
 
 use super::kinds::odd_names;
 use super::rig::{Reopen, chmod, paths_in, set_xattr, tool};
-use super::users::{ORDINARY, by_descriptor, is_root, root_or_skip};
+use super::users::{ORDINARY, by_descriptor, is_root};
 use crate::cli::sandbox::{DEFAULT_REPO, Exits, Outcome, PROGRAM, Sandbox};
+use crate::support::skip::{programs_or_skip, root_or_skip};
 use crate::support::tree;
 
 /// Runs `backup` as an ordinary user.
@@ -56,6 +57,9 @@ fn any_name_can_be_a_source_is_shown_escaped_and_can_be_typed_as_shown() {
 
 #[test]
 fn three_thousand_levels_need_few_descriptors() {
+    if !programs_or_skip(&["prlimit"]) {
+        return;
+    }
     const LEVELS: usize = 3000;
     /// The standard library would take a descriptor for each level.
     struct Remove<'a>(&'a Sandbox);
@@ -109,6 +113,9 @@ fn three_thousand_levels_need_few_descriptors() {
 
 #[test]
 fn a_low_limit_on_open_files_costs_workers_and_not_files() {
+    if !programs_or_skip(&["prlimit"]) {
+        return;
+    }
     let home = Sandbox::new();
     (0..64).for_each(|number| home.write(format!("data/{number}/a/b/c/file"), vec![number; 1 << 20]));
     let words = ["--nofile=56", PROGRAM, "--json", "--threads=32", "snapshot", "data"];
@@ -127,7 +134,7 @@ fn an_unreadable_file_exits_with_3() {
 
 #[test]
 fn an_ordinary_user_gets_the_content_of_anothers_closed_folders_and_one_warning() {
-    if !root_or_skip("storing closed folders") {
+    if !root_or_skip("storing closed folders") || !programs_or_skip(&["setcap"]) {
         return;
     }
     let home = Sandbox::new();

@@ -11,7 +11,7 @@ use backup::{EntryKind, ErrorKind, SnapshotOptions, SnapshotReport};
 use rustix::fs::FileType;
 
 use super::rig::{make_node, tool, write};
-use super::users::root_or_skip;
+use crate::support::skip::{Remedy, programs_or_skip, root_or_skip, skip};
 use crate::support::{World, noise};
 
 fn read_special(world: &World, path: impl Into<PathBuf>) -> backup::Result<SnapshotReport> {
@@ -79,6 +79,9 @@ fn a_pipe_that_nobody_writes_to_does_not_keep_the_run_from_stopping() {
 
 #[test]
 fn a_disk_is_read_each_time_and_costs_what_has_changed() {
+    if !root_or_skip("a loop device") || !programs_or_skip(&["losetup"]) {
+        return;
+    }
     struct Attached(String);
     impl Drop for Attached {
         fn drop(&mut self) {
@@ -89,9 +92,8 @@ fn a_disk_is_read_each_time_and_costs_what_has_changed() {
     write(world.beside("image"), noise(1, 1 << 20));
     let attach =
         || Command::new("/sbin/losetup").args(["--find", "--show"]).arg(world.beside("image")).output().ok();
-    let Some(output) = root_or_skip("a loop device").then(attach).flatten().filter(|it| it.status.success())
-    else {
-        return eprintln!("skipped, since it needs a loop device");
+    let Some(output) = attach().filter(|it| it.status.success()) else {
+        return skip("a loop device", Remedy::AllowMounts);
     };
     let disk = Attached(String::from_utf8(output.stdout).unwrap().trim().to_owned());
     symlink(&disk.0, world.beside("volume")).unwrap();

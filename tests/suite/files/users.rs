@@ -6,20 +6,14 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
+use crate::support::skip::{Remedy, programs_or_skip, repeat_skips, skip};
+
 /// The user and group that root hands a test to.
 pub const ORDINARY: u32 = 65534;
 const HAS_OWN_MOUNTS: &str = "BACKUP_TEST_HAS_OWN_MOUNTS";
 
 pub fn is_root() -> bool {
     rustix::process::geteuid().is_root()
-}
-
-/// Whether this is root; if not, says what is skipped.
-pub fn root_or_skip(what: &str) -> bool {
-    if !is_root() {
-        eprintln!("skipped, since it needs root: {what}");
-    }
-    is_root()
 }
 
 /// A command for a program that may lie in a folder that is closed to the user who is to run it.
@@ -30,6 +24,7 @@ pub fn by_descriptor(program: &File) -> Command {
 /// Runs the current test in another process. The harness names each thread after its test.
 fn run_again(command: &mut Command) {
     let output = command.args(["--exact", std::thread::current().name().unwrap()]).output().unwrap();
+    repeat_skips(&output.stderr);
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success() && text.contains(" 1 passed"), "{text}");
 }
@@ -68,11 +63,15 @@ pub fn with_own_mounts(test: impl FnOnce()) {
         command
     };
     if std::env::var_os(HAS_OWN_MOUNTS).is_some() {
-        test();
-    } else if unshare(Path::new("true")).output().is_ok_and(|output| output.status.success()) {
+        return test();
+    }
+    if !programs_or_skip(&["unshare", "mount", "umount"]) {
+        return;
+    }
+    if unshare(Path::new("true")).output().is_ok_and(|output| output.status.success()) {
         run_again(&mut unshare(&std::env::current_exe().unwrap()));
     } else {
-        eprintln!("skipped, since it needs the right to mount");
+        skip("the right to mount", Remedy::AllowMounts);
     }
 }
 
