@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::handmade::Archive;
 use crate::cli::sandbox::{DEFAULT_REPO, Exits, PROGRAM, Sandbox, noise};
+use crate::support::skip::programs_or_skip;
 
 #[test]
 fn an_export_can_be_imported_from_a_file_or_a_pipe() {
@@ -53,6 +54,9 @@ fn a_damaged_export_leaves_the_old_file_as_it_was() {
 
 #[test]
 fn a_terminal_is_neither_written_nor_read() {
+    if !programs_or_skip(&["script"]) {
+        return;
+    }
     let home = Sandbox::new();
     home.snapshot("data");
     for (words, why) in [

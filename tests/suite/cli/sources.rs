@@ -9,7 +9,7 @@ use rustix::process::{Pid, Signal};
 
 use super::sandbox::{DEFAULT_REPO, Exits, PROGRAM, Sandbox, as_saved};
 use crate::files::rig::make_node;
-use crate::support::skip::strace_or_skip;
+use crate::support::skip::{programs_or_skip, strace_or_skip};
 
 fn stored(home: &Sandbox, words: &str) -> Vec<String> {
     let entries = home.ok(&format!("ls -R --json {}", home.snapshot(words))).json();
@@ -126,6 +126,9 @@ fn a_command_that_fails_halfway_makes_no_snapshot() {
 
 #[test]
 fn a_pipeline_fails_if_any_part_does_unless_head_cuts_it_off() {
+    if !programs_or_skip(&["bash"]) {
+        return;
+    }
     let home = Sandbox::new();
     let dump =
         |script: &str, code| home.command("snapshot --command").arg(format!("dump={script}")).exits(code);
@@ -153,6 +156,9 @@ fn a_pipeline_fails_if_any_part_does_unless_head_cuts_it_off() {
 
 #[test]
 fn a_silent_command_is_ended_with_all_that_it_started() {
+    if !programs_or_skip(&["bash"]) {
+        return;
+    }
     let home = Sandbox::new();
     make_node(home.path("alive"), rustix::fs::FileType::Fifo, 0);
     // The pipe ends only when every process that holds it has.

@@ -93,7 +93,8 @@ pub fn programs_or_skip(programs: &[&str]) -> bool {
         |program: &&str| SYSTEM_FOLDERS.iter().any(|folder| Path::new(folder).join(program).is_file());
     let missing: Vec<_> = programs.iter().copied().filter(|program| !is_installed(program)).collect();
     if !missing.is_empty() {
-        let packages: Vec<_> = missing.iter().copied().map(debian_package).collect();
+        let mut packages: Vec<_> = missing.iter().copied().map(debian_package).collect();
+        packages.dedup();
         skip(&missing.join(" and "), Remedy::Install(&packages.join(" ")));
     }
     missing.is_empty()

@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::{Server, damage_data, http};
 use crate::cli::sandbox::{Exits, Sandbox, noise};
+use crate::support::skip::programs_or_skip;
 
 /// The addresses that a page's links lead to.
 fn links(page: &str) -> Vec<String> {
@@ -102,6 +103,9 @@ fn every_link_leads_somewhere_here_and_names_stay_text() {
 
 #[test]
 fn a_folder_comes_as_a_tar_archive() {
+    if !programs_or_skip(&["tar"]) {
+        return;
+    }
     let sandbox = Sandbox::new();
     sandbox.write("data/sub/large", noise(1, 3 << 20));
     sandbox.snapshot("data");
