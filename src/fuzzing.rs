@@ -7,19 +7,22 @@ use bytes::Bytes;
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, ZonedDateTime};
 
-use crate::store::block::{self, BlockBuilder, Encoder, Scratch};
-use crate::store::config::Config;
-use crate::store::delta::{self, DeltaEncoder};
-use crate::store::key_file::KeyFile;
-use crate::store::keys::Purpose;
-use crate::store::pack::{Form, Kind, PackBuilder, Trailer};
-use crate::store::wire::{Fields, Put};
-use crate::store::{ChunkId, Keys, MAX_CHUNK, parity};
+use crate::chunker::Chunker;
+use crate::crypto::key_file::KeyFile;
+use crate::crypto::keys::Purpose;
+use crate::crypto::{ChunkId, Keys};
+use crate::format::block::{BlockBuilder, Encoder, Scratch};
+use crate::format::config::Config;
+use crate::format::delta::DeltaEncoder;
+use crate::format::pack::{Form, Kind, PackBuilder, Trailer};
+use crate::format::wire::{Fields, Put};
+use crate::format::{MAX_CHUNK, block, delta, parity};
+use crate::repo::InitOptions;
+use crate::sys::uncached::AlignedBytes;
+use crate::text;
 use crate::tree::listing::Page;
-use crate::tree::records;
 use crate::tree::stream::{Role, Span, Stream};
-use crate::uncached::AlignedBytes;
-use crate::{Chunker, Entry, EntryKind, Filter, InitOptions, Retention, Snapshot, SnapshotPath, text};
+use crate::tree::{Entry, EntryKind, Filter, Retention, Snapshot, SnapshotPath, records};
 
 struct Parser {
     /// Says whether the input was accepted.
@@ -94,7 +97,7 @@ fn sample_pack() -> (Vec<u8>, usize) {
 }
 
 fn pack(input: &[u8]) -> bool {
-    crate::ops::salvage::blocks(&Keys::plain(), input).for_each(|block| drop(block::split(&block)));
+    crate::chunks::salvage::blocks(&Keys::plain(), input).for_each(|block| drop(block::split(&block)));
     Trailer::of_file(&Keys::plain(), input).is_ok()
 }
 
@@ -166,7 +169,7 @@ fn listing_seeds() -> Vec<Vec<u8>> {
 fn listing(input: &[u8]) -> bool {
     let span = Span { chunk: None, length: input.len() as u64 };
     let Ok(page) = Page::new(Bytes::copy_from_slice(input), span) else { return false };
-    let (mut contents, mut accepted) = (crate::Contents::default(), false);
+    let (mut contents, mut accepted) = (crate::tree::Contents::default(), false);
     for entry in page.flatten() {
         assert!(!entry.name.contains(&b'/') && entry.name != b"..");
         let mut record = Vec::new();
@@ -209,7 +212,7 @@ fn delta(input: &[u8]) -> bool {
 
 fn sample_snapshot() -> Snapshot {
     let mut snapshot = Snapshot::new(now().timestamp(), "host", "name").unwrap();
-    snapshot.set_top(&sample_stream(), crate::Contents::default());
+    snapshot.set_top(&sample_stream(), crate::tree::Contents::default());
     (snapshot.paths, snapshot.tags) = (vec!["/a%b".into()], vec!["tag".into()]);
     snapshot
 }
@@ -230,7 +233,7 @@ fn config_seeds() -> Vec<Vec<u8>> {
 }
 
 fn config(input: &[u8]) -> bool {
-    crate::store::config::is_sound(input);
+    crate::format::config::is_sound(input);
     let _ = Config::authenticate(input, &Keys::plain());
     Config::decode(input).is_ok()
 }
@@ -256,7 +259,7 @@ fn chunker(input: &[u8]) -> bool {
 
 fn selector(input: &[u8]) -> bool {
     let Ok(path) = SnapshotPath::parse(input) else { return false };
-    assert_eq!(path.selector.to_string().parse::<crate::Selector>().unwrap(), path.selector);
+    assert_eq!(path.selector.to_string().parse::<crate::tree::Selector>().unwrap(), path.selector);
     path.spellings();
     let _ = path.selector.resolve(&[sample_snapshot()], &Filter::default(), &now());
     true

@@ -64,44 +64,54 @@
 #![warn(unnameable_types)]
 
 mod chunker;
+mod chunks;
+mod crypto;
 mod error;
+mod format;
+mod fs;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
 mod gc;
-mod live;
+mod ingest;
+#[cfg(feature = "mount")]
+mod mount;
 mod observer;
 mod ops;
 mod parallel;
+mod repo;
 mod repository;
 pub mod storage;
-mod store;
+mod sys;
+mod tar;
 pub mod text;
 mod tree;
-mod uncached;
 
 pub use chunker::{Chunker, Chunks};
 pub use error::{Error, ErrorKind, Result};
+pub use fs::Exclusions;
+pub use gc::survey::Hurt;
 pub use jiff;
-pub use live::Exclusions;
 pub use observer::{Event, Observer, Silent, Work};
 pub use ops::{
     Change, DiffOptions, DiffReport, Difference, FindOptions, FindReport, History, Match, Patch, Usage,
     UsageReport, Version,
 };
 pub use ops::{
-    CheckOptions, CheckReport, CopyReport, Damage, ExportReport, Hurt, ImportOptions, KeyInfo, LostFile,
+    CheckOptions, CheckReport, CopyReport, Damage, ExportReport, ImportOptions, KeyInfo, LostFile,
     PruneOptions, PrunePlan, PruneReport, RepairReport, RestoreOptions, RestoreReport, RestoreTarget,
     Revision, RewriteOptions, RewriteReport, SalvageReport, SalvagedFile, SnapshotOptions, SnapshotReport,
     Stats, StreamSource,
 };
 // Only for the program: what a comparison measures follows the inner workings of the store.
+pub use chunks::{DeltaMode, Savings};
+pub use crypto::Password;
+#[cfg(feature = "mount")]
+pub use mount::{Mount, MountOptions};
 #[doc(hidden)]
 pub use ops::{CompareOptions, Comparison, LiveVersion, Trial, Versions, compare};
-#[cfg(feature = "mount")]
-pub use ops::{Mount, MountOptions};
+pub use repo::{InitOptions, OpenOptions};
 pub use repository::{Repository, SnapshotList};
-pub use store::{DeltaMode, InitOptions, OpenOptions, Password, Savings};
 pub use tree::{
     Browser, Contents, Entries, Entry, EntryKind, FileReader, FileTime, Filter, Missing, Reason, Retention,
     Selector, Snapshot, SnapshotId, SnapshotPath, Totals, Verdict, Walk,

@@ -4,9 +4,10 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::chunker::Chunker;
+use crate::chunks::Store;
 use crate::error::Result;
+use crate::repo::{InitOptions, OpenOptions, Vault};
 use crate::storage::Storage;
-use crate::store::{InitOptions, OpenOptions, Store, Vault};
 use crate::tree::records::Records;
 use crate::tree::{Browser, Snapshot, SnapshotId};
 

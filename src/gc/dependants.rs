@@ -3,8 +3,9 @@
 use parking_lot::Mutex;
 use rusqlite::{Connection, params};
 
+use crate::chunks::{Place, Route, scratch_database};
+use crate::crypto::{ChunkId, PackId};
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::{ChunkId, PackId, Place, Route, scratch_database};
 
 pub(crate) struct Dependants(Mutex<Connection>);
 

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::marks::{PackMarks, mark};
 use super::survey::Survey;
+use crate::chunks::Pack;
+use crate::crypto::PackId;
 use crate::error::Result;
-use crate::store::pack::Kind;
-use crate::store::{Pack, PackId};
+use crate::format::pack::Kind;
 
 /// Packs under this part of the usual size are merged, once there are this many of them.
 const SMALL_PART: u64 = 32;

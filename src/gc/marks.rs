@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::store::{Pack, PackId, Place};
+use crate::chunks::{Pack, Place};
+use crate::crypto::PackId;
 
 /// The bits of that byte.
 pub(crate) mod mark {

@@ -4,6 +4,7 @@
 //! | Module | Its part |
 //! |---|---|
 //! | [`session`] | all that a writer does: announce itself, and commit only what is safely stored |
+//! | [`amend`] | a writer that replaces records by new revisions |
 //! | [`survey`], [`marks`], [`dependants`] | find out which copies of which chunks are needed |
 //! | [`reading`], [`verify`], [`proofs`] | read them, to move them or to be sure of them |
 //! | [`refusal`] | stop while a snapshot is damaged |
@@ -12,8 +13,9 @@
 //! | [`sweep`] | a pruner's steps 3 to 5: the only code that deletes packs |
 //! | [`reserve`] | room for all this on a full disk |
 //!
-//! It uses `tree` and `store`. Which snapshots are to go is not decided here, but in `ops::prune`.
+//! It uses `tree` and the layers below that. Which snapshots are to go is not decided here, but in `ops::prune`.
 
+pub(crate) mod amend;
 pub(crate) mod dependants;
 pub(crate) mod layout;
 pub(crate) mod marks;

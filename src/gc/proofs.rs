@@ -5,7 +5,7 @@ use std::collections::HashSet;
 
 use parking_lot::Mutex;
 
-use crate::store::Place;
+use crate::chunks::Place;
 
 /// Beyond this many, deltas are simply applied again.
 const MOST_REMEMBERED: usize = 1 << 20;

@@ -7,10 +7,10 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::survey::Survey;
+use crate::chunks::base_order::{DELTA_WEIGHT, Stored, by_first_base};
+use crate::chunks::{Pack, Place, Store};
 use crate::error::{ErrorKind, Result};
 use crate::parallel;
-use crate::store::base_order::{DELTA_WEIGHT, Stored, by_first_base};
-use crate::store::{Pack, Place, Store};
 
 /// How much memory deltas may take while they wait for their bases' turn. The small packs that are merged at once
 /// mostly fit in this.

@@ -15,9 +15,11 @@ use super::reserve;
 use super::retry::ATTEMPTS;
 use super::survey::Survey;
 use super::sweep::{Rescue, Sweeper, Tally, Unindexed};
+use crate::chunks::Store;
+use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::running::Announcement;
-use crate::store::{PackId, Store, unfinished};
+use crate::repo::announcement::Announcement;
+use crate::repo::unfinished;
 
 /// Prepares a survey to note the deltas of each base, which a [`Layout`] needs.
 pub(crate) fn with_dependants(notes: Notes) -> impl Fn(&mut Survey) -> Result<()> {

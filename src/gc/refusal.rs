@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use super::survey::Hurt;
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::retirements::has_age;
+use crate::repo::retirements::has_age;
 use crate::tree::SnapshotId;
 use crate::tree::records::Records;
 

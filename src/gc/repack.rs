@@ -9,9 +9,10 @@ use super::layout::Layout;
 use super::marks::mark;
 use super::reading::{Reading, Visitor, go_through};
 use super::survey::Survey;
+use crate::chunks::{Base, DeltaMode, Lane, Pack, Place, Savings, Writer};
+use crate::crypto::{ChunkId, PackId};
 use crate::error::Result;
-use crate::store::pack::{Kind, MAX_BASES};
-use crate::store::{Base, ChunkId, DeltaMode, Lane, Pack, PackId, Place, Savings, Writer};
+use crate::format::pack::{Kind, MAX_BASES};
 
 /// How many of the chunks that took a base's place are offered to the next deltas.
 const HEIRS: usize = 3;

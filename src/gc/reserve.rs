@@ -3,9 +3,10 @@
 //! Where every pack is partly in use, nothing comes free until the rest of one has been copied. The reserve is
 //! room for that one pack. It is kept only where it may be needed or is too small to notice.
 
+use crate::chunks::Store;
 use crate::error::Result;
+use crate::repo::Vault;
 use crate::storage::Distance;
-use crate::store::{Store, Vault};
 
 const FOLDER: &str = "reserve";
 const FILE: &str = "reserve/space";

@@ -8,11 +8,13 @@ use super::repack::rescue;
 use super::reserve;
 use super::retry::{ATTEMPTS, too_busy};
 use super::survey::Survey;
+use crate::chunks::Store;
+use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
+use crate::repo::announcement::{Announcement, Role};
+use crate::repo::retirements::Retirements;
+use crate::repo::{Vault, small_files, unfinished};
 use crate::storage::Reach;
-use crate::store::retirements::Retirements;
-use crate::store::running::{Announcement, Role};
-use crate::store::{PackId, Store, Vault, spared, unfinished};
 use crate::tree::{Snapshot, records};
 
 /// Whether everything that a snapshot needs is in packs that no pruner may delete.
@@ -168,12 +170,12 @@ impl Session {
     fn still_exists(&self, file: Option<&String>) -> Result<bool> {
         let Some(file) = file else { return Ok(false) };
         let storage = &*self.store.vault.storage;
-        Ok(spared::exists(storage, file)? || spared::exists(storage, &spared::spare_of(file))?)
+        Ok(small_files::exists(storage, file)? || small_files::exists(storage, &small_files::spare_of(file))?)
     }
 
     /// Removes snapshot files that a commit has superseded.
     pub fn remove(&self, files: &[String]) -> Result<()> {
-        self.announcement.covering(|| spared::remove(&*self.store.vault.storage, files))
+        self.announcement.covering(|| small_files::remove(&*self.store.vault.storage, files))
     }
 
     /// Step 3. Writes the record, and ends only when an announcement has stood from the last look at the chunks
@@ -190,7 +192,7 @@ impl Session {
                 if self.announcement.renew()? {
                     // Packs are durable by now, so the snapshot may refer to them.
                     self.announcement
-                        .covering(|| spared::write(&*vault.storage, &draft.file, &draft.bytes))?;
+                        .covering(|| small_files::write(&*vault.storage, &draft.file, &draft.bytes))?;
                     is_written = true;
                 }
             }

@@ -12,11 +12,13 @@ use super::repack::rescue;
 use super::retry::{ATTEMPTS, too_busy};
 use super::survey::{Survey, every_revision};
 use super::verify;
+use crate::chunks::{Pack, Store};
+use crate::crypto::PackId;
 use crate::error::Result;
+use crate::repo::announcement::{Announcement, Census, Role};
+use crate::repo::retirements::{Retirements, has_age};
+use crate::repo::{announcement, small_files};
 use crate::storage::Reach;
-use crate::store::retirements::{Retirements, has_age};
-use crate::store::running::{self, Announcement, Census, Role};
-use crate::store::{Pack, PackId, Store, spared};
 use crate::tree::records;
 
 /// When to copy out what a snapshot needs and only retired packs hold.
@@ -179,7 +181,7 @@ impl<'a> Sweeper<'a> {
     fn make_findings_durable(&self) -> Result<()> {
         let vault = &self.store.vault;
         vault.sync_packs()?;
-        let folders = [records::FOLDER, "spare/snapshots", running::FOLDER];
+        let folders = [records::FOLDER, "spare/snapshots", announcement::FOLDER];
         folders.iter().try_for_each(|folder| vault.storage.sync(folder, Reach::Folder))
     }
 
@@ -251,7 +253,7 @@ impl<'a> Sweeper<'a> {
         for file in orphans {
             vault.storage.remove(&file.id.parity_file())?;
             // Its writer only slept.
-            if spared::exists(&*vault.storage, &file.id.file())? {
+            if small_files::exists(&*vault.storage, &file.id.file())? {
                 vault.write_parity(file.id, &vault.read_pack(file.id)?)?;
             }
         }

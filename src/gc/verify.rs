@@ -10,8 +10,9 @@ use super::marks::mark;
 use super::reading::{Reading, Visitor, go_through};
 use super::retry::{ATTEMPTS, too_busy};
 use super::survey::Survey;
+use crate::chunks::{Pack, Place, Store};
+use crate::crypto::PackId;
 use crate::error::Result;
-use crate::store::{Pack, PackId, Place, Store};
 use crate::tree::Snapshot;
 
 struct Verifier<'a> {

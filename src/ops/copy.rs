@@ -5,21 +5,22 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::amend::amend;
-use super::pipeline::{Change, Feed, Pipeline, Step};
+use crate::chunks::{Base, DeltaMode, Hint, Lane, Store, Writer};
+use crate::crypto::ChunkId;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::pack::Kind;
+use crate::gc::amend::amend;
 use crate::gc::retry::{ATTEMPTS, too_busy};
 use crate::gc::session::Session;
-use crate::store::pack::Kind;
-use crate::store::{Base, ChunkId, DeltaMode, Hint, Lane, Store, Writer};
+use crate::ingest::pipeline::{Change, Feed, Pipeline, Step};
+use crate::repository::Repository;
 use crate::text::escape;
 use crate::tree::lineage::Lineage;
 use crate::tree::listing::Follower;
-use crate::tree::records::{self, Records};
+use crate::tree::records::Records;
 use crate::tree::stream::{Role, Span, Stream, read_chunk};
 use crate::tree::walk::Visit;
-use crate::tree::{Entry, Walk};
-use crate::{Repository, Snapshot, SnapshotId};
+use crate::tree::{Entry, Snapshot, SnapshotId, Walk, records};
 
 /// How many chunks of a file's previous version are remembered, so that they need not be read again.
 const MAX_KNOWN: usize = 1 << 18;

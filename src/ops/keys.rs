@@ -4,14 +4,15 @@ use std::collections::HashSet;
 
 use jiff::Timestamp;
 
+use crate::crypto::Password;
+use crate::crypto::key_file::{KeyFile, MAX_KEYS};
+use crate::crypto::keys::Secret;
 use crate::error::{Error, ErrorKind, Result, unless_lost};
+use crate::repo::announcement::Role;
+use crate::repo::small_files;
+use crate::repository::Repository;
 use crate::storage::Reach;
-use crate::store::key_file::{KeyFile, MAX_KEYS};
-use crate::store::keys::Secret;
-use crate::store::running::Role;
-use crate::store::spared;
 use crate::text::quoted;
-use crate::{Password, Repository};
 
 /// Well short of what opening accepts, so that keys which are added at the same time lock nobody out.
 const ENOUGH_KEYS: usize = MAX_KEYS / 2;
@@ -44,8 +45,9 @@ impl Repository {
     pub fn keys(&self) -> Result<Vec<KeyInfo>> {
         self.master()?;
         let mut keys = Vec::new();
-        for name in spared::list(&*self.vault.storage, "keys")? {
-            let key = spared::read(&*self.vault.storage, &name).and_then(|file| KeyFile::decode(&file.bytes));
+        for name in small_files::list(&*self.vault.storage, "keys")? {
+            let key =
+                small_files::read(&*self.vault.storage, &name).and_then(|file| KeyFile::decode(&file.bytes));
             let created = unless_lost(key)?.map(|key| key.created);
             keys.push(KeyInfo {
                 id: id_of(&name),
@@ -60,7 +62,7 @@ impl Repository {
     /// Lets another password open the repository, and gives its key's id.
     pub fn add_key(&self, password: &Password) -> Result<String> {
         let (master, storage) = (self.master()?, &*self.vault.storage);
-        if spared::list(storage, "keys")?.len() >= ENOUGH_KEYS {
+        if small_files::list(storage, "keys")?.len() >= ENOUGH_KEYS {
             return Err(Error::new(
                 ErrorKind::Refused,
                 format!("a repository has at most {ENOUGH_KEYS} keys"),
@@ -70,7 +72,7 @@ impl Repository {
         let (name, file) = KeyFile::create(master, password)?;
         self.vault
             .announce(Role::Keeper, &HashSet::new())?
-            .covering(|| spared::write(storage, &name, &file))?;
+            .covering(|| small_files::write(storage, &name, &file))?;
         Ok(id_of(&name))
     }
 
@@ -111,11 +113,11 @@ impl Repository {
             return Err(Error::new(ErrorKind::Refused, "another process is removing a key")
                 .with_hint("try again later"));
         }
-        spared::read(storage, staying)
+        small_files::read(storage, staying)
             .map_err(|error| error.context("the key that would remain cannot be read"))?;
         // It may be a killed run's, and not yet durable.
         storage.sync("keys", Reach::Folder)?;
-        let removed = unless_lost(spared::read(storage, going))?.map(|file| file.bytes);
+        let removed = unless_lost(small_files::read(storage, going))?.map(|file| file.bytes);
         let taken_for_dead = || {
             Error::new(ErrorKind::Unavailable, "this process was taken for dead, so the key was not removed")
                 .with_hint("run the command again")
@@ -124,12 +126,12 @@ impl Repository {
             return Err(taken_for_dead());
         }
         announcement.covering(|| {
-            spared::remove(storage, &[going.to_owned()])?;
+            small_files::remove(storage, &[going.to_owned()])?;
             // If this process slept just now, another may be removing the key that was to stay.
             match (announcement.stands(), removed) {
                 (Ok(true), _) | (_, None) => Ok(()),
                 (stands, Some(file)) => {
-                    spared::write(storage, going, &file).and(stands).and(Err(taken_for_dead()))
+                    small_files::write(storage, going, &file).and(stands).and(Err(taken_for_dead()))
                 }
             }
         })

@@ -1,28 +1,22 @@
 //! The operations on a repository, each a method of [`Repository`](crate::Repository) in a module of its own.
+//!
+//! It uses `gc`, `tar`, `ingest` and the layers below those. What several operations share belongs in one of them.
 
-mod amend;
-mod archive;
 mod browse;
 mod check;
-mod check_queue;
 mod compare;
 mod copy;
-mod examine;
-mod fetch;
+mod export;
+mod import;
 mod keys;
-#[cfg(feature = "mount")]
-mod mount;
-mod pipeline;
 mod prune;
 mod repair;
 mod restore;
 mod revise;
 mod rewrite;
-pub(crate) mod salvage;
 mod snapshot;
 mod stats;
 
-pub use archive::{ExportReport, ImportOptions};
 pub use browse::{
     Change, DiffOptions, DiffReport, Difference, FindOptions, FindReport, History, Match, Patch, Usage,
     UsageReport, Version,
@@ -30,9 +24,9 @@ pub use browse::{
 pub use check::{CheckOptions, CheckReport, Damage};
 pub use compare::{CompareOptions, Comparison, LiveVersion, Trial, Versions, compare};
 pub use copy::CopyReport;
+pub use export::ExportReport;
+pub use import::ImportOptions;
 pub use keys::KeyInfo;
-#[cfg(feature = "mount")]
-pub use mount::{Mount, MountOptions};
 pub use prune::{LostFile, PruneOptions, PrunePlan, PruneReport};
 pub use repair::RepairReport;
 pub use restore::{RestoreOptions, RestoreReport, RestoreTarget, SalvageReport, SalvagedFile};
@@ -40,5 +34,3 @@ pub use revise::Revision;
 pub use rewrite::{RewriteOptions, RewriteReport};
 pub use snapshot::{SnapshotOptions, SnapshotReport, StreamSource};
 pub use stats::Stats;
-
-pub use crate::gc::survey::Hurt;

@@ -1,10 +1,11 @@
 //! Changing a snapshot's tags or its pin. It keeps its id, in a new revision of its record.
 
-use super::amend::amend_anywhere;
+use crate::chunks::Store;
 use crate::error::{Error, Result};
-use crate::store::Store;
+use crate::gc::amend::amend_anywhere;
+use crate::repository::Repository;
 use crate::text::quoted;
-use crate::{Repository, Snapshot, SnapshotId};
+use crate::tree::{Snapshot, SnapshotId};
 
 const MAX_LABEL: usize = 1024;
 

@@ -1,9 +1,10 @@
 //! What a repository holds, and what each way of saving space has saved.
 
+use crate::chunks::{Savings, Store};
 use crate::error::Result;
 use crate::gc::survey::Survey;
-use crate::store::Store;
-use crate::{Repository, Savings, Snapshot};
+use crate::repository::Repository;
+use crate::tree::Snapshot;
 
 /// What some snapshots take.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,7 +40,7 @@ impl Repository {
             vault.observer.advance(1, 0);
         }
         if !survey.hurt.is_empty() {
-            let warning = crate::Error::damaged(format!(
+            let warning = crate::error::Error::damaged(format!(
                 "{} of the snapshots are damaged, and count only in part",
                 survey.hurt.len()
             ));

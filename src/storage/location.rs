@@ -123,7 +123,7 @@ impl Location {
             #[cfg(not(feature = "cloud"))]
             Place::Bucket(_) => {
                 return Err(Error::new(
-                    crate::ErrorKind::Unsupported,
+                    crate::error::ErrorKind::Unsupported,
                     format!("this build cannot reach {self}"),
                 )
                 .with_hint("build it with the `cloud` feature"));

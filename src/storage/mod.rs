@@ -18,12 +18,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-pub use local::LocalStorage;
-pub use location::Location;
-pub use memory::MemoryStorage;
-pub use options::StorageOptions;
+pub use self::local::LocalStorage;
+pub use self::location::Location;
+pub use self::memory::MemoryStorage;
+pub use self::options::StorageOptions;
 #[doc(hidden)]
-pub use rights::as_owner_of;
+pub use self::rights::as_owner_of;
 
 use crate::error::Result;
 

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Snapshot;
 use super::entry::Entry;
-use super::listing::{self, Entries};
+use super::listing::Entries;
 use super::stream::{Role, Span, Spans, Stream, read_chunk};
 use super::walk::{Walk, names};
+use super::{Snapshot, listing};
+use crate::chunks::Store;
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::Store;
 use crate::text::{escape, escape_path};
 
 /// Reads the folders and files of any snapshot of one repository. Clones share an index and caches.

@@ -2,7 +2,7 @@
 
 use super::stream::Stream;
 use crate::error::{Error, Result};
-use crate::store::wire::{Fields, Put};
+use crate::format::wire::{Fields, Put};
 use crate::text::escape;
 
 /// No encoded entry is longer, extended attributes included.

@@ -6,9 +6,10 @@ use parking_lot::Mutex;
 
 use super::segment::{Piece, Segment};
 use super::stream::{Role, Span, Stream};
+use crate::chunks::{Hint, Lane, Outcome, Store};
+use crate::crypto::ChunkId;
 use crate::error::Result;
-use crate::store::pack::Kind;
-use crate::store::{ChunkId, Hint, Lane, Outcome, Store};
+use crate::format::pack::Kind;
 
 /// How many of the previous version's chunks are kept in view on either side.
 const REACH: usize = 16 << 10;

@@ -7,10 +7,11 @@ use bytes::Bytes;
 
 use super::entry::{Contents, Entry, MAX_ENTRY, is_valid_name};
 use super::stream::{Role, Span, Spans, Stream, StreamBuilder, wrong_length};
+use crate::chunks::{Hint, Lane, Store};
+use crate::crypto::ChunkId;
 use crate::error::{Error, Result};
-use crate::store::pack::Kind;
-use crate::store::wire::{Fields, Put};
-use crate::store::{ChunkId, Hint, Lane, Store};
+use crate::format::pack::Kind;
+use crate::format::wire::{Fields, Put};
 use crate::text::escape;
 
 /// The first byte of a page.

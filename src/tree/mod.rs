@@ -13,10 +13,10 @@ mod snapshot;
 pub(crate) mod stream;
 pub(crate) mod walk;
 
-pub use browser::{Browser, FileReader};
-pub use entry::{Contents, Entry, EntryKind, FileTime};
-pub use listing::Entries;
-pub use retention::{Reason, Retention, Verdict};
-pub use selector::{Filter, Selector, SnapshotPath};
-pub use snapshot::{Missing, Snapshot, SnapshotId, Totals};
-pub use walk::Walk;
+pub use self::browser::{Browser, FileReader};
+pub use self::entry::{Contents, Entry, EntryKind, FileTime};
+pub use self::listing::Entries;
+pub use self::retention::{Reason, Retention, Verdict};
+pub use self::selector::{Filter, Selector, SnapshotPath};
+pub use self::snapshot::{Missing, Snapshot, SnapshotId, Totals};
+pub use self::walk::Walk;

@@ -11,10 +11,10 @@ use super::entry::{Contents, Entry, EntryKind};
 use super::patterns::Anchors;
 use super::stream::Stream;
 use super::{Snapshot, SnapshotId};
+use crate::crypto::keys::Purpose;
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::keys::Purpose;
-use crate::store::wire::Fields;
-use crate::store::{Vault, spared};
+use crate::format::wire::Fields;
+use crate::repo::{Vault, small_files};
 
 pub(crate) const FOLDER: &str = "snapshots";
 
@@ -96,14 +96,14 @@ impl Records {
     }
 
     fn load(vault: &Vault, trusts_cache: bool) -> Result<Self> {
-        let mut files = spared::list_arrivals(&*vault.storage, FOLDER)?;
+        let mut files = small_files::list_arrivals(&*vault.storage, FOLDER)?;
         loop {
             let records = Self::load_files(vault, &files, trusts_cache)?;
             if records.readable.len() + records.unreadable.len() == files.len() {
                 return Ok(records);
             }
             // A file that went after it was listed may have given way to a new revision.
-            let now = spared::list_arrivals(&*vault.storage, FOLDER)?;
+            let now = small_files::list_arrivals(&*vault.storage, FOLDER)?;
             if now.keys().all(|file| files.contains_key(file)) {
                 return Ok(records);
             }
@@ -117,11 +117,11 @@ impl Records {
         let read = |file: &str| {
             let cached = cache
                 .and_then(|cache| cache.read(file))
-                .filter(|bytes| file.ends_with(&spared::digest(bytes)));
+                .filter(|bytes| file.ends_with(&small_files::digest(bytes)));
             let bytes = match cached {
                 Some(bytes) => bytes,
                 None => {
-                    let fetched = spared::read(&*vault.storage, file)?;
+                    let fetched = small_files::read(&*vault.storage, file)?;
                     fetched.damage.iter().for_each(|damage| vault.observer.warn(damage));
                     cache.and_then(|cache| cache.write(file, &fetched.bytes));
                     fetched.bytes
@@ -188,13 +188,13 @@ pub(crate) fn encode(vault: &Vault, snapshot: &Snapshot) -> Result<(String, Vec<
     let json = serde_json::to_vec(snapshot)
         .map_err(|cause| Error::invalid(format!("cannot record the snapshot: {cause}")))?;
     let bytes = vault.keys.sealed(Purpose::Snapshot, &json)?;
-    if bytes.len() > spared::MAX_LENGTH {
+    if bytes.len() > small_files::MAX_LENGTH {
         return Err(Error::invalid("the snapshot's name, tags and paths take more than 64 MiB"));
     }
-    let file = format!("{FOLDER}/{}-{}", snapshot.id, spared::digest(&bytes));
+    let file = format!("{FOLDER}/{}-{}", snapshot.id, small_files::digest(&bytes));
     match decode(vault, &file, bytes.clone()) {
         Ok(decoded) if decoded == *snapshot => Ok((file, bytes)),
-        _ => Err(crate::store::block::miscomputed("the snapshot's record")),
+        _ => Err(crate::format::block::miscomputed("the snapshot's record")),
     }
 }
 

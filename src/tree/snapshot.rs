@@ -115,7 +115,7 @@ impl Snapshot {
     /// A record with a fresh id that holds nothing yet.
     pub(crate) fn new(time: Timestamp, host: &str, name: &str) -> Result<Self> {
         Ok(Self {
-            id: SnapshotId(crate::store::keys::random()?),
+            id: SnapshotId(crate::crypto::keys::random()?),
             time,
             host: host.to_owned(),
             name: name.to_owned(),

@@ -5,10 +5,12 @@
 
 use bytes::Bytes;
 
+use crate::chunks::{Hint, Lane, Store};
+use crate::crypto::ChunkId;
 use crate::error::{Error, Result};
-use crate::store::pack::Kind;
-use crate::store::wire::{Fields, Put};
-use crate::store::{ChunkId, Hint, Lane, MAX_CHUNK, Store};
+use crate::format::MAX_CHUNK;
+use crate::format::pack::Kind;
+use crate::format::wire::{Fields, Put};
 
 /// The most spans that sit in an entry itself.
 const INLINE: usize = 4;

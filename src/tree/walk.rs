@@ -2,8 +2,8 @@
 
 use super::entry::Entry;
 use super::listing::Entries;
+use crate::chunks::Store;
 use crate::error::{Error, Result};
-use crate::store::Store;
 
 /// Folders nest no deeper, in a snapshot or on the way into one.
 pub(crate) const MAX_DEPTH: usize = 10_000;

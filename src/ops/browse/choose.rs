@@ -3,7 +3,8 @@
 use jiff::ZonedDateTime;
 
 use crate::error::Result;
-use crate::{Filter, Repository, Selector, Snapshot};
+use crate::repository::Repository;
+use crate::tree::{Filter, Selector, Snapshot};
 
 impl Repository {
     /// Like [`Selector::resolve`]. The observer is warned if snapshots that are dated in the future had a bearing on

@@ -5,8 +5,8 @@ use std::io;
 
 use bytes::{Buf, Bytes};
 
+use crate::chunks::Store;
 use crate::error::Result;
-use crate::store::Store;
 use crate::tree::Entry;
 use crate::tree::segment::{Got, Input};
 use crate::tree::stream::{Role, Span, Spans, read_chunk};

@@ -4,11 +4,12 @@ use std::mem::discriminant;
 use std::path::Path;
 
 use super::pairs::Pairs;
-use super::patch::{self, MAX_TEXT, Patch};
-use super::{Losses, content, names};
+use super::patch::{MAX_TEXT, Patch};
+use super::{Losses, content, names, patch};
 use crate::error::{Error, ErrorKind, Result};
+use crate::fs::Exclusions;
 use crate::tree::walk::push_name;
-use crate::{Browser, Entry, EntryKind, Exclusions, Snapshot};
+use crate::tree::{Browser, Entry, EntryKind, Snapshot};
 
 /// What to compare.
 #[derive(Clone, Debug, Default)]

@@ -8,7 +8,7 @@ use super::pairs::Pairs;
 use super::{Losses, content};
 use crate::error::{Error, Result};
 use crate::tree::patterns::Patterns;
-use crate::{Browser, Entry, Snapshot};
+use crate::tree::{Browser, Entry, Snapshot};
 
 /// What to search for.
 #[derive(Clone, Debug, Default)]

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use super::{Losses, content, names};
 use crate::error::Result;
 use crate::tree::stream::Stream;
-use crate::{Browser, Entry, EntryKind, Snapshot};
+use crate::tree::{Browser, Entry, EntryKind, Snapshot};
 
 /// One content that a path has had.
 #[derive(Clone, Debug)]

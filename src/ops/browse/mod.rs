@@ -12,15 +12,15 @@ mod pairs;
 mod patch;
 mod usage;
 
-pub use diff::{Change, DiffOptions, DiffReport, Difference};
-pub use find::{FindOptions, FindReport, Match};
-pub use history::{History, Version};
-pub use patch::Patch;
-pub use usage::{Usage, UsageReport};
+pub use self::diff::{Change, DiffOptions, DiffReport, Difference};
+pub use self::find::{FindOptions, FindReport, Match};
+pub use self::history::{History, Version};
+pub use self::patch::Patch;
+pub use self::usage::{Usage, UsageReport};
 
+use crate::chunks::Store;
 use crate::error::{Error, Result};
 use crate::observer::Event;
-use crate::store::Store;
 use crate::tree::walk::names;
 
 /// Counts what is damaged and tells the observer, so that the work can go on without it.

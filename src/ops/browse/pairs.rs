@@ -4,8 +4,8 @@ use std::cmp::Ordering;
 use std::iter::Peekable;
 
 use super::Losses;
+use crate::chunks::Store;
 use crate::error::{Error, Result};
-use crate::store::Store;
 use crate::tree::Entry;
 use crate::tree::listing::Page;
 use crate::tree::stream::{Role, Span, Spans, Stream};

@@ -4,7 +4,7 @@ use super::pairs::Pairs;
 use super::{Losses, content};
 use crate::error::Result;
 use crate::tree::walk::push_name;
-use crate::{Browser, Entry, Snapshot};
+use crate::tree::{Browser, Entry, Snapshot};
 
 /// The size of one file or folder, before deduplication and compression.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -7,8 +7,9 @@ use parking_lot::Mutex;
 
 use super::clock;
 use crate::error::{Error, Result};
+use crate::parallel;
 use crate::tree::stream::wrong_length;
-use crate::{Browser, Entry, FileReader, parallel};
+use crate::tree::{Browser, Entry, FileReader};
 
 /// How much of a large file one thread reads at a time: about a block, so that each expands its own.
 const PART: u64 = 2 << 20;

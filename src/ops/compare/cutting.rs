@@ -10,10 +10,11 @@ use parking_lot::Mutex;
 
 use super::clock;
 use super::content::{Source, read_exactly};
-use crate::chunker::Cutter;
+use crate::chunker::{Chunker, Cutter};
 use crate::error::Result;
 use crate::observer::Observer;
-use crate::{Chunker, Entry, parallel};
+use crate::parallel;
+use crate::tree::Entry;
 
 /// As much as a snapshot reads before it cuts, which stays in the processor's cache.
 const BATCH_BYTES: usize = 512 << 10;

@@ -9,9 +9,13 @@ use super::content::Source;
 use super::replay::Replay;
 use super::scratch::Scratch;
 use super::{CompareOptions, LiveVersion, Versions};
+use crate::chunker::Chunker;
+use crate::chunks::DeltaMode;
 use crate::error::{Doing, Error, Result};
+use crate::ops::snapshot::{SnapshotOptions, StreamSource};
+use crate::repository::Repository;
 use crate::text::escape_path;
-use crate::{Browser, Chunker, DeltaMode, Entry, Repository, Snapshot, SnapshotOptions, StreamSource};
+use crate::tree::{Browser, Entry, Snapshot};
 
 /// The zstd level of that repository. Its size is no result, so speed matters more.
 pub(super) const COMPRESSION: i32 = 1;

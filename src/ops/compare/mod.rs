@@ -17,16 +17,19 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use content::Source;
-use cutting::Cuts;
-use replay::Replay;
-use scratch::Scratch;
-
+use self::content::Source;
+use self::cutting::Cuts;
+use self::replay::Replay;
+use self::scratch::Scratch;
+use crate::chunker::Chunker;
+use crate::chunks::{DeltaMode, Savings};
 use crate::error::{Error, Result};
+use crate::format::MAX_CHUNK;
+use crate::format::pack::Kind;
+use crate::fs::Exclusions;
 use crate::observer::{Observer, Silent};
-use crate::store::MAX_CHUNK;
-use crate::store::pack::Kind;
-use crate::{Browser, Chunker, DeltaMode, Entry, Exclusions, InitOptions, Savings};
+use crate::repo::InitOptions;
+use crate::tree::{Browser, Entry};
 
 /// The data that [`compare`] measures: its versions, oldest first.
 #[non_exhaustive]

@@ -5,16 +5,17 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::content::{Source, size_of, unwrap_error};
+use crate::chunker::Chunker;
+use crate::chunks::{DeltaMode, Savings, Store, Writer};
 use crate::error::{Error, Result};
-use crate::ops::pipeline::{Change, Feed, Pipeline, Step, Worker, length_of};
-use crate::store::{Store, Vault, Writer};
+use crate::ingest::pipeline::{Change, Feed, Pipeline, Step, Worker, length_of};
+use crate::repo::Vault;
 use crate::tree::lineage::Lineage;
-use crate::tree::listing::{self, Follower};
-use crate::tree::records;
+use crate::tree::listing::Follower;
 use crate::tree::segment::Segmenter;
 use crate::tree::stream::Stream;
 use crate::tree::walk::{Visit, Walk};
-use crate::{Chunker, DeltaMode, Entry, Savings, Snapshot};
+use crate::tree::{Entry, Snapshot, listing, records};
 
 /// What every version is called, whatever its own name.
 const ROOT_NAME: &str = "data";

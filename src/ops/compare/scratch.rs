@@ -12,13 +12,13 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 
 use super::CompareOptions;
+use crate::crypto::Keys;
+use crate::crypto::keys::{Secret, random};
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::pack::{Kind, Trailer};
+use crate::repo::{InitOptions, OpenOptions, Vault};
 use crate::storage::{Listed, MemoryStorage, Reach, Storage};
-use crate::store::keys::{Secret, random};
-use crate::store::pack::{Kind, Trailer};
-use crate::store::{Keys, Vault};
 use crate::text::escape_path;
-use crate::{InitOptions, OpenOptions};
 
 const PACKS: &str = "packs";
 /// The least that leaves blocks their full size. Two repositories are open at once, so memory is dear.

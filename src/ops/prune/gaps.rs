@@ -6,13 +6,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::chunks::Store;
 use crate::error::{Error, ErrorKind, Result, unless_lost};
 use crate::gc::survey::Survey;
-use crate::store::Store;
 use crate::tree::stream::Stream;
 use crate::tree::walk::Visit;
-use crate::tree::{Entry, Walk, listing};
-use crate::{Snapshot, SnapshotId};
+use crate::tree::{Entry, Snapshot, SnapshotId, Walk, listing};
 
 /// No more paths than this are followed up in one series.
 const MAX_GAPS: usize = 1_000_000;

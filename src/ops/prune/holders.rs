@@ -11,12 +11,11 @@ use std::sync::Arc;
 
 use super::gaps::{Gap, GapFinder, refuse_too_many};
 use super::wanted::{NodeId, ROOT, Want, Wanted};
+use crate::chunks::Store;
 use crate::error::{Result, unless_lost};
-use crate::store::Store;
 use crate::tree::stream::Stream;
 use crate::tree::walk::names;
-use crate::tree::{Entries, Entry, listing};
-use crate::{Snapshot, SnapshotId};
+use crate::tree::{Entries, Entry, Snapshot, SnapshotId, listing};
 
 /// Up to this many names are looked up one by one in a listing. For more, it is read through.
 const FEW_NAMES: usize = 16;

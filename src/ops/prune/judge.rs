@@ -5,13 +5,12 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::PruneOptions;
-use super::holders;
 use super::probation::Revisions;
+use super::{PruneOptions, holders};
+use crate::chunks::Store;
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::Store;
 use crate::tree::records::{Record, Records};
-use crate::{Reason, Snapshot, SnapshotId, Verdict};
+use crate::tree::{Reason, Snapshot, SnapshotId, Verdict};
 
 /// Runs that overlap end in another order than they began. A clock that is further out than this was wrong.
 const CLOCK_SLACK: SignedDuration = SignedDuration::from_secs(600);

@@ -23,19 +23,19 @@ mod wanted;
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
+pub use self::lost::LostFile;
+pub use self::options::PruneOptions;
+pub use self::plan::PrunePlan;
 use jiff::Timestamp;
-pub use lost::LostFile;
-pub use options::PruneOptions;
-pub use plan::PrunePlan;
 
-use crate::Repository;
 use crate::error::{Error, ErrorKind, Result};
 use crate::gc::reclaim::Reclaimer;
 use crate::gc::reserve;
+use crate::repo::announcement::{Announcement, Role};
+use crate::repo::retirements::Retirements;
+use crate::repo::{Vault, small_files};
+use crate::repository::Repository;
 use crate::storage::Reach;
-use crate::store::retirements::Retirements;
-use crate::store::running::{Announcement, Role};
-use crate::store::{Vault, spared};
 use crate::tree::records;
 
 /// How many snapshot files are removed between two looks at whether to stop.
@@ -99,7 +99,7 @@ impl Repository {
         remove_rivals(vault, &announcement, &plan)?;
         vault.observer.check_cancelled()?;
 
-        let files_left = spared::list(&*vault.storage, records::FOLDER)?;
+        let files_left = small_files::list(&*vault.storage, records::FOLDER)?;
         let removed_snapshots = count_removed(&plan, &files_left);
         let store = plan.survey.store.clone();
         let mut reclaimer = Reclaimer::new(&store, &announcement, plan.tolerance, plan.settle)?;
@@ -140,7 +140,7 @@ fn remove_records(vault: &Vault, files: &[String]) -> Result<()> {
     vault.storage.sync(records::FOLDER, Reach::Folder)?;
     crate::parallel::for_each(vault.readers(), files.chunks(REMOVED_AT_ONCE), |files| {
         // Stopping is no failure halfway through a record, so it must not leave the announcement behind.
-        if vault.observer.cancelled() { Ok(()) } else { spared::remove(&*vault.storage, files) }
+        if vault.observer.cancelled() { Ok(()) } else { small_files::remove(&*vault.storage, files) }
     })
 }
 
@@ -151,7 +151,7 @@ fn remove_rivals(vault: &Vault, announcement: &Announcement, plan: &PrunePlan) -
     {
         return Ok(());
     }
-    announcement.covering(|| spared::remove(&*vault.storage, rivals))
+    announcement.covering(|| small_files::remove(&*vault.storage, rivals))
 }
 
 /// One that was pinned or tagged after the plan was made has a new file, and has stayed.

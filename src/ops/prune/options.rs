@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use jiff::ZonedDateTime;
 
-use crate::{Filter, Retention, SnapshotId};
+use crate::tree::{Filter, Retention, SnapshotId};
 
 /// What to prune. With no snapshot, no rule and no size, only unused space is reclaimed.
 #[derive(Clone, Debug)]

@@ -4,10 +4,12 @@ use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use super::lost::{self, LostFile};
+use super::lost::LostFile;
 use super::probation::Revisions;
-use super::size::{self, Scales};
-use super::{PruneOptions, judge};
+use super::size::Scales;
+use super::{PruneOptions, judge, lost, size};
+use crate::chunks::{Pack, Store};
+use crate::crypto::PackId;
 use crate::error::{Error, Result};
 use crate::gc::dependants::{Dependants, Notes};
 use crate::gc::layout::{Layout, SizeGoal, Tolerance};
@@ -16,10 +18,10 @@ use crate::gc::refusal::{refuse_hurt, refuse_unreadable, refuse_unsettled};
 use crate::gc::retry::{ATTEMPTS, too_busy};
 use crate::gc::survey::Survey;
 use crate::gc::{reserve, verify};
-use crate::store::retirements::{Retirements, has_age};
-use crate::store::{Pack, PackId, Store, Vault, unfinished};
+use crate::repo::retirements::{Retirements, has_age};
+use crate::repo::{Vault, unfinished};
 use crate::tree::records::{Record, Records};
-use crate::{SnapshotId, Verdict};
+use crate::tree::{SnapshotId, Verdict};
 
 /// What a prune would do. Making it removes nothing.
 #[non_exhaustive]
@@ -289,6 +291,6 @@ fn staying<'a, 'r>(all: &'a [Revisions<'r>], verdicts: &[Verdict]) -> Vec<&'a Re
     all.iter().filter(|revisions| !going.contains(&revisions.id())).collect()
 }
 
-fn lasting_snapshots<'r>(snapshots: &[&Revisions<'r>]) -> Vec<&'r crate::Snapshot> {
+fn lasting_snapshots<'r>(snapshots: &[&Revisions<'r>]) -> Vec<&'r crate::tree::Snapshot> {
     snapshots.iter().flat_map(|revisions| revisions.lasting()).map(|record| &record.snapshot).collect()
 }

@@ -7,9 +7,9 @@ use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
 use crate::error::{Error, ErrorKind};
-use crate::store::retirements::has_age;
+use crate::repo::retirements::has_age;
 use crate::tree::records::{Record, Records};
-use crate::{Snapshot, SnapshotId};
+use crate::tree::{Snapshot, SnapshotId};
 
 /// The readable records of one snapshot. There is at least one.
 pub(super) struct Revisions<'a> {

@@ -5,16 +5,19 @@ use std::sync::Arc;
 
 use super::PruneOptions;
 use super::probation::Revisions;
+use crate::chunks::Store;
+use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::config;
 use crate::gc::dependants::{Dependants, Notes};
 use crate::gc::layout::{Layout, SizeGoal, Tolerance};
 use crate::gc::repack::measure_repack;
 use crate::gc::reserve;
 use crate::gc::survey::Survey;
-use crate::store::{PackId, Store, config, spared};
+use crate::repo::small_files;
 use crate::text::{format_size, quoted};
-use crate::tree::records::{self, Record};
-use crate::{Reason, SnapshotId, Verdict};
+use crate::tree::records::Record;
+use crate::tree::{Reason, SnapshotId, Verdict, records};
 
 /// A warning names this many of the series that take the room.
 const LARGEST_NAMED: usize = 3;
@@ -122,7 +125,7 @@ impl<'a> Scales<'a> {
         let record_sizes =
             vault.storage.list(records::FOLDER)?.into_iter().map(|file| (file.name, 2 * file.size));
         let keys: u64 = vault.storage.list("keys")?.iter().map(|file| file.size).sum();
-        let config = spared::read(&*vault.storage, config::FILE)?.bytes.len() as u64;
+        let config = small_files::read(&*vault.storage, config::FILE)?.bytes.len() as u64;
         let reserve = reserve::size(vault)?.max(reserve::wanted_size(vault, &store.pack_sizes()));
         Ok(Self {
             store,

@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use crate::SnapshotId;
+use crate::tree::SnapshotId;
 use crate::tree::stream::Stream;
 use crate::tree::walk::names;
 

@@ -10,11 +10,11 @@ use super::context::{Context, in_the_way};
 use super::file::Occupant;
 use super::folders::Folders;
 use super::links::FirstName;
-use crate::Entry;
 use crate::error::{Doing, Error, ErrorKind, Result};
-use crate::live::status::{Identity, Status};
-use crate::live::xattrs::Subject;
-use crate::live::{describe, target};
+use crate::fs::status::{Identity, Status};
+use crate::fs::xattrs::Subject;
+use crate::fs::{describe, target};
+use crate::tree::Entry;
 use crate::tree::stream::Role;
 
 pub(super) struct Comparer<'a> {

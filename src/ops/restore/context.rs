@@ -8,19 +8,19 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 
 use super::disks::Disks;
+use super::left_alone::Sparing;
 use super::salvage::{Casualty, SalvageReport, SalvagedFile};
-use super::sparing::Sparing;
 use super::{RestoreOptions, RestoreReport};
+use crate::chunks::Store;
 use crate::error::{Error, ErrorKind, Result};
-use crate::live::apply::Applier;
-use crate::live::folder::Folder;
-use crate::live::own::OwnFolders;
-use crate::live::target;
-use crate::live::xattrs::Subject;
+use crate::fs::apply::Applier;
+use crate::fs::folder::Folder;
+use crate::fs::own::OwnFolders;
+use crate::fs::target;
+use crate::fs::xattrs::Subject;
 use crate::observer::{Event, Observer};
-use crate::store::Store;
 use crate::tree::patterns::Selection;
-use crate::{Entry, Snapshot};
+use crate::tree::{Entry, Snapshot};
 
 /// What becomes of a file of which a part is lost.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -5,12 +5,12 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use super::Context;
-use super::sparing::{Meeting, Shelter, is_ignore_file};
+use super::left_alone::{Meeting, Shelter, is_ignore_file};
 use crate::error::Error;
-use crate::live::folder::{Cursor, Folder};
-use crate::live::own::Ownership;
-use crate::live::removal::{Fate, Judge, Removal, Verdict};
-use crate::live::status::Status;
+use crate::fs::folder::{Cursor, Folder};
+use crate::fs::own::Ownership;
+use crate::fs::removal::{Fate, Judge, Removal, Verdict};
+use crate::fs::status::Status;
 use crate::observer::Event;
 use crate::tree::patterns::Selected;
 use crate::tree::walk::push_name;

@@ -13,9 +13,9 @@ use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
 use crate::error::{Doing, Error, ErrorKind, Result};
-use crate::live::folder::{Cursor, Folder, open_quietly};
-use crate::live::mounts::{Mount, Mounts};
-use crate::live::status::Status;
+use crate::fs::folder::{Cursor, Folder, open_quietly};
+use crate::fs::mounts::{Mount, Mounts};
+use crate::fs::status::Status;
 use crate::text::{escape, escape_path};
 
 pub(super) struct Disks {
@@ -143,9 +143,7 @@ impl Disks {
         let synced = match opened {
             // A folder that its user may write to but not list offers no way to ask.
             Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => Ok(()),
-            opened => {
-                opened.and_then(|opened| crate::live::target::unless_unable(rustix::fs::syncfs(opened)))
-            }
+            opened => opened.and_then(|opened| crate::fs::target::unless_unable(rustix::fs::syncfs(opened))),
         };
         synced.map_err(|cause| {
             Error::io(format!("cannot write out {}", escape(&folder.path_from(&self.shown, b""))), cause)

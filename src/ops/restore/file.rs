@@ -14,13 +14,14 @@ use super::Context;
 use super::deletion::Standing;
 use super::salvage::Casualty;
 use super::spelling::name_is_taken;
-use crate::Entry;
+use crate::chunks::{Place, Route};
+use crate::crypto::ChunkId;
 use crate::error::{Doing, Error, Result};
-use crate::live::folder::{Cursor, Folder};
-use crate::live::status::{Identity, Status};
-use crate::live::target;
-use crate::live::xattrs::Subject;
-use crate::store::{ChunkId, Place, Route};
+use crate::fs::folder::{Cursor, Folder};
+use crate::fs::status::{Identity, Status};
+use crate::fs::target;
+use crate::fs::xattrs::Subject;
+use crate::tree::Entry;
 
 /// Neighbouring pieces are written in one call, up to this many bytes or pieces.
 const WRITE_BYTES: usize = 2 << 20;
@@ -260,7 +261,7 @@ fn write_run(file: BorrowedFd, mut offset: u64, run: &mut Vec<Bytes>) -> Result<
     let mut slices: Vec<_> = run.iter().map(|bytes| IoSlice::new(bytes)).collect();
     let mut rest = &mut slices[..];
     while !rest.is_empty() {
-        let written = rustix::io::retry_on_intr(|| crate::uncached::write_at(file, rest, offset))
+        let written = rustix::io::retry_on_intr(|| crate::sys::uncached::write_at(file, rest, offset))
             .doing(|| "cannot write it")?;
         if written == 0 {
             return Err(Error::io("cannot write it", io::ErrorKind::WriteZero));

@@ -14,12 +14,12 @@ use super::links::FirstName;
 use super::salvage::is_salvaged_name;
 use super::spelling::without_respelt;
 use crate::error::{Doing, Error, ErrorKind, Result};
-use crate::live::apply::chmod_pinned;
-use crate::live::folder::{Cursor, Folder, Names, open_quietly};
-use crate::live::target;
-use crate::live::xattrs::Subject;
+use crate::fs::apply::chmod_pinned;
+use crate::fs::folder::{Cursor, Folder, Names, open_quietly};
+use crate::fs::target;
+use crate::fs::xattrs::Subject;
 use crate::tree::listing::Entries;
-use crate::{Entry, FileTime};
+use crate::tree::{Entry, FileTime};
 
 /// A folder that the walk has left.
 pub(super) struct Closing {

@@ -10,15 +10,15 @@ use super::context::{Context, in_the_way};
 use super::deletion::Standing;
 use super::finish::Closing;
 use super::implied::Implied;
-use super::sparing::{Meeting, Shelter};
+use super::left_alone::{Meeting, Shelter};
 use super::spelling::{Claims, name_is_taken};
 use crate::error::{Doing, Error, ErrorKind, Result};
-use crate::live::folder::{Cursor, Folder};
-use crate::live::own::Ownership;
-use crate::live::status::Status;
-use crate::live::target;
+use crate::fs::folder::{Cursor, Folder};
+use crate::fs::own::Ownership;
+use crate::fs::status::Status;
+use crate::fs::target;
 use crate::tree::patterns::Selected;
-use crate::{Entry, FileTime};
+use crate::tree::{Entry, FileTime};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {

@@ -9,8 +9,8 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use crate::store::Store;
-use crate::{Entry, FileTime, Snapshot, Walk};
+use crate::chunks::Store;
+use crate::tree::{Entry, FileTime, Snapshot, Walk};
 
 /// How many entries are looked at to learn where a snapshot came from.
 const SAMPLE: usize = 200;

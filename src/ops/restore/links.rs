@@ -13,13 +13,13 @@ use rustix::io::Errno;
 use super::Context;
 use super::file::{Destination, Occupant};
 use crate::error::{Doing, Error, ErrorKind, Result};
-use crate::live::apply::Shortfall;
-use crate::live::folder::{Cursor, Folder, open_quietly};
-use crate::live::status::{Identity, Status};
-use crate::live::target;
-use crate::live::xattrs::Subject;
+use crate::fs::apply::Shortfall;
+use crate::fs::folder::{Cursor, Folder, open_quietly};
+use crate::fs::status::{Identity, Status};
+use crate::fs::target;
+use crate::fs::xattrs::Subject;
 use crate::tree::stream::Stream;
-use crate::{Entry, EntryKind, FileTime};
+use crate::tree::{Entry, EntryKind, FileTime};
 
 /// The first name that was restored of a file with several.
 #[derive(Clone)]

@@ -9,12 +9,12 @@ mod file;
 mod finish;
 mod folders;
 mod implied;
+mod left_alone;
 mod links;
 mod plan;
 mod remnant;
 mod salvage;
 mod schedule;
-mod sparing;
 mod spelling;
 #[cfg(test)]
 mod tests;
@@ -31,16 +31,18 @@ use rustix::process::{Resource, getrlimit};
 
 use self::context::{Context, HurtFiles};
 use self::disks::Disks;
+use self::left_alone::{Meeting, Shelter, Sparing};
 pub use self::salvage::{SalvageReport, SalvagedFile};
-use self::sparing::{Meeting, Shelter, Sparing};
 use crate::error::{Error, ErrorKind, Result};
-use crate::live::apply::Applier;
-use crate::live::own::{OwnFolders, Ownership};
-use crate::live::status::Status;
+use crate::fs::apply::Applier;
+use crate::fs::own::{OwnFolders, Ownership};
+use crate::fs::status::Status;
+use crate::parallel;
+use crate::repository::Repository;
 use crate::text::escape_path;
 use crate::tree::patterns::Selection;
 use crate::tree::walk::{names, push_name};
-use crate::{Browser, Entry, Repository, Snapshot, parallel};
+use crate::tree::{Browser, Entry, Snapshot};
 
 /// How many files a worker may have open, and how many the rest of a restore may.
 const OPEN_FILES_A_WORKER: u64 = 8;

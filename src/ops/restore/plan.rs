@@ -9,17 +9,16 @@ use super::compare::Comparer;
 use super::file::{Destination, Job, Occupant, OpenFile};
 use super::finish::Deferred;
 use super::folders::Folders;
+use super::left_alone::Shelter;
 use super::links::Links;
 use super::salvage::Casualty;
 use super::schedule::Schedule;
-use super::sparing::Shelter;
 use crate::error::{Doing, Error, ErrorKind, Result};
-use crate::live::target;
-use crate::live::xattrs::Subject;
-use crate::tree::listing;
+use crate::fs::target;
+use crate::fs::xattrs::Subject;
 use crate::tree::patterns::Selected;
 use crate::tree::walk::{Visit, push_name};
-use crate::{Entry, Walk};
+use crate::tree::{Entry, Walk, listing};
 
 pub(super) struct Planner<'a> {
     context: &'a Context<'a>,

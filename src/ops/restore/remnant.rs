@@ -8,8 +8,10 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::unlisted::Unlisted;
+use crate::chunks::{Place, Store};
+use crate::crypto::ChunkId;
 use crate::error::{Result, unless_lost};
-use crate::store::{ChunkId, MAX_CHUNK, Place, Store, delta};
+use crate::format::{MAX_CHUNK, delta};
 
 pub(super) struct Remnant {
     /// With zeros for what is lost.

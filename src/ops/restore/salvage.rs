@@ -16,15 +16,15 @@ use rustix::fs::OFlags;
 use super::file::{Destination, Occupant};
 use super::remnant::Remnants;
 use super::{Context, RestoreReport};
+use crate::crypto::ChunkId;
 use crate::error::{Doing, Error, ErrorKind, Result};
-use crate::live::folder::{Cursor, open_quietly};
-use crate::live::status::Status;
-use crate::live::target;
-use crate::live::xattrs::Subject;
-use crate::store::ChunkId;
+use crate::fs::folder::{Cursor, open_quietly};
+use crate::fs::status::Status;
+use crate::fs::target;
+use crate::fs::xattrs::Subject;
 use crate::text::{escape, format_size};
 use crate::tree::stream::{Role, read_chunk};
-use crate::{Entry, SnapshotId};
+use crate::tree::{Entry, SnapshotId};
 
 /// What follows a hurt file's name, before some digits.
 const MARK: &[u8] = b".salvaged-";

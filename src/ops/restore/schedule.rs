@@ -9,9 +9,9 @@ use super::Context;
 use super::file::{Job, OpenFile, Piece, main_place};
 use super::finish::{Deferred, Finisher};
 use super::salvage::Salvager;
+use crate::crypto::PackId;
 use crate::error::{Error, Result};
-use crate::live::folder::Cursor;
-use crate::store::PackId;
+use crate::fs::folder::Cursor;
 use crate::tree::stream::Role;
 
 /// The first window is small, so that the workers start soon. Later ones grow to the limit.

@@ -11,12 +11,11 @@ use std::os::fd::BorrowedFd;
 use rustix::fs::{AtFlags, StatxFlags};
 use rustix::io::Errno;
 
+use crate::chunks::Store;
 use crate::error::{Doing, Error, ErrorKind, Result};
-use crate::live::folder::Names;
-use crate::live::status::{Identity, Status};
-use crate::store::Store;
-use crate::tree::listing;
-use crate::{Entry, FileTime};
+use crate::fs::folder::Names;
+use crate::fs::status::{Identity, Status};
+use crate::tree::{Entry, FileTime, listing};
 
 /// Kind, size and time of modification.
 type Looks = (u32, u64, FileTime);

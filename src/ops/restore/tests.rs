@@ -7,12 +7,13 @@ use std::sync::Arc;
 use tempfile::TempDir;
 
 use super::*;
+use crate::chunks::{DeltaMode, Hint, Store, Writer};
+use crate::format::pack::Kind;
+use crate::format::wire::Put;
+use crate::repo::{InitOptions, OpenOptions};
 use crate::storage::MemoryStorage;
-use crate::store::pack::Kind;
-use crate::store::wire::Put;
-use crate::store::{DeltaMode, Hint, Store, Writer};
 use crate::tree::stream::{Span, Stream};
-use crate::{Contents, Entry, EntryKind, InitOptions, OpenOptions};
+use crate::tree::{Contents, Entry, EntryKind};
 
 struct Forge {
     repository: Repository,

@@ -7,9 +7,11 @@ use std::num::NonZeroUsize;
 use bytes::Bytes;
 use lru::LruCache;
 
+use crate::chunks::Store;
+use crate::chunks::salvage::blocks;
+use crate::crypto::{ChunkId, PackId};
 use crate::error::{Result, unless_lost};
-use crate::ops::salvage::blocks;
-use crate::store::{ChunkId, PackId, Store, block, delta};
+use crate::format::{block, delta};
 
 /// How many such packs are kept in memory.
 const HELD_PACKS: NonZeroUsize = NonZeroUsize::new(3).unwrap();

@@ -9,17 +9,17 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use super::RewriteOptions;
+use crate::chunks::Lane;
 use crate::error::{Error, Result};
 use crate::gc::survey::Survey;
+use crate::ingest::pipeline::{MAX_MISSING, MAX_UNREAD_BYTES};
 use crate::observer::Event;
-use crate::ops::pipeline::{MAX_MISSING, MAX_UNREAD_BYTES};
-use crate::store::Lane;
 use crate::text::escape;
-use crate::tree::listing::{self, Page};
+use crate::tree::listing::Page;
 use crate::tree::patterns::{Selected, Selection};
 use crate::tree::stream::{Role, Span, Spans, StreamBuilder};
 use crate::tree::walk::{MAX_DEPTH, push_name, too_deep};
-use crate::tree::{Contents, Entry, Snapshot};
+use crate::tree::{Contents, Entry, Snapshot, listing};
 
 fn sum(a: Contents, b: Contents) -> Contents {
     Contents {

@@ -6,21 +6,20 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use filter::{Filter, Omissions};
-
-use super::amend::{amend_anywhere, current};
-use super::pipeline::MAX_MISSING;
-use super::salvage::salvage;
+use self::filter::{Filter, Omissions};
+use crate::chunks::salvage::salvage;
+use crate::chunks::{DeltaMode, Store, Writer};
 use crate::error::Result;
+use crate::gc::amend::{amend_anywhere, current};
 use crate::gc::refusal::refuse_unsettled;
 use crate::gc::session::Open;
 use crate::gc::survey::Survey;
 use crate::gc::verify::survey_knowing_damage;
-use crate::store::retirements::Retirements;
-use crate::store::{DeltaMode, Store, Writer};
-use crate::tree::Contents;
+use crate::ingest::pipeline::MAX_MISSING;
+use crate::repo::retirements::Retirements;
+use crate::repository::Repository;
 use crate::tree::records::Records;
-use crate::{Missing, Repository, Snapshot, SnapshotId};
+use crate::tree::{Contents, Missing, Snapshot, SnapshotId};
 
 /// What to take out of snapshots.
 #[derive(Clone, Debug)]

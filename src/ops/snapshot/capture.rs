@@ -10,23 +10,23 @@ use super::links::Links;
 use super::reading::{Reader, Wanted};
 use super::sink::{Dispatcher, Sink, Storer};
 use super::{SnapshotOptions, guard};
+use crate::chunks::Store;
 use crate::error::{Error, Result};
-use crate::live::describe;
-use crate::live::folder::Cursor;
-use crate::live::own::OwnFolders;
-use crate::live::scan::{Found, Scan, Whole, xattrs_or_error};
-use crate::live::sources::Sources;
-use crate::live::special::SpecialFile;
-use crate::live::spot::{Loss, Spot};
-use crate::live::status::Status;
-use crate::live::watch::Watch;
-use crate::live::xattrs::Subject;
+use crate::fs::folder::Cursor;
+use crate::fs::own::OwnFolders;
+use crate::fs::scan::{Found, Scan, Whole, xattrs_or_error};
+use crate::fs::sources::Sources;
+use crate::fs::special::SpecialFile;
+use crate::fs::spot::{Loss, Spot};
+use crate::fs::status::Status;
+use crate::fs::watch::Watch;
+use crate::fs::xattrs::Subject;
+use crate::fs::{Exclusions, describe};
+use crate::ingest::pipeline::{Built, Change, Feed, Pipeline, Step, Worker};
 use crate::observer::Event;
-use crate::ops::pipeline::{Built, Change, Feed, Pipeline, Step, Worker};
-use crate::store::Store;
 use crate::text::escape;
 use crate::tree::lineage::Lineage;
-use crate::{Entry, EntryKind, Exclusions, FileTime, Snapshot};
+use crate::tree::{Entry, EntryKind, FileTime, Snapshot};
 
 pub(super) struct Capture<'a> {
     reader: Reader<'a>,
@@ -143,7 +143,7 @@ impl<'a> Capture<'a> {
                     let step =
                         self.read_stream(sink, entry, &mut streams[number], old)?.map_err(|cause| {
                             Error::new(
-                                crate::ErrorKind::Other,
+                                crate::error::ErrorKind::Other,
                                 format!("cannot read {}: {cause}", escape(&name)),
                             )
                             .with_hint("no snapshot was made")

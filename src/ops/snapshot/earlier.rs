@@ -8,15 +8,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::parents::{Chosen, Footprint, sources};
-use super::{default_name, witness};
+use super::{default_name, known_packs};
+use crate::chunks::Store;
 use crate::error::{Result, unless_lost};
-use crate::live::describe::Evidence;
-use crate::live::status::Status;
-use crate::store::Store;
+use crate::fs::describe::Evidence;
+use crate::fs::status::Status;
 use crate::tree::listing::{Entries, Follower};
 use crate::tree::stream::Stream;
 use crate::tree::walk::push_name;
-use crate::{Browser, Entry, EntryKind, FileTime, Snapshot};
+use crate::tree::{Browser, Entry, EntryKind, FileTime, Snapshot};
 
 /// How much it takes to believe that an entry of an earlier snapshot is of the same file.
 #[derive(Clone, Copy)]
@@ -82,7 +82,7 @@ impl Reference {
             let mut reference = Self::new(store, parent, new, Proof::Given(evidence))?;
             reference.is_parent = true;
             reference.knows_mounts = true;
-            reference.is_whole = witness::vouches_for(store, parent);
+            reference.is_whole = known_packs::vouches_for(store, parent);
             references.push(reference);
         }
         // A job without a name starts another series whenever its sources change.

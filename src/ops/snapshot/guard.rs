@@ -4,11 +4,11 @@
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+use crate::chunks::Store;
 use crate::error::{Error, ErrorKind, Result};
-use crate::live::sources::Sources;
-use crate::store::Store;
+use crate::fs::sources::Sources;
 use crate::text::escape_path;
-use crate::{Browser, Snapshot};
+use crate::tree::{Browser, Snapshot};
 
 pub(super) fn emptied(what: &str) -> Error {
     Error::new(ErrorKind::Refused, format!("{what} is empty, but was not in an earlier snapshot"))

@@ -10,13 +10,13 @@ use parking_lot::Mutex;
 use rusqlite::Connection;
 
 use super::SnapshotOptions;
-use crate::Snapshot;
+use crate::chunks::{Store, scratch_database};
 use crate::error::Result;
-use crate::live::describe::Evidence;
-use crate::live::status::Status;
-use crate::ops::pipeline::length_of;
-use crate::store::wire::{Fields, Put};
-use crate::store::{Store, scratch_database};
+use crate::format::wire::{Fields, Put};
+use crate::fs::describe::Evidence;
+use crate::fs::status::Status;
+use crate::ingest::pipeline::length_of;
+use crate::tree::Snapshot;
 use crate::tree::stream::{Span, Stream};
 
 const FOLDER: &str = "resume";
@@ -59,7 +59,7 @@ impl<'a> Journal<'a> {
         let mut journal = Self {
             store,
             evidence: options.evidence(),
-            prefix: format!("{FOLDER}/{}-", super::witness::series_name(store, snapshot)),
+            prefix: format!("{FOLDER}/{}-", super::known_packs::series_name(store, snapshot)),
             is_kept: store.vault.cache.is_some() && !options.dry_run,
             part: Mutex::default(),
             earlier: None,

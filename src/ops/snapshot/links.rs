@@ -4,9 +4,9 @@
 use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension};
 
-use crate::live::status::Status;
-use crate::store::scratch_database;
-use crate::{Entry, FileTime};
+use crate::chunks::scratch_database;
+use crate::fs::status::Status;
+use crate::tree::{Entry, FileTime};
 
 /// One version of one file. Files that lie together on the disk have keys that lie together.
 fn key(device: u64, (inode, size, modified, changed): (u64, u64, FileTime, FileTime)) -> Vec<u8> {

@@ -4,11 +4,11 @@ mod capture;
 mod earlier;
 mod guard;
 mod journal;
+mod known_packs;
 mod links;
 mod parents;
 mod reading;
 mod sink;
-mod witness;
 
 use std::io::{self, Read};
 use std::os::fd::BorrowedFd;
@@ -16,30 +16,32 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use capture::Capture;
-use earlier::Reference;
-use jiff::Timestamp;
-use journal::Journal;
-use parents::Chosen;
-use reading::Reader;
-
-use super::pipeline::{Built, Change, MAX_MISSING};
+use self::capture::Capture;
+use self::earlier::Reference;
+use self::journal::Journal;
+use self::parents::Chosen;
+use self::reading::Reader;
 use super::revise::tidy_tags;
+use crate::chunker::Chunker;
+use crate::chunks::{DeltaMode, Savings, Store, Writer};
 use crate::error::{Error, Result};
+use crate::fs::accounts::Accounts;
+use crate::fs::describe::Evidence;
+use crate::fs::own::OwnFolders;
+use crate::fs::scan::{Found, Scan};
+use crate::fs::sources::Sources;
+use crate::fs::{Exclusions, mistakes, special};
 use crate::gc::retry::{ATTEMPTS, too_busy};
 use crate::gc::session::Session;
-use crate::live::accounts::Accounts;
-use crate::live::describe::Evidence;
-use crate::live::own::OwnFolders;
-use crate::live::scan::{Found, Scan};
-use crate::live::sources::Sources;
-use crate::live::{mistakes, special};
+use crate::ingest::pipeline::{Built, Change, MAX_MISSING};
 use crate::observer::{Event, Silent, Work};
 use crate::parallel::spawn_scoped;
-use crate::store::{Store, Vault, Writer};
+use crate::repo::Vault;
+use crate::repository::Repository;
 use crate::text::escape_path;
 use crate::tree::records::Records;
-use crate::{Chunker, DeltaMode, Entry, Exclusions, Repository, Savings, Snapshot};
+use crate::tree::{Entry, Snapshot};
+use jiff::Timestamp;
 
 const MAX_NAME: usize = 4096;
 
@@ -119,7 +121,7 @@ pub struct SnapshotReport {
     /// The snapshot. After a dry run it is in no repository.
     pub snapshot: Snapshot,
     /// The snapshot that it was compared with.
-    pub parent: Option<crate::SnapshotId>,
+    pub parent: Option<crate::tree::SnapshotId>,
     /// Entries other than folders that the parent does not have.
     pub new_files: u64,
     /// Those that it has, but differently.
@@ -261,7 +263,7 @@ impl Repository {
             if let Some(record) = session.as_mut().map_or(Ok(Some(0)), |session| session.commit(&snapshot))? {
                 journal.clear();
                 if !options.dry_run && store.stamp() == stamp {
-                    witness::write(&store, &snapshot);
+                    known_packs::write(&store, &snapshot);
                 }
                 savings =
                     Savings { bytes: snapshot.totals.bytes, overhead: savings.overhead + record, ..savings };
@@ -279,7 +281,7 @@ impl Repository {
             }
             if !readers.is_empty() || sources.present.iter().any(|source| source.is_read_as_stream) {
                 let message = "data that the snapshot relies on was lost, and a stream cannot be read twice";
-                return Err(Error::new(crate::ErrorKind::Unavailable, message)
+                return Err(Error::new(crate::error::ErrorKind::Unavailable, message)
                     .with_hint("no snapshot was made; run the command again"));
             }
             // Only the files whose chunks are gone are read again.

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use crate::Snapshot;
+use crate::tree::Snapshot;
 use crate::tree::records::Records;
 
 /// How many snapshots are chosen for holding a source that the parent does not.

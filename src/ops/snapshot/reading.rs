@@ -5,21 +5,22 @@ use std::sync::Arc;
 
 use super::journal::{Journal, Version};
 use super::sink::Sink;
+use crate::chunker::Chunker;
+use crate::chunks::Writer;
 use crate::error::{Error, ErrorKind, Result};
-use crate::live::accounts::Accounts;
-use crate::live::describe;
-use crate::live::scan::xattrs_or_error;
-use crate::live::source_file::{Conduct, SourceFile};
-use crate::live::spot::{Spot, contradiction, is_absence};
-use crate::live::status::Status;
-use crate::live::xattrs::Subject;
+use crate::fs::accounts::Accounts;
+use crate::fs::describe;
+use crate::fs::scan::xattrs_or_error;
+use crate::fs::source_file::{Conduct, SourceFile};
+use crate::fs::spot::{Spot, contradiction, is_absence};
+use crate::fs::status::Status;
+use crate::fs::xattrs::Subject;
+use crate::ingest::pipeline::length_of;
 use crate::observer::Observer;
-use crate::ops::pipeline::length_of;
-use crate::store::Writer;
 use crate::tree::lineage::Lineage;
 use crate::tree::segment::{Got, Input, Segmenter};
 use crate::tree::stream::Span;
-use crate::{Chunker, Entry, EntryKind, FileTime};
+use crate::tree::{Entry, EntryKind, FileTime};
 
 /// How often a file that keeps changing is read; one that is very large, once less.
 const READS: usize = 3;

@@ -21,8 +21,8 @@ use self::top::Top;
 use super::landmark::gone;
 use super::{Hold, Listed, NO_SYNC_HINT, Reach, Storage, Syncing, UNKNOWN_LAG};
 use crate::error::{Error, ErrorKind, Result};
+use crate::sys::uncached;
 use crate::text::escape_path;
-use crate::uncached;
 
 /// Files are written here, then renamed into place.
 pub(super) const UNFINISHED: &str = "tmp";

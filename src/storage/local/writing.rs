@@ -14,7 +14,7 @@ use super::top::{Top, kind};
 use super::{UNFINISHED, file_system, is_absent, lock, syncing};
 use crate::storage::rights::{PRIVATE_FILE, PRIVATE_FOLDER, Rights, as_owner_of, without_group};
 use crate::storage::{Reach, Syncing};
-use crate::uncached;
+use crate::sys::uncached;
 
 /// A file that is in place, and still open.
 pub(super) struct Written {

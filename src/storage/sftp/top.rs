@@ -2,11 +2,11 @@
 //!
 //! The protocol has no way to name a file from an open folder, so the config must vouch for the path.
 
-use super::folders::{self, join, parent};
-use super::if_present;
+use super::folders::{join, parent};
 use super::packet::Request;
 use super::session::{Pending, Session};
-use super::sharing::{self, New};
+use super::sharing::New;
+use super::{folders, if_present, sharing};
 use crate::error::{Error, Result};
 use crate::storage::Syncing;
 use crate::storage::landmark::{LANDMARKS, gone};

@@ -1,0 +1,27 @@
+//! Puts deltas in the order in which their bases are stored.
+//!
+//! The deltas of many snapshots have the same bases. Applied pack by pack, they would have each block of bases
+//! read once for every snapshot.
+
+use bytes::Bytes;
+
+use super::catalog::Place;
+use super::store::Store;
+use crate::error::Result;
+
+/// What a waiting delta takes in memory beside its own bytes.
+pub(crate) const DELTA_WEIGHT: usize = 320;
+
+/// A copy, and its bytes as they are stored.
+pub(crate) type Stored = (Place, Bytes);
+
+/// The deltas in groups, one for each block that holds a first base, in the order of those blocks.
+pub(crate) fn by_first_base(store: &Store, deltas: Vec<Stored>) -> Result<Vec<Vec<Stored>>> {
+    let mut groups = std::collections::BTreeMap::<_, Vec<_>>::new();
+    for (delta, stored) in deltas {
+        let base = store.places(delta.bases()[0])?.into_iter().find(|base| !base.is_delta());
+        let block = base.map(|base| (base.pack.modified, base.pack.id, base.slot.block.offset));
+        groups.entry(block).or_default().push((delta, stored));
+    }
+    Ok(groups.into_values().collect())
+}

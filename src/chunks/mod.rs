@@ -1,0 +1,18 @@
+//! Finding, reading and writing chunks: the index, the cache of blocks, and under `write` the way into new packs.
+//!
+//! It knows nothing of files, folders or snapshots. It uses `repo` and the layers below that.
+
+pub(crate) mod base_order;
+mod block_cache;
+mod catalog;
+mod index;
+pub(crate) mod salvage;
+mod store;
+mod write;
+
+pub(crate) use catalog::{Pack, Place};
+pub(crate) use index::scratch_database;
+pub(crate) use store::{Route, Store};
+pub(crate) use write::encoder::{Base, Hint, Lane, Outcome};
+pub(crate) use write::packer::Writer;
+pub use write::packer::{DeltaMode, Savings};

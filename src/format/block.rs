@@ -1,0 +1,266 @@
+//! Solid blocks: many chunks joined, compressed as one zstd frame and sealed.
+
+use std::cell::RefCell;
+
+use bytes::Bytes;
+use zstd::bulk::{Compressor, Decompressor};
+use zstd::zstd_safe::CParameter;
+
+use super::MAX_CHUNK;
+use super::pack::{Form, Item};
+use super::wire::{Fields, Put};
+use crate::crypto::keys::Purpose;
+use crate::crypto::{ChunkId, Keys};
+use crate::error::{Doing, Error, ErrorKind, Result};
+
+/// The most that a block or trailer holds before compression.
+pub(crate) const MAX_CONTENT: usize = 2 * MAX_CHUNK;
+/// The longest sealed record. Content that does not shrink is stored raw, so it adds only its wrapping.
+pub(crate) const MAX_RECORD: usize = MAX_CONTENT + 64;
+const RAW: u8 = 0;
+const ZSTD: u8 = 1;
+
+/// The default level, with tables half the size and longer matches: about 2% larger and 11% quicker.
+const QUICK_LEVEL: i32 = 3;
+const QUICK_PARAMETERS: [CParameter; 3] =
+    [CParameter::HashLog(16), CParameter::ChainLog(15), CParameter::MinMatch(6)];
+/// While blocks do not compress and look like noise, zstd still tries one in this many.
+const RETRY_EVERY: u32 = 8;
+
+/// Whether samples from all over `content` have bytes as evenly spread as random ones.
+fn looks_like_noise(content: &[u8]) -> bool {
+    const SAMPLE: usize = 512;
+    // Random bytes give about 511 equal pairs, give or take 23.
+    const MOST_PAIRS: u32 = 640;
+    content.chunks_exact(32 << 10).all(|stretch| {
+        let mut seen = [0_u16; 256];
+        let count = |pairs, byte: &u8| {
+            seen[usize::from(*byte)] += 1;
+            pairs + u32::from(seen[usize::from(*byte)]) - 1
+        };
+        stretch[..SAMPLE].iter().fold(0, count) <= MOST_PAIRS
+    })
+}
+
+/// Compresses and seals.
+pub(crate) struct Encoder {
+    compressor: Option<Compressor<'static>>,
+    /// How many large blocks in a row have been stored raw.
+    raw_streak: u32,
+}
+
+impl Encoder {
+    /// Level 0 stores everything raw.
+    pub fn new(level: i32) -> Result<Self> {
+        let start = || {
+            let mut compressor = Compressor::new(level)?;
+            for parameter in QUICK_PARAMETERS.into_iter().filter(|_| level == QUICK_LEVEL) {
+                compressor.set_parameter(parameter)?;
+            }
+            Ok::<_, std::io::Error>(compressor)
+        };
+        Ok(Self {
+            compressor: (level != 0).then(start).transpose().doing(|| "cannot start zstd")?,
+            raw_streak: 0,
+        })
+    }
+
+    /// Replaces `record` with the sealed form of `content`.
+    pub fn encode(
+        &mut self,
+        keys: &Keys,
+        purpose: Purpose,
+        content: &[u8],
+        record: &mut Vec<u8>,
+    ) -> Result<()> {
+        let start = keys.header_length() + 1;
+        record.clear();
+        record.reserve(start + zstd::zstd_safe::compress_bound(content.len()) + 16);
+        record.resize(start, ZSTD);
+        let is_large = content.len() >= 1 << 20;
+        let is_hopeless =
+            is_large && !self.raw_streak.is_multiple_of(RETRY_EVERY) && looks_like_noise(content);
+        let mut is_raw = true;
+        if let Some(compressor) = self.compressor.as_mut().filter(|_| !is_hopeless) {
+            let mut rest = std::io::Cursor::new(&mut *record);
+            rest.set_position(start as u64);
+            is_raw = compressor.compress_to_buffer(content, &mut rest).doing(|| "cannot compress")?
+                >= content.len();
+        }
+        if is_large {
+            self.raw_streak = if is_raw { self.raw_streak.wrapping_add(1) } else { 0 };
+        }
+        if is_raw {
+            record.truncate(start - 1);
+            record.push(RAW);
+            record.extend_from_slice(content);
+        }
+        keys.seal(purpose, record)
+    }
+}
+
+/// Opens a record in place. Its content is the range returned, or else is left in `expanded`.
+fn open(
+    keys: &Keys,
+    purpose: Purpose,
+    record: &mut [u8],
+    expanded: &mut Vec<u8>,
+) -> Result<Option<std::ops::Range<usize>>> {
+    thread_local!(static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default());
+    let body = keys.open(purpose, record)?;
+    match record[body.clone()].split_first() {
+        Some((&RAW, _)) => Ok(Some(body.start + 1..body.end)),
+        Some((&ZSTD, frame)) => {
+            let size = zstd::zstd_safe::get_frame_content_size(frame).ok().flatten();
+            let size = size.filter(|&size| size <= MAX_CONTENT as u64);
+            expanded.clear();
+            expanded
+                .reserve_exact(size.ok_or_else(|| Error::damaged("its size is beyond the limit"))? as usize);
+            DECOMPRESSOR
+                .with_borrow_mut(|decompressor| decompressor.decompress_to_buffer(frame, expanded))
+                .map_err(|cause| Error::damaged(format!("it does not decompress: {cause}")))?;
+            Ok(None)
+        }
+        _ => Err(Error::damaged("its compression is unknown")),
+    }
+}
+
+/// The content of a sealed block or trailer.
+pub(crate) fn decode(keys: &Keys, purpose: Purpose, mut record: Vec<u8>) -> Result<Bytes> {
+    let mut expanded = Vec::new();
+    Ok(match open(keys, purpose, &mut record, &mut expanded)? {
+        Some(raw) => Bytes::from(record).slice(raw),
+        None => expanded.into(),
+    })
+}
+
+/// Splits a block by its own table, for when the trailer is lost. Each item says whether it is a delta.
+pub(crate) fn split(content: &Bytes) -> Result<Vec<(Bytes, bool)>> {
+    let malformed = || Error::damaged("malformed block");
+    let (rest, table_length) = content.split_last_chunk().ok_or_else(malformed)?;
+    let end = rest.len().checked_sub(u32::from_le_bytes(*table_length) as usize).ok_or_else(malformed)?;
+    let mut table = Fields::new(&rest[end..], "block");
+    let (mut items, mut start) = (Vec::new(), 0);
+    while !table.is_empty() {
+        let entry = table.at_most(2 * (end - start) + 1)?;
+        table.require(entry >= 2 && items.len() < super::pack::MAX_ITEMS)?;
+        items.push((content.slice(start..start + entry / 2), entry % 2 == 1));
+        start += entry / 2;
+    }
+    Ok(items)
+}
+
+/// Buffers that sealing one block after another reuses.
+#[derive(Default)]
+pub(crate) struct Scratch {
+    pub record: Vec<u8>,
+    opened: Vec<u8>,
+    expanded: Vec<u8>,
+}
+
+/// A block being filled.
+#[derive(Default)]
+pub(crate) struct BlockBuilder {
+    content: Vec<u8>,
+    items: Vec<Item>,
+    /// What each item's stored bytes must hash to.
+    checks: Vec<ChunkId>,
+}
+
+impl BlockBuilder {
+    pub fn len(&self) -> usize {
+        self.content.len()
+    }
+
+    pub fn count(&self) -> usize {
+        self.items.len()
+    }
+
+    pub fn push(&mut self, id: ChunkId, form: Form, stored: &[u8], check: ChunkId) {
+        self.content.extend_from_slice(stored);
+        self.items.push(Item { id, stored: stored.len() as u32, form });
+        self.checks.push(check);
+    }
+
+    /// Seals the block into `scratch.record`, reads it back as a restore would, and starts a new one.
+    pub fn seal(&mut self, keys: &Keys, encoder: &mut Encoder, scratch: &mut Scratch) -> Result<Vec<Item>> {
+        let end = self.content.len();
+        for item in &self.items {
+            self.content.put_number(u64::from(item.stored) * 2 + u64::from(item.form.is_delta()));
+        }
+        let table_length = (self.content.len() - end) as u32;
+        self.content.extend(table_length.to_le_bytes());
+        encoder.encode(keys, Purpose::Block, &self.content, &mut scratch.record)?;
+        if !self.reads_back(keys, scratch) {
+            return Err(miscomputed("a block"));
+        }
+        self.content.clear();
+        self.checks.clear();
+        Ok(std::mem::take(&mut self.items))
+    }
+
+    fn reads_back(&self, keys: &Keys, scratch: &mut Scratch) -> bool {
+        scratch.opened.clone_from(&scratch.record);
+        let mut rest = match open(keys, Purpose::Block, &mut scratch.opened, &mut scratch.expanded) {
+            Ok(Some(raw)) => &scratch.opened[raw],
+            Ok(None) => &scratch.expanded[..],
+            Err(_) => return false,
+        };
+        self.items.iter().zip(&self.checks).all(|(item, check)| {
+            rest.split_off(..item.stored as usize).is_some_and(|stored| keys.chunk_id(stored) == *check)
+        })
+    }
+}
+
+/// The error for something that this process made and that does not read back.
+pub(crate) fn miscomputed(what: &str) -> Error {
+    Error::new(ErrorKind::Other, format!("{what} did not read back as it was written, and was not stored"))
+        .with_hint("this points to faulty memory or a bug; test the machine's memory, and try again")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn builder(keys: &Keys, chunks: &[&[u8]]) -> BlockBuilder {
+        let mut block = BlockBuilder::default();
+        for chunk in chunks {
+            block.push(keys.chunk_id(chunk), Form::Whole(None), chunk, keys.chunk_id(chunk));
+        }
+        block
+    }
+
+    #[test]
+    fn a_block_splits_without_its_trailer() {
+        let (keys, mut scratch) = (Keys::plain(), Scratch::default());
+        for level in [0, 3] {
+            let chunks: [&[u8]; 2] = [&[1; 900], b"two"];
+            builder(&keys, &chunks).seal(&keys, &mut Encoder::new(level).unwrap(), &mut scratch).unwrap();
+            assert_eq!(scratch.record.len() < 900, level > 0);
+            let items = split(&decode(&keys, Purpose::Block, scratch.record.clone()).unwrap()).unwrap();
+            assert_eq!(items.iter().map(|(bytes, _)| &bytes[..]).collect::<Vec<_>>(), chunks);
+        }
+    }
+
+    #[test]
+    fn text_amid_noise_is_still_compressed() {
+        let (keys, mut encoder, mut record) = (Keys::plain(), Encoder::new(3).unwrap(), Vec::new());
+        let mut content = vec![0; 1 << 20];
+        fastrand::Rng::with_seed(8).fill(&mut content);
+        assert!(looks_like_noise(&content));
+        encoder.encode(&keys, Purpose::Block, &content, &mut record).unwrap();
+        assert!(record.len() > content.len());
+        content[500_000..][..40_000].copy_from_slice(&b"some words".repeat(4000));
+        encoder.encode(&keys, Purpose::Block, &content, &mut record).unwrap();
+        assert!(record.len() < content.len() - 35_000);
+        assert!(decode(&keys, Purpose::Block, record).unwrap() == content);
+    }
+
+    #[test]
+    fn a_bit_that_flips_in_memory_is_caught_before_the_block_is_stored() {
+        let keys = Keys::plain();
+        let mut block = builder(&keys, &[&[1; 900]]);
+        block.content[17] ^= 4;
+        assert!(block.seal(&keys, &mut Encoder::new(3).unwrap(), &mut Scratch::default()).is_err());
+    }
+}

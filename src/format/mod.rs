@@ -1,0 +1,14 @@
+//! The bytes of a repository's files, as the format page specifies them: config, blocks, deltas, packs and parity.
+//!
+//! It does no I/O. It uses `crypto` and the layers below that.
+
+pub(crate) mod block;
+pub(crate) mod config;
+pub(crate) mod delta;
+pub(crate) mod features;
+pub(crate) mod pack;
+pub(crate) mod parity;
+pub(crate) mod wire;
+
+/// The longest chunk that a repository holds.
+pub(crate) const MAX_CHUNK: usize = 16 << 20;

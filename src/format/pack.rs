@@ -1,0 +1,267 @@
+//! Packs: sealed blocks, then a trailer that lists every chunk in them, then the trailer's length.
+
+use super::block::{Encoder, MAX_CONTENT, MAX_RECORD};
+use super::features::Features;
+use super::wire::{Fields, Put};
+use super::{MAX_CHUNK, block};
+use crate::crypto::keys::{Purpose, random};
+use crate::crypto::{ChunkId, Keys};
+use crate::error::Result;
+use crate::sys::uncached::AlignedBytes;
+
+/// A reader refuses a pack with more chunks.
+pub(crate) const MAX_ITEMS: usize = 1 << 17;
+/// The most bases that one delta has.
+pub(crate) const MAX_BASES: usize = 4;
+/// A reader refuses a longer pack.
+pub(crate) const MAX_PACK: u64 = 256 << 20;
+
+/// What a pack's chunks are. Metadata is kept apart, so that browsing reads little and can be cached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Data = 0,
+    Metadata = 1,
+}
+
+/// How a chunk is stored.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Form {
+    Whole(Option<Features>),
+    /// As its difference from chunks that are stored whole.
+    Delta {
+        size: u32,
+        bases: Vec<ChunkId>,
+    },
+}
+
+impl Form {
+    const PLAIN: u8 = 0;
+    const WITH_FEATURES: u8 = 0x80;
+
+    pub fn is_delta(&self) -> bool {
+        matches!(self, Self::Delta { .. })
+    }
+
+    pub fn bases(&self) -> &[ChunkId] {
+        match self {
+            Self::Whole(_) => &[],
+            Self::Delta { bases, .. } => bases,
+        }
+    }
+
+    pub fn encode(&self, record: &mut Vec<u8>) {
+        match self {
+            Self::Whole(None) => record.push(Self::PLAIN),
+            Self::Whole(Some(features)) => {
+                record.push(Self::WITH_FEATURES);
+                record.extend(features.to_bytes());
+            }
+            Self::Delta { size, bases } => {
+                record.push(bases.len() as u8);
+                record.put_number(u64::from(*size));
+                record.extend(bases.iter().flat_map(|base| base.0));
+            }
+        }
+    }
+
+    pub fn decode(fields: &mut Fields) -> Result<Self> {
+        Ok(match fields.byte()? {
+            Self::PLAIN => Self::Whole(None),
+            Self::WITH_FEATURES => Self::Whole(Some(Features::from_bytes(fields.array()?))),
+            count => {
+                fields.require(usize::from(count) <= MAX_BASES)?;
+                let size = fields.at_most(MAX_CHUNK)? as u32;
+                Self::Delta {
+                    size,
+                    bases: (0..count).map(|_| fields.array().map(ChunkId)).collect::<Result<_>>()?,
+                }
+            }
+        })
+    }
+}
+
+/// One chunk in a block.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Item {
+    pub id: ChunkId,
+    /// How many of the block's bytes, before compression, are this chunk's.
+    pub stored: u32,
+    pub form: Form,
+}
+
+impl Item {
+    /// The chunk's own length.
+    pub fn size(&self) -> u32 {
+        match self.form {
+            Form::Whole(_) => self.stored,
+            Form::Delta { size, .. } => size,
+        }
+    }
+
+    /// About how many bytes the trailer spends on it.
+    pub fn overhead(&self) -> u32 {
+        match &self.form {
+            Form::Whole(features) => 36 + features.map_or(0, |_| Features::LENGTH as u32),
+            Form::Delta { bases, .. } => 38 + 32 * bases.len() as u32,
+        }
+    }
+}
+
+/// Where a sealed block lies in its pack.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Extent {
+    pub offset: u32,
+    pub length: u32,
+}
+
+/// A chunk and where it lies in its pack.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Slot {
+    /// Counts the pack's chunks from zero.
+    pub number: u32,
+    pub block: Extent,
+    /// Where its bytes start in the block's content.
+    pub start: u32,
+    /// Its share of the compressed block.
+    pub share: u32,
+    pub item: Item,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Trailer {
+    pub kind: Kind,
+    /// Each block's sealed length and chunks.
+    blocks: Vec<(u32, Vec<Item>)>,
+}
+
+impl Trailer {
+    pub fn count(&self) -> usize {
+        self.blocks.iter().map(|(_, items)| items.len()).sum()
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = ChunkId> {
+        self.blocks.iter().flat_map(|(_, items)| items).map(|item| item.id)
+    }
+
+    pub fn into_slots(self) -> Vec<Slot> {
+        let mut slots = Vec::with_capacity(self.count());
+        let mut offset = 0;
+        for (length, items) in self.blocks {
+            let total: u64 = items.iter().map(|item| u64::from(item.stored)).sum();
+            let share_before = |start: u32| (u64::from(start) * u64::from(length) / total) as u32;
+            let mut start = 0;
+            for item in items {
+                let (number, end) = (slots.len() as u32, start + item.stored);
+                let share = share_before(end) - share_before(start);
+                slots.push(Slot { number, block: Extent { offset, length }, start, share, item });
+                start = end;
+            }
+            offset += length;
+        }
+        slots
+    }
+
+    fn encode(&self) -> Result<Vec<u8>> {
+        // The salt keeps a pack's name from ever recurring, which pruning relies on.
+        let mut record = random::<16>()?.to_vec();
+        record.push(self.kind as u8);
+        record.put_number(self.blocks.len() as u64);
+        for (length, items) in &self.blocks {
+            record.put_number(u64::from(*length));
+            record.put_number(items.len() as u64);
+            for item in items {
+                record.extend(item.id.0);
+                record.put_number(u64::from(item.stored));
+                item.form.encode(&mut record);
+            }
+        }
+        Ok(record)
+    }
+
+    /// Parses a trailer's content. Its blocks must fill exactly `blocks_length` bytes.
+    pub fn decode(content: &[u8], blocks_length: u64) -> Result<Self> {
+        let mut fields = Fields::new(content, "trailer");
+        fields.take(16)?;
+        let kind = [Kind::Data, Kind::Metadata][fields.at_most(1)?];
+        let (mut blocks, mut count, mut filled) = (Vec::new(), 0, 0);
+        for _ in 0..fields.at_most(MAX_ITEMS)? {
+            let length = fields.at_most(MAX_RECORD)? as u32;
+            let (mut items, mut size) = (Vec::new(), 0);
+            for _ in 0..fields.at_most(MAX_ITEMS - count)? {
+                let (id, stored) = (ChunkId(fields.array()?), fields.at_most(MAX_CHUNK)?);
+                size += stored;
+                fields.require(stored > 0 && size <= MAX_CONTENT)?;
+                items.push(Item { id, stored: stored as u32, form: Form::decode(&mut fields)? });
+            }
+            count += items.len();
+            filled += u64::from(length);
+            blocks.push((length, items));
+        }
+        fields.require(filled == blocks_length && filled <= MAX_PACK)?;
+        Ok(Self { kind, blocks })
+    }
+
+    /// Reads the trailer of a pack of `size` bytes, given a way to read a range of it.
+    pub fn read(keys: &Keys, size: u64, range: impl Fn(u64, usize) -> Result<Vec<u8>>) -> Result<Self> {
+        // One request serves most packs.
+        let guess = size.min(96 << 10);
+        let tail = range(size - guess, guess as usize)?;
+        let cut_short = || crate::error::Error::damaged("its trailer is cut short or overwritten");
+        let whole = tail.len() as u64 == guess && size <= MAX_PACK;
+        let (before, length) = tail.split_last_chunk().filter(|_| whole).ok_or_else(cut_short)?;
+        let length = u32::from_le_bytes(*length) as usize;
+        let start =
+            (size - 4).checked_sub(length as u64).filter(|_| length <= MAX_RECORD).ok_or_else(cut_short)?;
+        let record = match before.len().checked_sub(length) {
+            Some(skip) => before[skip..].to_vec(),
+            None => range(start, length)?,
+        };
+        let content =
+            block::decode(keys, Purpose::Trailer, record).map_err(|error| error.context("its trailer"))?;
+        Self::decode(&content, start)
+    }
+
+    pub fn of_file(keys: &Keys, file: &[u8]) -> Result<Self> {
+        Self::read(keys, file.len() as u64, |offset, length| Ok(file[offset as usize..][..length].to_vec()))
+    }
+}
+
+/// A pack being filled.
+pub(crate) struct PackBuilder {
+    file: AlignedBytes,
+    trailer: Trailer,
+    count: usize,
+}
+
+impl PackBuilder {
+    pub fn new(kind: Kind, mut buffer: AlignedBytes) -> Self {
+        buffer.clear();
+        Self { file: buffer, trailer: Trailer { kind, blocks: Vec::new() }, count: 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.file.len()
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    pub fn push(&mut self, record: &[u8], items: Vec<Item>) {
+        self.file.extend_from_slice(record);
+        self.count += items.len();
+        self.trailer.blocks.push((record.len() as u32, items));
+    }
+
+    /// The whole file, with a trailer that has been read back.
+    pub fn finish(mut self, keys: &Keys) -> Result<(AlignedBytes, Trailer)> {
+        let mut record = Vec::new();
+        Encoder::new(1)?.encode(keys, Purpose::Trailer, &self.trailer.encode()?, &mut record)?;
+        self.file.extend_from_slice(&record);
+        self.file.extend_from_slice(&(record.len() as u32).to_le_bytes());
+        match Trailer::of_file(keys, &self.file) {
+            Ok(trailer) if trailer == self.trailer => Ok((self.file, trailer)),
+            _ => Err(block::miscomputed("a pack's trailer")),
+        }
+    }
+}

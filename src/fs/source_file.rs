@@ -1,0 +1,208 @@
+//! Reads a live file without disturbing it or the page cache, and skips its holes.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use rustix::fs::{Advice, OFlags, SeekFrom};
+use rustix::io::Errno;
+
+use super::folder::open_quietly;
+use super::status::Status;
+use crate::tree::segment::{Got, Input};
+
+/// The last device that cannot be read without caching, which saves asking for each of its files.
+static ALWAYS_CACHES: AtomicU64 = AtomicU64::new(u64::MAX);
+/// How far beyond its stated size a file is read: far enough for those in `/proc`, and never for ever.
+const OVERRUN: u64 = 16 << 20;
+/// The file systems through which the kernel shows its own state, whose files state any size.
+const KERNEL_FILE_SYSTEMS: [u32; 10] = [
+    0x9fa0,      // proc
+    0x6265_6572, // sysfs
+    0x6265_6570, // configfs
+    0x6462_6720, // debugfs
+    0x7472_6163, // tracefs
+    0x7363_6673, // securityfs
+    0xf97c_ff8c, // selinuxfs
+    0xde5e_81e4, // efivarfs
+    0x1980_0202, // mqueue
+    0x6367_7270, // cgroup2
+];
+const LEASE_POLLS: usize = 100;
+const LEASE_PAUSE: Duration = Duration::from_millis(20);
+
+pub(crate) struct SourceFile {
+    file: OwnedFd,
+    /// As it was when opened.
+    pub status: Status,
+    offset: u64,
+    /// Where the data being read is known to end, if the file may have holes.
+    data_end: Option<u64>,
+    /// Nothing is read from here on.
+    limit: u64,
+    /// It is known to grow, so reading ends as soon as it has caught up.
+    is_growing: bool,
+    ended: bool,
+}
+
+/// What a file turns out to have done while it was read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Conduct {
+    HeldStill,
+    /// It changed, and is longer. That may be all that changed.
+    Grew,
+    Changed,
+    /// It seems unchanged, but ended before its stated size.
+    FellShort,
+    /// It seems unchanged, but went on far beyond its stated size.
+    Overran,
+}
+
+/// Opening a file asks a file server that has a lease on it to write its changes out and let go.
+fn open_when_released(folder: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
+    for _ in 0..LEASE_POLLS {
+        match open_quietly(folder, name, OFlags::empty()) {
+            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => std::thread::sleep(LEASE_PAUSE),
+            opened => return opened,
+        }
+    }
+    Err(io::Error::other("another program has a lease on it and does not let go"))
+}
+
+impl SourceFile {
+    pub fn open(folder: BorrowedFd, name: &[u8]) -> io::Result<Self> {
+        let replaced = || io::Error::other("it stopped being a regular file");
+        let file = open_when_released(folder, name).map_err(|error| {
+            if matches!(Errno::from_io_error(&error), Some(Errno::LOOP | Errno::NXIO)) {
+                replaced()
+            } else {
+                error
+            }
+        })?;
+        let status = Status::of(file.as_fd())?;
+        if !status.is_file() {
+            return Err(replaced());
+        }
+        Ok(Self {
+            file,
+            status,
+            offset: 0,
+            data_end: (status.allocated < status.size).then_some(0),
+            limit: status.size.saturating_add(OVERRUN),
+            is_growing: false,
+            ended: false,
+        })
+    }
+
+    pub fn descriptor(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
+
+    /// To be asked once it has been read to its end.
+    pub fn conduct(&self) -> io::Result<Conduct> {
+        let now = Status::of(self.file.as_fd())?;
+        Ok(if now.version() != self.status.version() {
+            if now.size > self.status.size { Conduct::Grew } else { Conduct::Changed }
+        } else if self.offset < now.size && !self.is_kernel_state()? {
+            Conduct::FellShort
+        } else if self.offset >= now.size.saturating_add(OVERRUN) {
+            Conduct::Overran
+        } else {
+            Conduct::HeldStill
+        })
+    }
+
+    fn is_kernel_state(&self) -> io::Result<bool> {
+        Ok(KERNEL_FILE_SYSTEMS.contains(&(rustix::fs::fstatfs(&self.file)?.f_type as u32)))
+    }
+
+    /// Goes on from an offset that is not beyond its stated size.
+    pub fn seek(&mut self, offset: u64) {
+        self.offset = offset;
+        self.data_end = (self.status.allocated < self.status.size).then_some(offset);
+        self.ended = offset > 0 && offset == self.status.size;
+    }
+
+    /// Lets reading follow a file that grows, until it has doubled.
+    pub fn allow_growth(&mut self) {
+        self.limit = self.limit.saturating_add(self.status.size);
+        self.is_growing = true;
+    }
+
+    /// Makes ready to read once more just what has been read, and says whether that was all that the file had.
+    pub fn rewind(&mut self) -> bool {
+        let met_end = self.offset < self.limit;
+        self.limit = self.offset;
+        self.seek(0);
+        met_end
+    }
+
+    fn read(&self, buffer: &mut [u8]) -> rustix::io::Result<usize> {
+        let device = self.status.identity.device;
+        if ALWAYS_CACHES.load(Ordering::Relaxed) != device {
+            match crate::sys::uncached::try_read_at(self.file.as_fd(), buffer, self.offset) {
+                None => ALWAYS_CACHES.store(device, Ordering::Relaxed),
+                Some(read) => return read,
+            }
+        }
+        if self.offset == 0 {
+            // The next best thing: the pages are the first to be evicted.
+            let _ = rustix::fs::fadvise(&self.file, 0, None, Advice::NoReuse);
+        }
+        rustix::io::pread(&self.file, buffer, self.offset)
+    }
+
+    /// File systems have wrongly said that a file has no more data, which would have it stored as zeros. This looks at
+    /// both ends of the rest.
+    fn ends_in_zeros(&self) -> bool {
+        const SAMPLE: u64 = 4096;
+        let places = [self.offset, self.status.size.saturating_sub(SAMPLE).max(self.offset)];
+        self.offset == self.status.size
+            || places.into_iter().all(|place| {
+                let mut sample = [0; SAMPLE as usize];
+                rustix::io::pread(&self.file, &mut sample, place).is_ok() && sample == [0; SAMPLE as usize]
+            })
+    }
+
+    /// Moves on to the next data, and says how long the hole before it is.
+    fn skip_hole(&mut self) -> u64 {
+        let (start, size) = (self.offset, self.status.size);
+        let data = match rustix::fs::seek(&self.file, SeekFrom::Data(start)) {
+            Ok(data) => data.clamp(start, size),
+            Err(Errno::NXIO) if self.ends_in_zeros() => size,
+            Err(_) => start,
+        };
+        self.data_end =
+            rustix::fs::seek(&self.file, SeekFrom::Hole(data)).ok().filter(|&end| data < end && end < size);
+        self.offset = data;
+        data - start
+    }
+}
+
+impl Input for SourceFile {
+    fn offset(&self) -> u64 {
+        self.offset
+    }
+
+    fn get(&mut self, buffer: &mut [u8]) -> io::Result<Got> {
+        if self.data_end == Some(self.offset) {
+            let hole = self.skip_hole();
+            if hole > 0 {
+                return Ok(Got::Hole(hole));
+            }
+        }
+        let end = self.data_end.unwrap_or(u64::MAX).min(self.limit);
+        let wanted = end.saturating_sub(self.offset).min(buffer.len() as u64) as usize;
+        if self.ended || wanted == 0 {
+            return Ok(Got::End);
+        }
+        let length = rustix::io::retry_on_intr(|| self.read(&mut buffer[..wanted]))?;
+        self.offset += length as u64;
+        // Coming up short at just the stated size saves the call that would confirm the end.
+        let may_be_end =
+            self.offset == self.status.size || (self.is_growing && self.offset > self.status.size);
+        self.ended = length < wanted && may_be_end;
+        Ok(if length == 0 { Got::End } else { Got::Bytes(length) })
+    }
+}

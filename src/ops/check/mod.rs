@@ -1,0 +1,303 @@
+//! Finding damage, and saying which snapshots and paths it hurts.
+
+pub(super) mod examine;
+mod queue;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use self::examine::{Health, examine_all};
+use self::queue::Queue;
+use crate::chunks::Store;
+use crate::crypto::PackId;
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::config;
+use crate::format::config::Config;
+use crate::gc::survey::{Hurt, Survey};
+use crate::repo::{PackFile, Vault, announcement, small_files};
+use crate::repository::Repository;
+use crate::tree::records;
+use crate::tree::records::Records;
+
+/// How thoroughly to check.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct CheckOptions {
+    /// How many percent of the packs' bytes to read and verify, starting with what has waited longest.
+    /// Trailers, snapshots and listings are always read.
+    pub read_data: f64,
+}
+
+/// A file of the repository that is not as it was written.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub struct Damage {
+    /// Its name in the repository.
+    pub file: String,
+    /// What is wrong with it.
+    pub problem: String,
+    /// Whether parity or a spare copy can make it whole again.
+    pub is_mendable: bool,
+}
+
+/// What a check found.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CheckReport {
+    /// Snapshots checked.
+    pub snapshots: u64,
+    /// Packs in the repository.
+    pub packs: u64,
+    /// Packs read in full.
+    pub packs_read: u64,
+    /// Their size.
+    pub bytes_read: u64,
+    /// Damaged files, by name.
+    pub damage: Vec<Damage>,
+    /// Snapshots that cannot be restored in full.
+    pub hurt: Vec<Hurt>,
+}
+
+impl CheckReport {
+    /// Whether nothing is wrong.
+    pub fn is_sound(&self) -> bool {
+        self.damage.is_empty() && self.hurt.is_empty()
+    }
+}
+
+/// The names of the keys and the snapshot files.
+pub(super) fn small_files(vault: &Vault) -> Result<Vec<String>> {
+    let mut names = Vec::from_iter(small_files::list(&*vault.storage, "keys")?);
+    names.extend(small_files::list(&*vault.storage, records::FOLDER)?);
+    Ok(names)
+}
+
+/// Each copy of a small file, original first, or why it cannot be read.
+pub(super) fn read_both(vault: &Vault, name: &str) -> Result<[Result<Vec<u8>>; 2]> {
+    let read = |copy: &str| match small_files::read_copy(&*vault.storage, name, copy) {
+        Err(error) if !error.is_loss() => Err(error),
+        outcome => Ok(outcome),
+    };
+    Ok([read(name)?, read(&small_files::spare_of(name))?])
+}
+
+pub(super) fn is_missing(copy: &Result<Vec<u8>>) -> bool {
+    copy.as_ref().is_err_and(|error| error.is(ErrorKind::NotFound))
+}
+
+fn damaged_copy(file: &str, copy: &Result<Vec<u8>>, is_mendable: bool) -> Damage {
+    let problem = if is_missing(copy) { "it is missing" } else { "it is not what was written" };
+    Damage { file: file.to_owned(), problem: problem.to_owned(), is_mendable }
+}
+
+/// Whether the two copies of the config differ, and either could be the right one. Only a key can tell.
+pub(super) fn are_rivals(copies: &[Result<Vec<u8>>; 2]) -> bool {
+    let is_plain = |file| Config::decode(file).is_ok_and(|config| !config.encrypted);
+    matches!(copies, [Ok(original), Ok(spare)] if original != spare && is_plain(original) && is_plain(spare))
+}
+
+fn check_config(vault: &Vault) -> Result<Vec<Damage>> {
+    let copies = read_both(vault, config::FILE)?;
+    if are_rivals(&copies) {
+        let problem = "it differs from spare/config; delete the one that is another repository's".to_owned();
+        return Ok(vec![Damage { file: config::FILE.to_owned(), problem, is_mendable: false }]);
+    }
+    let accepted = vault.config_file.lock().clone();
+    let named = [config::FILE.to_owned(), small_files::spare_of(config::FILE)].into_iter().zip(&copies);
+    let wrong = named.filter(|(_, copy)| copy.is_err() || copy.as_ref().ok() != accepted.as_ref());
+    Ok(wrong.map(|(file, copy)| damaged_copy(&file, copy, true)).collect())
+}
+
+fn check_small_file(vault: &Vault, name: &str) -> Result<Vec<Damage>> {
+    let (storage, spare_name) = (&*vault.storage, small_files::spare_of(name));
+    let [original, spare] = read_both(vault, name)?;
+    // A run that is under way or was killed may be between the two copies. The order of these looks matters.
+    let is_in_flux = || {
+        Ok::<_, Error>(
+            announcement::any_announced(storage)?
+                || small_files::exists(storage, &spare_name)?
+                || !small_files::exists(storage, name)?,
+        )
+    };
+    let is_mendable = original.is_ok() || spare.is_ok();
+    let mut found = Vec::new();
+    if original.is_err() && !(is_missing(&original) && is_missing(&spare)) {
+        found.push(damaged_copy(name, &original, is_mendable));
+    }
+    if spare.is_err() && !(is_missing(&spare) && is_in_flux()?) {
+        found.push(damaged_copy(&spare_name, &spare, is_mendable));
+    }
+    Ok(found)
+}
+
+/// The packs that only their parity is left of. A run that was killed can leave such parity too.
+pub(super) fn vanished_packs(vault: &Vault) -> Result<Vec<PackId>> {
+    let (parity, mut known) = (vault.list_parity()?, vault.list_retired()?);
+    known.extend(vault.list_packs()?.iter().map(|pack| pack.id));
+    Ok(parity.iter().map(|file| file.id).filter(|id| !known.contains(id)).collect())
+}
+
+fn unread_suspects(store: &Store, packs: &[PackFile], read: &HashMap<PackId, u64>) -> Vec<PackFile> {
+    let mut suspects: HashSet<_> = store.damaged_trailers().iter().map(|pack| pack.file.id).collect();
+    suspects.extend(store.condemned().into_iter().chain(store.mended_packs()));
+    packs.iter().filter(|pack| suspects.contains(&pack.id) && !read.contains_key(&pack.id)).copied().collect()
+}
+
+/// Surveys every snapshot. One whose file cannot be read is hurt at its top.
+pub(super) fn survey_all(store: &Arc<Store>) -> Result<(Records, Survey)> {
+    let (records, mut survey) =
+        Survey::of_repository(store, |_| Ok(()), |records| Ok(records.current().collect()))?;
+    let lost = records.unreadable.iter().filter(|record| records.find(record.id).is_none());
+    survey.hurt.extend(lost.map(|record| Hurt { snapshot: record.id, paths: vec![Vec::new()], count: 1 }));
+    Ok((records, survey))
+}
+
+impl Repository {
+    /// Checks the repository itself, trusting nothing in the cache. A pack that is found damaged is retired,
+    /// so that later snapshots store its data again; nothing else is changed.
+    pub fn check(&self, options: &CheckOptions) -> Result<CheckReport> {
+        let vault = &self.vault;
+        if !(0.0..=100.0).contains(&options.read_data) {
+            return Err(Error::invalid("the share of the data to read must be from 0 to 100 percent"));
+        }
+        let report = Mutex::new(CheckReport { damage: check_config(vault)?, ..CheckReport::default() });
+        vault.observer.stage("Reading trailers", 0, 0);
+        crate::parallel::for_each(vault.readers(), small_files(vault)?, |name| {
+            vault.observer.check_cancelled()?;
+            check_small_file(vault, &name).map(|found| report.lock().damage.extend(found))
+        })?;
+        let note = |file: String, problem: &str, is_mendable| {
+            report.lock().damage.push(Damage { file, problem: problem.to_owned(), is_mendable })
+        };
+
+        // Listed first, so that the store knows each of them.
+        let packs = vault.list_packs()?;
+        let store = Store::open_afresh(vault)?;
+        let queue = Mutex::new(Queue::load(vault, &packs));
+        let found = |id: PackId, health| {
+            match health {
+                Health::Sound => queue.lock().send_to_back(id),
+                _ => queue.lock().suspect(id),
+            }
+            match health {
+                Health::Sound | Health::Gone => {}
+                Health::BadParity(_) if !small_files::exists(&*vault.storage, &id.file())? => {}
+                Health::BadParity(_) => note(id.parity_file(), "it is missing or not what was written", true),
+                Health::Mendable(_) => note(id.file(), "it is not what was written", true),
+                Health::Damaged(error) => note(id.file(), &error.to_string(), false),
+            }
+            Ok(())
+        };
+        let mut batch = queue.lock().due(vault, &packs, options.read_data)?;
+        let mut read = HashMap::new();
+        // Any pack that gives a sign of damage on the way is read in full, so that all that it hurts is named.
+        let (records, survey) = loop {
+            let examined = examine_all(&store, &batch, found);
+            queue.lock().save(vault);
+            examined?;
+            read.extend(batch.iter().map(|pack| (pack.id, pack.size)));
+            batch = unread_suspects(&store, &packs, &read);
+            if batch.is_empty() {
+                let surveyed = survey_all(&store)?;
+                batch = unread_suspects(&store, &packs, &read);
+                if batch.is_empty() {
+                    break surveyed;
+                }
+            }
+        };
+        for record in &records.unreadable {
+            note(record.file.clone(), "it cannot be read", false);
+        }
+        for id in store.condemned() {
+            note(id.file(), "some of its chunks cannot be read", false);
+        }
+        for id in store.mended_packs() {
+            note(id.file(), "it is not what was written", true);
+        }
+        if !survey.missing.is_empty() {
+            vanished_packs(vault)?.iter().for_each(|id| note(id.file(), "it is missing", false));
+        }
+        if vault.config.parity > 0 {
+            let protected: HashSet<_> = vault.list_parity()?.iter().map(|file| file.id).collect();
+            for id in packs.iter().map(|pack| pack.id).filter(|id| !protected.contains(id)) {
+                if small_files::exists(&*vault.storage, &id.file())? {
+                    note(id.parity_file(), "it is missing", true);
+                }
+            }
+        }
+        let mut report = report.into_inner();
+        report.damage.sort_by(|a, b| a.file.cmp(&b.file));
+        report.damage.dedup_by(|later, first| later.file == first.file);
+        Ok(CheckReport {
+            snapshots: records.current().count() as u64,
+            packs: packs.len() as u64,
+            packs_read: read.len() as u64,
+            bytes_read: read.values().sum(),
+            damage: report.damage,
+            hurt: survey.hurt,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::chunks::{DeltaMode, Hint, Lane, Writer};
+    use crate::crypto::ChunkId;
+    use crate::format::pack::Kind;
+    use crate::storage::MemoryStorage;
+    use crate::tree::listing::ListingBuilder;
+    use crate::tree::stream::{Role, Span, Stream};
+    use crate::tree::{Entry, EntryKind, Snapshot};
+
+    const LOST: Span = Span { chunk: Some(ChunkId([9; 32])), length: 1 };
+
+    fn listing(lane: &mut Lane, kind: EntryKind, stream: &Stream) -> Stream {
+        let mut listing = ListingBuilder::new(None);
+        for name in [b"a", b"b"] {
+            listing
+                .push(lane, &Entry { stream: stream.clone(), ..Entry::new(name.to_vec(), kind.clone()) })
+                .unwrap();
+        }
+        listing.finish(lane).unwrap().0
+    }
+
+    /// What a check says of a snapshot with this top listing.
+    fn hurt(build: impl FnOnce(&mut Lane) -> Stream) -> Hurt {
+        let storage = Arc::new(MemoryStorage::default());
+        let repository = Repository::init(storage.clone(), &Default::default(), &Default::default()).unwrap();
+        let writer = Writer::new(&Store::open(&repository.vault).unwrap(), DeltaMode::Never, false);
+        let mut lane = writer.lane().unwrap();
+        let mut snapshot = Snapshot::new(jiff::Timestamp::now(), "host", "name").unwrap();
+        snapshot.set_top(&build(&mut lane), Default::default());
+        lane.finish().unwrap();
+        writer.finish().unwrap();
+        let (file, bytes) = records::encode(&repository.vault, &snapshot).unwrap();
+        small_files::write(&*storage, &file, &bytes).unwrap();
+        repository.check(&CheckOptions::default()).unwrap().hurt.remove(0)
+    }
+
+    #[test]
+    fn folders_that_share_a_loss_too_often_to_go_through_are_counted() {
+        let hurt = hurt(|lane| {
+            let files = listing(lane, EntryKind::File, &Stream { depth: 0, spans: vec![LOST] });
+            (1..50).fold(files, |below, _| listing(lane, EntryKind::Folder, &below))
+        });
+        assert_eq!((hurt.count, hurt.paths.len()), (1 << 50, 100_000));
+    }
+
+    #[test]
+    fn a_list_that_a_file_repeats_is_gone_through_once() {
+        let hurt = hurt(|lane| {
+            let file = (1..=7).fold(Stream { depth: 0, spans: vec![LOST] }, |below, depth| {
+                let list = [vec![Role::File as u8], below.to_bytes()].concat();
+                let (id, _) = lane.put(Kind::Metadata, &list, Hint::Whole).unwrap();
+                Stream { depth, spans: vec![Span { chunk: Some(id), length: below.size() }; 256] }
+            });
+            listing(lane, EntryKind::File, &file)
+        });
+        assert_eq!(hurt.paths, [b"a", b"b"]);
+    }
+}

@@ -1,0 +1,132 @@
+//! The first pass of an import: stores each member's content as it comes, and sets its entry aside.
+//!
+//! Small files are cut by the workers, many to a batch. Large ones are cut here, and their segments go to the workers.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::members::{Members, Place};
+use super::parent::{Parent, previous};
+use super::source::Source;
+use super::{left_out, unreadable};
+use crate::chunker::Chunker;
+use crate::chunks::Writer;
+use crate::error::{Error, ErrorKind, Result};
+use crate::ingest::pipeline::{Feed, Step, Worker};
+use crate::tar::read::{Member, Reader};
+use crate::tree::Entry;
+use crate::tree::lineage::Lineage;
+use crate::tree::segment::Segmenter;
+
+/// What the workers share.
+pub(super) struct Intake<'a> {
+    pub writer: &'a Writer,
+    pub chunker: Chunker,
+    pub members: Arc<Mutex<Members>>,
+}
+
+impl Intake<'_> {
+    pub fn feed<'s>(&'s self, feed: &mut Feed<'s>, source: Source, parent: Option<&Parent>) -> Result<()> {
+        let (mut archive, mut segmenter, mut last_path) = (Reader::new(source), self.segmenter(), None);
+        while let Some(member) =
+            archive.next_member().map_err(|cause| unreadable(cause, last_path.as_deref()))?
+        {
+            let (place, same_as) = match places(&member) {
+                Ok(places) => places,
+                Err(error) => {
+                    feed.step(left_out(&member.path, error))?;
+                    last_path = Some(member.path);
+                    continue;
+                }
+            };
+            if member.size > 0 {
+                let old = previous(parent, &place.path())?.filter(Entry::is_file);
+                let lineage = Lineage::after(old.as_ref().map(|old| &old.stream));
+                let fed = match member.is_sparse || member.size >= self.writer.block_size() as u64 {
+                    true => feed.segments(&mut archive, &mut segmenter, &Arc::new(lineage), |_, _| {}),
+                    false => self.feed_small(feed, &mut archive, member.size, lineage),
+                };
+                fed?.map_err(|cause| unreadable(cause, Some(&member.path)))?;
+            }
+            if member.lacks_rules {
+                let why = "stored without the rules of its ACL that are malformed or name an unknown account";
+                feed.step(left_out(&member.path, Error::new(ErrorKind::Other, why)))?;
+            }
+            self.writer.store().vault.observer.advance(u64::from(!member.entry.is_folder()), 0);
+            // The top of a snapshot has no metadata.
+            if !place.is_top() {
+                self.set_aside(feed, place, member.entry, same_as)?;
+            }
+            last_path = Some(member.path);
+        }
+        Ok(())
+    }
+
+    fn set_aside<'s>(
+        &self,
+        feed: &mut Feed<'s>,
+        place: Place,
+        entry: Entry,
+        same_as: Option<Place>,
+    ) -> Result<()> {
+        let members = self.members.clone();
+        // Headers can be large too, and must count towards a batch's size.
+        let xattrs = entry.xattrs.iter().map(|(name, value)| name.len() + value.len());
+        let target = match &entry.kind {
+            crate::tree::EntryKind::Symlink(target) => target.len(),
+            _ => same_as.as_ref().map_or(0, Place::len),
+        };
+        let weight = place.len() + target + xattrs.sum::<usize>();
+        let step = Step::Unlisted(Box::new(move |stream| match same_as {
+            Some(target) => members.lock().link(&place, &target),
+            None => members.lock().add(&place, Entry { stream, ..entry }),
+        }));
+        feed.task(weight as u64, |_| Ok(step))
+    }
+
+    fn segmenter(&self) -> Segmenter {
+        Segmenter::new(self.chunker.cutter(), self.writer.block_size())
+    }
+
+    /// The inner error is the archive's.
+    fn feed_small<'s>(
+        &'s self,
+        feed: &mut Feed<'s>,
+        archive: &mut Reader<Source>,
+        size: u64,
+        lineage: Lineage,
+    ) -> Result<io::Result<()>> {
+        let mut content = vec![0; size as usize];
+        match archive.read_whole(&mut content) {
+            Ok(()) => feed.task(size, move |worker| self.store(worker, &content, &lineage)).map(Ok),
+            failed => Ok(failed),
+        }
+    }
+
+    fn store(&self, worker: &mut Worker, mut content: &[u8], lineage: &Lineage) -> Result<Step> {
+        let mut spans = Vec::new();
+        let read = worker.store(
+            &mut content,
+            || self.segmenter(),
+            lineage,
+            |_, more| {
+                spans.extend(more);
+                Ok(())
+            },
+        );
+        read?.expect("memory can be read");
+        Ok(Step::Spans(spans))
+    }
+}
+
+/// Where a member goes, and where the file is that it is another name of.
+fn places(member: &Member) -> Result<(Place, Option<Place>)> {
+    let place = Place::new(&member.path)?;
+    if place.is_top() && !member.entry.is_folder() {
+        return Err(Error::new(ErrorKind::Refused, "it has no name"));
+    }
+    let same_as = member.same_as.as_deref().map(Place::new).transpose();
+    Ok((place, same_as.map_err(|error| error.context("it is a hard link to something that is left out"))?))
+}

@@ -1,0 +1,227 @@
+//! Mending damage: from spares and parity, from the good blocks of bad packs, and from another repository.
+
+mod fetch;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use self::fetch::Search;
+use super::check::examine::{Health, examine_all};
+use super::check::{are_rivals, is_missing, read_both, small_files, survey_all, vanished_packs};
+use crate::chunks::Store;
+use crate::chunks::salvage::salvage;
+use crate::crypto::PackId;
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::config;
+use crate::format::config::Config;
+use crate::gc::repack::rescue;
+use crate::gc::retry::ATTEMPTS;
+use crate::gc::survey::Hurt;
+use crate::gc::sweep::{Rescue, Sweeper, Unindexed};
+use crate::repo::announcement::{Announcement, Role};
+use crate::repo::retirements::Retirements;
+use crate::repo::{PackFile, Vault, small_files};
+use crate::repository::Repository;
+use crate::storage::Reach;
+use crate::tree::records;
+
+/// What a repair did, and what it could not do.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RepairReport {
+    /// Files made whole again from parity or a spare copy, by name.
+    pub mended: Vec<String>,
+    /// Packs that were damaged beyond that, by name.
+    pub damaged_packs: Vec<String>,
+    /// Bytes stored again out of their good blocks.
+    pub salvaged_bytes: u64,
+    /// Bytes stored again out of the other repository.
+    pub fetched_bytes: u64,
+    /// Damaged files that are still there: because a snapshot is still hurt, a running one may rely on them,
+    /// or nothing could replace them.
+    pub remaining: Vec<String>,
+    /// Snapshots that are still hurt.
+    pub hurt: Vec<Hurt>,
+}
+
+impl RepairReport {
+    /// Whether nothing is wrong any more.
+    pub fn is_sound(&self) -> bool {
+        self.hurt.is_empty() && self.remaining.is_empty()
+    }
+}
+
+fn shares_packs(vault: &Vault, other: &Vault) -> Result<bool> {
+    let ours: HashSet<_> = vault.list_packs()?.iter().map(|pack| pack.id).collect();
+    Ok(other.list_packs()?.iter().any(|pack| ours.contains(&pack.id)))
+}
+
+/// Makes both copies of the config the one that opened the repository. If there was none, the one of a copy of
+/// its files serves, or else a new one.
+fn mend_config(vault: &Vault, other: Option<&Vault>, report: &mut RepairReport) -> Result<()> {
+    let copies = read_both(vault, config::FILE)?;
+    if are_rivals(&copies) {
+        report.remaining.push(config::FILE.to_owned());
+        return Ok(());
+    }
+    let mut file = vault.config_file.lock().clone();
+    if let Some(other) = other.filter(|_| file.is_none())
+        && shares_packs(vault, other)?
+    {
+        file =
+            other.config_file.lock().clone().filter(|file| Config::authenticate(file, &vault.keys).is_ok());
+    }
+    let file = file.unwrap_or_else(|| vault.config.encode(&vault.keys));
+    for (name, copy) in [config::FILE.to_owned(), small_files::spare_of(config::FILE)].into_iter().zip(copies)
+    {
+        if !copy.is_ok_and(|copy| copy == file) {
+            small_files::write_copy(&*vault.storage, &name, &file)?;
+            report.mended.push(name);
+        }
+    }
+    *vault.config_file.lock() = Some(file);
+    Ok(())
+}
+
+/// Makes both copies of a key or snapshot file sound, from either of them or from the other repository's.
+fn mend_small_file(
+    vault: &Vault,
+    other: Option<&Vault>,
+    name: &str,
+    report: &Mutex<RepairReport>,
+) -> Result<()> {
+    let storage = &*vault.storage;
+    let [original, spare] = read_both(vault, name)?;
+    if is_missing(&original) && is_missing(&spare) {
+        return Ok(());
+    }
+    // Its name holds its digest, so whatever matches that is the file, wherever it comes from.
+    let cached =
+        || vault.file_cache()?.read(name).filter(|bytes| name.ends_with(&small_files::digest(bytes)));
+    let elsewhere = || small_files::read(&*other?.storage, name).ok().map(|file| file.bytes);
+    let Some(bytes) = original.as_ref().or(spare.as_ref()).ok().cloned().or_else(cached).or_else(elsewhere)
+    else {
+        report.lock().remaining.push(name.to_owned());
+        return Ok(());
+    };
+    if original.is_err() {
+        small_files::write_copy(storage, name, &bytes)?;
+        report.lock().mended.push(name.to_owned());
+    }
+    if spare.ok() != Some(bytes) {
+        small_files::renew_spare(storage, name)?;
+        report.lock().mended.push(small_files::spare_of(name));
+    }
+    Ok(())
+}
+
+/// Rewrites the packs and parity files that can be made whole, and says which.
+fn mend_packs(store: &Store, packs: &[PackFile]) -> Result<Vec<String>> {
+    let vault = &store.vault;
+    let (names, rewritten) = (Mutex::new(Vec::new()), Mutex::new(Vec::new()));
+    let rewrite = |id: PackId, file: &[u8]| {
+        vault.write_pack(id, file)?;
+        rewritten.lock().push(id);
+        names.lock().push(id.file());
+        Ok(())
+    };
+    // Enough parity makes up for a whole pack.
+    for id in vanished_packs(vault)? {
+        vault.mend(id, &[])?.map_or(Ok(()), |file| rewrite(id, &file))?;
+    }
+    examine_all(store, packs, |id, health| match health {
+        Health::Sound | Health::Gone | Health::Damaged(_) => Ok(()),
+        Health::BadParity(file) => vault.write_parity(id, &file).map(|_| names.lock().push(id.parity_file())),
+        Health::Mendable(file) => rewrite(id, &file),
+    })?;
+    store.reread(&rewritten.into_inner())?;
+    Ok(names.into_inner())
+}
+
+/// Deletes the retired packs, the damaged among them, as far as they have settled and nothing relies on them.
+fn delete_damaged(store: &Arc<Store>, announcement: &Announcement) -> Result<()> {
+    let settle = Retirements::list(&store.vault)?.settle();
+    let mut sweeper = Sweeper::new(store, announcement, settle, Unindexed::Delete);
+    sweeper.sweep(Rescue::Now)?;
+    if sweeper.tally.settling_bytes > 0 {
+        let minutes = settle.as_secs().div_ceil(60);
+        let warning = Error::new(
+            ErrorKind::Unavailable,
+            "some retired packs cannot be deleted yet, since listings may lag",
+        );
+        store.vault.observer.warn(&warning.with_hint(format!("repair again in {minutes} minutes")));
+    }
+    Ok(())
+}
+
+impl Repository {
+    /// Reads everything, and mends what it can; also from `other`, a copy of the repository's files or a
+    /// repository that its snapshots were copied to. Damaged packs are deleted only once no snapshot is hurt.
+    pub fn repair(&self, other: Option<&Repository>) -> Result<RepairReport> {
+        let vault = &self.vault;
+        vault.check_may_delete()?;
+        let mut report = RepairReport::default();
+        mend_config(vault, other.map(|other| &*other.vault), &mut report)?;
+        // As a writer, so that no prune deletes what a snapshot record that is put back relies on.
+        let announcement = vault.announce(Role::Writer, &vault.list_retired()?)?;
+        let report = Mutex::new(report);
+        crate::parallel::for_each(vault.readers(), small_files(vault)?, |name| {
+            vault.observer.check_cancelled()?;
+            mend_small_file(vault, other.map(|other| &*other.vault), &name, &report)
+        })?;
+
+        let packs = vault.list_packs()?;
+        let store = Store::open_afresh(vault)?;
+        let mut report = report.into_inner();
+        report.mended.extend(mend_packs(&store, &packs)?);
+        // Also what a killed repair mended, and this one found sound.
+        let sync = |folders: [&str; 3], reach| {
+            folders.iter().try_for_each(|folder| vault.storage.sync(folder, reach))
+        };
+        sync(["packs", "parity", "spare"], Reach::Subfolders)?;
+        sync([records::FOLDER, "keys", ""], Reach::Folder)?;
+        let unindexed: Vec<_> =
+            store.condemned().into_iter().filter(|&id| store.pack(id).is_none()).collect();
+        report.salvaged_bytes += salvage(&store, &unindexed)?;
+
+        let (records, survey) = survey_all(&store)?;
+        let mut search = Search { store: &store, records, survey };
+        // A base that is lost may have been stored again as a delta, which its own deltas cannot use.
+        report.salvaged_bytes += search.by_id(&store)?;
+        if let Some(other) = other.filter(|_| !search.survey.hurt.is_empty()) {
+            report.fetched_bytes += search.elsewhere(&Store::open(&other.vault)?, &announcement)?;
+            if !search.survey.hurt.is_empty() {
+                // Deltas may have their bases back.
+                report.salvaged_bytes += search.took(salvage(&store, &unindexed)?)?;
+            }
+        }
+        let Search { mut records, mut survey, .. } = search;
+        for _ in 0..ATTEMPTS {
+            match rescue(&survey)? {
+                Some(written) => {
+                    report.salvaged_bytes += written.stored();
+                    break;
+                }
+                None => (records, survey) = survey_all(&store)?,
+            }
+        }
+        report.hurt = survey.hurt;
+        if report.hurt.is_empty() && records.unreadable.is_empty() {
+            delete_damaged(&store, &announcement)?;
+        }
+        report.damaged_packs = store.condemned().iter().map(PackId::file).collect();
+        for file in std::mem::take(&mut report.remaining).iter().chain(&report.damaged_packs) {
+            if small_files::exists(&*vault.storage, file)?
+                || small_files::exists(&*vault.storage, &small_files::spare_of(file))?
+            {
+                report.remaining.push(file.clone());
+            }
+        }
+        for names in [&mut report.mended, &mut report.damaged_packs, &mut report.remaining] {
+            names.sort();
+        }
+        Ok(report)
+    }
+}

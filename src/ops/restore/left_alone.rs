@@ -1,0 +1,256 @@
+//! What a restore must not delete because the snapshot left it out: it is in no backup.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::io::{self, Read};
+use std::os::fd::BorrowedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use parking_lot::Mutex;
+use rustix::fs::{AtFlags, FileType, StatxFlags};
+
+use super::{RestoreOptions, salvage};
+use crate::error::{Error, ErrorKind, Result};
+use crate::fs::Exclusions;
+use crate::fs::exclude::{FolderView, LiveFolder, Rules, Scope};
+use crate::fs::folder::Names;
+use crate::fs::status::Status;
+use crate::tree::{Browser, Entry, FileTime, Snapshot};
+
+/// Whether a file's patterns may be what protects others, so that it must be judged after them.
+pub(super) fn is_ignore_file(name: &[u8]) -> bool {
+    matches!(name, b".backupignore" | b".gitignore")
+}
+
+/// What is spared in one folder of the target. The default is for a folder above the sources.
+#[derive(Clone, Default)]
+pub(super) struct Shelter {
+    /// By the markers and ignore files in the snapshot, which may have been changed or deleted on disk since.
+    stored: Scope,
+    /// By those on disk before the restore replaced any. They may have excluded themselves.
+    live: Scope,
+    covers_all: bool,
+    /// The folder is the very one that a snapshot without a record of its exclusions was taken of.
+    covers_older: bool,
+}
+
+impl Shelter {
+    /// For what has the name of a stored entry. However old it is, that does not show that it was left out.
+    pub fn for_occupant(&self) -> Self {
+        Self { covers_older: false, ..self.clone() }
+    }
+}
+
+pub(super) struct Sparing<'a> {
+    snapshot: &'a Snapshot,
+    browser: &'a Browser,
+    /// Without them, nothing is spared.
+    rules: Option<Rules>,
+    /// The restore writes to where the snapshot was taken.
+    is_at_origin: bool,
+    /// The folders in which something has been spared.
+    sheltering: Mutex<BTreeSet<Vec<u8>>>,
+}
+
+/// A folder in the target that the snapshot has too.
+pub(super) struct Meeting<'a> {
+    pub entry: &'a Entry,
+    /// As the snapshot has it.
+    pub path: &'a [u8],
+    /// Nothing for a folder above the target.
+    pub handle: Option<BorrowedFd<'a>>,
+    pub is_other_file_system: bool,
+}
+
+impl<'a> Sparing<'a> {
+    pub fn new(
+        snapshot: &'a Snapshot,
+        browser: &'a Browser,
+        options: &RestoreOptions,
+        is_at_origin: bool,
+    ) -> Result<Self> {
+        let rules = || match snapshot.exclusions {
+            Some(_) => Rules::of_snapshot(snapshot),
+            None => {
+                // These may have been in force, and need no more than a yes to apply.
+                let possible = Exclusions { caches: true, gitignore: true, ..Exclusions::default() };
+                Rules::new(&possible, snapshot.anchors(&[]))
+            }
+        };
+        // Even without `delete`, a folder goes if a file is to have its name.
+        let is_needed = (options.delete || options.overwrite) && !options.delete_excluded;
+        let rules = is_needed.then(rules).transpose()?;
+        Ok(Self { snapshot, browser, rules, is_at_origin, sheltering: Mutex::default() })
+    }
+
+    /// What the user must know before anything is deleted.
+    pub fn caveat(&self) -> Option<Error> {
+        self.rules.as_ref()?;
+        let (what, hint) = match &self.snapshot.exclusions {
+            None => (
+                "does not record its exclusions, so only what it can be seen to have left out is spared",
+                "give the restore the snapshot's --exclude patterns, and look at --dry-run first",
+            ),
+            Some(recorded) if recorded.too_long => (
+                "had too many exclusions to record, so nothing is deleted",
+                "give the restore the snapshot's --exclude patterns and --delete-excluded",
+            ),
+            Some(_) => return None,
+        };
+        let message = format!("snapshot {} {what}", self.snapshot.id.short());
+        Some(Error::new(ErrorKind::Other, message).with_hint(hint))
+    }
+
+    /// The shelter of a folder that the snapshot has. If that covers all because of a failure, it comes with it.
+    pub fn enter_stored(&self, outer: &Shelter, folder: &Meeting) -> (Shelter, Option<Error>) {
+        let path = Path::new(OsStr::from_bytes(folder.path));
+        let source = self.snapshot.paths.iter().find(|source| path.starts_with(source));
+        let Some((rules, source)) = self.rules.as_ref().zip(source) else { return Default::default() };
+        let failure = RefCell::new(None);
+        let stored = StoredFolder { browser: self.browser, entry: folder.entry, failure: &failure };
+        let mut shelter = Shelter {
+            stored: rules.enter(&outer.stored, folder.path, &stored, &drop),
+            live: match folder.handle {
+                Some(handle) => {
+                    rules.enter(&outer.live, folder.path, &DiskFolder { handle, failure: &failure }, &drop)
+                }
+                None => outer.live.unmarked(),
+            },
+            covers_all: outer.covers_all,
+            covers_older: self.is_at_origin && self.snapshot.exclusions.is_none(),
+        };
+        let is_left_out = |scope| rules.leaves_out_by_name(scope, folder.path, true);
+        let is_ignored_since = is_left_out(&outer.live) && !is_left_out(&outer.stored);
+        shelter.covers_all |= is_ignored_since;
+        shelter.covers_all |= match &self.snapshot.exclusions {
+            Some(recorded) => {
+                recorded.too_long
+                    || (recorded.one_file_system && folder.is_other_file_system && path != source)
+            }
+            None => stored.may_be_marked(),
+        };
+        let failure = failure.into_inner();
+        shelter.covers_all |= failure.is_some();
+        (shelter, failure)
+    }
+
+    /// The shelter of a folder that only the target has.
+    pub fn enter_extra(&self, outer: &Shelter, path: &[u8], handle: BorrowedFd) -> (Shelter, Option<Error>) {
+        let Some(rules) = &self.rules else { return Default::default() };
+        let failure = RefCell::new(None);
+        let folder = DiskFolder { handle, failure: &failure };
+        let stored = rules.enter(&outer.stored, path, &folder, &drop);
+        let live = rules.enter(&outer.live, path, &folder, &drop);
+        // The snapshot may have been taken into this one, and be restored from a copy.
+        let is_repository = [&b"packs"[..], b"snapshots", b"spare/config"]
+            .iter()
+            .all(|name| Status::at(handle, name).is_ok());
+        let failure = failure.into_inner();
+        (
+            Shelter { stored, live, covers_all: is_repository || failure.is_some(), covers_older: false },
+            failure,
+        )
+    }
+
+    /// Whether something that the snapshot lacks must stay, with all below it.
+    pub fn spares(&self, shelter: &Shelter, folder: BorrowedFd, path: &[u8], status: &Status) -> bool {
+        let Some(rules) = &self.rules else { return false };
+        let (above, name) =
+            path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1));
+        let is_left_out = |scope: &Scope| scope.marker().is_some() || rules.leaves_out(scope, path, status);
+        let is_spared = shelter.covers_all
+            || is_left_out(&shelter.stored)
+            || is_left_out(&shelter.live)
+            || status.kind == FileType::Socket
+            || salvage::is_salvaged_name(name)
+            || (shelter.covers_older && was_there_by(self.snapshot.started.into(), folder, name, status))
+            // Without it, a second run would delete what this one has spared.
+            || (is_ignore_file(name) && self.has_spared_below(above));
+        if is_spared {
+            self.sheltering.lock().insert(above.to_vec());
+        }
+        is_spared
+    }
+
+    fn has_spared_below(&self, folder: &[u8]) -> bool {
+        self.sheltering.lock().range(folder.to_vec()..).next().is_some_and(|path| path.starts_with(folder))
+    }
+}
+
+/// Whether a file existed at some time. If a snapshot began then and lacks it, it was excluded or has moved since.
+fn was_there_by(time: FileTime, folder: BorrowedFd, name: &[u8], status: &Status) -> bool {
+    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
+    let born = rustix::fs::statx(folder, name, flags, StatxFlags::BTIME)
+        .ok()
+        .filter(|status| status.stx_mask & StatxFlags::BTIME.bits() != 0)
+        .map(|status| FileTime { seconds: status.stx_btime.tv_sec, nanoseconds: status.stx_btime.tv_nsec });
+    status.changed < time || born.is_some_and(|born| born < time)
+}
+
+/// Where a view leaves word that it could not read an ignore file, whose patterns may have been any.
+type Failure = RefCell<Option<Error>>;
+
+struct DiskFolder<'a> {
+    handle: BorrowedFd<'a>,
+    failure: &'a Failure,
+}
+
+impl FolderView for DiskFolder<'_> {
+    fn has(&self, name: &[u8]) -> bool {
+        !Status::at(self.handle, name).is_err_and(|cause| cause.kind() == io::ErrorKind::NotFound)
+    }
+
+    fn read_start(&self, name: &[u8], limit: usize) -> io::Result<Vec<u8>> {
+        let read = LiveFolder { handle: self.handle, names: &Names::default() }.read_start(name, limit);
+        // What is no regular file, the snapshot did not use either.
+        if let Some(code) = read.as_ref().err().and_then(io::Error::raw_os_error) {
+            let what = format!("cannot read {}", crate::text::escape(name));
+            self.failure.replace(Some(Error::io(what, io::Error::from_raw_os_error(code))));
+        }
+        read
+    }
+}
+
+struct StoredFolder<'a> {
+    browser: &'a Browser,
+    entry: &'a Entry,
+    failure: &'a Failure,
+}
+
+impl StoredFolder<'_> {
+    fn noting<T>(&self, outcome: Result<T>) -> Option<T> {
+        outcome.map_err(|error| self.failure.replace(Some(error))).ok()
+    }
+
+    fn find(&self, name: &[u8]) -> Option<Entry> {
+        self.noting(self.browser.child(self.entry, name))?
+    }
+
+    /// Of a marked folder a snapshot has only the marker, which is hidden or empty as a rule.
+    fn may_be_marked(&self) -> bool {
+        let contents = self.entry.contents;
+        if (contents.files, contents.folders) != (1, 0) {
+            return false;
+        }
+        let only = self.browser.list(self.entry).next().and_then(|only| self.noting(only));
+        only.is_some_and(|only| only.is_file() && (only.name.starts_with(b".") || only.size() == 0))
+    }
+}
+
+impl FolderView for StoredFolder<'_> {
+    fn has(&self, name: &[u8]) -> bool {
+        self.find(name).is_some()
+    }
+
+    fn read_start(&self, name: &[u8], limit: usize) -> io::Result<Vec<u8>> {
+        let file = self.find(name).filter(Entry::is_file).ok_or(io::ErrorKind::InvalidInput)?;
+        let mut bytes = Vec::new();
+        let read =
+            self.browser.open(&file).map_err(io::Error::other)?.take(limit as u64).read_to_end(&mut bytes);
+        let what = format!("cannot read the snapshot's {}", crate::text::escape(name));
+        self.noting(read.map_err(|cause| Error::io(what, cause))).ok_or(io::ErrorKind::InvalidData)?;
+        Ok(bytes)
+    }
+}
