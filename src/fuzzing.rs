@@ -11,7 +11,7 @@ use crate::chunker::Chunker;
 use crate::crypto::key_file::KeyFile;
 use crate::crypto::keys::Purpose;
 use crate::crypto::{ChunkId, Keys};
-use crate::format::block::{BlockBuilder, Encoder, Scratch};
+use crate::format::block::{BlockBuilder, BlockCompressor, Scratch};
 use crate::format::config::Config;
 use crate::format::delta::DeltaEncoder;
 use crate::format::pack::{Form, Kind, PackBuilder, Trailer};
@@ -90,7 +90,7 @@ fn sample_pack() -> (Vec<u8>, usize) {
     for (form, bytes) in [(Form::Whole(None), &[7; 300][..]), (delta, b"payload")] {
         block.push(keys.chunk_id(bytes), form, bytes, keys.chunk_id(bytes));
     }
-    let items = block.seal(&keys, &mut Encoder::new(3).unwrap(), &mut scratch).unwrap();
+    let items = block.seal(&keys, &mut BlockCompressor::new(3).unwrap(), &mut scratch).unwrap();
     let mut pack = PackBuilder::new(Kind::Data, AlignedBytes::with_capacity(0));
     pack.push(&scratch.record, items);
     (pack.finish(&keys).unwrap().0.to_vec(), scratch.record.len())

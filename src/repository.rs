@@ -4,9 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::chunker::Chunker;
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::Result;
-use crate::repo::{InitOptions, OpenOptions, Vault};
+use crate::repo::{InitOptions, OpenOptions, RepoFiles};
 use crate::storage::Storage;
 use crate::tree::records::Records;
 use crate::tree::{Browser, Snapshot, SnapshotId};
@@ -14,7 +14,7 @@ use crate::tree::{Browser, Snapshot, SnapshotId};
 /// An open repository. Clones are cheap, and any number of threads and processes may use one at once.
 #[derive(Clone)]
 pub struct Repository {
-    pub(crate) vault: Arc<Vault>,
+    pub(crate) repo: Arc<RepoFiles>,
 }
 
 impl fmt::Debug for Repository {
@@ -36,7 +36,7 @@ pub struct SnapshotList {
 impl Repository {
     /// Creates a repository where there is none. It is encrypted if `options` has a password.
     pub fn init(storage: Arc<dyn Storage>, settings: &InitOptions, options: &OpenOptions) -> Result<Self> {
-        Ok(Self { vault: Arc::new(Vault::create(tied(storage), settings, options)?) })
+        Ok(Self { repo: Arc::new(RepoFiles::create(tied(storage), settings, options)?) })
     }
 
     /// Opens a repository, and creates nothing in it. If it is encrypted and there is no password, this fails
@@ -45,27 +45,27 @@ impl Repository {
     /// A local repository's folder stays open, which keeps its disk busy, until the last clone is dropped. If the disk
     /// goes away all the same, calls fail with [`ErrorKind::NoRepository`](crate::ErrorKind::NoRepository).
     pub fn open(storage: Arc<dyn Storage>, options: &OpenOptions) -> Result<Self> {
-        Ok(Self { vault: Arc::new(Vault::open(tied(storage), options)?) })
+        Ok(Self { repo: Arc::new(RepoFiles::open(tied(storage), options)?) })
     }
 
     /// Its random id, which copies of its files share.
     pub fn id(&self) -> String {
-        hex::encode(self.vault.config.id)
+        hex::encode(self.repo.config.id)
     }
 
     /// Where it is, without credentials.
     pub fn location(&self) -> String {
-        self.vault.storage.location()
+        self.repo.storage.location()
     }
 
     /// Whether it is encrypted.
     pub fn is_encrypted(&self) -> bool {
-        self.vault.config.encrypted
+        self.repo.config.encrypted
     }
 
     /// The settings that it was created with.
     pub fn settings(&self) -> Result<InitOptions> {
-        let config = &self.vault.config;
+        let config = &self.repo.config;
         let chunker: Chunker = config.chunker()?;
         Ok(InitOptions {
             chunker,
@@ -77,13 +77,13 @@ impl Repository {
 
     /// Lists the snapshots. The observer is warned of each that cannot be read.
     pub fn snapshots(&self) -> Result<SnapshotList> {
-        let records = Records::read_cached(&self.vault)?;
+        let records = Records::read_cached(&self.repo)?;
         for record in &records.unreadable {
             let hint = format!(
                 "`backup repair --from` a copy mends it, and `backup prune {}` removes it",
                 record.id.short()
             );
-            self.vault.observer.warn(&record.error.clone().with_hint(hint));
+            self.repo.observer.warn(&record.error.clone().with_hint(hint));
         }
         let unreadable = records.unreadable.iter().map(|record| record.id).collect();
         Ok(SnapshotList { snapshots: records.current().cloned().collect(), unreadable })
@@ -91,7 +91,7 @@ impl Repository {
 
     /// A way to look inside the snapshots that have been listed so far.
     pub fn browse(&self) -> Result<Browser> {
-        Ok(Browser { store: Store::open(&self.vault)? })
+        Ok(Browser { store: ChunkStore::open(&self.repo)? })
     }
 }
 

@@ -6,7 +6,7 @@
 use bytes::Bytes;
 
 use super::catalog::Place;
-use super::store::Store;
+use super::store::ChunkStore;
 use crate::error::Result;
 
 /// What a waiting delta takes in memory beside its own bytes.
@@ -16,7 +16,7 @@ pub(crate) const DELTA_WEIGHT: usize = 320;
 pub(crate) type Stored = (Place, Bytes);
 
 /// The deltas in groups, one for each block that holds a first base, in the order of those blocks.
-pub(crate) fn by_first_base(store: &Store, deltas: Vec<Stored>) -> Result<Vec<Vec<Stored>>> {
+pub(crate) fn by_first_base(store: &ChunkStore, deltas: Vec<Stored>) -> Result<Vec<Vec<Stored>>> {
     let mut groups = std::collections::BTreeMap::<_, Vec<_>>::new();
     for (delta, stored) in deltas {
         let base = store.places(delta.bases()[0])?.into_iter().find(|base| !base.is_delta());

@@ -15,7 +15,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::features::Features;
 use crate::format::pack::{Kind, Slot, Trailer};
 use crate::repo::cache::Cache;
-use crate::repo::{PackFile, Vault};
+use crate::repo::{PackFile, RepoFiles};
 
 /// A pack that exists and whose trailer has been read.
 #[derive(Debug)]
@@ -84,8 +84,8 @@ impl From<rusqlite::Error> for Failure {
     }
 }
 
-pub(crate) struct Catalog {
-    vault: Arc<Vault>,
+pub(crate) struct PackCatalog {
+    repo: Arc<RepoFiles>,
     index: Index,
     /// The index's file and the lock on it. Declared after `index`, so that it is released last.
     file: Option<(PathBuf, File)>,
@@ -108,13 +108,13 @@ fn index_error(cause: rusqlite::Error) -> Error {
     Error::new(ErrorKind::Other, format!("cannot keep an index: {cause}"))
 }
 
-impl Catalog {
+impl PackCatalog {
     /// A catalog that knows no pack until it is refreshed. One that is not lasting trusts no earlier run.
-    pub fn new(vault: &Arc<Vault>, is_lasting: bool) -> Result<Self> {
+    pub fn new(repo: &Arc<RepoFiles>, is_lasting: bool) -> Result<Self> {
         let mut catalog = Self {
-            vault: vault.clone(),
+            repo: repo.clone(),
             index: Index::open(Home::Temporary, is_lasting).map_err(index_error)?,
-            file: vault.cache.as_ref().filter(|_| is_lasting).and_then(Cache::claim_index),
+            file: repo.cache.as_ref().filter(|_| is_lasting).and_then(Cache::claim_index),
             is_lasting,
             failures: 0,
             listed: HashMap::new(),
@@ -137,15 +137,14 @@ impl Catalog {
 
     /// Lists `retired/` and then `packs/`. In the other order, a pack deleted in between would seem sound.
     pub fn refresh(&mut self) -> Result<()> {
-        let retired = self.vault.list_retired()?;
-        let listed: HashMap<_, _> =
-            self.vault.list_packs()?.into_iter().map(|file| (file.id, file)).collect();
+        let retired = self.repo.list_retired()?;
+        let listed: HashMap<_, _> = self.repo.list_packs()?.into_iter().map(|file| (file.id, file)).collect();
         let same_packs =
             listed.len() == self.listed.len() && listed.keys().all(|id| self.listed.contains_key(id));
         self.generation += u64::from(!same_packs || !retired.is_subset(&self.retired));
         self.retired.extend(retired);
         self.listed = listed;
-        if let Some(cache) = self.vault.file_cache() {
+        if let Some(cache) = self.repo.file_cache() {
             cache.reconcile(&self.listed.keys().copied().collect());
         }
         self.load()
@@ -245,26 +244,26 @@ impl Catalog {
     }
 
     fn read_trailers(&mut self, files: Vec<PackFile>) -> Result<Vec<PackRow>, Failure> {
-        let vault = &*self.vault;
+        let repo = &*self.repo;
         self.index.begin_bulk()?;
         let added = Mutex::new((&mut self.index, Ok(Vec::new())));
         let damaged = Mutex::new(&mut self.damaged);
         let (reported, is_lasting) = (Mutex::new(&mut self.reported), self.is_lasting);
-        let read = |file: PackFile| match vault.read_trailer(file.id, file.size) {
+        let read = |file: PackFile| match repo.read_trailer(file.id, file.size) {
             Err(error) if error.is(ErrorKind::Damaged) => {
                 let trailer =
-                    vault.read_mended(file.id)?.and_then(|pack| Trailer::of_file(&vault.keys, &pack).ok());
+                    repo.read_mended(file.id)?.and_then(|pack| Trailer::of_file(&repo.keys, &pack).ok());
                 let error = error.context(format!("{} is damaged", file.id.file()));
                 if trailer.is_none() && is_lasting && reported.lock().insert(file.id) {
-                    vault.observer.warn(&error.clone().with_hint("run `backup repair`"));
+                    repo.observer.warn(&error.clone().with_hint("run `backup repair`"));
                 }
                 damaged.lock().insert(file.id, DamagedPack { file, error, is_indexed: trailer.is_some() });
                 Ok(trailer)
             }
             other => other.map(Some),
         };
-        let outcome = crate::parallel::for_each(vault.readers(), files, |file| {
-            vault.observer.check_cancelled()?;
+        let outcome = crate::parallel::for_each(repo.readers(), files, |file| {
+            repo.observer.check_cancelled()?;
             let trailer = match read(file) {
                 // A prune deleted it after the listing.
                 Err(error) if error.is(ErrorKind::NotFound) => None,
@@ -371,7 +370,7 @@ impl Catalog {
     }
 }
 
-impl Drop for Catalog {
+impl Drop for PackCatalog {
     fn drop(&mut self) {
         // What is not saved is read from the trailers next time.
         if self.file.is_some() {

@@ -12,7 +12,7 @@ mod write;
 
 pub(crate) use catalog::{Pack, Place};
 pub(crate) use index::scratch_database;
-pub(crate) use store::{Route, Store};
-pub(crate) use write::encoder::{Base, Hint, Lane, Outcome};
-pub(crate) use write::packer::Writer;
+pub(crate) use store::{ChunkStore, Route};
+pub(crate) use write::encoder::{Base, ChunkEncoder, Hint, Outcome};
+pub(crate) use write::packer::Packer;
 pub use write::packer::{DeltaMode, Savings};

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::store::Store;
-use super::write::encoder::Lane;
-use super::write::packer::{DeltaMode, Writer};
+use super::store::ChunkStore;
+use super::write::encoder::ChunkEncoder;
+use super::write::packer::{DeltaMode, Packer};
 use crate::crypto::keys::Purpose;
 use crate::crypto::{Keys, PackId};
 use crate::error::Result;
@@ -50,7 +50,7 @@ pub(crate) fn blocks<'a>(keys: &'a Keys, file: &'a [u8]) -> impl Iterator<Item =
 }
 
 /// What a delta makes, if its bases can be found by the starts of their ids.
-fn revive(store: &Store, payload: &[u8]) -> Result<Option<Vec<u8>>> {
+fn revive(store: &ChunkStore, payload: &[u8]) -> Result<Option<Vec<u8>>> {
     let mut bases = Vec::new();
     for &prefix in delta::base_prefixes(payload).unwrap_or_default() {
         bases.extend(store.starting_with(prefix)?.iter().find_map(|place| store.read_copy(place).ok()));
@@ -59,33 +59,36 @@ fn revive(store: &Store, payload: &[u8]) -> Result<Option<Vec<u8>>> {
     Ok(delta::apply(payload, &bases, &mut chunk).ok().map(|()| chunk))
 }
 
-/// Runs `fill` with a lane, and says how many bytes it stored.
-pub(crate) fn write_with(store: &Arc<Store>, fill: impl FnOnce(&mut Lane) -> Result<()>) -> Result<u64> {
-    let writer = Writer::new(store, DeltaMode::Never, false);
-    let mut lane = writer.lane()?;
-    fill(&mut lane)?;
-    lane.finish()?;
-    Ok(writer.finish()?.stored())
+/// Runs `fill` with an encoder, and says how many bytes it stored.
+pub(crate) fn write_with(
+    store: &Arc<ChunkStore>,
+    fill: impl FnOnce(&mut ChunkEncoder) -> Result<()>,
+) -> Result<u64> {
+    let packer = Packer::new(store, DeltaMode::Never, false);
+    let mut encoder = packer.encoder()?;
+    fill(&mut encoder)?;
+    encoder.finish()?;
+    Ok(packer.finish()?.stored())
 }
 
 /// Stores again what packs without a trailer hold: whole chunks first, since the deltas may need them.
-pub(crate) fn salvage(store: &Arc<Store>, packs: &[PackId]) -> Result<u64> {
-    let vault = &store.vault;
-    let pass = |lane: &mut Lane, wants_deltas: bool| {
+pub(crate) fn salvage(store: &Arc<ChunkStore>, packs: &[PackId]) -> Result<u64> {
+    let repo = &store.repo;
+    let pass = |encoder: &mut ChunkEncoder, wants_deltas: bool| {
         for &id in packs {
-            let file = match vault.read_pack(id) {
+            let file = match repo.read_pack(id) {
                 Err(error) if error.is_loss() => continue,
                 file => file?,
             };
-            let items = blocks(&vault.keys, &file).flat_map(|block| block::split(&block).unwrap_or_default());
+            let items = blocks(&repo.keys, &file).flat_map(|block| block::split(&block).unwrap_or_default());
             for (item, is_delta) in items.filter(|(_, is_delta)| *is_delta == wants_deltas) {
-                vault.observer.check_cancelled()?;
+                repo.observer.check_cancelled()?;
                 let chunk = if is_delta { revive(store, &item)?.map(Bytes::from) } else { Some(item) };
                 // Which kind the pack was is lost with its trailer, and matters only for caching.
-                chunk.map_or(Ok(()), |chunk| lane.keep_whole(Kind::Data, &chunk))?;
+                chunk.map_or(Ok(()), |chunk| encoder.keep_whole(Kind::Data, &chunk))?;
             }
         }
         Ok(())
     };
-    Ok(write_with(store, |lane| pass(lane, false))? + write_with(store, |lane| pass(lane, true))?)
+    Ok(write_with(store, |encoder| pass(encoder, false))? + write_with(store, |encoder| pass(encoder, true))?)
 }

@@ -9,14 +9,14 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::block_cache::BlockCache;
-use super::catalog::{Catalog, DamagedPack, Pack, Place};
+use super::catalog::{DamagedPack, Pack, PackCatalog, Place};
 use crate::crypto::keys::Purpose;
 use crate::crypto::{ChunkId, PackId};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::features::Features;
 use crate::format::pack::{Extent, Kind, Trailer};
 use crate::format::{block, delta};
-use crate::repo::Vault;
+use crate::repo::RepoFiles;
 use crate::storage::Reach;
 
 /// A chunk that is nowhere prompts a new listing at most this often, after a few that showed no change.
@@ -45,9 +45,9 @@ impl Route {
 type Mended = (Option<(PackId, Bytes)>, HashSet<PackId>);
 
 /// The chunks of a repository.
-pub(crate) struct Store {
-    pub vault: Arc<Vault>,
-    pub(crate) catalog: Mutex<Catalog>,
+pub(crate) struct ChunkStore {
+    pub repo: Arc<RepoFiles>,
+    pub(crate) catalog: Mutex<PackCatalog>,
     /// Whether copies in the cache folder may stand in for the repository's files.
     trusts_cache: bool,
     /// The packs that have been fetched for the cache folder.
@@ -62,26 +62,26 @@ pub(crate) struct Store {
     relists: Mutex<(u32, Instant)>,
 }
 
-impl Store {
+impl ChunkStore {
     /// The store as the lasting index knows it, brought up to date.
-    pub fn open(vault: &Arc<Vault>) -> Result<Arc<Self>> {
-        Self::new(vault, true)
+    pub fn open(repo: &Arc<RepoFiles>) -> Result<Arc<Self>> {
+        Self::new(repo, true)
     }
 
     /// The store as the repository alone says it is, for deciding what is sound and what may be deleted.
-    pub fn open_afresh(vault: &Arc<Vault>) -> Result<Arc<Self>> {
-        Self::new(vault, false)
+    pub fn open_afresh(repo: &Arc<RepoFiles>) -> Result<Arc<Self>> {
+        Self::new(repo, false)
     }
 
-    fn new(vault: &Arc<Vault>, trusts_cache: bool) -> Result<Arc<Self>> {
-        let mut catalog = Catalog::new(vault, trusts_cache)?;
+    fn new(repo: &Arc<RepoFiles>, trusts_cache: bool) -> Result<Arc<Self>> {
+        let mut catalog = PackCatalog::new(repo, trusts_cache)?;
         catalog.refresh()?;
         Ok(Arc::new(Self {
-            vault: vault.clone(),
+            repo: repo.clone(),
             catalog: Mutex::new(catalog),
             trusts_cache,
             fetched: Mutex::default(),
-            data_blocks: BlockCache::new((8 + 4 * vault.threads) << 20),
+            data_blocks: BlockCache::new((8 + 4 * repo.threads) << 20),
             small_blocks: BlockCache::new(24 << 20),
             mended: Mutex::default(),
             found_damaged: Mutex::default(),
@@ -166,7 +166,7 @@ impl Store {
     fn retire(&self, id: PackId) -> Result<()> {
         let is_news = self.catalog.lock().note_retired(id);
         // Written again, the retirement would be young again, and the pack might never get old enough to delete.
-        if is_news { self.vault.retire(id) } else { Ok(()) }
+        if is_news { self.repo.retire(id) } else { Ok(()) }
     }
 
     /// Retires a damaged pack, so that the next snapshot stores its data again.
@@ -174,7 +174,7 @@ impl Store {
         let is_news = self.found_damaged.lock().insert(id);
         if is_news {
             // Where this cannot be written, no snapshot can be either.
-            let _ = self.retire(id).and_then(|()| self.vault.storage.sync("retired", Reach::Folder));
+            let _ = self.retire(id).and_then(|()| self.repo.storage.sync("retired", Reach::Folder));
         }
         is_news
     }
@@ -307,7 +307,7 @@ impl Store {
             false => Some(stored),
         };
         content
-            .filter(|content| self.vault.keys.chunk_id(content) == place.id())
+            .filter(|content| self.repo.keys.chunk_id(content) == place.id())
             .ok_or_else(|| self.bad_copy(place, "a chunk does not match its id"))
     }
 
@@ -325,7 +325,7 @@ impl Store {
     /// Stops relying on a pack that has vanished or is damaged, and says so once.
     pub(crate) fn lost(&self, id: PackId, error: Error) {
         if self.condemn(id) {
-            self.vault.observer.warn(&error.with_hint("run `backup repair`"));
+            self.repo.observer.warn(&error.with_hint("run `backup repair`"));
         }
     }
 
@@ -357,14 +357,14 @@ impl Store {
 
     fn load_block(&self, pack: &Pack, extent: Extent) -> Result<Bytes> {
         let (offset, length) = (u64::from(extent.offset), extent.length as usize);
-        let decode = |record| block::decode(&self.vault.keys, Purpose::Block, record);
+        let decode = |record| block::decode(&self.repo.keys, Purpose::Block, record);
         if let Some(record) = self.read_cached(pack, extent)? {
             match decode(record) {
                 Ok(block) => return Ok(block),
-                Err(_) => self.vault.cache.iter().for_each(|cache| cache.remove_pack(pack.id)),
+                Err(_) => self.repo.cache.iter().for_each(|cache| cache.remove_pack(pack.id)),
             }
         }
-        let error = match self.vault.read_range(&pack.id.file(), offset, length).and_then(decode) {
+        let error = match self.repo.read_range(&pack.id.file(), offset, length).and_then(decode) {
             Err(error) if error.is(ErrorKind::Damaged) => error.context(format!("the block at {offset}")),
             other => return other,
         };
@@ -377,11 +377,11 @@ impl Store {
 
     /// A block's record from the cache folder. A remote metadata pack is fetched whole on first use.
     fn read_cached(&self, pack: &Pack, extent: Extent) -> Result<Option<Vec<u8>>> {
-        let Some(cache) = self.vault.file_cache().filter(|_| self.trusts_cache) else { return Ok(None) };
+        let Some(cache) = self.repo.file_cache().filter(|_| self.trusts_cache) else { return Ok(None) };
         let is_wanted = pack.kind == Kind::Metadata && !cache.holds(pack.id) && cache.could_hold(pack.size);
         // Only once, or a pack that the cache cannot keep would be fetched whole for each of its blocks.
         if is_wanted && self.fetched.lock().insert(pack.id) {
-            cache.add_pack(pack.id, pack.kind, &self.vault.read_pack(pack.id)?);
+            cache.add_pack(pack.id, pack.kind, &self.repo.read_pack(pack.id)?);
         }
         Ok(cache.read_pack(pack.id, extent.offset.into(), extent.length as usize))
     }
@@ -390,7 +390,7 @@ impl Store {
         let (last, all) = &mut *self.mended.lock();
         if last.as_ref().is_none_or(|(mended, _)| *mended != id) {
             let hopeless = self.found_damaged.lock().contains(&id);
-            let mended = if hopeless { None } else { self.vault.read_mended(id)? };
+            let mended = if hopeless { None } else { self.repo.read_mended(id)? };
             all.extend(mended.as_ref().map(|_| id));
             *last = mended.map(|file| (id, file.into()));
         }
@@ -399,9 +399,9 @@ impl Store {
 
     /// Every copy in a pack, in the order in which they are stored.
     pub fn contents(&self, pack: &Arc<Pack>) -> Result<Vec<Place>> {
-        let trailer = match self.vault.read_trailer(pack.id, pack.size) {
+        let trailer = match self.repo.read_trailer(pack.id, pack.size) {
             Err(error) if error.is(ErrorKind::Damaged) => match self.mended(pack.id)? {
-                Some(file) => Trailer::of_file(&self.vault.keys, &file)?,
+                Some(file) => Trailer::of_file(&self.repo.keys, &file)?,
                 None => return Err(self.damaged(pack.id, error)),
             },
             other => other?,

@@ -43,13 +43,13 @@ fn looks_like_noise(content: &[u8]) -> bool {
 }
 
 /// Compresses and seals.
-pub(crate) struct Encoder {
+pub(crate) struct BlockCompressor {
     compressor: Option<Compressor<'static>>,
     /// How many large blocks in a row have been stored raw.
     raw_streak: u32,
 }
 
-impl Encoder {
+impl BlockCompressor {
     /// Level 0 stores everything raw.
     pub fn new(level: i32) -> Result<Self> {
         let start = || {
@@ -183,14 +183,19 @@ impl BlockBuilder {
     }
 
     /// Seals the block into `scratch.record`, reads it back as a restore would, and starts a new one.
-    pub fn seal(&mut self, keys: &Keys, encoder: &mut Encoder, scratch: &mut Scratch) -> Result<Vec<Item>> {
+    pub fn seal(
+        &mut self,
+        keys: &Keys,
+        compressor: &mut BlockCompressor,
+        scratch: &mut Scratch,
+    ) -> Result<Vec<Item>> {
         let end = self.content.len();
         for item in &self.items {
             self.content.put_number(u64::from(item.stored) * 2 + u64::from(item.form.is_delta()));
         }
         let table_length = (self.content.len() - end) as u32;
         self.content.extend(table_length.to_le_bytes());
-        encoder.encode(keys, Purpose::Block, &self.content, &mut scratch.record)?;
+        compressor.encode(keys, Purpose::Block, &self.content, &mut scratch.record)?;
         if !self.reads_back(keys, scratch) {
             return Err(miscomputed("a block"));
         }
@@ -235,7 +240,9 @@ mod tests {
         let (keys, mut scratch) = (Keys::plain(), Scratch::default());
         for level in [0, 3] {
             let chunks: [&[u8]; 2] = [&[1; 900], b"two"];
-            builder(&keys, &chunks).seal(&keys, &mut Encoder::new(level).unwrap(), &mut scratch).unwrap();
+            builder(&keys, &chunks)
+                .seal(&keys, &mut BlockCompressor::new(level).unwrap(), &mut scratch)
+                .unwrap();
             assert_eq!(scratch.record.len() < 900, level > 0);
             let items = split(&decode(&keys, Purpose::Block, scratch.record.clone()).unwrap()).unwrap();
             assert_eq!(items.iter().map(|(bytes, _)| &bytes[..]).collect::<Vec<_>>(), chunks);
@@ -244,14 +251,15 @@ mod tests {
 
     #[test]
     fn text_amid_noise_is_still_compressed() {
-        let (keys, mut encoder, mut record) = (Keys::plain(), Encoder::new(3).unwrap(), Vec::new());
+        let (keys, mut compressor, mut record) =
+            (Keys::plain(), BlockCompressor::new(3).unwrap(), Vec::new());
         let mut content = vec![0; 1 << 20];
         fastrand::Rng::with_seed(8).fill(&mut content);
         assert!(looks_like_noise(&content));
-        encoder.encode(&keys, Purpose::Block, &content, &mut record).unwrap();
+        compressor.encode(&keys, Purpose::Block, &content, &mut record).unwrap();
         assert!(record.len() > content.len());
         content[500_000..][..40_000].copy_from_slice(&b"some words".repeat(4000));
-        encoder.encode(&keys, Purpose::Block, &content, &mut record).unwrap();
+        compressor.encode(&keys, Purpose::Block, &content, &mut record).unwrap();
         assert!(record.len() < content.len() - 35_000);
         assert!(decode(&keys, Purpose::Block, record).unwrap() == content);
     }
@@ -261,6 +269,6 @@ mod tests {
         let keys = Keys::plain();
         let mut block = builder(&keys, &[&[1; 900]]);
         block.content[17] ^= 4;
-        assert!(block.seal(&keys, &mut Encoder::new(3).unwrap(), &mut Scratch::default()).is_err());
+        assert!(block.seal(&keys, &mut BlockCompressor::new(3).unwrap(), &mut Scratch::default()).is_err());
     }
 }

@@ -1,6 +1,6 @@
 //! Packs: sealed blocks, then a trailer that lists every chunk in them, then the trailer's length.
 
-use super::block::{Encoder, MAX_CONTENT, MAX_RECORD};
+use super::block::{BlockCompressor, MAX_CONTENT, MAX_RECORD};
 use super::features::Features;
 use super::wire::{Fields, Put};
 use super::{MAX_CHUNK, block};
@@ -256,7 +256,7 @@ impl PackBuilder {
     /// The whole file, with a trailer that has been read back.
     pub fn finish(mut self, keys: &Keys) -> Result<(AlignedBytes, Trailer)> {
         let mut record = Vec::new();
-        Encoder::new(1)?.encode(keys, Purpose::Trailer, &self.trailer.encode()?, &mut record)?;
+        BlockCompressor::new(1)?.encode(keys, Purpose::Trailer, &self.trailer.encode()?, &mut record)?;
         self.file.extend_from_slice(&record);
         self.file.extend_from_slice(&(record.len() as u32).to_le_bytes());
         match Trailer::of_file(keys, &self.file) {

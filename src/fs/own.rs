@@ -13,7 +13,7 @@ use rustix::fs::{CWD, Mode, OFlags};
 use super::exclude::read_start;
 use super::folder::Names;
 use super::status::{Identity, Status};
-use crate::repo::Vault;
+use crate::repo::RepoFiles;
 
 /// The files that tell a repository, by its random id, or a cache from any other folder. Damage may take one away.
 const SIGNS: [&[u8]; 3] = [b"config", b"spare/config", b"CACHEDIR.TAG"];
@@ -32,9 +32,9 @@ pub(crate) enum Ownership {
 pub(crate) struct OwnFolders(Vec<(Identity, PathBuf)>);
 
 impl OwnFolders {
-    pub fn of(vault: &Vault) -> Self {
-        let cache = vault.cache.iter().flat_map(|cache| cache.own_folders());
-        let paths = vault.storage.local_path().into_iter().chain(cache);
+    pub fn of(repo: &RepoFiles) -> Self {
+        let cache = repo.cache.iter().flat_map(|cache| cache.own_folders());
+        let paths = repo.storage.local_path().into_iter().chain(cache);
         Self(paths.filter_map(|path| Some((Status::of_path(path).ok()?.identity, path.to_owned()))).collect())
     }
 

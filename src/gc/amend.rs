@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use super::retry::{ATTEMPTS, too_busy};
 use super::session::{Open, Session};
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result};
-use crate::repo::{Vault, small_files};
+use crate::repo::{RepoFiles, small_files};
 use crate::tree::records::{Record, Records};
 use crate::tree::{Snapshot, SnapshotId, records};
 
 /// Makes the new form of each of some snapshots. It gets them all at once, since they share most of their data.
-pub(crate) type Change<'a> = dyn FnMut(&Arc<Store>, &[Snapshot]) -> Result<Vec<Snapshot>> + 'a;
+pub(crate) type Change<'a> = dyn FnMut(&Arc<ChunkStore>, &[Snapshot]) -> Result<Vec<Snapshot>> + 'a;
 
 /// A change that is yet to be made to one snapshot.
 struct Pending {
@@ -64,15 +64,15 @@ pub(crate) fn current(records: &Records, ids: &[SnapshotId]) -> Result<Vec<Snaps
 
 /// Like [`amend`], in a session of its own. It works on a full disk too, where it may be what lets a prune go on.
 pub(crate) fn amend_anywhere(
-    vault: &Arc<Vault>,
+    repo: &Arc<RepoFiles>,
     open: Open,
     ids: &[SnapshotId],
     change: &mut Change,
 ) -> Result<Vec<Snapshot>> {
-    vault.check_may_delete()?;
-    match Session::begin_with(vault, open).and_then(|mut session| amend(&mut session, ids, change)) {
+    repo.check_may_delete()?;
+    match Session::begin_with(repo, open).and_then(|mut session| amend(&mut session, ids, change)) {
         Err(error) if error.is(ErrorKind::NoSpace) => {
-            amend(&mut Session::begin_on_full_disk(vault, open)?, ids, change)
+            amend(&mut Session::begin_on_full_disk(repo, open)?, ids, change)
         }
         other => other,
     }
@@ -81,7 +81,7 @@ pub(crate) fn amend_anywhere(
 /// Replaces records by what `change` makes of them, and gives the snapshots as they are now. If another process
 /// revises one at the same time, the change is made again on top of that one's, so that neither is lost.
 pub(crate) fn amend(session: &mut Session, ids: &[SnapshotId], change: &mut Change) -> Result<Vec<Snapshot>> {
-    let records = Records::read_cached(&session.store.vault)?;
+    let records = Records::read_cached(&session.store.repo)?;
     // A snapshot that is newer than the session has packs that the store does not know yet.
     session.store.refresh()?;
     let index = Index::of(&records);
@@ -146,7 +146,7 @@ impl Amender<'_> {
 
     /// Data may be gone because its snapshot was pruned or revised meanwhile. If none was, `loss` stands.
     fn start_from_newer_records(&mut self, loss: Error) -> Result<()> {
-        let records = Records::read_cached(&self.session.store.vault)?;
+        let records = Records::read_cached(&self.session.store.repo)?;
         let index = Index::of(&records);
         let mut outcome = Err(loss);
         for pending in &mut self.pending {
@@ -163,9 +163,9 @@ impl Amender<'_> {
         if written.is_empty() {
             return Ok(());
         }
-        let vault = self.session.store.vault.clone();
+        let repo = self.session.store.repo.clone();
         let mut listed = HashMap::<_, Vec<_>>::new();
-        for file in small_files::list(&*vault.storage, records::FOLDER)? {
+        for file in small_files::list(&*repo.storage, records::FOLDER)? {
             listed.entry(records::id_in(&file)).or_default().push(file);
         }
         let is_rival = |file: &String, own: &Written| *file != own.file && !own.old_files.contains(file);
@@ -174,7 +174,7 @@ impl Amender<'_> {
         };
         let mut records = Records::default();
         if written.iter().any(has_rival) {
-            records = Records::read_cached(&vault)?;
+            records = Records::read_cached(&repo)?;
             self.session.store.refresh()?;
         }
         let index = Index::of(&records);
@@ -193,6 +193,6 @@ impl Amender<'_> {
             }
         }
         // With credentials that cannot delete, the higher revision counts all the same, and a prune removes the rest.
-        if vault.append_only { Ok(()) } else { self.session.remove(&superseded) }
+        if repo.append_only { Ok(()) } else { self.session.remove(&superseded) }
     }
 }

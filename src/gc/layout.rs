@@ -28,7 +28,7 @@ pub(crate) struct Tolerance {
     pub percent: f64,
     pub size: SizeGoal,
     /// Packs that stay as they are, for a snapshot that was interrupted.
-    pub spared: HashSet<PackId>,
+    pub unfinished: HashSet<PackId>,
 }
 
 impl Tolerance {
@@ -59,8 +59,8 @@ pub(crate) struct Layout {
     pub outdates_deltas: bool,
     /// Unused bytes in the packs that stay.
     pub left_unused: u64,
-    /// Unused bytes in the spared packs, on top of those.
-    pub spared_bytes: u64,
+    /// Unused bytes in the unfinished packs, on top of those.
+    pub unfinished_bytes: u64,
 }
 
 /// Marks the bases that no snapshot needs for themselves, where doing without them saves space, or everywhere
@@ -99,8 +99,8 @@ impl Layout {
         let mut in_use = Vec::new();
         for pack in survey.store.packs() {
             let marks = survey.marks.of_pack(pack.id).filter(|marks| marks.live_count > 0);
-            if tolerance.spared.contains(&pack.id) && !pack.is_retired() {
-                layout.spared_bytes += marks.map_or(pack.size, PackMarks::dead_bytes);
+            if tolerance.unfinished.contains(&pack.id) && !pack.is_retired() {
+                layout.unfinished_bytes += marks.map_or(pack.size, PackMarks::dead_bytes);
             } else if let Some(marks) = marks {
                 let unused = (marks.dead_bytes() + savings.get(&pack.id).unwrap_or(&0)).min(pack.size);
                 in_use.push((pack, unused));
@@ -108,7 +108,7 @@ impl Layout {
                 layout.dead.push(pack);
             }
         }
-        let to_merge = small_packs_to_merge(&in_use, survey.store.vault.config.pack_size);
+        let to_merge = small_packs_to_merge(&in_use, survey.store.repo.config.pack_size);
         layout.choose_sparse(in_use, &to_merge, tolerance);
         if tolerance.purges() || tolerance.size == SizeGoal::Least {
             layout.add_outdated_deltas(survey)?;

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::survey::Survey;
 use crate::chunks::base_order::{DELTA_WEIGHT, Stored, by_first_base};
-use crate::chunks::{Pack, Place, Store};
+use crate::chunks::{ChunkStore, Pack, Place};
 use crate::error::{ErrorKind, Result};
 use crate::parallel;
 
@@ -50,7 +50,7 @@ pub(super) fn go_through<V: Visitor>(
     }
     let store = &*survey.store;
     let tour = Tour { store, waiting: Mutex::default(), met_loss: AtomicBool::new(false) };
-    parallel::share(store.vault.threads, packs, |packs| {
+    parallel::share(store.repo.threads, packs, |packs| {
         let mut visitor = new_visitor()?;
         for pack in packs {
             let places = tour.tolerating_loss(store.contents(pack))?.unwrap_or_default();
@@ -58,13 +58,13 @@ pub(super) fn go_through<V: Visitor>(
                 tour.visit_or_defer(&mut visitor, place)?;
             }
             visitor.end_of_pack()?;
-            store.vault.observer.advance(1, pack.size);
+            store.repo.observer.advance(1, pack.size);
         }
         visitor.finish()
     })?;
     let deferred = std::mem::take(&mut tour.waiting.lock().deltas);
     if !deferred.is_empty() {
-        parallel::share(store.vault.threads, by_first_base(store, deferred)?, |groups| {
+        parallel::share(store.repo.threads, by_first_base(store, deferred)?, |groups| {
             let mut visitor = new_visitor()?;
             tour.visit_deltas(&mut visitor, groups.flatten())?;
             visitor.finish()
@@ -80,7 +80,7 @@ struct Waiting {
 }
 
 struct Tour<'a> {
-    store: &'a Store,
+    store: &'a ChunkStore,
     waiting: Mutex<Waiting>,
     met_loss: AtomicBool,
 }
@@ -101,7 +101,7 @@ impl Tour<'_> {
     }
 
     fn visit(&self, visitor: &mut impl Visitor, place: &Place, stored: Result<Bytes>) -> Result<()> {
-        self.store.vault.observer.check_cancelled()?;
+        self.store.repo.observer.check_cancelled()?;
         self.tolerating_loss(visitor.visit(place, stored)).map(drop)
     }
 

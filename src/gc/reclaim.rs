@@ -15,7 +15,7 @@ use super::reserve;
 use super::retry::ATTEMPTS;
 use super::survey::Survey;
 use super::sweep::{Rescue, Sweeper, Tally, Unindexed};
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
 use crate::repo::announcement::Announcement;
@@ -45,7 +45,7 @@ impl Step {
 }
 
 pub(crate) struct Reclaimer<'a> {
-    store: &'a Arc<Store>,
+    store: &'a Arc<ChunkStore>,
     sweeper: Sweeper<'a>,
     tolerance: Tolerance,
     /// When the oldest other live process began. Packs from then on may be its own, and are left alone.
@@ -56,7 +56,7 @@ pub(crate) struct Reclaimer<'a> {
 
 impl<'a> Reclaimer<'a> {
     pub fn new(
-        store: &'a Arc<Store>,
+        store: &'a Arc<ChunkStore>,
         announcement: &'a Announcement,
         tolerance: Tolerance,
         settle: Duration,
@@ -82,7 +82,7 @@ impl<'a> Reclaimer<'a> {
             self.carry_out(survey, layout)?;
         }
         self.sweeper.remove_orphaned_parity()?;
-        let storage = &*self.store.vault.storage;
+        let storage = &*self.store.repo.storage;
         if self.tolerance.purges() {
             unfinished::remove_all(storage)?;
         } else {
@@ -109,8 +109,8 @@ impl<'a> Reclaimer<'a> {
 
     /// Goes a few packs at a time: twice as many after a round that fits, half as many after one that does not.
     fn work_on_full_disk(&mut self, mut full: Error) -> Result<()> {
-        reserve::release(&self.store.vault)?;
-        self.tolerance.spared.clear();
+        reserve::release(&self.store.repo)?;
+        self.tolerance.unfinished.clear();
         let mut step = Step::ClearUp { then_repack: 1 };
         let mut fruitless_rounds = 0;
         while fruitless_rounds < ATTEMPTS {
@@ -146,7 +146,7 @@ impl<'a> Reclaimer<'a> {
             "free a few megabytes, and prune again"
         };
         let warning = full.context("not all unused space was reclaimed").with_hint(hint);
-        self.store.vault.observer.warn(&warning);
+        self.store.repo.observer.warn(&warning);
         Ok(())
     }
 
@@ -186,13 +186,13 @@ impl<'a> Reclaimer<'a> {
 
     /// Step 2. If even the names of the retirements find no room, the packs retired so far are swept to make some.
     fn retire(&mut self, packs: HashSet<PackId>) -> Result<()> {
-        let vault = &self.store.vault;
+        let repo = &self.store.repo;
         let left = Mutex::new(packs);
         loop {
             let packs = left.lock().clone();
-            let outcome = crate::parallel::for_each(vault.readers(), &packs, |id| {
-                vault.observer.check_cancelled()?;
-                vault.retire(*id)?;
+            let outcome = crate::parallel::for_each(repo.readers(), &packs, |id| {
+                repo.observer.check_cancelled()?;
+                repo.retire(*id)?;
                 left.lock().remove(id);
                 Ok(())
             });

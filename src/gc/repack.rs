@@ -9,7 +9,7 @@ use super::layout::Layout;
 use super::marks::mark;
 use super::reading::{Reading, Visitor, go_through};
 use super::survey::Survey;
-use crate::chunks::{Base, DeltaMode, Lane, Pack, Place, Savings, Writer};
+use crate::chunks::{Base, ChunkEncoder, DeltaMode, Pack, Packer, Place, Savings};
 use crate::crypto::{ChunkId, PackId};
 use crate::error::Result;
 use crate::format::pack::{Kind, MAX_BASES};
@@ -19,21 +19,21 @@ const HEIRS: usize = 3;
 
 /// Copies out whatever is needed that only retired packs hold. `None` means that not all could be read.
 pub(crate) fn rescue(survey: &Survey) -> Result<Option<Savings>> {
-    let writer = Writer::new(&survey.store, DeltaMode::Auto, false);
-    copy_live(survey, &survey.marks.retired_packs_in_use(), &HashSet::new(), writer)
+    let packer = Packer::new(&survey.store, DeltaMode::Auto, false);
+    copy_live(survey, &survey.marks.retired_packs_in_use(), &HashSet::new(), packer)
 }
 
 /// Stores the live copies of a layout's sparse packs again. `None` means that not all could be read.
 pub(crate) fn repack(survey: &Survey, layout: &Layout) -> Result<Option<Savings>> {
-    let writer = Writer::new(&survey.store, DeltaMode::Auto, false);
-    copy_live(survey, &layout.sparse_oldest_first(), &layout.dissolving, writer)
+    let packer = Packer::new(&survey.store, DeltaMode::Auto, false);
+    copy_live(survey, &layout.sparse_oldest_first(), &layout.dissolving, packer)
 }
 
 /// Does all that [`repack`] does but write, to learn its true size. How well chunks compress depends on their
 /// neighbours, so their shares of the old blocks do not tell.
 pub(crate) fn measure_repack(survey: &Survey, layout: &Layout) -> Result<Option<Savings>> {
-    let writer = Writer::new(&survey.store, DeltaMode::Auto, true);
-    copy_live(survey, &layout.sparse_oldest_first(), &layout.dissolving, writer)
+    let packer = Packer::new(&survey.store, DeltaMode::Auto, true);
+    copy_live(survey, &layout.sparse_oldest_first(), &layout.dissolving, packer)
 }
 
 /// The dispensable bases in the packs of `dissolving` are left behind, and their deltas are stored without them.
@@ -41,22 +41,22 @@ fn copy_live(
     survey: &Survey,
     packs: &[Arc<Pack>],
     dissolving: &HashSet<PackId>,
-    writer: Writer,
+    packer: Packer,
 ) -> Result<Option<Savings>> {
     if !packs.is_empty() {
         let bytes = packs.iter().map(|pack| pack.size).sum();
-        survey.store.vault.observer.stage("Repacking", packs.len() as u64, bytes);
+        survey.store.repo.observer.stage("Repacking", packs.len() as u64, bytes);
     }
-    let new_mover = || Ok(Mover { survey, dissolving, lane: writer.lane()?, heirs: VecDeque::new() });
+    let new_mover = || Ok(Mover { survey, dissolving, encoder: packer.encoder()?, heirs: VecDeque::new() });
     let reading = go_through(survey, packs, mark::LIVE, new_mover)?;
-    let written = writer.finish()?;
+    let written = packer.finish()?;
     Ok((reading == Reading::Complete).then_some(written))
 }
 
 struct Mover<'a> {
     survey: &'a Survey,
     dissolving: &'a HashSet<PackId>,
-    lane: Lane<'a>,
+    encoder: ChunkEncoder<'a>,
     heirs: VecDeque<Base>,
 }
 
@@ -74,18 +74,18 @@ impl Visitor for Mover<'_> {
             // Another copy may be sound.
             Err(error) if error.is_loss() => {
                 let content = self.survey.store.read(place.id())?;
-                self.lane.put_whole(place.pack.kind, place.id(), &content)
+                self.encoder.put_whole(place.pack.kind, place.id(), &content)
             }
             moved => moved,
         }
     }
 
     fn end_of_pack(&mut self) -> Result<()> {
-        self.lane.pause()
+        self.encoder.pause()
     }
 
     fn finish(self) -> Result<()> {
-        self.lane.finish()
+        self.encoder.finish()
     }
 }
 
@@ -115,18 +115,18 @@ impl Mover<'_> {
         let stored = stored?;
         if place.is_delta() {
             // Taken first, so that what the proof covers is what the new block is checked against.
-            let check = self.survey.store.vault.keys.chunk_id(&stored);
+            let check = self.survey.store.repo.keys.chunk_id(&stored);
             if self.survey.proofs.contains(place, &stored) {
-                return self.lane.put_proven_delta(place, &stored, check);
+                return self.encoder.put_proven_delta(place, &stored, check);
             }
         }
         let bases = self.read_bases(place.bases())?;
         let contents: Vec<_> = bases.iter().map(|(_, content)| content.clone()).collect();
         let content = self.survey.store.assemble(place, stored.clone(), &contents)?;
         if place.is_delta() {
-            self.lane.put_delta(kind, id, &stored, &bases)
+            self.encoder.put_delta(kind, id, &stored, &bases)
         } else {
-            self.lane.put_whole(kind, id, &content)
+            self.encoder.put_whole(kind, id, &content)
         }
     }
 
@@ -146,7 +146,7 @@ impl Mover<'_> {
             let mut bases = self.read_bases(&staying)?;
             bases.splice(..0, self.heirs.iter().take(MAX_BASES - bases.len()).cloned());
             let kind: Kind = delta.pack.kind;
-            if !self.lane.put_against(kind, id, &content, &bases)? {
+            if !self.encoder.put_against(kind, id, &content, &bases)? {
                 self.heirs.push_front((id, content));
                 self.heirs.truncate(HEIRS);
             }

@@ -3,9 +3,9 @@
 //! Where every pack is partly in use, nothing comes free until the rest of one has been copied. The reserve is
 //! room for that one pack. It is kept only where it may be needed or is too small to notice.
 
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::Result;
-use crate::repo::Vault;
+use crate::repo::RepoFiles;
 use crate::storage::Distance;
 
 const FOLDER: &str = "reserve";
@@ -18,45 +18,45 @@ const LARGE_REPOSITORY: u64 = 4 << 30;
 const SLACK: u64 = 64 << 10;
 
 /// The free and the total bytes of the repository's disk, if it is on this machine.
-fn disk_space(vault: &Vault) -> Option<(u64, u64)> {
-    let disk = rustix::fs::statvfs(vault.storage.local_path()?).ok().filter(|disk| disk.f_blocks > 0)?;
+fn disk_space(repo: &RepoFiles) -> Option<(u64, u64)> {
+    let disk = rustix::fs::statvfs(repo.storage.local_path()?).ok().filter(|disk| disk.f_blocks > 0)?;
     Some((disk.f_bavail.saturating_mul(disk.f_frsize), disk.f_blocks.saturating_mul(disk.f_frsize)))
 }
 
-pub(crate) fn size(vault: &Vault) -> Result<u64> {
-    Ok(vault.storage.list(FOLDER)?.iter().map(|file| file.size).sum())
+pub(crate) fn size(repo: &RepoFiles) -> Result<u64> {
+    Ok(repo.storage.list(FOLDER)?.iter().map(|file| file.size).sum())
 }
 
-pub(crate) fn release(vault: &Vault) -> Result<()> {
-    vault.storage.remove(FILE)
+pub(crate) fn release(repo: &RepoFiles) -> Result<()> {
+    repo.storage.remove(FILE)
 }
 
 /// Whether the repository's disk is known to be nearly full.
-pub(crate) fn is_space_short(vault: &Vault) -> bool {
-    disk_space(vault).is_some_and(|(free, total)| free < (total / 10).min(PLENTY))
+pub(crate) fn is_space_short(repo: &RepoFiles) -> bool {
+    disk_space(repo).is_some_and(|(free, total)| free < (total / 10).min(PLENTY))
 }
 
 /// How large the reserve should be, with packs of these sizes. Zero where none is kept.
-pub(crate) fn wanted_size(vault: &Vault, pack_sizes: &[u64]) -> u64 {
-    let (free, total) = disk_space(vault).unwrap_or((u64::MAX, u64::MAX));
+pub(crate) fn wanted_size(repo: &RepoFiles, pack_sizes: &[u64]) -> u64 {
+    let (free, total) = disk_space(repo).unwrap_or((u64::MAX, u64::MAX));
     let is_due = free < LITTLE_FREE || pack_sizes.iter().sum::<u64>() >= LARGE_REPOSITORY;
-    if !is_due || vault.append_only || vault.storage.distance() == Distance::Metered {
+    if !is_due || repo.append_only || repo.storage.distance() == Distance::Metered {
         return 0;
     }
     let largest = pack_sizes.iter().max().unwrap_or(&0);
-    let with_parity = largest * (100 + u64::from(vault.config.parity)) / 100;
+    let with_parity = largest * (100 + u64::from(repo.config.parity)) / 100;
     (with_parity + SLACK).min(total / 4)
 }
 
 /// Sets space aside if that is due. The work before it is done, so a failure is not reported.
-pub(crate) fn keep(store: &Store) {
-    let vault = &store.vault;
-    let free = disk_space(vault).map_or(u64::MAX, |(free, _)| free);
-    let wanted = wanted_size(vault, &store.pack_sizes()).min(free / 2);
-    if wanted > 0 && size(vault).is_ok_and(|size| size + size / 8 < wanted) {
+pub(crate) fn keep(store: &ChunkStore) {
+    let repo = &store.repo;
+    let free = disk_space(repo).map_or(u64::MAX, |(free, _)| free);
+    let wanted = wanted_size(repo, &store.pack_sizes()).min(free / 2);
+    if wanted > 0 && size(repo).is_ok_and(|size| size + size / 8 < wanted) {
         // Zeros would take no room on a file system that compresses.
         let mut noise = vec![0; wanted as usize];
-        blake3::Hasher::new().update(&vault.config.id).finalize_xof().fill(&mut noise);
-        let _ = vault.storage.write(FILE, &noise);
+        blake3::Hasher::new().update(&repo.config.id).finalize_xof().fill(&mut noise);
+        let _ = repo.storage.write(FILE, &noise);
     }
 }

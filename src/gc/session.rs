@@ -8,12 +8,12 @@ use super::repack::rescue;
 use super::reserve;
 use super::retry::{ATTEMPTS, too_busy};
 use super::survey::Survey;
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
 use crate::repo::announcement::{Announcement, Role};
 use crate::repo::retirements::Retirements;
-use crate::repo::{Vault, small_files, unfinished};
+use crate::repo::{RepoFiles, small_files, unfinished};
 use crate::storage::Reach;
 use crate::tree::{Snapshot, records};
 
@@ -54,8 +54,8 @@ struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    fn new(vault: &Vault, snapshot: &'a Snapshot) -> Result<Self> {
-        let (file, bytes) = records::encode(vault, snapshot)?;
+    fn new(repo: &RepoFiles, snapshot: &'a Snapshot) -> Result<Self> {
+        let (file, bytes) = records::encode(repo, snapshot)?;
         Ok(Self { snapshot, file, bytes })
     }
 }
@@ -73,11 +73,11 @@ enum Cover {
 type State = ((u64, usize), usize);
 
 /// One of the ways to open a store.
-pub(crate) type Open = fn(&Arc<Vault>) -> Result<Arc<Store>>;
+pub(crate) type Open = fn(&Arc<RepoFiles>) -> Result<Arc<ChunkStore>>;
 
 pub(crate) struct Session {
     announcement: Announcement,
-    pub store: Arc<Store>,
+    pub store: Arc<ChunkStore>,
     cover: Cover,
     /// The retirements that were known before the current tree was begun, so that it relies on none of them.
     retired: HashSet<PackId>,
@@ -90,45 +90,45 @@ pub(crate) struct Session {
 }
 
 /// Step 1. A pruner that sees this announcement deletes no pack whose retirement is not in it.
-fn announce(vault: &Vault) -> Result<(Announcement, HashSet<PackId>)> {
-    let retirements = Retirements::list(vault)?;
-    retirements.give_notice_of_lag(vault)?;
+fn announce(repo: &RepoFiles) -> Result<(Announcement, HashSet<PackId>)> {
+    let retirements = Retirements::list(repo)?;
+    retirements.give_notice_of_lag(repo)?;
     let seen = retirements.packs();
-    Ok((vault.announce(Role::Writer, &seen)?, seen))
+    Ok((repo.announce(Role::Writer, &seen)?, seen))
 }
 
 impl Session {
-    pub fn begin(vault: &Arc<Vault>) -> Result<Self> {
-        Self::begin_with(vault, Store::open)
+    pub fn begin(repo: &Arc<RepoFiles>) -> Result<Self> {
+        Self::begin_with(repo, ChunkStore::open)
     }
 
-    pub fn begin_with(vault: &Arc<Vault>, open: Open) -> Result<Self> {
-        let (announcement, retired) = announce(vault)?;
-        Self::announced(vault, open, announcement, retired, Cover::Unretired)
+    pub fn begin_with(repo: &Arc<RepoFiles>, open: Open) -> Result<Self> {
+        let (announcement, retired) = announce(repo)?;
+        Self::announced(repo, open, announcement, retired, Cover::Unretired)
     }
 
     /// A session for revising snapshots with as little room as can be, which it takes from the reserve.
-    pub fn begin_on_full_disk(vault: &Arc<Vault>, open: Open) -> Result<Self> {
-        reserve::release(vault)?;
+    pub fn begin_on_full_disk(repo: &Arc<RepoFiles>, open: Open) -> Result<Self> {
+        reserve::release(repo)?;
         // To have seen no retirement takes no room, and holds up every deletion.
-        let announcement = vault.announce(Role::Writer, &HashSet::new())?;
+        let announcement = repo.announce(Role::Writer, &HashSet::new())?;
         // But not by a pruner that has made its census already.
         let cover = if announcement.peers()?.is_empty() { Cover::Everything } else { Cover::Unretired };
-        Self::announced(vault, open, announcement, vault.list_retired()?, cover)
+        Self::announced(repo, open, announcement, repo.list_retired()?, cover)
     }
 
     fn announced(
-        vault: &Arc<Vault>,
+        repo: &Arc<RepoFiles>,
         open: Open,
         announcement: Announcement,
         retired: HashSet<PackId>,
         cover: Cover,
     ) -> Result<Self> {
-        vault.was_full.store(false, Ordering::Relaxed);
+        repo.was_full.store(false, Ordering::Relaxed);
         // A record that a killed run left may be why this one finds nothing to do.
-        vault.storage.sync(records::FOLDER, Reach::Folder)?;
+        repo.storage.sync(records::FOLDER, Reach::Folder)?;
         // Step 2. This lists `retired/` again, and so shows what a pruner that missed the announcement will delete.
-        let store = open(vault)?;
+        let store = open(repo)?;
         Ok(Self { announcement, store, cover, retired, damage_known: 0, packs_committed: 0, secured: None })
     }
 
@@ -138,7 +138,7 @@ impl Session {
         // A pack that has been found damaged may have been relied on before that.
         let found_damage = self.store.damage_found() > self.damage_known;
         let footing = if found_damage { Footing::Doubtful } else { Footing::Firm };
-        let draft = Draft::new(&self.store.vault, snapshot)?;
+        let draft = Draft::new(&self.store.repo, snapshot)?;
         let commit = self.publish(&draft, footing, IfHurt::TakeBack);
         self.damage_known = self.store.damage_found();
         if commit? == Commit::TakenBack {
@@ -152,7 +152,7 @@ impl Session {
     pub fn revise(&mut self, snapshot: &Snapshot, old_files: &[String]) -> Result<String> {
         // The old revision protects its chunks only while it lasts.
         let condition = self.secure(snapshot)?;
-        let draft = Draft::new(&self.store.vault, snapshot)?;
+        let draft = Draft::new(&self.store.repo, snapshot)?;
         let (footing, if_hurt) = match (self.still_exists(old_files.last())?, condition) {
             (true, Condition::Sound) => (Footing::Firm, IfHurt::TakeBack),
             // A snapshot that is hurt can still be revised.
@@ -169,30 +169,30 @@ impl Session {
 
     fn still_exists(&self, file: Option<&String>) -> Result<bool> {
         let Some(file) = file else { return Ok(false) };
-        let storage = &*self.store.vault.storage;
+        let storage = &*self.store.repo.storage;
         Ok(small_files::exists(storage, file)? || small_files::exists(storage, &small_files::spare_of(file))?)
     }
 
     /// Removes snapshot files that a commit has superseded.
     pub fn remove(&self, files: &[String]) -> Result<()> {
-        self.announcement.covering(|| small_files::remove(&*self.store.vault.storage, files))
+        self.announcement.covering(|| small_files::remove(&*self.store.repo.storage, files))
     }
 
     /// Step 3. Writes the record, and ends only when an announcement has stood from the last look at the chunks
     /// until after that write.
     fn publish(&mut self, draft: &Draft, mut footing: Footing, if_hurt: IfHurt) -> Result<Commit> {
-        let vault = self.store.vault.clone();
+        let repo = self.store.repo.clone();
         let mut is_written = false;
         for _ in 0..ATTEMPTS {
             if footing == Footing::Doubtful && !self.may_stand(draft, if_hurt)? {
                 return if is_written { self.take_back(draft) } else { Ok(Commit::TakenBack) };
             }
             if !is_written {
-                vault.observer.check_cancelled()?;
+                repo.observer.check_cancelled()?;
                 if self.announcement.renew()? {
                     // Packs are durable by now, so the snapshot may refer to them.
                     self.announcement
-                        .covering(|| small_files::write(&*vault.storage, &draft.file, &draft.bytes))?;
+                        .covering(|| small_files::write(&*repo.storage, &draft.file, &draft.bytes))?;
                     is_written = true;
                 }
             }
@@ -203,7 +203,7 @@ impl Session {
                 return Ok(commit);
             }
             // It has been taken for dead, so any pack may be gone: steps 1 and 2 again.
-            (self.announcement, self.retired) = announce(&vault)?;
+            (self.announcement, self.retired) = announce(&repo)?;
             self.cover = Cover::Unretired;
             self.store.refresh()?;
             footing = Footing::Doubtful;
@@ -216,7 +216,7 @@ impl Session {
     /// snapshot must not need a pack that was retired long enough ago to be deleted, and this listing shows those.
     fn heed_late_retirements(&mut self, draft: &Draft, if_hurt: IfHurt) -> Result<Commit> {
         let mut heed = || {
-            let retired = self.store.vault.list_retired()?;
+            let retired = self.store.repo.list_retired()?;
             if retired.is_subset(&self.retired) {
                 return Ok(true);
             }
@@ -275,10 +275,10 @@ impl Drop for Session {
     /// Tells later prunes what to do with packs that no snapshot has come of. They save work or take room, but
     /// nothing is lost either way, so a failure is not reported.
     fn drop(&mut self) {
-        let vault = &self.store.vault;
-        if vault.was_full.load(Ordering::Relaxed) {
-            if !vault.append_only {
-                let _ = unfinished::remove_all(&*vault.storage);
+        let repo = &self.store.repo;
+        if repo.was_full.load(Ordering::Relaxed) {
+            if !repo.append_only {
+                let _ = unfinished::remove_all(&*repo.storage);
             }
         } else if self.store.packs_written() > self.packs_committed {
             let _ = self.announcement.note_unfinished();

@@ -10,7 +10,7 @@ use super::marks::{Marks, mark};
 use super::proofs::Proofs;
 use super::refusal::refuse_unreadable;
 use super::retry::{ATTEMPTS, too_busy};
-use crate::chunks::{Place, Route, Savings, Store};
+use crate::chunks::{ChunkStore, Place, Route, Savings};
 use crate::crypto::{ChunkId, PackId};
 use crate::error::{Error, Result};
 use crate::format::pack::Kind;
@@ -39,7 +39,7 @@ pub struct Hurt {
 }
 
 pub(crate) struct Survey {
-    pub store: Arc<Store>,
+    pub store: Arc<ChunkStore>,
     pub marks: Marks,
     pub hurt: Vec<Hurt>,
     /// The first of the chunks that cannot be had.
@@ -89,7 +89,7 @@ struct Frame {
 }
 
 impl Survey {
-    pub fn new(store: &Arc<Store>) -> Self {
+    pub fn new(store: &Arc<ChunkStore>) -> Self {
         Self {
             store: store.clone(),
             marks: Marks::default(),
@@ -112,7 +112,7 @@ impl Survey {
     }
 
     /// A survey that says what is hurt but not where, and so goes through a damaged part only once.
-    pub fn without_paths(store: &Arc<Store>) -> Self {
+    pub fn without_paths(store: &Arc<ChunkStore>) -> Self {
         Self { hurt_path_limits: (0, 0), ..Self::new(store) }
     }
 
@@ -134,13 +134,13 @@ impl Survey {
     /// Lists the snapshots, then `retired/`, then `packs/`, and surveys those that `choose` picks, newest
     /// first. In that order, every pack that a listed snapshot needs is listed too. It starts again if something was moved, pruned or found damaged meanwhile.
     pub fn of_repository(
-        store: &Arc<Store>,
+        store: &Arc<ChunkStore>,
         prepare: impl Fn(&mut Self) -> Result<()>,
         mut choose: impl FnMut(&Records) -> Result<Vec<&Snapshot>>,
     ) -> Result<(Records, Self)> {
-        let vault = &store.vault;
+        let repo = &store.repo;
         for _ in 0..ATTEMPTS {
-            let records = Records::read(vault)?;
+            let records = Records::read(repo)?;
             let snapshots = choose(&records)?;
             store.refresh()?;
             let stamp = store.stamp();
@@ -156,7 +156,7 @@ impl Survey {
 
     /// Visits snapshots that come oldest first. It starts with the newest, whose deltas are then noted first.
     pub fn visit_all(&mut self, snapshots: &[&Snapshot]) -> Result<()> {
-        let observer = self.store.vault.observer.clone();
+        let observer = self.store.repo.observer.clone();
         observer.stage("Reading snapshots", snapshots.len() as u64, 0);
         let hurt_before = self.hurt.len();
         for snapshot in snapshots.iter().rev() {
@@ -174,7 +174,7 @@ impl Survey {
             return Ok(false);
         }
         self.store.refresh()?;
-        Ok(!records.files().is_subset(&Records::read(&self.store.vault)?.files()))
+        Ok(!records.files().is_subset(&Records::read(&self.store.repo)?.files()))
     }
 
     /// Whether any copy of a chunk has one of these marks.
@@ -275,7 +275,7 @@ impl Survey {
         if role == Role::File && self.broken.contains_key(&(route.place.pack.id, route.place.slot.number)) {
             return Err(Error::damaged("a chunk is missing"));
         }
-        self.store.vault.observer.check_cancelled()?;
+        self.store.repo.observer.check_cancelled()?;
         let chunk = self
             .store
             .read_route(&route)
@@ -393,7 +393,7 @@ impl Survey {
             self.hurt_paths += 1 + path.len() / 256;
             hurt.paths.push(path.to_vec());
         }
-        self.store.vault.observer.check_cancelled()
+        self.store.repo.observer.check_cancelled()
     }
 }
 

@@ -12,7 +12,7 @@ use super::repack::rescue;
 use super::retry::{ATTEMPTS, too_busy};
 use super::survey::{Survey, every_revision};
 use super::verify;
-use crate::chunks::{Pack, Store};
+use crate::chunks::{ChunkStore, Pack};
 use crate::crypto::PackId;
 use crate::error::Result;
 use crate::repo::announcement::{Announcement, Census, Role};
@@ -62,7 +62,7 @@ impl Tally {
 }
 
 pub(crate) struct Sweeper<'a> {
-    store: &'a Arc<Store>,
+    store: &'a Arc<ChunkStore>,
     announcement: &'a Announcement,
     /// How long after a write every process's listings have shown it, and have been acted on. Zero where they are
     /// current.
@@ -73,7 +73,7 @@ pub(crate) struct Sweeper<'a> {
 
 impl<'a> Sweeper<'a> {
     pub fn new(
-        store: &'a Arc<Store>,
+        store: &'a Arc<ChunkStore>,
         announcement: &'a Announcement,
         settle: Duration,
         unindexed: Unindexed,
@@ -86,7 +86,7 @@ impl<'a> Sweeper<'a> {
     }
 
     pub fn sweep(&mut self, rescue: Rescue) -> Result<()> {
-        let retirements = Retirements::list(&self.store.vault)?;
+        let retirements = Retirements::list(&self.store.repo)?;
         let census = self.census()?;
         let (settled, mut settling) = self.part_by_age(&retirements, census.now);
         let mut doomed = self.seen_by_every_writer(settled, &census)?;
@@ -99,7 +99,7 @@ impl<'a> Sweeper<'a> {
             self.make_findings_durable()?;
         }
         if self.unindexed == Unindexed::Keep {
-            self.spare_unindexed(&mut doomed);
+            self.keep_unindexed(&mut doomed);
         }
         self.delete(&doomed, &settling, &retirements)?;
         self.forget(&doomed, &retirements, census.now)
@@ -179,33 +179,33 @@ impl<'a> Sweeper<'a> {
     /// What steps 3 and 4 saw must outlast a power cut, even if it is a killed run's work: the copies that stay,
     /// and the absence of snapshots and of writers.
     fn make_findings_durable(&self) -> Result<()> {
-        let vault = &self.store.vault;
-        vault.sync_packs()?;
+        let repo = &self.store.repo;
+        repo.sync_packs()?;
         let folders = [records::FOLDER, "spare/snapshots", announcement::FOLDER];
-        folders.iter().try_for_each(|folder| vault.storage.sync(folder, Reach::Folder))
+        folders.iter().try_for_each(|folder| repo.storage.sync(folder, Reach::Folder))
     }
 
-    fn spare_unindexed(&self, doomed: &mut HashSet<PackId>) {
+    fn keep_unindexed(&self, doomed: &mut HashSet<PackId>) {
         for pack in self.store.damaged_trailers().into_iter().filter(|pack| !pack.is_indexed) {
             doomed.remove(&pack.file.id);
             let warning = pack.error.with_hint("it is kept until `backup repair` has looked at it");
-            self.store.vault.observer.warn(&warning);
+            self.store.repo.observer.warn(&warning);
         }
     }
 
     /// Step 5.
     fn delete(&mut self, doomed: &HashSet<PackId>, settling: &Settling, all: &Retirements) -> Result<()> {
-        let vault = &self.store.vault;
-        let mut files = vault.list_packs()?;
+        let repo = &self.store.repo;
+        let mut files = repo.list_packs()?;
         let deleted_packs = files.iter().filter(|file| doomed.contains(&file.id)).count() as u64;
-        files.extend(vault.list_parity()?);
+        files.extend(repo.list_parity()?);
         files.retain(|file| all.retired.contains_key(&file.id) && !all.gone.contains_key(&file.id));
         let bytes_of = |packs: &HashSet<PackId>| -> u64 {
             files.iter().filter(|file| packs.contains(&file.id)).map(|file| file.size).sum()
         };
 
-        vault.observer.stage("Deleting", 0, 0);
-        vault.delete_packs(&Vec::from_iter(doomed.iter().copied()))?;
+        repo.observer.stage("Deleting", 0, 0);
+        repo.delete_packs(&Vec::from_iter(doomed.iter().copied()))?;
 
         self.tally.deleted_packs += deleted_packs;
         self.tally.deleted_bytes += bytes_of(doomed);
@@ -218,24 +218,24 @@ impl<'a> Sweeper<'a> {
     /// The end of step 5. A retirement stays for as long as any listing may show its pack, or a writer would take
     /// the pack for a sound one.
     fn forget(&self, deleted: &HashSet<PackId>, all: &Retirements, now: SystemTime) -> Result<()> {
-        let vault = &self.store.vault;
+        let repo = &self.store.repo;
         let deleted = Vec::from_iter(deleted.iter().copied());
         if self.settle.is_zero() {
-            vault.forget_retirements(&deleted)?;
+            repo.forget_retirements(&deleted)?;
         } else {
-            vault.note_gone(&deleted)?;
+            repo.note_gone(&deleted)?;
         }
         let long_gone = all.gone.iter().filter(|(_, gone)| has_age(**gone, self.settle, now));
         let long_gone: Vec<_> = long_gone.map(|(id, _)| *id).collect();
-        vault.forget_retirements(&long_gone)?;
-        vault.forget_gone(&long_gone)?;
-        all.drop_old_notices(vault, now)
+        repo.forget_retirements(&long_gone)?;
+        repo.forget_gone(&long_gone)?;
+        all.drop_old_notices(repo, now)
     }
 
     /// Removes the parity of packs that a killed run never wrote.
     pub fn remove_orphaned_parity(&self) -> Result<()> {
-        let vault = &self.store.vault;
-        let mut orphans = vault.list_parity()?;
+        let repo = &self.store.repo;
+        let mut orphans = repo.list_parity()?;
         if orphans.is_empty() {
             return Ok(());
         }
@@ -244,17 +244,17 @@ impl<'a> Sweeper<'a> {
         if !census.peers.is_empty() {
             return Ok(());
         }
-        let packs: HashSet<_> = vault.list_packs()?.iter().map(|file| file.id).collect();
+        let packs: HashSet<_> = repo.list_packs()?.iter().map(|file| file.id).collect();
         orphans.retain(|file| !packs.contains(&file.id) && has_age(file.modified, self.settle, census.now));
         if !orphans.is_empty() {
             // A killed prune's removal of the packs must not be undone after this.
-            vault.sync_packs()?;
+            repo.sync_packs()?;
         }
         for file in orphans {
-            vault.storage.remove(&file.id.parity_file())?;
+            repo.storage.remove(&file.id.parity_file())?;
             // Its writer only slept.
-            if small_files::exists(&*vault.storage, &file.id.file())? {
-                vault.write_parity(file.id, &vault.read_pack(file.id)?)?;
+            if small_files::exists(&*repo.storage, &file.id.file())? {
+                repo.write_parity(file.id, &repo.read_pack(file.id)?)?;
             }
         }
         Ok(())

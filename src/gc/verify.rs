@@ -10,7 +10,7 @@ use super::marks::mark;
 use super::reading::{Reading, Visitor, go_through};
 use super::retry::{ATTEMPTS, too_busy};
 use super::survey::Survey;
-use crate::chunks::{Pack, Place, Store};
+use crate::chunks::{ChunkStore, Pack, Place};
 use crate::crypto::PackId;
 use crate::error::Result;
 use crate::tree::Snapshot;
@@ -42,7 +42,7 @@ impl Visitor for Verifier<'_> {
 fn verify(survey: &Survey, packs: &[Arc<Pack>], marks: u8, dissolving: &HashSet<PackId>) -> Result<Reading> {
     if !packs.is_empty() {
         let bytes = packs.iter().map(|pack| pack.size).sum();
-        survey.store.vault.observer.stage("Verifying", packs.len() as u64, bytes);
+        survey.store.repo.observer.stage("Verifying", packs.len() as u64, bytes);
     }
     go_through(survey, packs, marks, || Ok(Verifier { survey, dissolving }))
 }
@@ -65,7 +65,7 @@ pub(crate) fn copies_to_repack(survey: &Survey, layout: &Layout) -> Result<Readi
 }
 
 /// A survey of these snapshots that knows of all the damage that has been found in them so far, by anyone.
-pub(crate) fn survey_knowing_damage(store: &Arc<Store>, snapshots: &[Snapshot]) -> Result<Survey> {
+pub(crate) fn survey_knowing_damage(store: &Arc<ChunkStore>, snapshots: &[Snapshot]) -> Result<Survey> {
     let mut attempts = 0;
     while attempts < ATTEMPTS {
         let (stamp, damage_known) = (store.stamp(), store.damage_found());

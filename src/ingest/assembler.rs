@@ -1,7 +1,7 @@
 //! Takes the steps of a tree in their order, and builds its streams and listings.
 
 use super::pipeline::{Added, Built, Step, Worker};
-use crate::chunks::Lane;
+use crate::chunks::ChunkEncoder;
 use crate::error::Result;
 use crate::tree::Entry;
 use crate::tree::entry::is_valid_name;
@@ -40,7 +40,7 @@ impl OpenFolder {
         }
     }
 
-    fn finish(self, lane: &mut Lane, mut entry: Entry) -> Result<Entry> {
+    fn finish(self, encoder: &mut ChunkEncoder, mut entry: Entry) -> Result<Entry> {
         entry.is_partial |= self.lacks_some;
         match self.unread {
             Some(names) if names.is_empty() => {}
@@ -51,7 +51,7 @@ impl OpenFolder {
             }
             None => entry.unread = None,
         }
-        (entry.stream, entry.contents) = self.listing.finish(lane)?;
+        (entry.stream, entry.contents) = self.listing.finish(encoder)?;
         Ok(entry)
     }
 }
@@ -79,7 +79,7 @@ impl<'a> Assembler<'a> {
     }
 
     pub fn take(&mut self, step: Step) -> Result<()> {
-        let observer = &*self.worker.lane.store().vault.observer;
+        let observer = &*self.worker.encoder.store().repo.observer;
         let folder = self.folders.last_mut().expect("the top folder is never left");
         self.path.truncate(folder.path_length);
         match step {
@@ -89,12 +89,12 @@ impl<'a> Assembler<'a> {
             }
             Step::Leave(entry) => {
                 let folder = self.folders.pop().expect("it was just looked at");
-                let entry = folder.finish(&mut self.worker.lane, entry)?;
+                let entry = folder.finish(&mut self.worker.encoder, entry)?;
                 let outer = self.folders.last_mut().expect("the top folder is never left");
-                outer.listing.push(&mut self.worker.lane, &entry)?;
+                outer.listing.push(&mut self.worker.encoder, &entry)?;
             }
             Step::Add { entry, change, flaw } => {
-                folder.listing.push(&mut self.worker.lane, &entry)?;
+                folder.listing.push(&mut self.worker.encoder, &entry)?;
                 push_name(&mut self.path, &entry.name);
                 (self.added)(&self.path, &entry, change);
                 self.built.changes[change as usize] += 1;
@@ -104,17 +104,17 @@ impl<'a> Assembler<'a> {
                 }
             }
             Step::Spans(spans) => {
-                spans.into_iter().try_for_each(|span| self.file.push(&mut self.worker.lane, span))?
+                spans.into_iter().try_for_each(|span| self.file.push(&mut self.worker.encoder, span))?
             }
             Step::Restart => self.file = StreamBuilder::new(Role::File),
             Step::EndOfFile { mut entry, change, flaw } => {
                 entry.stream = std::mem::replace(&mut self.file, StreamBuilder::new(Role::File))
-                    .finish(&mut self.worker.lane)?;
+                    .finish(&mut self.worker.encoder)?;
                 self.take(Step::Add { entry, change, flaw })?;
             }
             Step::Unlisted(keep) => keep(
                 std::mem::replace(&mut self.file, StreamBuilder::new(Role::File))
-                    .finish(&mut self.worker.lane)?,
+                    .finish(&mut self.worker.encoder)?,
             )?,
             Step::Missing { name, error } => {
                 folder.lacks_some = true;
@@ -133,8 +133,8 @@ impl<'a> Assembler<'a> {
     pub fn finish(mut self) -> Result<Built> {
         assert_eq!(self.folders.len(), 1, "every folder that was entered has been left");
         (self.built.listing, self.built.contents) =
-            self.folders.swap_remove(0).listing.finish(&mut self.worker.lane)?;
-        self.worker.lane.finish()?;
+            self.folders.swap_remove(0).listing.finish(&mut self.worker.encoder)?;
+        self.worker.encoder.finish()?;
         Ok(self.built)
     }
 }

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::assembler::Assembler;
 pub(crate) use super::assembler::MAX_UNREAD_BYTES;
-use crate::chunks::{Lane, Writer};
+use crate::chunks::{ChunkEncoder, Packer};
 use crate::error::{Error, Result};
 use crate::fs::folder::Cursor;
 use crate::observer::{Event, Observer};
@@ -78,14 +78,14 @@ pub(crate) fn length_of(spans: &[Span]) -> u64 {
 
 /// What a task can use.
 pub(crate) struct Worker<'a> {
-    pub lane: Lane<'a>,
+    pub encoder: ChunkEncoder<'a>,
     pub cursor: Cursor,
     reader: Option<(Segmenter, Segment)>,
 }
 
 impl<'a> Worker<'a> {
-    fn new(writer: &'a Writer) -> Result<Self> {
-        Ok(Self { lane: writer.lane()?, cursor: Cursor::default(), reader: None })
+    fn new(packer: &'a Packer) -> Result<Self> {
+        Ok(Self { encoder: packer.encoder()?, cursor: Cursor::default(), reader: None })
     }
 
     /// Cuts and stores all of `input` on this thread. `stored` hears of each segment's spans, and `segmenter` is
@@ -95,17 +95,17 @@ impl<'a> Worker<'a> {
         input: &mut dyn Input,
         segmenter: impl FnOnce() -> Segmenter,
         lineage: &Lineage,
-        mut stored: impl FnMut(&mut Lane, Vec<Span>) -> Result<()>,
+        mut stored: impl FnMut(&mut ChunkEncoder, Vec<Span>) -> Result<()>,
     ) -> Result<io::Result<()>> {
         let (segmenter, segment) = self.reader.get_or_insert_with(|| (segmenter(), Segment::default()));
         segmenter.reset(input.offset());
         loop {
             match segmenter.fill(input, segment) {
-                Ok(true) => self.lane.store().vault.observer.check_cancelled()?,
+                Ok(true) => self.encoder.store().repo.observer.check_cancelled()?,
                 ended => return Ok(ended.map(drop)),
             }
-            let spans = lineage.store_segment(&mut self.lane, segment)?;
-            stored(&mut self.lane, spans)?;
+            let spans = lineage.store_segment(&mut self.encoder, segment)?;
+            stored(&mut self.encoder, spans)?;
         }
     }
 
@@ -117,12 +117,12 @@ impl<'a> Worker<'a> {
         lineage: &Lineage,
     ) -> Result<io::Result<Stream>> {
         let mut stream = StreamBuilder::new(Role::File);
-        let read = self.store(input, segmenter, lineage, |lane, spans| {
-            lane.store().vault.observer.advance(0, length_of(&spans));
-            spans.into_iter().try_for_each(|span| stream.push(lane, span))
+        let read = self.store(input, segmenter, lineage, |encoder, spans| {
+            encoder.store().repo.observer.advance(0, length_of(&spans));
+            spans.into_iter().try_for_each(|span| stream.push(encoder, span))
         })?;
         match read {
-            Ok(()) => stream.finish(&mut self.lane).map(Ok),
+            Ok(()) => stream.finish(&mut self.encoder).map(Ok),
             Err(cause) => Ok(Err(cause)),
         }
     }
@@ -152,7 +152,7 @@ pub(crate) struct Feed<'a> {
     tasks_in_order: Vec<(usize, Task<'a>)>,
     bytes: u64,
     batch_bytes: u64,
-    spare_segments: Arc<Mutex<Vec<Segment>>>,
+    free_segments: Arc<Mutex<Vec<Segment>>>,
     observer: &'a dyn Observer,
     workers: Sender<(Batch<'a>, Sender<Done>)>,
     assembler: Sender<Awaited<'a>>,
@@ -197,16 +197,16 @@ impl<'a> Feed<'a> {
     ) -> Result<io::Result<()>> {
         segmenter.reset(input.offset());
         loop {
-            let mut segment = self.spare_segments.lock().pop().unwrap_or_default();
+            let mut segment = self.free_segments.lock().pop().unwrap_or_default();
             let filled = segmenter.fill(input, &mut segment);
             if !matches!(filled, Ok(true)) {
-                self.spare_segments.lock().push(segment);
+                self.free_segments.lock().push(segment);
                 return Ok(filled.map(drop));
             }
-            let (lineage, spare) = (lineage.clone(), self.spare_segments.clone());
+            let (lineage, spare) = (lineage.clone(), self.free_segments.clone());
             // Even a short segment holds a whole buffer, so only a few may share a batch.
             self.task((segment.bytes as u64).max(self.batch_bytes / 4), move |worker| {
-                let spans = lineage.store_segment(&mut worker.lane, &segment)?;
+                let spans = lineage.store_segment(&mut worker.encoder, &segment)?;
                 stored(segment.offset, &spans);
                 spare.lock().push(segment);
                 Ok(Step::Spans(spans))
@@ -251,7 +251,7 @@ pub(super) type Added<'a> = &'a (dyn Fn(&[u8], &Entry, Change) + Sync);
 
 /// What to build a tree with.
 pub(crate) struct Pipeline<'a> {
-    pub writer: &'a Writer,
+    pub packer: &'a Packer,
     pub workers: usize,
     /// The path of the top folder, for messages.
     pub root: &'a [u8],
@@ -263,22 +263,22 @@ pub(crate) struct Pipeline<'a> {
 impl<'a> Pipeline<'a> {
     /// Builds the tree that `produce` feeds in. The caller then finishes the writer.
     pub fn run(self, produce: impl FnOnce(&mut Feed<'a>) -> Result<()>) -> Result<Built> {
-        let (writer, observer) = (self.writer, &*self.writer.store().vault.observer);
+        let (packer, observer) = (self.packer, &*self.packer.store().repo.observer);
         let failed = AtomicBool::new(false);
         std::thread::scope(|scope| {
             let (failed, count) = (&failed, affordable(self.workers));
             let (workers, batches) = bounded(1);
             let (assembler, results) = bounded(4 * count);
             let assembly = spawn_scoped(scope, move || self.assemble(results, failed))?;
-            let threads = spawn_workers(scope, count, move || work(writer, batches, failed));
+            let threads = spawn_workers(scope, count, move || work(packer, batches, failed));
             let threads = threads.inspect_err(|_| failed.store(true, Ordering::Relaxed))?;
-            let batch_bytes = writer.block_size() as u64;
+            let batch_bytes = packer.block_size() as u64;
             let mut feed = Feed {
                 batch: Batch::default(),
                 tasks_in_order: Vec::new(),
                 bytes: 0,
                 batch_bytes,
-                spare_segments: Arc::default(),
+                free_segments: Arc::default(),
                 observer,
                 workers,
                 assembler,
@@ -295,7 +295,7 @@ impl<'a> Pipeline<'a> {
     }
 
     fn assemble(self, results: Receiver<Awaited>, failed: &AtomicBool) -> Result<Built> {
-        let mut assembler = Assembler::new(Worker::new(self.writer)?, self.root, self.previous, self.added);
+        let mut assembler = Assembler::new(Worker::new(self.packer)?, self.root, self.previous, self.added);
         let assemble = |Awaited { done, tasks }| {
             let mut tasks = tasks.into_iter().peekable();
             for (index, step) in done.recv().map_err(|_| Error::interrupted())?.into_iter().enumerate() {
@@ -322,15 +322,15 @@ fn affordable(workers: usize) -> usize {
     (limit.saturating_sub(SET_ASIDE) / EACH).min(workers as u64).max(1) as usize
 }
 
-fn work(writer: &Writer, batches: Receiver<(Batch, Sender<Done>)>, failed: &AtomicBool) -> Result<()> {
-    let mut worker = Worker::new(writer)?;
+fn work(packer: &Packer, batches: Receiver<(Batch, Sender<Done>)>, failed: &AtomicBool) -> Result<()> {
+    let mut worker = Worker::new(packer)?;
     for (Batch { mut steps, tasks }, done) in batches {
         for (index, task) in tasks.into_iter().take_while(|_| !failed.load(Ordering::Relaxed)) {
-            writer.store().vault.observer.check_cancelled()?;
+            packer.store().repo.observer.check_cancelled()?;
             steps[index] = task(&mut worker)?;
         }
-        worker.lane.pause()?;
+        worker.encoder.pause()?;
         let _ = done.send(steps);
     }
-    if failed.load(Ordering::Relaxed) { Ok(()) } else { worker.lane.finish() }
+    if failed.load(Ordering::Relaxed) { Ok(()) } else { worker.encoder.finish() }
 }

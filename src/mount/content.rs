@@ -7,7 +7,7 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::crypto::ChunkId;
 use crate::error::{Error, Result};
 use crate::tree::Entry;
@@ -21,7 +21,7 @@ const RUN_LENGTH: usize = 64;
 const SPANS_COUNTED: usize = 512;
 
 pub(super) struct Content {
-    pub store: Arc<Store>,
+    pub store: Arc<ChunkStore>,
     /// Chunks that have been checked. One may serve many reads.
     chunks: Mutex<LruCache<ChunkId, Bytes>>,
     /// By listing, the entries from the one last looked up on, since programs go through a folder in order.
@@ -29,7 +29,7 @@ pub(super) struct Content {
 }
 
 impl Content {
-    pub fn new(store: Arc<Store>) -> Self {
+    pub fn new(store: Arc<ChunkStore>) -> Self {
         Self { store, chunks: Mutex::new(LruCache::new(CHUNKS)), runs: Mutex::new(LruCache::new(RUNS)) }
     }
 

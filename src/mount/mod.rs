@@ -59,7 +59,7 @@ impl Mount {
                 let ended = session.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
                 return ended.doing(|| "the mount has failed");
             }
-            if self.repository.vault.observer.cancelled() {
+            if self.repository.repo.observer.cancelled() {
                 return self.unmount().and(Err(Error::interrupted()));
             }
             std::thread::sleep(POLL);
@@ -98,7 +98,7 @@ impl Repository {
             config.mount_options.push(MountOption::DefaultPermissions);
         }
         // A slow read must not hold up a listing.
-        config.n_threads = Some(self.vault.readers().clamp(2, 16));
+        config.n_threads = Some(self.repo.readers().clamp(2, 16));
         let filesystem = Filesystem::new(View::new(self, options)?, options.allow_other);
         let mut session = Session::new(filesystem, folder, &config).map_err(|cause| {
             Error::io(&cannot, cause).with_hint(
@@ -123,8 +123,8 @@ impl Repository {
             Error::io("cannot list it", cause).with_hint(hint)
         })?;
         let real = folder.canonicalize().doing(|| "cannot locate it")?;
-        let cache = self.vault.cache.iter().flat_map(|cache| cache.own_folders());
-        let mut own = self.vault.storage.local_path().into_iter().chain(cache);
+        let cache = self.repo.cache.iter().flat_map(|cache| cache.own_folders());
+        let mut own = self.repo.storage.local_path().into_iter().chain(cache);
         if own.any(|own| own.canonicalize().is_ok_and(|own| real.starts_with(own))) {
             return refuse("it is inside the repository or its cache");
         }

@@ -41,7 +41,7 @@ pub(super) struct Items {
     has_present: bool,
 }
 
-pub(super) struct Catalogue(HashMap<Shelf, Arc<Items>>);
+pub(super) struct Timeline(HashMap<Shelf, Arc<Items>>);
 
 /// A host or a series' name as a folder's name: `/home/me/data` becomes `home_me_data`.
 fn label(text: &str) -> String {
@@ -90,7 +90,7 @@ impl Items {
     }
 }
 
-impl Catalogue {
+impl Timeline {
     /// The snapshots come oldest first, so that a newer one never takes an older one's name.
     pub fn new(snapshots: impl Iterator<Item = Snapshot>, zone: &TimeZone, now: Timestamp) -> Self {
         let mut shelves: HashMap<_, Items> =

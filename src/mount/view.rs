@@ -1,4 +1,4 @@
-//! The tree that a mount shows: the catalogue, kept up to date, and below it the snapshots' own trees.
+//! The tree that a mount shows: the timeline, kept up to date, and below it the snapshots' own trees.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::MountOptions;
 use super::content::Content;
 use super::nodes::{Key, Node, ROOT};
-use super::timeline::{Catalogue, Item, Items, Shelf};
+use super::timeline::{Item, Items, Shelf, Timeline};
 use crate::error::{Error, Result};
 use crate::fs::accounts::Accounts;
 use crate::fs::describe;
@@ -32,15 +32,15 @@ pub(super) struct View {
     options: MountOptions,
     accounts: Accounts,
     listed: Mutex<Listed>,
-    catalogue: Mutex<Catalogue>,
+    timeline: Mutex<Timeline>,
     last_warning: Mutex<String>,
 }
 
 fn list(repository: &Repository) -> Result<BTreeSet<String>> {
-    Ok(small_files::list(&*repository.vault.storage, records::FOLDER)?.into_iter().collect())
+    Ok(small_files::list(&*repository.repo.storage, records::FOLDER)?.into_iter().collect())
 }
 
-fn catalogue(repository: &Repository, options: &MountOptions) -> Result<Catalogue> {
+fn timeline(repository: &Repository, options: &MountOptions) -> Result<Timeline> {
     let mut snapshots = repository.snapshots()?.snapshots;
     snapshots.retain(|snapshot| options.filter.matches(snapshot));
     let now = Timestamp::now().to_zoned_datetime(options.zone.clone());
@@ -48,10 +48,10 @@ fn catalogue(repository: &Repository, options: &MountOptions) -> Result<Catalogu
         // The link at the top leads to this snapshot, and can say nothing of how it was chosen.
         let latest = repository.choose(&Selector::LATEST, &snapshots, &options.filter, &now)?;
         if let Some(doubt) = Selector::LATEST.doubt_about_series(latest, &snapshots, &options.filter) {
-            repository.vault.observer.warn(&doubt);
+            repository.repo.observer.warn(&doubt);
         }
     }
-    Ok(Catalogue::new(snapshots.into_iter(), &options.zone, now.timestamp()))
+    Ok(Timeline::new(snapshots.into_iter(), &options.zone, now.timestamp()))
 }
 
 impl Node {
@@ -78,7 +78,7 @@ impl View {
     pub fn new(repository: &Repository, options: &MountOptions) -> Result<Self> {
         // In this order, so that each step knows of all that the one before does.
         let listed = Mutex::new(Listed { at: Instant::now(), files: list(repository)? });
-        let catalogue = Mutex::new(catalogue(repository, options)?);
+        let timeline = Mutex::new(timeline(repository, options)?);
         let content = Content::new(repository.browse()?.store);
         let (repository, options) = (repository.clone(), options.clone());
         Ok(Self {
@@ -87,7 +87,7 @@ impl View {
             options,
             accounts: Accounts::default(),
             listed,
-            catalogue,
+            timeline,
             last_warning: Mutex::default(),
         })
     }
@@ -96,22 +96,22 @@ impl View {
     pub fn warn(&self, error: &Error) {
         let message = error.to_string();
         if std::mem::replace(&mut *self.last_warning.lock(), message.clone()) != message {
-            self.repository.vault.observer.warn(error);
+            self.repository.repo.observer.warn(error);
         }
     }
 
     fn refresh(&self) -> Result<()> {
         let mut listed = self.listed.lock();
-        if listed.at.elapsed() < FRESH[usize::from(self.repository.vault.is_remote())] {
+        if listed.at.elapsed() < FRESH[usize::from(self.repository.repo.is_remote())] {
             return Ok(());
         }
         let files = list(&self.repository);
         listed.at = Instant::now();
         let files = files?;
         if files != listed.files {
-            let catalogue = catalogue(&self.repository, &self.options)?;
+            let timeline = timeline(&self.repository, &self.options)?;
             self.content.store.refresh()?;
-            (*self.catalogue.lock(), listed.files) = (catalogue, files);
+            (*self.timeline.lock(), listed.files) = (timeline, files);
         }
         Ok(())
     }
@@ -121,13 +121,13 @@ impl View {
         if let Err(error) = self.refresh() {
             self.warn(&error.context("cannot look for new snapshots"));
         }
-        self.catalogue.lock().items(shelf)
+        self.timeline.lock().items(shelf)
     }
 
     pub fn modified(&self, node: &Node) -> FileTime {
         node.shelf
             .as_ref()
-            .map_or(node.entry.modified, |shelf| self.catalogue.lock().items(shelf).newest.into())
+            .map_or(node.entry.modified, |shelf| self.timeline.lock().items(shelf).newest.into())
     }
 
     fn invented(&self, name: &str, kind: EntryKind, modified: FileTime) -> Entry {

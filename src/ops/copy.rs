@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use crate::chunks::{Base, DeltaMode, Hint, Lane, Store, Writer};
+use crate::chunks::{Base, ChunkEncoder, ChunkStore, DeltaMode, Hint, Packer};
 use crate::crypto::ChunkId;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::pack::Kind;
@@ -77,8 +77,8 @@ struct Level<'a> {
 
 #[derive(Clone, Copy)]
 struct Copier<'a> {
-    source: &'a Store,
-    target: &'a Store,
+    source: &'a ChunkStore,
+    target: &'a ChunkStore,
     batch: u64,
 }
 
@@ -127,7 +127,7 @@ impl<'a> Copier<'a> {
         if let Some(twins) = twins.as_ref().filter(|twins| twins.source == entry.stream)
             && twins.target.is_reliable(self.target)?
         {
-            self.target.vault.observer.advance(0, entry.size());
+            self.target.repo.observer.advance(0, entry.size());
             entry.stream = twins.target.clone();
             return feed.step(Step::Add { entry, change: Change::Unchanged, flaw: None });
         }
@@ -144,7 +144,7 @@ impl<'a> Copier<'a> {
             let lineage = lineage.clone();
             feed.task(bytes, move |worker| {
                 let copy =
-                    |(start, span, known)| self.copy_span(&mut worker.lane, &lineage, start, span, known);
+                    |(start, span, known)| self.copy_span(&mut worker.encoder, &lineage, start, span, known);
                 batch.into_iter().map(copy).collect::<Result<_>>().map(Step::Spans)
             })?;
         }
@@ -162,13 +162,13 @@ impl<'a> Copier<'a> {
 
     fn copy_span(
         &self,
-        lane: &mut Lane,
+        encoder: &mut ChunkEncoder,
         lineage: &Lineage,
         start: u64,
         span: Span,
         known: Option<ChunkId>,
     ) -> Result<Span> {
-        self.target.vault.observer.advance(0, span.length);
+        self.target.repo.observer.advance(0, span.length);
         let Some(id) = span.chunk else { return Ok(span) };
         if let Some(known) = known
             && self.target.has(known)?
@@ -180,8 +180,8 @@ impl<'a> Copier<'a> {
         // A base may have been pruned, or belong to a snapshot that is not copied or is copied later. Then the
         // chunk is stored as a snapshot would store it.
         let id = match self.shared_bases(id)? {
-            Some(bases) => lane.put(Kind::Data, &chunk, Hint::Given(&bases))?.0,
-            None => lineage.store_chunk(lane, start as i64, &chunk)?,
+            Some(bases) => encoder.put(Kind::Data, &chunk, Hint::Given(&bases))?.0,
+            None => lineage.store_chunk(encoder, start as i64, &chunk)?,
         };
         Ok(Span { chunk: Some(id), ..span })
     }
@@ -191,7 +191,7 @@ impl<'a> Copier<'a> {
         let mut bases = Vec::new();
         for base in self.source.route(id)?.map(|route| route.bases).unwrap_or_default() {
             let Ok(content) = self.source.read_copy(&base) else { return Ok(None) };
-            let id = self.target.vault.keys.chunk_id(&content);
+            let id = self.target.repo.keys.chunk_id(&content);
             let route = self.target.route(id)?;
             if !route.is_some_and(|route| route.is_reliable() && !route.place.is_delta()) {
                 return Ok(None);
@@ -205,25 +205,25 @@ impl<'a> Copier<'a> {
 /// Stores a snapshot's tree in `target`, and gives its record there, not yet committed. `twins` is a tree that
 /// both have, whose files are not read again.
 pub(super) fn transplant(
-    source: &Store,
-    target: &Arc<Store>,
+    source: &ChunkStore,
+    target: &Arc<ChunkStore>,
     snapshot: &Snapshot,
     twins: Option<Twins>,
     deltas: DeltaMode,
 ) -> Result<Snapshot> {
-    let observer = &*target.vault.observer;
+    let observer = &*target.repo.observer;
     observer.stage("Copying", snapshot.totals.files, snapshot.totals.bytes);
-    let writer = Writer::new(target, deltas, false);
+    let packer = Packer::new(target, deltas, false);
     let pipeline = Pipeline {
-        writer: &writer,
-        workers: source.vault.readers().min(target.vault.threads + 2),
+        packer: &packer,
+        workers: source.repo.readers().min(target.repo.threads + 2),
         root: b"",
         previous: twins.as_ref().map(|twins| twins.target.clone()),
         added: &|_, _, _| observer.advance(1, 0),
     };
-    let copier = Copier { source, target, batch: writer.block_size() as u64 };
+    let copier = Copier { source, target, batch: packer.block_size() as u64 };
     let built = pipeline.run(|feed| copier.feed_tree(feed, snapshot, twins.as_ref()))?;
-    let written = writer.finish()?;
+    let written = packer.finish()?;
     let mut copy = snapshot.clone();
     copy.set_top(&built.listing, built.contents);
     copy.totals.added_bytes = written.stored();
@@ -238,9 +238,9 @@ impl Repository {
         if self.location() == target.location() && self.id() == target.id() {
             return Err(Error::invalid("the source and the target are the same repository"));
         }
-        let mut session = Session::begin(&target.vault)?;
-        let (ours, theirs) = (Records::read_cached(&self.vault)?, Records::read_cached(&target.vault)?);
-        let source = Store::open(&self.vault)?;
+        let mut session = Session::begin(&target.repo)?;
+        let (ours, theirs) = (Records::read_cached(&self.repo)?, Records::read_cached(&target.repo)?);
+        let source = ChunkStore::open(&self.repo)?;
         let mut copies: HashMap<_, _> =
             theirs.current().map(|snapshot| (snapshot.id, snapshot.clone())).collect();
         let (mut shared, mut their_files) = (Shared::default(), theirs.files_by_id());
@@ -261,9 +261,9 @@ impl Repository {
             let first_arrived = arrivals.get(&snapshot.id).copied().flatten();
             match copy_one(&source, &mut session, &Snapshot { first_arrived, ..snapshot.clone() }, twins) {
                 Ok(copy) => {
-                    if !target.vault.append_only {
+                    if !target.repo.append_only {
                         // In a plain repository the new file may have the name of a damaged one.
-                        let (written, _) = records::encode(&target.vault, &copy)?;
+                        let (written, _) = records::encode(&target.repo, &copy)?;
                         let mut superseded = their_files.remove(&copy.id).unwrap_or_default();
                         superseded.retain(|file| *file != written);
                         session.remove(&superseded)?;
@@ -275,7 +275,7 @@ impl Repository {
                 }
                 Err(error) if error.is_loss() => {
                     target
-                        .vault
+                        .repo
                         .observer
                         .warn(&error.context(format!("snapshot {} was not copied", snapshot.id.short())));
                     report.damaged.push(snapshot.id);
@@ -327,13 +327,13 @@ fn update_copies(
         let warning =
             Error::new(ErrorKind::Refused, format!("{which} files that a rewrite has taken out here"));
         let hint = "if they should go from the copies too, run the same `backup rewrite` on that repository";
-        session.store.vault.observer.warn(&warning.with_hint(hint));
+        session.store.repo.observer.warn(&warning.with_hint(hint));
     }
     Ok(())
 }
 
 fn copy_one(
-    source: &Store,
+    source: &ChunkStore,
     session: &mut Session,
     snapshot: &Snapshot,
     twins: Option<Twins>,

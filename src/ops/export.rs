@@ -7,7 +7,7 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use rusqlite::{Connection, OptionalExtension};
 
 use super::import::scratch_failed;
-use crate::chunks::{Store, scratch_database};
+use crate::chunks::{ChunkStore, scratch_database};
 use crate::crypto::ChunkId;
 use crate::error::{Doing, Error, Result};
 use crate::observer::Work;
@@ -57,7 +57,7 @@ struct Filled {
 }
 
 impl Batch {
-    fn fill(mut self, store: &Store) -> Result<Filled> {
+    fn fill(mut self, store: &ChunkStore) -> Result<Filled> {
         let mut bytes = Vec::with_capacity(self.length as usize);
         let ends_member = matches!(self.pieces.last(), Some(Piece::EndOfMember));
         for piece in self.pieces {
@@ -200,10 +200,10 @@ impl Browser {
     ///
     /// Any damage is an error, and leaves `out` cut short in a way that readers of tar archives report.
     pub fn export(&self, entry: &Entry, mut out: impl Write) -> Result<ExportReport> {
-        let (store, observer) = (&*self.store, &*self.store.vault.observer);
+        let (store, observer) = (&*self.store, &*self.store.repo.observer);
         observer.stage("Exporting", entry.contents.files + u64::from(!entry.is_folder()), entry.size());
         let (workers, batches) = bounded(1);
-        let (writer, results) = bounded(2 * store.vault.threads);
+        let (writer, results) = bounded(2 * store.repo.threads);
         let (batch, path, links, report) = (
             Batch::default(),
             Vec::new(),
@@ -217,7 +217,7 @@ impl Browser {
             // Owned here, so that the planner ends if no worker can start.
             let (batches, results): (Receiver<(Batch, Sender<_>)>, _) = (batches, results);
             let planning = parallel::spawn_scoped(scope, || planner.plan(entry))?;
-            parallel::spawn_workers(scope, store.vault.threads, move || {
+            parallel::spawn_workers(scope, store.repo.threads, move || {
                 batches.iter().try_for_each(|(batch, done)| done.send(batch.fill(store)).ok())
             })?;
             let written = results.into_iter().try_for_each(|done| {

@@ -35,7 +35,7 @@ fn id_of(name: &str) -> String {
 
 impl Repository {
     fn master(&self) -> Result<&Secret> {
-        self.vault.keys.master().ok_or_else(|| {
+        self.repo.keys.master().ok_or_else(|| {
             Error::invalid("the repository is not encrypted, so it has no keys")
                 .with_hint("make one with `backup init --encrypt`, and `backup copy --to` it")
         })
@@ -45,14 +45,14 @@ impl Repository {
     pub fn keys(&self) -> Result<Vec<KeyInfo>> {
         self.master()?;
         let mut keys = Vec::new();
-        for name in small_files::list(&*self.vault.storage, "keys")? {
+        for name in small_files::list(&*self.repo.storage, "keys")? {
             let key =
-                small_files::read(&*self.vault.storage, &name).and_then(|file| KeyFile::decode(&file.bytes));
+                small_files::read(&*self.repo.storage, &name).and_then(|file| KeyFile::decode(&file.bytes));
             let created = unless_lost(key)?.map(|key| key.created);
             keys.push(KeyInfo {
                 id: id_of(&name),
                 created,
-                is_current: self.vault.key_name.as_ref() == Some(&name),
+                is_current: self.repo.key_name.as_ref() == Some(&name),
             });
         }
         keys.sort_by_key(|key| key.created);
@@ -61,7 +61,7 @@ impl Repository {
 
     /// Lets another password open the repository, and gives its key's id.
     pub fn add_key(&self, password: &Password) -> Result<String> {
-        let (master, storage) = (self.master()?, &*self.vault.storage);
+        let (master, storage) = (self.master()?, &*self.repo.storage);
         if small_files::list(storage, "keys")?.len() >= ENOUGH_KEYS {
             return Err(Error::new(
                 ErrorKind::Refused,
@@ -70,7 +70,7 @@ impl Repository {
             .with_hint("remove one first"));
         }
         let (name, file) = KeyFile::create(master, password)?;
-        self.vault
+        self.repo
             .announce(Role::Keeper, &HashSet::new())?
             .covering(|| small_files::write(storage, &name, &file))?;
         Ok(id_of(&name))
@@ -89,7 +89,7 @@ impl Repository {
             [key] if key.is_current => Err(Error::new(ErrorKind::Refused, "that key is the one in use")
                 .with_hint("open the repository with another password to remove it")),
             [key] => self
-                .replace_key(&format!("keys/{}", key.id), self.vault.key_name.as_deref().unwrap_or_default())
+                .replace_key(&format!("keys/{}", key.id), self.repo.key_name.as_deref().unwrap_or_default())
                 .map(|()| key.id.clone()),
             _ => unclear(ErrorKind::Invalid, "more than one key"),
         }
@@ -97,17 +97,17 @@ impl Repository {
 
     /// Replaces the password in use, and gives the new key's id. The master key stays the same.
     pub fn change_password(&self, password: &Password) -> Result<String> {
-        self.vault.check_may_delete()?;
+        self.repo.check_may_delete()?;
         let id = self.add_key(password)?;
-        self.replace_key(self.vault.key_name.as_deref().unwrap_or_default(), &format!("keys/{id}"))?;
+        self.replace_key(self.repo.key_name.as_deref().unwrap_or_default(), &format!("keys/{id}"))?;
         Ok(id)
     }
 
     /// Removes one key, provided that another stays and can be read.
     fn replace_key(&self, going: &str, staying: &str) -> Result<()> {
-        self.vault.check_may_delete()?;
+        self.repo.check_may_delete()?;
         let (storage, announcement) =
-            (&*self.vault.storage, self.vault.announce(Role::KeyRemover, &HashSet::new())?);
+            (&*self.repo.storage, self.repo.announce(Role::KeyRemover, &HashSet::new())?);
         // Two who removed each other's keys at once would leave none.
         if announcement.peers()?.iter().any(|peer| peer.role == Role::KeyRemover) {
             return Err(Error::new(ErrorKind::Refused, "another process is removing a key")

@@ -1,6 +1,6 @@
 //! Changing a snapshot's tags or its pin. It keeps its id, in a new revision of its record.
 
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Error, Result};
 use crate::gc::amend::amend_anywhere;
 use crate::repository::Repository;
@@ -54,7 +54,7 @@ impl Repository {
 
     /// Like [`revise`](Self::revise) for each of several, but reads only once what they share.
     pub fn revise_all(&self, ids: &[SnapshotId], revision: &Revision) -> Result<Vec<Snapshot>> {
-        amend_anywhere(&self.vault, Store::open, ids, &mut |_, old| {
+        amend_anywhere(&self.repo, ChunkStore::open, ids, &mut |_, old| {
             old.iter().map(|old| revision.applied_to(old)).collect()
         })
     }

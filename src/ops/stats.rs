@@ -1,6 +1,6 @@
 //! What a repository holds, and what each way of saving space has saved.
 
-use crate::chunks::{Savings, Store};
+use crate::chunks::{ChunkStore, Savings};
 use crate::error::Result;
 use crate::gc::survey::Survey;
 use crate::repository::Repository;
@@ -32,26 +32,26 @@ pub struct Stats {
 impl Repository {
     /// Adds up what these snapshots need.
     pub fn stats(&self, snapshots: &[Snapshot]) -> Result<Stats> {
-        let (vault, store) = (&self.vault, Store::open(&self.vault)?);
+        let (repo, store) = (&self.repo, ChunkStore::open(&self.repo)?);
         let mut survey = Survey::new(&store);
-        vault.observer.stage("Reading snapshots", snapshots.len() as u64, 0);
+        repo.observer.stage("Reading snapshots", snapshots.len() as u64, 0);
         for snapshot in snapshots {
             survey.visit(snapshot)?;
-            vault.observer.advance(1, 0);
+            repo.observer.advance(1, 0);
         }
         if !survey.hurt.is_empty() {
             let warning = crate::error::Error::damaged(format!(
                 "{} of the snapshots are damaged, and count only in part",
                 survey.hurt.len()
             ));
-            vault.observer.warn(&warning.with_hint("run `backup check --read-data`"));
+            repo.observer.warn(&warning.with_hint("run `backup check --read-data`"));
         }
         let packs = store.packs();
         let unused = packs
             .iter()
             .map(|pack| survey.marks.of_pack(pack.id).map_or(pack.size, |marks| marks.dead_bytes()));
-        let unused_bytes = unused.sum::<u64>() * (100 + u64::from(vault.config.parity)) / 100;
-        let repository_bytes: u64 = vault.storage.list("")?.iter().map(|file| file.size).sum();
+        let unused_bytes = unused.sum::<u64>() * (100 + u64::from(repo.config.parity)) / 100;
+        let repository_bytes: u64 = repo.storage.list("")?.iter().map(|file| file.size).sum();
         let overhead = repository_bytes.saturating_sub(unused_bytes + survey.savings.after_compression);
         Ok(Stats {
             snapshots: snapshots.len() as u64,

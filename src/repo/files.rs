@@ -80,7 +80,7 @@ impl Default for InitOptions {
     }
 }
 
-pub(crate) struct Vault {
+pub(crate) struct RepoFiles {
     pub storage: Arc<dyn Storage>,
     pub config: Config,
     /// The copy of the config that was accepted. None while both are lost, and `config` is a guess.
@@ -99,7 +99,7 @@ pub(crate) struct Vault {
     password_unused: bool,
 }
 
-impl Vault {
+impl RepoFiles {
     fn new(storage: Arc<dyn Storage>, Opened { config, file, key }: Opened, options: &OpenOptions) -> Self {
         let (key_name, keys) = key.map_or((None, Keys::plain()), |(name, keys)| (Some(name), keys));
         let location = storage.location();
@@ -174,11 +174,11 @@ impl Vault {
 
     pub fn open(storage: Arc<dyn Storage>, options: &OpenOptions) -> Result<Self> {
         let opened = opening::open(&*storage, options)?;
-        let vault = Self::new(storage, opened, options);
-        if vault.password_unused {
-            vault.observer.warn(&Error::invalid("a password is set, but this repository is not encrypted"));
+        let repo = Self::new(storage, opened, options);
+        if repo.password_unused {
+            repo.observer.warn(&Error::invalid("a password is set, but this repository is not encrypted"));
         }
-        Ok(vault)
+        Ok(repo)
     }
 
     /// Someone who expects encryption must not have their files written in the clear.

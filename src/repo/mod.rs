@@ -13,6 +13,6 @@ pub(crate) mod small_files;
 mod traces;
 pub(crate) mod unfinished;
 
-pub(crate) use files::Vault;
+pub(crate) use files::RepoFiles;
 pub use files::{InitOptions, OpenOptions};
 pub(crate) use packs::PackFile;

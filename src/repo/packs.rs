@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
-use super::files::Vault;
+use super::files::RepoFiles;
 use super::small_files;
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result, unless_lost};
@@ -22,7 +22,7 @@ pub(crate) struct PackFile {
     pub modified: SystemTime,
 }
 
-impl Vault {
+impl RepoFiles {
     fn list_named(&self, folder: &str, name_of: fn(&PackId) -> String) -> Result<Vec<PackFile>> {
         let files = self.storage.list(folder)?.into_iter().filter_map(|file| {
             let id = PackId::from_name(&file.name).filter(|id| name_of(id) == file.name)?;

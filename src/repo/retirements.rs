@@ -9,7 +9,7 @@
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, SystemTime};
 
-use super::files::Vault;
+use super::files::RepoFiles;
 use crate::crypto::PackId;
 use crate::crypto::keys::random;
 use crate::error::{ErrorKind, Result};
@@ -47,10 +47,10 @@ pub(crate) struct Retirements {
 }
 
 impl Retirements {
-    pub fn list(vault: &Vault) -> Result<Self> {
+    pub fn list(repo: &RepoFiles) -> Result<Self> {
         // Twice, because a writer may learn of a retirement late, and a pruner then of that writer's snapshot.
-        let mut found = Self { own_settle: vault.storage.listing_lag().saturating_mul(2), ..Self::default() };
-        for file in vault.storage.list(FOLDER)? {
+        let mut found = Self { own_settle: repo.storage.listing_lag().saturating_mul(2), ..Self::default() };
+        for file in repo.storage.list(FOLDER)? {
             let retired = |name: &str| PackId::from_name(name).filter(|id| id.retirement_file() == name);
             if let Some(id) = retired(&file.name) {
                 found.retired.insert(id, file.modified);
@@ -73,7 +73,7 @@ impl Retirements {
     }
 
     /// Tells a pruner with current listings, such as one on the file server itself, that ours lag.
-    pub fn give_notice_of_lag(&self, vault: &Vault) -> Result<()> {
+    pub fn give_notice_of_lag(&self, repo: &RepoFiles) -> Result<()> {
         let seconds = self.own_settle.min(LONGEST_NOTICED).as_secs_f64().ceil() as u64;
         let serves = |notice: &LagNotice| {
             notice.settle.as_secs() >= seconds
@@ -82,8 +82,8 @@ impl Retirements {
         if seconds == 0 || self.notices.iter().any(serves) {
             return Ok(());
         }
-        vault.check_writable()?;
-        match vault.storage.write(&format!("{FOLDER}/lag-{seconds}-{}", hex::encode(random::<8>()?)), &[]) {
+        repo.check_writable()?;
+        match repo.storage.write(&format!("{FOLDER}/lag-{seconds}-{}", hex::encode(random::<8>()?)), &[]) {
             // A prune must be able to start on a full disk, and a writer will get no further there.
             Err(error) if error.is(ErrorKind::NoSpace) => Ok(()),
             other => other,
@@ -91,9 +91,9 @@ impl Retirements {
     }
 
     /// Removes the notices that nobody has renewed.
-    pub fn drop_old_notices(&self, vault: &Vault, now: SystemTime) -> Result<()> {
+    pub fn drop_old_notices(&self, repo: &RepoFiles, now: SystemTime) -> Result<()> {
         let mut old = self.notices.iter().filter(|notice| has_age(notice.written, DROP_NOTICE_AFTER, now));
-        old.try_for_each(|notice| vault.storage.remove(&notice.file))
+        old.try_for_each(|notice| repo.storage.remove(&notice.file))
     }
 }
 
@@ -106,7 +106,7 @@ fn gone_file(id: &PackId) -> String {
     id.retirement_file() + GONE
 }
 
-impl Vault {
+impl RepoFiles {
     pub fn list_retired(&self) -> Result<HashSet<PackId>> {
         Ok(Retirements::list(self)?.packs())
     }

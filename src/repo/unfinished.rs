@@ -1,4 +1,4 @@
-//! The files under `unfinished/`, which say when a writer ran that made no snapshot. A prune spares the packs of
+//! The files under `unfinished/`, which say when a writer ran that made no snapshot. A prune keeps the packs of
 //! that time for a week, so that the next run need not send them again.
 //!
 //! A note is empty, and is named `ID-BEGAN-ENDED`: the writer ran from BEGAN to ENDED seconds before the note was
@@ -14,7 +14,7 @@ use crate::error::{ErrorKind, Result};
 use crate::storage::{Listed, Storage};
 
 const FOLDER: &str = "unfinished";
-const SPARED_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
+const KEPT_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 /// Some storage keeps times to whole seconds, or to two.
 const CLOCK_STEP: Duration = Duration::from_secs(2);
 
@@ -22,7 +22,7 @@ const CLOCK_STEP: Duration = Duration::from_secs(2);
 pub(crate) type Period = RangeInclusive<SystemTime>;
 
 fn is_expired(period: &Period, now: SystemTime) -> bool {
-    has_age(*period.end(), SPARED_FOR, now)
+    has_age(*period.end(), KEPT_FOR, now)
 }
 
 /// Nothing, unless it is a writer that has not said that it is done.
@@ -53,7 +53,7 @@ pub(crate) fn note(storage: &dyn Storage, trace: &Trace, now: SystemTime) -> Res
     }
 }
 
-/// The periods whose packs are still spared: those of the notes, and of the writers that have none yet.
+/// The periods whose packs are still kept: those of the notes, and of the writers that have none yet.
 pub(crate) fn periods(storage: &dyn Storage, now: SystemTime) -> Result<Vec<Period>> {
     // In this order, since a note is written before its trace is removed.
     let mut periods: Vec<_> = Trace::list(storage)?.values().filter_map(period_of_trace).collect();

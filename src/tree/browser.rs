@@ -10,14 +10,14 @@ use super::listing::Entries;
 use super::stream::{Role, Span, Spans, Stream, read_chunk};
 use super::walk::{Walk, names};
 use super::{Snapshot, listing};
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result};
 use crate::text::{escape, escape_path};
 
 /// Reads the folders and files of any snapshot of one repository. Clones share an index and caches.
 #[derive(Clone)]
 pub struct Browser {
-    pub(crate) store: Arc<Store>,
+    pub(crate) store: Arc<ChunkStore>,
 }
 
 impl Snapshot {
@@ -85,7 +85,7 @@ impl Browser {
 
 /// A stored file. Nothing is returned that has not been checked; an I/O error holds this library's [`Error`].
 pub struct FileReader<'a> {
-    store: &'a Store,
+    store: &'a ChunkStore,
     stream: Stream,
     position: u64,
     /// The spans after the current one.

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::segment::{Piece, Segment};
 use super::stream::{Role, Span, Stream};
-use crate::chunks::{Hint, Lane, Outcome, Store};
+use crate::chunks::{ChunkEncoder, ChunkStore, Hint, Outcome};
 use crate::crypto::ChunkId;
 use crate::error::Result;
 use crate::format::pack::Kind;
@@ -39,7 +39,7 @@ pub(crate) struct Previous {
 
 impl Previous {
     /// The index of the old chunk at the place of the new version's `offset`, or of the one after.
-    fn index_at(&mut self, store: &Store, offset: i64) -> usize {
+    fn index_at(&mut self, store: &ChunkStore, offset: i64) -> usize {
         let position = offset.saturating_add(self.drift);
         loop {
             let index = self.chunks.partition_point(|chunk| chunk.end <= position);
@@ -68,7 +68,7 @@ impl Previous {
     }
 
     /// The old chunks at and beside a new one's place, the likeliest base first.
-    fn neighbours(&mut self, store: &Store, start: i64, length: i64) -> Vec<ChunkId> {
+    fn neighbours(&mut self, store: &ChunkStore, start: i64, length: i64) -> Vec<ChunkId> {
         let index = self.index_at(store, start + length / 2);
         let start = start.saturating_add(self.drift);
         let overlap =
@@ -87,7 +87,7 @@ impl Previous {
     }
 
     /// Corrects the drift by how a chunk was stored.
-    fn learn(&mut self, store: &Store, start: i64, length: i64, id: ChunkId, outcome: Outcome) {
+    fn learn(&mut self, store: &ChunkStore, start: i64, length: i64, id: ChunkId, outcome: Outcome) {
         if matches!(outcome, Outcome::Whole | Outcome::Near { ends_with_base: false }) {
             return;
         }
@@ -121,7 +121,7 @@ impl Lineage {
         }
     }
 
-    pub fn store_segment(&self, lane: &mut Lane, segment: &Segment) -> Result<Vec<Span>> {
+    pub fn store_segment(&self, encoder: &mut ChunkEncoder, segment: &Segment) -> Result<Vec<Span>> {
         let (mut offset, mut data) = (segment.offset, segment.data());
         let mut spans = Vec::with_capacity(segment.pieces.len());
         for piece in &segment.pieces {
@@ -129,7 +129,10 @@ impl Lineage {
                 Piece::Hole(length) => Span { chunk: None, length },
                 Piece::Chunk(length) => {
                     let chunk = data.split_off(..length).expect("a segment holds its chunks");
-                    Span { chunk: Some(self.store_chunk(lane, offset as i64, chunk)?), length: length as u64 }
+                    Span {
+                        chunk: Some(self.store_chunk(encoder, offset as i64, chunk)?),
+                        length: length as u64,
+                    }
                 }
             };
             offset += span.length;
@@ -139,19 +142,19 @@ impl Lineage {
     }
 
     /// Takes note of a chunk that is known to be stored.
-    pub fn pass(&self, store: &Store, start: i64, length: i64, id: ChunkId) {
+    pub fn pass(&self, store: &ChunkStore, start: i64, length: i64, id: ChunkId) {
         if let Self::Edited(previous) = self {
             previous.lock().learn(store, start, length, id, Outcome::Present);
         }
     }
 
-    pub fn store_chunk(&self, lane: &mut Lane, start: i64, chunk: &[u8]) -> Result<ChunkId> {
-        let (store, length) = (lane.store(), chunk.len() as i64);
+    pub fn store_chunk(&self, encoder: &mut ChunkEncoder, start: i64, chunk: &[u8]) -> Result<ChunkId> {
+        let (store, length) = (encoder.store(), chunk.len() as i64);
         match self {
-            Self::New => lane.put(Kind::Data, chunk, Hint::Resembling).map(|(id, _)| id),
-            Self::Lost => lane.put(Kind::Data, chunk, Hint::Whole).map(|(id, _)| id),
+            Self::New => encoder.put(Kind::Data, chunk, Hint::Resembling).map(|(id, _)| id),
+            Self::Lost => encoder.put(Kind::Data, chunk, Hint::Whole).map(|(id, _)| id),
             Self::Edited(previous) => {
-                let (id, outcome) = lane.put(
+                let (id, outcome) = encoder.put(
                     Kind::Data,
                     chunk,
                     Hint::Near(&|| previous.lock().neighbours(store, start, length)),

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::entry::{Contents, Entry, MAX_ENTRY, is_valid_name};
 use super::stream::{Role, Span, Spans, Stream, StreamBuilder, wrong_length};
-use crate::chunks::{Hint, Lane, Store};
+use crate::chunks::{ChunkEncoder, ChunkStore, Hint};
 use crate::crypto::ChunkId;
 use crate::error::{Error, Result};
 use crate::format::pack::Kind;
@@ -32,7 +32,7 @@ impl Page {
         }
     }
 
-    pub fn read(store: &Store, span: Span) -> Result<Self> {
+    pub fn read(store: &ChunkStore, span: Span) -> Result<Self> {
         Self::new(store.read(span.chunk.ok_or_else(|| Error::damaged("a listing has a hole"))?)?, span)
     }
 
@@ -59,18 +59,18 @@ impl Iterator for Page {
 
 /// The entries of a folder, sorted by name. After an error it goes on beyond the part that was lost.
 pub struct Entries<'a> {
-    store: &'a Store,
+    store: &'a ChunkStore,
     pages: Spans<'a>,
     page: Page,
     last_name: Vec<u8>,
 }
 
 impl<'a> Entries<'a> {
-    pub(crate) fn new(store: &'a Store, listing: &Stream) -> Self {
+    pub(crate) fn new(store: &'a ChunkStore, listing: &Stream) -> Self {
         Self::from_offset(store, listing, 0)
     }
 
-    fn from_offset(store: &'a Store, listing: &Stream, offset: u64) -> Self {
+    fn from_offset(store: &'a ChunkStore, listing: &Stream, offset: u64) -> Self {
         Self {
             store,
             pages: listing.spans_from(store, Role::Listing, offset),
@@ -80,7 +80,7 @@ impl<'a> Entries<'a> {
     }
 
     /// The entries from the page that holds `name`, or would, on.
-    pub(crate) fn near(store: &'a Store, listing: &Stream, name: &[u8]) -> Result<Self> {
+    pub(crate) fn near(store: &'a ChunkStore, listing: &Stream, name: &[u8]) -> Result<Self> {
         Ok(Self::from_offset(store, listing, page_for(store, listing, name)?))
     }
 }
@@ -109,7 +109,7 @@ impl Iterator for Entries<'_> {
 }
 
 /// The offset of the page that holds `name`, or would.
-fn page_for(store: &Store, listing: &Stream, name: &[u8]) -> Result<u64> {
+fn page_for(store: &ChunkStore, listing: &Stream, name: &[u8]) -> Result<u64> {
     let (mut found, mut low, mut high) = (0, 0, listing.size());
     while low < high {
         let middle = listing.spans_from(store, Role::Listing, low + (high - low) / 2).next();
@@ -123,7 +123,7 @@ fn page_for(store: &Store, listing: &Stream, name: &[u8]) -> Result<u64> {
     Ok(found)
 }
 
-pub(crate) fn find(store: &Store, listing: &Stream, name: &[u8]) -> Result<Option<Entry>> {
+pub(crate) fn find(store: &ChunkStore, listing: &Stream, name: &[u8]) -> Result<Option<Entry>> {
     let mut entries = Entries::near(store, listing, name)?;
     let reached = entries.find(|entry| entry.as_ref().map_or(true, |entry| &entry.name[..] >= name));
     Ok(reached.transpose()?.filter(|entry| entry.name == name))
@@ -133,7 +133,7 @@ pub(crate) fn find(store: &Store, listing: &Stream, name: &[u8]) -> Result<Optio
 pub(crate) struct Follower<'a>(std::iter::Peekable<Entries<'a>>);
 
 impl<'a> Follower<'a> {
-    pub fn new(store: &'a Store, listing: Option<&Stream>) -> Self {
+    pub fn new(store: &'a ChunkStore, listing: Option<&Stream>) -> Self {
         Self(Entries::new(store, listing.unwrap_or(Stream::empty())).peekable())
     }
 
@@ -182,7 +182,7 @@ impl ListingBuilder {
         }
     }
 
-    pub fn push(&mut self, lane: &mut Lane, entry: &Entry) -> Result<()> {
+    pub fn push(&mut self, encoder: &mut ChunkEncoder, entry: &Entry) -> Result<()> {
         self.record.clear();
         entry.encode(&mut self.record);
         // What would not be read back must not be written.
@@ -200,11 +200,11 @@ impl ListingBuilder {
         self.last_name.clone_from(&entry.name);
         self.contents.add(entry);
         let is_full = self.page.len() >= MAX_PAGE || (self.page.len() >= MIN_PAGE && ends_page(&entry.name));
-        if is_full { self.close_page(lane) } else { Ok(()) }
+        if is_full { self.close_page(encoder) } else { Ok(()) }
     }
 
     /// The previous listing's pages that cover the same names as the page being built.
-    fn previous_pages(&self, store: &Store) -> Result<Vec<ChunkId>> {
+    fn previous_pages(&self, store: &ChunkStore) -> Result<Vec<ChunkId>> {
         let Some(listing) = &self.previous else { return Ok(Vec::new()) };
         let (first, last) =
             (page_for(store, listing, &self.first_name)?, page_for(store, listing, &self.last_name)?);
@@ -212,28 +212,28 @@ impl ListingBuilder {
         Ok(pages.take_while(|(start, _)| *start <= last).take(4).filter_map(|(_, span)| span.chunk).collect())
     }
 
-    fn close_page(&mut self, lane: &mut Lane) -> Result<()> {
-        let store = lane.store();
-        let (id, _) = lane.put(
+    fn close_page(&mut self, encoder: &mut ChunkEncoder) -> Result<()> {
+        let store = encoder.store();
+        let (id, _) = encoder.put(
             Kind::Metadata,
             &self.page,
             Hint::Near(&|| self.previous_pages(store).unwrap_or_default()),
         )?;
-        self.stream.push(lane, Span { chunk: Some(id), length: self.page.len() as u64 })?;
+        self.stream.push(encoder, Span { chunk: Some(id), length: self.page.len() as u64 })?;
         self.page.clear();
         Ok(())
     }
 
-    pub fn finish(mut self, lane: &mut Lane) -> Result<(Stream, Contents)> {
+    pub fn finish(mut self, encoder: &mut ChunkEncoder) -> Result<(Stream, Contents)> {
         if !self.page.is_empty() {
-            self.close_page(lane)?;
+            self.close_page(encoder)?;
         }
-        Ok((self.stream.finish(lane)?, self.contents))
+        Ok((self.stream.finish(encoder)?, self.contents))
     }
 }
 
 /// Stores a page that takes the place of `old` in a listing. `entries` are some of the old one's, in order.
-pub(crate) fn replace_page(lane: &mut Lane, old: Span, entries: &[Entry]) -> Result<Span> {
+pub(crate) fn replace_page(encoder: &mut ChunkEncoder, old: Span, entries: &[Entry]) -> Result<Span> {
     let mut page = vec![PAGE];
     let mut record = Vec::new();
     for entry in entries {
@@ -244,6 +244,6 @@ pub(crate) fn replace_page(lane: &mut Lane, old: Span, entries: &[Entry]) -> Res
         }
         page.put_bytes(&record);
     }
-    let (id, _) = lane.put(Kind::Metadata, &page, Hint::Near(&|| Vec::from_iter(old.chunk)))?;
+    let (id, _) = encoder.put(Kind::Metadata, &page, Hint::Near(&|| Vec::from_iter(old.chunk)))?;
     Ok(Span { chunk: Some(id), length: page.len() as u64 })
 }

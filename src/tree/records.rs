@@ -14,7 +14,7 @@ use super::{Snapshot, SnapshotId};
 use crate::crypto::keys::Purpose;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::wire::Fields;
-use crate::repo::{Vault, small_files};
+use crate::repo::{RepoFiles, small_files};
 
 pub(crate) const FOLDER: &str = "snapshots";
 
@@ -63,8 +63,8 @@ pub(crate) fn parse(json: &[u8]) -> Result<Snapshot> {
     snapshot.top().map(|_| snapshot)
 }
 
-fn decode(vault: &Vault, file: &str, mut bytes: Vec<u8>) -> Result<Snapshot> {
-    let content = vault.keys.open(Purpose::Snapshot, &mut bytes)?;
+fn decode(repo: &RepoFiles, file: &str, mut bytes: Vec<u8>) -> Result<Snapshot> {
+    let content = repo.keys.open(Purpose::Snapshot, &mut bytes)?;
     let snapshot = parse(&bytes[content])?;
     if snapshot.id == id_in(file) {
         Ok(snapshot)
@@ -86,24 +86,24 @@ fn in_order(mut records: Vec<Record>) -> Vec<Record> {
 
 impl Records {
     /// Reads the repository's own files.
-    pub fn read(vault: &Vault) -> Result<Self> {
-        Self::load(vault, false)
+    pub fn read(repo: &RepoFiles) -> Result<Self> {
+        Self::load(repo, false)
     }
 
     /// Lists the repository, but reads from the cache what is there.
-    pub fn read_cached(vault: &Vault) -> Result<Self> {
-        Self::load(vault, true)
+    pub fn read_cached(repo: &RepoFiles) -> Result<Self> {
+        Self::load(repo, true)
     }
 
-    fn load(vault: &Vault, trusts_cache: bool) -> Result<Self> {
-        let mut files = small_files::list_arrivals(&*vault.storage, FOLDER)?;
+    fn load(repo: &RepoFiles, trusts_cache: bool) -> Result<Self> {
+        let mut files = small_files::list_arrivals(&*repo.storage, FOLDER)?;
         loop {
-            let records = Self::load_files(vault, &files, trusts_cache)?;
+            let records = Self::load_files(repo, &files, trusts_cache)?;
             if records.readable.len() + records.unreadable.len() == files.len() {
                 return Ok(records);
             }
             // A file that went after it was listed may have given way to a new revision.
-            let now = small_files::list_arrivals(&*vault.storage, FOLDER)?;
+            let now = small_files::list_arrivals(&*repo.storage, FOLDER)?;
             if now.keys().all(|file| files.contains_key(file)) {
                 return Ok(records);
             }
@@ -111,8 +111,12 @@ impl Records {
         }
     }
 
-    fn load_files(vault: &Vault, files: &BTreeMap<String, SystemTime>, trusts_cache: bool) -> Result<Self> {
-        let cache = vault.file_cache().filter(|_| trusts_cache);
+    fn load_files(
+        repo: &RepoFiles,
+        files: &BTreeMap<String, SystemTime>,
+        trusts_cache: bool,
+    ) -> Result<Self> {
+        let cache = repo.file_cache().filter(|_| trusts_cache);
         cache.inspect(|cache| cache.retain(FOLDER, |name, _| files.contains_key(name)));
         let read = |file: &str| {
             let cached = cache
@@ -121,17 +125,17 @@ impl Records {
             let bytes = match cached {
                 Some(bytes) => bytes,
                 None => {
-                    let fetched = small_files::read(&*vault.storage, file)?;
-                    fetched.damage.iter().for_each(|damage| vault.observer.warn(damage));
+                    let fetched = small_files::read(&*repo.storage, file)?;
+                    fetched.damage.iter().for_each(|damage| repo.observer.warn(damage));
                     cache.and_then(|cache| cache.write(file, &fetched.bytes));
                     fetched.bytes
                 }
             };
-            decode(vault, file, bytes).map_err(|error| error.context(format!("{file} is damaged")))
+            decode(repo, file, bytes).map_err(|error| error.context(format!("{file} is damaged")))
         };
         let records = Mutex::new(Self::default());
-        crate::parallel::for_each(vault.readers(), files.clone(), |(file, arrived)| {
-            vault.observer.check_cancelled()?;
+        crate::parallel::for_each(repo.readers(), files.clone(), |(file, arrived)| {
+            repo.observer.check_cancelled()?;
             match read(&file) {
                 Ok(snapshot) => records.lock().readable.push(Record { file, snapshot, arrived }),
                 Err(error) if error.is(ErrorKind::NotFound) => {}
@@ -184,15 +188,15 @@ impl Records {
 }
 
 /// The name and content of a snapshot's file.
-pub(crate) fn encode(vault: &Vault, snapshot: &Snapshot) -> Result<(String, Vec<u8>)> {
+pub(crate) fn encode(repo: &RepoFiles, snapshot: &Snapshot) -> Result<(String, Vec<u8>)> {
     let json = serde_json::to_vec(snapshot)
         .map_err(|cause| Error::invalid(format!("cannot record the snapshot: {cause}")))?;
-    let bytes = vault.keys.sealed(Purpose::Snapshot, &json)?;
+    let bytes = repo.keys.sealed(Purpose::Snapshot, &json)?;
     if bytes.len() > small_files::MAX_LENGTH {
         return Err(Error::invalid("the snapshot's name, tags and paths take more than 64 MiB"));
     }
     let file = format!("{FOLDER}/{}-{}", snapshot.id, small_files::digest(&bytes));
-    match decode(vault, &file, bytes.clone()) {
+    match decode(repo, &file, bytes.clone()) {
         Ok(decoded) if decoded == *snapshot => Ok((file, bytes)),
         _ => Err(crate::format::block::miscomputed("the snapshot's record")),
     }

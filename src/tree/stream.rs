@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 
-use crate::chunks::{Hint, Lane, Store};
+use crate::chunks::{ChunkEncoder, ChunkStore, Hint};
 use crate::crypto::ChunkId;
 use crate::error::{Error, Result};
 use crate::format::MAX_CHUNK;
@@ -92,19 +92,19 @@ impl Stream {
     }
 
     /// The chunks and holes from the one that holds `offset` on, each with its own offset.
-    pub fn spans_from<'a>(&self, store: &'a Store, role: Role, offset: u64) -> Spans<'a> {
+    pub fn spans_from<'a>(&self, store: &'a ChunkStore, role: Role, offset: u64) -> Spans<'a> {
         Spans { store, role, lists: vec![(self.clone(), 0)], offset: 0, skip: offset }
     }
 
     /// Whether a new snapshot may refer to this file's content without reading the file.
-    pub fn is_reliable(&self, store: &Store) -> Result<bool> {
+    pub fn is_reliable(&self, store: &ChunkStore) -> Result<bool> {
         for span in &self.spans {
             let Some(id) = span.chunk else { continue };
             if !store.has(id)? {
                 return Ok(false);
             }
             if self.depth > 0 {
-                store.vault.observer.check_cancelled()?;
+                store.repo.observer.check_cancelled()?;
                 match store.read(id).and_then(|chunk| self.below(Role::File, span.length, &chunk)) {
                     Ok(list) if list.is_reliable(store)? => {}
                     Err(error) if !error.is_loss() => return Err(error),
@@ -118,7 +118,7 @@ impl Stream {
 
 /// The chunks and holes of a stream, in order. After an error it goes on beyond the part that was lost.
 pub(crate) struct Spans<'a> {
-    store: &'a Store,
+    store: &'a ChunkStore,
     role: Role,
     lists: Vec<(Stream, usize)>,
     offset: u64,
@@ -161,7 +161,7 @@ pub(crate) fn wrong_length() -> Error {
 }
 
 /// A chunk's content, which must be as long as its span says.
-pub(crate) fn read_chunk(store: &Store, id: ChunkId, length: u64) -> Result<Bytes> {
+pub(crate) fn read_chunk(store: &ChunkStore, id: ChunkId, length: u64) -> Result<Bytes> {
     let chunk = store.read(id)?;
     if chunk.len() as u64 == length { Ok(chunk) } else { Err(wrong_length()) }
 }
@@ -177,11 +177,11 @@ impl StreamBuilder {
         Self { role, levels: Vec::new() }
     }
 
-    pub fn push(&mut self, lane: &mut Lane, span: Span) -> Result<()> {
-        self.push_at(lane, 0, span)
+    pub fn push(&mut self, encoder: &mut ChunkEncoder, span: Span) -> Result<()> {
+        self.push_at(encoder, 0, span)
     }
 
-    fn push_at(&mut self, lane: &mut Lane, depth: usize, span: Span) -> Result<()> {
+    fn push_at(&mut self, encoder: &mut ChunkEncoder, depth: usize, span: Span) -> Result<()> {
         if self.levels.len() == depth {
             self.levels.push(Vec::new());
         }
@@ -189,28 +189,28 @@ impl StreamBuilder {
         level.push(span);
         let is_boundary = span.chunk.is_some_and(|id| id.0[31] % MEAN_FAN_OUT == 0);
         if level.len() >= MAX_FAN_OUT || (level.len() >= MIN_FAN_OUT && is_boundary) {
-            self.close(lane, depth)
+            self.close(encoder, depth)
         } else {
             Ok(())
         }
     }
 
-    fn close(&mut self, lane: &mut Lane, depth: usize) -> Result<()> {
+    fn close(&mut self, encoder: &mut ChunkEncoder, depth: usize) -> Result<()> {
         let list = Stream { depth: depth as u8, spans: std::mem::take(&mut self.levels[depth]) };
         let mut chunk = vec![self.role as u8];
         list.encode(&mut chunk);
-        let (id, _) = lane.put(Kind::Metadata, &chunk, Hint::Resembling)?;
-        self.push_at(lane, depth + 1, Span { chunk: Some(id), length: list.size() })
+        let (id, _) = encoder.put(Kind::Metadata, &chunk, Hint::Resembling)?;
+        self.push_at(encoder, depth + 1, Span { chunk: Some(id), length: list.size() })
     }
 
-    pub fn finish(mut self, lane: &mut Lane) -> Result<Stream> {
+    pub fn finish(mut self, encoder: &mut ChunkEncoder) -> Result<Stream> {
         let mut depth = 0;
         while let Some(level) = self.levels.get(depth) {
             if depth + 1 == self.levels.len() && level.len() <= INLINE {
                 return Ok(Stream { depth: depth as u8, spans: self.levels.swap_remove(depth) });
             }
             if !level.is_empty() {
-                self.close(lane, depth)?;
+                self.close(encoder, depth)?;
             }
             depth += 1;
         }

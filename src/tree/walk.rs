@@ -2,7 +2,7 @@
 
 use super::entry::Entry;
 use super::listing::Entries;
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Error, Result};
 
 /// Folders nest no deeper, in a snapshot or on the way into one.
@@ -38,7 +38,7 @@ pub(crate) enum Visit {
 ///
 /// An error stands for a part of a listing that cannot be read, and the walk goes on after it.
 pub struct Walk<'a> {
-    store: &'a Store,
+    store: &'a ChunkStore,
     /// Each open folder, with the length of its path.
     folders: Vec<(Entries<'a>, usize)>,
     path: Vec<u8>,
@@ -48,7 +48,7 @@ pub struct Walk<'a> {
 
 impl<'a> Walk<'a> {
     /// Paths start with `path`.
-    pub(crate) fn new(store: &'a Store, folder: &Entry, path: &[u8]) -> Self {
+    pub(crate) fn new(store: &'a ChunkStore, folder: &Entry, path: &[u8]) -> Self {
         let folders = vec![(Entries::new(store, folder.listing()), path.len())];
         Self { store, folders, path: path.to_vec(), to_enter: None }
     }

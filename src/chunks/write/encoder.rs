@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 
-use super::packer::{DeltaMode, Writer};
+use super::packer::{DeltaMode, Packer};
 use crate::chunks::catalog::Place;
-use crate::chunks::store::Store;
+use crate::chunks::store::ChunkStore;
 use crate::crypto::ChunkId;
 use crate::error::{Error, Result};
-use crate::format::block::{BlockBuilder, Encoder, Scratch, miscomputed};
+use crate::format::block::{BlockBuilder, BlockCompressor, Scratch, miscomputed};
 use crate::format::delta::{Delta, DeltaEncoder};
 use crate::format::features::Features;
 use crate::format::pack::{Form, Kind, MAX_BASES};
@@ -55,9 +55,9 @@ pub(crate) enum Outcome {
     },
 }
 
-pub(crate) struct Lane<'a> {
-    writer: &'a Writer,
-    encoder: Encoder,
+pub(crate) struct ChunkEncoder<'a> {
+    packer: &'a Packer,
+    compressor: BlockCompressor,
     scratch: Scratch,
     /// For each kind of pack, a block of whole chunks and a block of deltas.
     blocks: [[BlockBuilder; 2]; 2],
@@ -66,11 +66,11 @@ pub(crate) struct Lane<'a> {
     misses: u32,
 }
 
-impl<'a> Lane<'a> {
-    pub(crate) fn new(writer: &'a Writer) -> Result<Self> {
+impl<'a> ChunkEncoder<'a> {
+    pub(crate) fn new(packer: &'a Packer) -> Result<Self> {
         Ok(Self {
-            writer,
-            encoder: Encoder::new(writer.store().vault.config.compression)?,
+            packer,
+            compressor: BlockCompressor::new(packer.store().repo.config.compression)?,
             scratch: Scratch::default(),
             blocks: Default::default(),
             deltas: DeltaEncoder::default(),
@@ -79,8 +79,8 @@ impl<'a> Lane<'a> {
         })
     }
 
-    pub fn store(&self) -> &'a Store {
-        self.writer.store()
+    pub fn store(&self) -> &'a ChunkStore {
+        self.packer.store()
     }
 
     /// Stores a chunk unless the repository has it.
@@ -89,18 +89,18 @@ impl<'a> Lane<'a> {
             return Err(Error::invalid(format!("a chunk of {} bytes cannot be stored", chunk.len())));
         }
         let store = self.store();
-        let id = store.vault.keys.chunk_id(chunk);
-        if !self.writer.claim(id) {
+        let id = store.repo.keys.chunk_id(chunk);
+        if !self.packer.claim(id) {
             return Ok((id, Outcome::Present));
         }
         let places = store.places(id)?;
         if store.choose(&places)?.is_some_and(|route| route.is_reliable()) {
-            self.writer.release(id);
+            self.packer.release(id);
             return Ok((id, Outcome::Present));
         }
         // A chunk that replaces a retired whole copy may be the base of older deltas, so it stays whole.
         let was_whole = places.iter().any(|place| !place.is_delta());
-        let hint = if was_whole || self.writer.deltas == DeltaMode::Never { Hint::Whole } else { hint };
+        let hint = if was_whole || self.packer.deltas == DeltaMode::Never { Hint::Whole } else { hint };
         Ok((id, self.put_new(kind, id, chunk, hint)?))
     }
 
@@ -109,7 +109,7 @@ impl<'a> Lane<'a> {
         let mut bases = Vec::new();
         let mut near = None;
         let hopeful = kind == Kind::Metadata
-            || self.writer.deltas == DeltaMode::Always
+            || self.packer.deltas == DeltaMode::Always
             || self.misses < PATIENCE
             || self.misses.is_multiple_of(RETRY_EVERY);
         if let (Hint::Near(neighbours), true) = (&hint, hopeful) {
@@ -125,7 +125,7 @@ impl<'a> Lane<'a> {
         let mut best = near.map(|delta| (Outcome::Near { ends_with_base: delta.ends_with_base }, delta));
         let mut features = None;
         if !best.as_ref().is_some_and(|(_, delta)| is_close(delta, chunk, 16)) {
-            features = Features::of(&store.vault.keys, chunk);
+            features = Features::of(&store.repo.keys, chunk);
         }
         if let Some(features) = features.filter(|_| !matches!(hint, Hint::Whole)) {
             let mut found = store.resembling(features)?;
@@ -188,12 +188,12 @@ impl<'a> Lane<'a> {
 
     /// Adds those of `places` to `bases` that may be relied on, are cheap to read, and can be read.
     fn load(&self, places: &[Place], bases: &mut Vec<Base>) -> Result<()> {
-        let vault = &self.store().vault;
-        let free = self.writer.deltas == DeltaMode::Always || vault.storage.distance() != Distance::Metered;
+        let repo = &self.store().repo;
+        let free = self.packer.deltas == DeltaMode::Always || repo.storage.distance() != Distance::Metered;
         for place in places {
             let cheap = free
                 || place.pack.kind == Kind::Metadata
-                || vault.file_cache().is_some_and(|cache| cache.holds(place.pack.id));
+                || repo.file_cache().is_some_and(|cache| cache.holds(place.pack.id));
             if cheap
                 && !place.pack.is_retired()
                 && bases.len() < MAX_BASES
@@ -212,7 +212,7 @@ impl<'a> Lane<'a> {
     /// The delta, if it is enough smaller than the chunk. Otherwise the chunk becomes a fresh base.
     fn encode(&mut self, kind: Kind, chunk: &[u8], bases: &[Base]) -> Option<Delta> {
         // What a listing's delta leaves out is mostly ids, which would not have compressed.
-        let generous = kind == Kind::Metadata || self.writer.deltas == DeltaMode::Always;
+        let generous = kind == Kind::Metadata || self.packer.deltas == DeltaMode::Always;
         let limit = if generous { chunk.len() / 4 * 3 } else { chunk.len() / 2 };
         let bases: Vec<_> = bases.iter().map(|(id, content)| (*id, &content[..])).collect();
         self.deltas.encode(chunk, &bases, limit).filter(|delta| cost(delta) <= limit)
@@ -225,7 +225,7 @@ impl<'a> Lane<'a> {
 
     /// Stores a delta whether or not the chunk is there, after checking that it makes the chunk.
     pub fn put_delta(&mut self, kind: Kind, id: ChunkId, payload: &[u8], bases: &[Base]) -> Result<()> {
-        let keys = &self.store().vault.keys;
+        let keys = &self.store().repo.keys;
         let check = keys.chunk_id(payload);
         let contents: Vec<_> = bases.iter().map(|(_, content)| content).collect();
         if delta::apply(payload, &contents, &mut self.applied).is_err() || keys.chunk_id(&self.applied) != id
@@ -244,15 +244,15 @@ impl<'a> Lane<'a> {
 
     /// Stores a chunk whole, whether or not it is there.
     pub fn put_whole(&mut self, kind: Kind, id: ChunkId, chunk: &[u8]) -> Result<()> {
-        self.push(kind, id, Form::Whole(Features::of(&self.store().vault.keys, chunk)), chunk, id)
+        self.push(kind, id, Form::Whole(Features::of(&self.store().repo.keys, chunk)), chunk, id)
     }
 
     /// Stores a chunk whole, unless there is a reliable whole copy.
     pub fn keep_whole(&mut self, kind: Kind, chunk: &[u8]) -> Result<()> {
-        let id = self.store().vault.keys.chunk_id(chunk);
+        let id = self.store().repo.keys.chunk_id(chunk);
         let is_there =
             self.store().places(id)?.iter().any(|place| !place.is_delta() && !place.pack.is_retired());
-        if is_there || !(1..=MAX_CHUNK).contains(&chunk.len()) || !self.writer.claim(id) {
+        if is_there || !(1..=MAX_CHUNK).contains(&chunk.len()) || !self.packer.claim(id) {
             Ok(())
         } else {
             self.put_whole(kind, id, chunk)
@@ -269,7 +269,7 @@ impl<'a> Lane<'a> {
 
     fn push(&mut self, kind: Kind, id: ChunkId, form: Form, stored: &[u8], check: ChunkId) -> Result<()> {
         let is_delta = form.is_delta();
-        let size = self.writer.block_size();
+        let size = self.packer.block_size();
         // Data blocks may run over, so that they can end where the caller pauses.
         let limit = if is_delta || kind == Kind::Metadata { size.min(SMALL_BLOCK) } else { size + size / 4 };
         let block = &mut self.blocks[kind as usize][usize::from(is_delta)];
@@ -278,18 +278,18 @@ impl<'a> Lane<'a> {
     }
 
     fn seal(&mut self, kind: Kind, is_delta: bool) -> Result<()> {
-        let keys = &self.store().vault.keys;
+        let keys = &self.store().repo.keys;
         let block = &mut self.blocks[kind as usize][usize::from(is_delta)];
         if block.count() == 0 {
             return Ok(());
         }
-        let items = block.seal(keys, &mut self.encoder, &mut self.scratch)?;
-        self.writer.append(kind, &self.scratch.record, items)
+        let items = block.seal(keys, &mut self.compressor, &mut self.scratch)?;
+        self.packer.append(kind, &self.scratch.record, items)
     }
 
     /// Says that the next chunks do not follow on from these, so that a block that is nearly full ends here.
     pub fn pause(&mut self) -> Result<()> {
-        let nearly_full = self.blocks[Kind::Data as usize][0].len() >= self.writer.block_size() / 4 * 3;
+        let nearly_full = self.blocks[Kind::Data as usize][0].len() >= self.packer.block_size() / 4 * 3;
         if nearly_full { self.seal(Kind::Data, false) } else { Ok(()) }
     }
 

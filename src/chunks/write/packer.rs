@@ -7,8 +7,8 @@ use std::thread::JoinHandle;
 use crossbeam_channel::{SendError, Sender};
 use parking_lot::Mutex;
 
-use super::encoder::Lane;
-use crate::chunks::store::Store;
+use super::encoder::ChunkEncoder;
+use crate::chunks::store::ChunkStore;
 use crate::crypto::{ChunkId, PackId};
 use crate::error::Result;
 use crate::format::pack::{Item, Kind, PackBuilder};
@@ -68,7 +68,7 @@ impl std::ops::AddAssign for Savings {
 }
 
 struct Shared {
-    store: Arc<Store>,
+    store: Arc<ChunkStore>,
     dry_run: bool,
     /// Chunks that a thread has undertaken to store, and that the index does not have yet.
     pending: Mutex<HashSet<ChunkId>>,
@@ -77,7 +77,7 @@ struct Shared {
     outcome: Mutex<Result<()>>,
 }
 
-pub(crate) struct Writer {
+pub(crate) struct Packer {
     shared: Arc<Shared>,
     pub(crate) deltas: DeltaMode,
     open: [Mutex<Option<PackBuilder>>; 2],
@@ -85,9 +85,9 @@ pub(crate) struct Writer {
     uploaders: Vec<JoinHandle<()>>,
 }
 
-impl Writer {
+impl Packer {
     /// In a dry run everything is done but the writing.
-    pub fn new(store: &Arc<Store>, deltas: DeltaMode, dry_run: bool) -> Self {
+    pub fn new(store: &Arc<ChunkStore>, deltas: DeltaMode, dry_run: bool) -> Self {
         let shared = Arc::new(Shared {
             store: store.clone(),
             dry_run,
@@ -101,30 +101,30 @@ impl Writer {
             let (shared, waiting) = (shared.clone(), waiting.clone());
             parallel::spawn(move || waiting.iter().for_each(|pack| shared.upload(pack))).ok()
         };
-        let vault = &store.vault;
+        let repo = &store.repo;
         // Each holds a pack. One connection is slower than a disk, so it keeps up with fewer cores.
-        let cores_each = if vault.is_remote() { 2 } else { 4 };
-        let wanted = (vault.threads / cores_each).clamp(2, MAX_UPLOADERS);
+        let cores_each = if repo.is_remote() { 2 } else { 4 };
+        let wanted = (repo.threads / cores_each).clamp(2, MAX_UPLOADERS);
         let uploaders = parallel::leaving_room(|| (0..wanted).map_while(upload).collect());
         Self { shared, deltas, open: Default::default(), full: Some(full), uploaders }
     }
 
-    pub fn store(&self) -> &Arc<Store> {
+    pub fn store(&self) -> &Arc<ChunkStore> {
         &self.shared.store
     }
 
     /// A way in for one thread.
-    pub fn lane(&self) -> Result<Lane<'_>> {
-        Lane::new(self)
+    pub fn encoder(&self) -> Result<ChunkEncoder<'_>> {
+        ChunkEncoder::new(self)
     }
 
     /// How many bytes of chunks make a good block.
     pub fn block_size(&self) -> usize {
-        BLOCK_SIZE.min(self.store().vault.config.pack_size / 4)
+        BLOCK_SIZE.min(self.store().repo.config.pack_size / 4)
     }
 
     fn pack_size(&self, kind: Kind) -> usize {
-        let size = self.store().vault.config.pack_size;
+        let size = self.store().repo.config.pack_size;
         if kind == Kind::Data { size } else { size / 4 }
     }
 
@@ -176,7 +176,7 @@ impl Writer {
         }
     }
 
-    /// Writes what is left, once every lane has finished, and makes all packs durable. The `bytes` of the result
+    /// Writes what is left, once every encoder has finished, and makes all packs durable. The `bytes` of the result
     /// are for the caller to fill in.
     pub fn finish(mut self) -> Result<Savings> {
         self.open.iter().for_each(|open| self.send(open.lock().take()));
@@ -185,15 +185,15 @@ impl Writer {
         let mut written = std::mem::take(&mut *self.shared.written.lock());
         written.overhead -= written.after_compression;
         if !self.shared.dry_run {
-            assert!(self.shared.pending.lock().is_empty(), "a lane was dropped without being finished");
+            assert!(self.shared.pending.lock().is_empty(), "a encoder was dropped without being finished");
             // Also when nothing was written: packs that a killed run left, and this one relies on, need it too.
-            self.store().vault.sync_packs()?;
+            self.store().repo.sync_packs()?;
         }
         Ok(written)
     }
 }
 
-impl Drop for Writer {
+impl Drop for Packer {
     fn drop(&mut self) {
         self.join();
     }
@@ -209,16 +209,16 @@ impl Shared {
     }
 
     fn publish(&self, pack: PackBuilder) -> Result<()> {
-        let vault = &self.store.vault;
-        let (file, trailer) = pack.finish(&vault.keys)?;
+        let repo = &self.store.repo;
+        let (file, trailer) = pack.finish(&repo.keys)?;
         let kind = trailer.kind;
         if self.dry_run {
-            self.written.lock().overhead += file.len() as u64 * (100 + u64::from(vault.config.parity)) / 100;
+            self.written.lock().overhead += file.len() as u64 * (100 + u64::from(repo.config.parity)) / 100;
         } else {
             let id = PackId::of(&file);
-            let taken = vault.write_pack(id, &file)?;
+            let taken = repo.write_pack(id, &file)?;
             // Later snapshots read listings and bases back, which is slow from afar and may be charged for.
-            if let Some(cache) = vault.file_cache() {
+            if let Some(cache) = repo.file_cache() {
                 cache.add_pack(id, kind, &file);
             }
             let ids: Vec<_> = trailer.ids().collect();

@@ -19,7 +19,7 @@ impl Repository {
     ) -> Result<&'a Snapshot> {
         let chosen = selector.resolve(snapshots, filter, now)?;
         if let Some(doubt) = selector.doubt_about_time(chosen, snapshots, filter, now) {
-            self.vault.observer.warn(&doubt);
+            self.repo.observer.warn(&doubt);
         }
         Ok(chosen)
     }

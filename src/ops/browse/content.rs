@@ -5,7 +5,7 @@ use std::io;
 
 use bytes::{Buf, Bytes};
 
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::Result;
 use crate::tree::Entry;
 use crate::tree::segment::{Got, Input};
@@ -30,19 +30,19 @@ impl Ahead {
 
 /// A position in a stored file, which reads a chunk only when its bytes are asked for.
 struct Position<'a> {
-    store: &'a Store,
+    store: &'a ChunkStore,
     spans: Spans<'a>,
     ahead: Ahead,
 }
 
 impl<'a> Position<'a> {
-    fn new(store: &'a Store, file: &Entry) -> Self {
+    fn new(store: &'a ChunkStore, file: &Entry) -> Self {
         Self { store, spans: file.stream.spans_from(store, Role::File, 0), ahead: Ahead::Zeros(0) }
     }
 
     /// Whether the file goes on.
     fn has_more(&mut self) -> Result<bool> {
-        self.store.vault.observer.check_cancelled()?;
+        self.store.repo.observer.check_cancelled()?;
         if self.ahead.length() == 0 {
             let Some((_, span)) = self.spans.next().transpose()? else { return Ok(false) };
             self.ahead = if span.chunk.is_some() { Ahead::Unread(span) } else { Ahead::Zeros(span.length) };
@@ -54,7 +54,7 @@ impl<'a> Position<'a> {
     fn take(&mut self, length: u64) -> Result<Option<Bytes>> {
         if let Ahead::Unread(Span { chunk: Some(id), length }) = self.ahead {
             let chunk = read_chunk(self.store, id, length)?;
-            self.store.vault.observer.advance(0, length);
+            self.store.repo.observer.advance(0, length);
             self.ahead = Ahead::Bytes(chunk);
         }
         if let Ahead::Bytes(bytes) = &mut self.ahead {
@@ -72,7 +72,7 @@ fn order_stretches(a: Option<&[u8]>, b: Option<&[u8]>) -> Ordering {
 }
 
 /// Unless `needs_order`, files that differ may come in either order, which can save reading them.
-fn compare(store: &Store, a: &Entry, b: &Entry, needs_order: bool) -> Result<Ordering> {
+fn compare(store: &ChunkStore, a: &Entry, b: &Entry, needs_order: bool) -> Result<Ordering> {
     if a.size() != b.size() || a.stream == b.stream {
         return Ok(a.size().cmp(&b.size()));
     }
@@ -97,18 +97,18 @@ fn compare(store: &Store, a: &Entry, b: &Entry, needs_order: bool) -> Result<Ord
 }
 
 /// Orders regular files by size, then by their bytes.
-pub(super) fn order(store: &Store, a: &Entry, b: &Entry) -> Result<Ordering> {
+pub(super) fn order(store: &ChunkStore, a: &Entry, b: &Entry) -> Result<Ordering> {
     compare(store, a, b, true)
 }
 
 /// Whether two entries are of one kind and, if they are regular files, have the same bytes.
-pub(super) fn is_same(store: &Store, a: &Entry, b: &Entry) -> Result<bool> {
+pub(super) fn is_same(store: &ChunkStore, a: &Entry, b: &Entry) -> Result<bool> {
     Ok(a.kind == b.kind && (!a.is_file() || compare(store, a, b, false)?.is_eq()))
 }
 
 /// Whether `input` gives just the bytes of a stored file. The inner error is the input's.
 pub(super) fn matches_input(
-    store: &Store,
+    store: &ChunkStore,
     file: &Entry,
     input: &mut dyn Input,
     buffer: &mut [u8],

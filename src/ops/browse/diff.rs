@@ -133,7 +133,7 @@ impl<'a> Reporter<'a> {
         options: &DiffOptions,
         found: &'a mut dyn FnMut(Difference) -> Result<()>,
     ) -> Self {
-        browser.store.vault.observer.stage("Comparing", 0, 0);
+        browser.store.repo.observer.stage("Comparing", 0, 0);
         let losses = Losses::new(&browser.store);
         Self { browser, losses, report: DiffReport::default(), patches: options.patches, found }
     }

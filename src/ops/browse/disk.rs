@@ -72,7 +72,7 @@ fn read_text(mut file: SourceFile, buffer: &mut [u8]) -> io::Result<Vec<u8>> {
 
 fn note_unreadable(reporter: &mut Reporter, path: &[u8], error: &Error) {
     reporter.report.unreadable += 1;
-    reporter.browser.store.vault.observer.event(Event::Skipped { path, error });
+    reporter.browser.store.repo.observer.event(Event::Skipped { path, error });
 }
 
 impl Comparison<'_> {
@@ -175,7 +175,7 @@ impl Comparison<'_> {
         status: &Status,
     ) -> Result<()> {
         let Some(old) = self.reach(Some(&name))? else { return Ok(()) };
-        self.reporter.browser.store.vault.observer.advance(1, 0);
+        self.reporter.browser.store.repo.observer.advance(1, 0);
         let started = self.snapshot.started.into();
         if old.as_ref().is_some_and(|old| describe::is_unchanged(status, old, started, self.now)) {
             self.is_wanted();
@@ -240,7 +240,7 @@ impl Comparison<'_> {
 
     fn follow(&mut self, mut scan: Scan) -> Result<()> {
         while let Some(found) = scan.next() {
-            self.reporter.browser.store.vault.observer.check_cancelled()?;
+            self.reporter.browser.store.repo.observer.check_cancelled()?;
             match found {
                 Found::Enter { name, status, xattrs, .. } => {
                     let entry = match status {
@@ -297,12 +297,12 @@ impl Browser {
             buffer: vec![0; BUFFER],
         };
         comparison.enter(Some(&snapshot.top()?));
-        let vault = &self.store.vault;
+        let repo = &self.store.repo;
         comparison.follow(Scan::new(
             &sources,
             &options.exclusions,
-            &OwnFolders::of(vault),
-            &*vault.observer,
+            &OwnFolders::of(repo),
+            &*repo.observer,
         )?)?;
         comparison.leave(true)?;
         if !comparison.has_met_wanted

@@ -172,7 +172,7 @@ impl Browser {
             matches: Vec::new(),
             has_more: false,
         };
-        let observer = &self.store.vault.observer;
+        let observer = &self.store.repo.observer;
         observer.stage("Searching", snapshots.len() as u64, 0);
         let series_of = |snapshot: &'a Snapshot| (&snapshot.host, &snapshot.name, &snapshot.root);
         let mut all_series = BTreeMap::<_, Series>::new();

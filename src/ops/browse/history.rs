@@ -46,7 +46,7 @@ impl Trail {
                 return Ok(self.end.as_ref());
             }
             listings.insert(left, folder.listing().clone());
-            browser.store.vault.observer.advance(1, 0);
+            browser.store.repo.observer.advance(1, 0);
             reached = browser.child(folder, name)?;
         }
         *self = Self { listings, end: reached };
@@ -110,7 +110,7 @@ impl Browser {
     ///
     /// Files are one version if they have the same bytes. Folders are if nothing at all in them differs.
     pub fn history<'a>(&self, snapshots: &'a [Snapshot], path: &[u8]) -> Result<History<'a>> {
-        let observer = &self.store.vault.observer;
+        let observer = &self.store.repo.observer;
         observer.stage("Searching", 0, 0);
         let whole: Vec<_> = names(path).collect();
         let (mut versions, mut losses) = (Versions::default(), Losses::new(&self.store));

@@ -18,19 +18,19 @@ pub use self::history::{History, Version};
 pub use self::patch::Patch;
 pub use self::usage::{Usage, UsageReport};
 
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Error, Result};
 use crate::observer::Event;
 use crate::tree::walk::names;
 
 /// Counts what is damaged and tells the observer, so that the work can go on without it.
 struct Losses<'a> {
-    store: &'a Store,
+    store: &'a ChunkStore,
     count: u64,
 }
 
 impl<'a> Losses<'a> {
-    fn new(store: &'a Store) -> Self {
+    fn new(store: &'a ChunkStore) -> Self {
         Self { store, count: 0 }
     }
 
@@ -40,7 +40,7 @@ impl<'a> Losses<'a> {
             return Err(error);
         }
         self.count += 1;
-        self.store.vault.observer.event(Event::Skipped { path, error: &error });
+        self.store.repo.observer.event(Event::Skipped { path, error: &error });
         Ok(())
     }
 

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::iter::Peekable;
 
 use super::Losses;
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Error, Result};
 use crate::tree::Entry;
 use crate::tree::listing::Page;
@@ -13,7 +13,7 @@ use crate::tree::walk::{MAX_DEPTH, push_name, too_deep};
 
 /// A position in the listing of one folder.
 pub(super) struct Side<'a> {
-    store: &'a Store,
+    store: &'a ChunkStore,
     pages: Peekable<Spans<'a>>,
     page: Option<Peekable<Page>>,
     head: Option<Entry>,
@@ -23,7 +23,7 @@ pub(super) struct Side<'a> {
 
 impl<'a> Side<'a> {
     /// Anything but a folder is empty.
-    pub fn new(store: &'a Store, folder: Option<&Entry>) -> Self {
+    pub fn new(store: &'a ChunkStore, folder: Option<&Entry>) -> Self {
         let listing = folder.map_or(Stream::empty(), Entry::listing);
         let pages = listing.spans_from(store, Role::Listing, 0).peekable();
         Self { store, pages, page: None, head: None, has_gap: false }
@@ -41,7 +41,7 @@ impl<'a> Side<'a> {
                 return entry.map(Some);
             }
             let Some((_, span)) = self.pages.next().transpose()? else { return Ok(None) };
-            let observer = &self.store.vault.observer;
+            let observer = &self.store.repo.observer;
             observer.check_cancelled()?;
             self.page = Some(Page::read(self.store, span)?.peekable());
             observer.advance(0, span.length);
@@ -84,7 +84,7 @@ struct Level<'a> {
 
 /// Gives the names of the folders that it is told to enter, depth first and in order.
 pub(super) struct Pairs<'a> {
-    store: &'a Store,
+    store: &'a ChunkStore,
     levels: Vec<Level<'a>>,
     path: Vec<u8>,
     /// For the old tree and the new, folders to pass through before it begins, the outermost last.
@@ -93,7 +93,7 @@ pub(super) struct Pairs<'a> {
 
 impl<'a> Pairs<'a> {
     /// Paths start with `path`.
-    pub fn new(store: &'a Store, path: &[u8]) -> Self {
+    pub fn new(store: &'a ChunkStore, path: &[u8]) -> Self {
         Self { store, levels: Vec::new(), path: path.to_vec(), approaches: Default::default() }
     }
 

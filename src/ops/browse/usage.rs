@@ -51,7 +51,7 @@ impl Browser {
         depth: usize,
         earlier: Option<&Snapshot>,
     ) -> Result<UsageReport> {
-        self.store.vault.observer.stage("Measuring", 0, 0);
+        self.store.repo.observer.stage("Measuring", 0, 0);
         let (mut new, path) = (self.lookup(snapshot, path)?, snapshot.relative_path(path));
         let mut losses = Losses::new(&self.store);
         let before = earlier.map_or(Ok(None), |earlier| {

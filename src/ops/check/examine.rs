@@ -6,7 +6,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::chunks::base_order::{DELTA_WEIGHT, Stored, by_first_base};
-use crate::chunks::{Place, Store};
+use crate::chunks::{ChunkStore, Place};
 use crate::crypto::PackId;
 use crate::crypto::keys::Purpose;
 use crate::error::{Error, ErrorKind, Result};
@@ -34,22 +34,22 @@ pub(crate) enum Health {
 
 /// Examines packs on several threads, and tells `found` of each once.
 pub(crate) fn examine_all(
-    store: &Store,
+    store: &ChunkStore,
     packs: &[PackFile],
     found: impl Fn(PackId, Health) -> Result<()> + Sync,
 ) -> Result<()> {
-    let vault = &store.vault;
+    let repo = &store.repo;
     if !packs.is_empty() {
-        vault.observer.stage("Reading packs", packs.len() as u64, packs.iter().map(|pack| pack.size).sum());
+        repo.observer.stage("Reading packs", packs.len() as u64, packs.iter().map(|pack| pack.size).sum());
     }
     let examiner = Examiner { store, waiting: Mutex::default(), undecided: Mutex::default() };
     let report_decided = || examiner.decided().into_iter().try_for_each(|(id, health)| found(id, health));
     // Each holds a whole pack in memory.
-    parallel::for_each(vault.readers().min(vault.threads.max(3)), packs, |pack| {
-        vault.observer.check_cancelled()?;
+    parallel::for_each(repo.readers().min(repo.threads.max(3)), packs, |pack| {
+        repo.observer.check_cancelled()?;
         examiner.examine(pack.id)?.map_or(Ok(()), |health| found(pack.id, health))?;
         report_decided()?;
-        vault.observer.advance(1, pack.size);
+        repo.observer.advance(1, pack.size);
         Ok(())
     })?;
     examiner.apply(std::mem::take(&mut examiner.waiting.lock().0))?;
@@ -60,7 +60,7 @@ fn unreadable(lost: usize) -> String {
     format!("{lost} of its chunks cannot be read")
 }
 
-fn condemn(store: &Store, id: PackId, problem: impl Into<String>) -> Health {
+fn condemn(store: &ChunkStore, id: PackId, problem: impl Into<String>) -> Health {
     store.condemn(id);
     Health::Damaged(Error::damaged(problem.into()))
 }
@@ -74,7 +74,7 @@ struct Undecided {
 }
 
 struct Examiner<'a> {
-    store: &'a Store,
+    store: &'a ChunkStore,
     /// Deltas not yet applied, and their weight.
     waiting: Mutex<(Vec<Stored>, usize)>,
     undecided: Mutex<HashMap<PackId, Undecided>>,
@@ -83,19 +83,19 @@ struct Examiner<'a> {
 impl Examiner<'_> {
     /// Gives nothing if the pack is [`Undecided`].
     fn examine(&self, id: PackId) -> Result<Option<Health>> {
-        let (store, vault) = (self.store, &self.store.vault);
-        let file = match vault.read_pack(id) {
+        let (store, repo) = (self.store, &self.store.repo);
+        let file = match repo.read_pack(id) {
             Err(error) if error.is(ErrorKind::NotFound) => return Ok(Some(Health::Gone)),
             file => file?,
         };
         let is_intact = PackId::of(&file) == id;
-        let mended = if is_intact { None } else { vault.mend(id, &file)? };
+        let mended = if is_intact { None } else { repo.mend(id, &file)? };
         if !is_intact && mended.is_none() {
             store.condemn(id);
         }
         let seems_sound = is_intact
-            && (vault.config.parity == 0
-                || vault.read_parity(id)? == Some(parity::encode(&file, vault.config.parity)?));
+            && (repo.config.parity == 0
+                || repo.read_parity(id)? == Some(parity::encode(&file, repo.config.parity)?));
         let lost = self.check_chunks(id, mended.as_ref().unwrap_or(&file), seems_sound)?;
         if let Some(pack) = self.undecided.lock().get_mut(&id) {
             pack.is_read = true;
@@ -124,7 +124,7 @@ impl Examiner<'_> {
     /// How many of a pack's chunks are lost, or `None` if its trailer is.
     fn check_chunks(&self, id: PackId, file: &[u8], deltas_can_wait: bool) -> Result<Option<usize>> {
         let store = self.store;
-        let (Some(pack), Ok(trailer)) = (store.pack(id), Trailer::of_file(&store.vault.keys, file)) else {
+        let (Some(pack), Ok(trailer)) = (store.pack(id), Trailer::of_file(&store.repo.keys, file)) else {
             return Ok(None);
         };
         let places: Vec<_> =
@@ -133,9 +133,9 @@ impl Examiner<'_> {
         for places in places.chunk_by(|a, b| a.slot.block == b.slot.block) {
             let extent = places[0].slot.block;
             let record = file[extent.offset as usize..][..extent.length as usize].to_vec();
-            let block = block::decode(&store.vault.keys, Purpose::Block, record);
+            let block = block::decode(&store.repo.keys, Purpose::Block, record);
             for place in places {
-                store.vault.observer.check_cancelled()?;
+                store.repo.observer.check_cancelled()?;
                 match block.as_ref().ok().and_then(|block| store.cut_from(block, place).ok()) {
                     Some(stored) if deltas_can_wait && place.is_delta() => self.defer(place, &stored)?,
                     Some(stored) if is_readable(store, place, &stored)? => {}
@@ -170,9 +170,9 @@ impl Examiner<'_> {
     /// Applies deltas in the order in which their first bases are stored, so that each block is read once.
     fn apply(&self, deltas: Vec<Stored>) -> Result<()> {
         let store = self.store;
-        parallel::for_each(store.vault.readers(), by_first_base(store, deltas)?, |group| {
+        parallel::for_each(store.repo.readers(), by_first_base(store, deltas)?, |group| {
             for (delta, stored) in &group {
-                store.vault.observer.check_cancelled()?;
+                store.repo.observer.check_cancelled()?;
                 let is_lost = !is_readable(store, delta, stored)?;
                 self.undecided.lock().entry(delta.pack.id).and_modify(|pack| {
                     pack.waiting -= 1;
@@ -185,7 +185,7 @@ impl Examiner<'_> {
 }
 
 /// A delta whose base is lost is not at fault itself. If a snapshot needs it, the survey says so.
-fn is_readable(store: &Store, place: &Place, stored: &Bytes) -> Result<bool> {
+fn is_readable(store: &ChunkStore, place: &Place, stored: &Bytes) -> Result<bool> {
     let mut bases = Vec::new();
     for &base in place.bases() {
         if store.places(base)?.iter().all(Place::is_delta) {

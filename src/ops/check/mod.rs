@@ -10,13 +10,13 @@ use parking_lot::Mutex;
 
 use self::examine::{Health, examine_all};
 use self::queue::Queue;
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::config;
 use crate::format::config::Config;
 use crate::gc::survey::{Hurt, Survey};
-use crate::repo::{PackFile, Vault, announcement, small_files};
+use crate::repo::{PackFile, RepoFiles, announcement, small_files};
 use crate::repository::Repository;
 use crate::tree::records;
 use crate::tree::records::Records;
@@ -68,15 +68,15 @@ impl CheckReport {
 }
 
 /// The names of the keys and the snapshot files.
-pub(super) fn small_files(vault: &Vault) -> Result<Vec<String>> {
-    let mut names = Vec::from_iter(small_files::list(&*vault.storage, "keys")?);
-    names.extend(small_files::list(&*vault.storage, records::FOLDER)?);
+pub(super) fn small_files(repo: &RepoFiles) -> Result<Vec<String>> {
+    let mut names = Vec::from_iter(small_files::list(&*repo.storage, "keys")?);
+    names.extend(small_files::list(&*repo.storage, records::FOLDER)?);
     Ok(names)
 }
 
 /// Each copy of a small file, original first, or why it cannot be read.
-pub(super) fn read_both(vault: &Vault, name: &str) -> Result<[Result<Vec<u8>>; 2]> {
-    let read = |copy: &str| match small_files::read_copy(&*vault.storage, name, copy) {
+pub(super) fn read_both(repo: &RepoFiles, name: &str) -> Result<[Result<Vec<u8>>; 2]> {
+    let read = |copy: &str| match small_files::read_copy(&*repo.storage, name, copy) {
         Err(error) if !error.is_loss() => Err(error),
         outcome => Ok(outcome),
     };
@@ -98,21 +98,21 @@ pub(super) fn are_rivals(copies: &[Result<Vec<u8>>; 2]) -> bool {
     matches!(copies, [Ok(original), Ok(spare)] if original != spare && is_plain(original) && is_plain(spare))
 }
 
-fn check_config(vault: &Vault) -> Result<Vec<Damage>> {
-    let copies = read_both(vault, config::FILE)?;
+fn check_config(repo: &RepoFiles) -> Result<Vec<Damage>> {
+    let copies = read_both(repo, config::FILE)?;
     if are_rivals(&copies) {
         let problem = "it differs from spare/config; delete the one that is another repository's".to_owned();
         return Ok(vec![Damage { file: config::FILE.to_owned(), problem, is_mendable: false }]);
     }
-    let accepted = vault.config_file.lock().clone();
+    let accepted = repo.config_file.lock().clone();
     let named = [config::FILE.to_owned(), small_files::spare_of(config::FILE)].into_iter().zip(&copies);
     let wrong = named.filter(|(_, copy)| copy.is_err() || copy.as_ref().ok() != accepted.as_ref());
     Ok(wrong.map(|(file, copy)| damaged_copy(&file, copy, true)).collect())
 }
 
-fn check_small_file(vault: &Vault, name: &str) -> Result<Vec<Damage>> {
-    let (storage, spare_name) = (&*vault.storage, small_files::spare_of(name));
-    let [original, spare] = read_both(vault, name)?;
+fn check_small_file(repo: &RepoFiles, name: &str) -> Result<Vec<Damage>> {
+    let (storage, spare_name) = (&*repo.storage, small_files::spare_of(name));
+    let [original, spare] = read_both(repo, name)?;
     // A run that is under way or was killed may be between the two copies. The order of these looks matters.
     let is_in_flux = || {
         Ok::<_, Error>(
@@ -133,20 +133,20 @@ fn check_small_file(vault: &Vault, name: &str) -> Result<Vec<Damage>> {
 }
 
 /// The packs that only their parity is left of. A run that was killed can leave such parity too.
-pub(super) fn vanished_packs(vault: &Vault) -> Result<Vec<PackId>> {
-    let (parity, mut known) = (vault.list_parity()?, vault.list_retired()?);
-    known.extend(vault.list_packs()?.iter().map(|pack| pack.id));
+pub(super) fn vanished_packs(repo: &RepoFiles) -> Result<Vec<PackId>> {
+    let (parity, mut known) = (repo.list_parity()?, repo.list_retired()?);
+    known.extend(repo.list_packs()?.iter().map(|pack| pack.id));
     Ok(parity.iter().map(|file| file.id).filter(|id| !known.contains(id)).collect())
 }
 
-fn unread_suspects(store: &Store, packs: &[PackFile], read: &HashMap<PackId, u64>) -> Vec<PackFile> {
+fn unread_suspects(store: &ChunkStore, packs: &[PackFile], read: &HashMap<PackId, u64>) -> Vec<PackFile> {
     let mut suspects: HashSet<_> = store.damaged_trailers().iter().map(|pack| pack.file.id).collect();
     suspects.extend(store.condemned().into_iter().chain(store.mended_packs()));
     packs.iter().filter(|pack| suspects.contains(&pack.id) && !read.contains_key(&pack.id)).copied().collect()
 }
 
 /// Surveys every snapshot. One whose file cannot be read is hurt at its top.
-pub(super) fn survey_all(store: &Arc<Store>) -> Result<(Records, Survey)> {
+pub(super) fn survey_all(store: &Arc<ChunkStore>) -> Result<(Records, Survey)> {
     let (records, mut survey) =
         Survey::of_repository(store, |_| Ok(()), |records| Ok(records.current().collect()))?;
     let lost = records.unreadable.iter().filter(|record| records.find(record.id).is_none());
@@ -158,24 +158,24 @@ impl Repository {
     /// Checks the repository itself, trusting nothing in the cache. A pack that is found damaged is retired,
     /// so that later snapshots store its data again; nothing else is changed.
     pub fn check(&self, options: &CheckOptions) -> Result<CheckReport> {
-        let vault = &self.vault;
+        let repo = &self.repo;
         if !(0.0..=100.0).contains(&options.read_data) {
             return Err(Error::invalid("the share of the data to read must be from 0 to 100 percent"));
         }
-        let report = Mutex::new(CheckReport { damage: check_config(vault)?, ..CheckReport::default() });
-        vault.observer.stage("Reading trailers", 0, 0);
-        crate::parallel::for_each(vault.readers(), small_files(vault)?, |name| {
-            vault.observer.check_cancelled()?;
-            check_small_file(vault, &name).map(|found| report.lock().damage.extend(found))
+        let report = Mutex::new(CheckReport { damage: check_config(repo)?, ..CheckReport::default() });
+        repo.observer.stage("Reading trailers", 0, 0);
+        crate::parallel::for_each(repo.readers(), small_files(repo)?, |name| {
+            repo.observer.check_cancelled()?;
+            check_small_file(repo, &name).map(|found| report.lock().damage.extend(found))
         })?;
         let note = |file: String, problem: &str, is_mendable| {
             report.lock().damage.push(Damage { file, problem: problem.to_owned(), is_mendable })
         };
 
         // Listed first, so that the store knows each of them.
-        let packs = vault.list_packs()?;
-        let store = Store::open_afresh(vault)?;
-        let queue = Mutex::new(Queue::load(vault, &packs));
+        let packs = repo.list_packs()?;
+        let store = ChunkStore::open_afresh(repo)?;
+        let queue = Mutex::new(Queue::load(repo, &packs));
         let found = |id: PackId, health| {
             match health {
                 Health::Sound => queue.lock().send_to_back(id),
@@ -183,19 +183,19 @@ impl Repository {
             }
             match health {
                 Health::Sound | Health::Gone => {}
-                Health::BadParity(_) if !small_files::exists(&*vault.storage, &id.file())? => {}
+                Health::BadParity(_) if !small_files::exists(&*repo.storage, &id.file())? => {}
                 Health::BadParity(_) => note(id.parity_file(), "it is missing or not what was written", true),
                 Health::Mendable(_) => note(id.file(), "it is not what was written", true),
                 Health::Damaged(error) => note(id.file(), &error.to_string(), false),
             }
             Ok(())
         };
-        let mut batch = queue.lock().due(vault, &packs, options.read_data)?;
+        let mut batch = queue.lock().due(repo, &packs, options.read_data)?;
         let mut read = HashMap::new();
         // Any pack that gives a sign of damage on the way is read in full, so that all that it hurts is named.
         let (records, survey) = loop {
             let examined = examine_all(&store, &batch, found);
-            queue.lock().save(vault);
+            queue.lock().save(repo);
             examined?;
             read.extend(batch.iter().map(|pack| (pack.id, pack.size)));
             batch = unread_suspects(&store, &packs, &read);
@@ -217,12 +217,12 @@ impl Repository {
             note(id.file(), "it is not what was written", true);
         }
         if !survey.missing.is_empty() {
-            vanished_packs(vault)?.iter().for_each(|id| note(id.file(), "it is missing", false));
+            vanished_packs(repo)?.iter().for_each(|id| note(id.file(), "it is missing", false));
         }
-        if vault.config.parity > 0 {
-            let protected: HashSet<_> = vault.list_parity()?.iter().map(|file| file.id).collect();
+        if repo.config.parity > 0 {
+            let protected: HashSet<_> = repo.list_parity()?.iter().map(|file| file.id).collect();
             for id in packs.iter().map(|pack| pack.id).filter(|id| !protected.contains(id)) {
-                if small_files::exists(&*vault.storage, &id.file())? {
+                if small_files::exists(&*repo.storage, &id.file())? {
                     note(id.parity_file(), "it is missing", true);
                 }
             }
@@ -244,7 +244,7 @@ impl Repository {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::chunks::{DeltaMode, Hint, Lane, Writer};
+    use crate::chunks::{ChunkEncoder, DeltaMode, Hint, Packer};
     use crate::crypto::ChunkId;
     use crate::format::pack::Kind;
     use crate::storage::MemoryStorage;
@@ -254,49 +254,49 @@ mod tests {
 
     const LOST: Span = Span { chunk: Some(ChunkId([9; 32])), length: 1 };
 
-    fn listing(lane: &mut Lane, kind: EntryKind, stream: &Stream) -> Stream {
+    fn listing(encoder: &mut ChunkEncoder, kind: EntryKind, stream: &Stream) -> Stream {
         let mut listing = ListingBuilder::new(None);
         for name in [b"a", b"b"] {
             listing
-                .push(lane, &Entry { stream: stream.clone(), ..Entry::new(name.to_vec(), kind.clone()) })
+                .push(encoder, &Entry { stream: stream.clone(), ..Entry::new(name.to_vec(), kind.clone()) })
                 .unwrap();
         }
-        listing.finish(lane).unwrap().0
+        listing.finish(encoder).unwrap().0
     }
 
     /// What a check says of a snapshot with this top listing.
-    fn hurt(build: impl FnOnce(&mut Lane) -> Stream) -> Hurt {
+    fn hurt(build: impl FnOnce(&mut ChunkEncoder) -> Stream) -> Hurt {
         let storage = Arc::new(MemoryStorage::default());
         let repository = Repository::init(storage.clone(), &Default::default(), &Default::default()).unwrap();
-        let writer = Writer::new(&Store::open(&repository.vault).unwrap(), DeltaMode::Never, false);
-        let mut lane = writer.lane().unwrap();
+        let packer = Packer::new(&ChunkStore::open(&repository.repo).unwrap(), DeltaMode::Never, false);
+        let mut encoder = packer.encoder().unwrap();
         let mut snapshot = Snapshot::new(jiff::Timestamp::now(), "host", "name").unwrap();
-        snapshot.set_top(&build(&mut lane), Default::default());
-        lane.finish().unwrap();
-        writer.finish().unwrap();
-        let (file, bytes) = records::encode(&repository.vault, &snapshot).unwrap();
+        snapshot.set_top(&build(&mut encoder), Default::default());
+        encoder.finish().unwrap();
+        packer.finish().unwrap();
+        let (file, bytes) = records::encode(&repository.repo, &snapshot).unwrap();
         small_files::write(&*storage, &file, &bytes).unwrap();
         repository.check(&CheckOptions::default()).unwrap().hurt.remove(0)
     }
 
     #[test]
     fn folders_that_share_a_loss_too_often_to_go_through_are_counted() {
-        let hurt = hurt(|lane| {
-            let files = listing(lane, EntryKind::File, &Stream { depth: 0, spans: vec![LOST] });
-            (1..50).fold(files, |below, _| listing(lane, EntryKind::Folder, &below))
+        let hurt = hurt(|encoder| {
+            let files = listing(encoder, EntryKind::File, &Stream { depth: 0, spans: vec![LOST] });
+            (1..50).fold(files, |below, _| listing(encoder, EntryKind::Folder, &below))
         });
         assert_eq!((hurt.count, hurt.paths.len()), (1 << 50, 100_000));
     }
 
     #[test]
     fn a_list_that_a_file_repeats_is_gone_through_once() {
-        let hurt = hurt(|lane| {
+        let hurt = hurt(|encoder| {
             let file = (1..=7).fold(Stream { depth: 0, spans: vec![LOST] }, |below, depth| {
                 let list = [vec![Role::File as u8], below.to_bytes()].concat();
-                let (id, _) = lane.put(Kind::Metadata, &list, Hint::Whole).unwrap();
+                let (id, _) = encoder.put(Kind::Metadata, &list, Hint::Whole).unwrap();
                 Stream { depth, spans: vec![Span { chunk: Some(id), length: below.size() }; 256] }
             });
-            listing(lane, EntryKind::File, &file)
+            listing(encoder, EntryKind::File, &file)
         });
         assert_eq!(hurt.paths, [b"a", b"b"]);
     }

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 
 use crate::crypto::PackId;
 use crate::error::Result;
-use crate::repo::{PackFile, Vault};
+use crate::repo::{PackFile, RepoFiles};
 
 /// The file in the cache: for each pack its id, and then its place.
 const FILE: &str = "checked";
@@ -23,8 +23,8 @@ pub(super) struct Queue {
 
 impl Queue {
     /// The queue of these packs. Those that are new join it.
-    pub fn load(vault: &Vault, packs: &[PackFile]) -> Self {
-        let bytes = vault.cache.as_ref().and_then(|cache| cache.read(FILE)).unwrap_or_default();
+    pub fn load(repo: &RepoFiles, packs: &[PackFile]) -> Self {
+        let bytes = repo.cache.as_ref().and_then(|cache| cache.read(FILE)).unwrap_or_default();
         let entry =
             |row: &[u8; 40]| Some((PackId(*row.first_chunk()?), i64::from_le_bytes(*row.last_chunk()?)));
         let known: HashMap<_, _> = bytes.as_chunks().0.iter().filter_map(entry).collect();
@@ -38,10 +38,10 @@ impl Queue {
         Self { places: places.collect(), back: joining + 1 }
     }
 
-    pub fn save(&self, vault: &Vault) {
+    pub fn save(&self, repo: &RepoFiles) {
         let row = |(id, place): (&PackId, &i64)| [&id.0[..], &place.to_le_bytes()].concat();
         let rows: Vec<_> = self.places.iter().flat_map(row).collect();
-        vault.cache.as_ref().and_then(|cache| cache.write(FILE, &rows));
+        repo.cache.as_ref().and_then(|cache| cache.write(FILE, &rows));
     }
 
     pub fn send_to_back(&mut self, id: PackId) {
@@ -54,8 +54,8 @@ impl Queue {
     }
 
     /// The packs to read: `percent` of the bytes, and on top of that those that may have been found damaged before.
-    pub fn due(&self, vault: &Vault, packs: &[PackFile], percent: f64) -> Result<Vec<PackFile>> {
-        let (retired, salt) = (vault.list_retired()?, crate::crypto::keys::random::<32>()?);
+    pub fn due(&self, repo: &RepoFiles, packs: &[PackFile], percent: f64) -> Result<Vec<PackFile>> {
+        let (retired, salt) = (repo.list_retired()?, crate::crypto::keys::random::<32>()?);
         let mut packs = packs.to_vec();
         // Chance breaks ties, so that a machine without a cache gets round to every pack too.
         packs.sort_by_cached_key(|pack| {

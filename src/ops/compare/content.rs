@@ -65,7 +65,7 @@ impl Source {
 
     /// A reader that expands and checks a large file on all threads.
     pub fn read_ahead<'a>(&'a self, file: &'a Entry) -> ReadAhead<'a> {
-        let threads = self.browser.store.vault.threads;
+        let threads = self.browser.store.repo.threads;
         let parts = vec![Cursor::default(); threads.min(file.size().div_ceil(PART) as usize)];
         ReadAhead { source: self, file, offset: 0, parts }
     }

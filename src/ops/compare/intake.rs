@@ -37,8 +37,8 @@ pub(super) fn take_in(
 
 fn read_stored(browser: Browser, roots: Vec<Entry>, spool: &Scratch) -> Result<Source> {
     let (original, chunker) = (Source::new(browser, roots), Chunker::default());
-    spool.vault.observer.stage("Reading", 0, original.bytes());
-    let mut replay = Replay::new(&original, &spool.vault, &chunker, DeltaMode::Auto)?;
+    spool.repo.observer.stage("Reading", 0, original.bytes());
+    let mut replay = Replay::new(&original, &spool.repo, &chunker, DeltaMode::Auto)?;
     for _ in &original.roots {
         replay.store_next()?;
     }
@@ -46,7 +46,7 @@ fn read_stored(browser: Browser, roots: Vec<Entry>, spool: &Scratch) -> Result<S
 }
 
 fn read_live(versions: Vec<LiveVersion>, spool: &Scratch, options: &CompareOptions) -> Result<(Source, u64)> {
-    let repository = Repository { vault: spool.vault.clone() };
+    let repository = Repository { repo: spool.repo.clone() };
     // A mistake in the last path is reported before the first is read.
     let located = versions.into_iter().map(locate).collect::<Result<Vec<_>>>()?;
     let mut taken = Vec::new();

@@ -156,7 +156,7 @@ pub fn compare(versions: Versions, options: &CompareOptions) -> Result<Compariso
     let spool = Scratch::new(options, intake::COMPRESSION)?;
     let (source, missing) = intake::take_in(versions, &spool, options)?;
     memory::release_freed();
-    let cuts = cutting::measure(&source, &options.chunkers, spool.vault.threads, &*options.observer)?;
+    let cuts = cutting::measure(&source, &options.chunkers, spool.repo.threads, &*options.observer)?;
 
     options.observer.stage("Storing", 0, source.bytes().saturating_mul(cuts.len() as u64));
     let mut comparison = Comparison { missing, ..Comparison::default() };
@@ -176,7 +176,7 @@ fn try_chunker(
     deltas: DeltaMode,
 ) -> Result<Trial> {
     let (started, reading_before) = (clock::process_time(), source.reading_time());
-    let mut replay = Replay::new(source, &scratch.vault, chunker, deltas)?;
+    let mut replay = Replay::new(source, &scratch.repo, chunker, deltas)?;
     let mut versions = Vec::new();
     for number in 0..source.roots.len() {
         // Content is read back only as the base of a later version's deltas.

@@ -6,10 +6,10 @@ use jiff::Timestamp;
 
 use super::content::{Source, size_of, unwrap_error};
 use crate::chunker::Chunker;
-use crate::chunks::{DeltaMode, Savings, Store, Writer};
+use crate::chunks::{ChunkStore, DeltaMode, Packer, Savings};
 use crate::error::{Error, Result};
 use crate::ingest::pipeline::{Change, Feed, Pipeline, Step, Worker, length_of};
-use crate::repo::Vault;
+use crate::repo::RepoFiles;
 use crate::tree::lineage::Lineage;
 use crate::tree::listing::Follower;
 use crate::tree::segment::Segmenter;
@@ -24,7 +24,7 @@ pub(super) struct Replay<'a> {
     source: &'a Source,
     chunker: &'a Chunker,
     deltas: DeltaMode,
-    pub store: Arc<Store>,
+    pub store: Arc<ChunkStore>,
     /// The versions stored so far.
     pub roots: Vec<Entry>,
 }
@@ -38,11 +38,11 @@ struct Before {
 impl<'a> Replay<'a> {
     pub fn new(
         source: &'a Source,
-        vault: &Arc<Vault>,
+        repo: &Arc<RepoFiles>,
         chunker: &'a Chunker,
         deltas: DeltaMode,
     ) -> Result<Self> {
-        Ok(Self { source, chunker, deltas, store: Store::open(vault)?, roots: Vec::new() })
+        Ok(Self { source, chunker, deltas, store: ChunkStore::open(repo)?, roots: Vec::new() })
     }
 
     /// Stores the source's next version.
@@ -50,30 +50,30 @@ impl<'a> Replay<'a> {
         let (done, rest) = self.source.roots.split_at(self.roots.len());
         let root = Entry { name: ROOT_NAME.into(), ..rest[0].clone() };
         let before = Before::of(done.last().cloned(), self.roots.last().cloned());
-        let vault = &self.store.vault;
+        let repo = &self.store.repo;
 
         self.store.begin_another_run()?;
-        let writer = Writer::new(&self.store, self.deltas, false);
+        let packer = Packer::new(&self.store, self.deltas, false);
         let feeder = Feeder {
             source: self.source,
             store: &self.store,
             chunker: self.chunker,
-            block_size: writer.block_size(),
+            block_size: packer.block_size(),
         };
         let pipeline = Pipeline {
-            writer: &writer,
-            workers: vault.threads,
+            packer: &packer,
+            workers: repo.threads,
             root: b"",
             previous: None,
             added: &|_, _, _| {},
         };
         let built = pipeline.run(|feed| feeder.feed_version(feed, &root, before))?;
-        let savings = writer.finish()?;
+        let savings = packer.finish()?;
 
         let mut snapshot = Snapshot::new(Timestamp::now(), "host", ROOT_NAME)?;
         snapshot.set_top(&built.listing, built.contents);
         // A snapshot's record has a spare copy.
-        let record = 2 * records::encode(vault, &snapshot)?.1.len() as u64;
+        let record = 2 * records::encode(repo, &snapshot)?.1.len() as u64;
         let stored = listing::find(&self.store, &built.listing, &root.name)?;
         self.roots.push(stored.ok_or_else(|| Error::damaged("a version is missing from its own listing"))?);
         Ok(Savings { bytes: size_of(&root), overhead: savings.overhead + record, ..savings })
@@ -95,7 +95,7 @@ struct Level<'a> {
 
 struct Feeder<'a> {
     source: &'a Source,
-    store: &'a Store,
+    store: &'a ChunkStore,
     chunker: &'a Chunker,
     block_size: usize,
 }
@@ -179,6 +179,6 @@ impl Feeder<'_> {
     }
 
     fn advance(&self, bytes: u64) {
-        self.store.vault.observer.advance(0, bytes);
+        self.store.repo.observer.advance(0, bytes);
     }
 }

@@ -16,7 +16,7 @@ use crate::crypto::Keys;
 use crate::crypto::keys::{Secret, random};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::pack::{Kind, Trailer};
-use crate::repo::{InitOptions, OpenOptions, Vault};
+use crate::repo::{InitOptions, OpenOptions, RepoFiles};
 use crate::storage::{Listed, MemoryStorage, Reach, Storage};
 use crate::text::escape_path;
 
@@ -25,7 +25,7 @@ const PACKS: &str = "packs";
 const PACK_SIZE: usize = 8 << 20;
 
 pub(super) struct Scratch {
-    pub vault: Arc<Vault>,
+    pub repo: Arc<RepoFiles>,
     storage: Arc<ScratchStorage>,
 }
 
@@ -47,8 +47,8 @@ impl Scratch {
             observer: options.observer.clone(),
             ..OpenOptions::default()
         };
-        let vault = Vault::ephemeral(storage.clone(), &settings, Keys::sealing_only(master), &access)?;
-        Ok(Self { vault: Arc::new(vault), storage })
+        let repo = RepoFiles::ephemeral(storage.clone(), &settings, Keys::sealing_only(master), &access)?;
+        Ok(Self { repo: Arc::new(repo), storage })
     }
 
     /// From now on packs of file content are counted and indexed, but cannot be read back.

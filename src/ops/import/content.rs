@@ -12,7 +12,7 @@ use super::parent::{Parent, previous};
 use super::source::Source;
 use super::{left_out, unreadable};
 use crate::chunker::Chunker;
-use crate::chunks::Writer;
+use crate::chunks::Packer;
 use crate::error::{Error, ErrorKind, Result};
 use crate::ingest::pipeline::{Feed, Step, Worker};
 use crate::tar::read::{Member, Reader};
@@ -22,7 +22,7 @@ use crate::tree::segment::Segmenter;
 
 /// What the workers share.
 pub(super) struct Intake<'a> {
-    pub writer: &'a Writer,
+    pub packer: &'a Packer,
     pub chunker: Chunker,
     pub members: Arc<Mutex<Members>>,
 }
@@ -44,7 +44,7 @@ impl Intake<'_> {
             if member.size > 0 {
                 let old = previous(parent, &place.path())?.filter(Entry::is_file);
                 let lineage = Lineage::after(old.as_ref().map(|old| &old.stream));
-                let fed = match member.is_sparse || member.size >= self.writer.block_size() as u64 {
+                let fed = match member.is_sparse || member.size >= self.packer.block_size() as u64 {
                     true => feed.segments(&mut archive, &mut segmenter, &Arc::new(lineage), |_, _| {}),
                     false => self.feed_small(feed, &mut archive, member.size, lineage),
                 };
@@ -54,7 +54,7 @@ impl Intake<'_> {
                 let why = "stored without the rules of its ACL that are malformed or name an unknown account";
                 feed.step(left_out(&member.path, Error::new(ErrorKind::Other, why)))?;
             }
-            self.writer.store().vault.observer.advance(u64::from(!member.entry.is_folder()), 0);
+            self.packer.store().repo.observer.advance(u64::from(!member.entry.is_folder()), 0);
             // The top of a snapshot has no metadata.
             if !place.is_top() {
                 self.set_aside(feed, place, member.entry, same_as)?;
@@ -87,7 +87,7 @@ impl Intake<'_> {
     }
 
     fn segmenter(&self) -> Segmenter {
-        Segmenter::new(self.chunker.cutter(), self.writer.block_size())
+        Segmenter::new(self.chunker.cutter(), self.packer.block_size())
     }
 
     /// The inner error is the archive's.

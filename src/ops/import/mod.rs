@@ -17,7 +17,7 @@ use self::members::Members;
 use self::parent::Parent;
 use self::source::Source;
 use super::snapshot::{SnapshotReport, blank_record};
-use crate::chunks::{DeltaMode, Savings, Writer};
+use crate::chunks::{DeltaMode, Packer, Savings};
 use crate::error::{Error, ErrorKind, Result};
 use crate::gc::session::Session;
 use crate::ingest::pipeline::{Built, Change, Pipeline, Step};
@@ -104,29 +104,29 @@ fn unreadable(cause: io::Error, last: Option<&[u8]>) -> Error {
 
 /// Stores the members, and sets the snapshot's tree and paths.
 fn build(
-    writer: &Writer,
+    packer: &Packer,
     source: Source,
     snapshot: &mut Snapshot,
     parent: Option<&Snapshot>,
 ) -> Result<Built> {
-    let (store, vault) = (writer.store(), &writer.store().vault);
+    let (store, repo) = (packer.store(), &packer.store().repo);
     let previous = parent.map(Snapshot::top).transpose()?.map(|top| top.stream);
     let parent = parent.map(|parent| Parent::load(store, parent, &snapshot.root)).transpose()?;
     let intake = Intake {
-        writer,
-        chunker: vault.keyed(&vault.config.chunker()?),
+        packer,
+        chunker: repo.keyed(&repo.config.chunker()?),
         members: Arc::new(Mutex::new(Members::new()?)),
     };
     let added = &|path: &[u8], _: &_, change| {
-        vault.observer.event(Event::Item { path, action: ["new", "changed", "unchanged"][change as usize] });
-        vault.observer.advance(1, 0);
+        repo.observer.event(Event::Item { path, action: ["new", "changed", "unchanged"][change as usize] });
+        repo.observer.advance(1, 0);
     };
-    let read = Pipeline { writer, workers: vault.threads, root: b"", previous: None, added }
+    let read = Pipeline { packer, workers: repo.threads, root: b"", previous: None, added }
         .run(|feed| intake.feed(feed, source, parent.as_ref()))?;
 
-    vault.observer.stage("Listing", 0, 0);
+    repo.observer.stage("Listing", 0, 0);
     let mut common = Vec::new();
-    let listed = Pipeline { writer, workers: 1, root: b"", previous, added }.run(|feed| {
+    let listed = Pipeline { packer, workers: 1, root: b"", previous, added }.run(|feed| {
         common = listing::feed(feed, &mut intake.members.lock(), parent.as_ref(), snapshot.time.into())?;
         Ok(())
     })?;
@@ -147,19 +147,19 @@ impl Repository {
         archive: impl Read + Send + 'static,
         options: &ImportOptions,
     ) -> Result<SnapshotReport> {
-        let vault = &self.vault;
+        let repo = &self.repo;
         let mut snapshot = options.record()?;
-        let mut session = Session::begin(vault)?;
-        let records = Records::read_cached(vault)?;
+        let mut session = Session::begin(repo)?;
+        let records = Records::read_cached(repo)?;
         let series =
             records.current().filter(|other| (&other.host, &other.name) == (&snapshot.host, &snapshot.name));
         let parent = series.max_by_key(|other| (other.started <= snapshot.started, other.started)).cloned();
         drop(records);
 
-        vault.observer.stage("Reading", 0, 0);
-        let writer = Writer::new(&session.store, options.deltas, false);
+        repo.observer.stage("Reading", 0, 0);
+        let packer = Packer::new(&session.store, options.deltas, false);
         let built =
-            build(&writer, Source::new(archive, vault.observer.clone())?, &mut snapshot, parent.as_ref())?;
+            build(&packer, Source::new(archive, repo.observer.clone())?, &mut snapshot, parent.as_ref())?;
         if snapshot.totals.files == 0 && snapshot.totals.folders == 0 {
             return Err(Error::new(ErrorKind::Refused, "the archive holds nothing that can be stored")
                 .with_hint("no snapshot was made; check whatever wrote the archive"));
@@ -174,7 +174,7 @@ impl Repository {
             )
             .with_hint("check whatever wrote it; if that is right, use --force"));
         }
-        let savings = writer.finish()?;
+        let savings = packer.finish()?;
         snapshot.totals.added_bytes = savings.stored();
         let record = session.commit(&snapshot)?.ok_or_else(|| {
             Error::new(ErrorKind::Unavailable, "data that the snapshot relies on was lost during the import")

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use rusqlite::{Connection, OptionalExtension};
 
-use crate::chunks::{Store, scratch_database};
+use crate::chunks::{ChunkStore, scratch_database};
 use crate::error::Result;
 use crate::ops::import::scratch_failed;
 use crate::tree::walk::push_name;
@@ -30,7 +30,7 @@ fn key(path: &[u8]) -> i64 {
 
 impl Parent {
     /// Whatever is lost of the snapshot is taken to be absent.
-    pub fn load(store: &Store, snapshot: &Snapshot, root: &Path) -> Result<Self> {
+    pub fn load(store: &ChunkStore, snapshot: &Snapshot, root: &Path) -> Result<Self> {
         let db = scratch_database().map_err(scratch_failed)?;
         db.execute_batch("CREATE TABLE entry (key INTEGER PRIMARY KEY, record BLOB)")
             .map_err(scratch_failed)?;
@@ -38,7 +38,7 @@ impl Parent {
         let (mut walk, mut record, mut top_names) =
             (Walk::new(store, &snapshot.top()?, b""), Vec::new(), Vec::new());
         while let Some(entry) = walk.next() {
-            store.vault.observer.check_cancelled()?;
+            store.repo.observer.check_cancelled()?;
             let entry = match entry {
                 Err(error) if error.is_loss() => continue,
                 entry => entry?,

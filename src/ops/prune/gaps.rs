@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result, unless_lost};
 use crate::gc::survey::Survey;
 use crate::tree::stream::Stream;
@@ -45,7 +45,7 @@ fn as_path(bytes: &[u8]) -> &Path {
 }
 
 pub(super) struct GapFinder<'a> {
-    store: &'a Arc<Store>,
+    store: &'a Arc<ChunkStore>,
     hurt: &'a HashSet<SnapshotId>,
     survey: Survey,
     /// The listings that have no gap at any depth, which snapshots mostly share.
@@ -53,7 +53,7 @@ pub(super) struct GapFinder<'a> {
 }
 
 impl<'a> GapFinder<'a> {
-    pub fn new(store: &'a Arc<Store>, hurt: &'a HashSet<SnapshotId>) -> Self {
+    pub fn new(store: &'a Arc<ChunkStore>, hurt: &'a HashSet<SnapshotId>) -> Self {
         Self { store, hurt, survey: Survey::without_paths(store), gapless: HashSet::new() }
     }
 
@@ -133,7 +133,7 @@ impl<'a> GapFinder<'a> {
         // The listing of each open folder, and how many gaps had been found before it.
         let mut open = vec![(entry.stream.clone(), gaps.len())];
         while let Some(visit) = walk.visit() {
-            store.vault.observer.check_cancelled()?;
+            store.repo.observer.check_cancelled()?;
             refuse_too_many(gaps.len())?;
             match visit {
                 Visit::Entry(entry) => {

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use super::gaps::{Gap, GapFinder, refuse_too_many};
 use super::wanted::{NodeId, ROOT, Want, Wanted};
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Result, unless_lost};
 use crate::tree::stream::Stream;
 use crate::tree::walk::names;
@@ -22,7 +22,7 @@ const FEW_NAMES: usize = 16;
 
 /// Each holder, with each path that it is kept for. `series` is oldest first.
 pub(super) fn find(
-    store: &Arc<Store>,
+    store: &Arc<ChunkStore>,
     series: &[&Snapshot],
     hurt: &HashSet<SnapshotId>,
 ) -> Result<BTreeSet<(SnapshotId, PathBuf)>> {
@@ -43,7 +43,7 @@ pub(super) fn find(
 }
 
 struct Search<'a> {
-    store: &'a Store,
+    store: &'a ChunkStore,
     gaps: GapFinder<'a>,
     wanted: Wanted,
     held: BTreeSet<(SnapshotId, PathBuf)>,
@@ -78,7 +78,7 @@ impl Search<'_> {
         let sources: HashSet<_> = snapshot.paths.iter().map(|source| snapshot.root.join(source)).collect();
         let mut pending = vec![(top, snapshot.top()?)];
         while let Some((node, entry)) = pending.pop() {
-            self.store.vault.observer.check_cancelled()?;
+            self.store.repo.observer.check_cancelled()?;
             if self.wanted.want(node) != Want::Nothing {
                 let path = self.wanted.path(node);
                 if !entry.is_folder() {

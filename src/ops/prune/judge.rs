@@ -7,7 +7,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::probation::Revisions;
 use super::{PruneOptions, holders};
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result};
 use crate::tree::records::{Record, Records};
 use crate::tree::{Reason, Snapshot, SnapshotId, Verdict};
@@ -68,7 +68,7 @@ pub(super) fn by_rules(
 
 /// Adds the reasons that keep the last good copy of something. Rules and sizes thin out a history, and stop here.
 pub(super) fn keep_last_copies(
-    store: &Arc<Store>,
+    store: &Arc<ChunkStore>,
     all: &[Revisions],
     options: &PruneOptions,
     hurt: &HashSet<SnapshotId>,
@@ -98,7 +98,7 @@ pub(super) fn keep_last_copies(
 /// `series` is oldest first. A wrong clock can put it in another order than that in which it was taken, and since
 /// nobody can say which of the two is right, both count.
 fn last_copies_in(
-    store: &Arc<Store>,
+    store: &Arc<ChunkStore>,
     series: &[&Record],
     options: &PruneOptions,
     hurt: &HashSet<SnapshotId>,

@@ -35,7 +35,7 @@ pub(super) fn find(kept: &Survey, doomed: &[&Snapshot], found: &mut dyn FnMut(Lo
     for snapshot in doomed.iter().rev() {
         let mut walk = Walk::new(&kept.store, &snapshot.top()?, b"");
         while let Some(entry) = walk.next() {
-            kept.store.vault.observer.check_cancelled()?;
+            kept.store.repo.observer.check_cancelled()?;
             let entry = match entry {
                 Err(error) if error.is_loss() => continue,
                 entry => entry?,

@@ -33,7 +33,7 @@ use crate::gc::reclaim::Reclaimer;
 use crate::gc::reserve;
 use crate::repo::announcement::{Announcement, Role};
 use crate::repo::retirements::Retirements;
-use crate::repo::{Vault, small_files};
+use crate::repo::{RepoFiles, small_files};
 use crate::repository::Repository;
 use crate::storage::Reach;
 use crate::tree::records;
@@ -81,25 +81,25 @@ impl Repository {
     /// Like [`plan_prune`](Self::plan_prune), but gives the verdicts also where damage stands in the way.
     #[doc(hidden)]
     pub fn draft_prune(&self, options: &PruneOptions) -> Result<PrunePlan> {
-        plan::draft(&self.vault, options)
+        plan::draft(&self.repo, options)
     }
 
     /// Carries out a plan. Snapshots, restores and other prunes may run meanwhile, on any machine.
     pub fn prune(&self, plan: PrunePlan) -> Result<PruneReport> {
-        let vault = &self.vault;
-        if !Arc::ptr_eq(vault, &plan.survey.store.vault) {
+        let repo = &self.repo;
+        if !Arc::ptr_eq(repo, &plan.survey.store.repo) {
             return Err(Error::invalid("the plan was made for another repository"));
         }
         plan.check()?;
-        vault.observer.check_cancelled()?;
-        vault.storage.remove_leftovers()?;
-        Retirements::list(vault)?.give_notice_of_lag(vault)?;
-        let announcement = announce_making_room(vault, &plan.files.going)?;
-        announcement.covering(|| remove_records(vault, &plan.files.going))?;
-        remove_rivals(vault, &announcement, &plan)?;
-        vault.observer.check_cancelled()?;
+        repo.observer.check_cancelled()?;
+        repo.storage.remove_leftovers()?;
+        Retirements::list(repo)?.give_notice_of_lag(repo)?;
+        let announcement = announce_making_room(repo, &plan.files.going)?;
+        announcement.covering(|| remove_records(repo, &plan.files.going))?;
+        remove_rivals(repo, &announcement, &plan)?;
+        repo.observer.check_cancelled()?;
 
-        let files_left = small_files::list(&*vault.storage, records::FOLDER)?;
+        let files_left = small_files::list(&*repo.storage, records::FOLDER)?;
         let removed_snapshots = count_removed(&plan, &files_left);
         let store = plan.survey.store.clone();
         let mut reclaimer = Reclaimer::new(&store, &announcement, plan.tolerance, plan.settle)?;
@@ -121,37 +121,37 @@ impl Repository {
 }
 
 /// Even an empty file may find no room. Then the reserve makes some, or else the records that are to go anyway.
-fn announce_making_room(vault: &Vault, going: &[String]) -> Result<Announcement> {
-    let announce = || vault.announce(Role::Keeper, &HashSet::new());
+fn announce_making_room(repo: &RepoFiles, going: &[String]) -> Result<Announcement> {
+    let announce = || repo.announce(Role::Keeper, &HashSet::new());
     let is_full =
         |outcome: &Result<Announcement>| outcome.as_ref().is_err_and(|error| error.is(ErrorKind::NoSpace));
     let mut outcome = announce();
     if is_full(&outcome) {
-        outcome = reserve::release(vault).and_then(|()| announce());
+        outcome = reserve::release(repo).and_then(|()| announce());
     }
     if is_full(&outcome) {
-        outcome = remove_records(vault, going).and_then(|()| announce());
+        outcome = remove_records(repo, going).and_then(|()| announce());
     }
     outcome
 }
 
-fn remove_records(vault: &Vault, files: &[String]) -> Result<()> {
+fn remove_records(repo: &RepoFiles, files: &[String]) -> Result<()> {
     // A new revision must be durable before the one that it replaces goes.
-    vault.storage.sync(records::FOLDER, Reach::Folder)?;
-    crate::parallel::for_each(vault.readers(), files.chunks(REMOVED_AT_ONCE), |files| {
+    repo.storage.sync(records::FOLDER, Reach::Folder)?;
+    crate::parallel::for_each(repo.readers(), files.chunks(REMOVED_AT_ONCE), |files| {
         // Stopping is no failure halfway through a record, so it must not leave the announcement behind.
-        if vault.observer.cancelled() { Ok(()) } else { small_files::remove(&*vault.storage, files) }
+        if repo.observer.cancelled() { Ok(()) } else { small_files::remove(&*repo.storage, files) }
     })
 }
 
-fn remove_rivals(vault: &Vault, announcement: &Announcement, plan: &PrunePlan) -> Result<()> {
+fn remove_rivals(repo: &RepoFiles, announcement: &Announcement, plan: &PrunePlan) -> Result<()> {
     let rivals = &plan.files.rivals;
     if rivals.is_empty()
         || announcement.census(plan.settle)?.peers.iter().any(|peer| peer.role == Role::Writer)
     {
         return Ok(());
     }
-    announcement.covering(|| small_files::remove(&*vault.storage, rivals))
+    announcement.covering(|| small_files::remove(&*repo.storage, rivals))
 }
 
 /// One that was pinned or tagged after the plan was made has a new file, and has stayed.

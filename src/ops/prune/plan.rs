@@ -8,7 +8,7 @@ use super::lost::LostFile;
 use super::probation::Revisions;
 use super::size::Scales;
 use super::{PruneOptions, judge, lost, size};
-use crate::chunks::{Pack, Store};
+use crate::chunks::{ChunkStore, Pack};
 use crate::crypto::PackId;
 use crate::error::{Error, Result};
 use crate::gc::dependants::{Dependants, Notes};
@@ -19,7 +19,7 @@ use crate::gc::retry::{ATTEMPTS, too_busy};
 use crate::gc::survey::Survey;
 use crate::gc::{reserve, verify};
 use crate::repo::retirements::{Retirements, has_age};
-use crate::repo::{Vault, unfinished};
+use crate::repo::{RepoFiles, unfinished};
 use crate::tree::records::{Record, Records};
 use crate::tree::{SnapshotId, Verdict};
 
@@ -85,19 +85,19 @@ impl RecordFiles {
 }
 
 /// A plan that may have an obstacle.
-pub(super) fn draft(vault: &Arc<Vault>, options: &PruneOptions) -> Result<PrunePlan> {
+pub(super) fn draft(repo: &Arc<RepoFiles>, options: &PruneOptions) -> Result<PrunePlan> {
     if !(0.0..=100.0).contains(&options.max_unused) {
         return Err(Error::invalid("the share that may stay unused must be from 0 to 100 percent"));
     }
-    vault.check_may_delete()?;
-    vault.check_has_config()?;
+    repo.check_may_delete()?;
+    repo.check_has_config()?;
     // Rules that make no sense are refused before the long part.
-    let records = Records::read_cached(vault)?;
+    let records = Records::read_cached(repo)?;
     let all = Revisions::of_all(&records, options.probation, options.system_time());
     judge::by_rules(&all, &records, options, &HashSet::new())?;
 
-    let store = Store::open_afresh(vault)?;
-    let retirements = Retirements::list(vault)?;
+    let store = ChunkStore::open_afresh(repo)?;
+    let retirements = Retirements::list(repo)?;
     let (plan, warnings) = Notes::Spilling.or_in_memory(|notes| {
         let settle = options.settle.unwrap_or_else(|| retirements.settle());
         let now = options.system_time();
@@ -112,12 +112,12 @@ pub(super) fn draft(vault: &Arc<Vault>, options: &PruneOptions) -> Result<PruneP
         }
         .plan()
     })?;
-    warnings.iter().for_each(|warning| vault.observer.warn(warning));
+    warnings.iter().for_each(|warning| repo.observer.warn(warning));
     Ok(plan)
 }
 
 struct Planner<'a> {
-    store: &'a Arc<Store>,
+    store: &'a Arc<ChunkStore>,
     options: &'a PruneOptions,
     notes: Notes,
     retirements: &'a Retirements,
@@ -147,7 +147,7 @@ impl Planner<'_> {
     fn attempt(&mut self) -> Result<Option<(PrunePlan, Vec<Error>)>> {
         let (store, options) = (self.store, self.options);
         // In this order, every pack that a listed snapshot needs is listed too.
-        let records = Records::read(&store.vault)?;
+        let records = Records::read(&store.repo)?;
         store.refresh()?;
         let stamp = store.stamp();
         let all = Revisions::of_all(&records, options.probation, self.now);
@@ -194,7 +194,7 @@ impl Planner<'_> {
             repacked_bytes: layout.repacked_bytes(),
             unused_bytes: layout.left_unused,
             settling_bytes,
-            unfinished_bytes: layout.spared_bytes,
+            unfinished_bytes: layout.unfinished_bytes,
             survey,
             layout,
             tolerance,
@@ -235,16 +235,16 @@ impl Planner<'_> {
 
     fn usual_tolerance(&self, everything: &Survey) -> Result<Tolerance> {
         let mut tolerance =
-            Tolerance { percent: self.options.max_unused, size: SizeGoal::Any, spared: HashSet::new() };
-        if !tolerance.purges() && !reserve::is_space_short(&self.store.vault) {
-            tolerance.spared = self.unfinished_packs(everything)?;
+            Tolerance { percent: self.options.max_unused, size: SizeGoal::Any, unfinished: HashSet::new() };
+        if !tolerance.purges() && !reserve::is_space_short(&self.store.repo) {
+            tolerance.unfinished = self.unfinished_packs(everything)?;
         }
         Ok(tolerance)
     }
 
     /// The packs with chunks that belong to no snapshot, from a time when a writer ran that has made none.
     fn unfinished_packs(&self, everything: &Survey) -> Result<HashSet<PackId>> {
-        let periods = unfinished::periods(&*self.store.vault.storage, self.now)?;
+        let periods = unfinished::periods(&*self.store.repo.storage, self.now)?;
         let is_unfinished = |pack: &&Arc<Pack>| {
             let has_unclaimed = everything.marks.of_pack(pack.id).is_none_or(|marks| marks.dead_bytes() > 0);
             // Where listings lag, the writer of a young pack may not be listed at all.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::PruneOptions;
 use super::probation::Revisions;
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::config;
@@ -43,7 +43,10 @@ pub(super) fn fit(scales: &Scales, verdicts: &mut [Verdict], options: &PruneOpti
             Weight::Fits(tolerance) => break (count, tolerance),
             Weight::AtLeast(size) if count == candidates.len() => {
                 let warning = scales.out_of_reach(&without(count), size)?;
-                return Ok(Fit { tolerance: scales.without_spared(SizeGoal::Any), warning: Some(warning) });
+                return Ok(Fit {
+                    tolerance: scales.without_unfinished(SizeGoal::Any),
+                    warning: Some(warning),
+                });
             }
             Weight::AtLeast(_) => (too_few, count) = (Some(count), (count * 2).clamp(1, candidates.len())),
         }
@@ -91,7 +94,7 @@ enum Weight {
 
 /// Tells how large the repository is without some snapshots.
 pub(super) struct Scales<'a> {
-    store: &'a Arc<Store>,
+    store: &'a Arc<ChunkStore>,
     /// Those past their probation. Forged ones must not push out real ones by their size either.
     records: Vec<&'a Record>,
     usual: Tolerance,
@@ -107,26 +110,26 @@ pub(super) struct Scales<'a> {
 
 impl<'a> Scales<'a> {
     pub fn new(
-        store: &'a Arc<Store>,
+        store: &'a Arc<ChunkStore>,
         all: &[Revisions<'a>],
         usual: Tolerance,
         notes: Notes,
         limit: u64,
     ) -> Result<Self> {
-        let vault = &store.vault;
+        let repo = &store.repo;
         let mut pack_sizes: HashMap<_, _> =
-            vault.list_packs()?.iter().map(|pack| (pack.id, pack.size)).collect();
+            repo.list_packs()?.iter().map(|pack| (pack.id, pack.size)).collect();
         // A pack that the store has not seen belongs to a snapshot that is still running.
         let unindexed: HashSet<_> = store.damaged_trailers().iter().map(|pack| pack.file.id).collect();
         pack_sizes.retain(|id, _| store.pack(*id).is_some() || unindexed.contains(id));
-        for parity in vault.list_parity()? {
+        for parity in repo.list_parity()? {
             pack_sizes.entry(parity.id).and_modify(|size| *size += parity.size);
         }
         let record_sizes =
-            vault.storage.list(records::FOLDER)?.into_iter().map(|file| (file.name, 2 * file.size));
-        let keys: u64 = vault.storage.list("keys")?.iter().map(|file| file.size).sum();
-        let config = small_files::read(&*vault.storage, config::FILE)?.bytes.len() as u64;
-        let reserve = reserve::size(vault)?.max(reserve::wanted_size(vault, &store.pack_sizes()));
+            repo.storage.list(records::FOLDER)?.into_iter().map(|file| (file.name, 2 * file.size));
+        let keys: u64 = repo.storage.list("keys")?.iter().map(|file| file.size).sum();
+        let config = small_files::read(&*repo.storage, config::FILE)?.bytes.len() as u64;
+        let reserve = reserve::size(repo)?.max(reserve::wanted_size(repo, &store.pack_sizes()));
         Ok(Self {
             store,
             records: all.iter().filter_map(Revisions::trusted).collect(),
@@ -139,8 +142,8 @@ impl<'a> Scales<'a> {
         })
     }
 
-    fn without_spared(&self, size: SizeGoal) -> Tolerance {
-        Tolerance { percent: self.usual.percent, size, spared: HashSet::new() }
+    fn without_unfinished(&self, size: SizeGoal) -> Tolerance {
+        Tolerance { percent: self.usual.percent, size, unfinished: HashSet::new() }
     }
 
     fn staying(&self, going: &HashSet<SnapshotId>) -> impl DoubleEndedIterator<Item = &'a Record> {
@@ -157,8 +160,9 @@ impl<'a> Scales<'a> {
             small_files += self.record_sizes.get(&record.file).unwrap_or(&0);
         }
         let room = self.limit.saturating_sub(small_files);
-        let without_parity = room / (100 + u64::from(self.store.vault.config.parity)) * 100;
-        let goals = [SizeGoal::AtMost(without_parity), SizeGoal::Least].map(|goal| self.without_spared(goal));
+        let without_parity = room / (100 + u64::from(self.store.repo.config.parity)) * 100;
+        let goals =
+            [SizeGoal::AtMost(without_parity), SizeGoal::Least].map(|goal| self.without_unfinished(goal));
         let mut size = 0;
         for tolerance in [self.usual.clone()].into_iter().chain(goals) {
             let layout = Layout::new(&mut survey, &tolerance)?;
@@ -192,7 +196,7 @@ impl<'a> Scales<'a> {
     /// For what differs from run to run, which is how threads fill the blocks, and for the checksums of parity.
     fn allowance(&self, written: u64) -> u64 {
         let for_parity =
-            if self.store.vault.config.parity > 0 { (written / 30).min(32 << 10) + 4096 } else { 0 };
+            if self.store.repo.config.parity > 0 { (written / 30).min(32 << 10) + 4096 } else { 0 };
         written / 500 + for_parity
     }
 

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use crate::chunks::salvage::write_with;
-use crate::chunks::{DeltaMode, Place, Store};
+use crate::chunks::{ChunkStore, DeltaMode, Place};
 use crate::crypto::ChunkId;
 use crate::error::{Result, unless_lost};
 use crate::gc::survey::{Hurt, Survey};
@@ -29,26 +29,26 @@ fn wanted(survey: &Survey) -> Result<HashSet<ChunkId>> {
 }
 
 /// Fetches chunks by id, which works where both repositories are plain or have the same keys.
-fn fetch_chunks(store: &Arc<Store>, other: &Store, wanted: &HashSet<ChunkId>) -> Result<u64> {
+fn fetch_chunks(store: &Arc<ChunkStore>, other: &ChunkStore, wanted: &HashSet<ChunkId>) -> Result<u64> {
     let mut places = Vec::new();
     for &id in wanted {
         places.extend(other.route(id)?.map(|route| route.place));
     }
     places.sort_by_key(|place| (place.pack.modified, place.pack.id, place.slot.number));
-    write_with(store, |lane| {
+    write_with(store, |encoder| {
         places.iter().try_for_each(|place| {
-            store.vault.observer.check_cancelled()?;
+            store.repo.observer.check_cancelled()?;
             unless_lost(other.read(place.id()))?
-                .map_or(Ok(()), |chunk| lane.keep_whole(place.pack.kind, &chunk))
+                .map_or(Ok(()), |chunk| encoder.keep_whole(place.pack.kind, &chunk))
         })
     })
 }
 
 /// Reads through a repository with other keys, where only its content can show that a chunk is a wanted one.
-fn sift(store: &Arc<Store>, other: &Store, mut wanted: HashSet<ChunkId>) -> Result<u64> {
-    let (observer, packs) = (&*store.vault.observer, other.packs());
+fn sift(store: &Arc<ChunkStore>, other: &ChunkStore, mut wanted: HashSet<ChunkId>) -> Result<u64> {
+    let (observer, packs) = (&*store.repo.observer, other.packs());
     observer.stage("Searching", packs.len() as u64, packs.iter().map(|pack| pack.size).sum());
-    write_with(store, |lane| {
+    write_with(store, |encoder| {
         for pack in packs {
             if wanted.is_empty() {
                 break;
@@ -56,8 +56,8 @@ fn sift(store: &Arc<Store>, other: &Store, mut wanted: HashSet<ChunkId>) -> Resu
             for place in unless_lost(other.contents(&pack))?.unwrap_or_default() {
                 observer.check_cancelled()?;
                 let chunk = unless_lost(other.read_copy(&place))?;
-                if let Some(chunk) = chunk.filter(|chunk| wanted.remove(&store.vault.keys.chunk_id(chunk))) {
-                    lane.keep_whole(pack.kind, &chunk)?;
+                if let Some(chunk) = chunk.filter(|chunk| wanted.remove(&store.repo.keys.chunk_id(chunk))) {
+                    encoder.keep_whole(pack.kind, &chunk)?;
                 }
             }
             observer.advance(1, pack.size);
@@ -68,13 +68,13 @@ fn sift(store: &Arc<Store>, other: &Store, mut wanted: HashSet<ChunkId>) -> Resu
 
 /// Heals hurt snapshots from their copies in the other repository. Stored again, they get the ids that they had.
 fn fetch_snapshots(
-    store: &Arc<Store>,
-    other: &Arc<Store>,
+    store: &Arc<ChunkStore>,
+    other: &Arc<ChunkStore>,
     ours: &Records,
     hurt: &[Hurt],
     announcement: &Announcement,
 ) -> Result<u64> {
-    let (vault, theirs) = (&store.vault, Records::read(&other.vault)?);
+    let (repo, theirs) = (&store.repo, Records::read(&other.repo)?);
     let mut fetched = 0;
     for source in hurt.iter().filter_map(|hurt| theirs.find(hurt.snapshot)) {
         let own = ours.find(source.id);
@@ -85,12 +85,12 @@ fn fetch_snapshots(
         };
         fetched += copy.totals.added_bytes;
         if own.is_none() {
-            let (file, bytes) = records::encode(vault, &copy)?;
+            let (file, bytes) = records::encode(repo, &copy)?;
             let mut damaged = ours.files_of(|id| id == source.id);
             damaged.retain(|damaged| *damaged != file);
             announcement.covering(|| {
-                small_files::write(&*vault.storage, &file, &bytes)
-                    .and_then(|()| small_files::remove(&*vault.storage, &damaged))
+                small_files::write(&*repo.storage, &file, &bytes)
+                    .and_then(|()| small_files::remove(&*repo.storage, &damaged))
             })?;
         }
     }
@@ -99,7 +99,7 @@ fn fetch_snapshots(
 
 /// The search for what snapshots lack, with a survey that is renewed whenever something was found.
 pub(super) struct Search<'a> {
-    pub store: &'a Arc<Store>,
+    pub store: &'a Arc<ChunkStore>,
     pub records: Records,
     pub survey: Survey,
 }
@@ -118,7 +118,7 @@ impl Search<'_> {
     }
 
     /// Goes on while that helps, since each listing that comes back may show more that is missing.
-    pub fn by_id(&mut self, other: &Store) -> Result<u64> {
+    pub fn by_id(&mut self, other: &ChunkStore) -> Result<u64> {
         let (mut fetched, mut tried) = (0, HashSet::new());
         loop {
             let mut wanted = wanted(&self.survey)?;
@@ -131,7 +131,7 @@ impl Search<'_> {
     }
 
     /// Tries the cheapest way first.
-    pub fn elsewhere(&mut self, other: &Arc<Store>, announcement: &Announcement) -> Result<u64> {
+    pub fn elsewhere(&mut self, other: &Arc<ChunkStore>, announcement: &Announcement) -> Result<u64> {
         let mut fetched = self.by_id(other)?;
         if !self.survey.hurt.is_empty() {
             fetched += fetch_snapshots(self.store, other, &self.records, &self.survey.hurt, announcement)?;
@@ -139,7 +139,7 @@ impl Search<'_> {
             // A snapshot whose record came back may need more.
             fetched += self.by_id(other)?;
         }
-        let have_same_ids = self.store.vault.keys.chunk_id(b"") == other.vault.keys.chunk_id(b"");
+        let have_same_ids = self.store.repo.keys.chunk_id(b"") == other.repo.keys.chunk_id(b"");
         if !self.survey.missing.is_empty() && !have_same_ids {
             fetched += self.took(sift(self.store, other, wanted(&self.survey)?)?)?;
         }

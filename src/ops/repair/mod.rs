@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use self::fetch::Search;
 use super::check::examine::{Health, examine_all};
 use super::check::{are_rivals, is_missing, read_both, small_files, survey_all, vanished_packs};
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::chunks::salvage::salvage;
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
@@ -22,7 +22,7 @@ use crate::gc::survey::Hurt;
 use crate::gc::sweep::{Rescue, Sweeper, Unindexed};
 use crate::repo::announcement::{Announcement, Role};
 use crate::repo::retirements::Retirements;
-use crate::repo::{PackFile, Vault, small_files};
+use crate::repo::{PackFile, RepoFiles, small_files};
 use crate::repository::Repository;
 use crate::storage::Reach;
 use crate::tree::records;
@@ -53,53 +53,51 @@ impl RepairReport {
     }
 }
 
-fn shares_packs(vault: &Vault, other: &Vault) -> Result<bool> {
-    let ours: HashSet<_> = vault.list_packs()?.iter().map(|pack| pack.id).collect();
+fn shares_packs(repo: &RepoFiles, other: &RepoFiles) -> Result<bool> {
+    let ours: HashSet<_> = repo.list_packs()?.iter().map(|pack| pack.id).collect();
     Ok(other.list_packs()?.iter().any(|pack| ours.contains(&pack.id)))
 }
 
 /// Makes both copies of the config the one that opened the repository. If there was none, the one of a copy of
 /// its files serves, or else a new one.
-fn mend_config(vault: &Vault, other: Option<&Vault>, report: &mut RepairReport) -> Result<()> {
-    let copies = read_both(vault, config::FILE)?;
+fn mend_config(repo: &RepoFiles, other: Option<&RepoFiles>, report: &mut RepairReport) -> Result<()> {
+    let copies = read_both(repo, config::FILE)?;
     if are_rivals(&copies) {
         report.remaining.push(config::FILE.to_owned());
         return Ok(());
     }
-    let mut file = vault.config_file.lock().clone();
+    let mut file = repo.config_file.lock().clone();
     if let Some(other) = other.filter(|_| file.is_none())
-        && shares_packs(vault, other)?
+        && shares_packs(repo, other)?
     {
-        file =
-            other.config_file.lock().clone().filter(|file| Config::authenticate(file, &vault.keys).is_ok());
+        file = other.config_file.lock().clone().filter(|file| Config::authenticate(file, &repo.keys).is_ok());
     }
-    let file = file.unwrap_or_else(|| vault.config.encode(&vault.keys));
+    let file = file.unwrap_or_else(|| repo.config.encode(&repo.keys));
     for (name, copy) in [config::FILE.to_owned(), small_files::spare_of(config::FILE)].into_iter().zip(copies)
     {
         if !copy.is_ok_and(|copy| copy == file) {
-            small_files::write_copy(&*vault.storage, &name, &file)?;
+            small_files::write_copy(&*repo.storage, &name, &file)?;
             report.mended.push(name);
         }
     }
-    *vault.config_file.lock() = Some(file);
+    *repo.config_file.lock() = Some(file);
     Ok(())
 }
 
 /// Makes both copies of a key or snapshot file sound, from either of them or from the other repository's.
 fn mend_small_file(
-    vault: &Vault,
-    other: Option<&Vault>,
+    repo: &RepoFiles,
+    other: Option<&RepoFiles>,
     name: &str,
     report: &Mutex<RepairReport>,
 ) -> Result<()> {
-    let storage = &*vault.storage;
-    let [original, spare] = read_both(vault, name)?;
+    let storage = &*repo.storage;
+    let [original, spare] = read_both(repo, name)?;
     if is_missing(&original) && is_missing(&spare) {
         return Ok(());
     }
     // Its name holds its digest, so whatever matches that is the file, wherever it comes from.
-    let cached =
-        || vault.file_cache()?.read(name).filter(|bytes| name.ends_with(&small_files::digest(bytes)));
+    let cached = || repo.file_cache()?.read(name).filter(|bytes| name.ends_with(&small_files::digest(bytes)));
     let elsewhere = || small_files::read(&*other?.storage, name).ok().map(|file| file.bytes);
     let Some(bytes) = original.as_ref().or(spare.as_ref()).ok().cloned().or_else(cached).or_else(elsewhere)
     else {
@@ -118,22 +116,22 @@ fn mend_small_file(
 }
 
 /// Rewrites the packs and parity files that can be made whole, and says which.
-fn mend_packs(store: &Store, packs: &[PackFile]) -> Result<Vec<String>> {
-    let vault = &store.vault;
+fn mend_packs(store: &ChunkStore, packs: &[PackFile]) -> Result<Vec<String>> {
+    let repo = &store.repo;
     let (names, rewritten) = (Mutex::new(Vec::new()), Mutex::new(Vec::new()));
     let rewrite = |id: PackId, file: &[u8]| {
-        vault.write_pack(id, file)?;
+        repo.write_pack(id, file)?;
         rewritten.lock().push(id);
         names.lock().push(id.file());
         Ok(())
     };
     // Enough parity makes up for a whole pack.
-    for id in vanished_packs(vault)? {
-        vault.mend(id, &[])?.map_or(Ok(()), |file| rewrite(id, &file))?;
+    for id in vanished_packs(repo)? {
+        repo.mend(id, &[])?.map_or(Ok(()), |file| rewrite(id, &file))?;
     }
     examine_all(store, packs, |id, health| match health {
         Health::Sound | Health::Gone | Health::Damaged(_) => Ok(()),
-        Health::BadParity(file) => vault.write_parity(id, &file).map(|_| names.lock().push(id.parity_file())),
+        Health::BadParity(file) => repo.write_parity(id, &file).map(|_| names.lock().push(id.parity_file())),
         Health::Mendable(file) => rewrite(id, &file),
     })?;
     store.reread(&rewritten.into_inner())?;
@@ -141,8 +139,8 @@ fn mend_packs(store: &Store, packs: &[PackFile]) -> Result<Vec<String>> {
 }
 
 /// Deletes the retired packs, the damaged among them, as far as they have settled and nothing relies on them.
-fn delete_damaged(store: &Arc<Store>, announcement: &Announcement) -> Result<()> {
-    let settle = Retirements::list(&store.vault)?.settle();
+fn delete_damaged(store: &Arc<ChunkStore>, announcement: &Announcement) -> Result<()> {
+    let settle = Retirements::list(&store.repo)?.settle();
     let mut sweeper = Sweeper::new(store, announcement, settle, Unindexed::Delete);
     sweeper.sweep(Rescue::Now)?;
     if sweeper.tally.settling_bytes > 0 {
@@ -151,7 +149,7 @@ fn delete_damaged(store: &Arc<Store>, announcement: &Announcement) -> Result<()>
             ErrorKind::Unavailable,
             "some retired packs cannot be deleted yet, since listings may lag",
         );
-        store.vault.observer.warn(&warning.with_hint(format!("repair again in {minutes} minutes")));
+        store.repo.observer.warn(&warning.with_hint(format!("repair again in {minutes} minutes")));
     }
     Ok(())
 }
@@ -160,25 +158,25 @@ impl Repository {
     /// Reads everything, and mends what it can; also from `other`, a copy of the repository's files or a
     /// repository that its snapshots were copied to. Damaged packs are deleted only once no snapshot is hurt.
     pub fn repair(&self, other: Option<&Repository>) -> Result<RepairReport> {
-        let vault = &self.vault;
-        vault.check_may_delete()?;
+        let repo = &self.repo;
+        repo.check_may_delete()?;
         let mut report = RepairReport::default();
-        mend_config(vault, other.map(|other| &*other.vault), &mut report)?;
+        mend_config(repo, other.map(|other| &*other.repo), &mut report)?;
         // As a writer, so that no prune deletes what a snapshot record that is put back relies on.
-        let announcement = vault.announce(Role::Writer, &vault.list_retired()?)?;
+        let announcement = repo.announce(Role::Writer, &repo.list_retired()?)?;
         let report = Mutex::new(report);
-        crate::parallel::for_each(vault.readers(), small_files(vault)?, |name| {
-            vault.observer.check_cancelled()?;
-            mend_small_file(vault, other.map(|other| &*other.vault), &name, &report)
+        crate::parallel::for_each(repo.readers(), small_files(repo)?, |name| {
+            repo.observer.check_cancelled()?;
+            mend_small_file(repo, other.map(|other| &*other.repo), &name, &report)
         })?;
 
-        let packs = vault.list_packs()?;
-        let store = Store::open_afresh(vault)?;
+        let packs = repo.list_packs()?;
+        let store = ChunkStore::open_afresh(repo)?;
         let mut report = report.into_inner();
         report.mended.extend(mend_packs(&store, &packs)?);
         // Also what a killed repair mended, and this one found sound.
         let sync = |folders: [&str; 3], reach| {
-            folders.iter().try_for_each(|folder| vault.storage.sync(folder, reach))
+            folders.iter().try_for_each(|folder| repo.storage.sync(folder, reach))
         };
         sync(["packs", "parity", "spare"], Reach::Subfolders)?;
         sync([records::FOLDER, "keys", ""], Reach::Folder)?;
@@ -191,7 +189,7 @@ impl Repository {
         // A base that is lost may have been stored again as a delta, which its own deltas cannot use.
         report.salvaged_bytes += search.by_id(&store)?;
         if let Some(other) = other.filter(|_| !search.survey.hurt.is_empty()) {
-            report.fetched_bytes += search.elsewhere(&Store::open(&other.vault)?, &announcement)?;
+            report.fetched_bytes += search.elsewhere(&ChunkStore::open(&other.repo)?, &announcement)?;
             if !search.survey.hurt.is_empty() {
                 // Deltas may have their bases back.
                 report.salvaged_bytes += search.took(salvage(&store, &unindexed)?)?;
@@ -213,8 +211,8 @@ impl Repository {
         }
         report.damaged_packs = store.condemned().iter().map(PackId::file).collect();
         for file in std::mem::take(&mut report.remaining).iter().chain(&report.damaged_packs) {
-            if small_files::exists(&*vault.storage, file)?
-                || small_files::exists(&*vault.storage, &small_files::spare_of(file))?
+            if small_files::exists(&*repo.storage, file)?
+                || small_files::exists(&*repo.storage, &small_files::spare_of(file))?
             {
                 report.remaining.push(file.clone());
             }

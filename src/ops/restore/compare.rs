@@ -128,7 +128,7 @@ impl<'a> Comparer<'a> {
                     if let Err(cause) = file.read_exact_at(&mut self.buffer, offset) {
                         return Ok(Err(cause));
                     }
-                    store.vault.keys.chunk_id(&self.buffer) == id
+                    store.repo.keys.chunk_id(&self.buffer) == id
                 }
                 None => target::is_zero(file, offset..offset + span.length, &mut self.buffer),
             };

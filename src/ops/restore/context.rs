@@ -11,7 +11,7 @@ use super::disks::Disks;
 use super::left_alone::Sparing;
 use super::salvage::{Casualty, SalvageReport, SalvagedFile};
 use super::{RestoreOptions, RestoreReport};
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::apply::Applier;
 use crate::fs::folder::Folder;
@@ -30,7 +30,7 @@ pub(super) enum HurtFiles {
 }
 
 pub(super) struct Context<'a> {
-    pub store: &'a Store,
+    pub store: &'a ChunkStore,
     pub observer: &'a dyn Observer,
     pub snapshot: &'a Snapshot,
     pub options: &'a RestoreOptions,

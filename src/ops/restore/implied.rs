@@ -9,7 +9,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::tree::{Entry, FileTime, Snapshot, Walk};
 
 /// How many entries are looked at to learn where a snapshot came from.
@@ -17,12 +17,12 @@ const SAMPLE: usize = 200;
 
 pub(super) struct Implied<'a> {
     snapshot: &'a Snapshot,
-    store: &'a Store,
+    store: &'a ChunkStore,
     is_imported: OnceCell<bool>,
 }
 
 impl<'a> Implied<'a> {
-    pub fn new(snapshot: &'a Snapshot, store: &'a Store) -> Self {
+    pub fn new(snapshot: &'a Snapshot, store: &'a ChunkStore) -> Self {
         Self { snapshot, store, is_imported: OnceCell::new() }
     }
 

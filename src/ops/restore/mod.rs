@@ -160,13 +160,13 @@ impl Repository {
         let disks = Disks::open(target)?;
         let browser = self.browse()?;
         let chosen = browser.lookup(snapshot, &options.path)?;
-        let own = OwnFolders::of(&self.vault);
+        let own = OwnFolders::of(&self.repo);
         refuse_own_folder(&own, target)?;
         let origin = absolute(snapshot, skipped);
         let anchors = snapshot.anchors(&[&origin, &absolute(snapshot, &names)]);
         let context = Context {
             store: &browser.store,
-            observer: &*self.vault.observer,
+            observer: &*self.repo.observer,
             snapshot,
             options,
             hurt_files,
@@ -199,7 +199,7 @@ impl Repository {
     fn restore_workers(&self) -> usize {
         let open_files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let most = open_files.saturating_sub(OPEN_FILES_BESIDES) / OPEN_FILES_A_WORKER;
-        (self.vault.readers().max(self.vault.workers()) as u64).min(most).max(1) as usize
+        (self.repo.readers().max(self.repo.workers()) as u64).min(most).max(1) as usize
     }
 }
 

@@ -8,7 +8,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::unlisted::Unlisted;
-use crate::chunks::{Place, Store};
+use crate::chunks::{ChunkStore, Place};
 use crate::crypto::ChunkId;
 use crate::error::{Result, unless_lost};
 use crate::format::{MAX_CHUNK, delta};
@@ -39,7 +39,7 @@ pub(super) struct Remnants {
 
 impl Remnants {
     /// The most that any copy of the chunk still gives.
-    pub fn of(&mut self, store: &Store, id: ChunkId, length: u64) -> Result<Option<Remnant>> {
+    pub fn of(&mut self, store: &ChunkStore, id: ChunkId, length: u64) -> Result<Option<Remnant>> {
         if let Some(whole) = self.unlisted.read(store, id)?.filter(|whole| whole.len() as u64 == length) {
             return Ok(Some(Remnant { content: whole.into(), lost: Vec::new() }));
         }
@@ -53,7 +53,7 @@ impl Remnants {
         remnants.retain(|remnant| remnant.content.len() as u64 == length);
         // If nothing is missing, then the id can tell.
         remnants
-            .retain(|remnant| !remnant.lost.is_empty() || store.vault.keys.chunk_id(&remnant.content) == id);
+            .retain(|remnant| !remnant.lost.is_empty() || store.repo.keys.chunk_id(&remnant.content) == id);
         Ok(remnants.into_iter().min_by_key(Remnant::lost_bytes))
     }
 
@@ -80,7 +80,7 @@ impl Remnants {
     }
 }
 
-fn bases(store: &Store, unlisted: &mut Unlisted, delta: &Place) -> Result<Vec<Base>> {
+fn bases(store: &ChunkStore, unlisted: &mut Unlisted, delta: &Place) -> Result<Vec<Base>> {
     let mut bases = Vec::new();
     for &id in delta.bases() {
         if let Some(content) = unless_lost(store.read(id))? {

@@ -11,7 +11,7 @@ use std::os::fd::BorrowedFd;
 use rustix::fs::{AtFlags, StatxFlags};
 use rustix::io::Errno;
 
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::fs::folder::Names;
 use crate::fs::status::{Identity, Status};
@@ -143,7 +143,13 @@ pub(super) struct Claims {
 
 impl Claims {
     /// Fails unless what `name` leads to in `folder` belongs to that entry of `stored` alone.
-    pub fn claim(&mut self, folder: BorrowedFd, name: &[u8], store: &Store, stored: &Entry) -> Result<()> {
+    pub fn claim(
+        &mut self,
+        folder: BorrowedFd,
+        name: &[u8],
+        store: &ChunkStore,
+        stored: &Entry,
+    ) -> Result<()> {
         let listed = match &mut self.listed {
             Some(listed) => listed,
             unlisted => match Names::list(folder) {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use tempfile::TempDir;
 
 use super::*;
-use crate::chunks::{DeltaMode, Hint, Store, Writer};
+use crate::chunks::{ChunkStore, DeltaMode, Hint, Packer};
 use crate::format::pack::Kind;
 use crate::format::wire::Put;
 use crate::repo::{InitOptions, OpenOptions};
@@ -35,11 +35,11 @@ impl Forge {
             entry.encode(&mut record);
             page.put_bytes(&record);
         }
-        let writer = Writer::new(&Store::open(&self.repository.vault).unwrap(), DeltaMode::Never, false);
-        let mut lane = writer.lane().unwrap();
-        let (id, _) = lane.put(Kind::Metadata, &page, Hint::Resembling).unwrap();
-        lane.finish().unwrap();
-        writer.finish().unwrap();
+        let packer = Packer::new(&ChunkStore::open(&self.repository.repo).unwrap(), DeltaMode::Never, false);
+        let mut encoder = packer.encoder().unwrap();
+        let (id, _) = encoder.put(Kind::Metadata, &page, Hint::Resembling).unwrap();
+        encoder.finish().unwrap();
+        packer.finish().unwrap();
         let spans = vec![Span { chunk: Some(id), length: page.len() as u64 }];
         Entry { stream: Stream { depth: 0, spans }, ..Entry::new(name.into(), EntryKind::Folder) }
     }

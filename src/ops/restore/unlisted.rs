@@ -7,7 +7,7 @@ use std::num::NonZeroUsize;
 use bytes::Bytes;
 use lru::LruCache;
 
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::chunks::salvage::blocks;
 use crate::crypto::{ChunkId, PackId};
 use crate::error::{Result, unless_lost};
@@ -31,7 +31,7 @@ impl Default for Unlisted {
 }
 
 impl Unlisted {
-    pub fn read(&mut self, store: &Store, id: ChunkId) -> Result<Option<Bytes>> {
+    pub fn read(&mut self, store: &ChunkStore, id: ChunkId) -> Result<Option<Bytes>> {
         let homes = match &mut self.homes {
             Some(homes) => homes,
             unknown => unknown.insert(homes(store)?),
@@ -41,7 +41,7 @@ impl Unlisted {
     }
 }
 
-fn homes(store: &Store) -> Result<HashMap<ChunkId, PackId>> {
+fn homes(store: &ChunkStore) -> Result<HashMap<ChunkId, PackId>> {
     let mut homes = HashMap::new();
     for pack in store.damaged_trailers().iter().filter(|pack| !pack.is_indexed).map(|pack| pack.file.id) {
         homes.extend(chunks_in(store, pack)?.into_keys().map(|id| (id, pack)));
@@ -49,21 +49,21 @@ fn homes(store: &Store) -> Result<HashMap<ChunkId, PackId>> {
     Ok(homes)
 }
 
-fn chunks_in(store: &Store, pack: PackId) -> Result<Chunks> {
-    let (vault, mut chunks) = (&store.vault, Chunks::new());
-    let file = unless_lost(vault.read_pack(pack))?.unwrap_or_default();
+fn chunks_in(store: &ChunkStore, pack: PackId) -> Result<Chunks> {
+    let (repo, mut chunks) = (&store.repo, Chunks::new());
+    let file = unless_lost(repo.read_pack(pack))?.unwrap_or_default();
     for (item, is_delta) in
-        blocks(&vault.keys, &file).flat_map(|block| block::split(&block).unwrap_or_default())
+        blocks(&repo.keys, &file).flat_map(|block| block::split(&block).unwrap_or_default())
     {
-        vault.observer.check_cancelled()?;
+        repo.observer.check_cancelled()?;
         let chunk = if is_delta { apply(store, &item)? } else { Some(item) };
-        chunks.extend(chunk.map(|chunk| (vault.keys.chunk_id(&chunk), chunk)));
+        chunks.extend(chunk.map(|chunk| (repo.keys.chunk_id(&chunk), chunk)));
     }
     Ok(chunks)
 }
 
 /// What a delta makes, if its bases can be found by the starts of their ids.
-fn apply(store: &Store, payload: &[u8]) -> Result<Option<Bytes>> {
+fn apply(store: &ChunkStore, payload: &[u8]) -> Result<Option<Bytes>> {
     let mut bases = Vec::new();
     for &prefix in delta::base_prefixes(payload).unwrap_or_default() {
         let Some(place) = store.starting_with(prefix)?.pop() else { return Ok(None) };

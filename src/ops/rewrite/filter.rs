@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use super::RewriteOptions;
-use crate::chunks::Lane;
+use crate::chunks::ChunkEncoder;
 use crate::error::{Error, Result};
 use crate::gc::survey::Survey;
 use crate::ingest::pipeline::{MAX_MISSING, MAX_UNREAD_BYTES};
@@ -113,19 +113,19 @@ enum Step {
 }
 
 pub(super) struct Filter<'a> {
-    lane: Lane<'a>,
+    encoder: ChunkEncoder<'a>,
     survey: Survey,
     options: &'a RewriteOptions,
     outcomes: HashMap<Key, Outcome>,
 }
 
 impl<'a> Filter<'a> {
-    pub fn new(lane: Lane<'a>, survey: Survey, options: &'a RewriteOptions) -> Self {
-        Self { lane, survey, options, outcomes: HashMap::new() }
+    pub fn new(encoder: ChunkEncoder<'a>, survey: Survey, options: &'a RewriteOptions) -> Self {
+        Self { encoder, survey, options, outcomes: HashMap::new() }
     }
 
     pub fn finish(self) -> Result<()> {
-        self.lane.finish()
+        self.encoder.finish()
     }
 
     /// The snapshot's new top folder, and what it no longer has.
@@ -139,7 +139,7 @@ impl<'a> Filter<'a> {
 
         let mut folders = vec![self.open(snapshot.top()?, snapshot.root_bytes().to_vec())];
         loop {
-            self.lane.store().vault.observer.check_cancelled()?;
+            self.encoder.store().repo.observer.check_cancelled()?;
             let depth = folders.len();
             let folder = folders.last_mut().expect("the loop ends with the top folder");
             let step = match folder.page {
@@ -162,7 +162,7 @@ impl<'a> Filter<'a> {
     }
 
     fn open(&self, entry: Entry, path: Vec<u8>) -> OpenFolder<'a> {
-        let pages = entry.stream.spans_from(self.lane.store(), Role::Listing, 0);
+        let pages = entry.stream.spans_from(self.encoder.store(), Role::Listing, 0);
         OpenFolder { entry, path, pages, page: None, outcome: Outcome::default() }
     }
 
@@ -181,7 +181,7 @@ impl<'a> Filter<'a> {
             folder.outcome.add(outcome);
             return Ok(Step::Next);
         }
-        match Page::read(self.lane.store(), span) {
+        match Page::read(self.encoder.store(), span) {
             Ok(rest) => {
                 folder.page =
                     Some(OpenPage { key, span, rest, kept: Vec::new(), outcome: Outcome::default() })
@@ -216,7 +216,7 @@ impl<'a> Filter<'a> {
             page.kept.push(entry);
             return Ok(Step::Next);
         }
-        self.lane.store().vault.observer.event(Event::Item { path: &path, action: "removed" });
+        self.encoder.store().repo.observer.event(Event::Item { path: &path, action: "removed" });
         page.outcome.lost_an_entry = true;
         page.outcome.omissions.removed.add(&entry);
         if is_hurt {
@@ -245,7 +245,7 @@ impl<'a> Filter<'a> {
         if outcome.omissions.is_empty() {
             outcome.pages.push(span);
         } else if !kept.is_empty() {
-            outcome.pages.push(listing::replace_page(&mut self.lane, span, &kept)?);
+            outcome.pages.push(listing::replace_page(&mut self.encoder, span, &kept)?);
         }
         folder.outcome.add(&outcome);
         self.outcomes.insert(key, outcome);
@@ -258,8 +258,8 @@ impl<'a> Filter<'a> {
             return Ok((entry, outcome.omissions));
         }
         let mut listing = StreamBuilder::new(Role::Listing);
-        outcome.pages.iter().try_for_each(|page| listing.push(&mut self.lane, *page))?;
-        (entry.stream, entry.contents) = (listing.finish(&mut self.lane)?, outcome.kept);
+        outcome.pages.iter().try_for_each(|page| listing.push(&mut self.encoder, *page))?;
+        (entry.stream, entry.contents) = (listing.finish(&mut self.encoder)?, outcome.kept);
         if outcome.lost_an_entry || outcome.lost_names {
             entry.unread = unread_names(&entry, &outcome);
             // A restore must not delete from the disk what the snapshot can no longer give back.

@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use self::filter::{Filter, Omissions};
 use crate::chunks::salvage::salvage;
-use crate::chunks::{DeltaMode, Store, Writer};
+use crate::chunks::{ChunkStore, DeltaMode, Packer};
 use crate::error::Result;
 use crate::gc::amend::{amend_anywhere, current};
 use crate::gc::refusal::refuse_unsettled;
@@ -57,9 +57,9 @@ impl Repository {
     /// that leaves nothing unused.
     pub fn rewrite(&self, ids: &[SnapshotId], options: &RewriteOptions) -> Result<Vec<RewriteReport>> {
         // What is given up must be what `check` and `prune` find hurt, and they trust no cache.
-        let open: Open = if options.hurt { Store::open_afresh } else { Store::open };
+        let open: Open = if options.hurt { ChunkStore::open_afresh } else { ChunkStore::open };
         let mut taken_out = HashMap::new();
-        let mut change = |store: &Arc<Store>, old: &[Snapshot]| {
+        let mut change = |store: &Arc<ChunkStore>, old: &[Snapshot]| {
             let mut new = Vec::new();
             for (snapshot, omissions) in rewritten(store, old, options)? {
                 // A later attempt may start from a record that an earlier one has rewritten.
@@ -71,11 +71,11 @@ impl Repository {
             Ok(new)
         };
         let snapshots = if options.dry_run {
-            let old = current(&Records::read_cached(&self.vault)?, ids)?;
-            change(&open(&self.vault)?, &old)?;
+            let old = current(&Records::read_cached(&self.repo)?, ids)?;
+            change(&open(&self.repo)?, &old)?;
             old
         } else {
-            amend_anywhere(&self.vault, open, ids, &mut change)?
+            amend_anywhere(&self.repo, open, ids, &mut change)?
         };
         let report = |snapshot: Snapshot| {
             let omissions = taken_out.remove(&snapshot.id).unwrap_or_default();
@@ -87,7 +87,7 @@ impl Repository {
 
 /// Stores the new trees, and gives their records, not yet committed.
 fn rewritten(
-    store: &Arc<Store>,
+    store: &Arc<ChunkStore>,
     snapshots: &[Snapshot],
     options: &RewriteOptions,
 ) -> Result<Vec<(Snapshot, Omissions)>> {
@@ -96,10 +96,10 @@ fn rewritten(
     } else {
         survey_if_damaged(store, snapshots)?
     };
-    let observer = &*store.vault.observer;
+    let observer = &*store.repo.observer;
     observer.stage("Rewriting", snapshots.len() as u64, 0);
-    let writer = Writer::new(store, DeltaMode::Auto, options.dry_run);
-    let mut filter = Filter::new(writer.lane()?, survey, options);
+    let packer = Packer::new(store, DeltaMode::Auto, options.dry_run);
+    let mut filter = Filter::new(packer.encoder()?, survey, options);
     let mut all = Vec::new();
     for old in snapshots {
         let (top, omissions) = filter.apply(old)?;
@@ -112,26 +112,26 @@ fn rewritten(
         observer.advance(1, 0);
     }
     filter.finish()?;
-    writer.finish()?;
+    packer.finish()?;
     Ok(all)
 }
 
 /// Makes sure of what is hurt before it is given up.
-fn find_hurt(store: &Arc<Store>, snapshots: &[Snapshot], options: &RewriteOptions) -> Result<Survey> {
-    let vault = &store.vault;
+fn find_hurt(store: &Arc<ChunkStore>, snapshots: &[Snapshot], options: &RewriteOptions) -> Result<Survey> {
+    let repo = &store.repo;
     let unindexed: Vec<_> =
         store.damaged_trailers().iter().filter(|pack| !pack.is_indexed).map(|pack| pack.file.id).collect();
     if !unindexed.is_empty() && !options.dry_run {
         salvage(store, &unindexed)?;
     }
     let survey = survey_knowing_damage(store, snapshots)?;
-    let settle = Retirements::list(vault)?.settle();
-    refuse_unsettled(&Records::read_cached(vault)?, &survey.hurt, settle, SystemTime::now())?;
+    let settle = Retirements::list(repo)?.settle();
+    refuse_unsettled(&Records::read_cached(repo)?, &survey.hurt, settle, SystemTime::now())?;
     Ok(survey)
 }
 
 /// A pattern may take out a hurt file too. Only a retired pack has damage that is known but cannot be looked up.
-fn survey_if_damaged(store: &Arc<Store>, snapshots: &[Snapshot]) -> Result<Survey> {
+fn survey_if_damaged(store: &Arc<ChunkStore>, snapshots: &[Snapshot]) -> Result<Survey> {
     if store.packs().iter().any(|pack| pack.is_retired()) {
         survey_knowing_damage(store, snapshots)
     } else {

@@ -10,7 +10,7 @@ use super::links::Links;
 use super::reading::{Reader, Wanted};
 use super::sink::{Dispatcher, Sink, Storer};
 use super::{SnapshotOptions, guard};
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Error, Result};
 use crate::fs::folder::Cursor;
 use crate::fs::own::OwnFolders;
@@ -30,7 +30,7 @@ use crate::tree::{Entry, EntryKind, FileTime, Snapshot};
 
 pub(super) struct Capture<'a> {
     reader: Reader<'a>,
-    store: &'a Store,
+    store: &'a ChunkStore,
     exclusions: &'a Exclusions,
     force: bool,
     references: &'a [Reference],
@@ -48,7 +48,7 @@ impl<'a> Capture<'a> {
         references: &'a [Reference],
     ) -> Self {
         Self {
-            store: reader.writer.store(),
+            store: reader.packer.store(),
             reader,
             exclusions: &options.exclusions,
             force: options.force,
@@ -61,12 +61,12 @@ impl<'a> Capture<'a> {
     }
 
     pub fn run(self, sources: &Sources, streams: &mut [Box<dyn Read + Send>]) -> Result<Built> {
-        let own = OwnFolders::of(&self.store.vault);
+        let own = OwnFolders::of(&self.store.repo);
         let mut scan = Scan::new(sources, self.exclusions, &own, self.reader.observer)?;
         let top_watch = scan.top_watch.take();
         let pipeline = Pipeline {
-            writer: self.reader.writer,
-            workers: self.store.vault.workers(),
+            packer: self.reader.packer,
+            workers: self.store.repo.workers(),
             root: &self.root,
             previous: Earlier::top_listing(self.references),
             added: &|path, entry, change| self.added(path, entry, change),
@@ -259,7 +259,7 @@ impl<'a> Capture<'a> {
                 None => self.read_in_worker(worker, wanted, lineage, old),
             });
         }
-        if status.size < self.reader.writer.block_size() as u64 {
+        if status.size < self.reader.packer.block_size() as u64 {
             return sink
                 .feed
                 .task(status.size, move |worker| self.read_in_worker(worker, wanted, lineage, old));

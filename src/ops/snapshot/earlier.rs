@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::parents::{Chosen, Footprint, sources};
 use super::{default_name, known_packs};
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Result, unless_lost};
 use crate::fs::describe::Evidence;
 use crate::fs::status::Status;
@@ -46,7 +46,7 @@ pub(super) struct Reference {
 }
 
 impl Reference {
-    fn new(store: &Arc<Store>, old: &Snapshot, new: &Snapshot, proof: Proof) -> Result<Self> {
+    fn new(store: &Arc<ChunkStore>, old: &Snapshot, new: &Snapshot, proof: Proof) -> Result<Self> {
         let wanted = Footprint::of(new);
         let is_at_same_place = sources(old).any(|path| wanted.overlaps(path));
         // Sources that have moved are matched from the top down.
@@ -72,7 +72,7 @@ impl Reference {
 
     /// The parent first, if there is one.
     pub fn line_up(
-        store: &Arc<Store>,
+        store: &Arc<ChunkStore>,
         chosen: &Chosen,
         new: &Snapshot,
         evidence: Evidence,
@@ -99,7 +99,7 @@ impl Reference {
     }
 
     /// A single source that has another name each time, such as a dated dump, still has a previous version.
-    pub fn match_only_entry(&mut self, store: &Store) {
+    pub fn match_only_entry(&mut self, store: &ChunkStore) {
         let mut entries = Entries::new(store, self.top.listing());
         let first = entries.next().and_then(Result::ok);
         self.only_entry = first.filter(|_| self.way.is_empty() && entries.next().is_none());
@@ -110,7 +110,7 @@ impl Reference {
         &self.top
     }
 
-    fn start<'a>(&'a self, store: &'a Store, depth: usize) -> Position<'a> {
+    fn start<'a>(&'a self, store: &'a ChunkStore, depth: usize) -> Position<'a> {
         if depth < self.way.len() { Position::Above } else { Position::within(store, self.top.listing()) }
     }
 }
@@ -149,7 +149,7 @@ enum Position<'a> {
 }
 
 impl<'a> Position<'a> {
-    fn within(store: &'a Store, listing: &Stream) -> Self {
+    fn within(store: &'a ChunkStore, listing: &Stream) -> Self {
         Self::Within(Box::new(Follower::new(store, Some(listing))))
     }
 }
@@ -170,7 +170,7 @@ impl<'a> Track<'a> {
     }
 
     /// Goes one folder deeper, and gives its entry.
-    fn enter(&mut self, store: &'a Store, name: &[u8]) -> Result<Option<Entry>> {
+    fn enter(&mut self, store: &'a ChunkStore, name: &[u8]) -> Result<Option<Entry>> {
         let (reference, depth) = (self.reference, self.positions.len());
         if matches!(self.positions.last(), Some(Position::Above)) && reference.way[depth - 1] == name {
             self.positions.push(reference.start(store, depth));
@@ -182,14 +182,14 @@ impl<'a> Track<'a> {
         Ok(folder)
     }
 
-    fn catch_up(&mut self, store: &'a Store, folders: &[(Vec<u8>, usize)]) -> Result<()> {
+    fn catch_up(&mut self, store: &'a ChunkStore, folders: &[(Vec<u8>, usize)]) -> Result<()> {
         folders[self.positions.len() - 1..].iter().try_for_each(|(name, _)| self.enter(store, name).map(drop))
     }
 }
 
 /// Follows the scan through all references.
 pub(super) struct Earlier<'a> {
-    store: &'a Store,
+    store: &'a ChunkStore,
     tracks: Vec<Track<'a>>,
     /// The name of each folder that the scan is in, with the length of the path before it.
     folders: Vec<(Vec<u8>, usize)>,
@@ -197,7 +197,7 @@ pub(super) struct Earlier<'a> {
 }
 
 impl<'a> Earlier<'a> {
-    pub fn new(store: &'a Store, references: &'a [Reference], root: &[u8]) -> Self {
+    pub fn new(store: &'a ChunkStore, references: &'a [Reference], root: &[u8]) -> Self {
         let track =
             |reference: &'a Reference| Track { reference, positions: vec![reference.start(store, 0)] };
         Self {

@@ -4,7 +4,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use crate::chunks::Store;
+use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::sources::Sources;
 use crate::text::escape_path;
@@ -25,7 +25,7 @@ pub(super) fn not_mounted() -> Error {
 
 /// Looks at each source before any work is done.
 pub(super) fn refuse_emptied_sources(
-    store: &Arc<Store>,
+    store: &Arc<ChunkStore>,
     sources: &Sources,
     earlier: &[&Snapshot],
 ) -> Result<()> {

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rusqlite::Connection;
 
 use super::SnapshotOptions;
-use crate::chunks::{Store, scratch_database};
+use crate::chunks::{ChunkStore, scratch_database};
 use crate::error::Result;
 use crate::format::wire::{Fields, Put};
 use crate::fs::describe::Evidence;
@@ -44,7 +44,7 @@ struct Part {
 }
 
 pub(super) struct Journal<'a> {
-    store: &'a Store,
+    store: &'a ChunkStore,
     evidence: Evidence,
     /// How the names of this series' parts start.
     prefix: String,
@@ -55,12 +55,12 @@ pub(super) struct Journal<'a> {
 }
 
 impl<'a> Journal<'a> {
-    pub fn open(store: &'a Store, snapshot: &Snapshot, options: &SnapshotOptions) -> Self {
+    pub fn open(store: &'a ChunkStore, snapshot: &Snapshot, options: &SnapshotOptions) -> Self {
         let mut journal = Self {
             store,
             evidence: options.evidence(),
             prefix: format!("{FOLDER}/{}-", super::known_packs::series_name(store, snapshot)),
-            is_kept: store.vault.cache.is_some() && !options.dry_run,
+            is_kept: store.repo.cache.is_some() && !options.dry_run,
             part: Mutex::default(),
             earlier: None,
         };
@@ -74,7 +74,7 @@ impl<'a> Journal<'a> {
     }
 
     fn load(&self) -> Option<Connection> {
-        let (cache, mut names) = (self.store.vault.cache.as_ref()?, Vec::new());
+        let (cache, mut names) = (self.store.repo.cache.as_ref()?, Vec::new());
         cache.retain(FOLDER, |name, file| {
             let age = file.modified().ok().and_then(|time| time.elapsed().ok());
             let is_fresh = age.is_none_or(|age| age < MAX_AGE);
@@ -83,7 +83,7 @@ impl<'a> Journal<'a> {
         });
         let db = (!names.is_empty()).then(scratch_database)?.ok()?;
         db.execute_batch("CREATE TABLE note (version BLOB, start INTEGER, spans BLOB)").ok()?;
-        for name in names.iter().take_while(|_| !self.store.vault.observer.cancelled()) {
+        for name in names.iter().take_while(|_| !self.store.repo.observer.cancelled()) {
             if let Some(notes) = cache.read(name).filter(|notes| *name == self.name_of(notes)) {
                 insert(&db, &notes)?;
             }
@@ -94,7 +94,7 @@ impl<'a> Journal<'a> {
 
     /// The name shows any damage to a part.
     fn name_of(&self, notes: &[u8]) -> String {
-        format!("{}{}", self.prefix, hex::encode(&self.store.vault.keys.chunk_id(notes).0[..16]))
+        format!("{}{}", self.prefix, hex::encode(&self.store.repo.keys.chunk_id(notes).0[..16]))
     }
 
     /// The version of a file that has just been opened, unless an edit could leave its status as it is.
@@ -116,7 +116,7 @@ impl<'a> Journal<'a> {
             facts.put_signed(time.seconds);
             facts.put_number(time.nanoseconds.into());
         }
-        self.store.vault.keys.chunk_id(&facts).0.first_chunk().copied().map(Version)
+        self.store.repo.keys.chunk_id(&facts).0.first_chunk().copied().map(Version)
     }
 
     /// Notes the spans that a version has from an offset on. Their chunks need not be in the repository yet.
@@ -132,14 +132,14 @@ impl<'a> Journal<'a> {
             offset += length_of(spans);
         }
         part.covered += spans.iter().filter(|span| span.chunk.is_some()).map(|span| span.length).sum::<u64>();
-        let due = (self.store.vault.config.pack_size as u64 / 2).max(part.covered_before / SHARE_AT_RISK);
+        let due = (self.store.repo.config.pack_size as u64 / 2).max(part.covered_before / SHARE_AT_RISK);
         if part.covered >= due || part.notes.len() >= MAX_PART {
             self.write(&mut part);
         }
     }
 
     fn write(&self, part: &mut Part) {
-        if let Some(cache) = self.store.vault.cache.as_ref().filter(|_| !part.notes.is_empty()) {
+        if let Some(cache) = self.store.repo.cache.as_ref().filter(|_| !part.notes.is_empty()) {
             cache.write(&self.name_of(&part.notes), &part.notes);
         }
         part.notes.clear();
@@ -160,7 +160,7 @@ impl<'a> Journal<'a> {
 
     /// Drops the series' notes, as when its snapshot is committed.
     pub fn clear(&self) {
-        if let Some(cache) = self.store.vault.cache.as_ref().filter(|_| self.is_kept) {
+        if let Some(cache) = self.store.repo.cache.as_ref().filter(|_| self.is_kept) {
             self.part.lock().notes.clear();
             cache.retain(FOLDER, |name, _| !name.starts_with(&self.prefix));
         }

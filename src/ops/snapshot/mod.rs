@@ -23,7 +23,7 @@ use self::parents::Chosen;
 use self::reading::Reader;
 use super::revise::tidy_tags;
 use crate::chunker::Chunker;
-use crate::chunks::{DeltaMode, Savings, Store, Writer};
+use crate::chunks::{ChunkStore, DeltaMode, Packer, Savings};
 use crate::error::{Error, Result};
 use crate::fs::accounts::Accounts;
 use crate::fs::describe::Evidence;
@@ -36,7 +36,7 @@ use crate::gc::session::Session;
 use crate::ingest::pipeline::{Built, Change, MAX_MISSING};
 use crate::observer::{Event, Silent, Work};
 use crate::parallel::spawn_scoped;
-use crate::repo::Vault;
+use crate::repo::RepoFiles;
 use crate::repository::Repository;
 use crate::text::escape_path;
 use crate::tree::records::Records;
@@ -171,22 +171,22 @@ fn new_record(options: &SnapshotOptions, sources: &Sources) -> Result<Snapshot> 
 }
 
 /// Finds the sources, and warns of those and of the patterns that are likely to be mistakes.
-fn find_sources(vault: &Vault, options: &SnapshotOptions, streams: &[PathBuf]) -> Result<Sources> {
+fn find_sources(repo: &RepoFiles, options: &SnapshotOptions, streams: &[PathBuf]) -> Result<Sources> {
     let mut sources = Sources::new(&options.paths, options.as_path.as_deref(), streams)?;
     if options.read_special {
         sources.read_special();
     }
-    sources.look_inside(&options.exclusions, &|| vault.observer.cancelled())?;
-    mistakes::find(&sources, &options.exclusions)?.iter().for_each(|warning| vault.observer.warn(warning));
+    sources.look_inside(&options.exclusions, &|| repo.observer.cancelled())?;
+    mistakes::find(&sources, &options.exclusions)?.iter().for_each(|warning| repo.observer.warn(warning));
     Ok(sources)
 }
 
 /// Gives a record its tree, and says what that lacks.
-fn complete_record(vault: &Vault, snapshot: &mut Snapshot, sources: &Sources, built: &mut Built) {
+fn complete_record(repo: &RepoFiles, snapshot: &mut Snapshot, sources: &Sources, built: &mut Built) {
     // Missing sources come first, so that they are among the paths that the record names.
     let within = std::mem::take(&mut built.missing);
     for (path, error) in &sources.missing {
-        built.note_missing(&*vault.observer, path.as_os_str().as_bytes(), error);
+        built.note_missing(&*repo.observer, path.as_os_str().as_bytes(), error);
     }
     snapshot.missing = built.missing.drain(..).chain(within).take(MAX_MISSING).collect();
     snapshot.totals.missing = built.missing_count;
@@ -194,8 +194,8 @@ fn complete_record(vault: &Vault, snapshot: &mut Snapshot, sources: &Sources, bu
 }
 
 /// Counts what there is to read, for a progress bar, until `stop` is set.
-fn count(vault: &Vault, sources: &Sources, exclusions: &Exclusions, stop: &AtomicBool) {
-    let own = OwnFolders::of(vault);
+fn count(repo: &RepoFiles, sources: &Sources, exclusions: &Exclusions, stop: &AtomicBool) {
+    let own = OwnFolders::of(repo);
     let mut total = Work::default();
     for found in Scan::new(sources, exclusions, &own, &Silent).into_iter().flatten() {
         match found {
@@ -211,25 +211,25 @@ fn count(vault: &Vault, sources: &Sources, exclusions: &Exclusions, stop: &Atomi
             _ => {}
         }
     }
-    vault.observer.event(Event::Total(total));
+    repo.observer.event(Event::Total(total));
 }
 
 impl Repository {
     /// Takes a snapshot. What cannot be read is reported to the observer and recorded, and the rest is stored.
     pub fn snapshot(&self, mut options: SnapshotOptions) -> Result<SnapshotReport> {
-        let vault = &self.vault;
+        let repo = &self.repo;
         let (names, mut readers): (Vec<_>, Vec<_>) =
             options.streams.drain(..).map(|stream| (stream.name, stream.reader)).unzip();
-        let sources = find_sources(vault, &options, &names)?;
-        let chunker = options.chunker.clone().map_or_else(|| vault.config.chunker(), Ok)?;
+        let sources = find_sources(repo, &options, &names)?;
+        let chunker = options.chunker.clone().map_or_else(|| repo.config.chunker(), Ok)?;
         chunker.check_for_repository()?;
         let mut snapshot = new_record(&options, &sources)?;
-        let mut session = (!options.dry_run).then(|| Session::begin(vault)).transpose()?;
+        let mut session = (!options.dry_run).then(|| Session::begin(repo)).transpose()?;
         let store =
-            session.as_ref().map_or_else(|| Store::open(vault), |session| Ok(session.store.clone()))?;
+            session.as_ref().map_or_else(|| ChunkStore::open(repo), |session| Ok(session.store.clone()))?;
 
         let stamp = store.stamp();
-        let mut chosen = Chosen::among(&Records::read_cached(vault)?, &snapshot);
+        let mut chosen = Chosen::among(&Records::read_cached(repo)?, &snapshot);
         let guarded = [chosen.parent.clone(), chosen.last_complete.take()];
         let earlier: Vec<_> = guarded.iter().flatten().filter(|_| !options.force).collect();
         guard::refuse_emptied_sources(&store, &sources, &earlier)?;
@@ -238,7 +238,7 @@ impl Repository {
         let journal = Journal::open(&store, &snapshot, &options);
         let mut savings = Savings::default();
         for _ in 0..ATTEMPTS {
-            let writer = Writer::new(&store, options.deltas, options.dry_run);
+            let packer = Packer::new(&store, options.deltas, options.dry_run);
             let mut references = Reference::line_up(&store, &chosen, &snapshot, options.evidence())?;
             if let Some(parent) =
                 references.first_mut().filter(|first| first.is_parent && sources.top.children.len() == 1)
@@ -246,18 +246,18 @@ impl Repository {
                 parent.match_only_entry(&store);
             }
             let reader = Reader {
-                writer: &writer,
-                observer: &*vault.observer,
+                packer: &packer,
+                observer: &*repo.observer,
                 journal: &journal,
-                chunker: vault.keyed(&chunker),
+                chunker: repo.keyed(&chunker),
                 accounts: Accounts::default(),
             };
             let capture = Capture::new(reader, &options, &snapshot, &references);
             let top = references.first().map(Reference::top);
             let mut built =
                 self.counting(&sources, &options.exclusions, top, || capture.run(&sources, &mut readers))?;
-            savings += writer.finish()?;
-            complete_record(vault, &mut snapshot, &sources, &mut built);
+            savings += packer.finish()?;
+            complete_record(repo, &mut snapshot, &sources, &mut built);
             snapshot.totals.added_bytes = savings.stored();
             guard::refuse_emptied_snapshot(&snapshot, &earlier)?;
             if let Some(record) = session.as_mut().map_or(Ok(Some(0)), |session| session.commit(&snapshot))? {
@@ -299,10 +299,10 @@ impl Repository {
         work: impl FnOnce() -> Result<Built>,
     ) -> Result<Built> {
         let expected = previous.map(|top| top.contents).unwrap_or_default();
-        self.vault.observer.stage("Reading", expected.files, expected.bytes);
+        self.repo.observer.stage("Reading", expected.files, expected.bytes);
         let stop = AtomicBool::new(false);
         std::thread::scope(|scope| {
-            if self.vault.observer.wants_totals() {
+            if self.repo.observer.wants_totals() {
                 // Without a thread for it, the estimate stays as it is.
                 let _ = spawn_scoped(scope, || {
                     // A run that is soon over needs no better estimate.
@@ -311,7 +311,7 @@ impl Repository {
                     {
                         std::thread::sleep(std::time::Duration::from_millis(20));
                     }
-                    count(&self.vault, sources, exclusions, &stop);
+                    count(&self.repo, sources, exclusions, &stop);
                 });
             }
             let built = work();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::journal::{Journal, Version};
 use super::sink::Sink;
 use crate::chunker::Chunker;
-use crate::chunks::Writer;
+use crate::chunks::Packer;
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::accounts::Accounts;
 use crate::fs::describe;
@@ -47,7 +47,7 @@ enum Reading {
 }
 
 pub(super) struct Reader<'a> {
-    pub writer: &'a Writer,
+    pub packer: &'a Packer,
     pub observer: &'a dyn Observer,
     pub journal: &'a Journal<'a>,
     pub chunker: Chunker,
@@ -56,7 +56,7 @@ pub(super) struct Reader<'a> {
 
 impl Reader<'_> {
     pub fn segmenter(&self) -> Segmenter {
-        Segmenter::new(self.chunker.cutter(), self.writer.block_size())
+        Segmenter::new(self.chunker.cutter(), self.packer.block_size())
     }
 
     /// Hears of each segment that has been stored.

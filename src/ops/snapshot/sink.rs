@@ -81,7 +81,7 @@ impl<'w, 'l> Storer<'w, 'l> {
     }
 
     pub fn finish(self) -> Result<Stream> {
-        self.stream.finish(&mut self.worker.lane)
+        self.stream.finish(&mut self.worker.encoder)
     }
 }
 
@@ -96,7 +96,7 @@ impl Sink for Storer<'_, '_> {
     }
 
     fn take_stored(&mut self, spans: Vec<Span>) -> Result<()> {
-        spans.into_iter().try_for_each(|span| self.stream.push(&mut self.worker.lane, span))
+        spans.into_iter().try_for_each(|span| self.stream.push(&mut self.worker.encoder, span))
     }
 
     fn take(
@@ -111,10 +111,10 @@ impl Sink for Storer<'_, '_> {
             input,
             || reader.segmenter(),
             lineage,
-            |lane, spans| {
+            |encoder, spans| {
                 reader.stored(version, offset, &spans);
                 offset += length_of(&spans);
-                spans.into_iter().try_for_each(|span| stream.push(lane, span))
+                spans.into_iter().try_for_each(|span| stream.push(encoder, span))
             },
         )
     }
