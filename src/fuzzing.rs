@@ -18,7 +18,9 @@ use crate::format::pack::{Form, Kind, PackBuilder, Trailer};
 use crate::format::wire::{Fields, Put};
 use crate::format::{MAX_CHUNK, block, delta, parity};
 use crate::repo::InitOptions;
+use crate::storage::sftp_fuzzing;
 use crate::sys::uncached::AlignedBytes;
+use crate::tar::fuzzing as tar_fuzzing;
 use crate::text;
 use crate::tree::listing::Page;
 use crate::tree::stream::{Role, Span, Stream};
@@ -30,7 +32,7 @@ struct Parser {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-const PARSERS: [Parser; 13] = [
+const PARSERS: [Parser; 15] = [
     Parser { parse: pack, seeds: || vec![sample_pack().0] },
     Parser { parse: trailer, seeds: trailer_seeds },
     Parser { parse: block, seeds: block_seeds },
@@ -47,6 +49,8 @@ const PARSERS: [Parser; 13] = [
         seeds: || texts("latest~2:a/b 1f0c:x\\x41 @2026-03-01T10:00:00+01:00:a @3d @yesterday"),
     },
     Parser { parse: typed, seeds: || texts("1.5GB 500m 1y6m 2weeks 5% \u{feff}a\r\nb") },
+    Parser { parse: tar_fuzzing::parse, seeds: tar_fuzzing::seeds },
+    Parser { parse: sftp_fuzzing::parse, seeds: sftp_fuzzing::seeds },
 ];
 
 const SPECS: &str = "fastcdc:min=64,avg=256,max=1K,level=2,seed=0x1 fastcdc-2016:avg=1K bup:bits=13 \
@@ -287,21 +291,31 @@ mod tests {
         ];
         let start = random.usize(1..=input.len());
         let end = input.len().min(start + random.usize(..4));
-        match random.u8(..8) {
+        match random.u8(..10) {
             0 => input.truncate(start),
             1 | 2 => drop(input.splice(start..end, EXTREMES[random.usize(..EXTREMES.len())].to_vec())),
             3 => drop(input.splice(start..start, input[random.usize(..start)..start].to_vec())),
             4 => drop(input.drain(start..end)),
+            // In place, for formats whose fields have fixed offsets.
+            5 | 6 => {
+                let extreme = EXTREMES[random.usize(..EXTREMES.len())];
+                input[start..].iter_mut().zip(extreme).for_each(|(byte, new)| *byte = *new);
+            }
             _ => input[start..end].iter_mut().for_each(|byte| *byte ^= 1 << random.u8(..8)),
         }
     }
 
+    /// `BACKUP_TEST_MUTATIONS` sets how many are tried of each seed, and `BACKUP_TEST_PARSER` picks one parser.
     #[test]
     fn mutated_inputs_are_refused_or_hold_up() {
+        let setting = |name| std::env::var(name).ok().map(|number| number.parse::<usize>().unwrap());
+        let mutations = setting("BACKUP_TEST_MUTATIONS").unwrap_or(600);
+        let is_chosen =
+            |seed: &Vec<u8>| setting("BACKUP_TEST_PARSER").is_none_or(|only| only == usize::from(seed[0]));
         let mut random = fastrand::Rng::with_seed(1);
-        for seed in seeds() {
+        for seed in seeds().into_iter().filter(is_chosen) {
             assert!(parse(&seed), "{}", text::escape(&seed));
-            for _ in 0..600 {
+            for _ in 0..mutations {
                 let mut input = seed.clone();
                 (0..random.u8(1..4)).for_each(|_| mutate(&mut input, &mut random));
                 assert!(std::panic::catch_unwind(|| parse(&input)).is_ok(), "{}", text::escape(&input));

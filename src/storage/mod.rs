@@ -24,6 +24,8 @@ pub use self::memory::MemoryStorage;
 pub use self::options::StorageOptions;
 #[doc(hidden)]
 pub use self::rights::as_owner_of;
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::sftp::fuzzing as sftp_fuzzing;
 
 use crate::error::Result;
 

@@ -1,10 +1,14 @@
 //! The tar format: ustar, GNU and pax.
 //!
-//! The `tar` crate is not used, since it reads no pax sparse files, bounds no header's size, and takes an archive
-//! that was cut between members for a whole one.
+//! The format is written here because the `tar` crate, as of 0.4.47, lacks three things that an import relies on. It
+//! knows sparse files only in GNU's old format, and not in the three that pax archives use. It reads a long name or an
+//! extended header into memory whatever its size. And it takes an archive that was cut between members for a whole
+//! one, so files would be left out in silence. The reader is fuzzed.
 
 mod acl;
 mod extended;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod header;
 mod pax;
 pub(crate) mod read;

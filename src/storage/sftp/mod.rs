@@ -1,8 +1,16 @@
 //! Storage on an SFTP server, through the system's `ssh`.
 //!
 //! All threads share one connection, so a password or a hardware key is asked for once.
+//!
+//! The protocol is written here because no crate fits. `ssh2` is its own SSH client, so the user's `ssh` and its
+//! configuration would be passed over. `openssh-sftp-client` 0.15 and `russh-sftp` 3.0 can talk through `ssh`, but
+//! need Tokio, which a build without `cloud` and `web` does not have. Neither has a call for `lsetstat`, which sets
+//! an owner without following a link, and `russh-sftp` has none for `posix-rename` and alters names that are not
+//! UTF-8. The parser of replies is fuzzed.
 
 mod folders;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod packet;
 mod session;
 mod sharing;

@@ -208,7 +208,7 @@ fn receive(
     }
 }
 
-fn read_packet(input: &mut impl Read) -> Result<Reply> {
+pub fn read_packet(input: &mut impl Read) -> Result<Reply> {
     let mut length = [0; 4];
     input.read_exact(&mut length).map_err(|_| lost())?;
     let length = u32::from_be_bytes(length) as usize;
