@@ -73,8 +73,8 @@ impl Machine {
     }
 
     fn is_within_reach(&self, path: &Path) -> bool {
-        !(self.is_usb_away && path.starts_with("usb"))
-            && !path.ancestors().any(|above| self.unreadable.contains(above))
+        let is_away = self.is_usb_away && path.starts_with("usb");
+        !is_away && !path.ancestors().any(|above| self.unreadable.contains(above))
     }
 
     fn write(&mut self, path: PathBuf) {
