@@ -67,3 +67,22 @@ fn every_command_has_examples_that_parse() {
         }
     }
 }
+
+#[test]
+fn every_example_in_the_manual_parses() {
+    let files = walkdir::WalkDir::new(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).into_iter();
+    let paths = files.map(|file| file.unwrap().into_path());
+    let mut examples = 0;
+    for path in paths.filter(|path| path.extension() == Some("md".as_ref())) {
+        let page = std::fs::read_to_string(&path).unwrap();
+        let blocks = page.split("```").filter_map(|block| block.strip_prefix("sh\n"));
+        for words in blocks.flat_map(str::lines).flat_map(invocations) {
+            // A request for the version comes back as an error too, but not as one for standard error.
+            if let Err(error) = Cli::command().try_get_matches_from(&words) {
+                assert!(!error.use_stderr(), "{}: {words:?}: {error}", path.display());
+            }
+            examples += 1;
+        }
+    }
+    assert!(examples > 0);
+}

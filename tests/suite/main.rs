@@ -11,11 +11,11 @@ mod encryption;
 mod faults;
 mod files;
 mod fixtures;
+mod manual;
 mod model;
 #[cfg(feature = "mount")]
 mod mount;
 mod prune;
-mod readme;
 mod remote;
 mod restore;
 mod retention;
