@@ -4,6 +4,8 @@ use std::fmt;
 use std::io;
 use std::sync::Arc;
 
+use crate::remedy::Remedy;
+
 /// The result of anything in this library that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -37,7 +39,8 @@ pub enum ErrorKind {
     Other,
 }
 
-/// A failure. It displays as one line with its cause; the hint is separate.
+/// A failure. It displays as one line with its cause; the hint is separate. The cause itself is its
+/// [`source`](std::error::Error::source).
 #[derive(Clone, Debug)]
 pub struct Error(Arc<Details>);
 
@@ -46,12 +49,14 @@ struct Details {
     kind: ErrorKind,
     message: String,
     hint: Option<String>,
+    remedy: Option<Remedy>,
+    source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
 
 impl Error {
     /// An error whose message says what failed and why.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self(Arc::new(Details { kind, message: message.into(), hint: None }))
+        Self(Arc::new(Details { kind, message: message.into(), hint: None, remedy: None, source: None }))
     }
 
     /// An error from the operating system, after a description such as "cannot read x".
@@ -63,16 +68,12 @@ impl Error {
             io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem => ErrorKind::Denied,
             _ => ErrorKind::Other,
         };
-        let cause = innermost(&cause);
-        let text = cause.to_string();
+        let system_error = innermost(&cause);
+        let is_out_of_files = system_error.raw_os_error() == Some(libc::EMFILE);
+        let text = system_error.to_string();
         let text = text.split(" (os error ").next().unwrap_or_default();
-        let error = Self::new(kind, format!("{what}: {text}"));
-        match cause.raw_os_error() {
-            Some(libc::EMFILE) => {
-                error.with_hint("raise the limit on open files (`ulimit -n`), or use fewer --threads")
-            }
-            _ => error,
-        }
+        let error = Self::new(kind, format!("{what}: {text}")).with_source(cause);
+        if is_out_of_files { error.with_remedy(Remedy::AllowMoreFiles) } else { error }
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -90,8 +91,33 @@ impl Error {
     /// Adds what the user could try next.
     #[must_use]
     pub fn with_hint(mut self, hint: impl Into<String>) -> Self {
-        Arc::make_mut(&mut self.0).hint = Some(hint.into());
+        let details = Arc::make_mut(&mut self.0);
+        details.hint = Some(hint.into());
+        details.remedy = None;
         self
+    }
+
+    /// Adds a next step that takes another operation or option.
+    #[must_use]
+    pub(crate) fn with_remedy(mut self, remedy: Remedy) -> Self {
+        let details = Arc::make_mut(&mut self.0);
+        details.hint = Some(remedy.in_words());
+        details.remedy = Some(remedy);
+        self
+    }
+
+    /// Keeps the error that led to this one. The message should say what that was already.
+    #[must_use]
+    #[doc(hidden)]
+    pub fn with_source(mut self, cause: impl std::error::Error + Send + Sync + 'static) -> Self {
+        Arc::make_mut(&mut self.0).source = Some(Arc::new(cause));
+        self
+    }
+
+    /// The step that the hint describes, for a program that has its own words for it.
+    #[doc(hidden)]
+    pub fn remedy(&self) -> Option<&Remedy> {
+        self.0.remedy.as_ref()
     }
 
     /// Puts what was being done in front of the message.
@@ -128,7 +154,15 @@ impl fmt::Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(self.0.source.as_deref()?)
+    }
+}
+
+// The released type was safe across a panic. A cause is only ever read, so it still is.
+impl std::panic::UnwindSafe for Details {}
+impl std::panic::RefUnwindSafe for Details {}
 
 /// Libraries wrap the system's error in one that may only repeat the path, and leave the cause as its source.
 fn innermost(error: &io::Error) -> &io::Error {

@@ -79,6 +79,7 @@ mod mount;
 mod observer;
 mod ops;
 mod parallel;
+mod remedy;
 mod repo;
 mod repository;
 pub mod storage;
@@ -110,6 +111,8 @@ pub use crypto::Password;
 pub use mount::{Mount, MountOptions};
 #[doc(hidden)]
 pub use ops::{CompareOptions, Comparison, LiveVersion, Trial, Versions, compare};
+#[doc(hidden)]
+pub use remedy::Remedy;
 pub use repo::{InitOptions, OpenOptions};
 pub use repository::{Repository, SnapshotList};
 pub use tree::{

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use rayon::{ThreadBuilder, ThreadPoolBuilder};
 
 use crate::error::{Error, Result};
+use crate::remedy::Remedy;
 
 /// Starts a thread that the caller cannot do without.
 pub(crate) fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<JoinHandle<T>> {
@@ -74,8 +75,7 @@ pub(crate) fn in_rayon_pool<T: Send>(threads: usize, mut work: impl FnMut() -> T
 }
 
 fn refused(cause: io::Error) -> Error {
-    Error::io("cannot start a thread", cause)
-        .with_hint("raise the limit on processes (`ulimit -u`, TasksMax) or on memory (`ulimit -v`), or use fewer --threads")
+    Error::io("cannot start a thread", cause).with_remedy(Remedy::AllowMoreThreads)
 }
 
 /// Calls `work` on each job, on up to `threads` threads. The first error stops the rest.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::chunker::Chunker;
 use crate::chunks::ChunkStore;
 use crate::error::Result;
+use crate::remedy::Remedy;
 use crate::repo::{InitOptions, OpenOptions, RepoFiles};
 use crate::storage::Storage;
 use crate::tree::records::Records;
@@ -79,11 +80,8 @@ impl Repository {
     pub fn snapshots(&self) -> Result<SnapshotList> {
         let records = Records::read_cached(&self.repo)?;
         for record in &records.unreadable {
-            let hint = format!(
-                "`backup repair --from` a copy mends it, and `backup prune {}` removes it",
-                record.id.short()
-            );
-            self.repo.observer.warn(&record.error.clone().with_hint(hint));
+            let remedy = Remedy::MendOrRemoveRecord { id: record.id.short() };
+            self.repo.observer.warn(&record.error.clone().with_remedy(remedy));
         }
         let unreadable = records.unreadable.iter().map(|record| record.id).collect();
         Ok(SnapshotList { snapshots: records.current().cloned().collect(), unreadable })

@@ -14,6 +14,7 @@ use crate::crypto::{ChunkId, PackId};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::features::Features;
 use crate::format::pack::{Kind, Slot, Trailer};
+use crate::remedy::Remedy;
 use crate::repo::cache::Cache;
 use crate::repo::{PackFile, RepoFiles};
 
@@ -255,7 +256,7 @@ impl PackCatalog {
                     repo.read_mended(file.id)?.and_then(|pack| Trailer::of_file(&repo.keys, &pack).ok());
                 let error = error.context(format!("{} is damaged", file.id.file()));
                 if trailer.is_none() && is_lasting && reported.lock().insert(file.id) {
-                    repo.observer.warn(&error.clone().with_hint("run `backup repair`"));
+                    repo.observer.warn(&error.clone().with_remedy(Remedy::Repair));
                 }
                 damaged.lock().insert(file.id, DamagedPack { file, error, is_indexed: trailer.is_some() });
                 Ok(trailer)

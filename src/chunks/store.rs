@@ -16,6 +16,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::features::Features;
 use crate::format::pack::{Extent, Kind, Trailer};
 use crate::format::{block, delta};
+use crate::remedy::Remedy;
 use crate::repo::RepoFiles;
 use crate::storage::Reach;
 
@@ -274,9 +275,7 @@ impl ChunkStore {
             if failure.is_some() || std::mem::replace(&mut rebuilt, true) {
                 let cause = failure
                     .map_or("a chunk is missing from the repository".to_owned(), |error| error.to_string());
-                return Err(
-                    Error::damaged(cause).with_hint("`backup check --read-data` names all that is hurt")
-                );
+                return Err(Error::damaged(cause).with_remedy(Remedy::CheckForHurt));
             }
             self.catalog.lock().rebuild()?;
         }
@@ -325,7 +324,7 @@ impl ChunkStore {
     /// Stops relying on a pack that has vanished or is damaged, and says so once.
     pub(crate) fn lost(&self, id: PackId, error: Error) {
         if self.condemn(id) {
-            self.repo.observer.warn(&error.with_hint("run `backup repair`"));
+            self.repo.observer.warn(&error.with_remedy(Remedy::Repair));
         }
     }
 

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::chunker::Chunker;
 use crate::crypto::Keys;
 use crate::error::{Error, ErrorKind, Result};
+use crate::remedy::Remedy;
 use crate::repo::InitOptions;
 use crate::text::escape;
 
@@ -124,7 +125,7 @@ impl Config {
         let suitable = |chunker: Chunker| chunker.check_for_repository().map(|()| chunker);
         self.chunker.parse().and_then(suitable).map_err(|cause| {
             Error::new(ErrorKind::Unsupported, format!("cannot use the repository's chunker: {cause}"))
-                .with_hint("install a newer version, or give `backup snapshot` a --chunker")
+                .with_remedy(Remedy::NameChunker)
         })
     }
 }

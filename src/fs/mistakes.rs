@@ -11,6 +11,7 @@ use super::exclude::{Exclusions, FolderView, IGNORE_FILE, Rules, Scope, read_pat
 use super::sources::{Source, Sources};
 use super::special::is_special;
 use crate::error::{Error, Result};
+use crate::remedy::Remedy;
 use crate::text::{escape, escape_path};
 use crate::tree::patterns::{Match, Patterns};
 use crate::tree::walk::{names, push_name};
@@ -64,26 +65,26 @@ fn excluded_source(source: &Source, rules: &Rules, exclusions: &Exclusions) -> O
 
 fn contentless_source(source: &Source, all: &Sources) -> Option<Error> {
     let is_alone = all.present.len() == 1;
-    let (what, hint) = match source.target.map(|target| target.kind) {
+    let problem = |what: &str| Error::invalid(format!("{} is {what}", escape_path(&source.real)));
+    let warning = match source.target.map(|target| target.kind) {
         _ if source.is_read_as_stream => return None,
-        _ if is_special(source) => (
-            "a device or pipe, or leads to one, and its content is not stored",
-            "to store its content, use --read-special",
-        ),
+        _ if is_special(source) => {
+            problem("a device or pipe, or leads to one, and its content is not stored")
+                .with_remedy(Remedy::ReadSpecial)
+        }
         _ if source.is_nested => return None,
-        None => (
-            "a symlink that leads nowhere, so only the link is stored",
-            "check that the disk that it leads to is mounted",
-        ),
+        None => problem("a symlink that leads nowhere, so only the link is stored")
+            .with_hint("check that the disk that it leads to is mounted"),
         Some(FileType::RegularFile) if source.is_link && is_alone => {
-            ("a symlink to a file, so only the link is stored", "to store the content, name the file itself")
+            problem("a symlink to a file, so only the link is stored")
+                .with_hint("to store the content, name the file itself")
         }
         Some(FileType::Socket) if !source.is_link => {
-            ("a socket, which is not stored", "to store a program's output, use --command")
+            problem("a socket, which is not stored").with_remedy(Remedy::StoreOutput)
         }
         Some(_) => return None,
     };
-    Some(Error::invalid(format!("{} is {what}", escape_path(&source.real))).with_hint(hint))
+    Some(warning)
 }
 
 /// Where a list of patterns applies.

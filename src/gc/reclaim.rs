@@ -18,6 +18,7 @@ use super::sweep::{Rescue, Sweeper, Tally, Unindexed};
 use crate::chunks::ChunkStore;
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
+use crate::remedy::Remedy;
 use crate::repo::announcement::Announcement;
 use crate::repo::unfinished;
 
@@ -140,12 +141,12 @@ impl<'a> Reclaimer<'a> {
                 (Err(error), _) => return Err(error),
             };
         }
-        let hint = if self.tally().settling_bytes > 0 {
-            "prune again once the retired packs have settled, or with --settle 0 if nothing else is running"
+        let warning = full.context("not all unused space was reclaimed");
+        let warning = if self.tally().settling_bytes > 0 {
+            warning.with_remedy(Remedy::WaitToSettle)
         } else {
-            "free a few megabytes, and prune again"
+            warning.with_hint("free a few megabytes, and prune again")
         };
-        let warning = full.context("not all unused space was reclaimed").with_hint(hint);
         self.store.repo.observer.warn(&warning);
         Ok(())
     }

@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use super::survey::Hurt;
 use crate::error::{Error, ErrorKind, Result};
+use crate::remedy::Remedy;
 use crate::repo::retirements::has_age;
 use crate::tree::SnapshotId;
 use crate::tree::records::Records;
@@ -32,10 +33,7 @@ pub(crate) fn refuse_unreadable(ids: impl IntoIterator<Item = SnapshotId>) -> Re
     if ids.is_empty() {
         return Ok(());
     }
-    Err(damaged(&ids).with_hint(format!(
-        "their records cannot be read. `backup repair --from` a copy mends them, and `backup prune {}` gives them up",
-        ids.join(" ")
-    )))
+    Err(damaged(&ids).with_remedy(Remedy::MendOrRemoveRecords { ids: ids.join(" ") }))
 }
 
 /// A pack that seems unused may hold what a lost listing led to, and a repair may yet bring that listing back.
@@ -44,10 +42,7 @@ pub(crate) fn refuse_hurt(hurt: &[Hurt]) -> Result<()> {
     if ids.is_empty() {
         return Ok(());
     }
-    Err(damaged(&ids).with_hint(
-        "`backup check --read-data` names the hurt files, and `backup repair` or a new snapshot may heal them. If \
-         not, `backup rewrite --hurt` gives up those files alone, and keeps the snapshots",
-    ))
+    Err(damaged(&ids).with_remedy(Remedy::GiveUpHurt))
 }
 
 /// Where listings lag, a new snapshot may be listed before its packs are, and must not be given up as hurt.

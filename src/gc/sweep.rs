@@ -15,6 +15,7 @@ use super::verify;
 use crate::chunks::{ChunkStore, Pack};
 use crate::crypto::PackId;
 use crate::error::Result;
+use crate::remedy::Remedy;
 use crate::repo::announcement::{Announcement, Census, Role};
 use crate::repo::retirements::{Retirements, has_age};
 use crate::repo::{announcement, small_files};
@@ -188,7 +189,7 @@ impl<'a> Sweeper<'a> {
     fn keep_unindexed(&self, doomed: &mut HashSet<PackId>) {
         for pack in self.store.damaged_trailers().into_iter().filter(|pack| !pack.is_indexed) {
             doomed.remove(&pack.file.id);
-            let warning = pack.error.with_hint("it is kept until `backup repair` has looked at it");
+            let warning = pack.error.with_remedy(Remedy::RepairBeforeDeleting);
             self.store.repo.observer.warn(&warning);
         }
     }

@@ -13,6 +13,7 @@ use crate::gc::amend::amend;
 use crate::gc::retry::{ATTEMPTS, too_busy};
 use crate::gc::session::Session;
 use crate::ingest::pipeline::{Change, Feed, Pipeline, Step};
+use crate::remedy::Remedy;
 use crate::repository::Repository;
 use crate::text::escape;
 use crate::tree::lineage::Lineage;
@@ -326,8 +327,7 @@ fn update_copies(
         };
         let warning =
             Error::new(ErrorKind::Refused, format!("{which} files that a rewrite has taken out here"));
-        let hint = "if they should go from the copies too, run the same `backup rewrite` on that repository";
-        session.store.repo.observer.warn(&warning.with_hint(hint));
+        session.store.repo.observer.warn(&warning.with_remedy(Remedy::RewriteCopy));
     }
     Ok(())
 }

@@ -8,6 +8,7 @@ use crate::crypto::Password;
 use crate::crypto::key_file::{KeyFile, MAX_KEYS};
 use crate::crypto::keys::Secret;
 use crate::error::{Error, ErrorKind, Result, unless_lost};
+use crate::remedy::Remedy;
 use crate::repo::announcement::Role;
 use crate::repo::small_files;
 use crate::repository::Repository;
@@ -37,7 +38,7 @@ impl Repository {
     fn master(&self) -> Result<&Secret> {
         self.repo.keys.master().ok_or_else(|| {
             Error::invalid("the repository is not encrypted, so it has no keys")
-                .with_hint("make one with `backup init --encrypt`, and `backup copy --to` it")
+                .with_remedy(Remedy::InitEncrypted)
         })
     }
 
@@ -82,7 +83,7 @@ impl Repository {
         matching.retain(|key| key.id.starts_with(prefix) && !prefix.is_empty());
         let unclear = |kind, what: &str| {
             Err(Error::new(kind, format!("{what} starts with {}", quoted(prefix)))
-                .with_hint("`backup key list` shows their ids"))
+                .with_remedy(Remedy::ListKeys))
         };
         match &matching[..] {
             [] => unclear(ErrorKind::NotFound, "no key"),

@@ -3,6 +3,7 @@
 use crate::chunks::{ChunkStore, Savings};
 use crate::error::Result;
 use crate::gc::survey::Survey;
+use crate::remedy::Remedy;
 use crate::repository::Repository;
 use crate::tree::Snapshot;
 
@@ -44,7 +45,7 @@ impl Repository {
                 "{} of the snapshots are damaged, and count only in part",
                 survey.hurt.len()
             ));
-            repo.observer.warn(&warning.with_hint("run `backup check --read-data`"));
+            repo.observer.warn(&warning.with_remedy(Remedy::Check));
         }
         let packs = store.packs();
         let unused = packs

@@ -20,6 +20,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::config;
 use crate::format::config::Config;
 use crate::observer::{Observer, Silent};
+use crate::remedy::Remedy;
 use crate::storage::{Distance, Storage};
 
 const MAX_THREADS: usize = 64;
@@ -208,8 +209,9 @@ impl RepoFiles {
 
     pub fn check_has_config(&self) -> Result<()> {
         if self.config_file.lock().is_none() {
-            return Err(Error::damaged("nothing can be changed while the config is lost")
-                .with_hint("run `backup repair`"));
+            return Err(
+                Error::damaged("nothing can be changed while the config is lost").with_remedy(Remedy::Repair)
+            );
         }
         Ok(())
     }

@@ -8,6 +8,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::config::Config;
 use crate::format::pack::Trailer;
 use crate::format::{config, parity};
+use crate::remedy::Remedy;
 use crate::storage::Storage;
 use crate::text::escape_path;
 
@@ -63,9 +64,7 @@ pub(crate) fn open(storage: &dyn Storage, options: &OpenOptions) -> Result<Opene
         Found::Remains => return without_config(storage, options),
         Found::Nothing => {
             let message = format!("there is no repository at {}", storage.location());
-            return Err(Error::new(ErrorKind::NoRepository, message).with_hint(
-                "check the location and that its disk is mounted, or create one with `backup init`",
-            ));
+            return Err(Error::new(ErrorKind::NoRepository, message).with_remedy(Remedy::Init));
         }
     };
     file.damage.iter().for_each(|damage| options.observer.warn(damage));
@@ -79,7 +78,7 @@ pub(crate) fn open(storage: &dyn Storage, options: &OpenOptions) -> Result<Opene
     let opened = with_config(storage, options, &spare)
         .map_err(|error| if error.is(ErrorKind::WrongPassword) { error } else { failure })?;
     let warning = Error::damaged("config was changed or replaced; its spare copy was used");
-    options.observer.warn(&warning.with_hint("`backup repair` puts it back"));
+    options.observer.warn(&warning.with_remedy(Remedy::RepairFromSpare));
     Ok(opened)
 }
 
@@ -104,7 +103,7 @@ fn without_config(storage: &dyn Storage, options: &OpenOptions) -> Result<Opened
     let heads = storage.list("parity")?.into_iter().take(SAMPLES);
     let mut heads = heads.filter_map(|file| storage.read(&file.name, 0, parity::HEAD).ok());
     let parity = heads.find_map(|head| parity::percentage(&head)).unwrap_or(0);
-    options.observer.warn(&lost().with_hint("`backup repair` writes them again"));
+    options.observer.warn(&lost().with_remedy(Remedy::RepairConfig));
     Ok(Opened {
         config: Config::new(&InitOptions { parity, ..Default::default() }, encrypted)?,
         file: None,
@@ -139,7 +138,7 @@ fn unlock(
             ErrorKind::WrongPassword,
             "the repository is encrypted, and no password was given",
         )
-        .with_hint("set BACKUP_PASSWORD, or use --password-file or --password-command")),
+        .with_remedy(Remedy::GivePassword)),
     }
 }
 

@@ -9,6 +9,7 @@ use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result, unless_lost};
 use crate::format::pack::{MAX_PACK, Trailer};
 use crate::format::parity;
+use crate::remedy::Remedy;
 use crate::storage::Reach;
 
 /// The unit in which a kernel reports that a disk cannot be read.
@@ -137,7 +138,7 @@ impl RepoFiles {
         let mended = if self.config.parity > 0 { self.mend(id, &self.read_pack(id)?)? } else { None };
         if mended.is_some() {
             let warning = Error::damaged(format!("{} is damaged; parity made up for it", id.file()));
-            self.observer.warn(&warning.with_hint("`backup repair` mends it for good"));
+            self.observer.warn(&warning.with_remedy(Remedy::RepairFromParity));
         }
         Ok(mended)
     }

@@ -8,6 +8,7 @@ use std::time::SystemTime;
 
 use crate::crypto::id::is_hex;
 use crate::error::{Error, ErrorKind, Result};
+use crate::remedy::Remedy;
 use crate::storage::{Reach, Storage};
 
 /// No small file is longer.
@@ -85,7 +86,7 @@ pub(crate) fn read(storage: &dyn Storage, name: &str) -> Result<Fetched> {
         Ok(bytes) => {
             let state = if first.is(ErrorKind::NotFound) { "missing" } else { "damaged" };
             let damage = Error::damaged(format!("{name} is {state}; its spare copy was used"));
-            Ok(Fetched { bytes, damage: Some(damage.with_hint("`backup repair` puts it back")) })
+            Ok(Fetched { bytes, damage: Some(damage.with_remedy(Remedy::RepairFromSpare)) })
         }
         Err(second) if second.is(ErrorKind::NotFound) => Err(first),
         Err(second) if second.is(ErrorKind::Damaged) => {

@@ -33,9 +33,6 @@ use crate::error::Result;
 /// The longest usual one is that of rclone, at five minutes.
 const UNKNOWN_LAG: Duration = Duration::from_secs(450);
 
-const NO_SYNC_HINT: &str = "if this storage cannot sync at all, use --no-sync. A power cut or a crash can then lose or \
-                            damage what was written shortly before, although the command reported success";
-
 /// Whether writes are made to survive a power cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Syncing {

@@ -12,6 +12,7 @@ use super::walk::{Walk, names};
 use super::{Snapshot, listing};
 use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result};
+use crate::remedy::Remedy;
 use crate::text::{escape, escape_path};
 
 /// Reads the folders and files of any snapshot of one repository. Clones share an index and caches.
@@ -47,7 +48,7 @@ impl Browser {
             entry = self.child(&entry, name)?.ok_or_else(|| {
                 let (id, root) = (snapshot.id.short(), escape_path(&snapshot.root));
                 Error::new(ErrorKind::NotFound, format!("snapshot {id} has no '{}'", escape(path)))
-                    .with_hint(format!("its paths start below {root}; `backup ls -R {id}` lists them"))
+                    .with_remedy(Remedy::ListPaths { id, root })
             })?;
         }
         Ok(entry)

@@ -9,6 +9,7 @@ use jiff::{Span, Timestamp, ZonedDateTime};
 use super::selector::{age_order, has_tags};
 use super::{Snapshot, SnapshotId};
 use crate::error::{Error, ErrorKind, Result};
+use crate::remedy::Remedy;
 use crate::text::quoted;
 
 /// Rules for keeping snapshots. They apply to each series by itself, and any one of them keeps a snapshot.
@@ -289,9 +290,8 @@ fn lacks_less(one: &Snapshot, other: &Snapshot, hurt: &HashSet<SnapshotId>) -> b
 
 fn keeps_nothing(snapshot: &Snapshot) -> Error {
     let (name, host) = (quoted(&snapshot.name), quoted(&snapshot.host));
-    Error::new(ErrorKind::Refused, format!("these rules would keep no snapshot of {name} on {host}")).with_hint(
-        "check the counts and tags, add --keep-last 1, narrow with --host or --name, or remove snapshots by id",
-    )
+    Error::new(ErrorKind::Refused, format!("these rules would keep no snapshot of {name} on {host}"))
+        .with_remedy(Remedy::KeepSomething)
 }
 
 #[cfg(test)]

@@ -9,6 +9,7 @@ use jiff::{SignedDuration, Timestamp, ZonedDateTime};
 
 use super::Snapshot;
 use crate::error::{Error, ErrorKind, Result};
+use crate::remedy::Remedy;
 use crate::text::{escape, parse_time, quoted, unescape};
 
 /// Another machine's clock may be this far ahead without its snapshots counting as dated in the future.
@@ -90,14 +91,13 @@ impl Selector {
                 ErrorKind::NotFound,
                 format!("there is no snapshot {}: {why}", quoted(&self.to_string())),
             )
-            .with_hint("`backup list` shows the snapshots")
+            .with_remedy(Remedy::ListSnapshots)
         };
         let mut allowed: Vec<_> = snapshots.iter().filter(|snapshot| filter.matches(snapshot)).collect();
         allowed.sort_by_key(|snapshot| age_order(snapshot));
         let Some(oldest) = allowed.first() else {
             return Err(match snapshots {
-                [] => not_found("the repository has none".into())
-                    .with_hint("take one with `backup snapshot PATH`"),
+                [] => not_found("the repository has none".into()).with_remedy(Remedy::TakeSnapshot),
                 _ => not_found("none has the host, name and tags asked for".into()),
             });
         };
@@ -160,8 +160,7 @@ impl Selector {
             )
         };
         let message = format!("{self} is snapshot {}, {what}", chosen.id.short());
-        let hint = "a clock was or is wrong; `backup list` shows the snapshots, and an id names any of them";
-        Some(Error::new(ErrorKind::Other, message).with_hint(hint))
+        Some(Error::new(ErrorKind::Other, message).with_remedy(Remedy::NameById))
     }
 
     /// Says which series a snapshot was taken from, if it was chosen by its time from among several.
@@ -187,7 +186,7 @@ impl Selector {
             escape(chosen.host.as_bytes()),
             series.len()
         );
-        Some(Error::new(ErrorKind::Other, message).with_hint("--name and --host choose the series"))
+        Some(Error::new(ErrorKind::Other, message).with_remedy(Remedy::ChooseSeries))
     }
 }
 

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use backup::storage::{MemoryStorage, Storage};
-use backup::{DeltaMode, ErrorKind, Reason, Repository, Revision, RewriteOptions, Snapshot, SnapshotId};
+use backup::{
+    DeltaMode, ErrorKind, Reason, Remedy, Repository, Revision, RewriteOptions, Snapshot, SnapshotId,
+};
 
 use crate::faults::disk::{Disk, Tap, Verb, injected};
 use crate::faults::history::{self, History, open, prune, require_sound, require_space_comes_back};
@@ -115,10 +117,8 @@ fn no_pack_goes_while_a_snapshot_cannot_be_read() {
         packs.retain(|pack| (time_of(&old[0])..time_of(&old[1])).contains(&pack.modified));
         disk.storage().remove(&packs.iter().max_by_key(|pack| pack.size).unwrap().name).unwrap();
     };
-    let by_name = format!("backup prune {}", old[1].id.short());
-    for (harm, way_out) in
-        [(&spoil_record as &dyn Fn(&Disk), &by_name[..]), (&lose_a_pack, "backup rewrite --hurt")]
-    {
+    let by_name = Remedy::MendOrRemoveRecords { ids: old[1].id.short() };
+    for (harm, way_out) in [(&spoil_record as &dyn Fn(&Disk), by_name), (&lose_a_pack, Remedy::GiveUpHurt)] {
         for is_planned_first in [false, true] {
             let (disk, mut options) = (start.fork(), prune_options());
             options.remove.push(old[0].id);
@@ -128,7 +128,7 @@ fn no_pack_goes_while_a_snapshot_cannot_be_read() {
             let packs = disk.names("packs");
             let plan = plan.unwrap_or_else(|| repository.plan_prune(&options));
             let error = plan.and_then(|plan| repository.prune(plan)).unwrap_err();
-            assert!(error.hint().unwrap().contains(way_out), "{error}");
+            assert_eq!(error.remedy(), Some(&way_out), "{error}");
             assert!(error.to_string().contains(&old[1].id.short()), "{error}");
             assert!(packs.iter().all(|pack| disk.names("packs").contains(pack)));
             // Naming it gives it up.

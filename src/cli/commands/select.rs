@@ -50,7 +50,7 @@ impl Narrow {
     /// Says which series `selector` has led to, if there are several.
     pub fn note_series(&self, snapshots: &[Snapshot], selector: &Selector, chosen: &Snapshot, out: &Output) {
         if let Some(doubt) = selector.doubt_about_series(chosen, snapshots, &self.filter()) {
-            out.note(format!("{doubt}; {}.", doubt.hint().unwrap_or_default()));
+            out.note(format!("{doubt}; {}.", crate::terminal::remedy::hint(&doubt).unwrap_or_default()));
         }
     }
 

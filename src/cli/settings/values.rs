@@ -15,7 +15,7 @@ use super::files::expand_home;
 
 /// clap shows only an error's message, so the hint has to be part of it.
 pub fn explained<T>(result: Result<T>) -> Result<T, String> {
-    result.map_err(|error| match error.hint() {
+    result.map_err(|error| match crate::terminal::remedy::hint(&error) {
         Some(hint) => format!("{error}; {hint}"),
         None => error.to_string(),
     })

@@ -5,6 +5,7 @@ pub mod format;
 mod output;
 mod progress;
 pub mod prompt;
+pub mod remedy;
 pub mod signals;
 mod table;
 

@@ -236,12 +236,12 @@ impl Output {
     fn problem(&self, kind: &str, error: &Error, mut fields: Value) {
         if self.display.json {
             fields["message"] = error.to_string().into();
-            fields["hint"] = error.hint().into();
+            fields["hint"] = super::remedy::hint(error).into();
             return self.to_stderr(&json_line(kind, fields));
         }
         let colour = if kind == "error" { AnsiColor::Red } else { AnsiColor::Yellow };
         let mut text = self.labelled(kind, colour, &error.to_string());
-        if let Some(hint) = error.hint() {
+        if let Some(hint) = &super::remedy::hint(error) {
             text = format!("{text}\n{}", self.labelled("hint", AnsiColor::Cyan, hint));
         }
         self.to_stderr(&text);

@@ -8,6 +8,7 @@ use super::patch::{MAX_TEXT, Patch};
 use super::{Losses, content, names, patch};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::Exclusions;
+use crate::remedy::Remedy;
 use crate::tree::walk::push_name;
 use crate::tree::{Browser, Entry, EntryKind, Snapshot};
 
@@ -270,7 +271,7 @@ impl Browser {
 
 pub(super) fn in_neither(path: &[u8]) -> Error {
     Error::new(ErrorKind::NotFound, format!("neither side has '{}'", crate::text::escape(path)))
-        .with_hint("`backup find NAME` searches every snapshot")
+        .with_remedy(Remedy::Find)
 }
 
 /// One relative path means the same file in both, even where one's root lies below the other's.

@@ -22,6 +22,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::gc::session::Session;
 use crate::ingest::pipeline::{Built, Change, Pipeline, Step};
 use crate::observer::Event;
+use crate::remedy::Remedy;
 use crate::repository::Repository;
 use crate::text::{escape, escape_path};
 use crate::tree::Snapshot;
@@ -172,7 +173,7 @@ impl Repository {
                 ErrorKind::Refused,
                 "the archive holds no files, but the previous snapshot does",
             )
-            .with_hint("check whatever wrote it; if that is right, use --force"));
+            .with_remedy(Remedy::ForceEmptyArchive));
         }
         let savings = packer.finish()?;
         snapshot.totals.added_bytes = savings.stored();

@@ -9,6 +9,7 @@ use super::probation::Revisions;
 use super::{PruneOptions, holders};
 use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result};
+use crate::remedy::Remedy;
 use crate::tree::records::{Record, Records};
 use crate::tree::{Reason, Snapshot, SnapshotId, Verdict};
 
@@ -23,7 +24,7 @@ fn check_named(all: &[Revisions], records: &Records, options: &PruneOptions) -> 
         match readable.get(id) {
             Some(revisions) if revisions.lasting().any(|record| record.snapshot.pinned) => {
                 return Err(Error::new(ErrorKind::Refused, format!("snapshot {short} is pinned"))
-                    .with_hint(format!("run `backup unpin {short}` first")));
+                    .with_remedy(Remedy::Unpin { id: short }));
             }
             None if !records.unreadable.iter().any(|record| record.id == *id) => {
                 return Err(Error::new(ErrorKind::NotFound, format!("there is no snapshot {short}")));
@@ -140,21 +141,17 @@ pub(super) fn why_rules_are_idle(all: &[Revisions], options: &PruneOptions) -> O
     all.iter().for_each(|revisions| *sizes.entry(revisions.shown().series()).or_default() += 1);
     let judged: Vec<_> =
         all.iter().map(Revisions::shown).filter(|shown| options.filter.matches(shown)).collect();
-    let idle = |why: &str, hint| {
-        Some(Error::invalid(format!("the rules remove nothing, because {why}")).with_hint(hint))
+    let idle = |why: &str, remedy| {
+        Some(Error::invalid(format!("the rules remove nothing, because {why}")).with_remedy(remedy))
     };
     if judged.is_empty() && !all.is_empty() {
-        return idle("no snapshot has that host, name and tags", "`backup list` shows the hosts and names");
+        return idle("no snapshot has that host, name and tags", Remedy::ListSeries);
     }
     let is_each_alone = judged.iter().all(|snapshot| sizes[&snapshot.series()] == 1);
-    // The first snapshot of a new job is alone too, but has no crowd of such snapshots beside it.
-    let has_crowd = judged.len() > 1 || sizes.values().filter(|&&size| size == 1).count() > 2;
-    if is_each_alone && has_crowd {
-        return idle(
-            "each snapshot is a series of its own",
-            "rules apply to each host and name by itself; if those change from run to run, give `snapshot` a fixed \
-             --host and --name",
-        );
+    // The first snapshots of a new job or two are alone too.
+    let has_crowd = sizes.values().filter(|&&size| size == 1).count() > 2;
+    if is_each_alone && has_crowd && !judged.is_empty() {
+        return idle("each snapshot is a series of its own", Remedy::FixSeries);
     }
     None
 }

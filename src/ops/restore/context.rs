@@ -19,6 +19,7 @@ use crate::fs::own::OwnFolders;
 use crate::fs::target;
 use crate::fs::xattrs::Subject;
 use crate::observer::{Event, Observer};
+use crate::remedy::Remedy;
 use crate::tree::patterns::Selection;
 use crate::tree::{Entry, Snapshot};
 
@@ -90,9 +91,7 @@ impl Context<'_> {
         if self.hurt_files == HurtFiles::Salvaged && (is_hurt || is_blocked) {
             return self.casualties.lock().push(casualty);
         }
-        let hint =
-            "--salvage writes what is left of it, and `backup check --read-data` names all that is hurt";
-        let error = if is_hurt { error.clone().with_hint(hint) } else { error.clone() };
+        let error = if is_hurt { error.clone().with_remedy(Remedy::Salvage) } else { error.clone() };
         self.fail(&destination.folder, &entry.name, error);
     }
 

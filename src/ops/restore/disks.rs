@@ -16,6 +16,7 @@ use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::fs::folder::{Cursor, Folder, open_quietly};
 use crate::fs::mounts::{Mount, Mounts};
 use crate::fs::status::Status;
+use crate::remedy::Remedy;
 use crate::text::{escape, escape_path};
 
 pub(super) struct Disks {
@@ -147,7 +148,7 @@ impl Disks {
         };
         synced.map_err(|cause| {
             Error::io(format!("cannot write out {}", escape(&folder.path_from(&self.shown, b""))), cause)
-                .with_hint("some files may not be whole; check the disk, mount it anew, and restore with --overwrite")
+                .with_remedy(Remedy::RestoreOver)
         })
     }
 }

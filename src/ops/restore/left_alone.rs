@@ -17,6 +17,7 @@ use crate::fs::Exclusions;
 use crate::fs::exclude::{FolderView, LiveFolder, Rules, Scope};
 use crate::fs::folder::Names;
 use crate::fs::status::Status;
+use crate::remedy::Remedy;
 use crate::tree::{Browser, Entry, FileTime, Snapshot};
 
 /// Whether a file's patterns may be what protects others, so that it must be judged after them.
@@ -88,19 +89,19 @@ impl<'a> Sparing<'a> {
     /// What the user must know before anything is deleted.
     pub fn caveat(&self) -> Option<Error> {
         self.rules.as_ref()?;
-        let (what, hint) = match &self.snapshot.exclusions {
+        let (what, remedy) = match &self.snapshot.exclusions {
             None => (
                 "does not record its exclusions, so only what it can be seen to have left out is spared",
-                "give the restore the snapshot's --exclude patterns, and look at --dry-run first",
+                Remedy::RepeatExclusions,
             ),
             Some(recorded) if recorded.too_long => (
                 "had too many exclusions to record, so nothing is deleted",
-                "give the restore the snapshot's --exclude patterns and --delete-excluded",
+                Remedy::RepeatExclusionsAndDelete,
             ),
             Some(_) => return None,
         };
         let message = format!("snapshot {} {what}", self.snapshot.id.short());
-        Some(Error::new(ErrorKind::Other, message).with_hint(hint))
+        Some(Error::new(ErrorKind::Other, message).with_remedy(remedy))
     }
 
     /// The shelter of a folder that the snapshot has. If that covers all because of a failure, it comes with it.

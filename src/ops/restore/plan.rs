@@ -16,6 +16,7 @@ use super::schedule::Schedule;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::fs::target;
 use crate::fs::xattrs::Subject;
+use crate::remedy::Remedy;
 use crate::tree::patterns::Selected;
 use crate::tree::walk::{Visit, push_name};
 use crate::tree::{Entry, Walk, listing};
@@ -71,7 +72,7 @@ impl<'a> Planner<'a> {
         if !self.has_selected && is_selective {
             return match context.report.lock().failed {
                 0 => Err(Error::new(ErrorKind::NotFound, "nothing in the snapshot matches the selection")
-                    .with_hint("patterns have gitignore syntax; `backup ls -R` lists the paths")),
+                    .with_remedy(Remedy::CheckPatterns)),
                 // It may lie in the part that failed.
                 _ => Ok(()),
             };

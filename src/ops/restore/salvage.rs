@@ -22,6 +22,7 @@ use crate::fs::folder::{Cursor, open_quietly};
 use crate::fs::status::Status;
 use crate::fs::target;
 use crate::fs::xattrs::Subject;
+use crate::remedy::Remedy;
 use crate::text::{escape, format_size};
 use crate::tree::stream::{Role, read_chunk};
 use crate::tree::{Entry, SnapshotId};
@@ -235,7 +236,7 @@ fn describe(file: &SalvagedFile, name: &[u8]) -> Error {
     let lost = format_size(file.lost.iter().map(|range| range.end - range.start).sum());
     let message =
         format!("{lost} of its {} are lost; the rest is in {}", format_size(file.size), escape(name));
-    Error::damaged(message).with_hint("`backup repair` may bring more back, above all with --from a copy")
+    Error::damaged(message).with_remedy(Remedy::RepairFromCopy)
 }
 
 /// Gives the temporary file a name that says what it is, and says which. Nothing is ever replaced, since the user

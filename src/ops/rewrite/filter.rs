@@ -14,6 +14,7 @@ use crate::error::{Error, Result};
 use crate::gc::survey::Survey;
 use crate::ingest::pipeline::{MAX_MISSING, MAX_UNREAD_BYTES};
 use crate::observer::Event;
+use crate::remedy::Remedy;
 use crate::text::escape;
 use crate::tree::listing::Page;
 use crate::tree::patterns::{Selected, Selection};
@@ -231,7 +232,7 @@ impl<'a> Filter<'a> {
         if !(self.options.hurt && error.is_loss()) {
             return Err(error
                 .context(format!("cannot list {}", escape(folder)))
-                .with_hint("repair it first, exclude that folder too, or give up what is lost with --hurt"));
+                .with_remedy(Remedy::RepairOrGiveUpListing));
         }
         if !std::mem::replace(&mut outcome.lost_names, true) {
             outcome.omissions.note_hurt(folder);

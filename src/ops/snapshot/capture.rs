@@ -24,6 +24,7 @@ use crate::fs::xattrs::Subject;
 use crate::fs::{Exclusions, describe};
 use crate::ingest::pipeline::{Built, Change, Feed, Pipeline, Step, Worker};
 use crate::observer::Event;
+use crate::remedy::Remedy;
 use crate::text::escape;
 use crate::tree::lineage::Lineage;
 use crate::tree::{Entry, EntryKind, FileTime, Snapshot};
@@ -177,8 +178,7 @@ impl<'a> Capture<'a> {
         let in_parent = in_parent(old);
         let had_content = in_parent.as_ref().is_some_and(|old| old.size() > 0);
         if sink.segmenter.offset() == 0 && had_content && !self.force {
-            return Err(guard::emptied(&escape(&entry.name))
-                .with_hint("check what should have written it; if it really is empty now, use --force"));
+            return Err(guard::emptied(&escape(&entry.name)).with_remedy(Remedy::ForceEmptyStream));
         }
         let change = if in_parent.is_some() { Change::Changed } else { Change::New };
         Ok(Ok(Step::EndOfFile { entry, change, flaw: None }))

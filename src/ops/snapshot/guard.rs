@@ -7,12 +7,13 @@ use std::sync::Arc;
 use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::sources::Sources;
+use crate::remedy::Remedy;
 use crate::text::escape_path;
 use crate::tree::{Browser, Snapshot};
 
 pub(super) fn emptied(what: &str) -> Error {
     Error::new(ErrorKind::Refused, format!("{what} is empty, but was not in an earlier snapshot"))
-        .with_hint("check that its disk is mounted; if it really is empty now, use --force")
+        .with_remedy(Remedy::MountOrForce)
 }
 
 pub(super) fn not_mounted() -> Error {
@@ -20,7 +21,7 @@ pub(super) fn not_mounted() -> Error {
         ErrorKind::Unavailable,
         "it is empty, and the disk that earlier snapshots found here is not mounted",
     )
-    .with_hint("mount it; if it is gone for good, remove or exclude the folder, or use --force once")
+    .with_remedy(Remedy::MountOrForget)
 }
 
 /// Looks at each source before any work is done.

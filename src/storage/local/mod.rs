@@ -19,8 +19,9 @@ use rustix::io::Errno;
 use self::tie::Tie;
 use self::top::Top;
 use super::landmark::gone;
-use super::{Hold, Listed, NO_SYNC_HINT, Reach, Storage, Syncing, UNKNOWN_LAG};
+use super::{Hold, Listed, Reach, Storage, Syncing, UNKNOWN_LAG};
 use crate::error::{Error, ErrorKind, Result};
+use crate::remedy::Remedy;
 use crate::sys::uncached;
 use crate::text::escape_path;
 
@@ -98,11 +99,8 @@ impl LocalStorage {
                 Some(Err(sign)) => gone(&self.location(), sign),
                 _ => Error::damaged(error.to_string()),
             },
-            _ if is_sync_refused => error.with_hint(NO_SYNC_HINT),
-            ErrorKind::NoSpace => error.with_hint(
-                "the repository's disk is full; earlier snapshots are safe. Free some space, for example \
-                 with `backup prune --keep-last N`, and run the command again",
-            ),
+            _ if is_sync_refused => error.with_remedy(Remedy::DoWithoutSyncs),
+            ErrorKind::NoSpace => error.with_remedy(Remedy::FreeSpace),
             _ => error,
         }
     }

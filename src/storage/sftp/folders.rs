@@ -6,7 +6,8 @@ use super::packet::{Attributes, FSYNC, Kind, Request};
 use super::session::Session;
 use super::{Handle, if_present};
 use crate::error::{Error, ErrorKind, Result};
-use crate::storage::{Listed, NO_SYNC_HINT, Reach};
+use crate::remedy::Remedy;
+use crate::storage::{Listed, Reach};
 
 /// Folders open at once. Some servers allow a session only a hundred handles.
 const OPEN_AT_ONCE: usize = 64;
@@ -165,5 +166,5 @@ pub fn sync_each(session: &Session, paths: &[String]) -> Result<()> {
 
 /// The protocol does not tell a file system that cannot sync from one whose sync failed.
 pub fn not_synced(error: Error) -> Error {
-    error.context("the server did not sync it").with_hint(NO_SYNC_HINT)
+    error.context("the server did not sync it").with_remedy(Remedy::DoWithoutSyncs)
 }

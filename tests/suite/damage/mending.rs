@@ -108,7 +108,10 @@ fn losing_both_configs_loses_no_data() {
             assert!(scene.warnings().contains("both lost"));
             assert_eq!(scene.restore(1), BTreeSet::new());
             assert_eq!(check_all(&scene.world.repository).unwrap().damage.len(), 2);
-            assert_eq!(scene.world.snapshot_with(|_| {}).unwrap_err().hint(), Some("run `backup repair`"));
+            assert_eq!(
+                scene.world.snapshot_with(|_| {}).unwrap_err().remedy(),
+                Some(&backup::Remedy::Repair)
+            );
             assert_eq!(scene.world.repository.repair(other).unwrap().mended, ["config", "spare/config"]);
             assert_eq!(scene.disk.bytes("config") == original, other.is_some());
             scene.world.repository = scene.world.reopen();

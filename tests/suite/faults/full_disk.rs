@@ -104,7 +104,7 @@ fn a_snapshot_that_fills_the_disk_fails_and_a_prune_frees_what_it_wrote() {
         world.write("large", noise(1, 9 << 20));
         let error = world.snapshot_with(|_| {}).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::NoSpace);
-        assert!(error.hint().unwrap().contains("backup prune"));
+        assert_eq!(error.remedy(), Some(&backup::Remedy::FreeSpace));
         disk.fill();
         world.assert_restores(&first, &expected);
         world.assert_sound();

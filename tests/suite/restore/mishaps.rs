@@ -93,6 +93,23 @@ fn assert_resumes(world: &World, snapshot: &backup::Snapshot) {
     tree::assert_same(&found, &expected);
 }
 
+/// Copies what a kill would leave. Other threads go on meanwhile, and a copy made across a rename would have
+/// the file under both names or neither.
+fn freeze(folder: &Path, copy: &Path) {
+    let names = || {
+        let entries = walkdir::WalkDir::new(folder).sort_by_file_name().into_iter().flatten();
+        entries.map(|entry| entry.into_path()).collect::<Vec<_>>()
+    };
+    loop {
+        let before = names();
+        let has_copied = Command::new("cp").arg("-a").args([folder, copy]).output().unwrap().status.success();
+        if has_copied && names() == before {
+            return;
+        }
+        fs::remove_dir_all(copy).unwrap();
+    }
+}
+
 #[test]
 fn stopped_or_killed_at_any_moment_it_goes_on_where_it_was() {
     let world = sample();
@@ -105,8 +122,7 @@ fn stopped_or_killed_at_any_moment_it_goes_on_where_it_was() {
         let (mut calls, paths) = (0, [out.clone(), frozen.clone()]);
         let repository = world.hooked(move |_| {
             if calls == moment {
-                // This is what a kill would leave. The copy may miss a file that is renamed meanwhile.
-                Command::new("cp").arg("-a").args(&paths).output().unwrap();
+                freeze(&paths[0], &paths[1]);
             }
             calls += 1;
             calls > moment

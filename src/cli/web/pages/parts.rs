@@ -58,7 +58,8 @@ pub fn days(first: &Snapshot, last: &Snapshot) -> String {
 
 pub fn problem(error: &Error) -> Markup {
     // Hints put commands between backticks.
-    let pieces = error.hint().unwrap_or_default().split('`').zip([false, true].into_iter().cycle());
+    let hint = crate::terminal::remedy::hint(error).unwrap_or_default();
+    let pieces = hint.split('`').zip([false, true].into_iter().cycle());
     html! {
         div.notice.problem role="alert" {
             p { (error) }
