@@ -3,9 +3,12 @@
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
-use super::invalid;
 use super::rule::Size;
-use crate::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
+
+pub(super) fn invalid(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Invalid, message)
+}
 
 /// The pairs of a spec. Each key is known and occurs once.
 pub(super) struct Keys<'a>(Vec<(&'a str, &'a str)>);

@@ -18,14 +18,13 @@ use std::fmt;
 use std::io::Read;
 use std::str::FromStr;
 
-use crate::{Error, ErrorKind, Result};
+use self::keys::invalid;
+use crate::error::{Error, Result};
 pub(crate) use cut::Cutter;
 pub use reader::Chunks;
-use rule::Rule;
+use rule::{LARGEST_STORED, Rule};
 pub(crate) use scan::Tier;
 
-/// The largest chunk that a repository holds.
-const LARGEST_STORED: usize = 16 << 20;
 /// Below these sizes, ids and index rows outweigh the data that they describe.
 const SMALLEST_STORED_MEAN: usize = 512;
 const SMALLEST_STORED_MIN: usize = 64;
@@ -98,8 +97,4 @@ impl fmt::Display for Chunker {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0.to_string())
     }
-}
-
-fn invalid(message: impl Into<String>) -> Error {
-    Error::new(ErrorKind::Invalid, message)
 }

@@ -1,9 +1,9 @@
 //! From the text of a spec to a checked [`Rule`]: names, defaults and limits.
 
-use super::keys::{Keys, unknown};
-use super::rule::{Borg, Bounds, DEFAULT_POLYNOMIAL, Edition, FastCdc, HashKind, Rule, Size};
-use super::{LARGEST_STORED, invalid, sizing};
-use crate::Result;
+use super::keys::{Keys, invalid, unknown};
+use super::rule::{Borg, Bounds, DEFAULT_POLYNOMIAL, Edition, FastCdc, HashKind, LARGEST_STORED, Rule, Size};
+use super::sizing;
+use crate::error::Result;
 
 const LONGEST_SPEC: usize = 1024;
 /// A chunk is held whole in memory, so even chunkers without a limit of their own get one.

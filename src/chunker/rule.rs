@@ -4,6 +4,8 @@ use std::fmt;
 
 use super::tables::FASTCDC_MASKS;
 
+/// The largest chunk that a repository holds.
+pub(super) const LARGEST_STORED: usize = 16 << 20;
 /// The polynomial that restic's own tests use.
 pub(super) const DEFAULT_POLYNOMIAL: u64 = 0x3d_a335_8b4d_c173;
 pub(super) const RDC_MAX: usize = 65535;

@@ -4,8 +4,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::LARGEST_STORED;
-use super::rule::{Borg, Bounds, FastCdc, HashKind, Rule};
+use super::rule::{Borg, Bounds, FastCdc, HashKind, LARGEST_STORED, Rule};
 
 pub(super) const FASTCDC_MIN: RangeInclusive<usize> = 64..=1 << 20;
 pub(super) const FASTCDC_AVG: RangeInclusive<usize> = 256..=4 << 20;

@@ -8,7 +8,6 @@ use backup::storage::Location;
 use backup::text::escape_path;
 use backup::{Error, ErrorKind, Password, Repository, Result};
 
-use crate::commands;
 use crate::opener::Opener;
 use crate::settings::files::{self, Base};
 use crate::settings::{Access, Config, Environment, Globals, PasswordSource, invalid};
@@ -29,9 +28,15 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(globals: Globals, environment: Environment, out: Arc<Output>) -> Result<Self> {
+    /// `config_keys` has a flag for each key that the config file may hold.
+    pub fn new(
+        globals: Globals,
+        environment: Environment,
+        config_keys: clap::Command,
+        out: Arc<Output>,
+    ) -> Result<Self> {
         let config_path = globals.config.or(environment.path("BACKUP_CONFIG")?);
-        let config = Config::load(config_path, commands::config_keys())?;
+        let config = Config::load(config_path, config_keys)?;
         let variable = environment.get("BACKUP_PROFILE").map(|name| name.to_string_lossy().into_owned());
         let explicit = globals.access.or(Access::from_environment(&environment)?);
         let context = Self { out, environment, config, profile: None, explicit, access: Access::default() };
@@ -70,7 +75,7 @@ impl Context {
     /// The repository, not yet opened or created.
     pub fn opener(&self) -> Result<Opener> {
         let password = self.access.password.as_ref().map(PasswordSource::read).transpose()?;
-        Opener::new(self, &self.location()?, password, "")
+        Opener::new(&self.access, &self.out, &self.location()?, password, "")
     }
 
     /// A second password, from its own flags or else from the variables that start with `variable`.

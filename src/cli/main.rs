@@ -55,7 +55,7 @@ fn main() -> ExitCode {
     };
     let out = Arc::new(Output::new(&cli.globals.display));
     let result = signals::watch(&out)
-        .and_then(|()| Context::new(cli.globals, environment, out.clone()))
+        .and_then(|()| Context::new(cli.globals, environment, commands::config_keys(), out.clone()))
         .and_then(|context| cli.command.run(&context));
     out.finish(result).into()
 }

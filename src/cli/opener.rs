@@ -9,10 +9,9 @@ use backup::storage::{Location, Storage, StorageOptions, as_owner_of};
 use backup::{Error, ErrorKind, InitOptions, OpenOptions, Password, Repository, Result};
 use parking_lot::Mutex;
 
-use crate::context::Context;
 use crate::limits;
-use crate::settings::PasswordSource;
 use crate::settings::files::{self, Base};
+use crate::settings::{Access, PasswordSource};
 use crate::terminal::Output;
 
 /// Many requests fail together when a server goes away, and one note speaks for them all.
@@ -32,26 +31,26 @@ pub struct Opener {
 
 impl Opener {
     pub fn new(
-        context: &Context,
+        access: &Access,
+        out: &Arc<Output>,
         location: &Location,
         password: Option<Password>,
         role: &'static str,
     ) -> Result<Self> {
-        let access = &context.access;
         let mut options = OpenOptions::default();
         options.password = password;
         options.cache_dir = access.cache_dir.clone().or_else(|| Base::Cache.own_folder());
         options.cache_size = access.cache_size.unwrap_or(options.cache_size);
         options.lease = access.lease.unwrap_or(options.lease);
         options.threads = access.threads.map_or_else(limits::default_threads, NonZeroUsize::get);
-        options.observer = context.out.clone();
+        options.observer = out.clone();
         if access.no_sync {
-            context.out.note(format!(
+            out.note(format!(
                 "{location} is not synced, so a power cut or a crash can lose or damage what was just written to it."
             ));
         }
         let is_default = role.is_empty() && access.repo.is_none();
-        Ok(Self { storage: location.open(&storage_options(context))?, options, role, is_default })
+        Ok(Self { storage: location.open(&storage_options(access, out))?, options, role, is_default })
     }
 
     /// Opens it, asking for a password only if it needs one and none is set.
@@ -92,19 +91,19 @@ impl Opener {
     }
 }
 
-fn storage_options(context: &Context) -> StorageOptions {
+fn storage_options(access: &Access, out: &Arc<Output>) -> StorageOptions {
     let mut options = StorageOptions::default();
     let text_only =
         |(name, value): (OsString, OsString)| Some((name.into_string().ok()?, value.into_string().ok()?));
     options.variables = std::env::vars_os().filter_map(text_only).collect();
     options.home = files::home();
-    options.upload_limit = context.access.limit_upload.and_then(NonZeroU64::new);
-    options.download_limit = context.access.limit_download.and_then(NonZeroU64::new);
-    options.metadata_credentials = context.access.metadata_credentials;
-    options.no_sync = context.access.no_sync;
-    options.cancel = context.out.cancel_flag().clone();
-    options.on_retry = Some(Arc::new(retry_notes(context.out.clone())));
-    if let Some(command) = &context.access.ssh_command {
+    options.upload_limit = access.limit_upload.and_then(NonZeroU64::new);
+    options.download_limit = access.limit_download.and_then(NonZeroU64::new);
+    options.metadata_credentials = access.metadata_credentials;
+    options.no_sync = access.no_sync;
+    options.cancel = out.cancel_flag().clone();
+    options.on_retry = Some(Arc::new(retry_notes(out.clone())));
+    if let Some(command) = &access.ssh_command {
         // The shell splits the user's words, and passes on the ones that are added without reading them.
         let script = [OsStr::new("exec"), command, OsStr::new("\"$@\"")].join(OsStr::new(" "));
         options.ssh_command = vec!["/bin/sh".into(), "-c".into(), script, "ssh".into()];

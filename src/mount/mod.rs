@@ -3,6 +3,7 @@
 mod content;
 mod filesystem;
 mod nodes;
+mod options;
 mod timeline;
 mod view;
 
@@ -12,36 +13,16 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use fuser::{MountOption, Session, SessionACL, SessionUnmounter};
-use jiff::tz::TimeZone;
 
 use self::filesystem::Filesystem;
+pub use self::options::MountOptions;
 use self::view::View;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::repository::Repository;
 use crate::text::escape_path;
-use crate::tree::Filter;
 
 /// How often a wait asks whether to stop.
 const POLL: Duration = Duration::from_millis(50);
-
-/// What a mount shows, and to whom.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct MountOptions {
-    /// The zone of the dates in folder names.
-    pub zone: TimeZone,
-    /// Which snapshots to show.
-    pub filter: Filter,
-    /// Lets other users in, as far as the stored owners, modes and ACLs allow.
-    pub allow_other: bool,
-}
-
-impl MountOptions {
-    /// Every snapshot, for this user alone.
-    pub fn new(zone: TimeZone) -> Self {
-        Self { zone, filter: Filter::default(), allow_other: false }
-    }
-}
 
 /// A mounted repository. Dropping it unmounts it, even if it is in use.
 pub struct Mount {

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use super::MountOptions;
 use super::content::Content;
 use super::nodes::{Key, Node, ROOT};
+use super::options::MountOptions;
 use super::timeline::{Item, Items, Shelf, Timeline};
 use crate::error::{Error, Result};
 use crate::fs::accounts::Accounts;

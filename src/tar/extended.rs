@@ -6,10 +6,11 @@ use std::io;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 
+use super::errors::{malformed, too_large};
 use super::header::Header;
 use super::pax::decimal;
 use super::sparse::Map;
-use super::{acl, header, malformed, pax, too_large};
+use super::{acl, header, pax};
 use crate::fs::accounts::Accounts;
 use crate::fs::xattrs::ACCESS_ACL;
 use crate::tree::entry::MAX_ENTRY;

@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 
-use super::malformed;
+use super::errors::malformed;
 
 pub(crate) const BLOCK: usize = 512;
 

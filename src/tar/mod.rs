@@ -6,6 +6,7 @@
 //! one, so files would be left out in silence. The reader is fuzzed.
 
 mod acl;
+mod errors;
 mod extended;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
@@ -15,19 +16,9 @@ pub(crate) mod read;
 mod sparse;
 pub(crate) mod write;
 
-use std::io;
-
 pub(crate) use self::header::BLOCK;
 
 /// Whether these bytes start with a header.
 pub(crate) fn is_archive(start: &[u8]) -> bool {
     start.first_chunk().is_some_and(|block| header::Header(*block).is_valid())
-}
-
-fn malformed(what: &str) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, format!("{what} is malformed"))
-}
-
-fn too_large(what: &str, limit: usize, unit: &str) -> io::Error {
-    io::Error::new(io::ErrorKind::FileTooLarge, format!("{what} has more than {limit} {unit}"))
 }

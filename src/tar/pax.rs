@@ -3,7 +3,7 @@
 use std::io;
 use std::str::FromStr;
 
-use super::malformed;
+use super::errors::malformed;
 use crate::tree::FileTime;
 
 const BILLION: i128 = 1_000_000_000;

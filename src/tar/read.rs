@@ -3,10 +3,11 @@
 use std::io::{self, BufRead, Read};
 use std::ops::Range;
 
+use super::errors::{malformed, too_large};
 use super::extended::{Common, Extended};
 use super::header::{Header, flag, until_nul};
 use super::write::padding;
-use super::{BLOCK, extended, header, malformed, too_large};
+use super::{BLOCK, extended, header};
 use crate::fs::accounts::Accounts;
 use crate::tree::segment::{Got, Input};
 use crate::tree::{Entry, EntryKind};

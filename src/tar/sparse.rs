@@ -3,9 +3,10 @@
 use std::io::{self, Read};
 use std::ops::Range;
 
+use super::errors::{malformed, too_large};
 use super::header::Header;
 use super::pax::decimal;
-use super::{BLOCK, header, malformed, too_large};
+use super::{BLOCK, header};
 
 const MAX_REGIONS: usize = 1 << 22;
 /// The digits of the largest number.

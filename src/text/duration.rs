@@ -2,7 +2,7 @@
 
 use jiff::{Span, Unit};
 
-use super::quoted;
+use super::escape::quoted;
 use super::size::{Decimal, split_number};
 use crate::error::{Error, Result};
 

@@ -57,6 +57,14 @@ pub fn unescape(mut text: &[u8]) -> Vec<u8> {
     }
 }
 
+/// What somebody typed, made safe and short enough to repeat in a message.
+pub(crate) fn quoted(text: &str) -> String {
+    match text.char_indices().nth(80) {
+        Some((end, _)) => format!("'{}…'", escape(&text.as_bytes()[..end])),
+        None => format!("'{}'", escape(text.as_bytes())),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,6 +6,7 @@ mod saved;
 mod size;
 mod time;
 
+pub(crate) use escape::quoted;
 pub use escape::{escape, escape_path, unescape};
 
 // Sizes, times and lists as people type and save them. The program shares these, and they are no promise.
@@ -16,11 +17,3 @@ pub use {
     size::{format_size, parse_percent, parse_size},
     time::parse_time,
 };
-
-/// What somebody typed, made safe and short enough to repeat in a message.
-pub(crate) fn quoted(text: &str) -> String {
-    match text.char_indices().nth(80) {
-        Some((end, _)) => format!("'{}…'", escape(&text.as_bytes()[..end])),
-        None => format!("'{}'", escape(text.as_bytes())),
-    }
-}

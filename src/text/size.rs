@@ -1,6 +1,6 @@
 //! Sizes and percentages.
 
-use super::quoted;
+use super::escape::quoted;
 use crate::error::{Error, Result};
 
 /// Reads a size such as `4096`, `500m`, `1.5 GB` or `2GiB`.

@@ -6,7 +6,8 @@ use jiff::civil::{Date, Time};
 use jiff::tz::{Offset, TimeZone};
 use jiff::{SignedDuration, Timestamp, ZonedDateTime};
 
-use super::{parse_duration, quoted};
+use super::duration::{parse_duration, parse_retention_period};
+use super::escape::quoted;
 use crate::error::{Error, Result};
 
 const MAX_LENGTH: usize = 100;
@@ -38,7 +39,7 @@ pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<RangeInclusive<Time
             let then = now.checked_sub(span).map_err(|_| refuse("it is too long ago"))?.timestamp();
             Ok(then..=then)
         }
-        Err(error) if super::parse_retention_period(length).is_ok() => Err(error),
+        Err(error) if parse_retention_period(length).is_ok() => Err(error),
         Err(_) => Err(refuse(why)),
     }
 }

@@ -9,6 +9,10 @@
 #[path = "../../src/chunker/mod.rs"]
 #[allow(dead_code, unused_imports)]
 mod chunker;
+/// What they use of the library.
+mod error {
+    pub use backup::{Error, ErrorKind, Result};
+}
 
 use std::collections::HashSet;
 use std::fs::File;
@@ -16,7 +20,6 @@ use std::hint::black_box;
 use std::io::Read;
 use std::time::Instant;
 
-use backup::{Error, ErrorKind, Result};
 use chunker::{Chunker, Tier};
 
 type Outcome<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;

@@ -1,7 +1,7 @@
 //! borg's rule: the first matching window starts the next chunk.
 
+use super::contract::{Cut, longest};
 use super::search::Search;
-use super::{Cut, longest};
 use crate::chunker::hash::{Buzhash, Pattern, Rolling};
 use crate::chunker::rule::{Borg, Bounds};
 use crate::chunker::scan::Tier;

@@ -2,8 +2,8 @@
 //!
 //! The matching byte starts the next chunk, so a window that ends at `e` gives a length of `e - 1`.
 
+use super::contract::{Cut, longest};
 use super::search::Search;
-use super::{Cut, longest};
 use crate::chunker::hash::{Gear, Pattern};
 use crate::chunker::rule::{Edition, FastCdc};
 use crate::chunker::scan::Tier;

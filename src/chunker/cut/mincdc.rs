@@ -1,6 +1,6 @@
 //! MinCDC: a chunk ends with the four bytes that score lowest between `min` and `max`.
 
-use super::{Cut, longest};
+use super::contract::{Cut, longest};
 use crate::chunker::rule::Bounds;
 use crate::chunker::scan::{Score, Tier};
 

@@ -1,6 +1,7 @@
 //! The cut rules: which lengths are tested, and what is remembered between calls and between chunks.
 
 mod borg;
+mod contract;
 mod fastcdc;
 mod mincdc;
 mod rdc;
@@ -9,6 +10,7 @@ mod splitter;
 #[cfg(test)]
 mod tests;
 
+use self::contract::{Cut, longest};
 use super::hash::{Buzhash, Gear, H3, MovingSum, Pattern, Rabin, RabinKarp, Rrs, ShortGear};
 use super::rule::{Bounds, HashKind, Rule};
 use super::scan::{Scan, Score, Tier};
@@ -17,12 +19,6 @@ use splitter::{Memory, Splitter};
 
 /// Finds the cuts of one stream after another.
 pub(crate) struct Cutter(Box<dyn Cut>);
-
-/// One rule's side of [`Cutter`]. `data` is never empty.
-trait Cut: Send + Sync {
-    fn reset(&mut self);
-    fn cut(&mut self, data: &[u8], eof: bool) -> Option<usize>;
-}
 
 impl Cutter {
     pub(super) fn new(rule: Rule, tier: Tier) -> Self {
@@ -95,11 +91,6 @@ fn hashsplit(hash: HashKind, window: usize, pattern: Pattern, bounds: Bounds, ti
         HashKind::H3 => split(H3::new(window), pattern, bounds, tier),
         HashKind::Sum => split(MovingSum { window, modulus: None }, pattern, bounds, tier),
     }
-}
-
-/// The length of a chunk in which nothing matches, once that is known.
-fn longest(data: &[u8], eof: bool, max: usize) -> Option<usize> {
-    (eof || data.len() >= max).then_some(data.len().min(max))
 }
 
 struct Fixed(usize);

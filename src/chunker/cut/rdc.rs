@@ -2,7 +2,7 @@
 
 use std::iter;
 
-use super::{Cut, longest};
+use super::contract::{Cut, longest};
 use crate::chunker::hash::{H3, Rolling};
 use crate::chunker::rule::RDC_MAX;
 

@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
+use super::contract::{Cut, longest};
 use super::search::Search;
-use super::{Cut, longest};
 use crate::chunker::hash::Pattern;
 use crate::chunker::rule::Bounds;
 use crate::chunker::scan::{Scan, Tier};

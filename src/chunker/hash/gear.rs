@@ -2,7 +2,7 @@
 
 use std::array;
 
-use super::{Planes, Rolling};
+use super::rolling::{Planes, Rolling};
 use crate::chunker::tables::GEAR;
 
 /// Gear as it is usually run: old bytes are never removed, but shift out of the bits that matter.

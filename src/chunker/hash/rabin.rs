@@ -2,7 +2,7 @@
 
 use std::array;
 
-use super::Rolling;
+use super::rolling::Rolling;
 
 pub(in crate::chunker) struct Rabin {
     window: usize,

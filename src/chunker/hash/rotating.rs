@@ -1,6 +1,6 @@
 //! Buzhash and H3: the XOR of table entries, each rotated by its age.
 
-use super::{Planes, Rolling};
+use super::rolling::{Planes, Rolling};
 use crate::chunker::tables;
 
 pub(in crate::chunker) struct Buzhash {

@@ -1,6 +1,6 @@
 //! Hashes that only add: rrs1, bup's variant of it, and gzip's moving sum.
 
-use super::{Pattern, Rolling};
+use super::rolling::{Pattern, Rolling};
 
 /// The sum of the window in the high half, and its sum weighted by age in the low half.
 pub(in crate::chunker) struct Rrs {

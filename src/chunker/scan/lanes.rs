@@ -6,7 +6,7 @@
 use std::array;
 use std::hint::black_box;
 
-use super::plain;
+use super::plain::plain;
 use crate::chunker::hash::{Gear, Pattern, Rolling};
 
 const LANES: usize = 4;

@@ -1,7 +1,5 @@
 //! The search for the four bytes that score lowest, for MinCDC.
 
-use super::Tier;
-
 /// Scores four bytes by a multiplication and an addition. The multiplier is odd, so only equal bytes tie.
 #[derive(Clone, Copy)]
 pub(in crate::chunker) struct Score {
@@ -18,15 +16,6 @@ impl Score {
         Self { multiplier: (mixed >> 32) as u32 | 1, addend: mixed as u32 }
     }
 
-    /// Where the first of the lowest windows ends. `data` holds at least one.
-    pub fn lowest(self, data: &[u8], tier: Tier) -> usize {
-        #[cfg(target_arch = "x86_64")]
-        if let Some(end) = super::x86::lowest(tier, self, data) {
-            return end;
-        }
-        if tier == Tier::PLAIN { self.plain(data) } else { self.by_blocks(data) }
-    }
-
     #[inline(always)]
     fn of(self, window: &[u8]) -> u32 {
         let word = u32::from_le_bytes([window[0], window[1], window[2], window[3]]);
@@ -34,7 +23,7 @@ impl Score {
     }
 
     #[inline(always)]
-    fn plain(self, data: &[u8]) -> usize {
+    pub(super) fn plain(self, data: &[u8]) -> usize {
         let windows = data.windows(Self::WINDOW).enumerate();
         Self::WINDOW + windows.min_by_key(|(_, window)| self.of(window)).map_or(0, |(start, _)| start)
     }

@@ -4,17 +4,19 @@
 
 mod lanes;
 mod lowest;
+mod plain;
 #[cfg(test)]
 mod tests;
 mod tier;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
+use self::plain::plain;
 use super::hash::{Buzhash, Gear, H3, MovingSum, Pattern, Rabin, RabinKarp, Rolling, Rrs, ShortGear};
 pub(super) use lowest::Score;
 pub(crate) use tier::Tier;
 
-/// A hash with its fastest searches. Each must agree with [`plain`].
+/// A hash with its fastest searches. Each must agree with [`plain()`].
 pub(super) trait Scan: Rolling {
     fn tuned(&self, data: &[u8], pattern: Pattern, _: Tier) -> Option<usize> {
         lanes::find(self, data, pattern)
@@ -25,19 +27,15 @@ pub(super) fn find<H: Scan>(hash: &H, data: &[u8], pattern: Pattern, tier: Tier)
     if tier == Tier::PLAIN { plain(hash, data, pattern) } else { hash.tuned(data, pattern, tier) }
 }
 
-fn plain<H: Rolling>(hash: &H, data: &[u8], pattern: Pattern) -> Option<usize> {
-    let mut state = hash.absorb(data.get(..hash.window())?);
-    if hash.matches(state, pattern) { Some(hash.window()) } else { roll_on(hash, &mut state, data, pattern) }
-}
-
-/// Tests the windows after the first, whose state is given.
-#[inline]
-fn roll_on<H: Rolling>(hash: &H, state: &mut H::State, data: &[u8], pattern: Pattern) -> Option<usize> {
-    let steps = data.iter().zip(&data[hash.window()..]).position(|(&old, &new)| {
-        *state = hash.roll(*state, old, new);
-        hash.matches(*state, pattern)
-    })?;
-    Some(hash.window() + steps + 1)
+impl Score {
+    /// Where the first of the lowest windows ends. `data` holds at least one.
+    pub fn lowest(self, data: &[u8], tier: Tier) -> usize {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(end) = x86::lowest::find(tier, self, data) {
+            return end;
+        }
+        if tier == Tier::PLAIN { self.plain(data) } else { self.by_blocks(data) }
+    }
 }
 
 impl Scan for Gear {

@@ -67,7 +67,7 @@ impl Destination {
         let password =
             context.other_password(flags, "BACKUP_TO_PASSWORD")?.or(source.options.password.clone());
         let password = password.filter(|_| !self.to_plain);
-        let mut opener = Opener::new(context, &parse_location(to)?, password, "to-")?;
+        let mut opener = Opener::new(&context.access, &context.out, &parse_location(to)?, password, "to-")?;
         opener.options.append_only = source.options.append_only;
         let target = opener.open()?;
         if !target.is_encrypted() && opener.options.password.is_some() {

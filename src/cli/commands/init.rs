@@ -48,8 +48,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     settings.compression = args.compression.unwrap_or(settings.compression);
     settings.parity = args.parity.map_or(settings.parity, |percent| percent.ceil() as u8);
     let location = context.location()?;
-    let mut opener =
-        if args.no_encrypt { Opener::new(context, &location, None, "")? } else { context.opener()? };
+    let mut opener = if args.no_encrypt {
+        Opener::new(&context.access, &context.out, &location, None, "")?
+    } else {
+        context.opener()?
+    };
     if opener.options.password.is_none() && !args.no_encrypt && (args.encrypt || location.is_remote()) {
         refuse_existing(&opener)?;
         opener.options.password = Some(PasswordSource::ask_new("")?);

@@ -38,7 +38,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let open_other = |other: OsString| {
         let flags = PasswordSource::of(args.from_password_file, args.from_password_command);
         let password = context.other_password(flags, "BACKUP_FROM_PASSWORD")?.or(opener.options.password);
-        Opener::new(context, &parse_location(&other)?, password, "from-")?.open()
+        Opener::new(&context.access, &context.out, &parse_location(&other)?, password, "from-")?.open()
     };
     let report = repository.repair(args.from.map(open_other).transpose()?.as_ref())?;
     for file in &report.mended {

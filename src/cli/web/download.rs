@@ -8,7 +8,7 @@ use hyper::header::{CONTENT_DISPOSITION, CONTENT_LENGTH};
 
 use super::link::Query;
 use super::reply::{Content, Reply};
-use super::site::View;
+use super::view::View;
 
 /// Enough of a file's start to tell what kind of image it is.
 pub const SIGNATURE: usize = 16;

@@ -10,6 +10,7 @@ mod pages;
 mod reply;
 mod server;
 mod site;
+mod view;
 
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use backup::{Error, ErrorKind, Result};
+use backup::Result;
 use hyper::StatusCode;
 use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 use maud::Markup;
@@ -46,16 +46,6 @@ impl Reply {
     pub fn page(status: StatusCode, page: Markup) -> Self {
         let reply = Self::new("text/html; charset=utf-8", Content::Whole(page.into_string().into()));
         Self { status, ..reply }.with(header::CONTENT_SECURITY_POLICY, PAGE_POLICY)
-    }
-
-    pub fn failure(error: &Error) -> Self {
-        let (status, title) = match error.kind() {
-            ErrorKind::NotFound => (StatusCode::NOT_FOUND, "Not found"),
-            ErrorKind::Invalid => (StatusCode::BAD_REQUEST, "That cannot be shown"),
-            ErrorKind::Damaged => (StatusCode::INTERNAL_SERVER_ERROR, "Stored data is damaged"),
-            _ => (StatusCode::INTERNAL_SERVER_ERROR, "That did not work"),
-        };
-        Self::page(status, super::pages::failure(title, error))
     }
 
     /// `value` must be printable ASCII.

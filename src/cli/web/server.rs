@@ -19,6 +19,7 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::gate::Gate;
 use super::link::Query;
+use super::pages;
 use super::reply::{Content, Producer, Reply};
 use super::site::Site;
 use crate::terminal::Output;
@@ -78,7 +79,7 @@ impl Server {
                     let answer = self.start(move || server.site.answer(&route, &query)).await?;
                     answer.await.map_err(|_| broke_off())?
                 };
-                answer.await.unwrap_or_else(|error| Reply::failure(&error))
+                answer.await.unwrap_or_else(|error| pages::failure(&error))
             }
             Err(refusal) => *refusal,
         };
@@ -98,7 +99,7 @@ impl Server {
                 }
                 Content::Streamed(producer) => match self.stream(producer).await {
                     Ok(body) => break body,
-                    Err(error) => Reply::failure(&error),
+                    Err(error) => pages::failure(&error),
                 },
             };
         };

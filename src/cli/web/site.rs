@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use backup::{Browser, Error, ErrorKind, Filter, Repository, Result, Selector, Snapshot, SnapshotList};
+use backup::{Browser, Error, ErrorKind, Repository, Result, SnapshotList};
 use hyper::StatusCode;
-use jiff::ZonedDateTime;
 use parking_lot::Mutex;
 
 use super::link::Query;
 use super::reply::{Content, Reply};
+use super::view::View;
 use super::{download, pages};
 
 /// How long one listing of the snapshots serves, which may have cost a trip to a remote repository.
@@ -19,25 +19,6 @@ pub struct Site {
     repository: Repository,
     browser: Browser,
     listing: Mutex<(Arc<SnapshotList>, Instant)>,
-}
-
-/// The repository as one request sees it.
-pub struct View<'a> {
-    pub browser: &'a Browser,
-    pub list: &'a SnapshotList,
-}
-
-impl<'a> View<'a> {
-    /// Takes whatever names a snapshot on the command line.
-    pub fn snapshot(&self, selector: &str) -> Result<&'a Snapshot> {
-        selector.parse::<Selector>()?.resolve(&self.list.snapshots, &Filter::default(), &ZonedDateTime::now())
-    }
-
-    /// The series that a snapshot belongs to, oldest first.
-    pub fn series(&self, snapshot: &Snapshot) -> Vec<&'a Snapshot> {
-        let all = self.list.snapshots.iter();
-        all.filter(|other| (&other.host, &other.name) == (&snapshot.host, &snapshot.name)).collect()
-    }
 }
 
 impl Site {

@@ -3,12 +3,15 @@
 use std::mem::discriminant;
 use std::path::Path;
 
+use super::content;
+use super::losses::Losses;
 use super::pairs::Pairs;
+use super::patch;
 use super::patch::{MAX_TEXT, Patch};
-use super::{Losses, content, names, patch};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::Exclusions;
 use crate::remedy::Remedy;
+use crate::tree::walk::names;
 use crate::tree::walk::push_name;
 use crate::tree::{Browser, Entry, EntryKind, Snapshot};
 

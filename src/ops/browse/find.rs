@@ -4,8 +4,9 @@ use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
+use super::content;
+use super::losses::Losses;
 use super::pairs::Pairs;
-use super::{Losses, content};
 use crate::error::{Error, Result};
 use crate::tree::patterns::Patterns;
 use crate::tree::{Browser, Entry, Snapshot};

@@ -3,9 +3,11 @@
 use std::cmp::Ordering;
 use std::collections::HashMap;
 
-use super::{Losses, content, names};
+use super::content;
+use super::losses::Losses;
 use crate::error::Result;
 use crate::tree::stream::Stream;
+use crate::tree::walk::names;
 use crate::tree::{Browser, Entry, EntryKind, Snapshot};
 
 /// One content that a path has had.

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::iter::Peekable;
 
-use super::Losses;
+use super::losses::Losses;
 use crate::chunks::ChunkStore;
 use crate::error::{Error, Result};
 use crate::tree::Entry;

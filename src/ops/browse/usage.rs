@@ -1,7 +1,8 @@
 //! What takes the room in a snapshot, and where it has changed. Folders know their totals, so little is read.
 
+use super::content;
+use super::losses::Losses;
 use super::pairs::Pairs;
-use super::{Losses, content};
 use crate::error::Result;
 use crate::tree::walk::push_name;
 use crate::tree::{Browser, Entry, Snapshot};

@@ -6,9 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::content::Source;
+use super::options::{CompareOptions, LiveVersion, Versions};
 use super::replay::Replay;
 use super::scratch::Scratch;
-use super::{CompareOptions, LiveVersion, Versions};
 use crate::chunker::Chunker;
 use crate::chunks::DeltaMode;
 use crate::error::{Doing, Error, Result};

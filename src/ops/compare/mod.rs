@@ -9,16 +9,15 @@ mod content;
 mod cutting;
 mod intake;
 mod memory;
+mod options;
 mod replay;
 mod scratch;
 
-use std::io::Read;
-use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use self::content::Source;
 use self::cutting::Cuts;
+pub use self::options::{CompareOptions, LiveVersion, Versions};
 use self::replay::Replay;
 use self::scratch::Scratch;
 use crate::chunker::Chunker;
@@ -26,63 +25,6 @@ use crate::chunks::{DeltaMode, Savings};
 use crate::error::{Error, Result};
 use crate::format::MAX_CHUNK;
 use crate::format::pack::Kind;
-use crate::fs::Exclusions;
-use crate::observer::{Observer, Silent};
-use crate::repo::InitOptions;
-use crate::tree::{Browser, Entry};
-
-/// The data that [`compare`] measures: its versions, oldest first.
-#[non_exhaustive]
-pub enum Versions {
-    /// Files, folders and streams.
-    Live(Vec<LiveVersion>),
-    /// Files or folders in the snapshots of one repository.
-    Stored(Browser, Vec<Entry>),
-}
-
-/// One version that is in no repository.
-#[non_exhaustive]
-pub enum LiveVersion {
-    /// A file or folder. A pipe or a device is read as a stream.
-    Path(PathBuf),
-    /// The content of one file.
-    Stream(Box<dyn Read + Send>),
-}
-
-/// What to compare, and under which settings.
-#[non_exhaustive]
-pub struct CompareOptions {
-    /// The chunkers. They need not suit a repository, but no chunk may exceed 16 MiB.
-    pub chunkers: Vec<Chunker>,
-    /// When to store deltas.
-    pub deltas: DeltaMode,
-    /// The zstd level, as in [`InitOptions`].
-    pub compression: i32,
-    /// What to leave out of live folders.
-    pub exclusions: Exclusions,
-    /// A folder with room for two repositories of the data. The files in it have no names, and are encrypted
-    /// with a key that is never stored.
-    pub scratch_dir: PathBuf,
-    /// How many threads do the work, or 0 for one a core.
-    pub threads: usize,
-    /// Hears of progress and problems, and can stop the work.
-    pub observer: Arc<dyn Observer>,
-}
-
-impl CompareOptions {
-    /// Options for these chunkers in a repository with the default settings.
-    pub fn new(chunkers: impl IntoIterator<Item = Chunker>, scratch_dir: impl Into<PathBuf>) -> Self {
-        Self {
-            chunkers: chunkers.into_iter().collect(),
-            deltas: DeltaMode::default(),
-            compression: InitOptions::default().compression,
-            exclusions: Exclusions::default(),
-            scratch_dir: scratch_dir.into(),
-            threads: 0,
-            observer: Arc::new(Silent),
-        }
-    }
-}
 
 /// What [`compare`] found.
 #[derive(Clone, Debug, Default)]

@@ -11,7 +11,7 @@ use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
-use super::CompareOptions;
+use super::options::CompareOptions;
 use crate::crypto::Keys;
 use crate::crypto::keys::{Secret, random};
 use crate::error::{Error, ErrorKind, Result};

@@ -22,7 +22,7 @@ use tokio::runtime::Runtime;
 
 use self::failure::Failure;
 use self::settings::Bucket;
-use super::location::{BucketAddress, Cloud};
+use super::address::{BucketAddress, Cloud};
 use super::retry::Backoff;
 use super::{Distance, Listed, Reach, Storage, StorageOptions, UNKNOWN_LAG};
 use crate::error::{Doing, Error, ErrorKind, Result};

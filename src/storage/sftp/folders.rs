@@ -2,9 +2,9 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::packet::{Attributes, FSYNC, Kind, Request};
+use super::handle::Handle;
+use super::packet::{Attributes, FSYNC, Kind, Request, if_present};
 use super::session::Session;
-use super::{Handle, if_present};
 use crate::error::{Error, ErrorKind, Result};
 use crate::remedy::Remedy;
 use crate::storage::{Listed, Reach};
@@ -149,7 +149,7 @@ pub fn sync_each(session: &Session, paths: &[String]) -> Result<()> {
         let mut syncing = Vec::new();
         for reply in opening {
             if let Ok(id) = reply.wait()?.handle() {
-                let handle = Handle { session, id: Some(id) };
+                let handle = Handle::new(session, id);
                 syncing.push((session.send(Request::fsync(&handle)), handle));
             }
         }

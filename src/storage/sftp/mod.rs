@@ -11,6 +11,7 @@
 mod folders;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
+mod handle;
 mod packet;
 mod session;
 mod sharing;
@@ -19,21 +20,20 @@ mod top;
 mod transfer;
 
 use std::ffi::OsString;
-use std::ops::Deref;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use self::folders::join;
-use self::packet::Request;
-use self::session::{Pending, Session};
+use self::packet::{Request, if_present};
+use self::session::Session;
 use self::ssh::Ssh;
 use self::top::Top;
 use self::transfer::Transfers;
+use super::address::SftpAddress;
 use super::landmark::Sighting;
 use super::local::{ABANDONED_AFTER, UNFINISHED};
-use super::location::SftpAddress;
 use super::pace::{Cancel, TICK};
 use super::{Distance, Listed, Reach, Storage, StorageOptions, Syncing, UNKNOWN_LAG};
 use crate::error::{Error, ErrorKind, Result};
@@ -204,44 +204,5 @@ impl Storage for SftpStorage {
 
     fn distance(&self) -> Distance {
         Distance::Remote
-    }
-}
-
-/// An open file or folder on the server. Dropping it closes it without waiting.
-struct Handle<'a> {
-    session: &'a Session,
-    id: Option<Vec<u8>>,
-}
-
-impl<'a> Handle<'a> {
-    fn from_reply(opening: Pending<'a>) -> Result<Self> {
-        Ok(Self { session: opening.session, id: Some(opening.wait()?.handle()?) })
-    }
-
-    fn close(mut self) -> Pending<'a> {
-        self.session.send(Request::close(&self.id.take().unwrap_or_default()))
-    }
-}
-
-impl Deref for Handle<'_> {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        self.id.as_deref().unwrap_or_default()
-    }
-}
-
-impl Drop for Handle<'_> {
-    fn drop(&mut self) {
-        if let Some(id) = &self.id {
-            self.session.send(Request::close(id));
-        }
-    }
-}
-
-fn if_present<T>(outcome: Result<T>) -> Result<Option<T>> {
-    match outcome {
-        Err(error) if error.is(ErrorKind::NotFound) => Ok(None),
-        outcome => outcome.map(Some),
     }
 }

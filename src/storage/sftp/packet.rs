@@ -322,6 +322,14 @@ impl<'a> Fields<'a> {
     }
 }
 
+/// Nothing, in place of the error that something is not there.
+pub fn if_present<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if error.is(ErrorKind::NotFound) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -12,7 +12,7 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, bounded};
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::storage::location::SftpAddress;
+use crate::storage::address::SftpAddress;
 use crate::text::escape;
 
 /// Settings that suit a login but would break a file transfer, or lend the server more than it needs.

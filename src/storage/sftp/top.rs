@@ -3,10 +3,10 @@
 //! The protocol has no way to name a file from an open folder, so the config must vouch for the path.
 
 use super::folders::{join, parent};
-use super::packet::Request;
+use super::packet::{Request, if_present};
 use super::session::{Pending, Session};
 use super::sharing::New;
-use super::{folders, if_present, sharing};
+use super::{folders, sharing};
 use crate::error::{Error, Result};
 use crate::storage::Syncing;
 use crate::storage::landmark::{LANDMARKS, gone};

@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::folders::{not_synced, parent};
+use super::handle::Handle;
 use super::packet::{FSYNC, POSIX_RENAME, Request, STATVFS, garbled};
 use super::session::{PIECE, Session, WINDOW};
+use super::sharing;
 use super::sharing::{Fit, New};
 use super::top::Top;
-use super::{Handle, sharing};
 use crate::error::{Error, ErrorKind, Result};
 use crate::storage::pace::{Cancel, Pace};
 use crate::storage::{StorageOptions, Syncing};

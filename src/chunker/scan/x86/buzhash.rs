@@ -2,8 +2,8 @@
 
 use std::arch::x86_64::*;
 
+use super::drive::{steps, with_skips};
 use super::lookup::{by_columns, look_up, unpack};
-use super::{steps, with_skips};
 use crate::chunker::hash::{Buzhash, Pattern, Rolling};
 use crate::chunker::scan::tier::Avx512;
 

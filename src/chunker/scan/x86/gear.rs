@@ -3,8 +3,8 @@
 use std::arch::x86_64::*;
 use std::hint::black_box;
 
+use super::drive::with_hints;
 use super::lookup::{by_columns, look_up, unpack};
-use super::with_hints;
 use crate::chunker::hash::{Gear, Pattern, Rolling};
 use crate::chunker::scan::tier::Avx512;
 

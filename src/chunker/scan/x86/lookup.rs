@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::load512;
+use super::load::load512;
 use crate::chunker::hash::Planes;
 
 /// Byte `i` of result `p` is byte `p` of the entry for byte `i`.

@@ -1,105 +1,10 @@
 //! Searches with AVX2 and AVX-512. All of the chunkers' `unsafe` code is in this folder.
 
 pub(super) mod buzhash;
+mod drive;
 pub(super) mod gear;
+mod load;
 mod lookup;
+pub(super) mod lowest;
 pub(super) mod rabin;
 pub(super) mod sums;
-
-use std::arch::x86_64::{__m256i, __m512i, _mm256_loadu_si256, _mm512_loadu_si512};
-
-use super::{Score, Tier, plain, roll_on};
-use crate::chunker::hash::{Pattern, Rolling};
-
-/// The most bytes that a vector holds.
-const STRIDE: usize = 64;
-
-#[inline]
-#[target_feature(enable = "avx2")]
-fn load256(bytes: &[u8; 32]) -> __m256i {
-    // SAFETY: the array is as long as the vector, and this load needs no alignment.
-    unsafe { _mm256_loadu_si256(bytes.as_ptr().cast()) }
-}
-
-#[inline]
-#[target_feature(enable = "avx512f")]
-fn load512(bytes: &[u8; 64]) -> __m512i {
-    // SAFETY: the array is as long as the vector, and this load needs no alignment.
-    unsafe { _mm512_loadu_si512(bytes.as_ptr().cast()) }
-}
-
-/// The bytes that leave and enter the window, `N` steps at a time.
-#[inline]
-fn steps<const N: usize>(data: &[u8], window: usize) -> impl Iterator<Item = (&[u8; N], &[u8; N])> {
-    data.as_chunks().0.iter().zip(data[window..].as_chunks().0)
-}
-
-/// Lets vector code `skip` the steps that cannot match, and leaves each match for the plain loop to place.
-///
-/// `skip` takes the state of the first window of its data. It returns how many steps it passed and the state
-/// after them, and stops less than `STRIDE` steps before a possible match or the end.
-#[inline]
-fn with_skips<H: Rolling>(
-    hash: &H,
-    data: &[u8],
-    pattern: Pattern,
-    skip: impl Fn(H::State, &[u8]) -> (usize, H::State),
-) -> Option<usize> {
-    let window = hash.window();
-    let mut state = hash.absorb(data.get(..window)?);
-    if hash.matches(state, pattern) {
-        return Some(window);
-    }
-    let mut start = 0;
-    while start + window < data.len() {
-        let skipped;
-        (skipped, state) = skip(state, &data[start..]);
-        start += skipped;
-        let near = &data[start..data.len().min(start + window + STRIDE)];
-        if let Some(end) = roll_on(hash, &mut state, near, pattern) {
-            return Some(start + end);
-        }
-        start += STRIDE;
-    }
-    None
-}
-
-/// As [`with_skips`], for vector code that needs no state but warms itself up on its first block.
-///
-/// `hint` returns an offset past that block, such that no match has its last byte between the two.
-/// The window is at most a block.
-#[inline]
-fn with_hints<H: Rolling>(
-    hash: &H,
-    data: &[u8],
-    pattern: Pattern,
-    hint: impl Fn(&[[u8; STRIDE]]) -> Option<usize>,
-) -> Option<usize> {
-    let confirm = |first_end: usize, last_end: usize| {
-        let start = first_end - hash.window();
-        plain(hash, data.get(start..last_end.min(data.len()))?, pattern).map(|end| start + end)
-    };
-    let mut found = confirm(hash.window(), STRIDE);
-    let mut tested = STRIDE;
-    while found.is_none() && tested < data.len() {
-        let blocks = data[tested - STRIDE..].as_chunks().0;
-        tested += hint(blocks).unwrap_or(blocks.len() * STRIDE) - STRIDE;
-        found = confirm(tested + 1, tested + STRIDE);
-        tested += STRIDE;
-    }
-    found
-}
-
-/// [`Score::by_blocks`] compiled for the widest vectors of `tier`, if it has any.
-pub(super) fn lowest(tier: Tier, score: Score, data: &[u8]) -> Option<usize> {
-    #[target_feature(enable = "avx512f,avx512bw,avx512vbmi")]
-    fn avx512(score: Score, data: &[u8]) -> usize {
-        score.by_blocks(data)
-    }
-    #[target_feature(enable = "avx2")]
-    fn avx2(score: Score, data: &[u8]) -> usize {
-        score.by_blocks(data)
-    }
-    // SAFETY: each call is made only with the proof of its instructions.
-    unsafe { tier.avx512().map(|_| avx512(score, data)).or_else(|| tier.avx2().map(|_| avx2(score, data))) }
-}

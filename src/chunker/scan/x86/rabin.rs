@@ -6,7 +6,8 @@
 
 use std::arch::x86_64::*;
 
-use super::{load512, with_hints};
+use super::drive::with_hints;
+use super::load::load512;
 use crate::chunker::hash::{Pattern, Rabin, Rolling};
 use crate::chunker::scan::tier::Avx512;
 

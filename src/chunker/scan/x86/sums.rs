@@ -1,9 +1,9 @@
 //! rrs1 and the moving sum, as running sums across the lanes of a vector. Each 16-bit lane takes two steps.
 
-use super::with_skips;
+use super::drive::with_skips;
 use crate::chunker::hash::{MovingSum, Pattern, Rrs};
-use crate::chunker::scan::Tier;
 use crate::chunker::scan::tier::Avx2;
+use crate::chunker::scan::tier::Tier;
 
 pub(in crate::chunker::scan) fn find_rrs(
     _: Avx2,
@@ -87,7 +87,8 @@ mod avx2 {
     use std::arch::x86_64::*;
 
     use crate::chunker::hash::{MovingSum, Pattern, Rolling, Rrs};
-    use crate::chunker::scan::x86::{load256, steps};
+    use crate::chunker::scan::x86::drive::steps;
+    use crate::chunker::scan::x86::load::load256;
 
     skips!("avx2", _mm256_add_epi16, _mm256_sub_epi16, _mm256_mullo_epi16);
 
@@ -142,7 +143,8 @@ mod avx512 {
     use std::arch::x86_64::*;
 
     use crate::chunker::hash::{MovingSum, Pattern, Rolling, Rrs};
-    use crate::chunker::scan::x86::{load512, steps};
+    use crate::chunker::scan::x86::drive::steps;
+    use crate::chunker::scan::x86::load::load512;
 
     skips!("avx512f,avx512bw", _mm512_add_epi16, _mm512_sub_epi16, _mm512_mullo_epi16);
 

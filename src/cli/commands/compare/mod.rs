@@ -1,9 +1,11 @@
 //! `backup compare`
 
 mod advice;
+mod html;
 mod lineup;
 mod page;
 mod plots;
+mod print;
 mod report;
 
 use std::ffi::OsString;
@@ -98,9 +100,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         std::fs::write(path, page::render(&report, &advice)).map_err(|cause| cannot_write(path, cause))
     });
     let printed = match args.csv {
-        true => report.print_csv(out, &advice),
-        false if out.is_json() => report.print_json(out, &advice),
-        false => report.print_tables(out, &advice),
+        true => print::csv(&report, out, &advice),
+        false if out.is_json() => print::json(&report, out, &advice),
+        false => print::tables(&report, out, &advice),
     };
     written.and(printed).map(|()| Exit::Partial.when(report.missing > 0))
 }

@@ -1,16 +1,11 @@
 //! The report as one page that loads nothing and runs no script.
 
 use super::advice::Advice;
+use super::html::text;
 use super::plots;
 use super::report::{Report, Section};
 
 const STYLE: &str = include_str!("page.css");
-
-/// Text for an element or a quoted attribute.
-pub fn text(raw: &str) -> String {
-    let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
-    entities.iter().fold(raw.to_owned(), |text, (special, entity)| text.replace(*special, entity))
-}
 
 fn each(tag: &str, items: &[String]) -> String {
     items.iter().map(|item| format!("<{tag}>{}</{tag}>", text(item))).collect()

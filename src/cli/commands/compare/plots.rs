@@ -3,7 +3,7 @@
 use backup::text::format_size;
 
 use super::advice::Advice;
-use super::page::text;
+use super::html::text;
 use super::report::{Report, Row, rate, ratio};
 
 const WIDTH: f64 = 900.0;

@@ -1,11 +1,10 @@
-//! The figures, as tables, JSON and comma-separated values.
+//! The figures that the advice, the page and the printed forms are made from.
 
 use backup::text::format_size;
-use backup::{Result, Savings, Trial};
-use serde_json::{Map, Value, json};
+use backup::{Savings, Trial};
+use serde_json::Value;
 
-use super::advice::Advice;
-use crate::terminal::{Output, Table, format};
+use crate::terminal::format;
 
 /// Beyond this many versions, a table shows the first and the latest.
 const VERSION_COLUMNS: usize = 8;
@@ -80,7 +79,7 @@ impl Row {
     }
 
     /// The single values that JSON and CSV share, in the order of CSV's columns.
-    fn fields(&self) -> Vec<(String, Value)> {
+    pub fn fields(&self) -> Vec<(String, Value)> {
         let (trial, total) = (&self.trial, &self.total);
         let main: [(&str, Value); _] = [
             ("chunker", self.name.clone().into()),
@@ -106,13 +105,6 @@ impl Row {
         fields.push(("spec".to_owned(), trial.chunker.to_string().into()));
         fields
     }
-}
-
-/// Text is quoted, and never starts as a formula does.
-fn csv_cell(value: &Value) -> String {
-    let Value::String(text) = value else { return value.to_string() };
-    let guard = if text.starts_with(char::is_alphanumeric) { "" } else { "'" };
-    format!("\"{guard}{}\"", text.replace('"', "\"\""))
 }
 
 impl Report {
@@ -180,68 +172,5 @@ impl Report {
                 format!("{:.2}s", row.snapshot_seconds()),
             ]
         })
-    }
-
-    pub fn print_tables(&self, out: &Output, advice: &Advice) -> Result<()> {
-        out.line(self.headline())?;
-        for (name, number) in self.versions.iter().zip(1..) {
-            out.line(format!("{number:>3}  {name}"))?;
-        }
-        for section in [self.chunks(), self.savings(), self.growth(), self.results()] {
-            let figures: Vec<_> = section.headings.iter().map(|heading| format!(">{heading}")).collect();
-            let headings: Vec<_> =
-                [section.title].into_iter().chain(figures.iter().map(String::as_str)).collect();
-            let mut table = Table::new(&headings);
-            for (row, cells) in self.rows.iter().zip(section.cells) {
-                table.row([vec![row.name.clone()], cells].concat());
-            }
-            out.line("")?;
-            out.table(&table)?;
-        }
-        out.line(format!("\n{}", advice.text()))
-    }
-
-    pub fn print_json(&self, out: &Output, advice: &Advice) -> Result<()> {
-        for row in &self.rows {
-            let mut fields = Map::from_iter(row.fields());
-            fields.insert("added_by_version".to_owned(), row.added().collect());
-            out.record("chunker", fields)?;
-        }
-        let summary = json!({
-            "command": "compare", "versions": self.versions, "missing": self.missing,
-            "temporary_bytes": self.scratch_bytes, "recommended": advice.choice.map(|index| &self.rows[index].name),
-            "reasons": advice.reasons, "init": advice.command,
-        });
-        out.record("summary", summary)
-    }
-
-    pub fn print_csv(&self, out: &Output, advice: &Advice) -> Result<()> {
-        for (index, row) in self.rows.iter().enumerate() {
-            let mut fields = row.fields();
-            fields.push(("recommended".to_owned(), (advice.choice == Some(index)).into()));
-            fields.extend(
-                row.added().zip(1..).map(|(bytes, number)| (format!("added_{number}"), bytes.into())),
-            );
-            let (names, cells): (Vec<_>, Vec<_>) =
-                fields.into_iter().map(|(name, value)| (name, csv_cell(&value))).unzip();
-            if index == 0 {
-                out.line(names.join(","))?;
-            }
-            out.line(cells.join(","))?;
-        }
-        out.note(advice.text());
-        Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn text_stays_text_in_a_spreadsheet() {
-        let cells =
-            [json!("a:b=1,c=\"2\""), json!("=1+1"), json!("\t@x"), json!(12)].map(|value| csv_cell(&value));
-        assert_eq!(cells, [r#""a:b=1,c=""2""""#, "\"'=1+1\"", "\"'\t@x\"", "12"]);
     }
 }

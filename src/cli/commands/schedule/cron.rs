@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 
 use backup::{Error, ErrorKind, Result};
 
-use super::{Period, Schedule};
+use super::plan::{Period, Schedule};
 use crate::shell;
 
 pub fn line(schedule: &Schedule) -> Result<String> {

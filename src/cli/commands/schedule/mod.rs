@@ -1,6 +1,7 @@
 //! `backup schedule`
 
 mod cron;
+mod plan;
 mod systemd;
 
 use std::ffi::OsString;
@@ -13,6 +14,7 @@ use backup::{Error, ErrorKind, Result};
 use jiff::civil::Time;
 use serde_json::json;
 
+use self::plan::{Period, Schedule};
 use super::run::Job;
 use crate::context::Context;
 use crate::exit::Exit;
@@ -47,25 +49,6 @@ pub struct Args {
     /// Print the units and write nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
-}
-
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Period {
-    Hourly,
-    Daily,
-    Weekly,
-    Monthly,
-}
-
-/// What to run, and when.
-struct Schedule {
-    profile: String,
-    /// The program, then its arguments.
-    words: Vec<OsString>,
-    /// Without these it would make a second default repository, and leave its record where `status` never looks.
-    folders: Vec<(&'static str, PathBuf)>,
-    every: Period,
-    at: Time,
 }
 
 fn time_of_day(text: &str) -> Result<Time, String> {

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 
-use super::{Period, Schedule};
+use super::plan::{Period, Schedule};
 
 /// The first line of each unit, which shows that it may be replaced.
 pub const MARK: &str = "# Written by `backup schedule`, which replaces it when run again.";

@@ -1,15 +1,15 @@
 //! `backup status`
 
+mod health;
 mod prometheus;
-
-use std::collections::BTreeMap;
 
 use backup::storage::Location;
 use backup::text::format_size;
-use backup::{Error, ErrorKind, Result, Snapshot};
-use jiff::{SignedDuration, Span, Timestamp, ZonedDateTime};
+use backup::{Error, ErrorKind, Result};
+use jiff::{Span, ZonedDateTime};
 use serde_json::json;
 
+use self::health::{Health, Series, series};
 use super::run::state::{self, Record};
 use super::select::Narrow;
 use crate::context::Context;
@@ -31,25 +31,6 @@ pub struct Args {
     prometheus: bool,
     #[command(flatten)]
     narrow: Narrow,
-}
-
-/// Another machine's clock may be this far ahead without its snapshots counting as dated in the future.
-const CLOCK_SKEW: SignedDuration = SignedDuration::from_mins(10);
-
-/// What is known of one repository.
-struct Health {
-    repo: String,
-    series: Result<Vec<Series>>,
-    runs: Vec<Record>,
-}
-
-struct Series {
-    /// The newest snapshot that is not dated in the future, if there is one.
-    newest: Snapshot,
-    snapshots: u64,
-    /// Seconds.
-    age: u64,
-    stale: bool,
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
@@ -106,27 +87,6 @@ fn repositories(context: &Context) -> Result<Vec<(Location, Vec<Context>)>> {
         }
     }
     Ok(groups)
-}
-
-/// `snapshots` are oldest first.
-fn series(snapshots: Vec<Snapshot>, now: Timestamp, fresh_from: Option<Timestamp>) -> Vec<Series> {
-    let is_real = |snapshot: &Snapshot| snapshot.time.duration_since(now) <= CLOCK_SKEW;
-    let mut all = BTreeMap::<_, (Snapshot, u64)>::new();
-    for snapshot in snapshots {
-        let key = (snapshot.host.clone(), snapshot.name.clone());
-        let (newest, count) = all.entry(key).or_insert_with(|| (snapshot.clone(), 0));
-        *count += 1;
-        if is_real(&snapshot) {
-            *newest = snapshot;
-        }
-    }
-    let judge = |(newest, snapshots): (Snapshot, u64)| Series {
-        age: now.duration_since(newest.time).as_secs().try_into().unwrap_or(0),
-        stale: fresh_from.is_some_and(|limit| newest.time < limit || !is_real(&newest)),
-        newest,
-        snapshots,
-    };
-    all.into_values().map(judge).collect()
 }
 
 fn problems(health: &Health) -> Vec<Error> {

@@ -1,6 +1,7 @@
 //! Health as gauges in the Prometheus text format.
 
-use super::{Health, Record, Series};
+use super::health::{Health, Series};
+use crate::commands::run::state::Record;
 
 type Gauge<T> = (&'static str, &'static str, fn(&T) -> f64);
 

@@ -5,12 +5,13 @@ use backup::{Change, DiffOptions, Difference, Entry, EntryKind, ErrorKind, Patch
 use maud::{Markup, html};
 
 use super::file::{LARGEST_IMAGE, line_text};
+use super::frame::frame;
 use super::parts::{self, Paging};
-use super::{Place, frame};
+use super::place::Place;
 use crate::terminal::format;
 use crate::web::download::{SIGNATURE, image_type, read_start};
 use crate::web::link::{Link, Query};
-use crate::web::site::View;
+use crate::web::view::View;
 
 const ROWS_A_PAGE: usize = 200;
 const LINES_A_PAGE: usize = 3000;

@@ -4,12 +4,13 @@ use backup::text::{escape, format_size};
 use backup::{Entry, EntryKind, Result, Snapshot, Version};
 use maud::{Markup, html};
 
+use super::frame::frame;
 use super::parts::{self, Paging};
-use super::{Place, frame};
+use super::place::Place;
 use crate::terminal::format::{self, permissions, printable, size_or_kind};
 use crate::web::download::{image_type, read_start};
 use crate::web::link::{self, Link, Query};
-use crate::web::site::View;
+use crate::web::view::View;
 
 const MOST_TEXT: usize = 256 << 10;
 const MOST_LINES: usize = 3000;

@@ -6,11 +6,12 @@ use backup::text::{escape, escape_path, format_size};
 use backup::{Entry, EntryKind, ErrorKind, FileTime, Result};
 use maud::{Markup, html};
 
+use super::frame::frame;
 use super::parts::{self, Paging};
-use super::{Place, frame};
+use super::place::Place;
 use crate::terminal::format;
 use crate::web::link::{Link, Query};
-use crate::web::site::View;
+use crate::web::view::View;
 
 const ROWS_A_PAGE: usize = 200;
 

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use maud::{Markup, html};
 
-use super::Place;
+use super::place::Place;
 use crate::terminal::format;
 use crate::web::link::Link;
 

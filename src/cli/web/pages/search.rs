@@ -4,11 +4,12 @@ use backup::text::escape;
 use backup::{FindOptions, Match, Result};
 use maud::{Markup, html};
 
-use super::{frame, parts};
+use super::frame::frame;
+use super::parts;
 use crate::settings::values::glob;
 use crate::terminal::format;
 use crate::web::link::{Link, Query};
-use crate::web::site::View;
+use crate::web::view::View;
 
 const MOST_MATCHES: usize = 1000;
 const MOST_VERSIONS: usize = 3;

@@ -8,11 +8,12 @@ use backup::text::format_size;
 use backup::{Result, Snapshot};
 use maud::{Markup, html};
 
+use super::chart;
+use super::frame::frame;
 use super::parts::{self, Paging};
-use super::{chart, frame};
 use crate::terminal::format;
 use crate::web::link::{Link, Query};
-use crate::web::site::View;
+use crate::web::view::View;
 
 const RECENT: usize = 3;
 const SERIES_A_PAGE: usize = 20;
