@@ -6,7 +6,7 @@ use backup::{Entry, EntryKind, Result};
 use super::select::Target;
 use crate::context::Context;
 use crate::exit::Exit;
-use crate::terminal::{Output, fields, format};
+use crate::terminal::{Output, fields, format, padding};
 
 /// List a folder of a snapshot
 #[derive(clap::Args)]
@@ -66,5 +66,6 @@ fn show(entry: &Entry, path: &[u8], args: &Args, out: &Output) -> Result<()> {
         _ => (entry.size().to_string(), String::new()),
     };
     let time = entry.modified.timestamp().map_or_else(|| entry.modified.seconds.to_string(), format::time);
-    out.line(format!("{} {user:<8} {group:<8} {size:>12} {time} {name}{link}", format::permissions(entry)))
+    let [user, group] = [user, group].map(|name| format!("{name}{}", padding(&name, 8)));
+    out.line(format!("{} {user} {group} {size:>12} {time} {name}{link}", format::permissions(entry)))
 }

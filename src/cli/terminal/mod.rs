@@ -10,4 +10,4 @@ pub mod signals;
 mod table;
 
 pub use output::{Display, Output};
-pub use table::Table;
+pub use table::{Table, padding};
