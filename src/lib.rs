@@ -82,6 +82,10 @@ mod parallel;
 mod remedy;
 mod repo;
 mod repository;
+#[cfg(test)]
+#[allow(dead_code, reason = "the integration tests use the rest")]
+#[path = "../tests/suite/support/skip.rs"]
+mod skip;
 pub mod storage;
 mod sys;
 mod tar;

@@ -136,6 +136,10 @@ mod tests {
 
     #[test]
     fn the_fast_search_agrees_with_the_plain_one() {
+        #[cfg(target_arch = "x86_64")]
+        if !is_x86_feature_detected!("avx512f") {
+            crate::skip::skip("AVX-512 for the fastest search", crate::skip::Remedy::OtherProcessor);
+        }
         let mut random = fastrand::Rng::with_seed(2);
         for _ in 0..200 {
             let (length, alphabet) = (random.usize(WINDOW..5000), random.u8(1..));

@@ -13,6 +13,11 @@ mod chunker;
 mod error {
     pub use backup::{Error, ErrorKind, Result};
 }
+// Their unit tests come with them, and use this.
+#[cfg(test)]
+#[path = "../suite/support/skip.rs"]
+#[allow(dead_code)]
+mod skip;
 
 use std::collections::HashSet;
 use std::fs::File;

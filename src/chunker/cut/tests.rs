@@ -54,7 +54,7 @@ fn every_tier_cuts_alike_from_at_most_twice_the_largest_chunk() {
         let chunker: Chunker = spec.parse().unwrap();
         let (expected, needed) = feed(&mut chunker.cutter_for(Tier::PLAIN), &data, 1);
         assert!(needed <= 2 * chunker.max_size(), "{spec} needed {needed} bytes");
-        for (tier, step) in Tier::available().flat_map(|tier| [(tier, 777), (tier, data.len())]) {
+        for (tier, step) in Tier::to_test().flat_map(|tier| [(tier, 777), (tier, data.len())]) {
             assert_eq!(feed(&mut chunker.cutter_for(tier), &data, step).0, expected, "{spec}, {tier:?}");
         }
     }

@@ -53,7 +53,7 @@ fn tiers_agree<H: Scan>(width: u32, make: impl Fn(&mut Rng, usize) -> H) {
         let expected = plain(&hash, &data, pattern);
         // Cutting the data at the match, and just before it, puts the match on every kind of edge.
         let end = expected.unwrap_or(data.len().max(1));
-        for tier in Tier::available().skip(1) {
+        for tier in Tier::to_test().skip(1) {
             let found = |data| find(&hash, data, pattern, tier);
             assert_eq!(found(&data), expected, "case {case}, {tier:?}");
             assert_eq!(found(&data[..end.min(data.len())]), expected, "case {case}, {tier:?}");
@@ -101,7 +101,7 @@ fn tiers_agree_on_data_that_always_passes_the_gear_filter() {
         Rng::with_seed(zeros as u64).fill(&mut data[zeros..]);
         let expected = plain(&gear, &data, pattern);
         assert!(expected > Some(zeros));
-        for tier in Tier::available() {
+        for tier in Tier::to_test() {
             assert_eq!(find(&gear, &data, pattern, tier), expected, "{zeros} zeros, {tier:?}");
         }
     }
@@ -113,7 +113,7 @@ fn tiers_agree_on_the_lowest_score() {
     for case in 0..2000 {
         let (score, data) = (Score::new(random.u64(..)), [sample(&mut random, 9000), vec![7; 4]].concat());
         let expected = score.lowest(&data, Tier::PLAIN);
-        for tier in Tier::available().skip(1) {
+        for tier in Tier::to_test().skip(1) {
             assert_eq!(score.lowest(&data, tier), expected, "case {case}, {tier:?}");
         }
     }

@@ -23,6 +23,18 @@ impl Tier {
         [Level::Plain, Level::Portable].into_iter().chain(vector_levels()).map(Self)
     }
 
+    /// As [`Self::available`], and says which the test must leave out.
+    #[cfg(test)]
+    pub fn to_test() -> impl Iterator<Item = Self> {
+        // Every processor has the two tiers without vectors.
+        let lacking =
+            &["AVX2", "AVX-512 with VBMI, IFMA, GFNI and VPCLMULQDQ"][Self::available().count() - 2..];
+        if !lacking.is_empty() {
+            crate::skip::skip(&lacking.join(", and "), crate::skip::Remedy::OtherProcessor);
+        }
+        Self::available()
+    }
+
     pub fn best() -> Self {
         Self::available().last().unwrap_or(Self::PLAIN)
     }

@@ -111,8 +111,8 @@ fn a_name_cannot_be_a_symlink_first_and_a_folder_afterwards() {
 
 #[test]
 fn owners_go_by_name_where_this_machine_has_it() {
-    if !rustix::process::geteuid().is_root() {
-        return eprintln!("skipped, since it needs root");
+    if !crate::skip::root_or_skip("giving files away") {
+        return;
     }
     let forge = Forge::new();
     let owned = |name: &str, account: &str| Entry {
