@@ -95,7 +95,7 @@ mod tree;
 pub use chunker::{Chunker, Chunks};
 pub use error::{Error, ErrorKind, Result};
 pub use fs::Exclusions;
-pub use gc::survey::Hurt;
+pub use gc::hurt::Hurt;
 pub use jiff;
 pub use observer::{Event, Observer, Silent, Work};
 pub use ops::{

@@ -28,7 +28,7 @@ impl Notes {
 }
 
 fn failed(cause: rusqlite::Error) -> Error {
-    Error::new(ErrorKind::NoSpace, format!("cannot keep notes on the deltas: {cause}"))
+    Error::new(ErrorKind::NoSpace, format!("cannot keep notes on the deltas: {cause}")).with_source(cause)
 }
 
 impl Dependants {

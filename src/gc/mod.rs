@@ -1,11 +1,11 @@
-//! Freeing space without locks, while snapshots and other prunes run. `docs/safety.md` has the rules and why they
+//! Freeing space without locks, while snapshots and other prunes run. `docs/internals/safety.md` has the rules and why they
 //! are enough; the steps here carry the numbers that they have there.
 //!
 //! | Module | Its part |
 //! |---|---|
 //! | [`session`] | all that a writer does: announce itself, and commit only what is safely stored |
 //! | [`amend`] | a writer that replaces records by new revisions |
-//! | [`survey`], [`marks`], [`dependants`] | find out which copies of which chunks are needed |
+//! | [`survey`], [`marks`], [`dependants`], [`hurt`] | find out which copies of which chunks are needed |
 //! | [`reading`], [`verify`], [`proofs`] | read them, to move them or to be sure of them |
 //! | [`refusal`] | stop while a snapshot is damaged |
 //! | [`layout`] | choose the packs to delete and to repack |
@@ -17,6 +17,7 @@
 
 pub(crate) mod amend;
 pub(crate) mod dependants;
+pub(crate) mod hurt;
 pub(crate) mod layout;
 pub(crate) mod marks;
 mod proofs;

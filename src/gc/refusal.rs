@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::{Duration, SystemTime};
 
-use super::survey::Hurt;
+use super::hurt::Hurt;
 use crate::error::{Error, ErrorKind, Result};
 use crate::remedy::Remedy;
 use crate::repo::retirements::has_age;

@@ -6,6 +6,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::dependants::Dependants;
+use super::hurt::{Hurt, HurtPaths, Naming};
 use super::marks::{Marks, mark};
 use super::proofs::Proofs;
 use super::refusal::refuse_unreadable;
@@ -18,25 +19,9 @@ use crate::tree::listing::Page;
 use crate::tree::records::Records;
 use crate::tree::stream::{Role, Span, Stream};
 use crate::tree::walk::{MAX_DEPTH, push_name};
-use crate::tree::{Entry, Snapshot, SnapshotId};
+use crate::tree::{Entry, Snapshot};
 
-const MAX_HURT_PATHS: usize = 100_000;
-/// Past that limit, each snapshot still names this many.
-const MIN_HURT_PATHS: usize = 10;
 const MAX_MISSING: usize = 200_000;
-
-/// A snapshot that cannot be restored in full.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Hurt {
-    /// Which one.
-    pub snapshot: SnapshotId,
-    /// The files that are hurt and the folders whose listings are, relative to its top. The empty path is the
-    /// top itself. If there are very many, only the first.
-    pub paths: Vec<Vec<u8>>,
-    /// How many such paths there are.
-    pub count: u64,
-}
 
 pub(crate) struct Survey {
     pub store: Arc<ChunkStore>,
@@ -61,31 +46,67 @@ pub(crate) struct Survey {
     pub has_twins: bool,
     /// The lists and pages that lead to something lost, by pack and slot, with how many hurt paths they add.
     broken: HashMap<(PackId, u32), u64>,
-    hurt_paths: usize,
-    /// How many hurt paths are named in all, and how many of each snapshot beyond that.
-    hurt_path_limits: (usize, usize),
+    naming: Naming,
 }
 
-/// The hurt paths of one tree: the first of them, and how many there are.
-#[derive(Default)]
-struct Found {
-    paths: Vec<Vec<u8>>,
-    count: u64,
-}
-
+/// A list or a page that is being gone through.
 enum Pending {
-    Spans(Stream, usize, Role),
+    Spans { list: Stream, next: usize, role: Role },
     Entries(Page),
+}
+
+impl Pending {
+    fn spans(list: Stream, role: Role) -> Self {
+        Self::Spans { list, next: 0, role }
+    }
+}
+
+/// Where one span or entry leads.
+enum Lead {
+    /// To content, to a hole, or to what has been surveyed before.
+    Nowhere,
+    /// To the list or page in this copy.
+    Chunk(Pending, Place),
+    /// To an entry's stream.
+    Entry(Pending),
 }
 
 struct Frame {
     pending: Pending,
-    /// The list or page that it came from.
+    /// The copy that it was read from, unless it stands in an entry.
     source: Option<Place>,
     path_length: usize,
     depth: usize,
     failures_before: u64,
     hurt_before: u64,
+}
+
+/// The way down through one tree. Trees may nest too deeply for recursion.
+#[derive(Default)]
+struct Descent {
+    frames: Vec<Frame>,
+    path: Vec<u8>,
+    /// How many things were lost. One path may have many.
+    failures: u64,
+    hurt: HurtPaths,
+    last_hurt_path: Option<Vec<u8>>,
+}
+
+impl Descent {
+    fn enter(&mut self, pending: Pending, source: Option<Place>, depth: usize) {
+        self.frames.push(Frame {
+            pending,
+            source,
+            path_length: self.path.len(),
+            depth,
+            failures_before: self.failures,
+            hurt_before: self.hurt.count,
+        });
+    }
+}
+
+fn slot_of(place: &Place) -> (PackId, u32) {
+    (place.pack.id, place.slot.number)
 }
 
 impl Survey {
@@ -106,14 +127,13 @@ impl Survey {
             proofs: Proofs::default(),
             has_twins: false,
             broken: HashMap::new(),
-            hurt_paths: 0,
-            hurt_path_limits: (MAX_HURT_PATHS, MIN_HURT_PATHS),
+            naming: Naming::Paths { named_so_far: 0 },
         }
     }
 
     /// A survey that says what is hurt but not where, and so goes through a damaged part only once.
     pub fn without_paths(store: &Arc<ChunkStore>) -> Self {
-        Self { hurt_path_limits: (0, 0), ..Self::new(store) }
+        Self { naming: Naming::Nothing, ..Self::new(store) }
     }
 
     /// A survey [`without_paths`](Self::without_paths) that goes on from this one, which stays as it is.
@@ -199,8 +219,7 @@ impl Survey {
 
     /// Whether deleting the doomed packs could take away a way to read the chunk other than `chosen`.
     fn has_doomed_twin(&self, chosen: &Place, places: &[Place]) -> bool {
-        let is_twin =
-            |place: &&Place| (place.pack.id, place.slot.number) != (chosen.pack.id, chosen.slot.number);
+        let is_twin = |place: &&Place| slot_of(place) != slot_of(chosen);
         places.iter().filter(is_twin).any(|twin| twin.is_delta() || self.doomed.contains(&twin.pack.id))
     }
 
@@ -258,143 +277,130 @@ impl Survey {
         Ok(())
     }
 
-    /// Deals with one span of `list`. Gives what it leads to, unless that is nothing or has been surveyed.
-    fn follow(&mut self, list: &Stream, role: Role, span: Span) -> Result<Option<(Pending, Place)>> {
+    /// Marks the chunk of one span of `list`, and reads it if it leads further.
+    fn follow(&mut self, list: &Stream, role: Role, span: Span) -> Result<Lead> {
         let is_content = list.depth == 0 && role == Role::File;
-        let Some(id) = span.chunk else {
-            return if role == Role::File { Ok(None) } else { Err(Error::damaged("a listing has a hole")) };
+        let id = match (span.chunk, role) {
+            (Some(id), _) => id,
+            (None, Role::File) => return Ok(Lead::Nowhere),
+            (None, Role::Listing) => return Err(Error::damaged("a listing has a hole")),
         };
-        let route =
-            self.need(id, is_content.then_some(role))?.ok_or_else(|| Error::damaged("a chunk is missing"))?;
+        let route = self.need(id, is_content.then_some(role))?;
+        let route = route.ok_or_else(|| Error::damaged("a chunk is missing"))?;
         if list.depth == 0 && u64::from(route.place.slot.item.size()) != span.length {
             return Err(crate::tree::stream::wrong_length());
         }
         if is_content || self.marks.has(&route.place, mark::SURVEYED) {
-            return Ok(None);
+            return Ok(Lead::Nowhere);
         }
-        if role == Role::File && self.broken.contains_key(&(route.place.pack.id, route.place.slot.number)) {
+        // A file is hurt once, however much of it is lost, so there is nothing more to learn here.
+        if role == Role::File && self.broken.contains_key(&slot_of(&route.place)) {
             return Err(Error::damaged("a chunk is missing"));
         }
         self.store.repo.observer.check_cancelled()?;
-        let chunk = self
-            .store
-            .read_route(&route)
-            .or_else(|error| if error.is_loss() { self.store.read(id) } else { Err(error) })?;
+        let chunk = match self.store.read_route(&route) {
+            // Another copy may be sound.
+            Err(error) if error.is_loss() => self.store.read(id)?,
+            read => read?,
+        };
         let pending = match list.depth {
             0 => Pending::Entries(Page::new(chunk, span)?),
-            _ => Pending::Spans(list.below(role, span.length, &chunk)?, 0, role),
+            _ => Pending::spans(list.below(role, span.length, &chunk)?, role),
         };
-        Ok(Some((pending, route.place)))
+        Ok(Lead::Chunk(pending, route.place))
     }
 
     /// Marks all that a snapshot needs. What is lost goes into [`hurt`](Self::hurt); other failures are errors.
     pub fn visit(&mut self, snapshot: &Snapshot) -> Result<()> {
         self.savings.bytes = self.savings.bytes.saturating_add(snapshot.totals.bytes);
-        let mut found = Found::default();
-        if !self.go_below(snapshot.top()?.stream, Role::Listing, &mut found)? {
-            self.hurt.push(Hurt { snapshot: snapshot.id, paths: found.paths, count: found.count.max(1) });
+        let Descent { failures, hurt, .. } = self.descend(&snapshot.top()?)?;
+        if failures > 0 {
+            self.hurt.push(Hurt { snapshot: snapshot.id, paths: hurt.named, count: hurt.count.max(1) });
         }
         Ok(())
     }
 
     /// Marks all that a file or folder needs, and says whether all of it is there.
     pub fn is_sound(&mut self, entry: &Entry) -> Result<bool> {
-        let role = if entry.is_folder() { Role::Listing } else { Role::File };
-        self.go_below(entry.stream.clone(), role, &mut Found::default())
+        Ok(self.descend(entry)?.failures == 0)
     }
 
-    /// Says whether nothing is lost.
-    fn go_below(&mut self, stream: Stream, role: Role, hurt: &mut Found) -> Result<bool> {
-        let (mut path, mut last_hurt, mut failures) = (Vec::new(), None, 0);
-        let top = Pending::Spans(stream, 0, role);
-        let mut frames = vec![Frame {
-            pending: top,
-            source: None,
-            path_length: 0,
-            depth: 0,
-            failures_before: 0,
-            hurt_before: 0,
-        }];
-        while let Some(frame) = frames.last_mut() {
-            path.truncate(frame.path_length);
-            let mut depth = frame.depth;
-            let next = match &mut frame.pending {
-                Pending::Spans(list, next, role) => list.spans.get(*next).map(|&span| {
-                    *next += 1;
-                    Ok(self.follow(list, *role, span)?.map(|(pending, place)| (pending, Some(place))))
-                }),
-                Pending::Entries(page) => page.next().map(|entry| {
-                    let entry = entry?;
-                    push_name(&mut path, &entry.name);
-                    depth += 1;
-                    if depth > MAX_DEPTH + 1 {
-                        return Err(Error::damaged(crate::tree::walk::too_deep().to_string()));
+    fn descend(&mut self, top: &Entry) -> Result<Descent> {
+        let mut descent = Descent::default();
+        descent.enter(stream_of(top.clone()), None, 0);
+        while let Some(frame) = descent.frames.last_mut() {
+            let depth = frame.depth;
+            descent.path.truncate(frame.path_length);
+            match self.next_lead(frame, &mut descent.path) {
+                None => self.leave(&mut descent),
+                Some(Ok(Lead::Nowhere)) => {}
+                Some(Ok(Lead::Entry(pending))) => descent.enter(pending, None, depth + 1),
+                Some(Ok(Lead::Chunk(pending, source))) => match self.known_hurt_below(&source, &descent) {
+                    Some(count) => {
+                        descent.failures += 1;
+                        descent.hurt.count = descent.hurt.count.saturating_add(count);
                     }
-                    let role = if entry.is_folder() { Role::Listing } else { Role::File };
-                    Ok(Some((Pending::Spans(entry.stream, 0, role), None)))
-                }),
-            };
-            match next {
-                None => {
-                    let Some(Frame { source: Some(source), failures_before, hurt_before, .. }) = frames.pop()
-                    else {
-                        continue;
-                    };
-                    if failures_before == failures {
-                        self.mark(&source, mark::SURVEYED);
-                    } else {
-                        self.broken.insert((source.pack.id, source.slot.number), hurt.count - hurt_before);
-                    }
-                }
-                Some(Ok(None)) => {}
-                Some(Ok(Some((_, Some(source))))) if self.is_counted(hurt, &source) => {
-                    failures += 1;
-                    hurt.count =
-                        hurt.count.saturating_add(self.broken[&(source.pack.id, source.slot.number)]);
-                }
-                Some(Ok(Some((pending, source)))) => {
-                    frames.push(Frame {
-                        pending,
-                        source,
-                        path_length: path.len(),
-                        depth,
-                        failures_before: failures,
-                        hurt_before: hurt.count,
-                    });
-                }
-                Some(Err(error)) if error.is_loss() => {
-                    failures += 1;
-                    if last_hurt.as_ref() != Some(&path) {
-                        last_hurt = Some(path.clone());
-                        self.note_hurt(hurt, &path)?;
-                    }
-                }
+                    None => descent.enter(pending, Some(source), depth),
+                },
+                Some(Err(error)) if error.is_loss() => self.note_loss(&mut descent)?,
                 Some(Err(error)) => return Err(error),
             }
         }
-        Ok(failures == 0)
+        Ok(descent)
     }
 
-    fn names_more(&self, hurt: &Found) -> bool {
-        let (in_all, of_each) = self.hurt_path_limits;
-        self.hurt_paths < in_all || hurt.paths.len() < of_each
-    }
-
-    /// Whether going below a part of a listing again could add only to the count. Folders may share parts so
-    /// often that their paths are too many to go through.
-    fn is_counted(&self, hurt: &Found, source: &Place) -> bool {
-        !self.names_more(hurt) && self.broken.contains_key(&(source.pack.id, source.slot.number))
-    }
-
-    fn note_hurt(&mut self, hurt: &mut Found, path: &[u8]) -> Result<()> {
-        hurt.count = hurt.count.saturating_add(1);
-        if self.names_more(hurt) {
-            // A long path counts as several, which bounds their memory.
-            self.hurt_paths += 1 + path.len() / 256;
-            hurt.paths.push(path.to_vec());
+    /// Takes the frame's next span or entry, if it has one. An entry's name is added to `path`.
+    fn next_lead(&mut self, frame: &mut Frame, path: &mut Vec<u8>) -> Option<Result<Lead>> {
+        match &mut frame.pending {
+            Pending::Spans { list, next, role } => {
+                let span = *list.spans.get(*next)?;
+                *next += 1;
+                Some(self.follow(list, *role, span))
+            }
+            Pending::Entries(page) => Some(page.next()?.and_then(|entry| {
+                push_name(path, &entry.name);
+                if frame.depth > MAX_DEPTH {
+                    return Err(Error::damaged(crate::tree::walk::too_deep().to_string()));
+                }
+                Ok(Lead::Entry(stream_of(entry)))
+            })),
         }
+    }
+
+    /// Remembers how a list or page turned out, so that the next snapshot that has it need not go through it.
+    fn leave(&mut self, descent: &mut Descent) {
+        let Some(frame) = descent.frames.pop() else { return };
+        let Some(source) = frame.source else { return };
+        if frame.failures_before == descent.failures {
+            self.mark(&source, mark::SURVEYED);
+        } else {
+            self.broken.insert(slot_of(&source), descent.hurt.count - frame.hurt_before);
+        }
+    }
+
+    /// How many paths are hurt below a part of a listing, if going through it again could add only to the count.
+    /// Folders may share parts so often that their paths are too many to go through.
+    fn known_hurt_below(&self, source: &Place, descent: &Descent) -> Option<u64> {
+        if self.naming.has_room(&descent.hurt) {
+            return None;
+        }
+        self.broken.get(&slot_of(source)).copied()
+    }
+
+    fn note_loss(&mut self, descent: &mut Descent) -> Result<()> {
+        descent.failures += 1;
+        if descent.last_hurt_path.as_ref() == Some(&descent.path) {
+            return Ok(());
+        }
+        descent.last_hurt_path = Some(descent.path.clone());
+        self.naming.add(&mut descent.hurt, &descent.path);
         self.store.repo.observer.check_cancelled()
     }
+}
+
+fn stream_of(entry: Entry) -> Pending {
+    let role = if entry.is_folder() { Role::Listing } else { Role::File };
+    Pending::spans(entry.stream, role)
 }
 
 /// Picks every revision of every snapshot, for a survey that leads to deleting packs.

@@ -107,8 +107,8 @@ impl Repository {
     /// Removes one key, provided that another stays and can be read.
     fn replace_key(&self, going: &str, staying: &str) -> Result<()> {
         self.repo.check_may_delete()?;
-        let (storage, announcement) =
-            (&*self.repo.storage, self.repo.announce(Role::KeyRemover, &HashSet::new())?);
+        let storage = &*self.repo.storage;
+        let announcement = self.repo.announce(Role::KeyRemover, &HashSet::new())?;
         // Two who removed each other's keys at once would leave none.
         if announcement.peers()?.iter().any(|peer| peer.role == Role::KeyRemover) {
             return Err(Error::new(ErrorKind::Refused, "another process is removing a key")
@@ -129,12 +129,12 @@ impl Repository {
         announcement.covering(|| {
             small_files::remove(storage, &[going.to_owned()])?;
             // If this process slept just now, another may be removing the key that was to stay.
-            match (announcement.stands(), removed) {
-                (Ok(true), _) | (_, None) => Ok(()),
-                (stands, Some(file)) => {
-                    small_files::write(storage, going, &file).and(stands).and(Err(taken_for_dead()))
-                }
-            }
+            let stands = announcement.stands();
+            let Some(file) = removed.filter(|_| !matches!(stands, Ok(true))) else { return Ok(()) };
+            // In doubt too, the key is put back.
+            small_files::write(storage, going, &file)?;
+            stands?;
+            Err(taken_for_dead())
         })
     }
 }

@@ -1,7 +1,10 @@
-//! Snapshots and the trees of entries that they hold.
+//! Snapshots and the trees of entries that they hold: records, listings, streams, and choosing among them.
+//!
+//! It knows nothing of real files. It uses `chunks` and the layers below that.
 
 mod browser;
 pub(crate) mod entry;
+mod escaped;
 pub(crate) mod lineage;
 pub(crate) mod listing;
 pub(crate) mod patterns;

@@ -8,7 +8,7 @@ use std::ops::Not;
 use ignore::gitignore::{Gitignore, GitignoreBuilder, Glob};
 use serde::{Deserialize, Serialize};
 
-use super::snapshot::escaped_list;
+use super::escaped::escaped_list;
 use crate::error::{Error, Result};
 use crate::text::escape;
 

@@ -14,6 +14,7 @@ use super::{Snapshot, SnapshotId};
 use crate::crypto::keys::Purpose;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::wire::Fields;
+use crate::repo::cache::Cache;
 use crate::repo::{RepoFiles, small_files};
 
 pub(crate) const FOLDER: &str = "snapshots";
@@ -87,18 +88,18 @@ fn in_order(mut records: Vec<Record>) -> Vec<Record> {
 impl Records {
     /// Reads the repository's own files.
     pub fn read(repo: &RepoFiles) -> Result<Self> {
-        Self::load(repo, false)
+        Self::load(repo, None)
     }
 
     /// Lists the repository, but reads from the cache what is there.
     pub fn read_cached(repo: &RepoFiles) -> Result<Self> {
-        Self::load(repo, true)
+        Self::load(repo, repo.file_cache())
     }
 
-    fn load(repo: &RepoFiles, trusts_cache: bool) -> Result<Self> {
+    fn load(repo: &RepoFiles, cache: Option<&Cache>) -> Result<Self> {
         let mut files = small_files::list_arrivals(&*repo.storage, FOLDER)?;
         loop {
-            let records = Self::load_files(repo, &files, trusts_cache)?;
+            let records = Self::load_files(repo, &files, cache)?;
             if records.readable.len() + records.unreadable.len() == files.len() {
                 return Ok(records);
             }
@@ -114,9 +115,8 @@ impl Records {
     fn load_files(
         repo: &RepoFiles,
         files: &BTreeMap<String, SystemTime>,
-        trusts_cache: bool,
+        cache: Option<&Cache>,
     ) -> Result<Self> {
-        let cache = repo.file_cache().filter(|_| trusts_cache);
         cache.inspect(|cache| cache.retain(FOLDER, |name, _| files.contains_key(name)));
         let read = |file: &str| {
             let cached = cache
@@ -190,7 +190,7 @@ impl Records {
 /// The name and content of a snapshot's file.
 pub(crate) fn encode(repo: &RepoFiles, snapshot: &Snapshot) -> Result<(String, Vec<u8>)> {
     let json = serde_json::to_vec(snapshot)
-        .map_err(|cause| Error::invalid(format!("cannot record the snapshot: {cause}")))?;
+        .map_err(|cause| Error::invalid(format!("cannot record the snapshot: {cause}")).with_source(cause))?;
     let bytes = repo.keys.sealed(Purpose::Snapshot, &json)?;
     if bytes.len() > small_files::MAX_LENGTH {
         return Err(Error::invalid("the snapshot's name, tags and paths take more than 64 MiB"));

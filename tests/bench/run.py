@@ -1,4 +1,4 @@
-"""Makes the benchmark data and runs `backup` beside its peers. docs/benchmarks.md gives the method."""
+"""Makes the benchmark data and runs `backup` beside its peers. docs/reference/benchmarks.md gives the method."""
 
 import argparse
 import os

@@ -1,4 +1,4 @@
-"""A second reader of the repository format, written from docs/format.md alone.
+"""A second reader of the repository format, written from docs/internals/format.md alone.
 
 It proves the page. It is no recovery tool: it stops at the first flaw, and does not enforce the limits.
 `seen` counts the constructs that it has met.

@@ -65,6 +65,14 @@ fn condemn(store: &ChunkStore, id: PackId, problem: impl Into<String>) -> Health
     Health::Damaged(Error::damaged(problem.into()))
 }
 
+/// When a pack's deltas are applied.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Deltas {
+    MayWait,
+    /// Its verdict needs its file, which is not kept in memory.
+    AtOnce,
+}
+
 /// A pack that is sound if its deltas are.
 #[derive(Default)]
 struct Undecided {
@@ -96,7 +104,8 @@ impl Examiner<'_> {
         let seems_sound = is_intact
             && (repo.config.parity == 0
                 || repo.read_parity(id)? == Some(parity::encode(&file, repo.config.parity)?));
-        let lost = self.check_chunks(id, mended.as_ref().unwrap_or(&file), seems_sound)?;
+        let deltas = if seems_sound { Deltas::MayWait } else { Deltas::AtOnce };
+        let lost = self.check_chunks(id, mended.as_ref().unwrap_or(&file), deltas)?;
         if let Some(pack) = self.undecided.lock().get_mut(&id) {
             pack.is_read = true;
             pack.lost += lost.unwrap_or(0);
@@ -122,7 +131,7 @@ impl Examiner<'_> {
     }
 
     /// How many of a pack's chunks are lost, or `None` if its trailer is.
-    fn check_chunks(&self, id: PackId, file: &[u8], deltas_can_wait: bool) -> Result<Option<usize>> {
+    fn check_chunks(&self, id: PackId, file: &[u8], deltas: Deltas) -> Result<Option<usize>> {
         let store = self.store;
         let (Some(pack), Ok(trailer)) = (store.pack(id), Trailer::of_file(&store.repo.keys, file)) else {
             return Ok(None);
@@ -137,7 +146,9 @@ impl Examiner<'_> {
             for place in places {
                 store.repo.observer.check_cancelled()?;
                 match block.as_ref().ok().and_then(|block| store.cut_from(block, place).ok()) {
-                    Some(stored) if deltas_can_wait && place.is_delta() => self.defer(place, &stored)?,
+                    Some(stored) if deltas == Deltas::MayWait && place.is_delta() => {
+                        self.defer(place, &stored)?
+                    }
                     Some(stored) if is_readable(store, place, &stored)? => {}
                     _ => {
                         store.note_unsound(place);

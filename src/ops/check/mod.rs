@@ -1,4 +1,7 @@
 //! Finding damage, and saying which snapshots and paths it hurts.
+//!
+//! [`examine`] reads packs in full, and [`queue`] says whose turn it is. The only change that a check makes is to
+//! retire a damaged pack.
 
 pub(super) mod examine;
 mod queue;
@@ -15,7 +18,8 @@ use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::config;
 use crate::format::config::Config;
-use crate::gc::survey::{Hurt, Survey};
+use crate::gc::hurt::Hurt;
+use crate::gc::survey::Survey;
 use crate::repo::{PackFile, RepoFiles, announcement, small_files};
 use crate::repository::Repository;
 use crate::tree::records;
@@ -162,82 +166,129 @@ impl Repository {
         if !(0.0..=100.0).contains(&options.read_data) {
             return Err(Error::invalid("the share of the data to read must be from 0 to 100 percent"));
         }
-        let report = Mutex::new(CheckReport { damage: check_config(repo)?, ..CheckReport::default() });
+        let findings = Findings(Mutex::new(check_config(repo)?));
         repo.observer.stage("Reading trailers", 0, 0);
         crate::parallel::for_each(repo.readers(), small_files(repo)?, |name| {
             repo.observer.check_cancelled()?;
-            check_small_file(repo, &name).map(|found| report.lock().damage.extend(found))
+            check_small_file(repo, &name).map(|found| findings.0.lock().extend(found))
         })?;
-        let note = |file: String, problem: &str, is_mendable| {
-            report.lock().damage.push(Damage { file, problem: problem.to_owned(), is_mendable })
-        };
 
         // Listed first, so that the store knows each of them.
         let packs = repo.list_packs()?;
         let store = ChunkStore::open_afresh(repo)?;
-        let queue = Mutex::new(Queue::load(repo, &packs));
-        let found = |id: PackId, health| {
-            match health {
-                Health::Sound => queue.lock().send_to_back(id),
-                _ => queue.lock().suspect(id),
-            }
-            match health {
-                Health::Sound | Health::Gone => {}
-                Health::BadParity(_) if !small_files::exists(&*repo.storage, &id.file())? => {}
-                Health::BadParity(_) => note(id.parity_file(), "it is missing or not what was written", true),
-                Health::Mendable(_) => note(id.file(), "it is not what was written", true),
-                Health::Damaged(error) => note(id.file(), &error.to_string(), false),
-            }
-            Ok(())
-        };
-        let mut batch = queue.lock().due(repo, &packs, options.read_data)?;
-        let mut read = HashMap::new();
-        // Any pack that gives a sign of damage on the way is read in full, so that all that it hurts is named.
-        let (records, survey) = loop {
-            let examined = examine_all(&store, &batch, found);
-            queue.lock().save(repo);
-            examined?;
-            read.extend(batch.iter().map(|pack| (pack.id, pack.size)));
-            batch = unread_suspects(&store, &packs, &read);
-            if batch.is_empty() {
-                let surveyed = survey_all(&store)?;
-                batch = unread_suspects(&store, &packs, &read);
-                if batch.is_empty() {
-                    break surveyed;
-                }
-            }
-        };
-        for record in &records.unreadable {
-            note(record.file.clone(), "it cannot be read", false);
-        }
-        for id in store.condemned() {
-            note(id.file(), "some of its chunks cannot be read", false);
-        }
-        for id in store.mended_packs() {
-            note(id.file(), "it is not what was written", true);
-        }
-        if !survey.missing.is_empty() {
-            vanished_packs(repo)?.iter().for_each(|id| note(id.file(), "it is missing", false));
-        }
-        if repo.config.parity > 0 {
-            let protected: HashSet<_> = repo.list_parity()?.iter().map(|file| file.id).collect();
-            for id in packs.iter().map(|pack| pack.id).filter(|id| !protected.contains(id)) {
-                if small_files::exists(&*repo.storage, &id.file())? {
-                    note(id.parity_file(), "it is missing", true);
-                }
-            }
-        }
-        let mut report = report.into_inner();
-        report.damage.sort_by(|a, b| a.file.cmp(&b.file));
-        report.damage.dedup_by(|later, first| later.file == first.file);
+        let (read, records, survey) = read_and_survey(&store, &packs, options, &findings)?;
+        findings.add_what_reading_showed(&store, &records, &survey)?;
+        findings.add_missing_parity(repo, &packs)?;
         Ok(CheckReport {
             snapshots: records.current().count() as u64,
             packs: packs.len() as u64,
             packs_read: read.len() as u64,
             bytes_read: read.values().sum(),
-            damage: report.damage,
+            damage: findings.once_for_each_file(),
             hurt: survey.hurt,
         })
+    }
+}
+
+/// Reads the packs that are due, and surveys the snapshots. Any pack that gives a sign of damage on the way is read
+/// in full too, so that all that it hurts is named. Gives the size of each pack that was read.
+fn read_and_survey(
+    store: &Arc<ChunkStore>,
+    packs: &[PackFile],
+    options: &CheckOptions,
+    findings: &Findings,
+) -> Result<(HashMap<PackId, u64>, Records, Survey)> {
+    let repo = &store.repo;
+    let queue = Mutex::new(Queue::load(repo, packs));
+    let found = |id: PackId, health| {
+        match health {
+            Health::Sound => queue.lock().send_to_back(id),
+            _ => queue.lock().suspect(id),
+        }
+        findings.add_pack(repo, id, health)
+    };
+    let mut batch = queue.lock().due(repo, packs, options.read_data)?;
+    let mut read = HashMap::new();
+    loop {
+        let examined = examine_all(store, &batch, found);
+        // Also after a failure, so that an interrupted check goes on where it was.
+        queue.lock().save(repo);
+        examined?;
+        read.extend(batch.iter().map(|pack| (pack.id, pack.size)));
+        batch = unread_suspects(store, packs, &read);
+        if !batch.is_empty() {
+            continue;
+        }
+        let (records, survey) = survey_all(store)?;
+        batch = unread_suspects(store, packs, &read);
+        if batch.is_empty() {
+            return Ok((read, records, survey));
+        }
+    }
+}
+
+/// The damage found so far. The first finding of a file is the most exact.
+struct Findings(Mutex<Vec<Damage>>);
+
+impl Findings {
+    fn mendable(&self, file: String, problem: &str) {
+        self.0.lock().push(Damage { file, problem: problem.to_owned(), is_mendable: true });
+    }
+
+    fn beyond_mending(&self, file: String, problem: &str) {
+        self.0.lock().push(Damage { file, problem: problem.to_owned(), is_mendable: false });
+    }
+
+    fn add_pack(&self, repo: &RepoFiles, id: PackId, health: Health) -> Result<()> {
+        match health {
+            Health::Sound | Health::Gone => {}
+            // A prune has just deleted both.
+            Health::BadParity(_) if !small_files::exists(&*repo.storage, &id.file())? => {}
+            Health::BadParity(_) => self.mendable(id.parity_file(), "it is missing or not what was written"),
+            Health::Mendable(_) => self.mendable(id.file(), "it is not what was written"),
+            Health::Damaged(error) => self.beyond_mending(id.file(), &error.to_string()),
+        }
+        Ok(())
+    }
+
+    fn add_what_reading_showed(&self, store: &ChunkStore, records: &Records, survey: &Survey) -> Result<()> {
+        for record in &records.unreadable {
+            self.beyond_mending(record.file.clone(), "it cannot be read");
+        }
+        for id in store.condemned() {
+            self.beyond_mending(id.file(), "some of its chunks cannot be read");
+        }
+        for id in store.mended_packs() {
+            self.mendable(id.file(), "it is not what was written");
+        }
+        // Parity without a pack is harmless unless something is missing.
+        if !survey.missing.is_empty() {
+            for id in vanished_packs(&store.repo)? {
+                self.beyond_mending(id.file(), "it is missing");
+            }
+        }
+        Ok(())
+    }
+
+    fn add_missing_parity(&self, repo: &RepoFiles, packs: &[PackFile]) -> Result<()> {
+        if repo.config.parity == 0 {
+            return Ok(());
+        }
+        let protected: HashSet<_> = repo.list_parity()?.iter().map(|file| file.id).collect();
+        for id in packs.iter().map(|pack| pack.id).filter(|id| !protected.contains(id)) {
+            // Unless a prune has deleted both since the pack was listed.
+            if small_files::exists(&*repo.storage, &id.file())? {
+                self.mendable(id.parity_file(), "it is missing");
+            }
+        }
+        Ok(())
+    }
+
+    fn once_for_each_file(self) -> Vec<Damage> {
+        let mut damage = self.0.into_inner();
+        damage.sort_by(|a, b| a.file.cmp(&b.file));
+        damage.dedup_by(|later, first| later.file == first.file);
+        damage
     }
 }
 

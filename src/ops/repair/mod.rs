@@ -16,16 +16,17 @@ use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::config;
 use crate::format::config::Config;
+use crate::gc::hurt::Hurt;
 use crate::gc::repack::rescue;
 use crate::gc::retry::ATTEMPTS;
-use crate::gc::survey::Hurt;
+use crate::gc::survey::Survey;
 use crate::gc::sweep::{Rescue, Sweeper, Unindexed};
 use crate::repo::announcement::{Announcement, Role};
 use crate::repo::retirements::Retirements;
 use crate::repo::{PackFile, RepoFiles, small_files};
 use crate::repository::Repository;
 use crate::storage::Reach;
-use crate::tree::records;
+use crate::tree::records::{self, Records};
 
 /// What a repair did, and what it could not do.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -160,66 +161,103 @@ impl Repository {
     pub fn repair(&self, other: Option<&Repository>) -> Result<RepairReport> {
         let repo = &self.repo;
         repo.check_may_delete()?;
+        let other = other.map(|other| &other.repo);
         let mut report = RepairReport::default();
-        mend_config(repo, other.map(|other| &*other.repo), &mut report)?;
+        mend_config(repo, other.map(Arc::as_ref), &mut report)?;
         // As a writer, so that no prune deletes what a snapshot record that is put back relies on.
         let announcement = repo.announce(Role::Writer, &repo.list_retired()?)?;
-        let report = Mutex::new(report);
-        crate::parallel::for_each(repo.readers(), small_files(repo)?, |name| {
-            repo.observer.check_cancelled()?;
-            mend_small_file(repo, other.map(|other| &*other.repo), &name, &report)
-        })?;
+        let mut report = mend_small_files(repo, other.map(Arc::as_ref), report)?;
 
         let packs = repo.list_packs()?;
         let store = ChunkStore::open_afresh(repo)?;
-        let mut report = report.into_inner();
         report.mended.extend(mend_packs(&store, &packs)?);
-        // Also what a killed repair mended, and this one found sound.
-        let sync = |folders: [&str; 3], reach| {
-            folders.iter().try_for_each(|folder| repo.storage.sync(folder, reach))
-        };
-        sync(["packs", "parity", "spare"], Reach::Subfolders)?;
-        sync([records::FOLDER, "keys", ""], Reach::Folder)?;
-        let unindexed: Vec<_> =
-            store.condemned().into_iter().filter(|&id| store.pack(id).is_none()).collect();
-        report.salvaged_bytes += salvage(&store, &unindexed)?;
+        make_mending_durable(repo)?;
 
-        let (records, survey) = survey_all(&store)?;
-        let mut search = Search { store: &store, records, survey };
-        // A base that is lost may have been stored again as a delta, which its own deltas cannot use.
-        report.salvaged_bytes += search.by_id(&store)?;
-        if let Some(other) = other.filter(|_| !search.survey.hurt.is_empty()) {
-            report.fetched_bytes += search.elsewhere(&ChunkStore::open(&other.repo)?, &announcement)?;
-            if !search.survey.hurt.is_empty() {
-                // Deltas may have their bases back.
-                report.salvaged_bytes += search.took(salvage(&store, &unindexed)?)?;
-            }
-        }
-        let Search { mut records, mut survey, .. } = search;
-        for _ in 0..ATTEMPTS {
-            match rescue(&survey)? {
-                Some(written) => {
-                    report.salvaged_bytes += written.stored();
-                    break;
-                }
-                None => (records, survey) = survey_all(&store)?,
-            }
-        }
+        let search = find_lost_chunks(&store, other, &announcement, &mut report)?;
+        let (records, survey) = empty_damaged_packs(search, &mut report)?;
         report.hurt = survey.hurt;
+        // While anything is hurt, a damaged pack may hold what a later repair can still use.
         if report.hurt.is_empty() && records.unreadable.is_empty() {
             delete_damaged(&store, &announcement)?;
         }
-        report.damaged_packs = store.condemned().iter().map(PackId::file).collect();
-        for file in std::mem::take(&mut report.remaining).iter().chain(&report.damaged_packs) {
-            if small_files::exists(&*repo.storage, file)?
-                || small_files::exists(&*repo.storage, &small_files::spare_of(file))?
-            {
-                report.remaining.push(file.clone());
-            }
-        }
-        for names in [&mut report.mended, &mut report.damaged_packs, &mut report.remaining] {
-            names.sort();
-        }
-        Ok(report)
+        sum_up(&store, report)
     }
+}
+
+fn mend_small_files(
+    repo: &RepoFiles,
+    other: Option<&RepoFiles>,
+    report: RepairReport,
+) -> Result<RepairReport> {
+    let report = Mutex::new(report);
+    crate::parallel::for_each(repo.readers(), small_files(repo)?, |name| {
+        repo.observer.check_cancelled()?;
+        mend_small_file(repo, other, &name, &report)
+    })?;
+    Ok(report.into_inner())
+}
+
+/// Also what a killed repair mended, and this one found sound.
+fn make_mending_durable(repo: &RepoFiles) -> Result<()> {
+    for folder in ["packs", "parity", "spare"] {
+        repo.storage.sync(folder, Reach::Subfolders)?;
+    }
+    for folder in [records::FOLDER, "keys", ""] {
+        repo.storage.sync(folder, Reach::Folder)?;
+    }
+    Ok(())
+}
+
+/// Stores again what can be had from packs without a trailer, from other copies here, and from `other`.
+fn find_lost_chunks<'a>(
+    store: &'a Arc<ChunkStore>,
+    other: Option<&Arc<RepoFiles>>,
+    announcement: &Announcement,
+    report: &mut RepairReport,
+) -> Result<Search<'a>> {
+    let unindexed: Vec<_> = store.condemned().into_iter().filter(|&id| store.pack(id).is_none()).collect();
+    report.salvaged_bytes += salvage(store, &unindexed)?;
+
+    let (records, survey) = survey_all(store)?;
+    let mut search = Search { store, records, survey };
+    // A base that is lost may have been stored again as a delta, which its own deltas cannot use.
+    report.salvaged_bytes += search.by_id(store)?;
+    let Some(other) = other.filter(|_| !search.survey.hurt.is_empty()) else { return Ok(search) };
+
+    report.fetched_bytes += search.elsewhere(&ChunkStore::open(other)?, announcement)?;
+    if !search.survey.hurt.is_empty() {
+        // Deltas may have their bases back.
+        report.salvaged_bytes += search.took(salvage(store, &unindexed)?)?;
+    }
+    Ok(search)
+}
+
+/// Copies what is needed out of the damaged packs, and gives the last survey that this took.
+fn empty_damaged_packs(search: Search, report: &mut RepairReport) -> Result<(Records, Survey)> {
+    let Search { store, mut records, mut survey } = search;
+    for _ in 0..ATTEMPTS {
+        if let Some(written) = rescue(&survey)? {
+            report.salvaged_bytes += written.stored();
+            break;
+        }
+        // More has turned out to be lost.
+        (records, survey) = survey_all(store)?;
+    }
+    Ok((records, survey))
+}
+
+/// Finds out which of the damaged files are still there.
+fn sum_up(store: &ChunkStore, mut report: RepairReport) -> Result<RepairReport> {
+    let storage = &*store.repo.storage;
+    report.damaged_packs = store.condemned().iter().map(PackId::file).collect();
+    for file in std::mem::take(&mut report.remaining).iter().chain(&report.damaged_packs) {
+        if small_files::exists(storage, file)? || small_files::exists(storage, &small_files::spare_of(file))?
+        {
+            report.remaining.push(file.clone());
+        }
+    }
+    report.mended.sort();
+    report.damaged_packs.sort();
+    report.remaining.sort();
+    Ok(report)
 }

@@ -8,7 +8,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::RewriteOptions;
+use super::options::RewriteOptions;
 use crate::chunks::ChunkEncoder;
 use crate::error::{Error, Result};
 use crate::gc::survey::Survey;

@@ -1,12 +1,14 @@
 //! Taking files out of snapshots. Each keeps its id, in a new revision of its record.
 
 mod filter;
+mod options;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use self::filter::{Filter, Omissions};
+pub use self::options::RewriteOptions;
 use crate::chunks::salvage::salvage;
 use crate::chunks::{ChunkStore, DeltaMode, Packer};
 use crate::error::Result;
@@ -20,25 +22,6 @@ use crate::repo::retirements::Retirements;
 use crate::repository::Repository;
 use crate::tree::records::Records;
 use crate::tree::{Contents, Missing, Snapshot, SnapshotId};
-
-/// What to take out of snapshots.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct RewriteOptions {
-    /// Patterns in gitignore syntax.
-    pub exclude: Vec<Vec<u8>>,
-    /// Also take out of each snapshot whatever is known to be hurt in it. Sound versions of the same paths stay.
-    pub hurt: bool,
-    /// Report what would be taken out, and change nothing.
-    pub dry_run: bool,
-}
-
-impl RewriteOptions {
-    /// Options that take out what matches these patterns.
-    pub fn new(exclude: impl IntoIterator<Item = impl Into<Vec<u8>>>) -> Self {
-        Self { exclude: exclude.into_iter().map(Into::into).collect(), hurt: false, dry_run: false }
-    }
-}
 
 /// What a rewrite took out of one snapshot.
 #[derive(Clone, Debug)]
