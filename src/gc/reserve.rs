@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::repo::RepoFiles;
 use crate::storage::Distance;
 
-const FOLDER: &str = "reserve";
+pub(crate) const FOLDER: &str = "reserve";
 const FILE: &str = "reserve/space";
 const LITTLE_FREE: u64 = 1 << 30;
 /// With this much free, space is not short on a disk of any size.
@@ -23,7 +23,7 @@ fn disk_space(repo: &RepoFiles) -> Option<(u64, u64)> {
     Some((disk.f_bavail.saturating_mul(disk.f_frsize), disk.f_blocks.saturating_mul(disk.f_frsize)))
 }
 
-pub(crate) fn size(repo: &RepoFiles) -> Result<u64> {
+fn size(repo: &RepoFiles) -> Result<u64> {
     Ok(repo.storage.list(FOLDER)?.iter().map(|file| file.size).sum())
 }
 

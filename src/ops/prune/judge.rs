@@ -116,9 +116,15 @@ fn last_copies_in(
     }
     let mut reasons: Vec<_> = held.into_iter().map(|(id, path)| (id, Reason::LastGoodCopy(path))).collect();
     if let Some((last, newest)) = as_taken.last().zip(by_date.last())
-        && has_wrong_date(last, newest)
+        && is_dated_well_before(last, newest)
     {
         reasons.push((last.id, Reason::TakenLast));
+    }
+    if let Some((first, oldest)) = as_taken.first().zip(by_date.first())
+        && options.retention.oldest
+        && is_dated_well_before(oldest, first)
+    {
+        reasons.push((first.id, Reason::Oldest));
     }
     Ok(reasons)
 }
@@ -131,8 +137,8 @@ fn taken(record: &Record) -> Timestamp {
     record.first_arrived().filter(|_| !is_backdated).unwrap_or(snapshot.time)
 }
 
-fn has_wrong_date(taken_last: &Snapshot, newest: &Snapshot) -> bool {
-    newest.time.duration_since(taken_last.time) > CLOCK_SLACK
+fn is_dated_well_before(one: &Snapshot, other: &Snapshot) -> bool {
+    other.time.duration_since(one.time) > CLOCK_SLACK
 }
 
 /// Says why rules can remove nothing, where that is likely to be a mistake that fills the disk.

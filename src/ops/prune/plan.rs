@@ -165,8 +165,11 @@ impl Planner<'_> {
         drop(everything);
 
         if let Some(limit) = options.max_size {
-            let fit =
-                size::fit(&Scales::new(store, &all, tolerance, self.notes, limit)?, &mut verdicts, options)?;
+            let fit = size::fit(
+                &Scales::new(store, &all, tolerance, self.notes, limit, options)?,
+                &mut verdicts,
+                options,
+            )?;
             tolerance = fit.tolerance;
             warnings.extend(fit.warning);
             survey = self.survey(&staying(&all, &verdicts))?;

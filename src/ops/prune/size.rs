@@ -14,6 +14,7 @@ use crate::gc::layout::{Layout, SizeGoal, Tolerance};
 use crate::gc::repack::measure_repack;
 use crate::gc::reserve;
 use crate::gc::survey::Survey;
+use crate::repo::retirements::has_age;
 use crate::repo::small_files;
 use crate::text::{format_size, quoted};
 use crate::tree::records::Record;
@@ -115,21 +116,30 @@ impl<'a> Scales<'a> {
         usual: Tolerance,
         notes: Notes,
         limit: u64,
+        options: &PruneOptions,
     ) -> Result<Self> {
         let repo = &store.repo;
+        // Junk of any kind must not push out real snapshots, so no file counts while it is on probation.
+        let counted = |size: u64, written| {
+            if has_age(written, options.probation, options.system_time()) { size } else { 0 }
+        };
+        let size_of = |folder| -> Result<u64> {
+            Ok(repo.storage.list(folder)?.iter().map(|file| counted(file.size, file.modified)).sum())
+        };
+        let packs = repo.list_packs()?;
         let mut pack_sizes: HashMap<_, _> =
-            repo.list_packs()?.iter().map(|pack| (pack.id, pack.size)).collect();
+            packs.iter().map(|pack| (pack.id, counted(pack.size, pack.modified))).collect();
         // A pack that the store has not seen belongs to a snapshot that is still running.
         let unindexed: HashSet<_> = store.damaged_trailers().iter().map(|pack| pack.file.id).collect();
         pack_sizes.retain(|id, _| store.pack(*id).is_some() || unindexed.contains(id));
         for parity in repo.list_parity()? {
-            pack_sizes.entry(parity.id).and_modify(|size| *size += parity.size);
+            pack_sizes.entry(parity.id).and_modify(|size| *size += counted(parity.size, parity.modified));
         }
         let record_sizes =
             repo.storage.list(records::FOLDER)?.into_iter().map(|file| (file.name, 2 * file.size));
-        let keys: u64 = repo.storage.list("keys")?.iter().map(|file| file.size).sum();
+        let keys = size_of("keys")?;
         let config = small_files::read(&*repo.storage, config::FILE)?.bytes.len() as u64;
-        let reserve = reserve::size(repo)?.max(reserve::wanted_size(repo, &store.pack_sizes()));
+        let reserve = size_of(reserve::FOLDER)?.max(reserve::wanted_size(repo, &store.pack_sizes()));
         Ok(Self {
             store,
             records: all.iter().filter_map(Revisions::trusted).collect(),

@@ -129,6 +129,11 @@ fn a_snapshot_taken_by_a_clock_that_is_behind_stays_while_it_is_the_last() {
     job.holders();
     assert_eq!(job.ids(), [behind.id, right.id]);
 
+    // Nor does it pass for the first.
+    job.night(&["data"]);
+    job.prune(|options| (options.retention.last, options.retention.oldest) = (Some(1), true)).unwrap();
+    assert_eq!(job.ids()[..2], [behind.id, right.id]);
+
     // A date that is set back on purpose is old.
     let newest = job.night(&["data"]);
     job.night_with(&["data"], |options| options.time = time_on(&job.disk).checked_sub(500 * DAY).ok());

@@ -84,3 +84,15 @@ fn a_forged_revision_replaces_nothing_and_is_named() {
         job.world.assert_restores(&real[4], &tree::read(&job.world.source));
     }
 }
+
+#[test]
+fn files_that_are_no_snapshots_displace_nothing_by_their_size_either() {
+    for file in [format!("packs/aa/{}", "a".repeat(64)), "reserve/junk".into(), "keys/junk".into()] {
+        let (job, real) = real_history();
+        job.disk.storage().write(&file, &noise(9, 60_000)).unwrap();
+        job.prune(|options| (options.max_size, options.probation) = (Some(160_000), 14 * DAY)).unwrap();
+        assert_eq!(job.ids(), ids(&real), "{file}");
+        job.prune(|options| options.max_size = Some(160_000)).unwrap();
+        assert!(job.ids().len() < real.len(), "{file}");
+    }
+}
