@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 
-use super::catalog::Place;
+use super::place::Place;
 use super::store::ChunkStore;
 use crate::error::Result;
 

@@ -1,18 +1,30 @@
-//! Finding, reading and writing chunks: the index, the cache of blocks, and under `write` the way into new packs.
+//! Finding, reading and writing chunks. Other layers reach all of it through a [`ChunkStore`].
+//!
+//! | Part | Job |
+//! |---|---|
+//! | `index` | the SQLite map from chunk to place |
+//! | `catalog` | the list of packs, which keeps the index true |
+//! | `read` | finding copies, loading blocks, checking chunks and remembering damage |
+//! | `write` | deciding how a chunk is stored, and gathering blocks into packs |
+//! | `salvage` | getting chunks out of packs whose trailers are lost |
 //!
 //! It knows nothing of files, folders or snapshots. It uses `repo` and the layers below that.
 
 pub(crate) mod base_order;
-mod block_cache;
 mod catalog;
 mod index;
+mod place;
+mod read;
 pub(crate) mod salvage;
 mod store;
 mod write;
 
-pub(crate) use catalog::{Pack, Place};
-pub(crate) use index::scratch_database;
-pub(crate) use store::{ChunkStore, Route};
-pub(crate) use write::encoder::{Base, ChunkEncoder, Hint, Outcome};
+pub(crate) use index::scratch::scratch_database;
+pub(crate) use place::{Pack, Place, Route};
+pub(crate) use store::{ChunkStore, Stamp};
+pub(crate) use write::encoder::ChunkEncoder;
+pub use write::modes::DeltaMode;
+pub(crate) use write::modes::RunMode;
 pub(crate) use write::packer::Packer;
-pub use write::packer::{DeltaMode, Savings};
+pub use write::savings::Savings;
+pub(crate) use write::similarity::{Base, Hint, Outcome};

@@ -6,10 +6,11 @@ use bytes::Bytes;
 
 use super::store::ChunkStore;
 use super::write::encoder::ChunkEncoder;
-use super::write::packer::{DeltaMode, Packer};
+use super::write::modes::{DeltaMode, RunMode};
+use super::write::packer::Packer;
 use crate::crypto::keys::Purpose;
 use crate::crypto::{Keys, PackId};
-use crate::error::Result;
+use crate::error::{Result, unless_lost};
 use crate::format::block::MAX_RECORD;
 use crate::format::pack::Kind;
 use crate::format::{block, delta};
@@ -17,43 +18,68 @@ use crate::format::{block, delta};
 /// How many times its own length a pack may cost in guesses at where a block starts.
 const EFFORT: usize = 256;
 
-/// The content of each block that still opens. After damage, every offset is tried until one does again.
+/// The content of each block that still opens.
 pub(crate) fn blocks<'a>(keys: &'a Keys, file: &'a [u8]) -> impl Iterator<Item = Bytes> + 'a {
-    let length_at = move |purpose, start: usize| {
-        let length = keys.claimed_length(purpose, file.get(start..)?)?;
-        (keys.header_length() + 1..=MAX_RECORD).contains(&length).then_some(length)
-    };
-    // Noise often looks like one length, and seldom like two in a row.
-    let is_followed = move |end: usize| {
-        file.len() - end < keys.header_length()
-            || [Purpose::Block, Purpose::Trailer].into_iter().any(|next| length_at(next, end).is_some())
-    };
-    let (mut next, mut budget) = (0, EFFORT * file.len());
-    std::iter::from_fn(move || {
-        let expected = next;
-        for start in expected..file.len() {
-            let Some(length) = length_at(Purpose::Block, start) else { continue };
-            let Some(record) = file.get(start..start + length) else { continue };
-            if start > expected && !(is_followed(start + length) && length <= budget) {
+    BlockSearch { keys, file, next: 0, budget: EFFORT * file.len() }
+}
+
+struct BlockSearch<'a> {
+    keys: &'a Keys,
+    file: &'a [u8],
+    /// Where the last block ended.
+    next: usize,
+    /// How many more bytes may be tried in vain.
+    budget: usize,
+}
+
+impl BlockSearch<'_> {
+    /// The length that a record at `start` claims, if a record could be that long.
+    fn length_at(&self, purpose: Purpose, start: usize) -> Option<usize> {
+        let length = self.keys.claimed_length(purpose, self.file.get(start..)?)?;
+        let possible = self.keys.header_length() + 1..=MAX_RECORD;
+        possible.contains(&length).then_some(length)
+    }
+
+    /// Noise often looks like one length, and seldom like two in a row.
+    fn is_worth_a_guess(&self, start: usize, length: usize) -> bool {
+        let end = start + length;
+        let is_followed = self.file.len() - end < self.keys.header_length()
+            || self.length_at(Purpose::Block, end).is_some()
+            || self.length_at(Purpose::Trailer, end).is_some();
+        is_followed && length <= self.budget
+    }
+}
+
+impl Iterator for BlockSearch<'_> {
+    type Item = Bytes;
+
+    /// After damage, every offset is tried until a block opens again.
+    fn next(&mut self) -> Option<Bytes> {
+        for start in self.next..self.file.len() {
+            let Some(length) = self.length_at(Purpose::Block, start) else { continue };
+            let Some(record) = self.file.get(start..start + length) else { continue };
+            let is_guess = start > self.next;
+            if is_guess && !self.is_worth_a_guess(start, length) {
                 continue;
             }
-            match block::decode(keys, Purpose::Block, record.to_vec()) {
+            match block::decode(self.keys, Purpose::Block, record.to_vec()) {
                 Ok(content) => {
-                    next = start + length;
+                    self.next = start + length;
                     return Some(content);
                 }
-                Err(_) => budget = budget.checked_sub(length)?,
+                Err(_) => self.budget = self.budget.checked_sub(length)?,
             }
         }
         None
-    })
+    }
 }
 
 /// What a delta makes, if its bases can be found by the starts of their ids.
 fn revive(store: &ChunkStore, payload: &[u8]) -> Result<Option<Vec<u8>>> {
     let mut bases = Vec::new();
     for &prefix in delta::base_prefixes(payload).unwrap_or_default() {
-        bases.extend(store.starting_with(prefix)?.iter().find_map(|place| store.read_copy(place).ok()));
+        let copies = store.starting_with(prefix)?;
+        bases.extend(copies.iter().find_map(|place| store.read_copy(place).ok()));
     }
     let mut chunk = Vec::new();
     Ok(delta::apply(payload, &bases, &mut chunk).ok().map(|()| chunk))
@@ -64,31 +90,53 @@ pub(crate) fn write_with(
     store: &Arc<ChunkStore>,
     fill: impl FnOnce(&mut ChunkEncoder) -> Result<()>,
 ) -> Result<u64> {
-    let packer = Packer::new(store, DeltaMode::Never, false);
-    let mut encoder = packer.encoder()?;
+    let packer = Packer::new(store, DeltaMode::Never, RunMode::Real);
+    let mut encoder = ChunkEncoder::new(&packer)?;
     fill(&mut encoder)?;
     encoder.finish()?;
     Ok(packer.finish()?.stored())
 }
 
-/// Stores again what packs without a trailer hold: whole chunks first, since the deltas may need them.
+#[derive(Clone, Copy)]
+enum Pass {
+    WholeChunks,
+    Deltas,
+}
+
+/// Stores again what packs without a trailer hold, and says how many bytes that took.
 pub(crate) fn salvage(store: &Arc<ChunkStore>, packs: &[PackId]) -> Result<u64> {
-    let repo = &store.repo;
-    let pass = |encoder: &mut ChunkEncoder, wants_deltas: bool| {
-        for &id in packs {
-            let file = match repo.read_pack(id) {
-                Err(error) if error.is_loss() => continue,
-                file => file?,
-            };
-            let items = blocks(&repo.keys, &file).flat_map(|block| block::split(&block).unwrap_or_default());
-            for (item, is_delta) in items.filter(|(_, is_delta)| *is_delta == wants_deltas) {
-                repo.observer.check_cancelled()?;
-                let chunk = if is_delta { revive(store, &item)?.map(Bytes::from) } else { Some(item) };
-                // Which kind the pack was is lost with its trailer, and matters only for caching.
-                chunk.map_or(Ok(()), |chunk| encoder.keep_whole(Kind::Data, &chunk))?;
+    let mut stored = 0;
+    // Each pass is written out before the next, since the deltas may need the whole chunks.
+    for pass in [Pass::WholeChunks, Pass::Deltas] {
+        stored += write_with(store, |encoder| {
+            for &id in packs {
+                salvage_pack(encoder, id, pass)?;
             }
+            Ok(())
+        })?;
+    }
+    Ok(stored)
+}
+
+fn salvage_pack(encoder: &mut ChunkEncoder, id: PackId, pass: Pass) -> Result<()> {
+    let store = encoder.store();
+    let repo = &store.repo;
+    let Some(file) = unless_lost(repo.read_pack(id))? else { return Ok(()) };
+    let items = blocks(&repo.keys, &file).flat_map(|block| block::split(&block).unwrap_or_default());
+    for (item, is_delta) in items {
+        let is_wanted = match pass {
+            Pass::WholeChunks => !is_delta,
+            Pass::Deltas => is_delta,
+        };
+        if !is_wanted {
+            continue;
         }
-        Ok(())
-    };
-    Ok(write_with(store, |encoder| pass(encoder, false))? + write_with(store, |encoder| pass(encoder, true))?)
+        repo.observer.check_cancelled()?;
+        let chunk = if is_delta { revive(store, &item)?.map(Bytes::from) } else { Some(item) };
+        if let Some(chunk) = chunk {
+            // Which kind the pack was is lost with its trailer, and matters only for caching.
+            encoder.keep_whole(Kind::Data, &chunk)?;
+        }
+    }
+    Ok(())
 }

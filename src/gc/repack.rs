@@ -9,7 +9,7 @@ use super::layout::Layout;
 use super::marks::mark;
 use super::reading::{Reading, Visitor, go_through};
 use super::survey::Survey;
-use crate::chunks::{Base, ChunkEncoder, DeltaMode, Pack, Packer, Place, Savings};
+use crate::chunks::{Base, ChunkEncoder, DeltaMode, Pack, Packer, Place, RunMode, Savings};
 use crate::crypto::{ChunkId, PackId};
 use crate::error::Result;
 use crate::format::pack::{Kind, MAX_BASES};
@@ -19,20 +19,20 @@ const HEIRS: usize = 3;
 
 /// Copies out whatever is needed that only retired packs hold. `None` means that not all could be read.
 pub(crate) fn rescue(survey: &Survey) -> Result<Option<Savings>> {
-    let packer = Packer::new(&survey.store, DeltaMode::Auto, false);
+    let packer = Packer::new(&survey.store, DeltaMode::Auto, RunMode::Real);
     copy_live(survey, &survey.marks.retired_packs_in_use(), &HashSet::new(), packer)
 }
 
 /// Stores the live copies of a layout's sparse packs again. `None` means that not all could be read.
 pub(crate) fn repack(survey: &Survey, layout: &Layout) -> Result<Option<Savings>> {
-    let packer = Packer::new(&survey.store, DeltaMode::Auto, false);
+    let packer = Packer::new(&survey.store, DeltaMode::Auto, RunMode::Real);
     copy_live(survey, &layout.sparse_oldest_first(), &layout.dissolving, packer)
 }
 
 /// Does all that [`repack`] does but write, to learn its true size. How well chunks compress depends on their
 /// neighbours, so their shares of the old blocks do not tell.
 pub(crate) fn measure_repack(survey: &Survey, layout: &Layout) -> Result<Option<Savings>> {
-    let packer = Packer::new(&survey.store, DeltaMode::Auto, true);
+    let packer = Packer::new(&survey.store, DeltaMode::Auto, RunMode::Dry);
     copy_live(survey, &layout.sparse_oldest_first(), &layout.dissolving, packer)
 }
 
@@ -47,7 +47,8 @@ fn copy_live(
         let bytes = packs.iter().map(|pack| pack.size).sum();
         survey.store.repo.observer.stage("Repacking", packs.len() as u64, bytes);
     }
-    let new_mover = || Ok(Mover { survey, dissolving, encoder: packer.encoder()?, heirs: VecDeque::new() });
+    let new_mover =
+        || Ok(Mover { survey, dissolving, encoder: ChunkEncoder::new(&packer)?, heirs: VecDeque::new() });
     let reading = go_through(survey, packs, mark::LIVE, new_mover)?;
     let written = packer.finish()?;
     Ok((reading == Reading::Complete).then_some(written))

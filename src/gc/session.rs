@@ -8,7 +8,7 @@ use super::repack::rescue;
 use super::reserve;
 use super::retry::{ATTEMPTS, too_busy};
 use super::survey::Survey;
-use crate::chunks::ChunkStore;
+use crate::chunks::{ChunkStore, Stamp};
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
 use crate::repo::announcement::{Announcement, Role};
@@ -70,7 +70,7 @@ enum Cover {
 }
 
 /// A store's stamp, and how many packs this process has written.
-type State = ((u64, usize), usize);
+type State = (Stamp, usize);
 
 /// One of the ways to open a store.
 pub(crate) type Open = fn(&Arc<RepoFiles>) -> Result<Arc<ChunkStore>>;

@@ -85,7 +85,7 @@ pub(crate) struct Worker<'a> {
 
 impl<'a> Worker<'a> {
     fn new(packer: &'a Packer) -> Result<Self> {
-        Ok(Self { encoder: packer.encoder()?, cursor: Cursor::default(), reader: None })
+        Ok(Self { encoder: ChunkEncoder::new(packer)?, cursor: Cursor::default(), reader: None })
     }
 
     /// Cuts and stores all of `input` on this thread. `stored` hears of each segment's spans, and `segmenter` is

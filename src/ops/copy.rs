@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use crate::chunks::{Base, ChunkEncoder, ChunkStore, DeltaMode, Hint, Packer};
+use crate::chunks::{Base, ChunkEncoder, ChunkStore, DeltaMode, Hint, Packer, RunMode};
 use crate::crypto::ChunkId;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::pack::Kind;
@@ -214,7 +214,7 @@ pub(super) fn transplant(
 ) -> Result<Snapshot> {
     let observer = &*target.repo.observer;
     observer.stage("Copying", snapshot.totals.files, snapshot.totals.bytes);
-    let packer = Packer::new(target, deltas, false);
+    let packer = Packer::new(target, deltas, RunMode::Real);
     let pipeline = Pipeline {
         packer: &packer,
         workers: source.repo.readers().min(target.repo.threads + 2),

@@ -9,16 +9,16 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, Result, params};
 
-use super::{Result, corrupt};
+use super::failure::corrupt;
 
 /// Four parts fill a page of SQLite's. With ten bits a key and seven probes, under 1% of absent keys pass.
 const PART: usize = 1000;
 const KEYS_IN_A_PART: u64 = 800;
 const PROBES: u32 = 7;
 const CHECKSUM: usize = 8;
-/// Parts that will stay in memory are read this many at a time, which spares the disk most of its seeks.
+/// Parts that will stay in memory are read this many at a time, which saves the disk most of its seeks.
 const RUN: u32 = 32;
 /// How many runs of all an index's filters stay in memory: 41 MB. Any other part is read each time.
 const MAX_RUNS: u32 = 1280;
@@ -99,13 +99,16 @@ impl Filter {
 
     /// Stores the filter of `keys`, which come in rising order.
     pub fn build(&self, db: &Connection, keys: impl Iterator<Item = Result<u64>>) -> Result<()> {
-        let (mut keys, mut insert) = (keys.peekable(), db.prepare("REPLACE INTO filters VALUES (?, ?)")?);
+        let mut keys = keys.peekable();
+        let mut insert = db.prepare("REPLACE INTO filters VALUES (?, ?)")?;
         for part in 0..self.parts {
             let mut bits = [0; PART];
             while let Some(key) =
                 keys.next_if(|key| key.as_ref().map_or(true, |&key| self.part_of(key) == part))
             {
-                probes(key?).for_each(|(byte, bit)| bits[byte] |= bit);
+                for (byte, bit) in probes(key?) {
+                    bits[byte] |= bit;
+                }
             }
             insert.execute(params![self.row(part), [&bits[..], &self.checksum(part, &bits)].concat()])?;
         }
@@ -133,7 +136,8 @@ impl Filter {
         if self.parts == 0 {
             return Ok(true);
         }
-        let (part, mut held) = (self.part_of(key), self.held.borrow_mut());
+        let part = self.part_of(key);
+        let mut held = self.held.borrow_mut();
         let has_key = |bits: &Bits| probes(key).all(|(byte, bit)| bits[byte] & bit != 0);
         let run = match held.entry(part / RUN) {
             Entry::Occupied(run) => run.into_mut(),

@@ -1,13 +1,16 @@
 use std::collections::HashMap;
 
+use rusqlite::Result;
+
 use super::filter::{Filter, Room};
-use super::*;
-use crate::crypto::{ChunkId, Keys};
-use crate::format::pack::{Item, PackBuilder};
+use super::tables::{Home, Index, PackRow, Serves};
+use crate::crypto::{ChunkId, Keys, PackId};
+use crate::format::features::Features;
+use crate::format::pack::{Form, Item, Kind, PackBuilder};
 use crate::sys::uncached::AlignedBytes;
 
 fn with_small_tiers(home: Home) -> Index {
-    let mut index = Index::open(home, true).unwrap();
+    let mut index = Index::open(home, Serves::Writers).unwrap();
     index.tiers.iter_mut().zip([100, 400, 1600]).for_each(|(tier, capacity)| tier.capacity = capacity);
     index
 }

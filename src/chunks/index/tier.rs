@@ -2,10 +2,10 @@
 
 use std::fmt::Display;
 
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, Result, params};
 
+use super::failure::corrupt;
 use super::filter::{Filter, Room};
-use super::{Result, corrupt};
 
 /// How many of the packs that share a feature are considered.
 const CANDIDATES: usize = 16;
@@ -32,9 +32,13 @@ fn feature_key(feature: i64) -> u64 {
     feature.cast_unsigned() << 16
 }
 
+fn chunk_filter(tier: usize, chunks: i64, room: &Room) -> Filter {
+    Filter::new(2 * tier, chunks, room)
+}
+
 /// A chunk has two features.
-fn filters(number: usize, chunks: i64, room: &Room) -> (Filter, Filter) {
-    (Filter::new(2 * number, chunks, room), Filter::new(2 * number + 1, chunks.saturating_mul(2), room))
+fn feature_filter(tier: usize, chunks: i64, room: &Room) -> Filter {
+    Filter::new(2 * tier + 1, chunks.saturating_mul(2), room)
 }
 
 impl Tier {
@@ -44,14 +48,13 @@ impl Tier {
             "SELECT max(count, EXISTS (SELECT 1 FROM chunks_{number})), filtered FROM tiers WHERE number = {number}"
         );
         let (count, filtered) = db.query_row(&query, [], |row| Ok((row.get(0)?, row.get(1)?)))?;
-        let (chunk_filter, feature_filter) = filters(number, filtered, room);
         Ok(Self {
             number,
             capacity,
             count,
             filtered,
-            chunk_filter,
-            feature_filter,
+            chunk_filter: chunk_filter(number, filtered, room),
+            feature_filter: feature_filter(number, filtered, room),
             room: room.clone(),
             find_chunk: format!("SELECT pack, slot, place FROM chunks_{number} WHERE prefix = ?"),
             find_feature: format!(
@@ -69,14 +72,19 @@ impl Tier {
         update.execute(params![self.count, self.filtered, self.number as i64]).map(drop)
     }
 
+    fn size_filters_for(&mut self, chunks: i64) {
+        self.filtered = chunks;
+        self.chunk_filter = chunk_filter(self.number, chunks, &self.room);
+        self.feature_filter = feature_filter(self.number, chunks, &self.room);
+    }
+
     /// Takes note of new rows, which the filters so far do not know.
     pub fn grow(&mut self, db: &Connection, added: i64) -> Result<()> {
         self.count = self.count.saturating_add(added);
         if self.filtered != 0 {
             self.chunk_filter.delete(db)?;
             self.feature_filter.delete(db)?;
-            self.filtered = 0;
-            (self.chunk_filter, self.feature_filter) = filters(self.number, 0, &self.room);
+            self.size_filters_for(0);
         }
         self.save(db)
     }
@@ -119,8 +127,7 @@ impl Tier {
         // The stored count has no checksum, and would decide how much is written.
         self.count =
             db.query_row(&format!("SELECT count(*) FROM chunks_{}", self.number), [], |row| row.get(0))?;
-        self.filtered = self.count;
-        (self.chunk_filter, self.feature_filter) = filters(self.number, self.filtered, &self.room);
+        self.size_filters_for(self.count);
         let build = |filter: &Filter, column: &str, table: &str, key: fn(i64) -> u64| {
             let mut query =
                 db.prepare(&format!("SELECT {column} FROM {table}_{} ORDER BY 1", self.number))?;

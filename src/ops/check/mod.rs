@@ -295,7 +295,7 @@ impl Findings {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::chunks::{ChunkEncoder, DeltaMode, Hint, Packer};
+    use crate::chunks::{ChunkEncoder, DeltaMode, Hint, Packer, RunMode};
     use crate::crypto::ChunkId;
     use crate::format::pack::Kind;
     use crate::storage::MemoryStorage;
@@ -319,8 +319,9 @@ mod tests {
     fn hurt(build: impl FnOnce(&mut ChunkEncoder) -> Stream) -> Hurt {
         let storage = Arc::new(MemoryStorage::default());
         let repository = Repository::init(storage.clone(), &Default::default(), &Default::default()).unwrap();
-        let packer = Packer::new(&ChunkStore::open(&repository.repo).unwrap(), DeltaMode::Never, false);
-        let mut encoder = packer.encoder().unwrap();
+        let packer =
+            Packer::new(&ChunkStore::open(&repository.repo).unwrap(), DeltaMode::Never, RunMode::Real);
+        let mut encoder = ChunkEncoder::new(&packer).unwrap();
         let mut snapshot = Snapshot::new(jiff::Timestamp::now(), "host", "name").unwrap();
         snapshot.set_top(&build(&mut encoder), Default::default());
         encoder.finish().unwrap();

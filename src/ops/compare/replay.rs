@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::content::{Source, size_of, unwrap_error};
 use crate::chunker::Chunker;
-use crate::chunks::{ChunkStore, DeltaMode, Packer, Savings};
+use crate::chunks::{ChunkStore, DeltaMode, Packer, RunMode, Savings};
 use crate::error::{Error, Result};
 use crate::ingest::pipeline::{Change, Feed, Pipeline, Step, Worker, length_of};
 use crate::repo::RepoFiles;
@@ -53,7 +53,7 @@ impl<'a> Replay<'a> {
         let repo = &self.store.repo;
 
         self.store.begin_another_run()?;
-        let packer = Packer::new(&self.store, self.deltas, false);
+        let packer = Packer::new(&self.store, self.deltas, RunMode::Real);
         let feeder = Feeder {
             source: self.source,
             store: &self.store,

@@ -17,7 +17,7 @@ use self::members::Members;
 use self::parent::Parent;
 use self::source::Source;
 use super::snapshot::{SnapshotReport, blank_record};
-use crate::chunks::{DeltaMode, Packer, Savings};
+use crate::chunks::{DeltaMode, Packer, RunMode, Savings};
 use crate::error::{Error, ErrorKind, Result};
 use crate::gc::session::Session;
 use crate::ingest::pipeline::{Built, Change, Pipeline, Step};
@@ -158,7 +158,7 @@ impl Repository {
         drop(records);
 
         repo.observer.stage("Reading", 0, 0);
-        let packer = Packer::new(&session.store, options.deltas, false);
+        let packer = Packer::new(&session.store, options.deltas, RunMode::Real);
         let built =
             build(&packer, Source::new(archive, repo.observer.clone())?, &mut snapshot, parent.as_ref())?;
         if snapshot.totals.files == 0 && snapshot.totals.folders == 0 {

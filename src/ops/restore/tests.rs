@@ -7,7 +7,7 @@ use std::sync::Arc;
 use tempfile::TempDir;
 
 use super::*;
-use crate::chunks::{ChunkStore, DeltaMode, Hint, Packer};
+use crate::chunks::{ChunkEncoder, ChunkStore, DeltaMode, Hint, Packer, RunMode};
 use crate::format::pack::Kind;
 use crate::format::wire::Put;
 use crate::repo::{InitOptions, OpenOptions};
@@ -35,8 +35,9 @@ impl Forge {
             entry.encode(&mut record);
             page.put_bytes(&record);
         }
-        let packer = Packer::new(&ChunkStore::open(&self.repository.repo).unwrap(), DeltaMode::Never, false);
-        let mut encoder = packer.encoder().unwrap();
+        let packer =
+            Packer::new(&ChunkStore::open(&self.repository.repo).unwrap(), DeltaMode::Never, RunMode::Real);
+        let mut encoder = ChunkEncoder::new(&packer).unwrap();
         let (id, _) = encoder.put(Kind::Metadata, &page, Hint::Resembling).unwrap();
         encoder.finish().unwrap();
         packer.finish().unwrap();

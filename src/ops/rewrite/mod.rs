@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use self::filter::{Filter, Omissions};
 pub use self::options::RewriteOptions;
 use crate::chunks::salvage::salvage;
-use crate::chunks::{ChunkStore, DeltaMode, Packer};
+use crate::chunks::{ChunkEncoder, ChunkStore, DeltaMode, Packer, RunMode};
 use crate::error::Result;
 use crate::gc::amend::{amend_anywhere, current};
 use crate::gc::refusal::refuse_unsettled;
@@ -81,8 +81,9 @@ fn rewritten(
     };
     let observer = &*store.repo.observer;
     observer.stage("Rewriting", snapshots.len() as u64, 0);
-    let packer = Packer::new(store, DeltaMode::Auto, options.dry_run);
-    let mut filter = Filter::new(packer.encoder()?, survey, options);
+    let mode = if options.dry_run { RunMode::Dry } else { RunMode::Real };
+    let packer = Packer::new(store, DeltaMode::Auto, mode);
+    let mut filter = Filter::new(ChunkEncoder::new(&packer)?, survey, options);
     let mut all = Vec::new();
     for old in snapshots {
         let (top, omissions) = filter.apply(old)?;

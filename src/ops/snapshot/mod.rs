@@ -23,7 +23,7 @@ use self::parents::Chosen;
 use self::reading::Reader;
 use super::revise::tidy_tags;
 use crate::chunker::Chunker;
-use crate::chunks::{ChunkStore, DeltaMode, Packer, Savings};
+use crate::chunks::{ChunkStore, DeltaMode, Packer, RunMode, Savings};
 use crate::error::{Error, Result};
 use crate::fs::accounts::Accounts;
 use crate::fs::describe::Evidence;
@@ -238,7 +238,8 @@ impl Repository {
         let journal = Journal::open(&store, &snapshot, &options);
         let mut savings = Savings::default();
         for _ in 0..ATTEMPTS {
-            let packer = Packer::new(&store, options.deltas, options.dry_run);
+            let mode = if options.dry_run { RunMode::Dry } else { RunMode::Real };
+            let packer = Packer::new(&store, options.deltas, mode);
             let mut references = Reference::line_up(&store, &chosen, &snapshot, options.evidence())?;
             if let Some(parent) =
                 references.first_mut().filter(|first| first.is_parent && sources.top.children.len() == 1)

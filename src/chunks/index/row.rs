@@ -34,7 +34,9 @@ pub(super) fn decode(pack: PackId, prefix: i64, number: u32, place: &[u8]) -> Op
         id.0[..8].copy_from_slice(&prefix.to_be_bytes());
         id.0[8..].copy_from_slice(fields.take(24)?);
         let block = Extent { offset: fields.small()?, length: fields.small()? };
-        let (start, share, stored) = (fields.small()?, fields.small()?, fields.small()?);
+        let start = fields.small()?;
+        let share = fields.small()?;
+        let stored = fields.small()?;
         Ok::<_, crate::error::Error>(Slot {
             number,
             block,

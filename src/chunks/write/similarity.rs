@@ -1,0 +1,270 @@
+//! Finding bases for a new chunk, and judging whether a delta against them pays.
+
+use bytes::Bytes;
+
+use super::modes::DeltaMode;
+use crate::chunks::place::Place;
+use crate::chunks::store::ChunkStore;
+use crate::crypto::ChunkId;
+use crate::error::Result;
+use crate::format::delta::{Delta, DeltaEncoder};
+use crate::format::features::Features;
+use crate::format::pack::{Kind, MAX_BASES};
+use crate::storage::Distance;
+
+/// What naming one base costs in the trailer.
+const BASE_COST: usize = 32;
+/// After this many chunks in a row that had no delta, only every so many look at their old
+/// neighbours. Otherwise a file that was rewritten would have all of its last version read in vain.
+const PATIENCE: u32 = 8;
+const RETRY_EVERY: u32 = 64;
+/// With a delta of at most one part in this many of its chunk, no resembling chunk is looked for.
+const CLOSE: usize = 16;
+/// With one of at most one part in this many, not even the other neighbours are tried.
+const VERY_CLOSE: usize = 64;
+
+/// A whole chunk that a delta may copy from.
+pub(crate) type Base = (ChunkId, Bytes);
+
+/// Where to look for bases.
+pub(crate) enum Hint<'a> {
+    /// Store it whole.
+    Whole,
+    /// Among chunks with the same features.
+    Resembling,
+    /// First among these, the likeliest first: the chunks at this place in the previous version.
+    Near(&'a dyn Fn() -> Vec<ChunkId>),
+    /// First among these, which need not be read: its bases in another repository, which the caller
+    /// has found whole and reliable here.
+    Given(&'a [Base]),
+}
+
+/// How a chunk was stored, which tells the caller where it is in the previous version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Present,
+    Whole,
+    /// A delta against the hinted chunks.
+    Near {
+        ends_with_base: bool,
+    },
+    /// A delta against a chunk, of this size, that was found by its features.
+    Resembling {
+        base: ChunkId,
+        size: u32,
+    },
+}
+
+/// How a new chunk is best stored.
+pub(super) enum Choice {
+    /// With its features, by which later chunks can find it.
+    Whole(Option<Features>),
+    Delta {
+        delta: Delta,
+        /// The bases that the delta's `used` refers to.
+        offered: Vec<Base>,
+        outcome: Outcome,
+    },
+}
+
+/// The bases that have been tried, and the cheapest delta against them that pays.
+#[derive(Default)]
+struct Trial {
+    bases: Vec<Base>,
+    best: Option<Delta>,
+}
+
+impl Trial {
+    fn has_tried(&self, id: ChunkId) -> bool {
+        self.bases.iter().any(|(base, _)| *base == id)
+    }
+
+    /// Of two that cost the same, the first stays.
+    fn is_beaten_by(&self, rival: &Delta) -> bool {
+        self.best.as_ref().is_none_or(|best| cost(rival) < cost(best))
+    }
+
+    /// Whether the delta is within one part in `parts` of its chunk, beyond a delta's own header.
+    fn is_within(&self, parts: usize, chunk: &[u8]) -> bool {
+        let limit = 32 + chunk.len() / parts;
+        self.best.as_ref().is_some_and(|best| best.payload.len() <= limit)
+    }
+}
+
+/// One thread's search for deltas.
+pub(super) struct DeltaSearch<'a> {
+    store: &'a ChunkStore,
+    mode: DeltaMode,
+    encoder: DeltaEncoder,
+    /// How many data chunks with old neighbours have come since the last delta.
+    misses: u32,
+}
+
+impl<'a> DeltaSearch<'a> {
+    pub fn new(store: &'a ChunkStore, mode: DeltaMode) -> Self {
+        Self { store, mode, encoder: DeltaEncoder::default(), misses: 0 }
+    }
+
+    /// Decides how to store a chunk that the repository lacks.
+    pub fn choose(&mut self, kind: Kind, chunk: &[u8], hint: Hint) -> Result<Choice> {
+        let hinted = match hint {
+            Hint::Whole => return Ok(Choice::Whole(self.features_of(chunk))),
+            Hint::Resembling => Trial::default(),
+            Hint::Near(neighbours) => self.try_neighbours_if_hopeful(kind, chunk, neighbours)?,
+            Hint::Given(bases) => self.try_given(kind, chunk, bases),
+        };
+        let choice = self.improve_by_resemblance(kind, chunk, hinted)?;
+        if matches!(choice, Choice::Delta { .. }) {
+            self.misses = 0;
+        }
+        Ok(choice)
+    }
+
+    fn try_given(&mut self, kind: Kind, chunk: &[u8], bases: &[Base]) -> Trial {
+        Trial { bases: bases.to_vec(), best: self.encode(kind, chunk, bases) }
+    }
+
+    fn try_neighbours_if_hopeful(
+        &mut self,
+        kind: Kind,
+        chunk: &[u8],
+        neighbours: &dyn Fn() -> Vec<ChunkId>,
+    ) -> Result<Trial> {
+        let is_hopeful =
+            self.takes_pains_with(kind) || self.misses < PATIENCE || self.misses.is_multiple_of(RETRY_EVERY);
+        let trial =
+            if is_hopeful { self.try_neighbours(kind, chunk, &neighbours())? } else { Trial::default() };
+        // It counts as a miss until it has a delta, wherever that comes from.
+        if kind == Kind::Data {
+            self.misses = self.misses.wrapping_add(1);
+        }
+        Ok(trial)
+    }
+
+    /// Tries the likeliest neighbour alone, which mostly does, and then all of them.
+    fn try_neighbours(&mut self, kind: Kind, chunk: &[u8], neighbours: &[ChunkId]) -> Result<Trial> {
+        let mut trial = Trial::default();
+        let Some((likeliest, others)) = neighbours.split_at_checked(1) else { return Ok(trial) };
+        self.add_neighbours(kind, chunk, likeliest, &mut trial)?;
+        // A chunk that ends elsewhere than its base may go on in the next neighbour.
+        let ends_with_base = trial.best.as_ref().is_some_and(|best| best.ends_with_base);
+        if !(ends_with_base && trial.is_within(VERY_CLOSE, chunk)) {
+            self.add_neighbours(kind, chunk, others, &mut trial)?;
+        }
+        Ok(trial)
+    }
+
+    /// Adds more bases to a trial, and keeps the delta against all of them if it is cheaper.
+    fn add_neighbours(
+        &mut self,
+        kind: Kind,
+        chunk: &[u8],
+        neighbours: &[ChunkId],
+        trial: &mut Trial,
+    ) -> Result<()> {
+        let bases_before = trial.bases.len();
+        for &neighbour in neighbours {
+            // A base is always whole, so a neighbour that is a delta lends its own bases.
+            if let Some(route) = self.store.route(neighbour)? {
+                self.load(route.whole_places(), &mut trial.bases)?;
+            }
+        }
+        if trial.bases.len() > bases_before
+            && let Some(delta) = self.encode(kind, chunk, &trial.bases)
+            && trial.is_beaten_by(&delta)
+        {
+            trial.best = Some(delta);
+        }
+        Ok(())
+    }
+
+    /// Chooses between the delta against the hinted bases, one against resembling chunks, and none.
+    fn improve_by_resemblance(&mut self, kind: Kind, chunk: &[u8], hinted: Trial) -> Result<Choice> {
+        // Features take a pass over the chunk, which a close delta has no use for.
+        let features = if hinted.is_within(CLOSE, chunk) { None } else { self.features_of(chunk) };
+        if let Some(features) = features
+            && let Some(cheaper) = self.try_resembling(kind, chunk, features, &hinted)?
+        {
+            return Ok(cheaper);
+        }
+        let Some(delta) = hinted.best else { return Ok(Choice::Whole(features)) };
+        let outcome = Outcome::Near { ends_with_base: delta.ends_with_base };
+        Ok(Choice::Delta { delta, offered: hinted.bases, outcome })
+    }
+
+    /// A delta against chunks with the same features, if it is cheaper than the hinted one.
+    fn try_resembling(
+        &mut self,
+        kind: Kind,
+        chunk: &[u8],
+        features: Features,
+        hinted: &Trial,
+    ) -> Result<Option<Choice>> {
+        let mut places = self.store.finder.resembling(features)?;
+        places.retain(|place| !hinted.has_tried(place.id()));
+        let mut offered = Vec::new();
+        self.load(&places, &mut offered)?;
+        let Some((base, content)) = offered.first() else { return Ok(None) };
+        let outcome = Outcome::Resembling { base: *base, size: content.len() as u32 };
+
+        // The hinted bases that were of use may still serve for parts of the chunk.
+        if let Some(best) = &hinted.best {
+            offered.extend(best.used.iter().map(|&used| hinted.bases[used].clone()));
+        }
+        offered.truncate(MAX_BASES);
+        match self.encode(kind, chunk, &offered) {
+            Some(delta) if hinted.is_beaten_by(&delta) => Ok(Some(Choice::Delta { delta, offered, outcome })),
+            _ => Ok(None),
+        }
+    }
+
+    fn features_of(&self, chunk: &[u8]) -> Option<Features> {
+        Features::of(&self.store.repo.keys, chunk)
+    }
+
+    /// Adds those of `places` to `bases` that may be relied on, are cheap to read, and can be read.
+    fn load(&self, places: &[Place], bases: &mut Vec<Base>) -> Result<()> {
+        for place in places {
+            if bases.len() >= MAX_BASES {
+                break;
+            }
+            let is_loaded = bases.iter().any(|(id, _)| *id == place.id());
+            if is_loaded || place.pack.is_retired() || !self.is_cheap_to_read(place) {
+                continue;
+            }
+            match self.store.read_copy(place) {
+                Ok(content) => bases.push((place.id(), content)),
+                Err(error) if error.is_loss() => self.store.damage.note_lost(place.pack.id, error),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// On storage that may charge for reads, only metadata and what the cache holds are.
+    fn is_cheap_to_read(&self, place: &Place) -> bool {
+        let repo = &self.store.repo;
+        self.takes_pains_with(place.pack.kind)
+            || repo.storage.distance() != Distance::Metered
+            || repo.file_cache().is_some_and(|cache| cache.holds(place.pack.id))
+    }
+
+    /// Whether any delta is worth its trouble. For metadata it is: there is little of it to read,
+    /// and what a listing's delta leaves out is mostly ids, which would not have compressed.
+    fn takes_pains_with(&self, kind: Kind) -> bool {
+        kind == Kind::Metadata || self.mode == DeltaMode::Always
+    }
+
+    /// The delta, if it is enough smaller than the chunk. Otherwise the chunk becomes a fresh base.
+    pub fn encode(&mut self, kind: Kind, chunk: &[u8], bases: &[Base]) -> Option<Delta> {
+        let limit = if self.takes_pains_with(kind) { chunk.len() / 4 * 3 } else { chunk.len() / 2 };
+        let bases: Vec<_> = bases.iter().map(|(id, content)| (*id, &content[..])).collect();
+        let delta = self.encoder.encode(chunk, &bases, limit)?;
+        (cost(&delta) <= limit).then_some(delta)
+    }
+}
+
+/// The bytes that a delta takes, in its block and in the trailer.
+fn cost(delta: &Delta) -> usize {
+    delta.payload.len() + BASE_COST * delta.used.len()
+}
