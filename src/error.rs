@@ -5,6 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use crate::remedy::Remedy;
+use crate::sys::errno::Errno;
 
 /// The result of anything in this library that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -69,7 +70,7 @@ impl Error {
             _ => ErrorKind::Other,
         };
         let system_error = innermost(&cause);
-        let is_out_of_files = system_error.raw_os_error() == Some(libc::EMFILE);
+        let is_out_of_files = Errno::TooManyOpenFiles.is(system_error);
         let text = system_error.to_string();
         let text = text.split(" (os error ").next().unwrap_or_default();
         let error = Self::new(kind, format!("{what}: {text}")).with_source(cause);

@@ -87,7 +87,8 @@ mod repository;
 #[path = "../tests/suite/support/skip.rs"]
 mod skip;
 pub mod storage;
-mod sys;
+#[doc(hidden)]
+pub mod sys;
 mod tar;
 pub mod text;
 mod tree;

@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
-use nix::unistd::{Group, User};
 use parking_lot::Mutex;
+
+use crate::sys::accounts;
 
 #[derive(Default)]
 pub(crate) struct Accounts {
@@ -29,20 +30,20 @@ fn number(
 impl Accounts {
     /// Empty if the user has no name.
     pub fn user(&self, uid: u32) -> String {
-        let find = || User::from_uid(uid.into()).ok().flatten().map(|user| user.name).unwrap_or_default();
+        let find = || accounts::user_name(uid).unwrap_or_default();
         self.users.lock().entry(uid).or_insert_with(find).clone()
     }
 
     pub fn group(&self, gid: u32) -> String {
-        let find = || Group::from_gid(gid.into()).ok().flatten().map(|group| group.name).unwrap_or_default();
+        let find = || accounts::group_name(gid).unwrap_or_default();
         self.groups.lock().entry(gid).or_insert_with(find).clone()
     }
 
     pub fn uid(&self, name: &str) -> Option<u32> {
-        number(&self.uids, name, || Some(User::from_name(name).ok()??.uid.as_raw()))
+        number(&self.uids, name, || accounts::user_number(name))
     }
 
     pub fn gid(&self, name: &str) -> Option<u32> {
-        number(&self.gids, name, || Some(Group::from_name(name).ok()??.gid.as_raw()))
+        number(&self.gids, name, || accounts::group_number(name))
     }
 }

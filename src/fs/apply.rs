@@ -1,23 +1,44 @@
-//! Gives a live file an entry's metadata, as far as this user and this file system allow.
+//! Gives a file on disk an entry's metadata, as far as this user and this file system allow.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use rustix::fs::{self, AtFlags, Gid, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid};
-use rustix::io::Errno;
-
 use super::accounts::Accounts;
-use super::status::Status;
-use super::xattrs::{ACCESS_ACL, Subject};
+use super::xattrs::{ACCESS_ACL, read_xattrs};
 use crate::error::{Error, ErrorKind};
-use crate::tree::{Entry, EntryKind, FileTime};
+use crate::sys::accounts;
+use crate::sys::disks::Room;
+use crate::sys::errno::Errno;
+use crate::sys::metadata::{LARGEST_ATTRIBUTE, Subject};
+use crate::sys::stat::Stat;
+use crate::sys::status::Status;
+use crate::tree::{Entry, EntryKind};
 
 const SETUID: u32 = 0o4000;
 const SETGID: u32 = 0o2000;
+const OWNER_WRITES: u32 = 0o200;
 /// The system gives every file one, and lets nobody remove it.
 const SELINUX_LABEL: &[u8] = b"security.selinux";
+
+/// The errors that say that this user or this file system cannot do such a thing, and not that it
+/// went wrong.
+const REFUSALS: [Errno; 10] = [
+    // This user may not.
+    Errno::NotPermitted,
+    Errno::AccessDenied,
+    // The file system cannot hold it.
+    Errno::NotSupported,
+    Errno::NoSuchCall,
+    Errno::Invalid,
+    Errno::Overflow,
+    Errno::OutOfRange,
+    Errno::TooBig,
+    // Where the system shows no paths for descriptors, some calls find no file.
+    Errno::NoSuchFile,
+    // An attribute to remove may be gone already.
+    Errno::NoSuchAttribute,
+];
 
 /// What could not be given back, each with its own count.
 #[derive(Clone, Copy)]
@@ -28,190 +49,193 @@ pub(crate) enum Shortfall {
     HardLink,
 }
 
-#[derive(Default)]
+/// What a warning calls each [`Shortfall`].
+const SHORTFALLS: [&str; 4] = ["owner", "extended attributes", "mode or time", "hard links"];
+
+/// How an entry's user and group are found on this machine.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Owners {
+    ByName,
+    ByNumber,
+}
+
+/// Whether a file may have attributes that its entry lacks, from an earlier life or from its
+/// folder's default ACL.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Strays {
+    None,
+    Possible,
+}
+
 pub(crate) struct Applier {
-    numeric_owner: bool,
+    owners: Owners,
     accounts: Accounts,
     is_root: bool,
     /// The groups that this user can give a file to without being root.
     groups: Vec<u32>,
-    shortfalls: [AtomicU64; 4],
-    /// What the system said of the first of each.
-    causes: [OnceLock<Errno>; 4],
-}
-
-/// Whether an error says that this user or this file system cannot do such a thing, and not that it went wrong.
-fn is_refusal(cause: Errno) -> bool {
-    let not_allowed = [Errno::PERM, Errno::ACCESS];
-    let not_held = [Errno::NOTSUP, Errno::NOSYS, Errno::INVAL, Errno::OVERFLOW, Errno::RANGE, Errno::TOOBIG];
-    // Without `/proc`, some calls find no path. An attribute to remove may be gone already.
-    let absent = [Errno::NOENT, Errno::NODATA];
-    not_allowed.contains(&cause) || not_held.contains(&cause) || absent.contains(&cause)
-}
-
-/// Of two outcomes, the one that matters more.
-fn worse(one: rustix::io::Result<()>, other: rustix::io::Result<()>) -> rustix::io::Result<()> {
-    if other.is_err_and(|cause| !is_refusal(cause)) { other } else { one.and(other) }
-}
-
-/// A time of modification, with that of access left as it is.
-pub(crate) fn timestamps(modified: FileTime) -> Timestamps {
-    Timestamps {
-        last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
-        last_modification: Timespec { tv_sec: modified.seconds, tv_nsec: modified.nanoseconds.into() },
-    }
-}
-
-/// Changes the mode of a name that is no symlink. `chmodat` itself would follow one.
-pub(crate) fn chmod_unfollowed(folder: BorrowedFd, name: &[u8], mode: u32) -> rustix::io::Result<()> {
-    let pinned = fs::openat(folder, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?;
-    if fs::FileType::from_raw_mode(fs::fstat(&pinned)?.st_mode) == fs::FileType::Symlink {
-        return Err(Errno::LOOP);
-    }
-    chmod_pinned(pinned.as_fd(), mode)
-}
-
-/// Changes the mode through a descriptor that only names something, which `fchmod` refuses.
-pub(crate) fn chmod_pinned(pinned: BorrowedFd, mode: u32) -> rustix::io::Result<()> {
-    fs::chmod(format!("/proc/self/fd/{}", pinned.as_raw_fd()), Mode::from_raw_mode(mode))
+    shortfalls: [AtomicU64; SHORTFALLS.len()],
+    /// The system's error number for the first of each.
+    causes: [OnceLock<i32>; SHORTFALLS.len()],
 }
 
 impl Applier {
-    pub fn new(numeric_owner: bool) -> Self {
-        use rustix::process::{getegid, geteuid, getgroups};
-        let groups =
-            getgroups().unwrap_or_default().into_iter().chain([getegid()]).map(Gid::as_raw).collect();
-        Self { numeric_owner, is_root: geteuid().is_root(), groups, ..Self::default() }
+    pub fn new(owners: Owners) -> Self {
+        Self {
+            owners,
+            accounts: Accounts::default(),
+            groups: accounts::own_groups(),
+            is_root: accounts::is_root(),
+            shortfalls: Default::default(),
+            causes: Default::default(),
+        }
     }
 
-    pub fn note(&self, shortfall: Shortfall, cause: Errno) {
-        self.causes[shortfall as usize].get_or_init(|| cause);
+    pub fn note(&self, shortfall: Shortfall, cause: &io::Error) {
+        let number = cause.raw_os_error().unwrap_or(Errno::NotSupported as i32);
+        self.causes[shortfall as usize].get_or_init(|| number);
         self.shortfalls[shortfall as usize].fetch_add(1, Ordering::Relaxed);
     }
 
     /// One warning for everything that fell short.
     pub fn summary(&self) -> Option<Error> {
-        let kinds = ["owner", "extended attributes", "mode or time", "hard links"];
-        let counts =
-            kinds.iter().zip(&self.shortfalls).map(|(kind, count)| (kind, count.load(Ordering::Relaxed)));
-        let parts: Vec<_> = counts
-            .filter(|(_, count)| *count > 0)
-            .map(|(kind, count)| format!("the {kind} of {count}"))
-            .collect();
-        let message = format!("the content is restored, but not {} of the entries", parts.join(", nor "));
-        let mut causes: Vec<_> = self.causes.iter().filter_map(OnceLock::get).collect();
+        let mut parts = Vec::new();
+        for (what, count) in SHORTFALLS.iter().zip(&self.shortfalls) {
+            let count = count.load(Ordering::Relaxed);
+            if count > 0 {
+                parts.push(format!("the {what} of {count}"));
+            }
+        }
+        let mut causes: Vec<i32> = self.causes.iter().filter_map(OnceLock::get).copied().collect();
         causes.dedup();
-        let message =
-            causes.into_iter().fold(message, |message, &cause| Error::io(message, cause).to_string());
-        (!parts.is_empty()).then(|| {
-            Error::new(ErrorKind::Denied, message)
-                .with_hint("restore as root, onto a file system that can hold them")
-        })
+        // Each shortfall is noted with a cause, so without one there is none.
+        let first_cause = io::Error::from_raw_os_error(*causes.first()?);
+
+        let parts = parts.join(", nor ");
+        let mut message = format!("the content is restored, but not {parts} of the entries");
+        for cause in causes {
+            message = Error::io(message, io::Error::from_raw_os_error(cause)).to_string();
+        }
+        let warning = Error::new(ErrorKind::Denied, message).with_source(first_cause);
+        Some(warning.with_hint("restore as root, onto a file system that can hold them"))
     }
 
+    /// The numbers of an entry's user and group on this machine.
     fn owner(&self, entry: &Entry) -> (u32, u32) {
-        if self.numeric_owner {
-            return (entry.uid, entry.gid);
+        let mut uid = entry.uid;
+        let mut gid = entry.gid;
+        if self.owners == Owners::ByName {
+            // Several accounts may share a name, so a number stands wherever it still has that name.
+            if self.accounts.user(uid) != entry.user {
+                uid = self.accounts.uid(&entry.user).unwrap_or(uid);
+            }
+            if self.accounts.group(gid) != entry.group {
+                gid = self.accounts.gid(&entry.group).unwrap_or(gid);
+            }
         }
-        // Several accounts may share a name's number, so the number stands wherever it still has that name.
-        let uid =
-            (self.accounts.user(entry.uid) != entry.user).then(|| self.accounts.uid(&entry.user)).flatten();
-        let gid = (self.accounts.group(entry.gid) != entry.group)
-            .then(|| self.accounts.gid(&entry.group))
-            .flatten();
-        (uid.unwrap_or(entry.uid), gid.unwrap_or(entry.gid))
+        (uid, gid)
     }
 
     /// Whether [`apply`](Self::apply) would change nothing.
     pub fn is_applied(&self, subject: Subject, status: &Status, entry: &Entry) -> bool {
-        let wanted = |(name, _): &&(Vec<u8>, Vec<u8>)| name != SELINUX_LABEL;
         let (uid, gid) = self.owner(entry);
+        let may_set_group = self.is_root || self.groups.contains(&gid);
         status.modified == entry.modified
-            && (status.mode == entry.mode || matches!(entry.kind, EntryKind::Symlink(_)))
+            && (status.mode == entry.mode || !has_mode(entry))
             && (status.uid == uid || !self.is_root)
-            && (status.gid == gid || !(self.is_root || self.groups.contains(&gid)))
-            && subject
-                .xattrs()
-                .is_ok_and(|xattrs| xattrs.iter().filter(wanted).eq(entry.xattrs.iter().filter(wanted)))
+            && (status.gid == gid || !may_set_group)
+            && has_xattrs_of(subject, entry)
     }
 
-    /// The owner goes first, since changing it clears setuid and capabilities. With `has_strays`, the file may
-    /// have attributes already, from an earlier life or from its folder's default ACL.
-    ///
-    /// What is refused is counted for the summary. It fails only for what went wrong, having tried all the rest.
-    pub fn apply(&self, subject: Subject, entry: &Entry, has_strays: bool) -> io::Result<()> {
-        let (owner, unsafe_bits) = self.set_owner(subject, entry);
-        let xattrs = set_xattrs(subject, entry, has_strays);
-        let mode_and_time = set_mode_and_time(subject, entry, entry.mode & !unsafe_bits);
-        let mut failure = None;
-        for (shortfall, outcome) in
-            [(Shortfall::Owner, owner), (Shortfall::Xattrs, xattrs), (Shortfall::ModeOrTime, mode_and_time)]
-        {
-            match outcome {
-                Ok(()) => {}
-                Err(cause) if is_refusal(cause) => self.note(shortfall, cause),
-                Err(cause) => failure = failure.or(Some(cause)),
-            }
-        }
-        failure.map_or(Ok(()), |cause| Err(cause.into()))
-    }
-
-    /// Also says which mode bits must go, because they would hand out the rights of the wrong user or group.
-    fn set_owner(&self, subject: Subject, entry: &Entry) -> (rustix::io::Result<()>, u32) {
+    /// What is refused is counted for the summary. It fails only for what went wrong, having tried
+    /// all the rest.
+    pub fn apply(&self, subject: Subject, entry: &Entry, strays: Strays) -> io::Result<()> {
+        // The owner goes first, since changing it clears setuid and capabilities.
         let (uid, gid) = self.owner(entry);
-        let chown = |uid: Option<u32>, gid: Option<u32>| {
-            // All ones means "leave it as it is".
-            if uid == Some(u32::MAX) || gid == Some(u32::MAX) {
-                return Err(Errno::INVAL);
-            }
-            let (uid, gid) = (uid.map(Uid::from_raw), gid.map(Gid::from_raw));
-            match subject {
-                Subject::Open(file) => fs::fchown(file, uid, gid),
-                Subject::Named(folder, name) => {
-                    fs::chownat(folder, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)
-                }
-            }
-        };
-        let mut outcome = chown(Some(uid), Some(gid));
-        if outcome.is_err() {
-            // One of the two may be allowed.
-            outcome = [chown(Some(uid), None), chown(None, Some(gid))].into_iter().fold(outcome, worse);
+        let mut owner = set_owner(subject, uid, gid);
+        let unsafe_bits = unsafe_bits(subject, entry, uid, gid);
+        if unsafe_bits != 0 && owner.is_ok() {
+            // Some file systems agree to any owner, and keep none.
+            owner = Err(Errno::NotSupported.into());
         }
-        if entry.is_folder() || entry.mode & (SETUID | SETGID) == 0 {
-            return (outcome, 0);
-        }
-        // Some file systems agree to any owner, and keep none.
-        let status = match subject {
-            Subject::Open(file) => Status::of(file).ok(),
-            Subject::Named(folder, name) => Status::at(folder, name).ok(),
-        };
-        let wrong_user = if status.is_some_and(|status| status.uid == uid) { 0 } else { SETUID };
-        let wrong_group = if status.is_some_and(|status| status.gid == gid) { 0 } else { SETGID };
-        let unsafe_bits = wrong_user | wrong_group;
-        (if unsafe_bits == 0 { outcome } else { outcome.and(Err(Errno::NOTSUP)) }, unsafe_bits)
-    }
-}
+        // The mode comes after the attributes, as it may take away the right to set them.
+        let xattrs = set_xattrs(subject, entry, strays);
+        let mode_and_time = set_mode_and_time(subject, entry, entry.mode & !unsafe_bits);
 
-fn set_mode_and_time(subject: Subject, entry: &Entry, mode: u32) -> rustix::io::Result<()> {
-    let times = timestamps(entry.modified);
-    match subject {
-        Subject::Open(file) => worse(fs::fchmod(file, Mode::from_raw_mode(mode)), fs::futimens(file, &times)),
-        Subject::Named(folder, name) => {
-            let has_mode = !matches!(entry.kind, EntryKind::Symlink(_));
-            let mode = if has_mode { chmod_unfollowed(folder, name, mode) } else { Ok(()) };
-            worse(mode, fs::utimensat(folder, name, &times, AtFlags::SYMLINK_NOFOLLOW))
+        let owner = self.count_refusal(Shortfall::Owner, owner);
+        let xattrs = self.count_refusal(Shortfall::Xattrs, xattrs);
+        let mode_and_time = self.count_refusal(Shortfall::ModeOrTime, mode_and_time);
+        owner.and(xattrs).and(mode_and_time)
+    }
+
+    /// Turns a refusal into a count. Any other failure stays one.
+    fn count_refusal(&self, shortfall: Shortfall, outcome: io::Result<()>) -> io::Result<()> {
+        match outcome {
+            Err(cause) if Errno::is_any(&cause, &REFUSALS) => {
+                self.note(shortfall, &cause);
+                Ok(())
+            }
+            outcome => outcome,
         }
     }
 }
 
-fn set_xattrs(subject: Subject, entry: &Entry, has_strays: bool) -> rustix::io::Result<()> {
-    let mut outcome = if has_strays { remove_strays(subject, entry) } else { Ok(()) };
+/// Of two outcomes, the one that matters more.
+fn worse(one: io::Result<()>, other: io::Result<()>) -> io::Result<()> {
+    match &other {
+        Err(cause) if !Errno::is_any(cause, &REFUSALS) => other,
+        _ => one.and(other),
+    }
+}
+
+fn has_mode(entry: &Entry) -> bool {
+    !matches!(entry.kind, EntryKind::Symlink(_))
+}
+
+fn has_xattrs_of(subject: Subject, entry: &Entry) -> bool {
+    let Ok(present) = read_xattrs(subject) else { return false };
+    let counts = |(name, _): &&(Vec<u8>, Vec<u8>)| name != SELINUX_LABEL;
+    present.iter().filter(counts).eq(entry.xattrs.iter().filter(counts))
+}
+
+fn set_owner(subject: Subject, uid: u32, gid: u32) -> io::Result<()> {
+    let both = subject.set_owner(Some(uid), Some(gid));
+    if both.is_ok() {
+        return Ok(());
+    }
+    // One of the two may be allowed.
+    let user = subject.set_owner(Some(uid), None);
+    let group = subject.set_owner(None, Some(gid));
+    worse(worse(both, user), group)
+}
+
+/// The mode bits that must go, because they would hand out the rights of the wrong user or group.
+fn unsafe_bits(subject: Subject, entry: &Entry, uid: u32, gid: u32) -> u32 {
+    if entry.is_folder() || entry.mode & (SETUID | SETGID) == 0 {
+        return 0;
+    }
+    let Ok(status) = subject.status() else { return SETUID | SETGID };
+    let wrong_user = if status.uid == uid { 0 } else { SETUID };
+    let wrong_group = if status.gid == gid { 0 } else { SETGID };
+    wrong_user | wrong_group
+}
+
+fn set_mode_and_time(subject: Subject, entry: &Entry, mode: u32) -> io::Result<()> {
+    let mode = if has_mode(entry) { subject.set_mode(mode) } else { Ok(()) };
+    let time = subject.set_modified(entry.modified);
+    worse(mode, time)
+}
+
+fn set_xattrs(subject: Subject, entry: &Entry, strays: Strays) -> io::Result<()> {
+    let mut outcome = match strays {
+        Strays::None => Ok(()),
+        Strays::Possible => remove_strays(subject, entry),
+    };
     // The access ACL goes last, as it may take away the right to change the others.
     let (acl, others): (Vec<_>, Vec<_>) = entry.xattrs.iter().partition(|(name, _)| name == ACCESS_ACL);
     for (name, value) in others.into_iter().chain(acl) {
-        let set = match subject.set(name, value) {
+        let set = match subject.set_attribute(name, value) {
             // So ext4 and btrfs say that it is more than they keep for one file.
-            Err(Errno::NOSPC) if has_room(subject) => Err(Errno::TOOBIG),
+            Err(cause) if Errno::NoSpace.is(&cause) && has_room(subject) => Err(Errno::TooBig.into()),
             set => set,
         };
         outcome = worse(outcome, set);
@@ -219,24 +243,30 @@ fn set_xattrs(subject: Subject, entry: &Entry, has_strays: bool) -> rustix::io::
     outcome
 }
 
-fn remove_strays(subject: Subject, entry: &Entry) -> rustix::io::Result<()> {
-    if let Subject::Open(file) = subject {
-        // Only someone who may write to a file may change its attributes.
-        let _ = fs::fstat(file)
-            .and_then(|status| fs::fchmod(file, Mode::from_raw_mode(status.st_mode) | Mode::WUSR));
+fn remove_strays(subject: Subject, entry: &Entry) -> io::Result<()> {
+    // Only someone who may write to a file may change its attributes.
+    if let Subject::Open(file) = subject
+        && let Ok(stat) = Stat::of(file)
+    {
+        let _ = subject.set_mode(stat.mode | OWNER_WRITES);
     }
-    let present = subject.xattrs().map_err(|cause| Errno::from_io_error(&cause).unwrap_or(Errno::TOOBIG))?;
-    let is_stray =
-        |name: &Vec<u8>| name != SELINUX_LABEL && entry.xattrs.iter().all(|(wanted, _)| wanted != name);
-    present
-        .iter()
-        .filter(|(name, _)| is_stray(name))
-        .map(|(name, _)| subject.remove(name))
-        .fold(Ok(()), worse)
+    let present = match read_xattrs(subject) {
+        // There are more than an entry can hold.
+        Err(cause) if cause.raw_os_error().is_none() => return Err(Errno::TooBig.into()),
+        present => present?,
+    };
+    let mut outcome = Ok(());
+    for (name, _) in &present {
+        let is_wanted = entry.xattrs.iter().any(|(wanted, _)| wanted == name);
+        if !is_wanted && name != SELINUX_LABEL {
+            outcome = worse(outcome, subject.remove_attribute(name));
+        }
+    }
+    outcome
 }
 
 /// Whether the disk has room for the largest attribute that there can be.
 fn has_room(subject: Subject) -> bool {
     let (Subject::Open(handle) | Subject::Named(handle, _)) = subject;
-    fs::fstatvfs(handle).is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) > 64 << 10)
+    Room::of(handle).is_ok_and(|room| room.free > LARGEST_ATTRIBUTE as u64)
 }

@@ -1,12 +1,12 @@
-//! Makes entries of live files.
+//! Makes entries of files on disk.
 
 use std::io;
 use std::os::fd::BorrowedFd;
 
-use rustix::fs::FileType;
-
 use super::accounts::Accounts;
-use super::status::Status;
+use crate::sys::kind::Kind;
+use crate::sys::status::Status;
+use crate::sys::{accounts, names};
 use crate::tree::entry::HardLink;
 use crate::tree::{Entry, EntryKind, FileTime};
 
@@ -14,15 +14,13 @@ use crate::tree::{Entry, EntryKind, FileTime};
 pub(crate) fn kind(folder: BorrowedFd, name: &[u8], status: &Status) -> io::Result<Option<EntryKind>> {
     let (major, minor) = status.numbers;
     Ok(Some(match status.kind {
-        FileType::RegularFile => EntryKind::File,
-        FileType::Directory => EntryKind::Folder,
-        FileType::Symlink => {
-            EntryKind::Symlink(rustix::fs::readlinkat(folder, name, Vec::new())?.into_bytes())
-        }
-        FileType::Fifo => EntryKind::Fifo,
-        FileType::CharacterDevice => EntryKind::CharacterDevice(major, minor),
-        FileType::BlockDevice => EntryKind::BlockDevice(major, minor),
-        FileType::Socket | FileType::Unknown => return Ok(None),
+        Kind::File => EntryKind::File,
+        Kind::Folder => EntryKind::Folder,
+        Kind::Symlink => EntryKind::Symlink(names::read_symlink(folder, name)?),
+        Kind::Fifo => EntryKind::Fifo,
+        Kind::CharacterDevice => EntryKind::CharacterDevice(major, minor),
+        Kind::BlockDevice => EntryKind::BlockDevice(major, minor),
+        Kind::Socket | Kind::Unknown => return Ok(None),
     }))
 }
 
@@ -45,7 +43,7 @@ pub(crate) fn entry(name: Vec<u8>, kind: EntryKind, status: &Status, accounts: &
 
 /// An entry for something that is on no disk, such as standard input. It belongs to this process's user.
 pub(crate) fn invented(name: Vec<u8>, kind: EntryKind, modified: FileTime, accounts: &Accounts) -> Entry {
-    let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+    let (uid, gid) = (accounts::own_user(), accounts::own_group());
     Entry {
         modified,
         uid,

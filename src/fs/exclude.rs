@@ -4,11 +4,10 @@ use std::io::{self, Read};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
-use rustix::fs::OFlags;
-
-use super::folder::{Names, open_quietly};
-use super::status::Status;
+use super::name_list::Names;
 use crate::error::{Doing, Error, Result};
+use crate::sys::open;
+use crate::sys::status::Status;
 use crate::text::{code_page_warning, lines};
 use crate::tree::Snapshot;
 use crate::tree::patterns::{Anchors, Match, Patterns, RecordedExclusions};
@@ -97,7 +96,7 @@ pub(super) fn read_start(folder: BorrowedFd, name: &[u8], limit: usize) -> io::R
     if !Status::at(folder, name)?.is_file() {
         return Err(irregular());
     }
-    let file = open_quietly(folder, name, OFlags::empty())?;
+    let file = open::file_quietly(folder, name)?;
     if !Status::of(file.as_fd())?.is_file() {
         return Err(irregular());
     }

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use super::exclude::{Exclusions, FolderView, Rules, Scope, read_start};
 use super::folder::{Cursor, Folder};
 use super::sources::{Source, Sources, mounts_below};
-use super::status::Status;
 use super::watch::holds_no_file;
 use crate::error::Result;
+use crate::sys::status::Status;
 use crate::tree::walk::{names, push_name};
 
 /// A folder on disk that has not been listed.

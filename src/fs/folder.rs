@@ -2,14 +2,10 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use rustix::fs::{CWD, Mode, OFlags};
-use rustix::io::Errno;
-use walkdir::cursor::{Dir, ReadDirBuffer};
-
-use super::status::{Identity, Status};
+use crate::sys::open::{self, CURRENT_FOLDER};
+use crate::sys::status::{Identity, Status};
 use crate::tree::walk::push_name;
 
 /// How many folders one cursor keeps open.
@@ -28,7 +24,7 @@ enum Way {
 /// The way to a folder. At most its start holds a descriptor, so any number can wait in a queue.
 pub(crate) struct Folder {
     parent: Option<Arc<Folder>>,
-    /// Without a parent, a whole path.
+    /// Without a parent, a full path.
     name: Vec<u8>,
     /// Where that path starts, if not at the current folder.
     start: Option<Arc<OwnedFd>>,
@@ -120,9 +116,10 @@ pub(crate) struct Cursor {
 }
 
 fn open_path(parent: BorrowedFd, name: &[u8], way: Way) -> io::Result<OwnedFd> {
-    let mut flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    flags.set(OFlags::NOFOLLOW, matches!(way, Way::Direct | Way::DirectTo(_)));
-    let folder = rustix::fs::openat(parent, name, flags, Mode::empty())?;
+    let folder = match way {
+        Way::Direct | Way::DirectTo(_) => open::folder_handle_unfollowed(parent, name)?,
+        Way::AnyLink | Way::LinkTo(_) => open::folder_handle(parent, name)?,
+    };
     match way {
         Way::LinkTo(expected) if identity(&folder) != Some(expected) => {
             Err(io::Error::other("its symlink leads elsewhere now"))
@@ -160,15 +157,15 @@ impl Cursor {
         Ok(self.innermost())
     }
 
-    /// Like [`open`](Self::open). Without a folder, names are whole paths.
+    /// Like [`open`](Self::open). Without a folder, names are full paths.
     pub fn open_or_current(&mut self, folder: Option<&Arc<Folder>>) -> io::Result<BorrowedFd<'_>> {
-        folder.map_or(Ok(CWD), |folder| self.open(folder))
+        folder.map_or(Ok(CURRENT_FOLDER), |folder| self.open(folder))
     }
 
     fn innermost(&self) -> BorrowedFd<'_> {
         self.levels
             .last()
-            .map_or(CWD, |level| level.open.as_ref().expect("the innermost level is open").as_fd())
+            .map_or(CURRENT_FOLDER, |level| level.open.as_ref().expect("the innermost level is open").as_fd())
     }
 
     /// Goes up until `count` levels are left, or all the way if `..` no longer leads where it did.
@@ -184,80 +181,5 @@ impl Cursor {
             }
         }
         self.levels.truncate(count);
-    }
-}
-
-/// Opens something for reading without changing its access time, where that is allowed.
-pub(crate) fn open_quietly(folder: BorrowedFd, name: &[u8], flags: OFlags) -> io::Result<OwnedFd> {
-    // Without waiting, in case it has just become a FIFO.
-    let flags =
-        flags | OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY;
-    match rustix::fs::openat(folder, name, flags | OFlags::NOATIME, Mode::empty()) {
-        Err(Errno::PERM) => Ok(rustix::fs::openat(folder, name, flags, Mode::empty())?),
-        opened => Ok(opened?),
-    }
-}
-
-/// The names in a folder, packed tightly, since there may be millions.
-#[derive(Default)]
-pub(crate) struct Names {
-    /// Each name after its length, which takes two bytes.
-    bytes: Vec<u8>,
-    starts: Vec<usize>,
-}
-
-impl<'a> FromIterator<&'a [u8]> for Names {
-    fn from_iter<I: IntoIterator<Item = &'a [u8]>>(given: I) -> Self {
-        let mut names = Self::default();
-        given.into_iter().for_each(|name| names.push(name));
-        names
-    }
-}
-
-impl Names {
-    /// Reads a folder that was opened for reading, and sorts it.
-    pub fn read(folder: OwnedFd, buffer: &mut ReadDirBuffer) -> io::Result<Self> {
-        let mut names = Self::default();
-        let mut entries = Dir::from(folder).read_dir(buffer)?;
-        while let Some(entry) = entries.next() {
-            names.push(entry?.file_name().as_bytes());
-        }
-        names.sort();
-        Ok(names)
-    }
-
-    pub fn list(folder: BorrowedFd) -> io::Result<Self> {
-        Self::read(open_quietly(folder, b".", OFlags::DIRECTORY)?, &mut ReadDirBuffer::new())
-    }
-
-    fn name_at(bytes: &[u8], start: usize) -> &[u8] {
-        &bytes[start + 2..][..usize::from(u16::from_le_bytes([bytes[start], bytes[start + 1]]))]
-    }
-
-    pub fn push(&mut self, name: &[u8]) {
-        self.starts.push(self.bytes.len());
-        self.bytes.extend(u16::try_from(name.len()).expect("no file system has longer names").to_le_bytes());
-        self.bytes.extend_from_slice(name);
-    }
-
-    pub fn sort(&mut self) {
-        self.starts.sort_unstable_by_key(|&start| Self::name_at(&self.bytes, start));
-        self.starts.dedup_by_key(|start| Self::name_at(&self.bytes, *start));
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.starts.is_empty()
-    }
-
-    pub fn get(&self, index: usize) -> Option<&[u8]> {
-        self.starts.get(index).map(|&start| Self::name_at(&self.bytes, start))
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
-        self.starts.iter().map(|&start| Self::name_at(&self.bytes, start))
-    }
-
-    pub fn contains(&self, name: &[u8]) -> bool {
-        self.starts.binary_search_by_key(&name, |&start| Self::name_at(&self.bytes, start)).is_ok()
     }
 }

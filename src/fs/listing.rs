@@ -1,39 +1,13 @@
-//! Reads the names in a source folder. Other readers take "no such file" for the end of the list, which would let a
-//! list that was cut short pass for whole.
+//! Reads the names in a source folder, in such a way that a list that is cut short is an error.
 
 use std::io;
-use std::mem::MaybeUninit;
 use std::ops::ControlFlow;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use rustix::fs::{FileType, OFlags, RawDir};
-use rustix::io::Errno;
-
-use super::folder::{Names, open_quietly};
-
-const BUFFER: usize = 32 << 10;
-
-/// Shows `visit` each name of a folder that is open for reading, with its kind if the file system tells that.
-pub(super) fn each_name<T>(
-    opened: BorrowedFd,
-    mut visit: impl FnMut(&[u8], FileType) -> ControlFlow<T>,
-) -> io::Result<Option<T>> {
-    let mut buffer = [MaybeUninit::uninit(); BUFFER];
-    let mut entries = RawDir::new(opened, &mut buffer);
-    while let Some(entry) = entries.next() {
-        let entry = match entry {
-            Err(Errno::INTR) => continue,
-            entry => entry?,
-        };
-        let name = entry.file_name().to_bytes();
-        if !matches!(name, b"." | b"..")
-            && let ControlFlow::Break(found) = visit(name, entry.file_type())
-        {
-            return Ok(Some(found));
-        }
-    }
-    Ok(None)
-}
+use super::name_list::Names;
+use crate::sys::kind::Kind;
+use crate::sys::listing::each_name;
+use crate::sys::open;
 
 /// All the names of a folder that is open for reading, sorted.
 pub(super) fn read_names(opened: BorrowedFd) -> io::Result<Names> {
@@ -47,8 +21,8 @@ pub(super) fn read_names(opened: BorrowedFd) -> io::Result<Names> {
 }
 
 /// What a folder's own list says that a name is, if it has the name. That touches nothing that is mounted there.
-pub(super) fn listed_kind(folder: BorrowedFd, wanted: &[u8]) -> io::Result<Option<FileType>> {
-    let opened = open_quietly(folder, b".", OFlags::DIRECTORY)?;
+pub(super) fn listed_kind(folder: BorrowedFd, wanted: &[u8]) -> io::Result<Option<Kind>> {
+    let opened = open::folder_quietly(folder, b".")?;
     each_name(opened.as_fd(), |name, kind| {
         if name == wanted { ControlFlow::Break(kind) } else { ControlFlow::Continue(()) }
     })

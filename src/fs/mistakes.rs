@@ -5,11 +5,10 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use rustix::fs::FileType;
-
 use super::exclude::{Exclusions, FolderView, IGNORE_FILE, Rules, Scope, read_patterns};
 use super::sources::{Source, Sources};
-use super::special::is_special;
+use crate::sys::kind::Kind;
+
 use crate::error::{Error, Result};
 use crate::remedy::Remedy;
 use crate::text::{escape, escape_path};
@@ -68,18 +67,18 @@ fn contentless_source(source: &Source, all: &Sources) -> Option<Error> {
     let problem = |what: &str| Error::invalid(format!("{} is {what}", escape_path(&source.real)));
     let warning = match source.target.map(|target| target.kind) {
         _ if source.is_read_as_stream => return None,
-        _ if is_special(source) => {
+        _ if source.is_special() => {
             problem("a device or pipe, or leads to one, and its content is not stored")
                 .with_remedy(Remedy::ReadSpecial)
         }
         _ if source.is_nested => return None,
         None => problem("a symlink that leads nowhere, so only the link is stored")
             .with_hint("check that the disk that it leads to is mounted"),
-        Some(FileType::RegularFile) if source.is_link && is_alone => {
+        Some(Kind::File) if source.is_link && is_alone => {
             problem("a symlink to a file, so only the link is stored")
                 .with_hint("to store the content, name the file itself")
         }
-        Some(FileType::Socket) if !source.is_link => {
+        Some(Kind::Socket) if !source.is_link => {
             problem("a socket, which is not stored").with_remedy(Remedy::StoreOutput)
         }
         Some(_) => return None,

@@ -4,16 +4,15 @@
 //! of one btrfs file system have the same. So what the folder holds is compared too.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{CWD, Mode, OFlags};
-
 use super::exclude::read_start;
-use super::folder::Names;
-use super::status::{Identity, Status};
+use super::name_list::Names;
 use crate::repo::RepoFiles;
+use crate::sys::open::{self, CURRENT_FOLDER};
+use crate::sys::status::{Identity, Status};
 
 /// The files that tell a repository, by its random id, or a cache from any other folder. Damage may take one away.
 const SIGNS: [&[u8]; 3] = [b"config", b"spare/config", b"CACHEDIR.TAG"];
@@ -47,13 +46,9 @@ impl OwnFolders {
     }
 }
 
-fn open_folder(parent: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
-    Ok(rustix::fs::openat(parent, name, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?)
-}
-
 fn compare(own: &Path, parent: BorrowedFd, name: &[u8]) -> io::Result<Ownership> {
-    let own = open_folder(CWD, own.as_os_str().as_bytes())?;
-    let other = open_folder(parent, name)?;
+    let own = open::folder_handle(CURRENT_FOLDER, own.as_os_str().as_bytes())?;
+    let other = open::folder_handle(parent, name)?;
     let (own, other) = (own.as_fd(), other.as_fd());
     let Some((sign, content)) =
         SIGNS.iter().find_map(|sign| Some((sign, read_start(own, sign, MAX_SIGN).ok()?)))
@@ -79,7 +74,7 @@ fn is_absence(cause: &io::Error) -> bool {
 
 /// Whether the folder `name` in `other` has each name that it has in `own`, but for those that come and go meanwhile.
 fn holds_all_of(own: BorrowedFd, other: BorrowedFd, name: &[u8]) -> io::Result<bool> {
-    let list = |parent| match open_folder(parent, name) {
+    let list = |parent| match open::folder_handle(parent, name) {
         Err(cause) if is_absence(&cause) => Ok(Names::default()),
         folder => Names::list(folder?.as_fd()),
     };
@@ -104,7 +99,7 @@ mod tests {
             let path = scratch.path().join(name);
             let status = Status::of_path(&path).unwrap();
             OwnFolders(vec![(status.identity, scratch.path().join(own))]).judge(
-                CWD,
+                CURRENT_FOLDER,
                 path.as_os_str().as_bytes(),
                 &status,
             )

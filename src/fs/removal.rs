@@ -4,12 +4,12 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
-use rustix::fs::AtFlags;
-
-use super::apply::chmod_pinned;
-use super::folder::{Cursor, Folder, Names};
-use super::status::Status;
-use super::target::open_up;
+use super::existing::{Run, open_up};
+use super::folder::{Cursor, Folder};
+use super::name_list::Names;
+use crate::sys::metadata::set_mode_by_handle;
+use crate::sys::names;
+use crate::sys::status::Status;
 use crate::tree::walk::push_name;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,12 +59,14 @@ pub(crate) enum Fate {
 pub(crate) struct Removal<'a, J> {
     pub judge: &'a J,
     pub hear: &'a dyn Fn(&[u8], Fate),
-    pub dry_run: bool,
+    pub run: Run,
 }
 
+/// A folder that is being emptied.
 struct Emptying<S> {
     folder: Arc<Folder>,
     names: Names,
+    /// How many of the names have been taken up.
     next: usize,
     path_length: usize,
     standing: S,
@@ -79,14 +81,24 @@ impl<S> Emptying<S> {
         Self { folder, names, next: 0, path_length: path.len(), standing, stays: false, closed_mode: None }
     }
 
+    fn next_name(&self) -> Option<&[u8]> {
+        self.names.get(self.next)
+    }
+
     fn current_name(&self) -> &[u8] {
         self.names.get(self.next - 1).unwrap_or_default()
+    }
+
+    /// A removal that is stopped leaves names that it has not looked at.
+    fn is_emptied(&self) -> bool {
+        !self.stays && self.next_name().is_none()
     }
 }
 
 impl<J: Judge> Removal<'_, J> {
-    /// Starts at `names` in `folder`, which has this path and standing.
-    pub fn run<'n>(
+    /// Removes what the judge lets go at and below `names` in `folder`, which has this path and
+    /// standing. The folder itself stays.
+    pub fn remove<'n>(
         &self,
         cursor: &mut Cursor,
         folder: &Arc<Folder>,
@@ -94,25 +106,27 @@ impl<J: Judge> Removal<'_, J> {
         names: impl IntoIterator<Item = &'n [u8]>,
         standing: &J::Standing,
     ) {
-        let mut levels = vec![Emptying::new(folder.clone(), self.in_order(names), path, standing.clone())];
+        let top = Emptying::new(folder.clone(), self.in_order(names), path, standing.clone());
+        // A list in place of recursion, since a deep tree would overflow the stack.
+        let mut levels = vec![top];
         let mut path = path.to_vec();
         while let Some(level) = levels.last_mut() {
             path.truncate(level.path_length);
-            if let Some(name) = level.names.get(level.next).filter(|_| !self.judge.is_stopped()) {
+            if let Some(name) = level.next_name()
+                && !self.judge.is_stopped()
+            {
                 push_name(&mut path, name);
                 level.next += 1;
                 match self.visit(cursor, level, &path) {
-                    Ok(inner) => levels.extend(inner),
-                    Err(cause) => level.stays |= !self.tell(&path, Err(cause)),
+                    Ok(Some(inner)) => levels.push(inner),
+                    Ok(None) => {}
+                    Err(cause) => self.record(level, &path, Err(cause)),
                 }
-            } else if let Some((level, parent)) = levels.pop().zip(levels.last_mut()) {
-                let goes = !level.stays && level.names.get(level.next).is_none();
-                if !(goes && self.tell(&path, self.unlink(cursor, parent, AtFlags::REMOVEDIR))) {
-                    parent.stays = true;
-                    if let Some((mode, folder)) = level.closed_mode.zip(cursor.open(&level.folder).ok()) {
-                        let _ = chmod_pinned(folder, mode);
-                    }
-                }
+                continue;
+            }
+            let done = levels.pop().expect("there is an innermost level");
+            if let Some(parent) = levels.last_mut() {
+                self.leave(cursor, &done, parent, &path);
             }
         }
     }
@@ -130,12 +144,12 @@ impl<J: Judge> Removal<'_, J> {
         path: &[u8],
     ) -> io::Result<Option<Emptying<J::Standing>>> {
         let parent = cursor.open(&level.folder)?;
-        let status = Status::at(parent, level.current_name())?;
-        let is_mounted = status.is_mount_point
-            || (status.is_folder() && Status::of(parent)?.identity.device != status.identity.device);
-        let verdict = match is_mounted {
-            true => Verdict::OutOfBounds,
-            false => self.judge.judge(&level.standing, parent, level.current_name(), path, &status),
+        let name = level.current_name();
+        let status = Status::at(parent, name)?;
+        let verdict = if is_mounted(parent, &status)? {
+            Verdict::OutOfBounds
+        } else {
+            self.judge.judge(&level.standing, parent, name, path, &status)
         };
         match verdict {
             Verdict::Goes | Verdict::Searched if status.is_folder() => {
@@ -143,7 +157,10 @@ impl<J: Judge> Removal<'_, J> {
                 inner.stays = verdict == Verdict::Searched;
                 return Ok(Some(inner));
             }
-            Verdict::Goes => level.stays |= !self.tell(path, self.unlink(cursor, level, AtFlags::empty())),
+            Verdict::Goes => {
+                let removed = self.remove_current(cursor, level, names::remove);
+                self.record(level, path, removed);
+            }
             Verdict::Searched | Verdict::OutOfBounds => {
                 level.stays = true;
                 (self.hear)(path, Fate::OutOfBounds);
@@ -156,6 +173,7 @@ impl<J: Judge> Removal<'_, J> {
         Ok(None)
     }
 
+    /// Opens and lists the folder that has the current name of `outer`.
     fn enter(
         &self,
         cursor: &mut Cursor,
@@ -165,29 +183,77 @@ impl<J: Judge> Removal<'_, J> {
     ) -> io::Result<Emptying<J::Standing>> {
         let folder = outer.folder.child(outer.current_name());
         let handle = cursor.open(&folder)?;
-        let closed_mode = (!self.dry_run && open_up(handle, status)).then_some(status.mode);
+        let closed_mode = match self.run {
+            Run::Real => open_up(handle, status),
+            Run::Dry => None,
+        };
         let names = self.in_order(Names::list(handle)?.iter());
         let standing = self.judge.enter(&outer.standing, handle, path);
         Ok(Emptying { closed_mode, ..Emptying::new(folder, names, path, standing) })
     }
 
-    fn unlink(&self, cursor: &mut Cursor, level: &Emptying<J::Standing>, flags: AtFlags) -> io::Result<()> {
-        if !self.dry_run {
-            rustix::fs::unlinkat(cursor.open(&level.folder)?, level.current_name(), flags)?;
-        }
-        Ok(())
-    }
-
-    /// Passes on how removing a path went, and says whether it is gone.
-    fn tell(&self, path: &[u8], outcome: io::Result<()>) -> bool {
-        match outcome {
-            Ok(()) => (self.hear)(path, Fate::Removed),
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => {}
-            Err(cause) => {
-                (self.hear)(path, Fate::Failed(cause));
-                return false;
+    /// Removes a folder that has been emptied. One that stays gets its mode back.
+    fn leave(
+        &self,
+        cursor: &mut Cursor,
+        done: &Emptying<J::Standing>,
+        parent: &mut Emptying<J::Standing>,
+        path: &[u8],
+    ) {
+        if done.is_emptied() {
+            let removed = self.remove_current(cursor, parent, names::remove_empty_folder);
+            let is_gone = is_gone(&removed);
+            self.record(parent, path, removed);
+            if is_gone {
+                return;
             }
         }
-        true
+        parent.stays = true;
+        if let Some(mode) = done.closed_mode
+            && let Ok(folder) = cursor.open(&done.folder)
+        {
+            let _ = set_mode_by_handle(folder, mode);
+        }
     }
+
+    /// The only place where anything is removed.
+    fn remove_current(
+        &self,
+        cursor: &mut Cursor,
+        level: &Emptying<J::Standing>,
+        remove: fn(BorrowedFd, &[u8]) -> io::Result<()>,
+    ) -> io::Result<()> {
+        match self.run {
+            Run::Real => remove(cursor.open(&level.folder)?, level.current_name()),
+            Run::Dry => Ok(()),
+        }
+    }
+
+    /// Passes on how removing a level's current name went. If that is still there, the level stays.
+    fn record(&self, level: &mut Emptying<J::Standing>, path: &[u8], outcome: io::Result<()>) {
+        match outcome {
+            Ok(()) => (self.hear)(path, Fate::Removed),
+            Err(_) if is_gone(&outcome) => {}
+            Err(cause) => {
+                level.stays = true;
+                (self.hear)(path, Fate::Failed(cause));
+            }
+        }
+    }
+}
+
+/// Whether it was removed, by this process or by another.
+fn is_gone(removed: &io::Result<()>) -> bool {
+    match removed {
+        Ok(()) => true,
+        Err(cause) => cause.kind() == io::ErrorKind::NotFound,
+    }
+}
+
+/// Older kernels do not mark mount points, so a folder on another device counts as one too.
+fn is_mounted(parent: BorrowedFd, status: &Status) -> io::Result<bool> {
+    if status.is_mount_point {
+        return Ok(true);
+    }
+    Ok(status.is_folder() && Status::of(parent)?.identity.device != status.identity.device)
 }

@@ -1,34 +1,20 @@
-//! Reads a live file without disturbing it or the page cache, and skips its holes.
+//! Reads a file without disturbing it or the page cache, and skips its holes.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use rustix::fs::{Advice, OFlags, SeekFrom};
-use rustix::io::Errno;
-
-use super::folder::open_quietly;
-use super::status::Status;
+use crate::sys::disks::FileSystem;
+use crate::sys::errno::{Errno, retry_interrupted};
+use crate::sys::status::Status;
+use crate::sys::{content, open, uncached};
 use crate::tree::segment::{Got, Input};
 
 /// The last device that cannot be read without caching, which saves asking for each of its files.
 static ALWAYS_CACHES: AtomicU64 = AtomicU64::new(u64::MAX);
-/// How far beyond its stated size a file is read: far enough for those in `/proc`, and never for ever.
+/// How far beyond its stated size a file is read: far enough for those that show the kernel's state, and never for ever.
 const OVERRUN: u64 = 16 << 20;
-/// The file systems through which the kernel shows its own state, whose files state any size.
-const KERNEL_FILE_SYSTEMS: [u32; 10] = [
-    0x9fa0,      // proc
-    0x6265_6572, // sysfs
-    0x6265_6570, // configfs
-    0x6462_6720, // debugfs
-    0x7472_6163, // tracefs
-    0x7363_6673, // securityfs
-    0xf97c_ff8c, // selinuxfs
-    0xde5e_81e4, // efivarfs
-    0x1980_0202, // mqueue
-    0x6367_7270, // cgroup2
-];
 const LEASE_POLLS: usize = 100;
 const LEASE_PAUSE: Duration = Duration::from_millis(20);
 
@@ -62,7 +48,7 @@ pub(crate) enum Conduct {
 /// Opening a file asks a file server that has a lease on it to write its changes out and let go.
 fn open_when_released(folder: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
     for _ in 0..LEASE_POLLS {
-        match open_quietly(folder, name, OFlags::empty()) {
+        match open::file_quietly(folder, name) {
             Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => std::thread::sleep(LEASE_PAUSE),
             opened => return opened,
         }
@@ -74,11 +60,7 @@ impl SourceFile {
     pub fn open(folder: BorrowedFd, name: &[u8]) -> io::Result<Self> {
         let replaced = || io::Error::other("it stopped being a regular file");
         let file = open_when_released(folder, name).map_err(|error| {
-            if matches!(Errno::from_io_error(&error), Some(Errno::LOOP | Errno::NXIO)) {
-                replaced()
-            } else {
-                error
-            }
+            if Errno::is_any(&error, &[Errno::Symlink, Errno::NoSuchDevice]) { replaced() } else { error }
         })?;
         let status = Status::of(file.as_fd())?;
         if !status.is_file() {
@@ -114,7 +96,7 @@ impl SourceFile {
     }
 
     fn is_kernel_state(&self) -> io::Result<bool> {
-        Ok(KERNEL_FILE_SYSTEMS.contains(&(rustix::fs::fstatfs(&self.file)?.f_type as u32)))
+        Ok(FileSystem::of(self.file.as_fd())?.shows_kernel_state())
     }
 
     /// Goes on from an offset that is not beyond its stated size.
@@ -138,19 +120,19 @@ impl SourceFile {
         met_end
     }
 
-    fn read(&self, buffer: &mut [u8]) -> rustix::io::Result<usize> {
+    fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
         let device = self.status.identity.device;
         if ALWAYS_CACHES.load(Ordering::Relaxed) != device {
-            match crate::sys::uncached::try_read_at(self.file.as_fd(), buffer, self.offset) {
+            match uncached::try_read_at(self.file.as_fd(), buffer, self.offset) {
                 None => ALWAYS_CACHES.store(device, Ordering::Relaxed),
                 Some(read) => return read,
             }
         }
         if self.offset == 0 {
             // The next best thing: the pages are the first to be evicted.
-            let _ = rustix::fs::fadvise(&self.file, 0, None, Advice::NoReuse);
+            content::expect_one_reading(self.file.as_fd());
         }
-        rustix::io::pread(&self.file, buffer, self.offset)
+        content::read_at(self.file.as_fd(), buffer, self.offset)
     }
 
     /// File systems have wrongly said that a file has no more data, which would have it stored as zeros. This looks at
@@ -161,20 +143,21 @@ impl SourceFile {
         self.offset == self.status.size
             || places.into_iter().all(|place| {
                 let mut sample = [0; SAMPLE as usize];
-                rustix::io::pread(&self.file, &mut sample, place).is_ok() && sample == [0; SAMPLE as usize]
+                content::read_at(self.file.as_fd(), &mut sample, place).is_ok()
+                    && sample == [0; SAMPLE as usize]
             })
     }
 
     /// Moves on to the next data, and says how long the hole before it is.
     fn skip_hole(&mut self) -> u64 {
         let (start, size) = (self.offset, self.status.size);
-        let data = match rustix::fs::seek(&self.file, SeekFrom::Data(start)) {
-            Ok(data) => data.clamp(start, size),
-            Err(Errno::NXIO) if self.ends_in_zeros() => size,
-            Err(_) => start,
+        let data = match content::next_data(self.file.as_fd(), start) {
+            Ok(Some(data)) => data.clamp(start, size),
+            Ok(None) if self.ends_in_zeros() => size,
+            Ok(None) | Err(_) => start,
         };
         self.data_end =
-            rustix::fs::seek(&self.file, SeekFrom::Hole(data)).ok().filter(|&end| data < end && end < size);
+            content::next_hole(self.file.as_fd(), data).ok().filter(|&end| data < end && end < size);
         self.offset = data;
         data - start
     }
@@ -197,7 +180,7 @@ impl Input for SourceFile {
         if self.ended || wanted == 0 {
             return Ok(Got::End);
         }
-        let length = rustix::io::retry_on_intr(|| self.read(&mut buffer[..wanted]))?;
+        let length = retry_interrupted(|| self.read(&mut buffer[..wanted]))?;
         self.offset += length as u64;
         // Coming up short at just the stated size saves the call that would confirm the end.
         let may_be_end =

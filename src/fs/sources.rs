@@ -5,10 +5,14 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
-use super::mounts::{Mounts, Nearby};
-use super::status::Status;
+use super::nearby::Nearby;
 use super::watch::went_away;
 use crate::error::{Doing, Error, ErrorKind, Result};
+use crate::sys::errno::Errno;
+use crate::sys::kind::Kind;
+use crate::sys::mounts::Mounts;
+use crate::sys::open;
+use crate::sys::status::Status;
 use crate::text::escape_path;
 use crate::tree::patterns::Anchors;
 
@@ -63,6 +67,15 @@ impl Source {
         Ok(Self { real, path, is_link, target, holds_files: None, is_nested, is_read_as_stream: false })
     }
 
+    /// Whether it leads to content that its own entry would not hold.
+    pub fn is_special(&self) -> bool {
+        self.target.is_some_and(|target| match target.kind {
+            Kind::BlockDevice | Kind::CharacterDevice | Kind::Fifo => true,
+            Kind::Folder => false,
+            _ => self.is_link && open::names_descriptor(&self.real),
+        })
+    }
+
     pub fn is_folder(&self) -> bool {
         self.target.is_some_and(|target| target.is_folder())
     }
@@ -74,10 +87,9 @@ impl Source {
 
 /// Any other failure to follow a symlink is that of a disk or server, which may well have a folder there.
 fn leads_nowhere(cause: &io::Error) -> bool {
-    matches!(
-        cause.raw_os_error(),
-        Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP | libc::ENAMETOOLONG | libc::EACCES)
-    )
+    const DEAD_ENDS: [Errno; 5] =
+        [Errno::NoSuchFile, Errno::NotAFolder, Errno::Symlink, Errno::NameTooLong, Errno::AccessDenied];
+    Errno::is_any(cause, &DEAD_ENDS)
 }
 
 pub(crate) struct Sources {
@@ -240,9 +252,9 @@ impl Sources {
 
     /// Has the content of devices and pipes read, in place of what they are.
     pub fn read_special(&mut self) {
-        self.present
-            .iter_mut()
-            .for_each(|source| source.is_read_as_stream = super::special::is_special(source));
+        for source in &mut self.present {
+            source.is_read_as_stream = source.is_special();
+        }
     }
 
     /// Fails if a source, whose status is `now`, is no longer on the disk that it was on when the run began.

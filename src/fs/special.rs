@@ -2,41 +2,12 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek};
-use std::os::fd::{AsFd, BorrowedFd};
-use std::path::Path;
+use std::os::fd::AsFd;
 
-use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::fs::{Advice, FileType, Mode, OFlags};
-
-use super::sources::Source;
-use super::status::Status;
-
-/// How long a read waits for a silent writer before it lets the caller see whether to stop.
-const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
-
-/// Whether a source leads to content that its own entry would not hold.
-pub(crate) fn is_special(source: &Source) -> bool {
-    source.target.is_some_and(|target| match target.kind {
-        FileType::BlockDevice | FileType::CharacterDevice | FileType::Fifo => true,
-        FileType::Directory => false,
-        _ => source.is_link && names_descriptor(&source.real),
-    })
-}
-
-/// Such a path is a symlink only in form, and stands for whatever the shell has opened.
-fn names_descriptor(path: &Path) -> bool {
-    let is_table =
-        |folder: &Path| folder == "/dev/fd" || (folder.starts_with("/proc") && folder.ends_with("fd"));
-    path == "/dev/stdin" || path.parent().is_some_and(is_table)
-}
-
-/// Waits until there is something to read, or the end. After a short while it fails with `Interrupted`.
-pub(crate) fn await_input(input: BorrowedFd) -> io::Result<()> {
-    match rustix::event::poll(&mut [PollFd::new(&input, PollFlags::IN)], Some(&PATIENCE))? {
-        0 => Err(io::ErrorKind::Interrupted.into()),
-        _ => Ok(()),
-    }
-}
+use crate::sys::content::{await_input, expect_one_reading};
+use crate::sys::kind::Kind;
+use crate::sys::open;
+use crate::sys::status::Status;
 
 pub(crate) struct SpecialFile {
     file: File,
@@ -46,12 +17,9 @@ pub(crate) struct SpecialFile {
 }
 
 impl SpecialFile {
-    pub fn open(path: &[u8], kind: FileType) -> io::Result<Self> {
-        // Opening a pipe would wait for its writer. But a drive without a medium must fail to open, not seem empty.
-        let is_disk = kind == FileType::BlockDevice;
-        let waiting = if is_disk { OFlags::empty() } else { OFlags::NONBLOCK };
-        let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOCTTY | waiting;
-        let mut file = File::from(rustix::fs::open(path, flags, Mode::empty())?);
+    pub fn open(path: &[u8], kind: Kind) -> io::Result<Self> {
+        let is_disk = kind == Kind::BlockDevice;
+        let mut file = if is_disk { open::disk(path)? } else { open::pipe(path)? };
         if Status::of(file.as_fd())?.kind != kind {
             return Err(io::Error::other("it has become something else"));
         }
@@ -59,8 +27,7 @@ impl SpecialFile {
         if is_disk {
             length = file.seek(io::SeekFrom::End(0))?;
             file.rewind()?;
-            // Only a wish: its pages are then the first to be evicted.
-            let _ = rustix::fs::fadvise(&file, 0, None, Advice::NoReuse);
+            expect_one_reading(file.as_fd());
         }
         Ok(Self { file, length, offset: 0 })
     }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::folder::{Cursor, Folder};
 use super::listing::listed_kind;
-use super::status::Status;
 use super::watch::Watch;
+use crate::sys::status::Status;
 
 /// How often a file system must say both that a name is there and that it is not, before that counts as a fault.
 /// A file that is deleted and made again looks the same, for a moment.

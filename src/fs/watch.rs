@@ -8,12 +8,12 @@ use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use rustix::fs::{FileType, OFlags};
-
-use super::folder::{Cursor, Folder, open_quietly};
-use super::listing::each_name;
-use super::status::Status;
+use super::folder::{Cursor, Folder};
 use crate::error::{Doing, Error, ErrorKind, Result};
+use crate::sys::kind::Kind;
+use crate::sys::listing::each_name;
+use crate::sys::open;
+use crate::sys::status::Status;
 
 /// A bare mount point holds no more folders than this.
 const MOST_FOLDERS: usize = 64;
@@ -92,12 +92,12 @@ pub(super) fn holds_no_file(top: &Arc<Folder>, off_limits: &[Vec<u8>]) -> io::Re
     let mut folders = vec![(top.clone(), Vec::new())];
     while let Some((folder, path)) = folders.pop() {
         let handle = cursor.open(&folder)?;
-        let content = each_name(open_quietly(handle, b".", OFlags::DIRECTORY)?.as_fd(), |name, kind| {
+        let content = each_name(open::folder_quietly(handle, b".")?.as_fd(), |name, kind| {
             let mut path = path.clone();
             crate::tree::walk::push_name(&mut path, name);
             let is_folder = || match kind {
-                FileType::Unknown => Status::at(handle, name).is_ok_and(|status| status.is_folder()),
-                kind => kind == FileType::Directory,
+                Kind::Unknown => Status::at(handle, name).is_ok_and(|status| status.is_folder()),
+                kind => kind == Kind::Folder,
             };
             count += 1;
             if count > MOST_FOLDERS || off_limits.contains(&path) || !is_folder() {

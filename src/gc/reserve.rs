@@ -7,6 +7,7 @@ use crate::chunks::ChunkStore;
 use crate::error::Result;
 use crate::repo::RepoFiles;
 use crate::storage::Distance;
+use crate::sys::disks::Room;
 
 pub(crate) const FOLDER: &str = "reserve";
 const FILE: &str = "reserve/space";
@@ -19,8 +20,8 @@ const SLACK: u64 = 64 << 10;
 
 /// The free and the total bytes of the repository's disk, if it is on this machine.
 fn disk_space(repo: &RepoFiles) -> Option<(u64, u64)> {
-    let disk = rustix::fs::statvfs(repo.storage.local_path()?).ok().filter(|disk| disk.f_blocks > 0)?;
-    Some((disk.f_bavail.saturating_mul(disk.f_frsize), disk.f_blocks.saturating_mul(disk.f_frsize)))
+    let room = Room::of_path(repo.storage.local_path()?).ok()?;
+    (room.total > 0).then_some((room.free, room.total))
 }
 
 fn size(repo: &RepoFiles) -> Result<u64> {

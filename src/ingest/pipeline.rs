@@ -318,7 +318,7 @@ fn affordable(workers: usize) -> usize {
     const SET_ASIDE: u64 = 48;
     /// The folders of its cursor, a file, and a pack that holds a base.
     const EACH: u64 = 8;
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX);
+    let limit = crate::sys::limits::open_files().unwrap_or(u64::MAX);
     (limit.saturating_sub(SET_ASIDE) / EACH).min(workers as u64).max(1) as usize
 }
 

@@ -89,7 +89,7 @@ impl Filesystem {
             EntryKind::File => (entry.size(), 0),
             EntryKind::Symlink(ref target) => (target.len() as u64, 0),
             EntryKind::CharacterDevice(major, minor) | EntryKind::BlockDevice(major, minor) => {
-                (0, rustix::fs::makedev(major, minor) as u32)
+                (0, crate::sys::disks::device_number(major, minor) as u32)
             }
             EntryKind::Folder | EntryKind::Fifo => (0, 0),
         };
@@ -228,7 +228,7 @@ impl fuser::Filesystem for Filesystem {
         // The kernel asks only for holes and data.
         let seek = |file: Arc<Node>| {
             let offset = u64::try_from(offset).map_err(|_| Errno::ENXIO)?;
-            let found = self.view.content.seek(&file.entry, offset, whence == libc::SEEK_HOLE);
+            let found = self.view.content.seek(&file.entry, offset, whence == crate::sys::content::SEEK_HOLE);
             found.map_err(|error| self.failed(&file, error))?.ok_or(Errno::ENXIO)
         };
         match self.node(inode).and_then(seek) {

@@ -137,6 +137,6 @@ pub enum Reach {
 /// Names the running kernel. A file lock is evidence only to processes under the kernel that holds it.
 pub(crate) fn kernel_id() -> Option<&'static str> {
     static ID: std::sync::OnceLock<Option<String>> = std::sync::OnceLock::new();
-    let read = || std::fs::read("/proc/sys/kernel/random/boot_id").ok();
+    let read = crate::sys::host::boot_id;
     ID.get_or_init(|| read().map(|boot| blake3::hash(&boot).to_hex()[..16].to_owned())).as_deref()
 }

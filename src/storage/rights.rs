@@ -4,7 +4,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use nix::unistd::{Gid, Uid, geteuid, setfsgid, setfsuid};
+use crate::sys::accounts::{Acting, is_root};
 
 const GROUP: u32 = 0o070;
 const GROUP_READS: u32 = 0o040;
@@ -77,11 +77,11 @@ impl Owner {
         work: impl FnOnce() -> io::Result<T>,
         otherwise: impl FnOnce() -> io::Result<T>,
     ) -> io::Result<T> {
-        if !geteuid().is_root() || self.user == 0 {
+        if !is_root() || self.user == 0 {
             return work();
         }
         let outcome = {
-            let _acting = Acting::begin(self);
+            let _acting = Acting::begin(self.user, self.group);
             work()
         };
         match outcome {
@@ -91,27 +91,11 @@ impl Owner {
     }
 }
 
-/// While this lives, file systems take the current thread, and no other, for another user.
-struct Acting(Uid, Gid);
-
-impl Acting {
-    fn begin(owner: Owner) -> Self {
-        Self(setfsuid(Uid::from_raw(owner.user)), setfsgid(Gid::from_raw(owner.group)))
-    }
-}
-
-impl Drop for Acting {
-    fn drop(&mut self) {
-        setfsuid(self.0);
-        setfsgid(self.1);
-    }
-}
-
 /// Does `work`, which creates things at `path`. What root creates belongs to the owner of the nearest folder
 /// there that exists, so that root with a user's home folder locks them out of nothing in it.
 #[doc(hidden)]
 pub fn as_owner_of<T>(path: &Path, work: impl Fn() -> io::Result<T>) -> io::Result<T> {
-    if !geteuid().is_root() {
+    if !is_root() {
         return work();
     }
     match std::path::absolute(path)?.ancestors().find_map(|folder| folder.metadata().ok()) {

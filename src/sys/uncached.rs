@@ -9,6 +9,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use rustix::fs::{Advice, OFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
+use super::content::read_at;
+
 /// Pages that the call brought in are dropped again, and those that were cached stay. Since Linux 6.14.
 const DONT_CACHE: ReadWriteFlags = ReadWriteFlags::from_bits_retain(libc::RWF_DONTCACHE as u32);
 /// Memory, offsets and lengths that are multiples of this suit direct I/O on any disk.
@@ -21,13 +23,9 @@ fn is_unknown<T>(outcome: &rustix::io::Result<T>) -> bool {
 }
 
 /// Reads at an offset, or gives `None` if that cannot be done without caching.
-pub(crate) fn try_read_at(
-    file: BorrowedFd,
-    buffer: &mut [u8],
-    offset: u64,
-) -> Option<rustix::io::Result<usize>> {
-    Some(rustix::io::preadv2(file, &mut [IoSliceMut::new(buffer)], offset, DONT_CACHE))
-        .filter(|read| !is_unknown(read))
+pub(crate) fn try_read_at(file: BorrowedFd, buffer: &mut [u8], offset: u64) -> Option<io::Result<usize>> {
+    let read = rustix::io::preadv2(file, &mut [IoSliceMut::new(buffer)], offset, DONT_CACHE);
+    (!is_unknown(&read)).then(|| Ok(read?))
 }
 
 /// Up to `length` bytes from `offset`.
@@ -36,9 +34,9 @@ pub(crate) fn read_range(file: &File, offset: u64, length: usize) -> io::Result<
     while filled < length {
         let (rest, at) = (&mut bytes[filled..], offset + filled as u64);
         let uncached = (length >= BULK).then(|| try_read_at(file.as_fd(), rest, at)).flatten();
-        match uncached.unwrap_or_else(|| rustix::io::pread(file, rest, at)) {
+        match uncached.unwrap_or_else(|| read_at(file.as_fd(), rest, at)) {
             Ok(0) => break,
-            Err(Errno::INTR) => {}
+            Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
             read => filled += read?,
         }
     }
@@ -47,12 +45,15 @@ pub(crate) fn read_range(file: &File, offset: u64, length: usize) -> io::Result<
 }
 
 /// Writes at an offset, perhaps not all.
-pub(crate) fn write_at(file: BorrowedFd, parts: &[IoSlice], offset: u64) -> rustix::io::Result<usize> {
-    let is_bulk = parts.iter().map(|part| part.len()).sum::<usize>() >= 2 * BULK;
-    let uncached = is_bulk.then(|| rustix::io::pwritev2(file, parts, offset, DONT_CACHE));
-    uncached
-        .filter(|written| !is_unknown(written))
-        .unwrap_or_else(|| rustix::io::pwritev(file, parts, offset))
+pub(crate) fn write_at(file: BorrowedFd, parts: &[IoSlice], offset: u64) -> io::Result<usize> {
+    let length: usize = parts.iter().map(|part| part.len()).sum();
+    if length >= 2 * BULK {
+        let written = rustix::io::pwritev2(file, parts, offset, DONT_CACHE);
+        if !is_unknown(&written) {
+            return Ok(written?);
+        }
+    }
+    Ok(rustix::io::pwritev(file, parts, offset)?)
 }
 
 /// Fills a new file. Bytes that are aligned in memory go to the disk without being copied.

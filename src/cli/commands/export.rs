@@ -2,14 +2,13 @@
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use backup::sys::{open, syncing};
 use backup::text::{escape_path, format_size};
 use backup::{Error, ErrorKind, ExportReport, Result};
-use rustix::fs::{Mode, OFlags};
-use rustix::io::Errno;
 use serde_json::json;
 
 use super::restore::held::Held;
@@ -106,15 +105,12 @@ impl<'a> OutputFile<'a> {
 
     /// A disk may report a failed write only now. Pipes, tapes and some file systems have nothing to sync.
     fn sync(&self, file: impl AsFd) -> io::Result<()> {
-        match self.syncs.then(|| rustix::fs::fsync(file)) {
-            None | Some(Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP)) => Ok(()),
-            Some(synced) => Ok(synced?),
-        }
+        if self.syncs { syncing::sync_if_able(file.as_fd()) } else { Ok(()) }
     }
 
     fn sync_and_close(&self, file: File) -> io::Result<()> {
         self.sync(&file)?;
-        Ok(nix::unistd::close(file)?)
+        syncing::close(file.into())
     }
 
     fn write(&self, export: impl FnOnce(&mut dyn Write) -> Result<ExportReport>) -> Result<ExportReport> {
@@ -127,7 +123,7 @@ impl<'a> OutputFile<'a> {
         };
         folder.confirm()?;
         // By way of the open folder, so that it is neither made in a bare mount point nor left on a detached disk.
-        let by_handle = PathBuf::from(format!("/proc/self/fd/{}", folder.handle.as_raw_fd()));
+        let by_handle = open::path_by_descriptor(folder.handle.as_fd());
         let within = if by_handle.is_dir() { &by_handle } else { real.parent().unwrap_or(real) };
         let temporary = tempfile::Builder::new().prefix(".backup-export-").tempfile_in(within);
         let (mut file, temporary) = temporary.map_err(cannot)?.into_parts();
@@ -139,9 +135,7 @@ impl<'a> OutputFile<'a> {
         let name = real.file_name().unwrap_or_default();
         temporary.persist(within.join(name)).map_err(|failure| cannot(failure.error))?;
         // A folder that its user may write to but not list cannot be synced.
-        if let Ok(folder) =
-            rustix::fs::openat(&folder.handle, ".", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())
-        {
+        if let Ok(folder) = open::for_reading(folder.handle.as_fd(), b".") {
             self.sync(folder).map_err(cannot)?;
         }
         folder.confirm().map(|()| report)

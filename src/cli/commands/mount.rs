@@ -54,14 +54,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 /// Closing the terminal must not leave a dead mount behind. A signal that is ignored, as under `nohup`, stays so.
 #[cfg(feature = "mount")]
 fn stop_on_hang_up(context: &Context) -> Result<()> {
-    for signal in [libc::SIGHUP, libc::SIGQUIT] {
-        // SAFETY: zeros are a valid `sigaction`, and without a new action the call only fills in the old one.
-        let is_ignored = unsafe {
-            let mut action: libc::sigaction = std::mem::zeroed();
-            libc::sigaction(signal, std::ptr::null(), &mut action) == 0
-                && action.sa_sigaction == libc::SIG_IGN
-        };
-        if !is_ignored {
+    use signal_hook::consts::{SIGHUP, SIGQUIT};
+
+    for signal in [SIGHUP, SIGQUIT] {
+        if !backup::sys::signals::is_ignored(signal) {
             signal_hook::flag::register(signal, context.out.cancel_flag().clone())
                 .map_err(|cause| backup::Error::io("cannot watch for signals", cause))?;
         }

@@ -3,13 +3,12 @@
 //! Ending at any point leaves a sound repository. Nothing here may take memory.
 
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::ffi::c_void;
-use std::ptr::null_mut;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 
+use backup::sys::memory::Reserve;
+use backup::sys::{process, terminal};
 use backup::{Error, ErrorKind};
-use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 
 use crate::exit::Exit;
 use crate::terminal::signals::{self, Respite};
@@ -33,7 +32,7 @@ const THREADS: Shortage = Shortage {
 /// Enough to start hooks and to record the run.
 const RESERVE_SIZE: usize = 4 << 20;
 
-static RESERVE: AtomicPtr<c_void> = AtomicPtr::new(null_mut());
+static RESERVE: Reserve<RESERVE_SIZE> = Reserve::empty();
 static SHORTAGE: OnceLock<Shortage> = OnceLock::new();
 static WANTS_JSON: AtomicBool = AtomicBool::new(false);
 
@@ -87,11 +86,8 @@ pub fn catch_panics(wants_json: bool) {
 
 /// Keeps some memory back for the time when the rest has run out.
 pub fn set_memory_aside() {
-    let access = ProtFlags::READ | ProtFlags::WRITE;
-    // SAFETY: a new mapping at an address of the kernel's choice disturbs nothing.
-    match unsafe { mmap_anonymous(null_mut(), RESERVE_SIZE, access, MapFlags::PRIVATE) } {
-        Ok(reserve) => RESERVE.store(reserve, Ordering::SeqCst),
-        Err(_) => give_up(MEMORY),
+    if RESERVE.fill().is_err() {
+        give_up(MEMORY);
     }
 }
 
@@ -109,10 +105,8 @@ pub fn shortage() -> Option<Error> {
 #[cold]
 fn give_up(shortage: Shortage) -> ! {
     let is_first = SHORTAGE.set(shortage).is_ok();
-    // SAFETY: neither call takes or touches anything.
-    let is_main_thread = unsafe { libc::gettid() == libc::getpid() };
-    if Respite::is_in_force() && !is_main_thread {
-        release_reserve();
+    if Respite::is_in_force() && !process::is_main_thread() {
+        RESERVE.release();
         signals::wait_for_own_end();
     } else if !is_first {
         // Let the first finish its message.
@@ -122,19 +116,11 @@ fn give_up(shortage: Shortage) -> ! {
     signal_hook::low_level::exit(Exit::Failed as i32)
 }
 
-fn release_reserve() {
-    let reserve = RESERVE.swap(null_mut(), Ordering::SeqCst);
-    if !reserve.is_null() {
-        // SAFETY: it is a whole mapping that nothing refers to, and the swap gave it to this thread alone.
-        let _ = unsafe { munmap(reserve, RESERVE_SIZE) };
-    }
-}
-
 /// Goes past the program's output, whose locks this very thread may hold.
 fn report(Shortage { message, hint }: Shortage) {
     let parts = match WANTS_JSON.load(Ordering::Relaxed) {
         true => [r#"{"type":"error","code":1,"message":""#, message, r#"","hint":""#, hint, "\"}\n"],
         false => ["error: ", message, "\nhint: ", hint, "\n"],
     };
-    let _ = rustix::io::writev(std::io::stderr(), &parts.map(|part| std::io::IoSlice::new(part.as_bytes())));
+    terminal::write_last_words(&parts.map(|part| std::io::IoSlice::new(part.as_bytes())));
 }

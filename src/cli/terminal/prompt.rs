@@ -3,16 +3,16 @@
 use std::fs::File;
 use std::io::{self, IsTerminal, Read, Write};
 
+use backup::sys::terminal::Modes;
 use backup::{Error, Result};
 use parking_lot::Mutex;
-use rustix::termios::{LocalModes, OptionalActions, Termios, tcgetattr, tcsetattr};
 use zeroize::Zeroizing;
 
 /// A terminal holds no longer line than this.
 const LONGEST_LINE: usize = 4096;
 
 /// The terminal and its usual modes while a prompt is open, so that a signal can put them back.
-static SILENCED: Mutex<Option<(File, Termios)>> = Mutex::new(None);
+static SILENCED: Mutex<Option<(File, Modes)>> = Mutex::new(None);
 
 /// What the user types, or `None` when there is no terminal to ask on.
 pub fn secret(question: &str) -> Result<Option<Zeroizing<Vec<u8>>>> {
@@ -26,12 +26,10 @@ pub fn secret(question: &str) -> Result<Option<Zeroizing<Vec<u8>>>> {
 }
 
 fn ask(mut terminal: File, question: &str) -> io::Result<Zeroizing<Vec<u8>>> {
-    let usual = tcgetattr(&terminal)?;
-    let mut silent = usual.clone();
-    silent.local_modes.remove(LocalModes::ECHO);
-    silent.local_modes.insert(LocalModes::ICANON);
+    let usual = Modes::of(&terminal)?;
+    let silent = usual.without_echo();
     *SILENCED.lock() = Some((terminal.try_clone()?, usual));
-    tcsetattr(&terminal, OptionalActions::Now, &silent)?;
+    silent.apply(&terminal)?;
     write!(terminal, "{question}: ")?;
     let mut line = Zeroizing::new(vec![0; LONGEST_LINE]);
     let length = terminal.read(&mut line)?;
@@ -44,7 +42,7 @@ fn ask(mut terminal: File, question: &str) -> io::Result<Zeroizing<Vec<u8>>> {
 pub fn abandon() -> bool {
     let Some((mut terminal, usual)) = SILENCED.lock().take() else { return false };
     // If these fail the terminal has gone, and there is nothing to put back.
-    let _ = tcsetattr(&terminal, OptionalActions::Now, &usual);
+    let _ = usual.apply(&terminal);
     let _ = writeln!(terminal);
     true
 }

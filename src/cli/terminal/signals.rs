@@ -1,11 +1,11 @@
 //! Ctrl-C, SIGTERM and SIGHUP ask the work to stop, and end the program if it does not.
 
-use std::ffi::c_int;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
+use backup::sys::signals::is_ignored;
 use backup::{Error, Result};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::flag;
@@ -82,12 +82,4 @@ fn start_watcher(mut signals: Signals) -> std::io::Result<()> {
         signal_hook::low_level::exit(Exit::Interrupted as i32);
     };
     thread::Builder::new().name("signals".into()).spawn(wait).map(drop)
-}
-
-fn is_ignored(signal: c_int) -> bool {
-    // SAFETY: zeros are a valid `sigaction`, and with no new action the call only fills in the present one.
-    unsafe {
-        let mut present: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(signal, std::ptr::null(), &mut present) == 0 && present.sa_sigaction == libc::SIG_IGN
-    }
 }

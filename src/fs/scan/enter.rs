@@ -4,18 +4,18 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-use rustix::fs::OFlags;
-
 use super::{Candidate, Found, Level, Scan, xattrs_or_error};
 use crate::error::{Doing, Error, Result};
 use crate::fs::exclude::LiveFolder;
-use crate::fs::folder::{Folder, Names, open_quietly};
+use crate::fs::folder::Folder;
 use crate::fs::listing::read_names;
-use crate::fs::mounts::mount_id;
+use crate::fs::name_list::Names;
 use crate::fs::spot::{CONTRADICTIONS, Loss, Spot, contradiction, is_absence};
-use crate::fs::status::Status;
 use crate::fs::watch::Watch;
-use crate::fs::xattrs::Subject;
+use crate::sys::metadata::Subject;
+use crate::sys::mounts::mount_id;
+use crate::sys::open;
+use crate::sys::status::Status;
 use crate::text::escape;
 use crate::tree::entry::Xattrs;
 use crate::tree::walk::names;
@@ -76,7 +76,7 @@ impl<'a> Scan<'a> {
 
     fn list(&mut self, spot: &Spot, folder: &Arc<Folder>, level: &mut Level<'a>) -> io::Result<Xattrs> {
         let (opened, names) = spot.insist(&mut self.cursor, |cursor| {
-            let opened = open_quietly(cursor.open(folder)?, b".", OFlags::DIRECTORY)?;
+            let opened = open::folder_quietly(cursor.open(folder)?, b".")?;
             read_names(opened.as_fd()).map(|names| (opened, names))
         })?;
         let (xattrs, flaw) = xattrs_or_error(Subject::Open(opened.as_fd()));
@@ -114,7 +114,7 @@ impl<'a> Scan<'a> {
         };
         for _ in 0..CONTRADICTIONS {
             let listed = self.cursor.open(&folder).and_then(|handle| {
-                let names = read_names(open_quietly(handle, b".", OFlags::DIRECTORY)?.as_fd())?;
+                let names = read_names(open::folder_quietly(handle, b".")?.as_fd())?;
                 Ok((handle, names))
             });
             match listed {

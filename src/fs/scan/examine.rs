@@ -3,18 +3,20 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use rustix::fs::{CWD, FileType};
-
 use super::{Candidate, Found, Level, Scan, Whole, whole_path};
 use crate::error::{Doing, Error, Result};
 use crate::fs::listing::listed_kind;
-use crate::fs::mounts::{Mounts, Nearby};
+use crate::fs::nearby::Nearby;
 use crate::fs::own::Ownership;
 use crate::fs::sources::{Origin, mounts_below};
 use crate::fs::spot::{Loss, Spot, is_absence};
-use crate::fs::status::Status;
 use crate::fs::watch::went_away;
-use crate::fs::xattrs::Subject;
+use crate::fs::xattrs::read_xattrs;
+use crate::sys::kind::Kind;
+use crate::sys::metadata::Subject;
+use crate::sys::mounts::Mounts;
+use crate::sys::open::CURRENT_FOLDER;
+use crate::sys::status::Status;
 use crate::tree::walk::{MAX_DEPTH, too_deep};
 
 impl<'a> Scan<'a> {
@@ -62,7 +64,7 @@ impl<'a> Scan<'a> {
 
     fn is_listed_as_folder(&mut self, spot: &Spot) -> bool {
         let kind = spot.open_folder(&mut self.cursor).and_then(|folder| listed_kind(folder, &spot.name));
-        !matches!(kind, Ok(Some(kind)) if !matches!(kind, FileType::Directory | FileType::Unknown))
+        !matches!(kind, Ok(Some(kind)) if !matches!(kind, Kind::Folder | Kind::Unknown))
     }
 
     fn is_left_out_by_name(&mut self, is_folder: bool) -> bool {
@@ -90,7 +92,7 @@ impl<'a> Scan<'a> {
     fn status_of(&mut self, candidate: &Candidate) -> Result<Option<Status>> {
         let spot = &candidate.spot;
         let mut ask = || match spot.is_special_source {
-            true => Status::beyond(CWD, &spot.name),
+            true => Status::beyond(CURRENT_FOLDER, &spot.name),
             false => Status::at(spot.open_folder(&mut self.cursor)?, &spot.name),
         };
         // A file that is being replaced may be back at once.
@@ -131,9 +133,11 @@ impl<'a> Scan<'a> {
     /// Decides about something whose status is known.
     fn take(&mut self, name: &[u8], candidate: Candidate<'a>, status: Status) -> Result<Option<Found>> {
         let Candidate { spot, node, source, .. } = &candidate;
-        let is_link = node.is_some() && status.kind == FileType::Symlink;
-        let beyond =
-            is_link.then(|| Status::beyond(CWD, &spot.name).ok()).flatten().filter(Status::is_folder);
+        let is_link = node.is_some() && status.kind == Kind::Symlink;
+        let beyond = is_link
+            .then(|| Status::beyond(CURRENT_FOLDER, &spot.name).ok())
+            .flatten()
+            .filter(Status::is_folder);
         let status = beyond.unwrap_or(status);
         let level = self.level();
         let is_wanted = source.is_some()
@@ -169,8 +173,9 @@ impl<'a> Scan<'a> {
         let (xattrs, watch) = if is_wanted && !is_fenced_off && !is_own {
             self.take_whole(&candidate, &mut level)?
         } else {
-            let passing =
-                node.and_then(|_| Subject::Named(CWD, &[&spot.name[..], b"/."].concat()).xattrs().ok());
+            let passing = node.and_then(|_| {
+                read_xattrs(Subject::Named(CURRENT_FOLDER, &[&spot.name[..], b"/."].concat())).ok()
+            });
             (passing.unwrap_or_default(), None)
         };
         let whole = level.folder.clone().map(|folder| Whole {

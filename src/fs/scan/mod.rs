@@ -7,17 +7,19 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use super::exclude::{Exclusions, Rules, Scope};
-use super::folder::{Cursor, Folder, Names};
+use super::folder::{Cursor, Folder};
 use super::mistakes::Auditor;
-use super::mounts::Nearby;
+use super::name_list::Names;
+use super::nearby::Nearby;
 use super::own::OwnFolders;
 use super::sources::{Node, Origin, Source, Sources, mounts_below};
 pub(crate) use super::spot::Spot;
-use super::status::Status;
 use super::watch::{Watch, holds_no_file};
-use super::xattrs::Subject;
+use super::xattrs::read_xattrs;
 use crate::error::{Doing, Error, Result};
 use crate::observer::Observer;
+use crate::sys::metadata::Subject;
+use crate::sys::status::Status;
 use crate::tree::entry::Xattrs;
 use crate::tree::walk::push_name;
 
@@ -117,7 +119,7 @@ pub(crate) struct Scan<'a> {
 
 /// The attributes of something that the scan found. Failing to read them is no reason to go without it.
 pub(crate) fn xattrs_or_error(subject: Subject) -> (Xattrs, Option<Error>) {
-    match subject.xattrs() {
+    match read_xattrs(subject) {
         Ok(xattrs) => (xattrs, None),
         Err(cause) => (Vec::new(), Some(Error::io("stored without its extended attributes", cause))),
     }

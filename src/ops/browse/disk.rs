@@ -19,9 +19,10 @@ use crate::fs::own::OwnFolders;
 use crate::fs::scan::{Found, Scan, Spot};
 use crate::fs::source_file::SourceFile;
 use crate::fs::sources::Sources;
-use crate::fs::status::Status;
-use crate::fs::xattrs::Subject;
+use crate::fs::xattrs::read_xattrs;
 use crate::observer::Event;
+use crate::sys::metadata::Subject;
+use crate::sys::status::Status;
 use crate::tree::segment::{Got, Input};
 use crate::tree::walk::push_name;
 use crate::tree::{Browser, Entry, EntryKind, FileTime, Snapshot};
@@ -221,7 +222,7 @@ impl Comparison<'_> {
     ) -> Result<io::Result<Option<(Entry, bool)>>> {
         let described = spot.open_folder(cursor).and_then(|folder| {
             let Some(kind) = describe::kind(folder, &spot.name, status)? else { return Ok(None) };
-            let xattrs = old.map(|_| Subject::Named(folder, &spot.name).xattrs()).transpose()?;
+            let xattrs = old.map(|_| read_xattrs(Subject::Named(folder, &spot.name))).transpose()?;
             Ok(Some(Entry {
                 xattrs: xattrs.unwrap_or_default(),
                 ..describe::entry(name, kind, status, &self.accounts)

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::clock;
 use crate::error::{Error, Result};
 use crate::parallel;
+use crate::sys::clock;
 use crate::tree::stream::wrong_length;
 use crate::tree::{Browser, Entry, FileReader};
 

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::clock;
 use super::content::{Source, read_exactly};
 use crate::chunker::{Chunker, Cutter};
 use crate::error::Result;
 use crate::observer::Observer;
 use crate::parallel;
+use crate::sys::clock;
 use crate::tree::Entry;
 
 /// As much as a snapshot reads before it cuts, which stays in the processor's cache.

@@ -4,11 +4,9 @@
 //! against the clock. Then each in turn fills a scratch repository of its own, with the code that takes
 //! snapshots, so the space reported is what was written. Temporary space does not grow with the number of chunkers.
 
-mod clock;
 mod content;
 mod cutting;
 mod intake;
-mod memory;
 mod options;
 mod replay;
 mod scratch;
@@ -25,6 +23,7 @@ use crate::chunks::{DeltaMode, Savings};
 use crate::error::{Error, Result};
 use crate::format::MAX_CHUNK;
 use crate::format::pack::Kind;
+use crate::sys::{clock, memory};
 
 /// What [`compare`] found.
 #[derive(Clone, Debug, Default)]

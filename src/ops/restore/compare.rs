@@ -11,9 +11,10 @@ use super::file::Occupant;
 use super::folders::Folders;
 use super::links::FirstName;
 use crate::error::{Doing, Error, ErrorKind, Result};
-use crate::fs::status::{Identity, Status};
-use crate::fs::xattrs::Subject;
-use crate::fs::{describe, target};
+use crate::fs::apply::Strays;
+use crate::fs::{describe, existing};
+use crate::sys::metadata::Subject;
+use crate::sys::status::{Identity, Status};
 use crate::tree::Entry;
 use crate::tree::stream::Role;
 
@@ -78,7 +79,7 @@ impl<'a> Comparer<'a> {
         {
             return differs(in_the_way());
         }
-        let opened = entry.is_file().then(|| target::open_own(folder, &entry.name, status, options.dry_run));
+        let opened = entry.is_file().then(|| existing::open_own(folder, &entry.name, status, context.run()));
         let unreadable = |cause| {
             Error::io("cannot read the file that is there already", cause)
                 .with_hint("--overwrite replaces it")
@@ -110,7 +111,7 @@ impl<'a> Comparer<'a> {
             }) {
                 return differs(in_the_way());
             }
-            context.apply(subject, &parent, entry, true);
+            context.apply(subject, &parent, entry, Strays::Possible);
         }
         Ok(Some(if is_applied { "unchanged" } else { "updated" }))
     }
@@ -130,7 +131,7 @@ impl<'a> Comparer<'a> {
                     }
                     store.repo.keys.chunk_id(&self.buffer) == id
                 }
-                None => target::is_zero(file, offset..offset + span.length, &mut self.buffer),
+                None => existing::is_zero(file, offset..offset + span.length, &mut self.buffer),
             };
             if !is_same {
                 return Ok(Ok(false));

@@ -13,13 +13,15 @@ use super::salvage::{Casualty, SalvageReport, SalvagedFile};
 use super::{RestoreOptions, RestoreReport};
 use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result};
-use crate::fs::apply::Applier;
+use crate::fs::apply::{Applier, Strays};
+use crate::fs::existing::Run;
 use crate::fs::folder::Folder;
 use crate::fs::own::OwnFolders;
-use crate::fs::target;
-use crate::fs::xattrs::Subject;
 use crate::observer::{Event, Observer};
 use crate::remedy::Remedy;
+use crate::sys::errno::retry_interrupted;
+use crate::sys::metadata::Subject;
+use crate::sys::syncing::sync_if_able;
 use crate::tree::patterns::Selection;
 use crate::tree::{Entry, Snapshot};
 
@@ -60,6 +62,10 @@ impl Context<'_> {
         self.outcome.lock().clone()
     }
 
+    pub fn run(&self) -> Run {
+        if self.options.dry_run { Run::Dry } else { Run::Real }
+    }
+
     pub fn tell(&self, folder: &Arc<Folder>, name: &[u8], action: &'static str) {
         self.observer.event(Event::Item { path: &folder.path_from(&self.target, name), action });
     }
@@ -73,8 +79,8 @@ impl Context<'_> {
 
     /// Gives something in `folder` its entry's metadata. A failure is reported, but is no reason to withhold the
     /// content.
-    pub fn apply(&self, subject: Subject, folder: &Arc<Folder>, entry: &Entry, has_strays: bool) {
-        if let Err(cause) = self.applier.apply(subject, entry, has_strays) {
+    pub fn apply(&self, subject: Subject, folder: &Arc<Folder>, entry: &Entry, strays: Strays) {
+        if let Err(cause) = self.applier.apply(subject, entry, strays) {
             self.fail(
                 folder,
                 &entry.name,
@@ -127,7 +133,7 @@ impl Context<'_> {
     }
 
     pub fn sync_file(&self, file: BorrowedFd) -> io::Result<()> {
-        if self.options.sync { target::sync(file) } else { Ok(()) }
+        if self.options.sync { retry_interrupted(|| sync_if_able(file)) } else { Ok(()) }
     }
 
     /// Syncs the file system that a folder is on, if that is wanted and any file has been written.

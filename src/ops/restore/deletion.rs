@@ -7,11 +7,12 @@ use std::sync::Arc;
 use super::Context;
 use super::left_alone::{Meeting, Shelter, is_ignore_file};
 use crate::error::Error;
+use crate::fs::existing::Run;
 use crate::fs::folder::{Cursor, Folder};
 use crate::fs::own::Ownership;
 use crate::fs::removal::{Fate, Judge, Removal, Verdict};
-use crate::fs::status::Status;
 use crate::observer::Event;
+use crate::sys::status::Status;
 use crate::tree::patterns::Selected;
 use crate::tree::walk::push_name;
 
@@ -86,8 +87,8 @@ impl Context<'_> {
                 Fate::OutOfBounds => {}
             }
         };
-        let removal = Removal { judge: self, hear: &hear, dry_run: self.options.dry_run };
-        removal.run(cursor, folder, &folder.path_from(&self.origin, b""), names, standing);
+        let removal = Removal { judge: self, hear: &hear, run: self.run() };
+        removal.remove(cursor, folder, &folder.path_from(&self.origin, b""), names, standing);
     }
 
     /// Whether [`remove`](Self::remove) would leave something of a folder on purpose.
@@ -101,8 +102,8 @@ impl Context<'_> {
         let spares = Cell::new(false);
         let hear =
             |_: &[u8], fate| spares.set(spares.get() || matches!(fate, Fate::Excluded | Fate::OutOfBounds));
-        let removal = Removal { judge: self, hear: &hear, dry_run: true };
-        removal.run(cursor, folder, &folder.path_from(&self.origin, b""), [name], standing);
+        let removal = Removal { judge: self, hear: &hear, run: Run::Dry };
+        removal.remove(cursor, folder, &folder.path_from(&self.origin, b""), [name], standing);
         spares.get()
     }
 

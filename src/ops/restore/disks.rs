@@ -9,14 +9,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{Mode, OFlags};
-use rustix::io::Errno;
 
 use crate::error::{Doing, Error, ErrorKind, Result};
-use crate::fs::folder::{Cursor, Folder, open_quietly};
-use crate::fs::mounts::{Mount, Mounts};
-use crate::fs::status::Status;
+use crate::fs::folder::{Cursor, Folder};
 use crate::remedy::Remedy;
+use crate::sys::errno::Errno;
+use crate::sys::mounts::{Mount, Mounts};
+use crate::sys::status::Status;
+use crate::sys::{names, open, syncing};
 use crate::text::{escape, escape_path};
 
 pub(super) struct Disks {
@@ -38,22 +38,27 @@ pub(super) struct Disks {
 fn open_nearest(path: &Path) -> io::Result<(OwnedFd, PathBuf, PathBuf)> {
     for start in path.ancestors() {
         let base = if start.as_os_str().is_empty() { Path::new(".") } else { start };
-        match rustix::fs::open(base, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty()) {
-            Err(Errno::NOENT) => {}
+        match open::folder_handle_at(base) {
+            Err(cause) if Errno::NoSuchFile.is(&cause) => {}
             opened => {
                 let rest = Path::new(".").join(path.strip_prefix(start).unwrap_or(path));
                 return Ok((opened?, base.to_owned(), rest));
             }
         }
     }
-    Err(Errno::NOENT.into())
+    Err(Errno::NoSuchFile.into())
 }
 
 fn gone(path: &[u8], cause: Option<io::Error>) -> Error {
     let what = format!("{} was unmounted or moved during the restore", escape(path));
-    let message = cause.map_or(what.clone(), |cause| Error::io(what, cause).to_string());
-    Error::new(ErrorKind::Unavailable, message)
-        .with_hint("bring it back and run the command again, which goes on where it stopped")
+    let error = match cause {
+        Some(cause) => {
+            let cause = Error::io(what, cause);
+            Error::new(ErrorKind::Unavailable, cause.to_string()).with_source(cause)
+        }
+        None => Error::new(ErrorKind::Unavailable, what),
+    };
+    error.with_hint("bring it back and run the command again, which goes on where it stopped")
 }
 
 impl Disks {
@@ -87,8 +92,10 @@ impl Disks {
         let mut way = PathBuf::new();
         for name in &self.rest {
             way.push(name);
-            match rustix::fs::mkdirat(&self.base, &way, Mode::from_raw_mode(0o777)) {
-                Ok(()) | Err(Errno::EXIST) => {}
+            // The umask decides its mode, as for any folder that the user makes.
+            match names::make_folder(self.base.as_fd(), way.as_os_str().as_bytes(), 0o777) {
+                Ok(()) => {}
+                Err(cause) if Errno::Exists.is(&cause) => {}
                 Err(cause) => return Err(Error::io(format!("cannot create {}", escape(&self.shown)), cause)),
             }
         }
@@ -140,11 +147,11 @@ impl Disks {
     /// room than it claims, says so only now.
     pub fn sync(&self, folder: &Arc<Folder>) -> Result<()> {
         let mut cursor = Cursor::default();
-        let opened = cursor.open(folder).and_then(|folder| open_quietly(folder, b".", OFlags::DIRECTORY));
+        let opened = cursor.open(folder).and_then(|folder| open::folder_quietly(folder, b"."));
         let synced = match opened {
             // A folder that its user may write to but not list offers no way to ask.
             Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => Ok(()),
-            opened => opened.and_then(|opened| crate::fs::target::unless_unable(rustix::fs::syncfs(opened))),
+            opened => opened.and_then(|opened| syncing::sync_file_system_if_able(opened.as_fd())),
         };
         synced.map_err(|cause| {
             Error::io(format!("cannot write out {}", escape(&folder.path_from(&self.shown, b""))), cause)

@@ -8,7 +8,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, Mode, OFlags};
 
 use super::Context;
 use super::deletion::Standing;
@@ -17,10 +16,13 @@ use super::spelling::name_is_taken;
 use crate::chunks::{Place, Route};
 use crate::crypto::ChunkId;
 use crate::error::{Doing, Error, Result};
+use crate::fs::apply::Strays;
 use crate::fs::folder::{Cursor, Folder};
-use crate::fs::status::{Identity, Status};
 use crate::fs::target;
-use crate::fs::xattrs::Subject;
+use crate::sys::errno::retry_interrupted;
+use crate::sys::metadata::Subject;
+use crate::sys::status::{Identity, Status};
+use crate::sys::{content, names, open, syncing, uncached};
 use crate::tree::Entry;
 
 /// Neighbouring pieces are written in one call, up to this many bytes or pieces.
@@ -42,8 +44,8 @@ pub(super) struct Destination {
     /// The name that it has until it is whole.
     pub temporary: Vec<u8>,
     pub occupant: Occupant,
-    /// The folder has a default ACL, which what is created in it must shed.
-    pub inherits_acl: bool,
+    /// Whether what is created in the folder inherits an ACL, which it must shed.
+    pub strays: Strays,
     /// Where an occupant that is a folder stands.
     pub standing: Standing,
 }
@@ -55,7 +57,10 @@ impl Destination {
             context.remove(cursor, &self.folder, [name], &self.standing);
         }
         let folder = cursor.open(&self.folder).doing(|| "cannot open its folder")?;
-        let published = target::publish(folder, &self.temporary, name, self.occupant != Occupant::None);
+        let published = match self.occupant {
+            Occupant::None => target::publish_if_free(folder, &self.temporary, name),
+            Occupant::Folder | Occupant::Other => target::publish_over(folder, &self.temporary, name),
+        };
         published.map_err(|cause| {
             self.discard(folder);
             match cause.kind() {
@@ -66,7 +71,7 @@ impl Destination {
     }
 
     pub fn discard(&self, folder: BorrowedFd) {
-        let _ = rustix::fs::unlinkat(folder, &self.temporary, AtFlags::empty());
+        let _ = names::remove(folder, &self.temporary);
     }
 }
 
@@ -134,12 +139,11 @@ impl OpenFile {
             if progress.pending > pieces {
                 progress.identity = Some(Status::of(file.as_fd())?.identity);
                 // Whatever the umask is, it must open again.
-                let _ = rustix::fs::fchmod(&file, Mode::RUSR | Mode::WUSR);
+                let _ = Subject::Open(file.as_fd()).set_mode(target::PRIVATE);
             }
             return Ok(file);
         }
-        let flags = OFlags::WRONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-        let file = rustix::fs::openat(folder, temporary, flags, Mode::empty())?;
+        let file = open::for_writing(folder, temporary)?;
         if Some(Status::of(file.as_fd())?.identity) != progress.identity {
             return Err(io::Error::other("something else replaced its temporary file"));
         }
@@ -152,7 +156,7 @@ impl OpenFile {
         progress.pending -= count;
         if progress.pending > 0 {
             // Still under the lock, so that nobody finishes the file before a failure is known.
-            if let Some(Err(cause)) = file.map(target::close) {
+            if let Some(Err(cause)) = file.map(syncing::close) {
                 progress.failure.get_or_insert(Error::io("cannot write it", cause));
             }
             return;
@@ -190,7 +194,7 @@ impl OpenFile {
     ) -> Result<()> {
         let file = file.map_or_else(|| self.open(cursor, 0), Ok).doing(|| "cannot create it")?;
         if has_holes {
-            rustix::fs::ftruncate(&file, self.entry.size()).doing(|| "cannot write it")?;
+            content::set_length(file.as_fd(), self.entry.size()).doing(|| "cannot write it")?;
         }
         // Some file systems agree to a write or a new length, and do nothing.
         if Status::of(file.as_fd()).doing(|| "cannot write it")?.size != self.entry.size() {
@@ -199,13 +203,13 @@ impl OpenFile {
                 io::Error::other("the file system gives it another length"),
             ));
         }
-        let Destination { folder, inherits_acl, .. } = &self.destination;
-        context.apply(Subject::Open(file.as_fd()), folder, &self.entry, *inherits_acl);
+        let Destination { folder, strays, .. } = &self.destination;
+        context.apply(Subject::Open(file.as_fd()), folder, &self.entry, *strays);
         // A power cut must not take the old file and the new one both.
         if self.destination.occupant != Occupant::None {
             context.sync_file(file.as_fd()).doing(|| "cannot write it")?;
         }
-        target::close(file).doing(|| "cannot write it")?;
+        syncing::close(file).doing(|| "cannot write it")?;
         self.destination.publish(context, cursor, &self.entry.name)
     }
 
@@ -261,8 +265,8 @@ fn write_run(file: BorrowedFd, mut offset: u64, run: &mut Vec<Bytes>) -> Result<
     let mut slices: Vec<_> = run.iter().map(|bytes| IoSlice::new(bytes)).collect();
     let mut rest = &mut slices[..];
     while !rest.is_empty() {
-        let written = rustix::io::retry_on_intr(|| crate::sys::uncached::write_at(file, rest, offset))
-            .doing(|| "cannot write it")?;
+        let written =
+            retry_interrupted(|| uncached::write_at(file, rest, offset)).doing(|| "cannot write it")?;
         if written == 0 {
             return Err(Error::io("cannot write it", io::ErrorKind::WriteZero));
         }

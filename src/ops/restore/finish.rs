@@ -5,8 +5,6 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use rustix::fs::OFlags;
-
 use super::Context;
 use super::deletion::Standing;
 use super::file::Destination;
@@ -14,10 +12,13 @@ use super::links::FirstName;
 use super::salvage::is_salvaged_name;
 use super::spelling::without_respelt;
 use crate::error::{Doing, Error, ErrorKind, Result};
-use crate::fs::apply::chmod_pinned;
-use crate::fs::folder::{Cursor, Folder, Names, open_quietly};
-use crate::fs::target;
-use crate::fs::xattrs::Subject;
+use crate::fs::apply::Strays;
+use crate::fs::existing;
+use crate::fs::folder::{Cursor, Folder};
+use crate::fs::name_list::Names;
+use crate::sys::metadata::Subject;
+use crate::sys::metadata::set_mode_by_handle;
+use crate::sys::open;
 use crate::tree::listing::Entries;
 use crate::tree::{Entry, FileTime};
 
@@ -28,7 +29,7 @@ pub(super) struct Closing {
     /// Where it stands, if what its listing does not have is to be deleted.
     pub deletes: Option<Standing>,
     pub gets_metadata: bool,
-    pub is_new: bool,
+    pub strays: Strays,
     /// The mode that it had, if it was opened up.
     pub closed_mode: Option<u32>,
     /// The time that it had, if it is to keep that.
@@ -145,10 +146,9 @@ impl Closing {
         }
         context.report.lock().folders += u64::from(self.gets_metadata);
         let closed = if self.gets_metadata && !context.options.dry_run {
-            let opened =
-                cursor.open(&self.folder).and_then(|folder| open_quietly(folder, b".", OFlags::DIRECTORY));
+            let opened = cursor.open(&self.folder).and_then(|folder| open::folder_quietly(folder, b"."));
             opened.and_then(|opened| {
-                context.applier.apply(Subject::Open(opened.as_fd()), &self.entry, !self.is_new)
+                context.applier.apply(Subject::Open(opened.as_fd()), &self.entry, self.strays)
             })
         } else {
             self.put_back(cursor)
@@ -165,8 +165,8 @@ impl Closing {
     /// Undoes what working in the folder has done to it.
     fn put_back(&self, cursor: &mut Cursor) -> std::io::Result<()> {
         if let Some(time) = self.kept_time {
-            target::set_time_back(cursor.open(&self.folder)?, time);
+            existing::set_time_back(cursor.open(&self.folder)?, time);
         }
-        self.closed_mode.map_or(Ok(()), |mode| Ok(chmod_pinned(cursor.open(&self.folder)?, mode)?))
+        self.closed_mode.map_or(Ok(()), |mode| Ok(set_mode_by_handle(cursor.open(&self.folder)?, mode)?))
     }
 }

@@ -3,8 +3,6 @@
 use std::io;
 use std::sync::Arc;
 
-use rustix::fs::{AtFlags, FileType};
-
 use super::RestoreTarget;
 use super::context::{Context, in_the_way};
 use super::deletion::Standing;
@@ -13,10 +11,13 @@ use super::implied::Implied;
 use super::left_alone::{Meeting, Shelter};
 use super::spelling::{Claims, name_is_taken};
 use crate::error::{Doing, Error, ErrorKind, Result};
+use crate::fs::apply::Strays;
 use crate::fs::folder::{Cursor, Folder};
 use crate::fs::own::Ownership;
-use crate::fs::status::Status;
-use crate::fs::target;
+use crate::fs::{existing, target};
+use crate::sys::kind::Kind;
+use crate::sys::names;
+use crate::sys::status::Status;
 use crate::tree::patterns::Selected;
 use crate::tree::{Entry, FileTime};
 
@@ -35,7 +36,8 @@ pub(super) struct Level {
     pub entry: Entry,
     pub folder: Arc<Folder>,
     pub selected: Selected,
-    pub inherits_acl: bool,
+    /// Whether what is created in it inherits an ACL.
+    pub strays: Strays,
     state: State,
     /// It is only on the way to what was asked for.
     is_passage: bool,
@@ -59,7 +61,7 @@ impl Level {
             entry,
             folder,
             selected,
-            inherits_acl: false,
+            strays: Strays::None,
             state,
             is_passage,
             is_updated: false,
@@ -86,7 +88,7 @@ impl Level {
             entry: self.entry.clone(),
             deletes: (may_delete && context.options.delete).then(standing),
             gets_metadata: is_new || self.is_updated,
-            is_new,
+            strays: if is_new { Strays::None } else { Strays::Possible },
             closed_mode: self.closed_mode,
             kept_time: self.kept_time,
             is_mount_point: self.is_mount_point,
@@ -113,7 +115,8 @@ impl<'a> Folders<'a> {
         if let Ok((handle, status)) =
             cursor.open(&top.folder).and_then(|handle| Ok((handle, Status::of(handle)?)))
         {
-            (top.state, top.inherits_acl) = (State::Existing, target::has_default_acl(handle));
+            top.state = State::Existing;
+            top.strays = target::strays_in(handle);
             top.device = Some(status.identity.device);
             let is_kept =
                 matches!(context.options.target, RestoreTarget::InPlace) && !context.options.dry_run;
@@ -152,7 +155,7 @@ impl<'a> Folders<'a> {
     fn existing(&mut self, entry: &Entry) -> Option<(Arc<Folder>, Status)> {
         let status = self.look(&entry.name).ok()??;
         let parent = self.innermost().folder.clone();
-        if status.kind != FileType::Symlink {
+        if status.kind != Kind::Symlink {
             return status.is_folder().then(|| (parent.child(&entry.name), status));
         }
         // Only a link that the snapshot itself went through is followed, and only to where it led then.
@@ -214,10 +217,10 @@ impl<'a> Folders<'a> {
         level.is_updated = target::is_unfinished(&status)
             || (level.selected == Selected::Yes && !level.is_passage && !is_implied);
         if !context.options.dry_run {
-            level.closed_mode = target::open_up(handle, &status).then_some(status.mode);
+            level.closed_mode = existing::open_up(handle, &status);
             level.kept_time = is_implied.then_some(status.modified);
         }
-        level.inherits_acl = target::has_default_acl(handle);
+        level.strays = target::strays_in(handle);
         let meeting = Meeting { entry: &level.entry, path, handle: Some(handle), is_other_file_system };
         level.shelter = context.shelter_of(&parent.shelter, &meeting);
         Ok(())
@@ -252,7 +255,7 @@ impl<'a> Folders<'a> {
         if !self.context.options.dry_run {
             self.context.disks.create_top()?;
             let top = &mut self.levels[0];
-            top.inherits_acl = self.cursor.open(&top.folder).is_ok_and(target::has_default_acl);
+            top.strays = self.cursor.open(&top.folder).map_or(Strays::None, target::strays_in);
         }
         Ok(())
     }
@@ -267,8 +270,7 @@ impl<'a> Folders<'a> {
         if is_occupied {
             if !options.dry_run {
                 let handle = self.cursor.open(&parent.folder).doing(|| "cannot open its folder")?;
-                rustix::fs::unlinkat(handle, &name, AtFlags::empty())
-                    .doing(|| "cannot remove what has its name")?;
+                names::remove(handle, &name).doing(|| "cannot remove what has its name")?;
             }
             self.context.tell(&parent.folder, &name, "replaced");
         }
@@ -276,7 +278,7 @@ impl<'a> Folders<'a> {
             return Ok(());
         }
         let handle = self.cursor.open(&parent.folder).doing(|| "cannot open its folder")?;
-        target::create_folder(handle, &name, parent.inherits_acl).map_err(|cause| match cause.kind() {
+        target::create_folder(handle, &name, parent.strays).map_err(|cause| match cause.kind() {
             io::ErrorKind::AlreadyExists => name_is_taken(),
             _ => Error::io("cannot create it", cause),
         })

@@ -9,15 +9,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, FileType, StatxFlags};
 
 use super::{RestoreOptions, salvage};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::Exclusions;
 use crate::fs::exclude::{FolderView, LiveFolder, Rules, Scope};
-use crate::fs::folder::Names;
-use crate::fs::status::Status;
+use crate::fs::name_list::Names;
 use crate::remedy::Remedy;
+use crate::sys::kind::Kind;
+use crate::sys::status::{Status, birth_time};
 use crate::tree::{Browser, Entry, FileTime, Snapshot};
 
 /// Whether a file's patterns may be what protects others, so that it must be judged after them.
@@ -164,7 +164,7 @@ impl<'a> Sparing<'a> {
         let is_spared = shelter.covers_all
             || is_left_out(&shelter.stored)
             || is_left_out(&shelter.live)
-            || status.kind == FileType::Socket
+            || status.kind == Kind::Socket
             || salvage::is_salvaged_name(name)
             || (shelter.covers_older && was_there_by(self.snapshot.started.into(), folder, name, status))
             // Without it, a second run would delete what this one has spared.
@@ -182,11 +182,7 @@ impl<'a> Sparing<'a> {
 
 /// Whether a file existed at some time. If a snapshot began then and lacks it, it was excluded or has moved since.
 fn was_there_by(time: FileTime, folder: BorrowedFd, name: &[u8], status: &Status) -> bool {
-    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
-    let born = rustix::fs::statx(folder, name, flags, StatxFlags::BTIME)
-        .ok()
-        .filter(|status| status.stx_mask & StatxFlags::BTIME.bits() != 0)
-        .map(|status| FileTime { seconds: status.stx_btime.tv_sec, nanoseconds: status.stx_btime.tv_nsec });
+    let born = birth_time(folder, name);
     status.changed < time || born.is_some_and(|born| born < time)
 }
 

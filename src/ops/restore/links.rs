@@ -7,17 +7,15 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use rustix::fs::{AtFlags, OFlags};
-use rustix::io::Errno;
-
 use super::Context;
 use super::file::{Destination, Occupant};
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::fs::apply::Shortfall;
-use crate::fs::folder::{Cursor, Folder, open_quietly};
-use crate::fs::status::{Identity, Status};
+use crate::fs::folder::{Cursor, Folder};
 use crate::fs::target;
-use crate::fs::xattrs::Subject;
+use crate::sys::metadata::Subject;
+use crate::sys::status::{Identity, Status};
+use crate::sys::{names, open, syncing};
 use crate::tree::stream::Stream;
 use crate::tree::{Entry, EntryKind, FileTime};
 
@@ -97,12 +95,10 @@ impl FirstName {
         }
         let mut make = || {
             let (from, to) = (there.open(&self.folder)?, here.open(&destination.folder)?);
-            let link = || rustix::fs::linkat(from, &self.name, to, &destination.temporary, AtFlags::empty());
+            let link = || names::make_hard_link(from, &self.name, to, &destination.temporary);
             target::make_anew(to, &destination.temporary, link).or_else(|cause| {
                 // The file system has no hard links, or the two folders are on different ones.
-                context
-                    .applier
-                    .note(Shortfall::HardLink, Errno::from_io_error(&cause).unwrap_or(Errno::NOTSUP));
+                context.applier.note(Shortfall::HardLink, &cause);
                 self.copy(context, from, to, entry, destination).inspect_err(|_| destination.discard(to))
             })
         };
@@ -123,20 +119,19 @@ impl FirstName {
         entry: &Entry,
         destination: &Destination,
     ) -> io::Result<()> {
-        let apply =
-            |subject: Subject| context.apply(subject, &destination.folder, entry, destination.inherits_acl);
+        let apply = |subject: Subject| context.apply(subject, &destination.folder, entry, destination.strays);
         if !entry.is_file() {
             target::create_special(to, &destination.temporary, &entry.kind)?;
             apply(Subject::Named(to, &destination.temporary));
             return Ok(());
         }
-        let source = File::from(open_quietly(from, &self.name, OFlags::empty())?);
+        let source = File::from(open::file_quietly(from, &self.name)?);
         let mut copy = File::from(target::create_file(to, &destination.temporary)?);
         if io::copy(&mut io::Read::take(source, entry.size()), &mut copy)? < entry.size() {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         apply(Subject::Open(copy.as_fd()));
         context.sync_file(copy.as_fd())?;
-        target::close(copy.into())
+        syncing::close(copy.into())
     }
 }

@@ -26,19 +26,19 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
-use rustix::fs::CWD;
-use rustix::process::{Resource, getrlimit};
 
 use self::context::{Context, HurtFiles};
 use self::disks::Disks;
 use self::left_alone::{Meeting, Shelter, Sparing};
 pub use self::salvage::{SalvageReport, SalvagedFile};
 use crate::error::{Error, ErrorKind, Result};
-use crate::fs::apply::Applier;
+use crate::fs::apply::{Applier, Owners};
 use crate::fs::own::{OwnFolders, Ownership};
-use crate::fs::status::Status;
 use crate::parallel;
 use crate::repository::Repository;
+use crate::sys::limits;
+use crate::sys::open::CURRENT_FOLDER;
+use crate::sys::status::Status;
 use crate::text::escape_path;
 use crate::tree::patterns::Selection;
 use crate::tree::walk::{names, push_name};
@@ -170,7 +170,7 @@ impl Repository {
             snapshot,
             options,
             hurt_files,
-            applier: Applier::new(options.numeric_owner),
+            applier: Applier::new(if options.numeric_owner { Owners::ByNumber } else { Owners::ByName }),
             selection: Selection::new(&options.include, &options.exclude, anchors)?,
             sparing: Sparing::new(snapshot, &browser, options, is_same_folder(target, &origin))?,
             target: target.as_os_str().as_bytes().to_vec(),
@@ -197,7 +197,7 @@ impl Repository {
     }
 
     fn restore_workers(&self) -> usize {
-        let open_files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let open_files = limits::open_files().unwrap_or(u64::MAX);
         let most = open_files.saturating_sub(OPEN_FILES_BESIDES) / OPEN_FILES_A_WORKER;
         (self.repo.readers().max(self.repo.workers()) as u64).min(most).max(1) as usize
     }
@@ -217,7 +217,9 @@ fn is_same_folder(target: &Path, origin: &[u8]) -> bool {
 }
 
 fn refuse_own_folder(own: &OwnFolders, target: &Path) -> Result<()> {
-    let is_own = |status: Status| own.judge(CWD, target.as_os_str().as_bytes(), &status) != Ownership::Other;
+    let is_own = |status: Status| {
+        own.judge(CURRENT_FOLDER, target.as_os_str().as_bytes(), &status) != Ownership::Other
+    };
     if Status::of_path(target).is_ok_and(is_own) {
         let message = format!("the target '{}' is the repository or its cache", escape_path(target));
         return Err(Error::new(ErrorKind::Refused, message).with_hint("restore into another folder"));

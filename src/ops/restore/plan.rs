@@ -15,8 +15,8 @@ use super::salvage::Casualty;
 use super::schedule::Schedule;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::fs::target;
-use crate::fs::xattrs::Subject;
 use crate::remedy::Remedy;
+use crate::sys::metadata::Subject;
 use crate::tree::patterns::Selected;
 use crate::tree::walk::{Visit, push_name};
 use crate::tree::{Entry, Walk, listing};
@@ -142,7 +142,7 @@ impl<'a> Planner<'a> {
             folder: level.folder.clone(),
             temporary: target::temporary_name(self.context.snapshot.id, &entry.name),
             occupant,
-            inherits_acl: level.inherits_acl,
+            strays: level.strays,
             standing: level.standing_of_occupant(),
         }
     }
@@ -189,7 +189,7 @@ impl<'a> Planner<'a> {
                 Subject::Named(folder, &destination.temporary),
                 &destination.folder,
                 &entry,
-                destination.inherits_acl,
+                destination.strays,
             );
             destination.publish(context, cursor, &entry.name)?;
             is_whole.inspect(|is_whole| is_whole.store(true, Ordering::Release));

@@ -11,18 +11,19 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use rustix::fs::OFlags;
-
 use super::file::{Destination, Occupant};
 use super::remnant::Remnants;
 use super::{Context, RestoreReport};
 use crate::crypto::ChunkId;
 use crate::error::{Doing, Error, ErrorKind, Result};
-use crate::fs::folder::{Cursor, open_quietly};
-use crate::fs::status::Status;
+use crate::fs::folder::Cursor;
 use crate::fs::target;
-use crate::fs::xattrs::Subject;
 use crate::remedy::Remedy;
+use crate::sys::disks::Room;
+use crate::sys::metadata::Subject;
+use crate::sys::open;
+use crate::sys::status::Status;
+use crate::sys::syncing;
 use crate::text::{escape, format_size};
 use crate::tree::stream::{Role, read_chunk};
 use crate::tree::{Entry, SnapshotId};
@@ -149,10 +150,10 @@ impl Salvager {
         if !lost.is_empty() {
             context.note_damage();
         }
-        context.apply(Subject::Open(file.as_fd()), &destination.folder, &metadata, destination.inherits_acl);
+        context.apply(Subject::Open(file.as_fd()), &destination.folder, &metadata, destination.strays);
         context
             .sync_file(file.as_fd())
-            .and_then(|()| target::close(file.into()))
+            .and_then(|()| syncing::close(file.into()))
             .doing(|| "cannot write it")?;
         if lost.is_empty() {
             destination.publish(context, &mut self.cursor, &entry.name)?;
@@ -247,11 +248,10 @@ fn publish_beside(
     destination: &Destination,
     name: &[u8],
 ) -> io::Result<Vec<u8>> {
-    let limit =
-        rustix::fs::fstatvfs(folder).ok().map(|facts| facts.f_namemax as usize).filter(|&limit| limit > 0);
+    let limit = Room::of(folder).ok().map(|room| room.longest_name).filter(|&limit| limit > 0);
     for attempt in 0..MAX_ATTEMPTS {
         let name = salvaged_name(snapshot, name, attempt, limit.unwrap_or(MAX_NAME).min(MAX_NAME));
-        match target::publish(folder, &destination.temporary, &name, false) {
+        match target::publish_if_free(folder, &destination.temporary, &name) {
             Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => {}
             published => return published.map(|()| name),
         }
@@ -268,8 +268,7 @@ fn have_same_content(folder: BorrowedFd, ours: &[u8], theirs: &[u8]) -> io::Resu
         return Ok(false);
     }
     let open = |name| {
-        open_quietly(folder, name, OFlags::empty())
-            .map(|file| BufReader::with_capacity(1 << 20, File::from(file)))
+        open::file_quietly(folder, name).map(|file| BufReader::with_capacity(1 << 20, File::from(file)))
     };
     let (mut ours, mut theirs) = (open(ours)?, open(theirs)?);
     loop {

@@ -8,17 +8,15 @@ use std::collections::HashMap;
 use std::io;
 use std::os::fd::BorrowedFd;
 
-use rustix::fs::{AtFlags, StatxFlags};
-use rustix::io::Errno;
-
 use crate::chunks::ChunkStore;
 use crate::error::{Doing, Error, ErrorKind, Result};
-use crate::fs::folder::Names;
-use crate::fs::status::{Identity, Status};
+use crate::fs::name_list::Names;
+use crate::sys::kind::Kind;
+use crate::sys::status::{Identity, Status};
 use crate::tree::{Entry, FileTime, listing};
 
 /// Kind, size and time of modification.
-type Looks = (u32, u64, FileTime);
+type Looks = (Kind, u64, FileTime);
 
 /// Something that two spellings of one name may have in common.
 #[derive(PartialEq, Eq, Hash)]
@@ -32,13 +30,8 @@ enum Clue {
 /// The clues to a name, the weakest last, or nothing if it leads nowhere.
 fn clues(folder: BorrowedFd, name: &[u8]) -> io::Result<Option<[Clue; 4]>> {
     // What the kernel remembers under one spelling is stale once the file is written under another.
-    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT | AtFlags::STATX_FORCE_SYNC;
-    match rustix::fs::statx(folder, name, flags, StatxFlags::BASIC_STATS) {
-        Err(Errno::NOENT | Errno::NAMETOOLONG | Errno::INVAL | Errno::ILSEQ) => return Ok(None),
-        refreshed => refreshed?,
-    };
-    let status = Status::at(folder, name)?;
-    let looks = (status.kind.as_raw_mode(), status.size, status.modified);
+    let Some(status) = Status::afresh(folder, name)? else { return Ok(None) };
+    let looks = (status.kind, status.size, status.modified);
     // Windows also ignores dots and spaces at the end.
     let lowercase = String::from_utf8_lossy(name).trim_end_matches(['.', ' ']).to_lowercase();
     let letters = plain_letters(&lowercase);
@@ -185,7 +178,7 @@ mod tests {
 
     #[test]
     fn a_name_in_another_form_is_found_without_its_inode() {
-        let looks = |size| (0, size, FileTime::default());
+        let looks = |size| (Kind::File, size, FileTime::default());
         let clues = |inode, name: &str, size| {
             let lowercase = name.to_lowercase();
             [

@@ -12,7 +12,7 @@ use super::{default_name, known_packs};
 use crate::chunks::ChunkStore;
 use crate::error::{Result, unless_lost};
 use crate::fs::describe::Evidence;
-use crate::fs::status::Status;
+use crate::sys::status::Status;
 use crate::tree::listing::{Entries, Follower};
 use crate::tree::stream::Stream;
 use crate::tree::walk::push_name;

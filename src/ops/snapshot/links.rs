@@ -5,7 +5,7 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension};
 
 use crate::chunks::scratch_database;
-use crate::fs::status::Status;
+use crate::sys::status::Status;
 use crate::tree::{Entry, FileTime};
 
 /// One version of one file. Files that lie together on the disk have keys that lie together.

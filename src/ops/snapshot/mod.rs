@@ -30,7 +30,7 @@ use crate::fs::describe::Evidence;
 use crate::fs::own::OwnFolders;
 use crate::fs::scan::{Found, Scan};
 use crate::fs::sources::Sources;
-use crate::fs::{Exclusions, mistakes, special};
+use crate::fs::{Exclusions, mistakes};
 use crate::gc::retry::{ATTEMPTS, too_busy};
 use crate::gc::session::Session;
 use crate::ingest::pipeline::{Built, Change, MAX_MISSING};
@@ -63,7 +63,7 @@ impl StreamSource {
     /// Waits until a pipe has something to read, or has ended. After a short while it fails with `Interrupted`.
     #[doc(hidden)]
     pub fn await_input(pipe: BorrowedFd<'_>) -> io::Result<()> {
-        special::await_input(pipe)
+        crate::sys::content::await_input(pipe)
     }
 }
 
@@ -147,7 +147,7 @@ pub(super) fn blank_record(
     tags: &[String],
     time: Option<Timestamp>,
 ) -> Result<Snapshot> {
-    let host = host.unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
+    let host = host.unwrap_or_else(crate::sys::host::name);
     if [&host, name].iter().any(|text| text.is_empty() || text.len() > MAX_NAME) {
         return Err(Error::invalid(format!("a host or name has from 1 to {MAX_NAME} bytes")));
     }

@@ -1,32 +1,31 @@
 //! Storage in a folder of a mounted file system.
+//!
+//! It uses `sys` for the calls themselves, and what all kinds of storage share.
 
 mod file_system;
 mod listing;
-mod lock;
 mod syncing;
 mod tie;
 mod top;
 mod writing;
 
 use std::io;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use rustix::fs::AtFlags;
-use rustix::io::Errno;
-
 use self::tie::Tie;
-use self::top::Top;
+use self::top::{Top, is_absent};
+pub(super) use self::writing::UNFINISHED;
 use super::landmark::gone;
 use super::{Hold, Listed, Reach, Storage, Syncing, UNKNOWN_LAG};
 use crate::error::{Error, ErrorKind, Result};
 use crate::remedy::Remedy;
-use crate::sys::uncached;
+use crate::sys::errno::Errno;
+use crate::sys::{lock, names, uncached};
 use crate::text::escape_path;
 
-/// Files are written here, then renamed into place.
-pub(super) const UNFINISHED: &str = "tmp";
 /// Another host's lock may not be visible here, so an unlocked file must also have lain this long.
 pub(super) const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 
@@ -90,24 +89,20 @@ impl LocalStorage {
     }
 
     fn failed(&self, verb: &str, name: &str, cause: io::Error) -> Error {
-        let is_io_error = Errno::from_io_error(&cause) == Some(Errno::IO);
+        let is_io_error = Errno::InputOutput.is(&cause);
         let is_sync_refused = cause.get_ref().is_some_and(|inner| inner.is::<syncing::Refusal>());
         let error = Error::io(format!("cannot {verb} {}", escape_path(&self.root.join(name))), cause);
         match error.kind() {
             // EIO is how a disk reports a bad sector.
             _ if verb == "read" && is_io_error => match self.tie().map(Tie::confirm_that_the_disk_answers) {
                 Some(Err(sign)) => gone(&self.location(), sign),
-                _ => Error::damaged(error.to_string()),
+                _ => Error::damaged(error.to_string()).with_source(error),
             },
             _ if is_sync_refused => error.with_remedy(Remedy::DoWithoutSyncs),
             ErrorKind::NoSpace => error.with_remedy(Remedy::FreeSpace),
             _ => error,
         }
     }
-}
-
-fn is_absent(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
 }
 
 /// Where there is no such file or folder, there is nothing to list, remove or sync.
@@ -133,7 +128,9 @@ impl Storage for LocalStorage {
             let length = file.metadata()?.len().saturating_sub(offset).min(length as u64);
             uncached::read_range(&file, offset, length as usize)
         };
-        self.attempt("read", name, read).inspect(|_| self.note_existing(name))
+        let bytes = self.attempt("read", name, read)?;
+        self.note_existing(name);
+        Ok(bytes)
     }
 
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
@@ -141,9 +138,9 @@ impl Storage for LocalStorage {
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        let remove = |top: &Top| match rustix::fs::unlinkat(top, name, AtFlags::empty()) {
-            Err(Errno::NOTDIR) => Ok(()),
-            removed => Ok(removed?),
+        let remove = |top: &Top| match names::remove(top.as_fd(), name.as_bytes()) {
+            Err(cause) if Errno::NotAFolder.is(&cause) => Ok(()),
+            removed => removed,
         };
         or_nothing(self.attempt("remove", name, remove))
     }
@@ -171,9 +168,15 @@ impl Storage for LocalStorage {
         let ours = self.lock_scope().map(|scope| format!("{UNFINISHED}/.{scope}-"));
         for file in self.list(UNFINISHED)? {
             // A file is locked before its first byte is written.
-            let lock_tells = file.size > 0 && ours.as_ref().is_some_and(|ours| file.name.starts_with(ours));
-            let old = file.modified.elapsed().is_ok_and(|age| age > ABANDONED_AFTER);
-            if self.is_held(&file.name).map_or(old, |locked| !locked && (lock_tells || old)) {
+            let is_ours = ours.as_ref().is_some_and(|ours| file.name.starts_with(ours));
+            let lock_tells = is_ours && file.size > 0;
+            let is_old = file.modified.elapsed().is_ok_and(|age| age > ABANDONED_AFTER);
+            let is_abandoned = match self.is_held(&file.name) {
+                Some(true) => false,
+                Some(false) => lock_tells || is_old,
+                None => is_old,
+            };
+            if is_abandoned {
                 self.remove(&file.name)?;
             }
         }

@@ -4,11 +4,10 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::{fmt, io};
 
-use rustix::fs::FileType;
-use rustix::io::{Errno, retry_on_intr};
-
-use super::top::{Top, kind};
+use super::top::Top;
 use crate::storage::{Reach, Syncing};
+use crate::sys::errno::{Errno, retry_interrupted};
+use crate::sys::syncing::{close, is_refusal, sync_if_able};
 
 /// A file system's answer that it does not sync files at all, as opposed to a sync that failed.
 #[derive(Debug)]
@@ -25,14 +24,12 @@ impl std::error::Error for Refusal {}
 pub(super) fn file(file: &File, syncing: Syncing) -> io::Result<()> {
     if syncing == Syncing::Off {
         // A network file system reports a failed write at a sync, or else at any close.
-        return Ok(nix::unistd::close(file.try_clone()?)?);
+        return close(file.try_clone()?.into());
     }
-    file.sync_all().map_err(|cause| match Errno::from_io_error(&cause) {
-        Some(Errno::NOTSUP | Errno::NOSYS | Errno::INVAL | Errno::NOTTY | Errno::PERM) => {
-            io::Error::other(Refusal(cause))
-        }
-        _ => cause,
-    })
+    match file.sync_all() {
+        Err(cause) if is_refusal(&cause) => Err(io::Error::other(Refusal(cause))),
+        synced => synced,
+    }
 }
 
 pub(super) fn folders(top: &Top, name: &str, reach: Reach, syncing: Syncing) -> io::Result<()> {
@@ -41,7 +38,7 @@ pub(super) fn folders(top: &Top, name: &str, reach: Reach, syncing: Syncing) -> 
     }
     if reach == Reach::Subfolders {
         for (below, status) in top.entries(name)? {
-            if kind(&status) == FileType::Directory {
+            if status.is_folder() {
                 folder(top, &below)?;
             }
         }
@@ -50,10 +47,13 @@ pub(super) fn folders(top: &Top, name: &str, reach: Reach, syncing: Syncing) -> 
 }
 
 fn folder(top: &Top, name: &str) -> io::Result<()> {
-    let synced = top.folder(name).and_then(|folder| Ok(retry_on_intr(|| rustix::fs::fsync(folder.as_fd()))?));
-    match synced.as_ref().err().and_then(Errno::from_io_error) {
-        // Some network file systems cannot sync a folder, and a drop-box parent cannot be opened.
-        Some(Errno::INVAL | Errno::NOTSUP | Errno::NOSYS | Errno::NOENT | Errno::ACCESS) => Ok(()),
-        _ => synced,
+    let opened = top.folder(name);
+    let synced = opened.and_then(|folder| retry_interrupted(|| sync_if_able(folder.as_fd())));
+    match synced {
+        // Some network file systems cannot sync a folder.
+        Err(cause) if Errno::is_any(&cause, &Errno::UNABLE) => Ok(()),
+        // It has been removed, or is a drop box that cannot be opened.
+        Err(cause) if Errno::is_any(&cause, &[Errno::NoSuchFile, Errno::AccessDenied]) => Ok(()),
+        synced => synced,
     }
 }

@@ -4,11 +4,10 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use rustix::fs::{FileType, Stat};
-
-use super::top::{Top, kind};
+use super::top::Top;
 use crate::error::Error;
 use crate::storage::landmark::{LANDMARKS, Sighting};
+use crate::sys::stat::Stat;
 use crate::text::escape;
 
 #[derive(Debug)]
@@ -26,18 +25,18 @@ impl Tie {
         let status = top.status("")?;
         // A folder that may be entered but not listed can still hold a repository.
         let mut elsewhere = top.entries("").unwrap_or_default();
-        elsewhere.retain(|(_, entry)| kind(entry) == FileType::Directory && entry.st_dev != status.st_dev);
+        elsewhere.retain(|(_, entry)| entry.is_folder() && entry.device != status.device);
         Ok(Self { top: Arc::new(top), landmark: Sighting::default(), status, elsewhere })
     }
 
     /// Fails, with the sign that shows it, unless the repository is still at `path`.
     pub fn confirm(&self, path: &Path) -> Result<(), Error> {
-        let now = rustix::fs::stat(path).map_err(|cause| Error::io("cannot reach its folder", cause))?;
-        if (now.st_dev, now.st_ino) != (self.status.st_dev, self.status.st_ino) {
+        let now = Stat::of_path(path).map_err(|cause| Error::io("cannot reach its folder", cause))?;
+        if !now.is_same_file(&self.status) {
             return Err(Error::invalid("another folder is in its place"));
         }
         for (name, before) in &self.elsewhere {
-            if !self.top.status(name).is_ok_and(|now| now.st_dev == before.st_dev) {
+            if !self.top.status(name).is_ok_and(|now| now.device == before.device) {
                 return Err(Error::invalid(format!("{} is no longer on its disk", escape(name.as_bytes()))));
             }
         }

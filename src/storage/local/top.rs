@@ -3,58 +3,61 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, Stat};
-use rustix::io::Errno;
-use rustix::process::getegid;
-
-use super::is_absent;
 use crate::storage::landmark::LANDMARKS;
 use crate::storage::rights::{Owner, Rights};
+use crate::sys::errno::{Errno, retry_interrupted};
+use crate::sys::stat::Stat;
+use crate::sys::{accounts, listing, open};
 
 #[derive(Debug)]
 pub(super) struct Top(OwnedFd);
 
 impl Top {
     pub fn open(path: &Path) -> io::Result<Self> {
-        open_at(CWD, path, OFlags::PATH | OFlags::DIRECTORY).map(Self)
+        opening(|| open::folder_handle_at(path)).map(Self)
     }
 
     /// Opens a file for reading.
     pub fn file(&self, name: &str) -> io::Result<File> {
-        open_at(self.as_fd(), Path::new(name), OFlags::RDONLY).map(File::from)
+        opening(|| open::for_reading(self.as_fd(), name.as_bytes())).map(File::from)
     }
 
     /// Opens a folder for listing or syncing. The empty name is the top folder itself.
     pub fn folder(&self, name: &str) -> io::Result<OwnedFd> {
-        open_at(self.as_fd(), &Path::new(".").join(name), OFlags::RDONLY | OFlags::DIRECTORY)
+        let path = Path::new(".").join(name);
+        opening(|| open::folder(self.as_fd(), path.as_os_str().as_bytes()))
     }
 
     /// Follows links, so that a folder of packs can live on another disk.
     pub fn status(&self, name: &str) -> io::Result<Stat> {
-        Ok(rustix::fs::statat(self, name, AtFlags::EMPTY_PATH)?)
+        Stat::beyond(self.as_fd(), name.as_bytes())
     }
 
     /// The names directly in a folder, with what each leads to. A folder that does not exist is empty.
     pub fn entries(&self, folder: &str) -> io::Result<Vec<(String, Stat)>> {
-        let mut listing = match self.folder(folder) {
+        let opened = match self.folder(folder) {
             Err(cause) if is_absent(&cause) => return Ok(Vec::new()),
-            opened => Dir::new(opened?)?,
+            opened => opened?,
         };
         let mut entries = Vec::new();
-        while let Some(entry) = listing.read() {
-            let entry = entry?;
-            // The root of a file system has `lost+found`, which only root may read.
-            let is_wanted = |name: &&str| !matches!(*name, "." | ".." | "lost+found");
-            let Some(name) = entry.file_name().to_str().ok().filter(is_wanted) else { continue };
-            match rustix::fs::statat(listing.fd()?, name, AtFlags::empty()) {
+        listing::each_name_until_removed(opened, |opened, name| {
+            let Ok(name) = str::from_utf8(name) else { return Ok(()) };
+            // The root of a file system has this, and only root may read it.
+            if name == "lost+found" {
+                return Ok(());
+            }
+            match Stat::beyond(opened, name.as_bytes()) {
                 Ok(status) if folder.is_empty() => entries.push((name.to_owned(), status)),
                 Ok(status) => entries.push((format!("{folder}/{name}"), status)),
-                Err(Errno::NOENT | Errno::NOTDIR) => {}
-                Err(cause) => return Err(cause.into()),
+                // It was removed since it was listed, or is a link that leads nowhere.
+                Err(cause) if is_absent(&cause) => {}
+                Err(cause) => return Err(cause),
             }
-        }
+            Ok(())
+        })?;
         Ok(entries)
     }
 
@@ -62,8 +65,8 @@ impl Top {
     pub fn rights(&self) -> io::Result<Rights> {
         let top = self.status("")?;
         Ok(match LANDMARKS.iter().find_map(|name| self.status(name).ok()) {
-            Some(config) => Rights::like_config(owner(&config), config.st_mode, top.st_mode),
-            None => Rights::like_folder(owner(&top), top.st_mode, getegid().as_raw()),
+            Some(config) => Rights::like_config(owner(&config), config.mode, top.mode),
+            None => Rights::like_folder(owner(&top), top.mode, accounts::own_group()),
         })
     }
 }
@@ -74,19 +77,18 @@ impl AsFd for Top {
     }
 }
 
-pub(super) fn owner(status: &Stat) -> Owner {
-    Owner { user: status.st_uid, group: status.st_gid }
+fn owner(status: &Stat) -> Owner {
+    Owner { user: status.uid, group: status.gid }
 }
 
-pub(super) fn kind(status: &Stat) -> FileType {
-    FileType::from_raw_mode(status.st_mode)
+pub(super) fn is_absent(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
 }
 
 /// What lies below a file is reported as missing, like anything else that is not there.
-fn open_at(folder: BorrowedFd, path: &Path, flags: OFlags) -> io::Result<OwnedFd> {
-    let open = || rustix::fs::openat(folder, path, flags | OFlags::CLOEXEC, Mode::empty());
-    match rustix::io::retry_on_intr(open) {
-        Err(Errno::NOTDIR) => Err(Errno::NOENT.into()),
-        opened => Ok(opened?),
+fn opening(open: impl FnMut() -> io::Result<OwnedFd>) -> io::Result<OwnedFd> {
+    match retry_interrupted(open) {
+        Err(cause) if Errno::NotAFolder.is(&cause) => Err(Errno::NoSuchFile.into()),
+        opened => opened,
     }
 }

@@ -1,20 +1,24 @@
-//! Making a file appear whole, in folders that are made as they are needed, with the repository's rights.
+//! Making a file appear complete, in folders that are made as they are needed, with the repository's rights.
 
 use std::fs::{DirBuilder, File};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, FileType, Gid, Mode, OFlags};
-use rustix::io::Errno;
-
-use super::top::{Top, kind};
-use super::{UNFINISHED, file_system, is_absent, lock, syncing};
+use super::top::{Top, is_absent};
+use super::{file_system, syncing};
 use crate::storage::rights::{PRIVATE_FILE, PRIVATE_FOLDER, Rights, as_owner_of, without_group};
 use crate::storage::{Reach, Syncing};
-use crate::sys::uncached;
+use crate::sys::errno::Errno;
+use crate::sys::metadata::Subject;
+use crate::sys::stat::Stat;
+use crate::sys::{lock, names, open, uncached};
+
+/// Files are written here, then renamed into place.
+pub(in crate::storage) const UNFINISHED: &str = "tmp";
 
 /// A file that is in place, and still open.
 pub(super) struct Written {
@@ -37,23 +41,30 @@ pub(super) fn write(top: &Top, name: &str, bytes: &[u8], syncing: Syncing) -> io
 impl Writing<'_> {
     fn publish(&self, name: &str, bytes: &[u8]) -> io::Result<Written> {
         self.create_folder(folder_of(name))?;
-        // An empty file is whole at once and needs no free block, which lets a prune work on a full disk.
+        // An empty file is complete at once and needs no free block, which lets a prune work on a full disk.
         let beside = if bytes.is_empty() { folder_of(name) } else { UNFINISHED };
         self.create_folder(beside)?;
-        let scope = file_system::lock_scope(self.top).unwrap_or_else(|| "unknown".to_owned());
-        let draft = Path::new(beside).join(format!(".{scope}-{:016x}", RandomState::new().hash_one(name)));
+        let draft = self.draft_name(beside, name);
+        let draft = draft.as_os_str().as_bytes();
 
-        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let file = File::from(rustix::fs::openat(self.top, &draft, flags, Mode::from(PRIVATE_FILE))?);
+        let top = self.top.as_fd();
+        let file = File::from(open::new_readable_file(top, draft, PRIVATE_FILE)?);
+        // Before the first byte, so that a draft with content and no lock is known to be abandoned.
         let is_locked = lock::take(&file);
-        let outcome = self
-            .fill(&file, bytes)
-            .and_then(|()| Ok(rustix::fs::renameat(self.top, &draft, self.top, name)?));
-        if outcome.is_err() {
+        let filled = self.fill(&file, bytes);
+        if let Err(cause) = filled.and_then(|()| names::rename(top, draft, name.as_bytes())) {
             // If this fails too, a later prune removes the file.
-            let _ = rustix::fs::unlinkat(self.top, &draft, AtFlags::empty());
+            let _ = names::remove(top, draft);
+            return Err(cause);
         }
-        outcome.map(|()| Written { file, is_locked })
+        Ok(Written { file, is_locked })
+    }
+
+    /// A random name, whose start tells who can see the file's lock.
+    fn draft_name(&self, folder: &str, name: &str) -> PathBuf {
+        let scope = file_system::lock_scope(self.top).unwrap_or_else(|| "unknown".to_owned());
+        let random = RandomState::new().hash_one(name);
+        Path::new(folder).join(format!(".{scope}-{random:016x}"))
     }
 
     fn fill(&self, file: &File, bytes: &[u8]) -> io::Result<()> {
@@ -63,6 +74,7 @@ impl Writing<'_> {
         if !bytes.is_empty() {
             uncached::write_new(file, bytes)?;
             syncing::file(file, self.syncing)?;
+            // Only after the sync, since pages that are yet to be written would stay.
             uncached::forget(file, bytes.len());
         }
         Ok(())
@@ -70,18 +82,19 @@ impl Writing<'_> {
 
     /// Creates a folder and its parents, up to the top, so that they survive a power cut.
     fn create_folder(&self, name: &str) -> io::Result<()> {
-        if name.is_empty() || self.top.status(name).is_ok_and(|found| kind(&found) == FileType::Directory) {
+        if name.is_empty() || self.top.status(name).is_ok_and(|found| found.is_folder()) {
             return Ok(());
         }
         self.create_folder(folder_of(name))?;
-        match rustix::fs::mkdirat(self.top, name, Mode::from(PRIVATE_FOLDER)) {
-            Ok(()) if self.rights.folder_mode != PRIVATE_FOLDER => {
-                let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-                let folder = rustix::fs::openat(self.top, name, flags, Mode::empty())?;
+        match names::make_folder(self.top.as_fd(), name.as_bytes(), PRIVATE_FOLDER) {
+            Ok(()) if self.rights.folder_mode == PRIVATE_FOLDER => {}
+            Ok(()) => {
+                let folder = open::folder_unfollowed(self.top.as_fd(), name.as_bytes())?;
                 self.share(folder.as_fd(), self.rights.folder_mode)?;
             }
-            Ok(()) | Err(Errno::EXIST) => {}
-            Err(cause) => return Err(cause.into()),
+            // Another process has just made it, and may not have synced it yet.
+            Err(cause) if Errno::Exists.is(&cause) => {}
+            Err(cause) => return Err(cause),
         }
         syncing::folders(self.top, folder_of(name), Reach::Folder, self.syncing)
     }
@@ -89,12 +102,14 @@ impl Writing<'_> {
     /// Gives something new the repository's group, and a mode that no umask narrows.
     fn share(&self, new: BorrowedFd, mode: u32) -> io::Result<()> {
         let group = self.rights.owner.group;
-        let has_group = rustix::fs::fstat(new)?.st_gid == group
-            || rustix::fs::fchown(new, None, Some(Gid::from_raw(group))).is_ok();
-        match rustix::fs::fchmod(new, Mode::from(if has_group { mode } else { without_group(mode) })) {
+        let subject = Subject::Open(new);
+        let has_group = Stat::of(new)?.gid == group || subject.set_owner(None, Some(group)).is_ok();
+        let mode = if has_group { mode } else { without_group(mode) };
+        match subject.set_mode(mode) {
             // On FAT and many shares, the options of the mount decide.
-            Ok(()) | Err(Errno::PERM | Errno::ACCESS | Errno::NOTSUP | Errno::NOSYS | Errno::INVAL) => Ok(()),
-            Err(cause) => Err(cause.into()),
+            Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => Ok(()),
+            Err(cause) if Errno::is_any(&cause, &Errno::UNABLE) => Ok(()),
+            set => set,
         }
     }
 }
@@ -116,11 +131,17 @@ fn create_path(path: &Path, syncing: Syncing) -> io::Result<()> {
     let Some(parent) = path.parent().filter(|_| !path.is_dir()) else { return Ok(()) };
     create_path(parent, syncing)?;
     match DirBuilder::new().mode(PRIVATE_FOLDER).create(path) {
-        Err(cause) if cause.kind() != io::ErrorKind::AlreadyExists => Err(cause),
-        _ if path.metadata().is_err_and(|cause| is_absent(&cause)) => Err(io::Error::other(
-            "a link leads to a folder that is not there; check that its disk is mounted",
-        )),
-        _ if !path.is_dir() => Err(Errno::NOTDIR.into()),
-        _ => syncing::folders(&Top::open(parent)?, "", Reach::Folder, syncing),
+        Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => {}
+        created => created?,
     }
+    // What had the name already may be anything.
+    if path.metadata().is_err_and(|cause| is_absent(&cause)) {
+        return Err(io::Error::other(
+            "a link leads to a folder that is not there; check that its disk is mounted",
+        ));
+    }
+    if !path.is_dir() {
+        return Err(Errno::NotAFolder.into());
+    }
+    syncing::folders(&Top::open(parent)?, "", Reach::Folder, syncing)
 }

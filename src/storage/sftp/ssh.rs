@@ -5,7 +5,6 @@ use std::io::{self, Read};
 use std::net::Shutdown;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
@@ -62,13 +61,7 @@ impl Ssh {
         command.stdin(OwnedFd::from(theirs.try_clone()?)).stdout(OwnedFd::from(theirs));
         command.stderr(Stdio::from(errors_in));
         // Ctrl-C goes to every process on the terminal, but the connection is still needed for tidying up.
-        // SAFETY: `signal` is async-signal-safe, and the closure touches no memory.
-        unsafe {
-            command.pre_exec(|| {
-                libc::signal(libc::SIGINT, libc::SIG_IGN);
-                Ok(())
-            });
-        }
+        crate::sys::signals::shield_from_interrupt(&mut command);
         let (sender, last_words) = bounded(1);
         std::thread::Builder::new().name("ssh errors".into()).spawn(move || {
             let (mut tail, mut buffer) = (Vec::new(), [0; 1024]);

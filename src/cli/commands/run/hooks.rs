@@ -1,14 +1,14 @@
 //! The user's own commands around a run.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
 use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
+use backup::sys::signals::Ending;
+use backup::sys::terminal::is_in_foreground;
 use backup::{Error, ErrorKind, Result};
-use rustix::process::{Pid, Signal, getpgrp, kill_process, kill_process_group};
 
 use super::watch::PATIENCE;
 use crate::shell;
@@ -128,27 +128,23 @@ impl Hook {
 
     /// Waits for it to end, lest it go on to do what the next hooks have already undone.
     fn stop(&mut self) {
-        self.send(Signal::TERM);
+        self.send(Ending::Terminate);
         let asked = Instant::now();
         while matches!(self.child.try_wait(), Ok(None)) {
             if asked.elapsed() > PATIENCE {
-                return self.send(Signal::KILL);
+                return self.send(Ending::Kill);
             }
             std::thread::sleep(TICK);
         }
     }
 
-    fn send(&self, signal: Signal) {
-        let id = Pid::from_child(&self.child);
+    fn send(&self, signal: Ending) {
+        let id = self.child.id();
         // It may have ended by itself just now.
-        let _ = if self.has_own_group { kill_process_group(id, signal) } else { kill_process(id, signal) };
+        let _ = if self.has_own_group { signal.send_to_group(id) } else { signal.send(id) };
     }
 }
 
 fn cannot_run(key: &str, cause: io::Error) -> Error {
     Error::io(format!("cannot run the '{key}' hook"), cause)
-}
-
-fn is_in_foreground() -> bool {
-    File::open("/dev/tty").is_ok_and(|terminal| rustix::termios::tcgetpgrp(terminal) == Ok(getpgrp()))
 }

@@ -21,7 +21,7 @@ const BASH_PRELUDE: &str = concat!(
 );
 const SH_PRELUDE: &str = "set -o pipefail; ";
 /// What a shell reports of a command that SIGPIPE has ended.
-const BROKEN_PIPE: i32 = 128 + libc::SIGPIPE;
+const BROKEN_PIPE: i32 = 128 + signal_hook::consts::SIGPIPE;
 
 pub fn command(script: &[u8]) -> Result<Command> {
     if !may_have_pipeline(script) {

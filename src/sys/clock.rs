@@ -8,12 +8,12 @@ fn read(clock: ClockId) -> Duration {
     clock_gettime(clock).try_into().unwrap_or_default()
 }
 
-pub(super) fn process_time() -> Duration {
+pub(crate) fn process_time() -> Duration {
     read(ClockId::ProcessCPUTime)
 }
 
 /// Runs `work`, and says how much of this thread's time it took. Each reading is a system call.
-pub(super) fn timed<T>(work: impl FnOnce() -> T) -> (T, Duration) {
+pub(crate) fn timed<T>(work: impl FnOnce() -> T) -> (T, Duration) {
     let started = read(ClockId::ThreadCPUTime);
     (work(), read(ClockId::ThreadCPUTime) - started)
 }

@@ -1,4 +1,4 @@
-//! The kernel lock by which a file shows that its writer lives.
+//! The kernel lock by which a file shows that the process that wrote it is running.
 //!
 //! On SMB locks are mandatory: nobody else can read what is locked. So the lock covers one byte that lies beyond
 //! the end of any file. It belongs to the open file, as one from `flock` does, and not to the process.
@@ -11,12 +11,12 @@ use std::os::fd::AsRawFd;
 const BYTE: libc::off_t = 0x7fff_fff0;
 
 /// Locks a file that is open for writing, until it is closed. Says whether that worked.
-pub(super) fn take(file: &File) -> bool {
+pub(crate) fn take(file: &File) -> bool {
     ask(file, libc::F_OFD_SETLK, libc::F_WRLCK).is_ok()
 }
 
 /// Whether another open file holds the lock, if the file system can tell.
-pub(super) fn is_taken(file: &File) -> Option<bool> {
+pub(crate) fn is_taken(file: &File) -> Option<bool> {
     let in_the_way = ask(file, libc::F_OFD_GETLK, libc::F_RDLCK).ok()?;
     Some(in_the_way != libc::F_UNLCK)
 }

@@ -1,12 +1,17 @@
-//! What `stat` says of a file.
+//! All that a snapshot or a restore needs to know of a file, in one call.
 
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, FileType, StatxAttributes, StatxFlags, StatxTimestamp};
+use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, StatxTimestamp};
+use rustix::io::Errno;
 
-use crate::tree::FileTime;
+use super::file_time::FileTime;
+use super::kind::Kind;
+
+/// Neither follows a symlink nor has an automounter mount anything.
+const UNFOLLOWED: AtFlags = AtFlags::SYMLINK_NOFOLLOW.union(AtFlags::NO_AUTOMOUNT);
 
 /// Tells one file from every other on the machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -18,7 +23,7 @@ pub(crate) struct Identity {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Status {
     pub identity: Identity,
-    pub kind: FileType,
+    pub kind: Kind,
     pub mode: u32,
     pub uid: u32,
     pub gid: u32,
@@ -48,7 +53,7 @@ impl Status {
                 device: u64::from(status.stx_dev_major) << 32 | u64::from(status.stx_dev_minor),
                 inode: status.stx_ino,
             },
-            kind: FileType::from_raw_mode(status.stx_mode.into()),
+            kind: Kind::of_mode(status.stx_mode.into()),
             mode: u32::from(status.stx_mode) & 0o7777,
             uid: status.stx_uid,
             gid: status.stx_gid,
@@ -65,7 +70,18 @@ impl Status {
 
     /// Of a name in a folder; of the link itself, if it is one.
     pub fn at(folder: BorrowedFd, name: &[u8]) -> io::Result<Self> {
-        Self::get(folder, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT)
+        Self::get(folder, name, UNFOLLOWED)
+    }
+
+    /// Like [`at`](Self::at), but not from the kernel's memory. Gives `None` if nothing has the name,
+    /// or nothing can have it on this file system.
+    pub fn afresh(folder: BorrowedFd, name: &[u8]) -> io::Result<Option<Self>> {
+        let flags = UNFOLLOWED | AtFlags::STATX_FORCE_SYNC;
+        match rustix::fs::statx(folder, name, flags, StatxFlags::BASIC_STATS) {
+            Ok(_) => Self::at(folder, name).map(Some),
+            Err(Errno::NOENT | Errno::NAMETOOLONG | Errno::INVAL | Errno::ILSEQ) => Ok(None),
+            Err(cause) => Err(cause.into()),
+        }
     }
 
     /// Of whatever a name in a folder leads to.
@@ -82,11 +98,11 @@ impl Status {
     }
 
     pub fn is_folder(&self) -> bool {
-        self.kind == FileType::Directory
+        self.kind == Kind::Folder
     }
 
     pub fn is_file(&self) -> bool {
-        self.kind == FileType::RegularFile
+        self.kind == Kind::File
     }
 
     pub fn is_on_same_mount(&self, other: &Self) -> bool {
@@ -97,4 +113,11 @@ impl Status {
     pub fn version(&self) -> (u64, u64, FileTime, FileTime) {
         (self.identity.inode, self.size, self.modified, self.changed)
     }
+}
+
+/// When what has a name was created, if its file system keeps that.
+pub(crate) fn birth_time(folder: BorrowedFd, name: &[u8]) -> Option<FileTime> {
+    let status = rustix::fs::statx(folder, name, UNFOLLOWED, StatxFlags::BTIME).ok()?;
+    let is_kept = status.stx_mask & StatxFlags::BTIME.bits() != 0;
+    is_kept.then_some(FileTime { seconds: status.stx_btime.tv_sec, nanoseconds: status.stx_btime.tv_nsec })
 }
