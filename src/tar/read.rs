@@ -91,7 +91,7 @@ impl<R: BufRead> Reader<R> {
     }
 
     /// Reads all content of a member that has no holes.
-    pub fn read_whole(&mut self, content: &mut [u8]) -> io::Result<()> {
+    pub fn read_content(&mut self, content: &mut [u8]) -> io::Result<()> {
         debug_assert_eq!(self.rest, 0..content.len() as u64);
         self.unread -= std::mem::take(&mut self.rest).end;
         self.input.read_exact(content)

@@ -67,7 +67,8 @@ fn typed(question: &str, role: &str) -> Result<Zeroizing<Vec<u8>>> {
 }
 
 fn password_typed(bytes: &[u8]) -> Result<Password> {
-    Password::new(bytes).map_err(|error| Error::new(ErrorKind::WrongPassword, error.to_string()))
+    Password::new(bytes)
+        .map_err(|error| Error::new(ErrorKind::WrongPassword, error.to_string()).with_source(error))
 }
 
 /// Taking the first line of a key file or of random bytes would silently make a weak password.

@@ -331,10 +331,11 @@ impl Browser {
         if paths.is_empty() {
             return Err(refuse("it was not taken from files"));
         }
-        let sources = Sources::new(&paths, None, &[]).map_err(|error| refuse(&error.to_string()))?;
+        let sources =
+            Sources::new(&paths, None, &[]).map_err(|error| refuse(&error.to_string()).with_source(error))?;
         // One that is gone was removed, but of one that is out of reach nothing is known.
         match sources.missing.iter().find(|(_, error)| !error.is(ErrorKind::NotFound)) {
-            Some((_, error)) => Err(refuse(&error.to_string())),
+            Some((_, error)) => Err(refuse(&error.to_string()).with_source(error.clone())),
             None if sources.root != snapshot.root => Err(refuse("its sources now lead elsewhere")),
             None => Ok(sources),
         }

@@ -62,7 +62,7 @@ fn read_live(versions: Vec<LiveVersion>, spool: &Scratch, options: &CompareOptio
     {
         Err(error) if error.is_loss() => {
             let reason = snapshot.missing.first().map_or(error.to_string(), |missing| missing.reason.clone());
-            Err(Error::new(error.kind(), format!("{}: {reason}", cannot_read(path))))
+            Err(Error::new(error.kind(), format!("{}: {reason}", cannot_read(path))).with_source(error))
         }
         found => found,
     };

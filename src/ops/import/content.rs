@@ -7,18 +7,18 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::errors::{left_out, unreadable};
 use super::members::{Members, Place};
 use super::parent::{Parent, previous};
 use super::source::Source;
-use super::{left_out, unreadable};
 use crate::chunker::Chunker;
 use crate::chunks::Packer;
 use crate::error::{Error, ErrorKind, Result};
 use crate::ingest::pipeline::{Feed, Step, Worker};
 use crate::tar::read::{Member, Reader};
-use crate::tree::Entry;
 use crate::tree::lineage::Lineage;
 use crate::tree::segment::Segmenter;
+use crate::tree::{Entry, EntryKind};
 
 /// What the workers share.
 pub(super) struct Intake<'a> {
@@ -29,10 +29,12 @@ pub(super) struct Intake<'a> {
 
 impl Intake<'_> {
     pub fn feed<'s>(&'s self, feed: &mut Feed<'s>, source: Source, parent: Option<&Parent>) -> Result<()> {
-        let (mut archive, mut segmenter, mut last_path) = (Reader::new(source), self.segmenter(), None);
-        while let Some(member) =
-            archive.next_member().map_err(|cause| unreadable(cause, last_path.as_deref()))?
-        {
+        let mut archive = Reader::new(source);
+        let mut segmenter = self.segmenter();
+        let mut last_path = None;
+        loop {
+            let next = archive.next_member().map_err(|cause| unreadable(cause, last_path.as_deref()))?;
+            let Some(member) = next else { return Ok(()) };
             let (place, same_as) = match places(&member) {
                 Ok(places) => places,
                 Err(error) => {
@@ -44,24 +46,26 @@ impl Intake<'_> {
             if member.size > 0 {
                 let old = previous(parent, &place.path())?.filter(Entry::is_file);
                 let lineage = Lineage::after(old.as_ref().map(|old| &old.stream));
-                let fed = match member.is_sparse || member.size >= self.packer.block_size() as u64 {
-                    true => feed.segments(&mut archive, &mut segmenter, &Arc::new(lineage), |_, _| {}),
-                    false => self.feed_small(feed, &mut archive, member.size, lineage),
+                let is_large = member.size >= self.packer.block_size() as u64;
+                let read = if is_large || member.is_sparse {
+                    feed.segments(&mut archive, &mut segmenter, &Arc::new(lineage), |_, _| {})?
+                } else {
+                    self.feed_small(feed, &mut archive, member.size, lineage)?
                 };
-                fed?.map_err(|cause| unreadable(cause, Some(&member.path)))?;
+                read.map_err(|cause| unreadable(cause, Some(&member.path)))?;
             }
             if member.lacks_rules {
                 let why = "stored without the rules of its ACL that are malformed or name an unknown account";
                 feed.step(left_out(&member.path, Error::new(ErrorKind::Other, why)))?;
             }
-            self.packer.store().repo.observer.advance(u64::from(!member.entry.is_folder()), 0);
+            let files = u64::from(!member.entry.is_folder());
+            self.packer.store().repo.observer.advance(files, 0);
             // The top of a snapshot has no metadata.
             if !place.is_top() {
                 self.set_aside(feed, place, member.entry, same_as)?;
             }
             last_path = Some(member.path);
         }
-        Ok(())
     }
 
     fn set_aside<'s>(
@@ -75,7 +79,7 @@ impl Intake<'_> {
         // Headers can be large too, and must count towards a batch's size.
         let xattrs = entry.xattrs.iter().map(|(name, value)| name.len() + value.len());
         let target = match &entry.kind {
-            crate::tree::EntryKind::Symlink(target) => target.len(),
+            EntryKind::Symlink(target) => target.len(),
             _ => same_as.as_ref().map_or(0, Place::len),
         };
         let weight = place.len() + target + xattrs.sum::<usize>();
@@ -99,10 +103,11 @@ impl Intake<'_> {
         lineage: Lineage,
     ) -> Result<io::Result<()>> {
         let mut content = vec![0; size as usize];
-        match archive.read_whole(&mut content) {
-            Ok(()) => feed.task(size, move |worker| self.store(worker, &content, &lineage)).map(Ok),
-            failed => Ok(failed),
+        if let Err(cause) = archive.read_content(&mut content) {
+            return Ok(Err(cause));
         }
+        feed.task(size, move |worker| self.store(worker, &content, &lineage))?;
+        Ok(Ok(()))
     }
 
     fn store(&self, worker: &mut Worker, mut content: &[u8], lineage: &Lineage) -> Result<Step> {

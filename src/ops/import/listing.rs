@@ -1,6 +1,6 @@
 //! The second pass of an import: lists the members in order, with the folders that their paths imply.
 
-use super::left_out;
+use super::errors::left_out;
 use super::members::{Members, Place};
 use super::parent::{Parent, previous};
 use crate::error::{Error, ErrorKind, Result};

@@ -2,9 +2,9 @@
 
 use rusqlite::{Connection, OptionalExtension};
 
+use super::errors::scratch_failed;
 use crate::chunks::scratch_database;
 use crate::error::{Error, ErrorKind, Result};
-use crate::ops::import::scratch_failed;
 use crate::tree::entry::{HardLink, is_valid_name};
 use crate::tree::walk::{MAX_DEPTH, too_deep};
 use crate::tree::{Entry, walk};
@@ -72,6 +72,7 @@ impl Members {
     /// Adds a member, in place of any earlier one of its path.
     pub fn add(&mut self, place: &Place, mut entry: Entry) -> Result<()> {
         let mut record = Vec::new();
+        // An entry must have a name. The real one is in its place, and differs for each hard link.
         entry.name = b"-".to_vec();
         entry.encode(&mut record);
         self.put(place, Row { entry: Some(record), ..Row::default() }).map_err(scratch_failed)
@@ -133,11 +134,13 @@ impl Members {
         for row in rows {
             let (place, record, inode, names): (_, Option<Vec<u8>>, Option<i64>, Option<u32>) =
                 row.map_err(scratch_failed)?;
-            let (place, mut entry) = (Place(place), record.as_deref().map(Entry::decode).transpose()?);
+            let place = Place(place);
+            let mut entry = record.as_deref().map(Entry::decode).transpose()?;
             if let Some(entry) = &mut entry {
                 entry.name = place.names().next_back().unwrap_or_default().to_vec();
                 if let Some((inode, names)) = inode.zip(names).filter(|_| !entry.is_folder()) {
-                    (entry.inode, entry.link) = (inode as u64, Some(HardLink { device: 0, names }));
+                    entry.inode = inode as u64;
+                    entry.link = Some(HardLink { device: 0, names });
                 }
             }
             take(&place, entry)?;

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use rusqlite::{Connection, OptionalExtension};
 
+use super::errors::scratch_failed;
 use crate::chunks::{ChunkStore, scratch_database};
 use crate::error::Result;
-use crate::ops::import::scratch_failed;
 use crate::tree::walk::push_name;
 use crate::tree::{Entry, Snapshot, Walk};
 
@@ -35,8 +35,9 @@ impl Parent {
         db.execute_batch("CREATE TABLE entry (key INTEGER PRIMARY KEY, record BLOB)")
             .map_err(scratch_failed)?;
         let mut insert = db.prepare("REPLACE INTO entry VALUES (?, ?)").map_err(scratch_failed)?;
-        let (mut walk, mut record, mut top_names) =
-            (Walk::new(store, &snapshot.top()?, b""), Vec::new(), Vec::new());
+        let mut walk = Walk::new(store, &snapshot.top()?, b"");
+        let mut record = Vec::new();
+        let mut top_names = Vec::new();
         while let Some(entry) = walk.next() {
             store.repo.observer.check_cancelled()?;
             let entry = match entry {
@@ -56,7 +57,8 @@ impl Parent {
             push_name(&mut root, b"");
             root
         });
-        Ok(Self { db, roots, only_name: top_names.pop().filter(|_| top_names.is_empty()) })
+        let only_name = if top_names.len() == 1 { top_names.pop() } else { None };
+        Ok(Self { db, roots, only_name })
     }
 
     /// The previous version of what is at a path: at the same place on the disk, at the same place in the snapshot,

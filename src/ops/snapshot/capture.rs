@@ -5,13 +5,16 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use super::dispatcher::Dispatcher;
 use super::earlier::{Earlier, Old, Reference};
+use super::guard;
 use super::links::Links;
+use super::options::SnapshotOptions;
 use super::reading::{Reader, Wanted};
-use super::sink::{Dispatcher, Sink, Storer};
-use super::{SnapshotOptions, guard};
+use super::sink::Sink;
+use super::storer::Storer;
 use crate::chunks::ChunkStore;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::fs::folder::Cursor;
 use crate::fs::own::OwnFolders;
 use crate::fs::scan::{Found, Scan, Whole, xattrs_or_error};
@@ -28,6 +31,9 @@ use crate::sys::status::Status;
 use crate::text::escape;
 use crate::tree::lineage::Lineage;
 use crate::tree::{Entry, EntryKind, FileTime, Snapshot};
+
+/// About how many times faster it is to look a file's chunks up than to read it.
+const LOOKING_UP_IS_FASTER: u64 = 64;
 
 pub(super) struct Capture<'a> {
     reader: Reader<'a>,
@@ -100,7 +106,8 @@ impl<'a> Capture<'a> {
     ) -> Result<()> {
         let mut earlier = Earlier::new(self.store, self.references, &self.root);
         let mut folders = Vec::new();
-        let (cursor, segmenter) = (&mut Cursor::default(), &mut self.reader.segmenter());
+        let cursor = &mut Cursor::default();
+        let segmenter = &mut self.reader.segmenter();
         let sink = &mut Dispatcher { reader: &self.reader, feed, cursor, segmenter };
         for found in scan {
             match found {
@@ -125,31 +132,24 @@ impl<'a> Capture<'a> {
                     sink.feed.step(Step::Leave(entry))?;
                 }
                 Found::Failed { name, error } => sink.feed.step(Step::Missing { name, error })?,
-                Found::Other { name, spot, status } if status.is_file() && !spot.is_special_source => {
+                Found::Other { name, spot, status } if spot.is_special_source => {
+                    let old = earlier.find(&name, |_| true)?;
+                    let step = self.read_special(sink, name, &spot, &status, old)?;
+                    sink.feed.step(step)?;
+                }
+                Found::Other { name, spot, status } if status.is_file() => {
                     self.feed_file(sink, &mut earlier, name, spot, status)?;
                 }
                 Found::Other { name, spot, status } => {
                     let old = earlier.find(&name, |_| true)?;
-                    let step = match spot.is_special_source {
-                        true => self.read_special(sink, name, &spot, &status, old)?,
-                        false => self
-                            .describe_other(sink.cursor, &name, &spot, &status, old)
-                            .unwrap_or_else(|cause| failed(name, &spot, cause)),
-                    };
-                    sink.feed.step(step)?;
+                    let described = self.describe_other(sink.cursor, &name, &spot, &status, old);
+                    sink.feed.step(described.unwrap_or_else(|cause| failed(name, &spot, cause)))?;
                 }
                 Found::Stream { name, number } => {
                     let old = earlier.find(&name, |_| true)?;
                     let entry = self.describe(name.clone(), EntryKind::File, None);
-                    let step =
-                        self.read_stream(sink, entry, &mut streams[number], old)?.map_err(|cause| {
-                            Error::new(
-                                crate::error::ErrorKind::Other,
-                                format!("cannot read {}: {cause}", escape(&name)),
-                            )
-                            .with_hint("no snapshot was made")
-                        })?;
-                    sink.feed.step(step)?;
+                    let read = self.read_stream(sink, entry, &mut streams[number], old)?;
+                    sink.feed.step(read.map_err(|cause| stream_failed(&name, cause))?)?;
                 }
             }
         }
@@ -205,7 +205,10 @@ impl<'a> Capture<'a> {
             Ok(mut file) => self.read_stream(sink, entry, &mut file, old)?,
             Err(cause) => Err(cause),
         };
-        read.or_else(|cause| sink.restart().map(|()| failed(name, spot, cause)))
+        match read {
+            Ok(step) => Ok(step),
+            Err(cause) => abandon(sink, name, spot, cause),
+        }
     }
 
     /// A symlink, or a device or pipe as such.
@@ -222,9 +225,11 @@ impl<'a> Capture<'a> {
         let Some(kind) = kind else { return Ok(Step::Nothing) };
         let (xattrs, flaw) = xattrs_or_error(Subject::Named(spot.open_folder(cursor)?, &spot.name));
         let entry = Entry { xattrs, ..self.describe(name.to_vec(), kind, Some(status)) };
-        Ok(Step::Add { change: compare(&entry, in_parent(old).as_ref(), |_| true), entry, flaw })
+        let change = compare(&entry, in_parent(old).as_ref(), |_| true);
+        Ok(Step::Add { entry, change, flaw })
     }
 
+    /// A regular file is taken over from an earlier snapshot if it is unchanged, and otherwise read.
     fn feed_file<'s>(
         &'s self,
         sink: &mut Dispatcher<'_, 's>,
@@ -234,41 +239,55 @@ impl<'a> Capture<'a> {
         status: Status,
     ) -> Result<()> {
         let is_unchanged = |old: &Old| !self.force && old.is_unchanged(&status, self.now);
-        let old = match earlier.find(&name, is_unchanged)? {
-            Some(old) if is_unchanged(&old) && old.from.is_whole && old.entry.changed == status.changed => {
-                let entry = self.with_content_of(name, &status, old.entry);
-                return sink.feed.step(Step::Add { entry, change: Change::Unchanged, flaw: None });
-            }
+        match earlier.find(&name, is_unchanged)? {
             Some(old) if is_unchanged(&old) => {
+                // The usual case, with no chunk to look up and no attribute to read again.
+                if old.from.has_all_chunks && old.entry.changed == status.changed {
+                    let entry = self.with_content_of(name, &status, old.entry);
+                    return sink.feed.step(Step::Add { entry, change: Change::Unchanged, flaw: None });
+                }
                 let wanted = Wanted { path: earlier.path_of(&name), name, spot };
-                // Looking its chunks up is some work too.
-                return sink
-                    .feed
-                    .task(status.size / 64, move |worker| self.reuse(worker, wanted, &status, old));
+                let weight = status.size / LOOKING_UP_IS_FASTER;
+                sink.feed.task(weight, move |worker| self.reuse(worker, wanted, &status, old))
             }
-            old => old,
-        };
-        let wanted = Wanted { path: earlier.path_of(&name), name, spot };
-        let (lineage, old) = (lineage_of(old.as_ref()), in_parent(old));
+            old => {
+                let wanted = Wanted { path: earlier.path_of(&name), name, spot };
+                self.feed_reading(sink, wanted, status, old)
+            }
+        }
+    }
+
+    /// Decides who reads a file: nobody if it is another name of one that was read, a worker if it is small, and
+    /// otherwise this thread.
+    fn feed_reading<'s>(
+        &'s self,
+        sink: &mut Dispatcher<'_, 's>,
+        wanted: Wanted,
+        status: Status,
+        old: Option<Old>,
+    ) -> Result<()> {
+        let lineage = lineage_of(old.as_ref());
+        let old = in_parent(old);
         if status.names > 1 && self.links.is_repeat(&status) {
             // Only once the other name is complete is it known what came of it.
-            return sink.feed.in_order(move |worker| match self.links.find(&status) {
-                Some(known) => {
-                    Ok(added(self.with_content_of(wanted.name, &status, known), None, old.as_ref()))
-                }
-                None => self.read_in_worker(worker, wanted, lineage, old),
+            return sink.feed.in_order(move |worker| {
+                let Some(known) = self.links.find(&status) else {
+                    return self.read_in_worker(worker, wanted, lineage, old);
+                };
+                let entry = self.with_content_of(wanted.name, &status, known);
+                Ok(added(entry, None, old.as_ref()))
             });
         }
         if status.size < self.reader.packer.block_size() as u64 {
-            return sink
-                .feed
-                .task(status.size, move |worker| self.read_in_worker(worker, wanted, lineage, old));
+            let read = move |worker: &mut Worker| self.read_in_worker(worker, wanted, lineage, old);
+            return sink.feed.task(status.size, read);
         }
         let step = match self.reader.read_file(sink, &wanted, lineage)? {
             Ok((entry, flaw)) => {
-                Step::EndOfFile { change: compare(&entry, old.as_ref(), |_| true), entry, flaw }
+                let change = compare(&entry, old.as_ref(), |_| true);
+                Step::EndOfFile { entry, change, flaw }
             }
-            Err(cause) => sink.restart().map(|()| failed(wanted.name, &wanted.spot, cause))?,
+            Err(cause) => abandon(sink, wanted.name, &wanted.spot, cause)?,
         };
         sink.feed.step(step)
     }
@@ -285,7 +304,7 @@ impl<'a> Capture<'a> {
     /// Takes over an unchanged file, if its chunks are still there.
     fn reuse(&self, worker: &mut Worker, wanted: Wanted, status: &Status, old: Old) -> Result<Step> {
         let in_parent = old.from.is_parent;
-        if !old.from.is_whole && !old.entry.stream.is_reliable(self.store)? {
+        if !old.from.has_all_chunks && !old.entry.stream.is_reliable(self.store)? {
             // An entry that nothing equals, so that it counts as changed.
             let old = in_parent.then(|| Entry::new(Vec::new(), EntryKind::Folder));
             return self.read_in_worker(worker, wanted, Lineage::Lost, old);
@@ -294,14 +313,16 @@ impl<'a> Capture<'a> {
         let mut flaw = None;
         // A change time that is ignored may have moved for the sake of the attributes.
         if entry.changed != status.changed {
-            match wanted.spot.open_folder(&mut worker.cursor) {
-                Ok(folder) => {
-                    (entry.xattrs, flaw) = xattrs_or_error(Subject::Named(folder, &wanted.spot.name))
-                }
+            let folder = match wanted.spot.open_folder(&mut worker.cursor) {
+                Ok(folder) => folder,
                 Err(cause) => return Ok(failed(entry.name, &wanted.spot, cause)),
-            }
+            };
+            let (xattrs, unread) = xattrs_or_error(Subject::Named(folder, &wanted.spot.name));
+            entry.xattrs = xattrs;
+            flaw = unread;
         }
-        Ok(Step::Add { entry, change: if in_parent { Change::Unchanged } else { Change::New }, flaw })
+        let change = if in_parent { Change::Unchanged } else { Change::New };
+        Ok(Step::Add { entry, change, flaw })
     }
 
     fn read_in_worker(
@@ -322,8 +343,9 @@ impl<'a> Capture<'a> {
 /// Makes sure that the current folder, if it is a source or mount, is still there once all in it has been read.
 fn confirm(feed: &mut Feed, watch: Option<Arc<Watch>>) -> Result<()> {
     let Some(watch) = watch else { return Ok(()) };
-    feed.in_order(move |_| {
-        Ok(watch.confirm().err().map_or(Step::Nothing, |error| Step::Missing { name: Vec::new(), error }))
+    feed.in_order(move |_| match watch.confirm() {
+        Ok(()) => Ok(Step::Nothing),
+        Err(error) => Ok(Step::Missing { name: Vec::new(), error }),
     })
 }
 
@@ -344,18 +366,10 @@ fn added(entry: Entry, flaw: Option<Error>, in_parent: Option<&Entry>) -> Step {
 fn compare(entry: &Entry, old: Option<&Entry>, has_same_content: impl Fn(&Entry) -> bool) -> Change {
     let facts =
         |entry: &Entry| (entry.modified, entry.changed, entry.inode, entry.mode, entry.uid, entry.gid);
-    match old {
-        None => Change::New,
-        Some(old)
-            if old.kind == entry.kind
-                && facts(old) == facts(entry)
-                && old.xattrs == entry.xattrs
-                && has_same_content(old) =>
-        {
-            Change::Unchanged
-        }
-        Some(_) => Change::Changed,
-    }
+    let Some(old) = old else { return Change::New };
+    let has_same_metadata =
+        old.kind == entry.kind && facts(old) == facts(entry) && old.xattrs == entry.xattrs;
+    if has_same_metadata && has_same_content(old) { Change::Unchanged } else { Change::Changed }
 }
 
 fn failed(name: Vec<u8>, spot: &Spot, cause: io::Error) -> Step {
@@ -364,4 +378,16 @@ fn failed(name: Vec<u8>, spot: &Spot, cause: io::Error) -> Step {
         Loss::WithItsSource => Step::Doubt,
         Loss::Unreadable => Step::Missing { name, error: Error::io("cannot read it", cause) },
     }
+}
+
+/// Drops what has been taken of a file that could not be read to its end.
+fn abandon(sink: &mut Dispatcher, name: Vec<u8>, spot: &Spot, cause: io::Error) -> Result<Step> {
+    sink.restart()?;
+    Ok(failed(name, spot, cause))
+}
+
+/// Unlike a file, a stream that fails ends the snapshot.
+fn stream_failed(name: &[u8], cause: io::Error) -> Error {
+    let message = format!("cannot read {}: {cause}", escape(name));
+    Error::new(ErrorKind::Other, message).with_source(cause).with_hint("no snapshot was made")
 }

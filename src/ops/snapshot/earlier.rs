@@ -7,8 +7,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::known_packs;
 use super::parents::{Chosen, Footprint, sources};
-use super::{default_name, known_packs};
+use super::record::default_name;
 use crate::chunks::ChunkStore;
 use crate::error::{Result, unless_lost};
 use crate::fs::describe::Evidence;
@@ -32,7 +33,7 @@ enum Proof {
 pub(super) struct Reference {
     pub is_parent: bool,
     /// All its chunks are known to be there.
-    pub is_whole: bool,
+    pub has_all_chunks: bool,
     /// It is the series' last word on which folders should have something mounted on them.
     knows_mounts: bool,
     started: FileTime,
@@ -60,7 +61,7 @@ impl Reference {
         };
         Ok(Self {
             is_parent: false,
-            is_whole: false,
+            has_all_chunks: false,
             knows_mounts: false,
             started: old.started.into(),
             proof: if is_at_same_place { proof } else { Proof::Given(Evidence::ALL) },
@@ -82,7 +83,7 @@ impl Reference {
             let mut reference = Self::new(store, parent, new, Proof::Given(evidence))?;
             reference.is_parent = true;
             reference.knows_mounts = true;
-            reference.is_whole = known_packs::vouches_for(store, parent);
+            reference.has_all_chunks = known_packs::vouches_for(store, parent);
             references.push(reference);
         }
         // A job without a name starts another series whenever its sources change.

@@ -28,11 +28,11 @@ pub(super) fn not_mounted() -> Error {
 pub(super) fn refuse_emptied_sources(
     store: &Arc<ChunkStore>,
     sources: &Sources,
-    earlier: &[&Snapshot],
+    earlier: &[Snapshot],
 ) -> Result<()> {
     let browser = Browser { store: store.clone() };
     for source in &sources.present {
-        let had_files = |snapshot: &&Snapshot| {
+        let had_files = |snapshot: &Snapshot| {
             source.path.strip_prefix(&snapshot.root).is_ok_and(|below| {
                 let old = browser.lookup(snapshot, below.as_os_str().as_bytes());
                 old.is_ok_and(|old| old.contents.files > 0 || old.size() > 0)
@@ -48,7 +48,7 @@ pub(super) fn refuse_emptied_sources(
 }
 
 /// Looks at the result, which catches patterns that exclude everything too.
-pub(super) fn refuse_emptied_snapshot(snapshot: &Snapshot, earlier: &[&Snapshot]) -> Result<()> {
+pub(super) fn refuse_emptied_snapshot(snapshot: &Snapshot, earlier: &[Snapshot]) -> Result<()> {
     let is_emptied = snapshot.totals.files == 0
         && snapshot.is_complete()
         && earlier.iter().any(|other| other.totals.files > 0);

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use rusqlite::Connection;
 
-use super::SnapshotOptions;
+use super::options::SnapshotOptions;
 use crate::chunks::{ChunkStore, scratch_database};
 use crate::error::Result;
 use crate::format::wire::{Fields, Put};
@@ -74,14 +74,21 @@ impl<'a> Journal<'a> {
     }
 
     fn load(&self) -> Option<Connection> {
-        let (cache, mut names) = (self.store.repo.cache.as_ref()?, Vec::new());
+        let cache = self.store.repo.cache.as_ref()?;
+        let mut names = Vec::new();
+        // Old parts of every series go, while those of this one are collected.
         cache.retain(FOLDER, |name, file| {
             let age = file.modified().ok().and_then(|time| time.elapsed().ok());
             let is_fresh = age.is_none_or(|age| age < MAX_AGE);
-            names.extend((is_fresh && name.starts_with(&self.prefix)).then(|| name.to_owned()));
+            if is_fresh && name.starts_with(&self.prefix) {
+                names.push(name.to_owned());
+            }
             is_fresh
         });
-        let db = (!names.is_empty()).then(scratch_database)?.ok()?;
+        if names.is_empty() {
+            return None;
+        }
+        let db = scratch_database().ok()?;
         db.execute_batch("CREATE TABLE note (version BLOB, start INTEGER, spans BLOB)").ok()?;
         for name in names.iter().take_while(|_| !self.store.repo.observer.cancelled()) {
             if let Some(notes) = cache.read(name).filter(|notes| *name == self.name_of(notes)) {

@@ -1,4 +1,4 @@
-//! Chooses the earlier snapshots that may spare reading a file.
+//! Chooses the earlier snapshots that may save reading a file.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -14,7 +14,7 @@ const RECENT: usize = 40;
 /// The snapshots that a new one is compared with.
 pub(super) struct Chosen {
     pub parent: Option<Snapshot>,
-    pub last_complete: Option<Snapshot>,
+    last_complete: Option<Snapshot>,
     pub others: Vec<Snapshot>,
 }
 
@@ -41,6 +41,11 @@ impl Chosen {
             last_complete: last_complete.cloned(),
             others: others.into_iter().cloned().collect(),
         }
+    }
+
+    /// The snapshots that show whether a source used to hold files.
+    pub fn yardsticks(&self) -> Vec<Snapshot> {
+        self.parent.iter().chain(&self.last_complete).cloned().collect()
     }
 }
 

@@ -10,6 +10,7 @@ use crate::chunks::Packer;
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::accounts::Accounts;
 use crate::fs::describe;
+use crate::fs::folder::Cursor;
 use crate::fs::scan::xattrs_or_error;
 use crate::fs::source_file::{Conduct, SourceFile};
 use crate::fs::spot::{Spot, contradiction, is_absence};
@@ -61,7 +62,9 @@ impl Reader<'_> {
 
     /// Hears of each segment that has been stored.
     pub fn stored(&self, version: Option<Version>, offset: u64, spans: &[Span]) {
-        version.inspect(|&version| self.journal.note(version, offset, spans));
+        if let Some(version) = version {
+            self.journal.note(version, offset, spans);
+        }
         self.observer.advance(0, length_of(spans));
     }
 
@@ -72,45 +75,52 @@ impl Reader<'_> {
         wanted: &Wanted,
         lineage: Lineage,
     ) -> Result<io::Result<Taken>> {
-        let (spot, lineage) = (&wanted.spot, Arc::new(lineage));
-        let (mut attempts, mut has_grown) = (0, false);
+        let spot = &wanted.spot;
+        let lineage = Arc::new(lineage);
+        let mut attempts = 0;
+        let mut has_grown = false;
         loop {
-            let opened =
-                spot.insist(sink.cursor(), |cursor| SourceFile::open(spot.open_folder(cursor)?, &spot.name));
-            let mut file = match opened {
+            let open = |cursor: &mut Cursor| SourceFile::open(spot.open_folder(cursor)?, &spot.name);
+            let mut file = match spot.insist(sink.cursor(), open) {
                 Ok(file) => file,
                 Err(cause) => return Ok(Err(cause)),
             };
             let (xattrs, flaw) = xattrs_or_error(Subject::Open(file.descriptor()));
+            let describe = |status: &Status| Entry {
+                xattrs,
+                ..describe::entry(wanted.name.clone(), EntryKind::File, status, &self.accounts)
+            };
+
             sink.restart()?;
-            let reading = match has_grown {
-                true => self.read_twice(sink, &mut file, &lineage)?,
-                false => self.read_once(sink, &mut file, &wanted.path, &lineage)?,
+            let reading = if has_grown {
+                self.read_twice(sink, &mut file, &lineage)?
+            } else {
+                self.read_once(sink, &mut file, &wanted.path, &lineage)?
             };
             attempts += 1;
-            let is_last = attempts + usize::from(file.status.size > VERY_LARGE) >= READS;
-            let (status, is_current, flaw) = match reading {
-                // On a share, that is what becomes of an open file that is replaced.
-                Err(cause) if is_absence(&cause) && spot.is_still_listed(sink.cursor()) => match is_last {
-                    true => return Ok(Err(contradiction())),
-                    false => continue,
-                },
-                Err(cause) => return Ok(Err(cause)),
-                Ok(Reading::Sound) => (file.status, flaw.is_none(), flaw),
-                Ok(Reading::EarlierState(status)) => (status, false, flaw),
-                Ok(Reading::Unsound(conduct)) if is_last => (file.status, false, Some(blame(conduct))),
+            let is_last = attempts >= most_reads(&file.status);
+
+            let taken = match reading {
+                Ok(Reading::Sound) if flaw.is_none() => (describe(&file.status), None),
+                Ok(Reading::Sound) => (never_unchanged(describe(&file.status)), flaw),
+                Ok(Reading::EarlierState(status)) => (never_unchanged(describe(&status)), flaw),
+                Ok(Reading::Unsound(conduct)) if is_last => {
+                    (never_unchanged(describe(&file.status)), Some(blame(conduct)))
+                }
                 Ok(Reading::Unsound(conduct)) => {
                     has_grown = conduct == Conduct::Grew;
                     continue;
                 }
+                // On a share, that is what becomes of an open file that is replaced.
+                Err(cause) if is_absence(&cause) && spot.is_still_listed(sink.cursor()) => {
+                    if is_last {
+                        return Ok(Err(contradiction()));
+                    }
+                    continue;
+                }
+                Err(cause) => return Ok(Err(cause)),
             };
-            let mut entry = describe::entry(wanted.name.clone(), EntryKind::File, &status, &self.accounts);
-            entry.xattrs = xattrs;
-            if !is_current {
-                // So that it never passes for unchanged.
-                entry.changed = FileTime::default();
-            }
-            return Ok(Ok((entry, flaw)));
+            return Ok(Ok(taken));
         }
     }
 
@@ -123,9 +133,21 @@ impl Reader<'_> {
         lineage: &Arc<Lineage>,
     ) -> Result<io::Result<Reading>> {
         let version = self.journal.version(path, &file.status);
-        while let Some(spans) =
-            version.map_or(Ok(None), |version| self.journal.recall(version, file.offset()))?
-        {
+        if let Some(version) = version {
+            self.skip_stored(sink, file, version)?;
+        }
+        if let Err(cause) = sink.take(file, lineage, version)? {
+            return Ok(Err(cause));
+        }
+        Ok(file.conduct().map(|conduct| match conduct {
+            Conduct::HeldStill => Reading::Sound,
+            conduct => Reading::Unsound(conduct),
+        }))
+    }
+
+    /// Takes the start of a file from the journal, as far as that has it.
+    fn skip_stored(&self, sink: &mut dyn Sink, file: &mut SourceFile, version: Version) -> Result<()> {
+        while let Some(spans) = self.journal.recall(version, file.offset())? {
             let end = file.offset().saturating_add(length_of(&spans));
             if end > file.status.size {
                 break;
@@ -134,10 +156,7 @@ impl Reader<'_> {
             sink.take_stored(spans)?;
             file.seek(end);
         }
-        Ok(sink.take(file, lineage, version)?.and_then(|()| file.conduct()).map(|conduct| match conduct {
-            Conduct::HeldStill => Reading::Sound,
-            conduct => Reading::Unsound(conduct),
-        }))
+        Ok(())
     }
 
     /// Tells a log, which only grows, from a database, which also changes within. If two readings agree, each byte
@@ -149,7 +168,8 @@ impl Reader<'_> {
         lineage: &Arc<Lineage>,
     ) -> Result<io::Result<Reading>> {
         file.allow_growth();
-        let (mut first, mut buffer) = (Digesting::new(file), vec![0; BUFFER]);
+        let mut first = Digesting::new(file);
+        let mut buffer = vec![0; BUFFER];
         let at_end = loop {
             self.observer.check_cancelled()?;
             match first.get(&mut buffer) {
@@ -184,6 +204,15 @@ impl Reader<'_> {
         let read = sink.take(&mut input, &Arc::new(lineage), None)?;
         if input.was_stopped { Err(Error::interrupted()) } else { Ok(read) }
     }
+}
+
+fn most_reads(status: &Status) -> usize {
+    if status.size > VERY_LARGE { READS - 1 } else { READS }
+}
+
+/// Takes the change time from an entry that may not be the file as it is now, so that the next run reads it.
+fn never_unchanged(entry: Entry) -> Entry {
+    Entry { changed: FileTime::default(), ..entry }
 }
 
 fn blame(conduct: Conduct) -> Error {

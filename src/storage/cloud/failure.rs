@@ -142,7 +142,7 @@ impl From<object_store::Error> for Failure {
         let text = error.to_string();
         let status = text.split_once("(code: ").and_then(|(_, rest)| rest.get(..3)?.parse().ok());
         let Some(status) = status else {
-            return Self::Broken(Error::new(ErrorKind::Other, escape(text.as_bytes())));
+            return Self::Broken(Error::new(ErrorKind::Other, escape(text.as_bytes())).with_source(error));
         };
         let code = if status == StatusCode::NOT_FOUND { "BlobNotFound" } else { "" };
         Self::Refused(Refusal { status, code: code.to_owned(), message: String::new(), region: None })

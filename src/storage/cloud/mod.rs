@@ -91,27 +91,31 @@ impl CloudStorage {
     /// S3 has no right to create without the right to replace. An append-only policy instead demands the header
     /// `If-None-Match`, which other servers reject, so it is sent only where a plain write is forbidden.
     fn put(&self, key: &Path, payload: &PutPayload) -> Result<(), Failure> {
-        let put = |create: bool| {
-            let mode = if create { PutMode::Create } else { PutMode::Overwrite };
-            self.wait(self.bucket.store.put_opts(key, payload.clone(), mode.into())).map(drop)
+        let (usual, other, sign_of_wrong_mode) = if self.create_only.load(Ordering::Relaxed) {
+            (PutMode::Create, PutMode::Overwrite, StatusCode::PRECONDITION_FAILED)
+        } else {
+            (PutMode::Overwrite, PutMode::Create, StatusCode::FORBIDDEN)
         };
-        let create = self.create_only.load(Ordering::Relaxed);
-        let wrong_way = if create { StatusCode::PRECONDITION_FAILED } else { StatusCode::FORBIDDEN };
-        match put(create) {
-            Err(first) if self.address.cloud == Cloud::S3 && first.status() == Some(wrong_way) => {
-                let second = put(!create);
-                if second
-                    .as_ref()
-                    .err()
-                    .is_none_or(|failure| failure.status() == Some(StatusCode::PRECONDITION_FAILED))
-                {
-                    self.create_only.store(true, Ordering::Relaxed);
-                }
-                // A server that does not know the header says less than the first refusal did.
-                second.map_err(|second| if second.explain().is(ErrorKind::Other) { first } else { second })
-            }
-            outcome => outcome,
+        let Err(first) = self.put_as(usual, key, payload) else { return Ok(()) };
+        if self.address.cloud != Cloud::S3 || first.status() != Some(sign_of_wrong_mode) {
+            return Err(first);
         }
+
+        let Err(second) = self.put_as(other, key, payload) else {
+            self.create_only.store(true, Ordering::Relaxed);
+            return Ok(());
+        };
+        // The file exists, so the header was understood and the policy let it through.
+        if second.status() == Some(StatusCode::PRECONDITION_FAILED) {
+            self.create_only.store(true, Ordering::Relaxed);
+        }
+        // A server that does not know the header says less than the first refusal did.
+        if second.explain().is(ErrorKind::Other) { Err(first) } else { Err(second) }
+    }
+
+    fn put_as(&self, mode: PutMode, key: &Path, payload: &PutPayload) -> Result<(), Failure> {
+        self.wait(self.bucket.store.put_opts(key, payload.clone(), mode.into()))?;
+        Ok(())
     }
 }
 
@@ -177,16 +181,16 @@ impl Storage for CloudStorage {
     }
 
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        self.put(&self.key(name)?, &Bytes::copy_from_slice(bytes).into())
-            .map_err(|failure| self.failed("write", name, &failure))
+        let key = self.key(name)?;
+        let payload = PutPayload::from(Bytes::copy_from_slice(bytes));
+        self.put(&key, &payload).map_err(|failure| self.failed("write", name, &failure))
     }
 
     fn remove(&self, name: &str) -> Result<()> {
         match self.wait(self.bucket.store.delete(&self.key(name)?)) {
-            Err(failure) if !failure.explain().is(ErrorKind::NotFound) => {
-                Err(self.failed("remove", name, &failure))
-            }
-            _ => Ok(()),
+            Ok(()) => Ok(()),
+            Err(failure) if failure.explain().is(ErrorKind::NotFound) => Ok(()),
+            Err(failure) => Err(self.failed("remove", name, &failure)),
         }
     }
 

@@ -108,5 +108,5 @@ pub fn no_retries() -> RetryConfig {
 }
 
 pub fn unusable(error: object_store::Error) -> Error {
-    Error::invalid(escape(error.to_string().as_bytes()))
+    Error::invalid(escape(error.to_string().as_bytes())).with_source(error)
 }

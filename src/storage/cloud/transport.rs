@@ -47,8 +47,6 @@ pub struct Transport {
 impl Transport {
     /// Trusts the certificates in the file `ca_bundle`, or else the system's.
     pub fn new(options: &StorageOptions, variables: &Variables, ca_bundle: Option<&str>) -> Result<Self> {
-        let unusable =
-            |cause: &dyn std::error::Error| Error::invalid(format!("cannot set up HTTPS: {cause}"));
         #[allow(
             deprecated,
             reason = "ring has no post-quantum key exchange, but aws-lc is a second large C build"
@@ -56,7 +54,7 @@ impl Transport {
         let provider = rustls::crypto::ring::default_provider();
         let tls = rustls::ClientConfig::builder_with_provider(provider.into())
             .with_safe_default_protocol_versions()
-            .map_err(|cause| unusable(&cause))?
+            .map_err(cannot_set_up)?
             .with_root_certificates(trusted_roots(ca_bundle)?)
             .with_no_client_auth();
         let mut client = reqwest::Client::builder()
@@ -73,7 +71,7 @@ impl Transport {
             client = client.proxy(proxy.no_proxy(exceptions));
         }
         Ok(Self {
-            client: client.build().map_err(|cause| unusable(&cause))?,
+            client: client.build().map_err(cannot_set_up)?,
             allow_http: false,
             upload: Arc::new(Pace::new(options.upload_limit)),
             download: Arc::new(Pace::new(options.download_limit)),
@@ -209,18 +207,23 @@ fn most_expected(request: &HttpRequest) -> u64 {
     last_byte.unwrap_or(0).saturating_add(MAX_UNASKED)
 }
 
+fn cannot_set_up(cause: impl std::error::Error + Send + Sync + 'static) -> Error {
+    Error::invalid(format!("cannot set up HTTPS: {cause}")).with_source(cause)
+}
+
 /// Only the innermost cause is shown. The others add nothing, or a URL that may hold a signature.
 fn broken(error: reqwest::Error) -> Error {
     let error = error.without_url();
     let cause = causes(&error).last().map(ToString::to_string).unwrap_or_default();
     let cause = escape(cause.split(" (os error ").next().unwrap_or_default().as_bytes());
-    if let Some(rustls::Error::InvalidCertificate(_)) = causes(&error).find_map(|cause| cause.downcast_ref())
-    {
+    let tls_error = causes(&error).find_map(|cause| cause.downcast_ref());
+    if matches!(tls_error, Some(rustls::Error::InvalidCertificate(_))) {
         return Error::new(ErrorKind::Denied, format!("the server's certificate is not trusted: {cause}"))
+            .with_source(error)
             .with_hint("check the endpoint, or name the file of your own authority in AWS_CA_BUNDLE");
     }
     let what = if error.is_connect() { "cannot connect" } else { "the connection was lost" };
-    Error::new(ErrorKind::Unavailable, format!("{what}: {cause}"))
+    Error::new(ErrorKind::Unavailable, format!("{what}: {cause}")).with_source(error)
 }
 
 #[derive(Clone, Copy)]

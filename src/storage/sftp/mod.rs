@@ -21,7 +21,7 @@ mod transfer;
 
 use std::ffi::OsString;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
@@ -129,6 +129,15 @@ impl SftpStorage {
         }
     }
 
+    /// The time by the clock that dates the server's files, which a new file shows.
+    fn server_time(&self) -> Result<Option<SystemTime>> {
+        let probe = Self::unfinished_name()?;
+        self.write(&probe, &[])?;
+        let listed = self.list(UNFINISHED)?.into_iter().find(|file| file.name == probe);
+        self.remove(&probe)?;
+        Ok(listed.map(|file| file.modified))
+    }
+
     fn unfinished_name() -> Result<String> {
         let random = ring::rand::generate::<[u8; 16]>(&ring::rand::SystemRandom::new())
             .map_err(|_| Error::new(ErrorKind::Other, "the system gives no random numbers"))?;
@@ -150,19 +159,27 @@ impl Storage for SftpStorage {
 
     fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
         let read = |top: &Top| self.transfers.read(top.session, &join(top.path, name), offset, length);
-        self.attempt("read", name, read).inspect(|_| self.note_existing(name))
+        let bytes = self.attempt("read", name, read)?;
+        self.note_existing(name);
+        Ok(bytes)
     }
 
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let unfinished = join(&self.root, &Self::unfinished_name()?);
         let write = |top: &Top| self.transfers.write(top, &unfinished, &join(top.path, name), bytes);
-        self.attempt("write", name, write).inspect(|()| self.note_existing(name))
+        self.attempt("write", name, write)?;
+        self.note_existing(name);
+        Ok(())
     }
 
     fn remove(&self, name: &str) -> Result<()> {
         self.attempt("remove", name, |top| {
-            let removed = if_present(top.session.call(Request::remove(&join(top.path, name)))?.done())?;
-            if removed.is_some() { Ok(()) } else { top.confirm() }
+            let reply = top.session.call(Request::remove(&join(top.path, name)))?;
+            match if_present(reply.done())? {
+                Some(()) => Ok(()),
+                // It was gone already, unless the repository itself is.
+                None => top.confirm(),
+            }
         })
     }
 
@@ -180,14 +197,13 @@ impl Storage for SftpStorage {
         if files.is_empty() {
             return Ok(());
         }
-        // Age is judged by the server's clock, which a new file shows.
-        let probe = Self::unfinished_name()?;
-        self.write(&probe, &[])?;
-        let now =
-            self.list(UNFINISHED)?.into_iter().find(|file| file.name == probe).map(|file| file.modified);
-        self.remove(&probe)?;
-        let abandoned = |file: &&Listed| now.is_some_and(|now| file.modified + ABANDONED_AFTER < now);
-        files.iter().filter(abandoned).try_for_each(|file| self.remove(&file.name))
+        let Some(now) = self.server_time()? else { return Ok(()) };
+        for file in files {
+            if file.modified + ABANDONED_AFTER < now {
+                self.remove(&file.name)?;
+            }
+        }
+        Ok(())
     }
 
     fn lock_scope(&self) -> Option<String> {

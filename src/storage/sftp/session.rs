@@ -42,9 +42,16 @@ struct State {
     failure: Option<Error>,
 }
 
+/// Whether a request takes a place in the window, which its reply gives back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Window {
+    Inside,
+    Outside,
+}
+
 struct Waiter {
     reply: Sender<Reply>,
-    in_window: bool,
+    window: Window,
 }
 
 impl State {
@@ -131,7 +138,7 @@ impl Session {
 
     /// Never blocks. A failure shows when the reply is awaited.
     pub fn send(&self, request: Request) -> Pending<'_> {
-        self.enqueue(request, false)
+        self.enqueue(request, Window::Outside)
     }
 
     /// Sends a read or write once there is room in the window.
@@ -141,16 +148,16 @@ impl Session {
             self.cancel.check()?;
             self.check_pulse(since)?;
         }
-        Ok(self.enqueue(request, true))
+        Ok(self.enqueue(request, Window::Inside))
     }
 
-    fn enqueue(&self, request: Request, in_window: bool) -> Pending<'_> {
+    fn enqueue(&self, request: Request, window: Window) -> Pending<'_> {
         let (sender, reply) = bounded(1);
         let mut state = self.state.lock();
         let id = state.next_id;
         state.next_id = id.wrapping_add(1);
         if state.failure.is_none() {
-            state.waiting.insert(id, Waiter { reply: sender, in_window });
+            state.waiting.insert(id, Waiter { reply: sender, window });
             if self.outgoing.send(request.finish(id)).is_err() {
                 state.fail(lost());
             }
@@ -200,7 +207,7 @@ fn receive(
         let mut state = state.lock();
         state.last_heard = Instant::now();
         let waiter = state.waiting.remove(&reply.id()?).ok_or_else(garbled)?;
-        if waiter.in_window {
+        if waiter.window == Window::Inside {
             let _ = tokens.try_recv();
         }
         // The sender of the request may not care for its reply.

@@ -51,7 +51,9 @@ impl Ssh {
         // A missing program must not pass for a missing file, so the kind of the cause is dropped.
         Self::spawn(command).map_err(|cause| {
             let cause = Error::io(format!("cannot run {}", escape(program.as_encoded_bytes())), cause);
-            Error::new(ErrorKind::Other, cause.to_string()).with_hint("SFTP needs the OpenSSH client")
+            Error::new(ErrorKind::Other, cause.to_string())
+                .with_source(cause)
+                .with_hint("SFTP needs the OpenSSH client")
         })
     }
 

@@ -71,10 +71,13 @@ impl<'a> Top<'a> {
         self.confirm()?;
         let is_below_top = path.len() > self.path.len();
         match session.call(Request::make_private_folder(path))?.done() {
-            Ok(()) if is_below_top => drop(sharing::follow_repository(self, New::Folder(path), parent)?),
-            // The protocol has no code for a folder that another writer made first.
-            Err(error) if !exists()? => return Err(error),
-            _ => {}
+            Ok(()) if is_below_top => {
+                sharing::follow_repository(self, New::Folder(path), parent)?;
+            }
+            Ok(()) => {}
+            // The protocol has no code for a folder that another process made first.
+            Err(_) if exists()? => {}
+            Err(error) => return Err(error),
         }
         if self.syncing == Syncing::Off {
             return Ok(());

@@ -83,21 +83,15 @@ impl Transfers {
         let confirming = top.begin_confirming();
         let create = || Handle::from_reply(session.send(Request::create_private(unfinished)));
         let file = top.in_folder_of(unfinished, create)?;
-        let outcome = top
-            .finish_confirming(confirming)
-            .and_then(|()| self.prepare(top, &file, parent(path).unwrap_or(top.path)))
-            .and_then(|()| self.fill(top, file, bytes))
-            .and_then(|()| top.in_folder_of(path, || rename(session, unfinished, path)));
-        outcome.map_err(|error| {
-            let full = error.is(ErrorKind::Other) && is_full(session, unfinished, bytes.len());
-            // If this fails too, a later prune removes the file.
-            let _ = session.call(Request::remove(unfinished));
-            if !full {
-                return error;
-            }
-            Error::new(ErrorKind::NoSpace, "the server's disk is full")
-                .with_hint("earlier snapshots are safe. Free some space there, and run the command again")
-        })
+        let publish = || {
+            // Asked beside the creation, and answered before any content is sent.
+            top.finish_confirming(confirming)?;
+            self.prepare(top, &file, parent(path).unwrap_or(top.path))?;
+            self.fill(top, file, bytes)?;
+            // Only a file that is complete and synced gets its name.
+            top.in_folder_of(path, || rename(session, unfinished, path))
+        };
+        publish().map_err(|error| abandon(session, unfinished, bytes.len(), error))
     }
 
     /// Sees to the rights of a new file, and to the folder that it is meant for.
@@ -114,6 +108,7 @@ impl Transfers {
         Ok(())
     }
 
+    /// Writes, syncs and closes a file. All of that is sent without waiting, as far as the window allows.
     fn fill(&self, top: &Top, file: Handle, bytes: &[u8]) -> Result<()> {
         let session = top.session;
         let mut sent = VecDeque::new();
@@ -130,11 +125,31 @@ impl Transfers {
         }
         // A server handles the requests for one file in order.
         let syncs = top.syncing == Syncing::On && session.offers(FSYNC);
-        let synced = syncs.then(|| session.send(Request::fsync(&file)));
+        let synced = if syncs { Some(session.send(Request::fsync(&file))) } else { None };
         sent.push_back(file.close());
-        sent.into_iter().try_for_each(|reply| reply.wait()?.done())?;
-        synced.map_or(Ok(()), |reply| reply.wait()?.done().map_err(not_synced))
+        // A failed write says more than the failed sync that follows from it.
+        for reply in sent {
+            reply.wait()?.done()?;
+        }
+        if let Some(reply) = synced {
+            reply.wait()?.done().map_err(not_synced)?;
+        }
+        Ok(())
     }
+}
+
+/// Removes the file of a write that has failed, and gives the error to report.
+fn abandon(session: &Session, unfinished: &str, size: usize, error: Error) -> Error {
+    // Asked before the removal, which frees space.
+    let is_disk_full = error.is(ErrorKind::Other) && is_full(session, unfinished, size);
+    // If this fails too, a later prune removes the file.
+    let _ = session.call(Request::remove(unfinished));
+    if !is_disk_full {
+        return error;
+    }
+    Error::new(ErrorKind::NoSpace, "the server's disk is full")
+        .with_source(error)
+        .with_hint("earlier snapshots are safe. Free some space there, and run the command again")
 }
 
 fn rename(session: &Session, from: &str, to: &str) -> Result<()> {
