@@ -2,6 +2,8 @@
 //!
 //! A [`Chunker`] is a checked setting (`rule`), read from text (`parse`). It makes a [`Cutter`] (`cut`),
 //! which applies the size bounds and leaves it to `scan` to find the windows where a `hash` matches.
+//!
+//! It may use only `error`, since a benchmark compiles this folder by itself.
 
 mod cut;
 mod hash;

@@ -6,7 +6,7 @@ use super::sizing;
 use crate::error::Result;
 
 const LONGEST_SPEC: usize = 1024;
-/// A chunk is held whole in memory, so even chunkers without a limit of their own get one.
+/// A chunk is held in memory all at once, so even chunkers without a limit of their own get one.
 const LARGEST_CHUNK: usize = 1 << 30;
 const LARGEST_WINDOW: usize = 1 << 20;
 const DEFAULT_MEAN: usize = 64 << 10;

@@ -35,10 +35,10 @@ impl Rule {
             Self::Gear { mask, bounds } => mean(spacing(mask.count_ones()), bounds),
             Self::Rsyncable { modulus, bounds, .. } => mean(sum_spacing(modulus.into()), bounds),
             Self::Hashsplit { hash, window, mask, value, bounds } => {
-                let live = mask & low_bits(width(hash, window));
-                let spacing = spacing(live.count_ones());
+                let tested = mask & low_bits(width(hash, window));
+                let spacing = spacing(tested.count_ones());
                 match hash {
-                    _ if value & !live != 0 => bounds.max as f64,
+                    _ if value & !tested != 0 => bounds.max as f64,
                     HashKind::Sum => mean(sum_spacing(spacing), bounds),
                     _ => mean(spacing, bounds),
                 }

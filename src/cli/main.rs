@@ -1,4 +1,7 @@
 //! The `backup` program. It reads arguments and settings, calls the library, and shows the results.
+//!
+//! It is a crate of its own, and may use only what the library makes public. `commands` and `web`
+//! get a `context`, which rests on `opener`, `settings` and `terminal`.
 
 mod commands;
 mod context;

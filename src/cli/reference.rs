@@ -6,7 +6,7 @@ use crate::Cli;
 
 const UPDATE: &str = "UPDATE_DOCS=1 cargo test --bin backup reference";
 
-/// Every command with its whole name, before clap copies the global flags into each.
+/// Every command with its full name, before clap copies the global flags into each.
 fn commands(parent: &Command, name: &str) -> Vec<(String, Command)> {
     let inner =
         parent.get_subcommands().flat_map(|inner| commands(inner, &format!("{name} {}", inner.get_name())));

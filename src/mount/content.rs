@@ -60,7 +60,8 @@ impl Content {
     }
 
     /// Where the next hole, or the next data, is from `offset` on. The end of a file counts as a hole.
-    pub fn seek(&self, file: &Entry, offset: u64, wants_hole: bool) -> Result<Option<u64>> {
+    pub fn seek(&self, file: &Entry, offset: u64, sought: Sought) -> Result<Option<u64>> {
+        let wants_hole = sought == Sought::Hole;
         let is_wanted = |found: &Result<(u64, Span)>| {
             found.as_ref().map_or(true, |(_, span)| span.chunk.is_none() == wants_hole)
         };
@@ -113,4 +114,11 @@ impl Content {
         }
         Ok(())
     }
+}
+
+/// What [`Content::seek`] looks for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Sought {
+    Data,
+    Hole,
 }

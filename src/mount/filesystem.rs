@@ -15,7 +15,9 @@ use fuser::{
 };
 use parking_lot::Mutex;
 
+use super::content::Sought;
 use super::nodes::{Node, Nodes};
+use super::options::MountOptions;
 use super::timeline::{Item, Items};
 use super::view::View;
 use crate::error::Error;
@@ -51,8 +53,8 @@ fn file_type(kind: &EntryKind) -> FileType {
 
 fn system_time(time: FileTime) -> SystemTime {
     let (epoch, seconds) = (SystemTime::UNIX_EPOCH, Duration::from_secs(time.seconds.unsigned_abs()));
-    let whole = if time.seconds < 0 { epoch.checked_sub(seconds) } else { epoch.checked_add(seconds) };
-    whole.and_then(|whole| whole.checked_add(Duration::new(0, time.nanoseconds))).unwrap_or(epoch)
+    let rounded = if time.seconds < 0 { epoch.checked_sub(seconds) } else { epoch.checked_add(seconds) };
+    rounded.and_then(|rounded| rounded.checked_add(Duration::new(0, time.nanoseconds))).unwrap_or(epoch)
 }
 
 fn lifetime(node: &Node) -> Duration {
@@ -69,7 +71,8 @@ fn reply_bytes(reply: ReplyXattr, room: u32, bytes: Result<Vec<u8>, Errno>) {
 }
 
 impl Filesystem {
-    pub fn new(view: View, enforces_acls: bool) -> Self {
+    pub fn new(view: View, options: &MountOptions) -> Self {
+        let enforces_acls = options.allow_other;
         let nodes = Mutex::new(Nodes::new(view.root()));
         Self { view, nodes, open_shelves: Mutex::default(), next_handle: AtomicU64::new(1), enforces_acls }
     }
@@ -228,7 +231,8 @@ impl fuser::Filesystem for Filesystem {
         // The kernel asks only for holes and data.
         let seek = |file: Arc<Node>| {
             let offset = u64::try_from(offset).map_err(|_| Errno::ENXIO)?;
-            let found = self.view.content.seek(&file.entry, offset, whence == crate::sys::content::SEEK_HOLE);
+            let sought = if whence == crate::sys::content::SEEK_HOLE { Sought::Hole } else { Sought::Data };
+            let found = self.view.content.seek(&file.entry, offset, sought);
             found.map_err(|error| self.failed(&file, error))?.ok_or(Errno::ENXIO)
         };
         match self.node(inode).and_then(seek) {

@@ -1,4 +1,7 @@
 //! A read-only file system that shows every snapshot, through FUSE.
+//!
+//! `filesystem` answers the kernel, from a `view` that puts the `timeline` of snapshots above their
+//! `content`. It may use `ops` and every layer below that.
 
 mod content;
 mod filesystem;
@@ -80,7 +83,7 @@ impl Repository {
         }
         // A slow read must not hold up a listing.
         config.n_threads = Some(self.repo.readers().clamp(2, 16));
-        let filesystem = Filesystem::new(View::new(self, options)?, options.allow_other);
+        let filesystem = Filesystem::new(View::new(self, options)?, options);
         let mut session = Session::new(filesystem, folder, &config).map_err(|cause| {
             Error::io(&cannot, cause).with_hint(
                 "mounting needs /dev/fuse and, unless you are root, fusermount3 from the fuse3 package",

@@ -92,7 +92,8 @@ struct Planner<'a> {
     links: Connection,
     report: ExportReport,
     workers: Sender<(Batch, Sender<Result<Filled>>)>,
-    writer: Sender<Receiver<Result<Filled>>>,
+    /// Where each batch's result is to be awaited, in the order of the archive.
+    in_order: Sender<Receiver<Result<Filled>>>,
 }
 
 impl Planner<'_> {
@@ -109,7 +110,8 @@ impl Planner<'_> {
             self.member(walk.path(), &found)?;
         }
         self.push(Piece::Zeros(write::ending(self.report.bytes)))?;
-        self.flush().map(|()| self.report)
+        self.flush()?;
+        Ok(self.report)
     }
 
     /// The path under which this very file is in the archive already.
@@ -134,8 +136,12 @@ impl Planner<'_> {
                 self.count_bytes(if entry.is_file() { entry.size() } else { 0 });
             }
         }
-        *(if entry.is_folder() { &mut self.report.folders } else { &mut self.report.files }) += 1;
-        self.batch.work.items += u64::from(!entry.is_folder());
+        if entry.is_folder() {
+            self.report.folders += 1;
+        } else {
+            self.report.files += 1;
+            self.batch.work.items += 1;
+        }
         self.batch.pieces.push(Piece::EndOfMember);
         Ok(())
     }
@@ -146,10 +152,13 @@ impl Planner<'_> {
             let spans = entry.stream.spans_from(store, Role::File, 0);
             spans.map(|span| span.map_err(|error| cannot_export(path, error)))
         };
+        // The header says where the holes are, so the spans are gone through twice.
         let mut regions = Regions::default();
         for span in spans() {
             let (start, span) = span?;
-            span.chunk.inspect(|_| regions.add(start..start + span.length, size));
+            if span.chunk.is_some() {
+                regions.add(start..start + span.length, size);
+            }
         }
         self.push(Piece::Head(path.to_vec(), write::head(path, entry, Body::Content(&regions))))?;
         for span in spans() {
@@ -188,8 +197,8 @@ impl Planner<'_> {
     fn flush(&mut self) -> Result<()> {
         let batch = std::mem::replace(&mut self.batch, Batch { path: self.path.clone(), ..Batch::default() });
         let (done, awaited) = bounded(1);
-        // The writer ends early only with an error of its own, which takes this one's place.
-        self.writer.send(awaited).map_err(|_| Error::interrupted())?;
+        // The writing thread ends early only with an error of its own, which takes this one's place.
+        self.in_order.send(awaited).map_err(|_| Error::interrupted())?;
         self.workers.send((batch, done)).map_err(|_| Error::interrupted())
     }
 }
@@ -203,14 +212,16 @@ impl Browser {
         let (store, observer) = (&*self.store, &*self.store.repo.observer);
         observer.stage("Exporting", entry.contents.files + u64::from(!entry.is_folder()), entry.size());
         let (workers, batches) = bounded(1);
-        let (writer, results) = bounded(2 * store.repo.threads);
-        let (batch, path, links, report) = (
-            Batch::default(),
-            Vec::new(),
-            scratch_database().map_err(scratch_failed)?,
-            ExportReport::default(),
-        );
-        let planner = Planner { browser: self, batch, path, links, report, workers, writer };
+        let (in_order, results) = bounded(2 * store.repo.threads);
+        let planner = Planner {
+            browser: self,
+            batch: Batch::default(),
+            path: Vec::new(),
+            links: scratch_database().map_err(scratch_failed)?,
+            report: ExportReport::default(),
+            workers,
+            in_order,
+        };
         let cannot_write = || "cannot write the archive";
         let mut is_between_members = true;
         let exported = std::thread::scope(|scope| {
@@ -231,11 +242,14 @@ impl Browser {
             });
             written.and(planning.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         });
+        // An archive that stops between two members would pass for complete.
         if exported.is_err() && is_between_members {
             // The first error is the one to report.
             let _ = out.write_all(&write::broken_ending());
         }
         let flushed = out.flush().doing(cannot_write);
-        exported.and_then(|report| flushed.map(|()| report))
+        let report = exported?;
+        flushed?;
+        Ok(report)
     }
 }

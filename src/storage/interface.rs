@@ -34,7 +34,7 @@ pub trait Storage: Send + Sync {
     /// beyond the size of the file, so memory is taken only for what is there.
     fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>>;
 
-    /// Makes a file appear whole or not at all, replacing any of that name. Its name is sure to survive a
+    /// Makes a file appear complete or not at all, replacing any of that name. Its name is sure to survive a
     /// power cut only after [`sync`](Self::sync).
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()>;
 
@@ -98,7 +98,7 @@ pub type Hold = Box<dyn Any + Send + Sync>;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Listed {
-    /// The whole name, with its folders.
+    /// The full name, with its folders.
     pub name: String,
     /// Its length in bytes.
     pub size: u64,
@@ -107,7 +107,7 @@ pub struct Listed {
 }
 
 impl Listed {
-    /// A file with its whole name, its length and the time it was written.
+    /// A file with its full name, its length and the time it was written.
     pub fn new(name: impl Into<String>, size: u64, modified: SystemTime) -> Self {
         Self { name: name.into(), size, modified }
     }

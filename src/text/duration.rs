@@ -10,15 +10,22 @@ use crate::error::{Error, Result};
 ///
 /// `m` is months or minutes according to its neighbours. Alone it could be either, and is refused.
 pub fn parse_duration(text: &str) -> Result<Span> {
-    parse(text, false)
+    parse(text, LoneM::Refused)
 }
 
 /// Like [`parse_duration`], but `6m` is six months, as in the retention rules of restic and borg.
 pub fn parse_retention_period(text: &str) -> Result<Span> {
-    parse(text, true)
+    parse(text, LoneM::Months)
 }
 
-fn parse(text: &str, prefer_months: bool) -> Result<Span> {
+/// What the unit `m` means where no neighbour decides it.
+#[derive(PartialEq, Eq)]
+enum LoneM {
+    Refused,
+    Months,
+}
+
+fn parse(text: &str, lone_m: LoneM) -> Result<Span> {
     let refuse = |why: &str| {
         Error::invalid(format!("{} is not a length of time: {why}", quoted(text)))
             .with_hint("write it like 90min, 26h, 30d, '2 weeks', 6mo or 1y6m")
@@ -33,11 +40,11 @@ fn parse(text: &str, prefer_months: bool) -> Result<Span> {
             (Some(unit), ..) => unit,
             (None, Some(Unit::Hour), _) | (None, _, Some(Unit::Second)) => Unit::Minute,
             (None, Some(Unit::Year), _) | (None, _, Some(Unit::Week | Unit::Day | Unit::Hour)) => Unit::Month,
-            _ if prefer_months => Unit::Month,
+            _ if lone_m == LoneM::Months => Unit::Month,
             _ => return Err(refuse("m could be minutes (min) or months (mo)")),
         };
         let (count, unit) =
-            whole(number, unit).ok_or_else(|| refuse("use a smaller unit for the fraction"))?;
+            without_fraction(number, unit).ok_or_else(|| refuse("use a smaller unit for the fraction"))?;
         if seen.contains(&unit) {
             return Err(refuse("a unit is used twice"));
         }
@@ -75,7 +82,7 @@ fn terms(mut text: &str) -> Result<Vec<(Decimal, Option<Unit>)>, &'static str> {
 }
 
 /// Turns a fraction into a whole number of a smaller unit: 1.5 years are 18 months.
-fn whole(number: &Decimal, mut unit: Unit) -> Option<(u128, Unit)> {
+fn without_fraction(number: &Decimal, mut unit: Unit) -> Option<(u128, Unit)> {
     let mut digits = number.digits;
     while !digits.is_multiple_of(number.divisor) {
         let (factor, smaller) = match unit {

@@ -1,4 +1,6 @@
 //! The printable form of names, which are bytes. Listings and JSON show them in it.
+//!
+//! Also sizes, times and lists as people write them. It may use only `error`.
 
 mod duration;
 mod escape;

@@ -1,4 +1,6 @@
 //! The cut rules: which lengths are tested, and what is remembered between calls and between chunks.
+//!
+//! Each rule has a file, and leaves the search to `scan`.
 
 mod borg;
 mod contract;

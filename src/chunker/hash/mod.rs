@@ -1,4 +1,6 @@
 //! The rolling hashes.
+//!
+//! Each gives only its value and how it rolls. They use nothing of the chunker but its `tables`.
 
 // Some tables and constants serve only the vector code.
 #![cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]

@@ -61,8 +61,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         .filter(|target| !target.path.is_empty())
         .map(|target| spelling(&browser, &compared, target));
     let mut options = DiffOptions::default();
-    (options.path, options.new_path, options.patches) =
-        (paths.next().unwrap_or_default(), paths.next(), args.patch);
+    options.path = paths.next().unwrap_or_default();
+    options.new_path = paths.next();
+    options.patches = args.patch;
     for snapshot in compared.iter().filter(|snapshot| !snapshot.is_complete()) {
         let id = snapshot.id.short();
         out.note(format!("Snapshot {id} is incomplete: what it could not read counts as absent from it."));

@@ -34,7 +34,9 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let is_standard = ["-", "/dev/stdout"].map(Path::new).contains(&args.output.as_path());
-    refuse_terminal(is_standard && io::stdout().is_terminal())?;
+    if is_standard {
+        refuse_terminal(&io::stdout())?;
+    }
     // Before the repository is opened, which can take long.
     let output = (!is_standard).then(|| OutputFile::prepare(&args.output, context)).transpose()?;
     let Found { snapshot, entry, browser, .. } = args.target.find(&context.open()?, &context.out)?;
@@ -61,12 +63,12 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
-fn refuse_terminal(is_terminal: bool) -> Result<()> {
-    match is_terminal {
-        true => Err(invalid("an archive is not for a terminal")
-            .with_hint("name a file with -o, or pipe it to a program")),
-        false => Ok(()),
+fn refuse_terminal(output: &impl IsTerminal) -> Result<()> {
+    if output.is_terminal() {
+        return Err(invalid("an archive is not for a terminal")
+            .with_hint("name a file with -o, or pipe it to a program"));
     }
+    Ok(())
 }
 
 /// Where an archive goes, if not to standard output.
@@ -80,7 +82,7 @@ struct OutputFile<'a> {
 enum OutputKind {
     /// A device or a pipe, which is written to as it is.
     Special,
-    /// A regular file gets its name only once it is whole.
+    /// A regular file gets its name only once it is complete.
     Regular { folder: Held, real: PathBuf, mode: u32 },
 }
 
@@ -117,7 +119,7 @@ impl<'a> OutputFile<'a> {
         let cannot = |cause| cannot_write(self.path, cause);
         let OutputKind::Regular { folder, real, mode } = &self.kind else {
             let mut device = File::options().write(true).open(self.path).map_err(cannot)?;
-            refuse_terminal(device.is_terminal())?;
+            refuse_terminal(&device)?;
             let report = export(&mut device)?;
             return self.sync_and_close(device).map(|()| report).map_err(cannot);
         };

@@ -42,7 +42,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let snapshots = args.narrow.many(&repository, &args.snapshot, &context.out)?;
     let mut options = FindOptions::default();
     options.patterns = args.patterns.iter().map(|typed| values::glob(typed.as_encoded_bytes())).collect();
-    (options.ignore_case, options.limit) = (args.ignore_case, args.limit);
+    options.ignore_case = args.ignore_case;
+    options.limit = args.limit;
     let report = repository.browse()?.find(&snapshots, &options)?;
     out.end_progress();
     let has_hosts = report.matches.windows(2).any(|pair| pair[0].last.host != pair[1].last.host);

@@ -8,6 +8,7 @@ use backup::text::escape_path;
 use backup::{Error, ImportOptions, Result};
 use jiff::Timestamp;
 
+use super::run_mode::RunMode;
 use super::snapshot::{self, Delta};
 use crate::context::Context;
 use crate::exit::Exit;
@@ -59,15 +60,18 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         .map_err(|cause| Error::io(format!("cannot read {}", escape_path(&args.file)), cause))?;
     let file_name = args.file.file_name().filter(|_| !is_input).unwrap_or("stdin".as_ref());
     let mut options = ImportOptions::new(args.name.unwrap_or_else(|| escape_path(file_name.as_ref())));
-    (options.host, options.tags, options.time) = (args.host, args.tag, args.time);
-    (options.root, options.deltas, options.force) =
-        (files::absolute(&args.root)?, args.delta.into(), args.force);
+    options.host = args.host;
+    options.tags = args.tag;
+    options.time = args.time;
+    options.root = files::absolute(&args.root)?;
+    options.deltas = args.delta.into();
+    options.force = args.force;
 
     let mut opener = context.opener()?;
     opener.options.append_only = args.append_only;
     let repository = snapshot::open_or_create_default(&mut opener, context)?;
     let started = Instant::now();
     let report = repository.import(archive, &options)?;
-    snapshot::summarise("import", &report, started, false, &context.out);
+    snapshot::summarise("import", &report, started, RunMode::Real, &context.out);
     Ok(Exit::Partial.when(!report.snapshot.is_complete()))
 }

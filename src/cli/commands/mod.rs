@@ -1,4 +1,4 @@
-//! One module for each command.
+//! One module for each command. `run_mode` and `select` hold what several of them share.
 //!
 //! A command is a clap `Args` struct, whose doc comment and `after_help` examples become its help, and a
 //! `run` function. Its arguments exist in every build, so that the reference is the same whatever the features.
@@ -27,6 +27,7 @@ mod repair;
 mod restore;
 mod rewrite;
 mod run;
+mod run_mode;
 mod schedule;
 mod select;
 mod snapshot;

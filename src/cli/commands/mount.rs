@@ -35,7 +35,8 @@ pub fn run(_: Args, _: &Context) -> Result<Exit> {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let repository = context.open()?;
     let mut options = backup::MountOptions::new(jiff::tz::TimeZone::system());
-    (options.filter, options.allow_other) = (args.narrow.filter(), args.allow_other);
+    options.filter = args.narrow.filter();
+    options.allow_other = args.allow_other;
     stop_on_hang_up(context)?;
     let mount = repository.mount(&args.folder, &options)?;
     let path = backup::text::escape_path(&args.folder);

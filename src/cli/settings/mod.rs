@@ -1,4 +1,6 @@
 //! Where settings come from. A flag beats a variable, which beats the config file.
+//!
+//! It may use the library, `shell` and `terminal`, and knows no command.
 
 mod config;
 mod environment;

@@ -23,7 +23,7 @@ struct Stage {
 impl Progress {
     pub fn begin(&self, name: &'static str) {
         self.clear();
-        let bar = ProgressBar::no_length().with_style(style(false, false)).with_prefix(name);
+        let bar = ProgressBar::no_length().with_style(style(format::number, None)).with_prefix(name);
         // Where the system gives no thread for this, the bar still moves whenever the work does.
         let ticking = bar.downgrade();
         let _ = std::thread::Builder::new().spawn(move || {
@@ -79,7 +79,8 @@ impl Stage {
         if let Some(total) = self.total {
             self.bar.set_length(self.amount(total));
         }
-        self.bar.set_style(style(self.counts_bytes, self.total.is_some()));
+        let amount = if self.counts_bytes { format_size } else { format::number };
+        self.bar.set_style(style(amount, self.total));
     }
 
     fn update(&self) {
@@ -87,8 +88,8 @@ impl Stage {
     }
 }
 
-fn style(counts_bytes: bool, has_total: bool) -> ProgressStyle {
-    let amount = if counts_bytes { format_size } else { format::number };
+/// `amount` writes a number of whatever the bar counts.
+fn style(amount: fn(u64) -> String, total: Option<Work>) -> ProgressStyle {
     let figures = move |state: &ProgressState, line: &mut dyn std::fmt::Write| {
         let (done, rate) = (amount(state.pos()), amount(state.per_sec() as u64));
         // Writing to a string cannot fail.
@@ -101,7 +102,7 @@ fn style(counts_bytes: bool, has_total: bool) -> ProgressStyle {
             }
         };
     };
-    let template = if has_total {
+    let template = if total.is_some() {
         "{prefix} {wide_bar} {percent:>3}% {figures:<46}"
     } else {
         "{prefix} {spinner} {figures}"

@@ -2,6 +2,8 @@
 //!
 //! `server` speaks HTTP, `gate` decides who is answered, and `site` leads to `pages` and `download`, which
 //! are ordinary blocking code.
+//!
+//! It may use the library, `context`, `settings` and `terminal`, and no command.
 
 mod download;
 mod gate;

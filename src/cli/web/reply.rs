@@ -16,7 +16,7 @@ const INERT_POLICY: &str = "default-src 'none'; sandbox allow-downloads; frame-a
 pub type Producer = Box<dyn FnOnce(&mut dyn Write) -> Result<()> + Send>;
 
 pub enum Content {
-    Whole(Vec<u8>),
+    Ready(Vec<u8>),
     /// If it fails, so does the transfer.
     Streamed(Producer),
 }
@@ -40,11 +40,11 @@ impl Reply {
     }
 
     pub fn plain(status: StatusCode, text: &str) -> Self {
-        Self { status, ..Self::new("text/plain; charset=utf-8", Content::Whole(text.into())) }
+        Self { status, ..Self::new("text/plain; charset=utf-8", Content::Ready(text.into())) }
     }
 
     pub fn page(status: StatusCode, page: Markup) -> Self {
-        let reply = Self::new("text/html; charset=utf-8", Content::Whole(page.into_string().into()));
+        let reply = Self::new("text/html; charset=utf-8", Content::Ready(page.into_string().into()));
         Self { status, ..reply }.with(header::CONTENT_SECURITY_POLICY, PAGE_POLICY)
     }
 

@@ -85,9 +85,9 @@ impl Server {
         };
         let body = loop {
             reply = match reply.content {
-                Content::Whole(bytes) => break Outgoing { ready: Some(bytes.into()), rest: None },
+                Content::Ready(bytes) => break Outgoing { ready: Some(bytes.into()), rest: None },
                 Content::Streamed(_) if request.method() == Method::HEAD => break Outgoing::unsent(),
-                // It could not tell a download that broke off from a whole one.
+                // It could not tell a download that broke off from a complete one.
                 Content::Streamed(_)
                     if request.version() < Version::HTTP_11
                         && !reply.headers.contains_key(CONTENT_LENGTH) =>

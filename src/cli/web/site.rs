@@ -41,7 +41,7 @@ impl Site {
     }
 
     pub fn answer(&self, route: &str, query: &Query) -> Result<Reply> {
-        let asset = |media_type, text: &str| Ok(Reply::new(media_type, Content::Whole(text.into())));
+        let asset = |media_type, text: &str| Ok(Reply::new(media_type, Content::Ready(text.into())));
         let handler: fn(&View, &Query) -> Result<Reply> = match route {
             "" => |view, query| pages::overview(view, query).map(found),
             "browse" => pages::browse,

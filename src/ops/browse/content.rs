@@ -71,8 +71,14 @@ fn order_stretches(a: Option<&[u8]>, b: Option<&[u8]>) -> Ordering {
     a.zip(b).map_or_else(|| has_data(a).cmp(&has_data(b)), |(a, b)| a.cmp(b))
 }
 
-/// Unless `needs_order`, files that differ may come in either order, which can save reading them.
-fn compare(store: &ChunkStore, a: &Entry, b: &Entry, needs_order: bool) -> Result<Ordering> {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Question {
+    Order,
+    /// Files that differ may come in either order, which can save reading them.
+    Equality,
+}
+
+fn compare(store: &ChunkStore, a: &Entry, b: &Entry, question: Question) -> Result<Ordering> {
     if a.size() != b.size() || a.stream == b.stream {
         return Ok(a.size().cmp(&b.size()));
     }
@@ -83,7 +89,7 @@ fn compare(store: &ChunkStore, a: &Entry, b: &Entry, needs_order: bool) -> Resul
                 (a.ahead, b.ahead) = (Ahead::Zeros(0), Ahead::Zeros(0));
                 continue;
             }
-            if left.length == right.length && !needs_order {
+            if left.length == right.length && question == Question::Equality {
                 return Ok(Ordering::Less);
             }
         }
@@ -98,12 +104,12 @@ fn compare(store: &ChunkStore, a: &Entry, b: &Entry, needs_order: bool) -> Resul
 
 /// Orders regular files by size, then by their bytes.
 pub(super) fn order(store: &ChunkStore, a: &Entry, b: &Entry) -> Result<Ordering> {
-    compare(store, a, b, true)
+    compare(store, a, b, Question::Order)
 }
 
 /// Whether two entries are of one kind and, if they are regular files, have the same bytes.
 pub(super) fn is_same(store: &ChunkStore, a: &Entry, b: &Entry) -> Result<bool> {
-    Ok(a.kind == b.kind && (!a.is_file() || compare(store, a, b, false)?.is_eq()))
+    Ok(a.kind == b.kind && (!a.is_file() || compare(store, a, b, Question::Equality)?.is_eq()))
 }
 
 /// Whether `input` gives just the bytes of a stored file. The inner error is the input's.
@@ -126,8 +132,8 @@ pub(super) fn matches_input(
                 return Ok(Ok(false));
             }
             let length = left.min(stored.ahead.length());
-            let live = bytes.as_mut().and_then(|bytes| bytes.split_off(..length as usize));
-            if order_stretches(stored.take(length)?.as_deref(), live).is_ne() {
+            let on_disk = bytes.as_mut().and_then(|bytes| bytes.split_off(..length as usize));
+            if order_stretches(stored.take(length)?.as_deref(), on_disk).is_ne() {
                 return Ok(Ok(false));
             }
             left -= length;

@@ -287,13 +287,13 @@ fn paths_in_each(old: &Snapshot, new: &Snapshot, options: &DiffOptions) -> (Vec<
         return (path.clone(), path.clone());
     }
     let from = |snapshot: &Snapshot| {
-        let mut whole = snapshot.root_bytes().to_vec();
-        push_name(&mut whole, path);
-        whole
+        let mut absolute = snapshot.root_bytes().to_vec();
+        push_name(&mut absolute, path);
+        absolute
     };
-    // It is from the outer root if it leads through the inner one, as the paths of a whole diff do.
+    // It is from the outer root if it leads through the inner one, as the paths of an entire diff do.
     let (outer, inner) = if new.root.starts_with(&old.root) { (old, new) } else { (new, old) };
     let leads_inwards = names(inner.root_bytes()).zip(names(&from(outer))).all(|(a, b)| a == b);
-    let whole = from(if leads_inwards { outer } else { inner });
-    (whole.clone(), whole)
+    let absolute = from(if leads_inwards { outer } else { inner });
+    (absolute.clone(), absolute)
 }

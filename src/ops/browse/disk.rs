@@ -130,12 +130,20 @@ impl Comparison<'_> {
         Ok(())
     }
 
-    fn leave(&mut self, is_partial: bool) -> Result<()> {
-        if !(is_partial && self.levels.last().is_some_and(|level| level.has_failed)) {
-            self.reach(None)?;
-        }
+    /// Whatever the snapshot still has in this folder is not on disk.
+    fn leave(&mut self) -> Result<()> {
+        self.reach(None)?;
         self.levels.pop();
         Ok(())
+    }
+
+    /// Leaves a folder that was not listed in full. If listing it failed, nothing is known to be gone.
+    fn leave_partial(&mut self) -> Result<()> {
+        if self.levels.last().is_some_and(|level| level.has_failed) {
+            self.levels.pop();
+            return Ok(());
+        }
+        self.leave()
     }
 
     fn fail(&mut self, name: &[u8], error: &Error) -> Result<()> {
@@ -208,7 +216,7 @@ impl Comparison<'_> {
         }
         // A folder that became something else has lost all that it held.
         self.enter(old.as_ref());
-        self.leave(false)
+        self.leave()
     }
 
     /// The entry that a snapshot would make, without content, and whether its bytes are those of `old`.
@@ -253,7 +261,8 @@ impl Comparison<'_> {
                         scan.skip_folder();
                     }
                 }
-                Found::Leave { is_partial } => self.leave(is_partial)?,
+                Found::Leave { is_partial: true } => self.leave_partial()?,
+                Found::Leave { is_partial: false } => self.leave()?,
                 Found::Other { name, spot, status } => {
                     self.compare_other(&mut scan.cursor, name, &spot, &status)?
                 }
@@ -305,7 +314,7 @@ impl Browser {
             &OwnFolders::of(repo),
             &*repo.observer,
         )?)?;
-        comparison.leave(true)?;
+        comparison.leave_partial()?;
         if !comparison.has_met_wanted
             && !comparison.wanted.is_empty()
             && comparison.reporter.losses.count == 0

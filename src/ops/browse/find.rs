@@ -16,7 +16,7 @@ use crate::tree::{Browser, Entry, Snapshot};
 #[non_exhaustive]
 pub struct FindOptions {
     /// Globs, of which one must match. One without a slash matches a name, one that starts with a slash the
-    /// whole path where the file was, and any other the end of that path. A slash at the end asks for a folder.
+    /// full path where the file was, and any other the end of that path. A slash at the end asks for a folder.
     pub patterns: Vec<Vec<u8>>,
     /// Let upper and lower case match each other.
     pub ignore_case: bool,
@@ -54,12 +54,18 @@ pub struct FindReport<'a> {
 
 struct Matcher {
     patterns: Patterns,
-    ignores_case: bool,
+    case: Case,
     needs_paths: bool,
 }
 
-fn fold_case(bytes: &[u8], is_wanted: bool) -> Cow<'_, [u8]> {
-    if !is_wanted {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Case {
+    Matters,
+    Ignored,
+}
+
+fn fold_case(bytes: &[u8], case: Case) -> Cow<'_, [u8]> {
+    if case == Case::Matters {
         return bytes.into();
     }
     let mut folded = Vec::with_capacity(bytes.len());
@@ -78,9 +84,10 @@ impl Matcher {
             return Err(Error::invalid("there is nothing to search for")
                 .with_hint("give a name, or a glob such as '*.pdf'"));
         }
+        let case = if options.ignore_case { Case::Ignored } else { Case::Matters };
         let has_slash = |glob: &[u8]| glob.strip_suffix(b"/").unwrap_or(glob).contains(&b'/');
         let as_ignore_line = |glob: &Vec<u8>| {
-            let glob = fold_case(glob.strip_prefix(b"./").unwrap_or(glob), options.ignore_case);
+            let glob = fold_case(glob.strip_prefix(b"./").unwrap_or(glob), case);
             let prefix: &[u8] = match glob[..] {
                 [b'/', ..] => b"",
                 _ if has_slash(&glob) => b"**/",
@@ -91,14 +98,14 @@ impl Matcher {
         };
         let lines: Vec<_> = options.patterns.iter().map(as_ignore_line).collect();
         let needs_paths = lines.iter().any(|line| has_slash(line));
-        Ok(Self { patterns: Patterns::new(&lines)?, ignores_case: options.ignore_case, needs_paths })
+        Ok(Self { patterns: Patterns::new(&lines)?, case, needs_paths })
     }
 
     fn matches(&self, snapshot: &Snapshot, path: &[u8], entry: &Entry) -> bool {
-        let whole = self.needs_paths.then(|| [snapshot.root_bytes(), path].join(&b'/'));
-        let subject = whole.as_deref().unwrap_or(&entry.name);
+        let absolute = self.needs_paths.then(|| [snapshot.root_bytes(), path].join(&b'/'));
+        let subject = absolute.as_deref().unwrap_or(&entry.name);
         let subject = &subject[subject.iter().take_while(|&&byte| byte == b'/').count()..];
-        self.patterns.decide(&fold_case(subject, self.ignores_case), entry.is_folder()) == Some(true)
+        self.patterns.decide(&fold_case(subject, self.case), entry.is_folder()) == Some(true)
     }
 }
 

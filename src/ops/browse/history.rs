@@ -114,13 +114,13 @@ impl Browser {
     pub fn history<'a>(&self, snapshots: &'a [Snapshot], path: &[u8]) -> Result<History<'a>> {
         let observer = &self.store.repo.observer;
         observer.stage("Searching", 0, 0);
-        let whole: Vec<_> = names(path).collect();
+        let all_names: Vec<_> = names(path).collect();
         let (mut versions, mut losses) = (Versions::default(), Losses::new(&self.store));
         let mut trails = HashMap::<_, Trail>::new();
         for snapshot in snapshots {
             observer.check_cancelled()?;
             let root: Vec<_> = names(snapshot.root_bytes()).filter(|_| path.starts_with(b"/")).collect();
-            let Some(way) = whole.strip_prefix(&root[..]) else { continue };
+            let Some(way) = all_names.strip_prefix(&root[..]) else { continue };
             let trail = trails.entry((&snapshot.host, &snapshot.name)).or_default();
             let followed = trail.follow(self, snapshot, way);
             let followed =

@@ -1,6 +1,8 @@
 //! Questions about what snapshots hold, each a method of [`Browser`](crate::Browser).
 //!
 //! Equal ids mean equal content, so none of them reads what two snapshots share more than once.
+//!
+//! They change nothing, and may use `repository` and every layer below that.
 
 mod choose;
 mod content;

@@ -30,7 +30,7 @@ impl<'a> Side<'a> {
     }
 
     /// The next page, if nothing is left of the last one.
-    fn whole_page_ahead(&mut self) -> Option<Span> {
+    fn unread_page_ahead(&mut self) -> Option<Span> {
         let is_between = self.head.is_none() && self.page.as_mut().is_none_or(|page| page.peek().is_none());
         self.pages.peek().filter(|_| is_between)?.as_ref().ok().map(|(_, span)| *span)
     }
@@ -79,7 +79,14 @@ struct Level<'a> {
     old: Side<'a>,
     new: Side<'a>,
     path_length: usize,
-    skips_shared: bool,
+    shared: Shared,
+}
+
+/// What becomes of the pages that both listings have.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Shared {
+    Skipped,
+    Visited,
 }
 
 /// Gives the names of the folders that it is told to enter, depth first and in order.
@@ -116,15 +123,15 @@ impl<'a> Pairs<'a> {
     pub fn enter(&mut self, old: Option<&Entry>, new: Option<&Entry>) -> Result<()> {
         let is_shared = old.zip(new).is_some_and(|(old, new)| old.listing() == new.listing());
         let is_approaching = self.approaches.iter().any(|folders| !folders.is_empty());
-        if is_shared && !is_approaching { Ok(()) } else { self.open(old, new, true) }
+        if is_shared && !is_approaching { Ok(()) } else { self.open(old, new, Shared::Skipped) }
     }
 
     /// Like [`enter`](Self::enter), but leaves nothing out.
-    pub fn enter_whole(&mut self, old: Option<&Entry>, new: Option<&Entry>) -> Result<()> {
-        self.open(old, new, false)
+    pub fn enter_all(&mut self, old: Option<&Entry>, new: Option<&Entry>) -> Result<()> {
+        self.open(old, new, Shared::Visited)
     }
 
-    fn open(&mut self, old: Option<&Entry>, new: Option<&Entry>, skips_shared: bool) -> Result<()> {
+    fn open(&mut self, old: Option<&Entry>, new: Option<&Entry>, shared: Shared) -> Result<()> {
         if !old.into_iter().chain(new).any(Entry::is_folder) {
             return Ok(());
         }
@@ -137,15 +144,15 @@ impl<'a> Pairs<'a> {
                 head => Side { head, ..Side::new(self.store, None) },
             }
         });
-        self.levels.push(Level { old, new, path_length: self.path.len(), skips_shared });
+        self.levels.push(Level { old, new, path_length: self.path.len(), shared });
         Ok(())
     }
 
     pub fn next(&mut self, losses: &mut Losses) -> Result<Option<Pair>> {
-        while let Some(Level { old, new, path_length, skips_shared }) = self.levels.last_mut() {
+        while let Some(Level { old, new, path_length, shared }) = self.levels.last_mut() {
             self.path.truncate(*path_length);
-            while *skips_shared
-                && old.whole_page_ahead().is_some_and(|page| new.whole_page_ahead() == Some(page))
+            while *shared == Shared::Skipped
+                && old.unread_page_ahead().is_some_and(|page| new.unread_page_ahead() == Some(page))
             {
                 old.pages.next();
                 new.pages.next();

@@ -56,11 +56,11 @@ impl Browser {
         let (mut new, path) = (self.lookup(snapshot, path)?, snapshot.relative_path(path));
         let mut losses = Losses::new(&self.store);
         let before = earlier.map_or(Ok(None), |earlier| {
-            let mut whole = snapshot.root_bytes().to_vec();
-            push_name(&mut whole, &path);
+            let mut absolute = snapshot.root_bytes().to_vec();
+            push_name(&mut absolute, &path);
             self.lookup_if_there(
                 earlier,
-                if snapshot.root.starts_with(&earlier.root) { &whole } else { &path },
+                if snapshot.root.starts_with(&earlier.root) { &absolute } else { &path },
             )
         });
         let mut old = losses.survive(&path, before)?.flatten();
@@ -76,7 +76,7 @@ impl Browser {
             }
             let is_changed = match &old {
                 _ if new.is_folder() && level < depth => {
-                    pairs.enter_whole(old.as_ref(), Some(&new)).map(|()| false)?
+                    pairs.enter_all(old.as_ref(), Some(&new)).map(|()| false)?
                 }
                 Some(old) if new.is_folder() && old.is_folder() => {
                     pairs.enter(Some(old), Some(&new)).map(|()| false)?

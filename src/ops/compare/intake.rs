@@ -28,7 +28,7 @@ pub(super) fn take_in(
     options: &CompareOptions,
 ) -> Result<(Source, u64)> {
     match versions {
-        Versions::Live(versions) if !versions.is_empty() => read_live(versions, spool, options),
+        Versions::Live(versions) if !versions.is_empty() => read_from_disk(versions, spool, options),
         Versions::Stored(browser, roots) if !roots.is_empty() => Ok((read_stored(browser, roots, spool)?, 0)),
         _ => Err(Error::invalid("there is no data to compare chunkers on")
             .with_hint("name at least one file, folder or snapshot")),
@@ -45,7 +45,11 @@ fn read_stored(browser: Browser, roots: Vec<Entry>, spool: &Scratch) -> Result<S
     Ok(Source::new(Browser { store: replay.store }, replay.roots))
 }
 
-fn read_live(versions: Vec<LiveVersion>, spool: &Scratch, options: &CompareOptions) -> Result<(Source, u64)> {
+fn read_from_disk(
+    versions: Vec<LiveVersion>,
+    spool: &Scratch,
+    options: &CompareOptions,
+) -> Result<(Source, u64)> {
     let repository = Repository { repo: spool.repo.clone() };
     // A mistake in the last path is reported before the first is read.
     let located = versions.into_iter().map(locate).collect::<Result<Vec<_>>>()?;
@@ -97,7 +101,7 @@ fn locate(version: LiveVersion) -> Result<(PathBuf, SnapshotOptions)> {
     Ok((name, SnapshotOptions { streams, ..SnapshotOptions::default() }))
 }
 
-/// Opened only when its turn comes: opening waits for a writer, who may be busy with the version before.
+/// Opened only when its turn comes: opening waits for the program that feeds it, which may be busy with the version before.
 struct Pipe {
     path: PathBuf,
     file: Option<File>,

@@ -3,6 +3,8 @@
 //! The versions are read once, into a scratch repository. From there all chunkers take turns at cutting them,
 //! against the clock. Then each in turn fills a scratch repository of its own, with the code that takes
 //! snapshots, so the space reported is what was written. Temporary space does not grow with the number of chunkers.
+//!
+//! It may use `snapshot`, `repository` and every layer below that.
 
 mod content;
 mod cutting;

@@ -38,7 +38,7 @@ pub struct CompareOptions {
     pub deltas: DeltaMode,
     /// The zstd level, as in [`InitOptions`].
     pub compression: i32,
-    /// What to leave out of live folders.
+    /// What to leave out of folders on disk.
     pub exclusions: Exclusions,
     /// A folder with room for two repositories of the data. The files in it have no names, and are encrypted
     /// with a key that is never stored.

@@ -1,4 +1,7 @@
 //! Storage in a bucket of S3, Azure or Google Cloud Storage. Each file is one object under the same name.
+//!
+//! `object_store` makes and signs the requests, `transport` sends them, and `failure` says what a
+//! refusal means. It may use the shared files of `storage`, and what they may.
 
 mod azure;
 mod failure;

@@ -18,21 +18,21 @@ pub fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {
 /// Makes a page of a listing safe to parse.
 ///
 /// The parser takes any XML for an empty last page, and a prune must never act on a short listing. It also
-/// reports a folder's marker as a file, and fails the whole page for one stray key that it cannot represent.
+/// reports a folder's marker as a file, and fails the entire page for one stray key that it cannot represent.
 pub fn vet_listing(page: &[u8]) -> Result<Vec<u8>> {
     let page = String::from_utf8_lossy(page);
     let page = without_byte_order_mark(&page).trim_end();
-    let not_whole = || Error::new(ErrorKind::Unavailable, "the server's answer is not a whole listing");
-    let listing = next_element(&mut lenient_reader(page), "ListBucketResult").map_err(|_| not_whole())?;
-    if listing.is_none_or(|listing| listing.whole.end != page.len()) {
-        return Err(not_whole());
+    let incomplete = || Error::new(ErrorKind::Unavailable, "the server's answer is not a whole listing");
+    let listing = next_element(&mut lenient_reader(page), "ListBucketResult").map_err(|_| incomplete())?;
+    if listing.is_none_or(|listing| listing.outer.end != page.len()) {
+        return Err(incomplete());
     }
     let goes_on = element(page, "IsTruncated") == Some("true");
     if goes_on && element(page, "NextContinuationToken").is_none_or(str::is_empty) {
         return Err(Error::new(ErrorKind::Other, "the server cannot continue a long listing")
             .with_hint("it must support ListObjectsV2"));
     }
-    without_strays(page).map(String::into_bytes).map_err(|_| not_whole())
+    without_strays(page).map(String::into_bytes).map_err(|_| incomplete())
 }
 
 fn without_strays(page: &str) -> quick_xml::Result<String> {
@@ -41,8 +41,8 @@ fn without_strays(page: &str) -> quick_xml::Result<String> {
     let mut rest_start = 0;
     while let Some(entry) = next_element(&mut reader, "Contents")? {
         if element(&page[entry.content], "Key").is_some_and(is_stray) {
-            kept.push_str(&page[rest_start..entry.whole.start]);
-            rest_start = entry.whole.end;
+            kept.push_str(&page[rest_start..entry.outer.start]);
+            rest_start = entry.outer.end;
         }
     }
     kept.push_str(&page[rest_start..]);
@@ -64,7 +64,7 @@ fn is_stray(escaped_key: &str) -> bool {
 
 /// Where an element lies in its document.
 struct Place {
-    whole: Range<usize>,
+    outer: Range<usize>,
     /// What is between its tags.
     content: Range<usize>,
 }
@@ -77,7 +77,7 @@ fn next_element(reader: &mut Reader<&[u8]>, name: &str) -> quick_xml::Result<Opt
             Event::Start(tag) if tag.name().as_ref() == name.as_bytes() => {
                 let content = reader.read_to_end(tag.name())?;
                 return Ok(Some(Place {
-                    whole: start..reader.buffer_position() as usize,
+                    outer: start..reader.buffer_position() as usize,
                     content: content.start as usize..content.end as usize,
                 }));
             }
@@ -130,7 +130,7 @@ mod tests {
     #[test]
     fn a_listing_that_is_cut_anywhere_or_runs_on_is_refused() {
         let whole = page(&["a", "b"]);
-        for length in 0..whole.len() {
+        for length in 0..outer.len() {
             assert_eq!(vet_listing(&whole.as_bytes()[..length]).unwrap_err().kind(), ErrorKind::Unavailable);
         }
         assert!(vet_listing(format!("{whole}<html>").as_bytes()).is_err());

@@ -7,6 +7,9 @@
 //! need Tokio, which a build without `cloud` and `web` does not have. Neither has a call for `lsetstat`, which sets
 //! an owner without following a link, and `russh-sftp` has none for `posix-rename` and alters names that are not
 //! UTF-8. The parser of replies is fuzzed.
+//!
+//! `packet` is the wire format, `session` matches replies to requests, and `transfer` and `folders`
+//! build on those. It may use the shared files of `storage`, and what they may.
 
 mod folders;
 #[cfg(any(test, fuzzing))]

@@ -155,10 +155,12 @@ mod tests {
     fn advice(rows: &[(&str, [u64; 2], u64)]) -> Advice {
         let row = |&(name, added, seconds): &(&str, [u64; 2], u64)| {
             let mut trial = Trial::default();
-            (trial.chunker, trial.storing_time) = (name.parse().unwrap(), Duration::from_secs(seconds));
+            trial.chunker = name.parse().unwrap();
+            trial.storing_time = Duration::from_secs(seconds);
             for megabytes in added {
                 let mut version = Savings::default();
-                (version.bytes, version.after_compression) = (1 << 32, megabytes << 20);
+                version.bytes = 1 << 32;
+                version.after_compression = megabytes << 20;
                 trial.versions.push(version);
             }
             Row::new(name.to_owned(), trial)

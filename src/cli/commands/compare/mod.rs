@@ -1,4 +1,7 @@
 //! `backup compare`
+//!
+//! `lineup` picks the chunkers, `report` holds their figures and `advice` recommends one. `print`
+//! and `page` show them.
 
 mod advice;
 mod html;
@@ -81,7 +84,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     options.threads = context.access.threads.map_or(0, NonZeroUsize::get);
     options.observer = out.clone();
 
-    let (names, versions) = if args.snapshots { stored(&args, context)? } else { live(&args)? };
+    let (names, versions) = if args.snapshots { stored(&args, context)? } else { on_disk(&args)? };
     let comparison = backup::compare(versions, &options)?;
     out.end_progress();
     let rows = contenders.into_iter().zip(comparison.trials).map(|(one, trial)| Row::new(one.name, trial));
@@ -134,7 +137,7 @@ fn check_page_path(path: &Path) -> Result<()> {
     }
 }
 
-fn live(args: &Args) -> Result<(Vec<String>, Versions)> {
+fn on_disk(args: &Args) -> Result<(Vec<String>, Versions)> {
     let filter = args.narrow.filter();
     if !(filter.hosts.is_empty() && filter.names.is_empty() && filter.tags.is_empty()) {
         return Err(invalid("--host, --name and --tag choose snapshots").with_hint("add --snapshots"));

@@ -34,8 +34,8 @@ pub struct Section {
     pub cells: Vec<Vec<String>>,
 }
 
-pub fn ratio(part: u64, whole: u64) -> f64 {
-    if whole == 0 { 0.0 } else { part as f64 / whole as f64 }
+pub fn ratio(part: u64, total: u64) -> f64 {
+    if total == 0 { 0.0 } else { part as f64 / total as f64 }
 }
 
 pub fn rate(bytes_per_second: u64) -> String {

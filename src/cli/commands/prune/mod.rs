@@ -1,6 +1,10 @@
 //! `backup prune`
+//!
+//! It shows a plan and then carries it out. `flags` has the rules, which `run` shares, and `summary`
+//! the last lines.
 
 mod flags;
+mod summary;
 
 use backup::text::{escape, escape_path, format_size};
 use backup::{
@@ -10,6 +14,8 @@ use serde_json::json;
 
 pub use flags::Flags;
 
+use self::summary::{Summary, zone_name};
+use super::run_mode::RunMode;
 use super::select::Narrow;
 use crate::context::Context;
 use crate::exit::Exit;
@@ -49,11 +55,13 @@ pub fn run(mut args: Args, context: &Context) -> Result<Exit> {
         options.remove =
             args.snapshots.iter().map(|text| named(&list, &args.narrow, text)).collect::<Result<_>>()?;
     }
-    let plan = make_plan(&repository, &options, args.dry_run, out)?;
+    let mode = RunMode::from_flag(args.dry_run);
+    let plan = make_plan(&repository, &options, mode, out)?;
     if args.show_lost {
         show_lost(&plan, out)?;
     }
-    conclude(&repository, plan, &options, args.dry_run, out).map(|()| Exit::Done)
+    conclude(&repository, plan, &options, mode, out)?;
+    Ok(Exit::Done)
 }
 
 /// The `7` of `--keep-last 5 7` and the `6d` of `--keep-within 1y 6d` may well be how some id starts.
@@ -82,20 +90,23 @@ fn named(list: &SnapshotList, narrow: &Narrow, text: &str) -> Result<SnapshotId>
     }
 }
 
+/// How many of the paths that keep a snapshot are named, unless the kept snapshots are listed.
+const COPIES_USUALLY_SHOWN: usize = 5;
+
 /// Plans a prune and shows the plan: every verdict in a dry run, and otherwise what goes.
 pub fn make_plan(
     repository: &Repository,
     options: &PruneOptions,
-    dry_run: bool,
+    mode: RunMode,
     out: &Output,
 ) -> Result<PrunePlan> {
     let plan = repository.draft_prune(options)?;
-    if !dry_run {
+    if mode == RunMode::Real {
         // No snapshot is shown as going that then stays.
         plan.check()?;
     }
     let has_rules = !options.retention.is_empty() || options.max_size.is_some();
-    let shows_kept = has_rules && (dry_run || out.is_verbose());
+    let shows_kept = has_rules && (mode.is_dry() || out.is_verbose());
     let mut table = Table::new(&["Action", "ID", "Time", "Host", "Name", "Kept by"]);
     for verdict in &plan.verdicts {
         let snapshot = &verdict.snapshot;
@@ -117,10 +128,13 @@ pub fn make_plan(
         out.say(format!("Applying the rules in the time zone {}", zone_name(options)));
     }
     table.lines().for_each(|line| out.say(line));
+    let most_copies = if shows_kept { usize::MAX } else { COPIES_USUALLY_SHOWN };
     for verdict in &plan.verdicts {
-        show_last_good_copies(verdict, shows_kept, out);
+        show_last_good_copies(verdict, most_copies, out);
     }
-    plan.check().map(|()| plan)
+    // A dry run shows its plan first, and only then why a real one would refuse it.
+    plan.check()?;
+    Ok(plan)
 }
 
 fn is_last_good_copy(reason: &Reason) -> bool {
@@ -139,11 +153,10 @@ fn kept_by(verdict: &Verdict) -> String {
 }
 
 /// Also in a real run, since the user may not know that these paths are no longer being backed up.
-fn show_last_good_copies(verdict: &Verdict, shows_all: bool, out: &Output) {
-    const USUALLY_SHOWN: usize = 5;
+fn show_last_good_copies(verdict: &Verdict, most: usize, out: &Output) {
     let id = verdict.snapshot.id.short();
     let copies: Vec<_> = verdict.reasons.iter().filter(|reason| is_last_good_copy(reason)).collect();
-    let shown = if shows_all { copies.len() } else { copies.len().min(USUALLY_SHOWN) };
+    let shown = copies.len().min(most);
     for reason in &copies[..shown] {
         out.say(format!("{id} stays as the {reason}"));
     }
@@ -178,16 +191,12 @@ fn reason_word(reason: &Reason) -> String {
     .to_owned()
 }
 
-fn zone_name(options: &PruneOptions) -> String {
-    let now = &options.now;
-    now.time_zone().iana_name().map_or_else(|| now.strftime("%Z (%:z)").to_string(), str::to_owned)
-}
-
 fn show_lost(plan: &PrunePlan, out: &Output) -> Result<()> {
     let (mut files, mut bytes) = (0, 0);
     plan.lost_files(|lost| {
         let (path, size) = (escape(lost.path), lost.entry.size());
-        (files, bytes) = (files + 1, bytes + size);
+        files += 1;
+        bytes += size;
         let text = format!("lost {:>10}  {}:{path}", format_size(size), lost.snapshot.short());
         out.finding("lost", json!({"snapshot": lost.snapshot, "path": path, "size": size}), &text);
     })?;
@@ -200,44 +209,14 @@ pub fn conclude(
     repository: &Repository,
     plan: PrunePlan,
     options: &PruneOptions,
-    dry_run: bool,
+    mode: RunMode,
     out: &Output,
 ) -> Result<()> {
-    let kept = plan.verdicts.iter().filter(|verdict| verdict.keep()).count() as u64;
-    let removed = (plan.verdicts.len() + plan.unreadable.len()) as u64 - kept;
-    let (snapshots, unused) = (format::count(removed, "snapshot"), plan.unused_bytes);
-    let (unfinished, mut settling, mut settled_at) = (plan.unfinished_bytes, plan.settling_bytes, None);
-    let (mut freed, mut repacked, mut waiting) = (plan.freed_bytes, plan.repacked_bytes, 0);
-    if !dry_run {
+    let mut summary = Summary::planned(&plan);
+    if mode == RunMode::Real {
         let report = repository.prune(plan)?;
-        (freed, repacked, waiting) = (report.freed_bytes(), report.written_bytes, report.waiting_bytes);
-        (settling, settled_at) = (report.settling_bytes, report.settled_at);
+        summary.correct(&report);
     }
-    let when =
-        settled_at.map_or("a later prune".to_owned(), |time| format!("a prune after {}", format::time(time)));
-    let why_settling =
-        format!("to be deleted by {when}, since listings of this storage may lag (see --settle)");
-    let (kept_text, freed_text) = (format::number(kept), format_size(freed));
-    let mut text = match dry_run {
-        true => format!("Would remove {snapshots}, keep {kept_text} and free about {freed_text}"),
-        false => format!("Removed {snapshots}, kept {kept_text} and freed {freed_text}"),
-    };
-    for (bytes, fate) in [
-        (repacked, if dry_run { "to repack" } else { "repacked" }),
-        (unused, "left unused, to save repacking"),
-        (waiting, "left for a later prune, because a snapshot is running"),
-        (settling, &why_settling),
-        (unfinished, "left for a snapshot that has not finished, for up to a week; --max-unused 0 frees it"),
-    ] {
-        if bytes > 0 {
-            text += &format!("\n  {} {fate}", format_size(bytes));
-        }
-    }
-    let fields = json!({
-        "removed": removed, "kept": kept, "freed_bytes": freed, "repacked_bytes": repacked, "unused_bytes": unused,
-        "waiting_bytes": waiting, "settling_bytes": settling, "settled_at": settled_at, "unfinished_bytes": unfinished,
-        "time_zone": zone_name(options), "dry_run": dry_run,
-    });
-    out.summary("prune", fields, text);
+    summary.show(options, mode, out);
     Ok(())
 }

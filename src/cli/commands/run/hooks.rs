@@ -11,6 +11,7 @@ use backup::sys::terminal::is_in_foreground;
 use backup::{Error, ErrorKind, Result};
 
 use super::watch::PATIENCE;
+use crate::exit::Exit;
 use crate::shell;
 use crate::terminal::Output;
 
@@ -58,10 +59,10 @@ impl Hooks {
     }
 
     /// Announces the outcome. Gives the hooks' own failures.
-    pub fn announce(&self, success: bool, variables: &Variables) -> Vec<Error> {
-        match success {
-            true => run_all("on-success", &self.on_success, variables),
-            false => run_all("on-failure", &self.on_failure, variables),
+    pub fn announce(&self, exit: Exit, variables: &Variables) -> Vec<Error> {
+        match exit {
+            Exit::Done => run_all("on-success", &self.on_success, variables),
+            _ => run_all("on-failure", &self.on_failure, variables),
         }
     }
 

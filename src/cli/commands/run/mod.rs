@@ -1,4 +1,6 @@
 //! `backup run`
+//!
+//! A profile's `job`: its `steps` between its `hooks`. The `outcome` is kept as `state` for `status`.
 
 mod hooks;
 mod job;
@@ -113,8 +115,8 @@ impl Run<'_> {
         if let Some(open) = open {
             self.follow_up(open);
         }
-        let success = self.outcome.exit() == Exit::Done;
-        self.outcome.hooks_failed("announce", hooks.announce(success, &self.variables_with_outcome()));
+        let exit = self.outcome.exit();
+        self.outcome.hooks_failed("announce", hooks.announce(exit, &self.variables_with_outcome()));
         self.outcome.hooks_failed("finally", hooks.finally(&self.variables_with_outcome()));
     }
 
@@ -180,7 +182,7 @@ impl Run<'_> {
         }
     }
 
-    /// Each step has told people how it went, so only scripts get a summary of the whole.
+    /// Each step has told people how it went, so only scripts get a summary of them all.
     fn conclude(&self, record: &Record) -> Exit {
         self.outcome.tell_why_it_was_cut_short();
         let dry_run = self.steps.dry_run;

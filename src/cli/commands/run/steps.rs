@@ -5,6 +5,7 @@ use std::ffi::OsStr;
 use backup::{Error, ErrorKind, Filter, Repository, Result, Snapshot};
 
 use super::Job;
+use crate::commands::run_mode::RunMode;
 use crate::commands::{check, copy, prune, snapshot};
 use crate::context::Context;
 use crate::opener::Opener;
@@ -37,7 +38,8 @@ impl Steps {
         let (job, context) = (&self.job, &self.context);
         // Read only now, since a hook may have written the lists or mounted the repository.
         let mut options = job.snapshot.options(&job.paths, &context.out)?;
-        (options.force, options.dry_run) = (self.force, self.dry_run);
+        options.force = self.force;
+        options.dry_run = self.dry_run;
         let mut opener = context.opener()?;
         opener.options.append_only = job.snapshot.append_only;
         let repository = snapshot::open_or_create(&mut opener, &options, context)?;
@@ -55,8 +57,9 @@ impl Steps {
 
     pub fn prune(&self, open: &Open) -> Result<()> {
         let (options, out) = (self.job.prune.options(open.series.clone()), &self.context.out);
-        let plan = prune::make_plan(&open.repository, &options, self.dry_run, out)?;
-        prune::conclude(&open.repository, plan, &options, self.dry_run, out).map(drop)
+        let mode = RunMode::from_flag(self.dry_run);
+        let plan = prune::make_plan(&open.repository, &options, mode, out)?;
+        prune::conclude(&open.repository, plan, &options, mode, out)
     }
 
     /// Says whether every snapshot was sound enough to copy.

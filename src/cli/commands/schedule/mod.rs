@@ -1,4 +1,6 @@
 //! `backup schedule`
+//!
+//! It makes a `plan`, which `systemd` or `cron` writes in its own words.
 
 mod cron;
 mod plan;
@@ -15,6 +17,7 @@ use jiff::civil::Time;
 use serde_json::json;
 
 use self::plan::{Period, Schedule};
+use self::systemd::Manager;
 use super::run::Job;
 use crate::context::Context;
 use crate::exit::Exit;
@@ -81,9 +84,10 @@ fn write_units(args: &Args, schedule: &Schedule, context: &Context) -> Result<()
         Error::new(ErrorKind::NotFound, "there is no home folder to write to")
             .with_hint("use --system or --output")
     })?;
+    let manager = if args.system { Manager::System } else { Manager::User };
     let name = systemd::unit_name(&schedule.profile);
     for (kind, text) in
-        [("service", systemd::service(schedule, args.system)), ("timer", systemd::timer(schedule))]
+        [("service", systemd::service(schedule, manager)), ("timer", systemd::timer(schedule))]
     {
         let path = folder.join(format!("{name}.{kind}"));
         let shown = escape_path(&path);

@@ -16,7 +16,14 @@ pub fn unit_name(profile: &str) -> String {
     format!("backup-{}", profile.bytes().map(part).collect::<String>())
 }
 
-pub fn service(schedule: &Schedule, system: bool) -> String {
+/// Which systemd runs the units.
+#[derive(Clone, Copy)]
+pub enum Manager {
+    System,
+    User,
+}
+
+pub fn service(schedule: &Schedule, manager: Manager) -> String {
     // systemd refuses a program whose own path holds these, however they are quoted.
     let is_awkward = |byte: &u8| byte.is_ascii_control() || br#""'\$*?["#.contains(byte);
     let program = &schedule.words[0];
@@ -32,9 +39,9 @@ pub fn service(schedule: &Schedule, system: bool) -> String {
         environment += &format!("Environment={}\n", quote(&assignment));
     }
     // Only the system's manager knows about the network, and it sets HOME only for a named user.
-    let (network, user) = match system {
-        true => ("Wants=network-online.target\nAfter=network-online.target\n", "User=root\n"),
-        false => ("", ""),
+    let (network, user) = match manager {
+        Manager::System => ("Wants=network-online.target\nAfter=network-online.target\n", "User=root\n"),
+        Manager::User => ("", ""),
     };
     format!(
         "{MARK}\n[Unit]\nDescription=Back up the profile {}\n{network}\n\

@@ -1,4 +1,7 @@
 //! `backup snapshot`
+//!
+//! `flags` turns the flags that `run` shares into options. `command`, `pipeline` and `running` make
+//! a stream of another program's output.
 
 mod command;
 mod flags;
@@ -19,6 +22,7 @@ use jiff::Timestamp;
 pub use flags::{Delta, Excludes, Flags};
 
 use super::init;
+use super::run_mode::RunMode;
 use crate::context::Context;
 use crate::exit::Exit;
 use crate::opener::Opener;
@@ -59,7 +63,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let mut options =
         args.flags.options(&args.paths.iter().map(located).collect::<Result<Vec<_>>>()?, &context.out)?;
     options.streams.extend(args.stdin.map(|name| StreamSource::new(name, StandardInput)));
-    (options.time, options.force, options.dry_run) = (args.time, args.force, args.dry_run);
+    options.time = args.time;
+    options.force = args.force;
+    options.dry_run = args.dry_run;
     let mut opener = context.opener()?;
     opener.options.append_only = args.flags.append_only;
     let repository = open_or_create(&mut opener, &options, context)?;
@@ -67,7 +73,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     Ok(Exit::Partial.when(!snapshot.is_complete()))
 }
 
-/// Standard input, read so that a silent writer does not keep the snapshot from being stopped.
+/// Standard input, read so that a silent program at the other end does not keep the snapshot from being stopped.
 struct StandardInput;
 
 impl Read for StandardInput {
@@ -112,7 +118,8 @@ pub fn open_or_create(
 ) -> Result<Repository> {
     let has_no_source = || options.streams.is_empty() && options.paths.iter().all(|path| is_absent(path));
     if is_first_use(opener, context) && (options.dry_run || has_no_source()) {
-        (opener.storage, opener.options.cache_dir) = (Arc::new(MemoryStorage::default()), None);
+        opener.storage = Arc::new(MemoryStorage::default());
+        opener.options.cache_dir = None;
         return opener.create(&InitOptions::default());
     }
     open_or_create_default(opener, context)
@@ -120,18 +127,19 @@ pub fn open_or_create(
 
 /// Takes the snapshot and reports on it.
 pub fn take(repository: &Repository, options: SnapshotOptions, out: &Output) -> Result<Snapshot> {
-    let (started, dry_run) = (Instant::now(), options.dry_run);
-    out.set_dry_run(dry_run);
+    let started = Instant::now();
+    let mode = RunMode::from_flag(options.dry_run);
+    out.set_dry_run(options.dry_run);
     let report = repository.snapshot(options)?;
-    summarise("snapshot", &report, started, dry_run, out);
+    summarise("snapshot", &report, started, mode, out);
     Ok(report.snapshot)
 }
 
 /// Reports on a snapshot that `command` has made.
-pub fn summarise(command: &str, report: &SnapshotReport, started: Instant, dry_run: bool, out: &Output) {
+pub fn summarise(command: &str, report: &SnapshotReport, started: Instant, mode: RunMode, out: &Output) {
     let mut fields = fields::snapshot(&report.snapshot);
     fields::add_savings(&mut fields, &report.savings);
-    if dry_run {
+    if mode.is_dry() {
         fields["id"].take();
     }
     fields["parent"] = report.parent.map(|id| id.to_string()).into();
@@ -140,17 +148,17 @@ pub fn summarise(command: &str, report: &SnapshotReport, started: Instant, dry_r
     fields["unchanged_files"] = report.unchanged_files.into();
     fields["added_bytes"] = report.savings.stored().into();
     fields["seconds"] = started.elapsed().as_secs_f64().into();
-    fields["dry_run"] = dry_run.into();
-    let heading = match dry_run {
-        true => "Dry run: nothing was stored".to_owned(),
-        false => {
+    fields["dry_run"] = mode.is_dry().into();
+    let heading = match mode {
+        RunMode::Dry => "Dry run: nothing was stored".to_owned(),
+        RunMode::Real => {
             format!("Saved snapshot {} in {}", report.snapshot.id.short(), format::elapsed(started.elapsed()))
         }
     };
-    out.summary(command, fields, format!("{heading}\n{}", describe(report, dry_run)));
+    out.summary(command, fields, format!("{heading}\n{}", describe(report, mode)));
 }
 
-fn describe(report: &SnapshotReport, dry_run: bool) -> String {
+fn describe(report: &SnapshotReport, mode: RunMode) -> String {
     let totals = report.snapshot.totals;
     let [new, changed] = [report.new_files, report.changed_files].map(format::number);
     let saved = format::savings(&report.savings).map(|(how, bytes)| format!("{how} {}", format_size(bytes)));
@@ -158,7 +166,7 @@ fn describe(report: &SnapshotReport, dry_run: bool) -> String {
         "  Files:    {} ({new} new, {changed} changed), {}\n  {} {}\n  Saved by: {}",
         format::number(totals.files),
         format_size(totals.bytes),
-        if dry_run { "To add:  " } else { "Added:   " },
+        if mode.is_dry() { "To add:  " } else { "Added:   " },
         format_size(report.savings.stored()),
         saved.join(", "),
     );

@@ -1,4 +1,6 @@
 //! `backup status`
+//!
+//! It finds the `health` of each repository, and shows that as a table or for `prometheus`.
 
 mod health;
 mod prometheus;
@@ -60,7 +62,12 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     if args.prometheus {
         out.result(&prometheus::metrics(&healths));
     } else {
-        healths.iter().for_each(|health| show(health, healths.len() > 1, out));
+        for health in &healths {
+            if healths.len() > 1 {
+                out.say(format!("{}:", health.repo));
+            }
+            show(health, out);
+        }
     }
     let exits: Vec<_> = healths.iter().flat_map(problems).map(|problem| out.fail(&problem)).collect();
     Ok(exits.first().copied().unwrap_or(Exit::Done))
@@ -114,11 +121,8 @@ fn run_name(run: &Record) -> String {
     if run.profile.is_empty() { String::new() } else { format!(" of {}", format::label(&run.profile)) }
 }
 
-fn show(health: &Health, name_repository: bool, out: &Output) {
+fn show(health: &Health, out: &Output) {
     let repo = &health.repo;
-    if name_repository {
-        out.say(format!("{repo}:"));
-    }
     let mut table = Table::new(&["State", ">Age", ">Snapshots", ">Size", "Host", "Name"]);
     for Series { newest, snapshots, age, stale } in health.series.iter().flatten() {
         let complete = newest.is_complete();

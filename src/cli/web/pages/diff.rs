@@ -84,7 +84,7 @@ pub fn diff(view: &View, query: &Query) -> Result<Markup> {
 
 fn paths(view: &View, sides: [&Side; 2], options: &DiffOptions, page: usize, here: &Link) -> Result<Markup> {
     let [old, new] = sides.map(|side| side.place.snapshot);
-    // The paths of a whole comparison start at the higher root, and others at the side that has the folder.
+    // The paths of an entire comparison start at the higher root, and others at the side that has the folder.
     let starts_at_old = match options.new_path {
         None => new.root.starts_with(&old.root),
         Some(_) => sides[1].entry.is_none(),

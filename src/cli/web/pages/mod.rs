@@ -1,4 +1,6 @@
 //! The pages. `html!` escapes all that is put into it, and nothing here goes around that.
+//!
+//! Each page is made from a `View` and a `Query`, with the `frame` and `parts` that they share.
 
 mod chart;
 mod diff;

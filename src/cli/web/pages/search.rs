@@ -1,7 +1,7 @@
 //! Files by name, in every snapshot.
 
 use backup::text::escape;
-use backup::{FindOptions, Match, Result};
+use backup::{FindOptions, Match, Result, SnapshotId};
 use maud::{Markup, html};
 
 use super::frame::frame;
@@ -34,7 +34,9 @@ fn is_same_file(a: &Match, b: &Match) -> bool {
 pub fn search(view: &View, query: &Query) -> Result<Markup> {
     let typed = query.text("q").trim();
     let mut options = FindOptions::default();
-    (options.patterns, options.ignore_case, options.limit) = (vec![pattern(typed)], true, Some(MOST_MATCHES));
+    options.patterns = vec![pattern(typed)];
+    options.ignore_case = true;
+    options.limit = Some(MOST_MATCHES);
     let snapshots = if typed.is_empty() { &[][..] } else { &view.list.snapshots };
     let report = view.browser.find(snapshots, &options)?;
     let files = report.matches.chunk_by(is_same_file).count() as u64;
@@ -56,7 +58,7 @@ pub fn search(view: &View, query: &Query) -> Result<Markup> {
                         thead { tr { th { "Path" } th.figure.wide { "In the snapshots of" } th.figure { "Size" } th { span.unseen { "Download" } } } }
                         tbody {
                             @for versions in matches.chunk_by(is_same_file) {
-                                (file_rows(versions, Some(versions[versions.len() - 1].last.id) != latest))
+                                (file_rows(versions, latest))
                             }
                         }
                     }
@@ -71,9 +73,10 @@ pub fn search(view: &View, query: &Query) -> Result<Markup> {
     ))
 }
 
-/// `versions` is oldest first.
-fn file_rows(versions: &[Match], is_gone: bool) -> Markup {
+/// `versions` is oldest first. `latest` is the newest snapshot of their series.
+fn file_rows(versions: &[Match], latest: Option<SnapshotId>) -> Markup {
     let newest = &versions[versions.len() - 1];
+    let is_gone = Some(newest.last.id) != latest;
     let (folder, name) = newest.path.split_at(newest.path.len() - newest.entry.name.len());
     html! {
         @for (age, found) in versions.iter().rev().take(MOST_VERSIONS).enumerate() {
