@@ -4,6 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
+use rustix::process::{Resource, Rlimit, setrlimit};
+
 use super::sandbox::{DEFAULT_REPO, Exits, PROGRAM, Sandbox, noise};
 use crate::files::users::by_descriptor;
 use crate::storage::sharing::rights_in;
@@ -81,6 +83,66 @@ fn a_default_repository_that_has_gone_is_not_silently_made_anew() {
     assert!(!home.path(DEFAULT_REPO).exists());
     home.ok("init");
     home.snapshot("data");
+}
+
+#[test]
+fn a_first_use_that_gets_no_thread_does_not_block_the_next() {
+    if !root_or_skip("limiting the threads of another user") {
+        return;
+    }
+    // The limit counts all of a user's threads, so no other test has this one.
+    const USER: u32 = 61009;
+    let home = Sandbox::new();
+    shell(&home, &format!("chown -R {USER}:{USER} ."));
+    let program = File::open(PROGRAM).unwrap();
+    let mut command = by_descriptor(&program);
+    command.args(["snapshot", "data"]).env_clear().env("HOME", home.path(""));
+    command.current_dir(home.path("")).uid(USER).gid(USER);
+    let limit = Rlimit { current: Some(2), maximum: Some(2) };
+    // SAFETY: it is a plain system call.
+    unsafe { command.pre_exec(move || Ok(setrlimit(Resource::Nproc, limit)?)) };
+    command.exits(1).says("cannot start a thread");
+    assert!(home.path(DEFAULT_REPO).exists() && !home.path(DEFAULT_REPO).join("config").exists());
+
+    ok_as(USER, &home, "", "snapshot data");
+    ok_as(USER, &home, "", "check --read-data");
+}
+
+#[test]
+fn a_first_use_that_fails_at_any_step_does_not_block_the_next() {
+    if !strace_or_skip() {
+        return;
+    }
+    for calls in ["fsync", "/^mkdir", "/^rename"] {
+        for number in 1.. {
+            let home = Sandbox::new();
+            let mut command = home.program("strace");
+            command.args(["-o", "/dev/null", "-e", &format!("inject={calls}:error=EIO:when={number}+")]);
+            let first = command.args([PROGRAM, "snapshot", "data"]).output().unwrap();
+            if home.path(DEFAULT_REPO).join("config").exists() {
+                assert!(number > 1, "no call of {calls} was made to fail");
+                break;
+            }
+            assert!(String::from_utf8_lossy(&first.stderr).contains("Input/output error"));
+            home.snapshot("data");
+        }
+    }
+}
+
+#[test]
+fn a_bare_mount_point_is_not_taken_for_a_first_use_that_failed() {
+    let home = Sandbox::new();
+    fs::create_dir_all(home.path(DEFAULT_REPO)).unwrap();
+    home.fails(10, "snapshot data");
+    assert!(home.path(DEFAULT_REPO).is_dir());
+
+    home.ok("init");
+    home.snapshot("data");
+    fs::rename(home.path(DEFAULT_REPO), home.path("unmounted")).unwrap();
+    // What a failed first use left, before the disk was ever mounted over it.
+    fs::create_dir_all(home.path(DEFAULT_REPO).join("running")).unwrap();
+    home.fails(10, "snapshot data").says("there was one");
+    assert!(!home.path(DEFAULT_REPO).join("config").exists());
 }
 
 #[test]

@@ -1,31 +1,29 @@
 //! `backup snapshot`
 //!
 //! `flags` turns the flags that `run` shares into options. `command`, `pipeline` and `running` make
-//! a stream of another program's output.
+//! a stream of another program's output. `first_use` creates the default repository.
 
 mod command;
+mod first_use;
 mod flags;
 mod pipeline;
 mod running;
 
 use std::io::{self, Read};
 use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::PathBuf;
 use std::time::Instant;
 
-use backup::storage::MemoryStorage;
 use backup::text::format_size;
-use backup::{InitOptions, Repository, Result, Snapshot, SnapshotOptions, SnapshotReport, StreamSource};
+use backup::{Repository, Result, Snapshot, SnapshotOptions, SnapshotReport, StreamSource};
 use jiff::Timestamp;
 
+pub use first_use::{open_or_create, open_or_create_default};
 pub use flags::{Delta, Excludes, Flags};
 
-use super::init;
 use super::run_mode::RunMode;
 use crate::context::Context;
 use crate::exit::Exit;
-use crate::opener::Opener;
 use crate::settings::{files, values};
 use crate::terminal::{Output, fields, format};
 
@@ -89,40 +87,6 @@ fn refuse_shared_input(args: &Args, context: &Context) -> Result<()> {
         .flatten();
     let readers = lists.filter(|list| files::is_standard_input(list)).count();
     context.access.share_standard_input(readers + usize::from(args.stdin.is_some()))
-}
-
-fn is_absent(path: &Path) -> bool {
-    path.symlink_metadata().is_err_and(|cause| cause.kind() == io::ErrorKind::NotFound)
-}
-
-/// A folder that is there but empty may be a disk that is not mounted, so nothing is created in it.
-fn is_first_use(opener: &Opener, context: &Context) -> bool {
-    context.access.repo.is_none() && opener.storage.local_path().is_some_and(is_absent)
-}
-
-/// Creates the default repository on first use.
-pub fn open_or_create_default(opener: &mut Opener, context: &Context) -> Result<Repository> {
-    if !is_first_use(opener, context) {
-        return opener.open();
-    }
-    let repository = opener.create(&InitOptions::default())?;
-    context.out.note(init::announcement(&repository));
-    Ok(repository)
-}
-
-/// The same, unless the snapshot will store nothing, and so should leave nothing behind.
-pub fn open_or_create(
-    opener: &mut Opener,
-    options: &SnapshotOptions,
-    context: &Context,
-) -> Result<Repository> {
-    let has_no_source = || options.streams.is_empty() && options.paths.iter().all(|path| is_absent(path));
-    if is_first_use(opener, context) && (options.dry_run || has_no_source()) {
-        opener.storage = Arc::new(MemoryStorage::default());
-        opener.options.cache_dir = None;
-        return opener.create(&InitOptions::default());
-    }
-    open_or_create_default(opener, context)
 }
 
 /// Takes the snapshot and reports on it.
