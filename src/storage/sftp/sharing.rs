@@ -2,7 +2,7 @@
 
 use super::folders::join;
 use super::packet::{Attributes, Change, LSETSTAT, Request};
-use super::top::Top;
+use super::session::Session;
 use crate::error::Result;
 use crate::storage::landmark::LANDMARKS;
 use crate::storage::rights::{
@@ -30,12 +30,12 @@ pub enum Fit {
 /// An owner and a mode.
 type Status = (Owner, u32);
 
-/// Makes `new`, which is to lie in `folder`, follow the repository.
-pub fn follow_repository(top: &Top, new: New, folder: &str) -> Result<Fit> {
-    let [config, spare] = LANDMARKS.map(|name| Request::stat(&join(top.path, name)));
-    let asked = [new.stat(), Request::stat(folder), Request::stat(top.path), config, spare];
+/// Makes `new`, which is to lie in `folder`, follow the repository whose folder is `top`.
+pub fn follow_repository(session: &Session, top: &str, new: New, folder: &str) -> Result<Fit> {
+    let [config, spare] = LANDMARKS.map(|name| Request::stat(&join(top, name)));
+    let asked = [new.stat(), Request::stat(folder), Request::stat(top), config, spare];
     let [created, folder, top_folder, config, spare] =
-        asked.map(|request| top.session.send(request)).map(|reply| reply.wait());
+        asked.map(|request| session.send(request)).map(|reply| reply.wait());
     let [created, folder, top_folder, config, spare] = [created?, folder?, top_folder?, config?, spare?]
         .map(|reply| reply.attributes().ok().and_then(status));
     // Some servers tell nothing of owners.
@@ -57,10 +57,10 @@ pub fn follow_repository(top: &Top, new: New, folder: &str) -> Result<Fit> {
     }
 
     let owner = if is_for_another { rights.owner } else { Owner { user: creator.user, ..rights.owner } };
-    let has_owner = owner == creator || new.change(top, creator, Change::Owner(owner))?;
+    let has_owner = owner == creator || new.change(session, creator, Change::Owner(owner))?;
     if is_shared {
         let mode = if matches!(new, New::File(_)) { rights.file_mode } else { rights.folder_mode };
-        new.change(top, creator, Change::Mode(if has_owner { mode } else { without_group(mode) }))?;
+        new.change(session, creator, Change::Mode(if has_owner { mode } else { without_group(mode) }))?;
     }
     Ok(Fit::NeedsChanging)
 }
@@ -84,14 +84,14 @@ impl New<'_> {
     }
 
     /// Says whether the server made the change.
-    fn change(self, top: &Top, creator: Owner, change: Change) -> Result<bool> {
+    fn change(self, session: &Session, creator: Owner, change: Change) -> Result<bool> {
         let request = match self {
             Self::File(handle) => Request::fsetstat(handle, change),
             Self::Folder(path) if creator.user != ROOT => Request::setstat(path, change),
             // The folder may have been swapped for a link, which root must not follow.
-            Self::Folder(path) if top.session.offers(LSETSTAT) => Request::lsetstat(path, change),
+            Self::Folder(path) if session.offers(LSETSTAT) => Request::lsetstat(path, change),
             Self::Folder(_) => return Ok(false),
         };
-        Ok(top.session.call(request)?.done().is_ok())
+        Ok(session.call(request)?.done().is_ok())
     }
 }

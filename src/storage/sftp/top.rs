@@ -72,7 +72,7 @@ impl<'a> Top<'a> {
         let is_below_top = path.len() > self.path.len();
         match session.call(Request::make_private_folder(path))?.done() {
             Ok(()) if is_below_top => {
-                sharing::follow_repository(self, New::Folder(path), parent)?;
+                sharing::follow_repository(session, self.path, New::Folder(path), parent)?;
             }
             Ok(()) => {}
             // The protocol has no code for a folder that another process made first.

@@ -98,7 +98,7 @@ impl Transfers {
     fn prepare(&self, top: &Top, file: &Handle, folder: &str) -> Result<()> {
         if !self.new_files_fit.load(Ordering::Relaxed) {
             top.create_folder(folder)?;
-            let fit = sharing::follow_repository(top, New::File(file), folder)?;
+            let fit = sharing::follow_repository(top.session, top.path, New::File(file), folder)?;
             self.new_files_fit.store(fit == Fit::AsCreated, Ordering::Relaxed);
         } else if parent(folder).and_then(parent) == Some(top.path) {
             // Most of the first packs need a new folder, and asking now costs no round trip. The folder's own name
