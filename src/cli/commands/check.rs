@@ -10,7 +10,7 @@ use crate::settings::values;
 use crate::terminal::{Output, format};
 
 /// What to do about files that nothing can heal.
-pub const WAY_OUT: &str = "\nOf files that stay hurt, `backup restore --salvage` gives what is left. `backup rewrite --hurt` \
+const WAY_OUT: &str = "Of files that stay hurt, `backup restore --salvage` gives what is left. `backup rewrite --hurt` \
                            then gives up those files alone, and keeps the snapshots.";
 
 /// Look for damage, and exit with 4 if there is any
@@ -52,6 +52,7 @@ pub fn check(repository: &Repository, percent: f64, out: &Output) -> Result<bool
             format!("read {} of them in full, {}", format::number(packs), format_size(report.bytes_read))
         }
     };
+    let hint = way_out(&report.hurt);
     let verdict = match report.is_sound() {
         true => "No damage found".to_owned(),
         false => format!(
@@ -59,17 +60,23 @@ pub fn check(repository: &Repository, percent: f64, out: &Output) -> Result<bool
              `backup repair` mends what it can, and a new snapshot stores lost data again.{}",
             format::count(report.damage.len() as u64, "file"),
             format::count(report.hurt.len() as u64, "snapshot"),
-            if report.hurt.is_empty() { "" } else { WAY_OUT },
+            hint.map(|hint| format!("\n{hint}")).unwrap_or_default(),
         ),
     };
     let fields = json!({
         "sound": report.is_sound(), "snapshots": report.snapshots, "packs": report.packs, "read_packs": report.packs_read,
         "read_bytes": report.bytes_read, "damaged_files": report.damage.len(), "hurt_snapshots": report.hurt.len(),
+        "hint": hint,
     });
     let (snapshots, packs) =
         (format::count(report.snapshots, "snapshot"), format::count(report.packs, "pack"));
     out.summary("check", fields, format!("Checked {snapshots} and {packs}; {read}\n{verdict}"));
     Ok(report.is_sound())
+}
+
+/// What to do about these snapshots, if there are any.
+pub fn way_out(hurt: &[Hurt]) -> Option<&'static str> {
+    if hurt.is_empty() { None } else { Some(WAY_OUT) }
 }
 
 /// Names what can no longer be restored, in the form that `restore` and `ls` take.

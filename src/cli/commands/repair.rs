@@ -7,7 +7,7 @@ use backup::Result;
 use backup::text::format_size;
 use serde_json::json;
 
-use super::check::{WAY_OUT, show_hurt};
+use super::check::{show_hurt, way_out};
 use crate::context::{Context, parse_location};
 use crate::exit::Exit;
 use crate::opener::Opener;
@@ -60,12 +60,14 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             "Damage remains. Use --from with a copy, or take a new snapshot of the same files and repair again."
         }
     };
-    if !report.hurt.is_empty() {
-        text += WAY_OUT;
+    let hint = way_out(&report.hurt);
+    if let Some(hint) = hint {
+        text += &format!("\n{hint}");
     }
     let fields = json!({
         "sound": report.is_sound(), "mended_files": report.mended.len(), "salvaged_bytes": report.salvaged_bytes,
         "fetched_bytes": report.fetched_bytes, "damaged_files": report.remaining.len(), "hurt_snapshots": report.hurt.len(),
+        "hint": hint,
     });
     out.summary("repair", fields, text);
     Ok(Exit::Damaged.when(!report.is_sound()))

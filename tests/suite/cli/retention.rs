@@ -136,6 +136,11 @@ fn check_repair_and_prune_all_point_to_the_way_out_of_damage() {
     std::fs::remove_file(data[2].path()).unwrap();
     home.fails(4, "check").prints("backup rewrite --hurt");
     home.fails(4, "repair").prints("backup rewrite --hurt");
+    for words in ["check --json", "repair --json"] {
+        let summary = home.fails(4, words).summary();
+        let hint = summary["hint"].as_str().unwrap();
+        assert!(hint.starts_with("Of files") && hint.contains("backup rewrite --hurt"));
+    }
     let line = format!("{} stays as the last good copy of", &ids[1][..8]);
     home.fails(4, "prune --keep-last 1 --dry-run").prints(&line).says("backup rewrite --hurt");
     home.fails(4, "prune --keep-last 1").says("backup rewrite --hurt");
@@ -144,6 +149,7 @@ fn check_repair_and_prune_all_point_to_the_way_out_of_damage() {
     home.ok("prune --keep-last 1").prints(&line);
     assert_eq!(home.listed("id"), ids[1..]);
     home.ok("check --read-data");
+    assert!(home.ok("check --json").summary().get("hint").unwrap().is_null());
 }
 
 #[test]
