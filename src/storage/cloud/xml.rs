@@ -129,10 +129,13 @@ mod tests {
 
     #[test]
     fn a_listing_that_is_cut_anywhere_or_runs_on_is_refused() {
-        let whole = page(&["a", "b"]);
-        for length in 0..outer.len() {
-            assert_eq!(vet_listing(&whole.as_bytes()[..length]).unwrap_err().kind(), ErrorKind::Unavailable);
+        let complete = page(&["a", "b"]);
+        for length in 0..complete.len() {
+            assert_eq!(
+                vet_listing(&complete.as_bytes()[..length]).unwrap_err().kind(),
+                ErrorKind::Unavailable
+            );
         }
-        assert!(vet_listing(format!("{whole}<html>").as_bytes()).is_err());
+        assert!(vet_listing(format!("{complete}<html>").as_bytes()).is_err());
     }
 }
