@@ -51,7 +51,7 @@ impl<'a> Comparer<'a> {
             return Ok(Some(Occupant::Other));
         }
         let standing = folders.innermost().standing_of_occupant();
-        if context.would_spare_some(&mut folders.cursor, &folder, &entry.name, &standing) {
+        if context.would_leave_some_alone(&mut folders.cursor, &folder, &entry.name, &standing) {
             let message = "a folder is there that holds something excluded or mounted, or the repository";
             return Err(Error::new(ErrorKind::Refused, message).with_hint("move the folder away"));
         }

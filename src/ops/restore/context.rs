@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 
 use super::disks::Disks;
-use super::left_alone::Sparing;
+use super::left_alone::LeftAlone;
 use super::salvage::{Casualty, SalvageReport, SalvagedFile};
 use super::{RestoreOptions, RestoreReport};
 use crate::chunks::ChunkStore;
@@ -40,7 +40,7 @@ pub(super) struct Context<'a> {
     pub hurt_files: HurtFiles,
     pub applier: Applier,
     pub selection: Selection,
-    pub sparing: Sparing<'a>,
+    pub left_alone: LeftAlone<'a>,
     /// The folder written to, and the absolute path that it stands for in the snapshot.
     pub target: Vec<u8>,
     pub origin: Vec<u8>,

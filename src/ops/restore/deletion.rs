@@ -37,7 +37,7 @@ impl Judge for Context<'_> {
         let selected = self.selection.decide(path, status.is_folder(), standing.selected);
         if selected == Selected::No || self.own.judge(folder, name, status) != Ownership::Other {
             Verdict::OutOfBounds
-        } else if self.sparing.spares(&standing.shelter, folder, path, status) {
+        } else if self.left_alone.includes(&standing.shelter, folder, path, status) {
             Verdict::Excluded
         } else if selected == Selected::Yes {
             Verdict::Goes
@@ -47,7 +47,7 @@ impl Judge for Context<'_> {
     }
 
     fn enter(&self, outer: &Standing, folder: BorrowedFd, path: &[u8]) -> Standing {
-        let (shelter, failure) = self.sparing.enter_extra(&outer.shelter, path, folder);
+        let (shelter, failure) = self.left_alone.enter_extra(&outer.shelter, path, folder);
         if let Some(error) = failure {
             self.warn_of_shelter(path, error);
         }
@@ -64,7 +64,7 @@ impl Judge for Context<'_> {
 }
 
 impl Context<'_> {
-    /// Removes what is selected at and below each of `names`, but for what is spared.
+    /// Removes what is selected at and below each of `names`, but for what is left alone.
     pub(super) fn remove<'n>(
         &self,
         cursor: &mut Cursor,
@@ -80,8 +80,8 @@ impl Context<'_> {
                     self.report.lock().deleted += 1;
                 }
                 Fate::Excluded => {
-                    self.observer.event(Event::Item { path, action: "spared" });
-                    self.report.lock().spared += 1;
+                    self.observer.event(Event::Item { path, action: "left-alone" });
+                    self.report.lock().left_alone += 1;
                 }
                 Fate::Failed(cause) => self.fail_at(path, Error::io("cannot delete it", cause)),
                 Fate::OutOfBounds => {}
@@ -92,31 +92,34 @@ impl Context<'_> {
     }
 
     /// Whether [`remove`](Self::remove) would leave something of a folder on purpose.
-    pub(super) fn would_spare_some(
+    pub(super) fn would_leave_some_alone(
         &self,
         cursor: &mut Cursor,
         folder: &Arc<Folder>,
         name: &[u8],
         standing: &Standing,
     ) -> bool {
-        let spares = Cell::new(false);
-        let hear =
-            |_: &[u8], fate| spares.set(spares.get() || matches!(fate, Fate::Excluded | Fate::OutOfBounds));
+        let some_stay = Cell::new(false);
+        let hear = |_: &[u8], fate| {
+            if matches!(fate, Fate::Excluded | Fate::OutOfBounds) {
+                some_stay.set(true);
+            }
+        };
         let removal = Removal { judge: self, hear: &hear, run: Run::Dry };
         removal.remove(cursor, folder, &folder.path_from(&self.origin, b""), [name], standing);
-        spares.get()
+        some_stay.get()
     }
 
     /// The shelter of a folder that the snapshot has.
     pub(super) fn shelter_of(&self, outer: &Shelter, folder: &Meeting) -> Shelter {
-        let (shelter, failure) = self.sparing.enter_stored(outer, folder);
+        let (shelter, failure) = self.left_alone.enter_stored(outer, folder);
         if let Some(error) = failure {
             self.warn_of_shelter(folder.path, error);
         }
         shelter
     }
 
-    /// Says that all of a folder is spared, since what it excludes is not known.
+    /// Says that all of a folder is left alone, since what it excludes is not known.
     fn warn_of_shelter(&self, path: &[u8], error: Error) {
         if self.options.delete {
             let path = crate::text::escape(&self.in_target(path));

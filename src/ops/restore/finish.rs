@@ -78,7 +78,7 @@ impl Finisher {
         if self.last.iter().any(|(_, extras)| !extras.is_empty()) {
             // What is deleted may be the old name of a file that has just been written.
             context.sync(&context.disks.top())?;
-            context.sparing.caveat().inspect(|caveat| context.observer.warn(caveat));
+            context.left_alone.caveat().inspect(|caveat| context.observer.warn(caveat));
         }
         while let Some((closing, extras)) = self.last.front() {
             closing.delete(context, &mut self.cursors[0], extras);

@@ -25,13 +25,13 @@ pub(super) fn is_ignore_file(name: &[u8]) -> bool {
     matches!(name, b".backupignore" | b".gitignore")
 }
 
-/// What is spared in one folder of the target. The default is for a folder above the sources.
+/// What is left alone in one folder of the target. The default is for a folder above the sources.
 #[derive(Clone, Default)]
 pub(super) struct Shelter {
     /// By the markers and ignore files in the snapshot, which may have been changed or deleted on disk since.
     stored: Scope,
     /// By those on disk before the restore replaced any. They may have excluded themselves.
-    live: Scope,
+    on_disk: Scope,
     covers_all: bool,
     /// The folder is the very one that a snapshot without a record of its exclusions was taken of.
     covers_older: bool,
@@ -44,14 +44,14 @@ impl Shelter {
     }
 }
 
-pub(super) struct Sparing<'a> {
+pub(super) struct LeftAlone<'a> {
     snapshot: &'a Snapshot,
     browser: &'a Browser,
-    /// Without them, nothing is spared.
+    /// Without them, nothing is left alone.
     rules: Option<Rules>,
     /// The restore writes to where the snapshot was taken.
     is_at_origin: bool,
-    /// The folders in which something has been spared.
+    /// The folders in which something has been left alone.
     sheltering: Mutex<BTreeSet<Vec<u8>>>,
 }
 
@@ -65,7 +65,7 @@ pub(super) struct Meeting<'a> {
     pub is_other_file_system: bool,
 }
 
-impl<'a> Sparing<'a> {
+impl<'a> LeftAlone<'a> {
     pub fn new(
         snapshot: &'a Snapshot,
         browser: &'a Browser,
@@ -91,7 +91,7 @@ impl<'a> Sparing<'a> {
         self.rules.as_ref()?;
         let (what, remedy) = match &self.snapshot.exclusions {
             None => (
-                "does not record its exclusions, so only what it can be seen to have left out is spared",
+                "does not record its exclusions, so only what it can be seen to have left out is left alone",
                 Remedy::RepeatExclusions,
             ),
             Some(recorded) if recorded.too_long => (
@@ -113,17 +113,17 @@ impl<'a> Sparing<'a> {
         let stored = StoredFolder { browser: self.browser, entry: folder.entry, failure: &failure };
         let mut shelter = Shelter {
             stored: rules.enter(&outer.stored, folder.path, &stored, &drop),
-            live: match folder.handle {
+            on_disk: match folder.handle {
                 Some(handle) => {
-                    rules.enter(&outer.live, folder.path, &DiskFolder { handle, failure: &failure }, &drop)
+                    rules.enter(&outer.on_disk, folder.path, &DiskFolder { handle, failure: &failure }, &drop)
                 }
-                None => outer.live.unmarked(),
+                None => outer.on_disk.unmarked(),
             },
             covers_all: outer.covers_all,
             covers_older: self.is_at_origin && self.snapshot.exclusions.is_none(),
         };
         let is_left_out = |scope| rules.leaves_out_by_name(scope, folder.path, true);
-        let is_ignored_since = is_left_out(&outer.live) && !is_left_out(&outer.stored);
+        let is_ignored_since = is_left_out(&outer.on_disk) && !is_left_out(&outer.stored);
         shelter.covers_all |= is_ignored_since;
         shelter.covers_all |= match &self.snapshot.exclusions {
             Some(recorded) => {
@@ -143,39 +143,39 @@ impl<'a> Sparing<'a> {
         let failure = RefCell::new(None);
         let folder = DiskFolder { handle, failure: &failure };
         let stored = rules.enter(&outer.stored, path, &folder, &drop);
-        let live = rules.enter(&outer.live, path, &folder, &drop);
+        let on_disk = rules.enter(&outer.on_disk, path, &folder, &drop);
         // The snapshot may have been taken into this one, and be restored from a copy.
         let is_repository = [&b"packs"[..], b"snapshots", b"spare/config"]
             .iter()
             .all(|name| Status::at(handle, name).is_ok());
         let failure = failure.into_inner();
         (
-            Shelter { stored, live, covers_all: is_repository || failure.is_some(), covers_older: false },
+            Shelter { stored, on_disk, covers_all: is_repository || failure.is_some(), covers_older: false },
             failure,
         )
     }
 
     /// Whether something that the snapshot lacks must stay, with all below it.
-    pub fn spares(&self, shelter: &Shelter, folder: BorrowedFd, path: &[u8], status: &Status) -> bool {
+    pub fn includes(&self, shelter: &Shelter, folder: BorrowedFd, path: &[u8], status: &Status) -> bool {
         let Some(rules) = &self.rules else { return false };
         let (above, name) =
             path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1));
         let is_left_out = |scope: &Scope| scope.marker().is_some() || rules.leaves_out(scope, path, status);
-        let is_spared = shelter.covers_all
+        let is_left_alone = shelter.covers_all
             || is_left_out(&shelter.stored)
-            || is_left_out(&shelter.live)
+            || is_left_out(&shelter.on_disk)
             || status.kind == Kind::Socket
             || salvage::is_salvaged_name(name)
             || (shelter.covers_older && was_there_by(self.snapshot.started.into(), folder, name, status))
-            // Without it, a second run would delete what this one has spared.
-            || (is_ignore_file(name) && self.has_spared_below(above));
-        if is_spared {
+            // Without it, a second run would delete what this one left alone.
+            || (is_ignore_file(name) && self.has_some_below(above));
+        if is_left_alone {
             self.sheltering.lock().insert(above.to_vec());
         }
-        is_spared
+        is_left_alone
     }
 
-    fn has_spared_below(&self, folder: &[u8]) -> bool {
+    fn has_some_below(&self, folder: &[u8]) -> bool {
         self.sheltering.lock().range(folder.to_vec()..).next().is_some_and(|path| path.starts_with(folder))
     }
 }

@@ -29,7 +29,7 @@ use parking_lot::Mutex;
 
 use self::context::{Context, HurtFiles};
 use self::disks::Disks;
-use self::left_alone::{Meeting, Shelter, Sparing};
+use self::left_alone::{LeftAlone, Meeting, Shelter};
 pub use self::salvage::{SalvageReport, SalvagedFile};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::apply::{Applier, Owners};
@@ -74,7 +74,7 @@ pub struct RestoreOptions {
     pub overwrite: bool,
     /// In the folders that are restored, delete what is selected and not in the snapshot.
     pub delete: bool,
-    /// Also delete what the snapshot's own exclusions left out, which is otherwise spared since it is in no backup.
+    /// Also delete what the snapshot's own exclusions left out, which is otherwise left alone since it is in no backup.
     pub delete_excluded: bool,
     /// Wait for the target's disks to store what was written, before anything is replaced or deleted and at the
     /// end. Some report a failed write only then.
@@ -118,7 +118,7 @@ pub struct RestoreReport {
     /// Files and folders deleted.
     pub deleted: u64,
     /// Files and folders that the snapshot lacks, but that were not deleted since it may have left them out.
-    pub spared: u64,
+    pub left_alone: u64,
     /// Paths that were not restored. The observer has heard of each.
     pub failed: u64,
 }
@@ -172,7 +172,7 @@ impl Repository {
             hurt_files,
             applier: Applier::new(if options.numeric_owner { Owners::ByNumber } else { Owners::ByName }),
             selection: Selection::new(&options.include, &options.exclude, anchors)?,
-            sparing: Sparing::new(snapshot, &browser, options, is_same_folder(target, &origin))?,
+            left_alone: LeftAlone::new(snapshot, &browser, options, is_same_folder(target, &origin))?,
             target: target.as_os_str().as_bytes().to_vec(),
             origin,
             disks,

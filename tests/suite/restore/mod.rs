@@ -5,10 +5,10 @@ mod disks;
 mod existing;
 mod folding;
 mod implied;
+mod left_alone;
 mod mishaps;
 mod salvage;
 mod selection;
-mod sparing;
 mod system_calls;
 
 use std::process::Command;

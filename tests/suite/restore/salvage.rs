@@ -214,7 +214,7 @@ fn a_salvaged_file_replaces_nothing_and_is_not_deleted() {
     assert_eq!(fs::read(&first[1]).unwrap(), b"mended by hand");
     assert_eq!(fs::read(out.join(&names[0])).unwrap(), b"an older copy");
     assert_eq!(paths_in(&out).len(), 5);
-    assert_eq!(world.try_restore(&empty, mirror).unwrap().paths("spared").len(), 3);
+    assert_eq!(world.try_restore(&empty, mirror).unwrap().paths("left-alone").len(), 3);
 }
 
 #[test]

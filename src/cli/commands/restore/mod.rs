@@ -109,7 +109,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     for (count, fate) in [
         (report.unchanged, "already up to date"),
         (report.deleted, deleted),
-        (report.spared, "spared, being excluded from the snapshot; --delete-excluded deletes them"),
+        (report.left_alone, "left alone, being excluded from the snapshot; --delete-excluded deletes them"),
         (report.failed, "not restored"),
         (salvaged.len() as u64, "of those salvaged"),
     ] {
@@ -128,7 +128,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let fields = json!({
         "snapshot": snapshot.id, "target": target, "files": report.files, "folders": report.folders, "bytes": report.bytes,
         "unchanged": report.unchanged, "deleted": report.deleted, "failed": report.failed,
-        "spared": report.spared, "salvaged": salvaged,
+        "left_alone": report.left_alone, "salvaged": salvaged,
         "seconds": started.elapsed().as_secs_f64(), "dry_run": args.dry_run,
     });
     out.summary("restore", fields, text);

@@ -1,4 +1,4 @@
-//! `--delete` spares what the snapshot left out, which is in no backup.
+//! `--delete` leaves alone what the snapshot left out, which is in no backup.
 
 use std::fs;
 use std::os::unix::net::UnixListener;
@@ -56,7 +56,7 @@ fn assert_exist(world: &World, paths: &[&str], expected: bool) {
 }
 
 #[test]
-fn each_kind_of_exclusion_spares_until_that_is_waived() {
+fn each_kind_of_exclusion_protects_until_that_is_waived() {
     let world = World::new();
     let snapshot = excluding(&world);
     let in_new_folders = [
@@ -83,7 +83,7 @@ fn each_kind_of_exclusion_spares_until_that_is_waived() {
         in_place(options);
         options.delete_excluded = true;
     });
-    assert_eq!(waived.unwrap().report.spared, 0);
+    assert_eq!(waived.unwrap().report.left_alone, 0);
     assert_exist(&world, &[&LEFT_OUT[..], &["new", "socket"]].concat(), false);
 }
 
@@ -131,7 +131,7 @@ fn a_folder_that_holds_something_left_out_does_not_make_way_for_a_file() {
 }
 
 #[test]
-fn an_ignore_file_that_cannot_be_read_spares_its_whole_folder() {
+fn an_ignore_file_that_cannot_be_read_leaves_all_of_its_folder_alone() {
     as_ordinary_user(|| {
         let world = World::new();
         let _reopen = Reopen(world.beside(""));
@@ -147,7 +147,7 @@ fn an_ignore_file_that_cannot_be_read_spares_its_whole_folder() {
 }
 
 #[test]
-fn a_disk_mounted_since_is_spared_if_the_snapshot_kept_to_one_file_system() {
+fn a_disk_mounted_since_is_left_alone_if_the_snapshot_kept_to_one_file_system() {
     with_own_mounts(|| {
         let world = World::new();
         world.write("disk/stored", "x");
@@ -156,14 +156,14 @@ fn a_disk_mounted_since_is_spared_if_the_snapshot_kept_to_one_file_system() {
         ["disk/precious", "extra"].iter().for_each(|path| world.write(path, "x"));
         let restored = world.rehearse_and_restore(&taken.unwrap().snapshot, in_place);
         assert_eq!(
-            (restored.paths("deleted"), restored.paths("spared")),
+            (restored.paths("deleted"), restored.paths("left-alone")),
             (vec!["data/extra"], vec!["data/disk/precious"])
         );
     });
 }
 
 #[test]
-fn of_a_snapshot_without_a_record_of_its_exclusions_what_can_be_known_is_spared() {
+fn of_a_snapshot_without_a_record_of_its_exclusions_what_can_be_known_is_left_alone() {
     let world = World::new();
     let mut record = serde_json::to_value(excluding(&world)).unwrap();
     record.as_object_mut().unwrap().remove("exclusions").unwrap();
@@ -196,12 +196,12 @@ fn a_folder_older_than_an_import_still_makes_way_for_a_file() {
 }
 
 #[test]
-fn the_program_says_what_it_spared_and_how_to_delete_that() {
+fn the_program_says_what_it_left_alone_and_how_to_delete_that() {
     let home = Sandbox::new();
     home.write("data/a.log", "x");
     home.ok("snapshot data --exclude *.log");
-    home.ok("restore latest --in-place --delete").prints("1 spared").prints("--delete-excluded");
-    assert_eq!(home.ok("restore latest --in-place --delete --json").summary()["spared"], 1);
+    home.ok("restore latest --in-place --delete").prints("1 left alone").prints("--delete-excluded");
+    assert_eq!(home.ok("restore latest --in-place --delete --json").summary()["left_alone"], 1);
     home.fails(2, "restore latest --in-place --delete-excluded");
     home.ok("restore latest --in-place --delete --delete-excluded").prints("1 deleted");
 }
