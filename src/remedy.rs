@@ -39,6 +39,7 @@ pub enum Remedy {
     Find,
     RepeatExclusions,
     RepeatExclusionsAndDelete,
+    Overwrite,
     RestoreOver,
     Unpin { id: String },
     KeepSomething,
@@ -115,6 +116,7 @@ impl Remedy {
             Self::RepeatExclusionsAndDelete => {
                 "give the restore the snapshot's patterns, and let it delete what was excluded"
             }
+            Self::Overwrite => "let the restore overwrite it",
             Self::RestoreOver => {
                 "some files may not be whole; check the disk, mount it anew, and restore over them"
             }

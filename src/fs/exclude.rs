@@ -75,12 +75,12 @@ pub(crate) trait FolderView {
 }
 
 /// A folder on disk that has been listed.
-pub(crate) struct LiveFolder<'a> {
+pub(crate) struct ListedFolder<'a> {
     pub handle: BorrowedFd<'a>,
     pub names: &'a Names,
 }
 
-impl FolderView for LiveFolder<'_> {
+impl FolderView for ListedFolder<'_> {
     fn has(&self, name: &[u8]) -> bool {
         self.names.contains(name)
     }

@@ -19,7 +19,7 @@ use crate::tree::walk::{names, push_name};
 const MOST_SHOWN: usize = 10;
 /// Stands for whatever a wildcard matches. Only another wildcard matches it.
 const ANY: &[u8] = b"\x01\x02\x03\x04\x05\x06\x07\x08\x01\x02\x03";
-/// What lists of patterns for a whole system name, whether or not this machine has it.
+/// What lists of patterns for an entire system name, whether or not this machine has it.
 const SYSTEM_FOLDERS: &str = "cdrom dev lost+found media mnt proc run snap swapfile sys tmp var";
 
 /// The warnings that can be given before anything is read.
@@ -220,7 +220,7 @@ impl Auditor {
         places.futile_exceptions(&lines).into_iter().map(|warning| warning.context(IGNORE_FILE)).collect()
     }
 
-    /// Hears of a path that is left out. `/dev` in a list for a whole system also matches `dev` in any other source.
+    /// Hears of a path that is left out. `/dev` in a list for an entire system also matches `dev` in any other source.
     pub fn left_out(&mut self, rules: &Rules, path: &[u8], is_folder: bool) -> Option<Error> {
         let (found, pattern) = rules.explain(path, is_folder)?;
         if !found.excludes

@@ -13,7 +13,7 @@ use crate::sys::status::Status;
 /// A file that is deleted and made again looks the same, for a moment.
 pub(super) const CONTRADICTIONS: usize = 3;
 
-/// A name in a folder, or the whole path of a source.
+/// A name in a folder, or the full path of a source.
 pub(crate) struct Spot {
     pub(super) folder: Option<Arc<Folder>>,
     pub name: Vec<u8>,

@@ -11,7 +11,7 @@ use rustix::io::Errno;
 #[cfg(feature = "mount")]
 pub(crate) const SEEK_HOLE: i32 = libc::SEEK_HOLE;
 
-/// How long a read waits for a silent writer before it lets the caller see whether to stop.
+/// How long a read waits for a silent pipe before it lets the caller see whether to stop.
 const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 
 /// Reads at an offset, perhaps not all.

@@ -102,7 +102,7 @@ pub(crate) fn disk(path: &[u8]) -> io::Result<File> {
     open(CURRENT_FOLDER, path, OFlags::RDONLY | OFlags::NOCTTY).map(File::from)
 }
 
-/// Opens a pipe or another device for reading. Neither this nor a read waits for its writer.
+/// Opens a pipe or another device for reading. Neither this nor a read waits for the other end.
 pub(crate) fn pipe(path: &[u8]) -> io::Result<File> {
     open(CURRENT_FOLDER, path, OFlags::RDONLY | OFlags::NOCTTY | OFlags::NONBLOCK).map(File::from)
 }

@@ -73,6 +73,7 @@ fn as_typed(remedy: &Remedy) -> String {
         Remedy::RepeatExclusionsAndDelete => {
             "give the restore the snapshot's --exclude patterns and --delete-excluded"
         }
+        Remedy::Overwrite => "--overwrite replaces it",
         Remedy::RestoreOver => {
             "some files may not be whole; check the disk, mount it anew, and restore with \
              --overwrite"

@@ -1,12 +1,13 @@
-//! Lists a folder that is taken whole, and makes sure that the list can be believed.
+//! Lists a folder that is taken with all that it holds, and makes sure that the list can be believed.
 
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-use super::{Candidate, Found, Level, Scan, xattrs_or_error};
+use super::found::{Found, xattrs_or_error};
+use super::state::{Candidate, Level, Scan};
 use crate::error::{Doing, Error, Result};
-use crate::fs::exclude::LiveFolder;
+use crate::fs::exclude::ListedFolder;
 use crate::fs::folder::Folder;
 use crate::fs::listing::read_names;
 use crate::fs::name_list::Names;
@@ -22,7 +23,7 @@ use crate::tree::walk::names;
 
 impl<'a> Scan<'a> {
     /// Fills a level with all that its folder holds. Gives its attributes, and its watch if it has one of its own.
-    pub(super) fn take_whole(
+    pub(super) fn take_entire(
         &mut self,
         candidate: &Candidate,
         level: &mut Level<'a>,
@@ -82,7 +83,7 @@ impl<'a> Scan<'a> {
         let (xattrs, flaw) = xattrs_or_error(Subject::Open(opened.as_fd()));
         self.failures.extend(flaw.map(|error| Found::Failed { name: Vec::new(), error }));
 
-        let view = LiveFolder { handle: opened.as_fd(), names: &names };
+        let view = ListedFolder { handle: opened.as_fd(), names: &names };
         let warn = |error: Error| self.observer.warn(&error.context(escape(&self.path)));
         level.scope = self.rules.enter(&level.scope, &self.path, &view, &warn);
         self.auditor.entered(&view, &level.scope).into_iter().for_each(warn);

@@ -3,10 +3,10 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use super::{Candidate, Found, Level, Scan, Whole, whole_path};
+use super::found::{Entire, Found};
+use super::state::{Candidate, Level, Scan, full_path};
 use crate::error::{Doing, Error, Result};
 use crate::fs::listing::listed_kind;
-use crate::fs::nearby::Nearby;
 use crate::fs::own::Ownership;
 use crate::fs::sources::{Origin, mounts_below};
 use crate::fs::spot::{Loss, Spot, is_absence};
@@ -14,7 +14,6 @@ use crate::fs::watch::went_away;
 use crate::fs::xattrs::read_xattrs;
 use crate::sys::kind::Kind;
 use crate::sys::metadata::Subject;
-use crate::sys::mounts::Mounts;
 use crate::sys::open::CURRENT_FOLDER;
 use crate::sys::status::Status;
 use crate::tree::walk::{MAX_DEPTH, too_deep};
@@ -26,17 +25,17 @@ impl<'a> Scan<'a> {
         let (spot, source) = match node.map(|node| &node.origin) {
             Some(&Origin::Stream(number)) => return Ok(Some(Found::Stream { name: name.to_vec(), number })),
             Some(Origin::Invented) => return Ok(Some(self.enter_unseen(name, node))),
-            Some(Origin::Passage(path)) => (whole_path(path.as_os_str().as_bytes()), None),
+            Some(Origin::Passage(path)) => (full_path(path.as_os_str().as_bytes()), None),
             Some(&Origin::Source(number)) => {
                 let source = &self.sources.present[number];
                 (
-                    Spot { is_special_source: source.is_read_as_stream, ..whole_path(source.real_bytes()) },
+                    Spot { is_special_source: source.is_read_as_stream, ..full_path(source.real_bytes()) },
                     Some(source),
                 )
             }
             None => {
                 let Level { folder, watch, .. } = self.level();
-                (Spot { folder: folder.clone(), watch: watch.clone(), ..whole_path(name) }, None)
+                (Spot { folder: folder.clone(), watch: watch.clone(), ..full_path(name) }, None)
             }
         };
         let mounts = match source {
@@ -121,15 +120,6 @@ impl<'a> Scan<'a> {
         if as_file != as_folder && self.is_listed_as_folder(spot) { as_folder } else { as_file }
     }
 
-    /// Whether one of these mounts that was to be stored has gone since the run began.
-    pub(super) fn has_lost_mount(&self, mounts: &Nearby, holder: Option<u64>) -> bool {
-        let mut wanted = mounts.held_by(holder).filter(|_| !self.exclusions.one_file_system).peekable();
-        wanted.peek().is_some() && {
-            let now = Mounts::read();
-            wanted.any(|(_, mount)| !now.still_has(mount))
-        }
-    }
-
     /// Decides about something whose status is known.
     fn take(&mut self, name: &[u8], candidate: Candidate<'a>, status: Status) -> Result<Option<Found>> {
         let Candidate { spot, node, source, .. } = &candidate;
@@ -171,14 +161,14 @@ impl<'a> Scan<'a> {
         let mut level =
             Level { status: Some(status), mounts: candidate.mounts.clone(), ..self.inner_level(*node) };
         let (xattrs, watch) = if is_wanted && !is_fenced_off && !is_own {
-            self.take_whole(&candidate, &mut level)?
+            self.take_entire(&candidate, &mut level)?
         } else {
             let passing = node.and_then(|_| {
                 read_xattrs(Subject::Named(CURRENT_FOLDER, &[&spot.name[..], b"/."].concat())).ok()
             });
             (passing.unwrap_or_default(), None)
         };
-        let whole = level.folder.clone().map(|folder| Whole {
+        let entire = level.folder.clone().map(|folder| Entire {
             folder,
             mounts_below: candidate.mounts.paths(),
             is_mount_point: candidate.is_mount_point || status.is_mount_point,
@@ -186,21 +176,6 @@ impl<'a> Scan<'a> {
         self.push(level);
         let led_to = beyond.and_then(|_| std::fs::canonicalize(OsStr::from_bytes(&spot.name)).ok());
         let led_to = led_to.map(|path| path.into_os_string().into_vec());
-        Ok(Some(Found::Enter { name: name.to_vec(), status: Some(status), xattrs, led_to, watch, whole }))
-    }
-
-    /// Fails if a source or mount point, whose status is `now`, has lost its disk since the run began.
-    pub(super) fn confirm(&self, candidate: &Candidate, now: &Status) -> Result<()> {
-        if let Some(source) = candidate.source {
-            return self.sources.confirm(source, now);
-        }
-        let mounts = || candidate.mounts.here();
-        let is_as_it_was =
-            mounts().any(|mount| mount.id == now.mount) && mounts().all(|mount| mount.parent != now.mount);
-        if !candidate.is_mount_point || is_as_it_was || self.exclusions.one_file_system {
-            return Ok(());
-        }
-        let table = Mounts::read();
-        if mounts().all(|mount| table.still_has(mount)) { Ok(()) } else { Err(went_away("unmounted")) }
+        Ok(Some(Found::Enter { name: name.to_vec(), status: Some(status), xattrs, led_to, watch, entire }))
     }
 }

@@ -7,12 +7,13 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
 use super::context::{Context, in_the_way};
-use super::file::Occupant;
+use super::destination::Occupant;
 use super::folders::Folders;
 use super::links::FirstName;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::fs::apply::Strays;
 use crate::fs::{describe, existing};
+use crate::remedy::Remedy;
 use crate::sys::metadata::Subject;
 use crate::sys::status::{Identity, Status};
 use crate::tree::Entry;
@@ -47,7 +48,9 @@ impl<'a> Comparer<'a> {
             return Ok(None);
         }
         if !status.is_folder() {
-            self.parted.extend((status.names > 1).then_some(status.identity));
+            if status.names > 1 {
+                self.parted.insert(status.identity);
+            }
             return Ok(Some(Occupant::Other));
         }
         let standing = folders.innermost().standing_of_occupant();
@@ -74,15 +77,14 @@ impl<'a> Comparer<'a> {
         let differs = |error: Error| if options.overwrite { Ok(None) } else { Err(error) };
         let parent = folders.innermost().folder.clone();
         let folder = folders.cursor.open(&parent).doing(|| "cannot open its folder")?;
-        if !describe::kind(folder, &entry.name, status).is_ok_and(|kind| kind.as_ref() == Some(&entry.kind))
-            || (entry.is_file() && status.size != entry.size())
-        {
+        let kind = describe::kind(folder, &entry.name, status);
+        let is_same_kind = kind.is_ok_and(|kind| kind.as_ref() == Some(&entry.kind));
+        if !is_same_kind || (entry.is_file() && status.size != entry.size()) {
             return differs(in_the_way());
         }
         let opened = entry.is_file().then(|| existing::open_own(folder, &entry.name, status, context.run()));
         let unreadable = |cause| {
-            Error::io("cannot read the file that is there already", cause)
-                .with_hint("--overwrite replaces it")
+            Error::io("cannot read the file that is there already", cause).with_remedy(Remedy::Overwrite)
         };
         let file = match opened.transpose() {
             Ok(file) => file,
@@ -106,9 +108,10 @@ impl<'a> Comparer<'a> {
             return Ok(None);
         }
         if !is_applied && !options.dry_run {
-            if file.as_ref().is_some_and(|file| {
-                !Status::of(file.as_fd()).is_ok_and(|now| now.identity == status.identity)
-            }) {
+            // It may have been replaced between the look and the opening.
+            let is_as_seen =
+                |file: &File| Status::of(file.as_fd()).is_ok_and(|now| now.identity == status.identity);
+            if !file.as_ref().is_none_or(is_as_seen) {
                 return differs(in_the_way());
             }
             context.apply(subject, &parent, entry, Strays::Possible);

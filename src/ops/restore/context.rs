@@ -7,10 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
+use super::destination::{Casualty, Occupant};
 use super::disks::Disks;
 use super::left_alone::LeftAlone;
-use super::salvage::{Casualty, SalvageReport, SalvagedFile};
-use super::{RestoreOptions, RestoreReport};
+use super::options::RestoreOptions;
+use super::report::{RestoreReport, SalvageReport, SalvagedFile};
 use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::apply::{Applier, Strays};
@@ -52,7 +53,7 @@ pub(super) struct Context<'a> {
     pub salvaged: Mutex<Vec<SalvagedFile>>,
     /// Some path failed because of damage.
     pub is_damaged: AtomicBool,
-    /// A failure that ends the whole restore.
+    /// A failure that ends the entire restore.
     pub outcome: Mutex<Result<()>>,
 }
 
@@ -70,11 +71,13 @@ impl Context<'_> {
         self.observer.event(Event::Item { path: &folder.path_from(&self.target, name), action });
     }
 
-    pub fn note_restored(&self, folder: &Arc<Folder>, entry: &Entry, replaces: bool) {
-        self.tell(folder, &entry.name, if replaces { "replaced" } else { "restored" });
+    pub fn note_restored(&self, folder: &Arc<Folder>, entry: &Entry, occupant: Occupant) {
+        let action = if occupant == Occupant::None { "restored" } else { "replaced" };
+        self.tell(folder, &entry.name, action);
         self.observer.advance(1, 0);
         let mut report = self.report.lock();
-        (report.files, report.bytes) = (report.files + 1, report.bytes.saturating_add(entry.size()));
+        report.files += 1;
+        report.bytes = report.bytes.saturating_add(entry.size());
     }
 
     /// Gives something in `folder` its entry's metadata. A failure is reported, but is no reason to withhold the
@@ -146,8 +149,12 @@ impl Context<'_> {
     pub fn conclude(self) -> Result<SalvageReport> {
         self.outcome.lock().clone()?;
         let synced = self.sync(&self.disks.top());
-        self.disks.confirm().and(synced)?;
-        self.applier.summary().inspect(|warning| self.observer.warn(warning));
+        // A disk that has gone is the better explanation of a sync that failed.
+        self.disks.confirm()?;
+        synced?;
+        if let Some(warning) = self.applier.summary() {
+            self.observer.warn(&warning);
+        }
         let mut salvaged = self.salvaged.into_inner();
         salvaged.sort_by(|a, b| a.path.cmp(&b.path));
         Ok(SalvageReport { restored: self.report.into_inner(), salvaged })
@@ -155,6 +162,5 @@ impl Context<'_> {
 }
 
 pub(super) fn in_the_way() -> Error {
-    Error::new(ErrorKind::Refused, "something different is there already")
-        .with_hint("--overwrite replaces it")
+    Error::new(ErrorKind::Refused, "something different is there already").with_remedy(Remedy::Overwrite)
 }

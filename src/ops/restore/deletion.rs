@@ -4,8 +4,8 @@ use std::cell::Cell;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
-use super::Context;
-use super::left_alone::{Meeting, Shelter, is_ignore_file};
+use super::context::Context;
+use super::left_alone::{Meeting, Shelter, Standing, is_ignore_file};
 use crate::error::Error;
 use crate::fs::existing::Run;
 use crate::fs::folder::{Cursor, Folder};
@@ -15,13 +15,6 @@ use crate::observer::Event;
 use crate::sys::status::Status;
 use crate::tree::patterns::Selected;
 use crate::tree::walk::push_name;
-
-/// Where a folder stands, as far as deleting in it goes.
-#[derive(Clone)]
-pub(super) struct Standing {
-    pub selected: Selected,
-    pub shelter: Shelter,
-}
 
 impl Judge for Context<'_> {
     type Standing = Standing;

@@ -5,11 +5,11 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::Context;
-use super::deletion::Standing;
-use super::file::Destination;
+use super::context::Context;
+use super::destination::Destination;
+use super::left_alone::Standing;
 use super::links::FirstName;
-use super::salvage::is_salvaged_name;
+use super::salvaged_name::is_salvaged_name;
 use super::spelling::without_respelt;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::fs::apply::Strays;
@@ -57,29 +57,38 @@ impl Finisher {
                     context.fail(&destination.folder, &entry.name, error);
                 }
             }
-            Deferred::Close(closing) => {
-                let extras = closing.extras(context, &mut self.cursors[0]).unwrap_or_else(|error| {
-                    context.fail(&closing.folder, b"", error);
-                    Names::default()
-                });
-                // Nothing is deleted until all is written. And a later name may have to link to a file in a folder
-                // that will not let its owner in.
-                let mode = closing.gets_metadata.then_some(closing.entry.mode).or(closing.closed_mode);
-                if extras.is_empty() && mode.is_none_or(|mode| mode & 0o100 != 0) {
-                    closing.close(context, &mut self.cursors[0]);
-                } else {
-                    self.last.push_back((closing, extras));
-                }
-            }
+            Deferred::Close(closing) => self.close_or_keep(context, closing),
         }
     }
 
+    /// Closes a folder now, unless it has to wait for the end.
+    fn close_or_keep(&mut self, context: &Context, closing: Closing) {
+        let extras = match closing.extras(context, &mut self.cursors[0]) {
+            Ok(extras) => extras,
+            Err(error) => {
+                context.fail(&closing.folder, b"", error);
+                Names::default()
+            }
+        };
+        // Nothing is deleted until all is written. And a later name may have to link to a file in
+        // a folder that will not let its owner in.
+        if extras.is_empty() && !closing.shuts_owner_out() {
+            closing.close(context, &mut self.cursors[0]);
+        } else {
+            self.last.push_back((closing, extras));
+        }
+    }
+
+    /// Deletes, and closes the folders that waited. All files have been written.
     pub fn end(&mut self, context: &Context) -> Result<()> {
         if self.last.iter().any(|(_, extras)| !extras.is_empty()) {
             // What is deleted may be the old name of a file that has just been written.
             context.sync(&context.disks.top())?;
-            context.left_alone.caveat().inspect(|caveat| context.observer.warn(caveat));
+            if let Some(caveat) = context.left_alone.caveat() {
+                context.observer.warn(&caveat);
+            }
         }
+        // Each stays in the queue until it is closed, so that a stop still puts its mode back.
         while let Some((closing, extras)) = self.last.front() {
             closing.delete(context, &mut self.cursors[0], extras);
             context.check()?;
@@ -105,6 +114,12 @@ pub(super) fn close_up(undone: Vec<Deferred>) {
 }
 
 impl Closing {
+    fn shuts_owner_out(&self) -> bool {
+        const OWNER_ENTERS: u32 = 0o100;
+        let final_mode = if self.gets_metadata { Some(self.entry.mode) } else { self.closed_mode };
+        final_mode.is_some_and(|mode| mode & OWNER_ENTERS == 0)
+    }
+
     /// The names in the folder that its listing does not have, if those are to be deleted.
     fn extras(&self, context: &Context, cursor: &mut Cursor) -> Result<Names> {
         if self.deletes.is_none() {
@@ -112,11 +127,17 @@ impl Closing {
         }
         let folder = cursor.open(&self.folder).doing(|| "cannot open it")?;
         let names = Names::list(folder).doing(|| "cannot list it")?;
-        let (mut names, mut extras, mut unseen) = (names.iter().peekable(), Vec::new(), Names::default());
+        // Both lists are sorted, so one pass finds what only the disk has and what only the listing has.
+        let mut names = names.iter().peekable();
+        let mut extras = Vec::new();
+        let mut unseen = Names::default();
         for entry in Entries::new(context.store, self.entry.listing()) {
             let listed = entry?.name;
-            extras.extend(std::iter::from_fn(|| names.next_if(|name| **name < *listed)));
-            if names.next_if(|name| **name == *listed).is_none() {
+            while let Some(extra) = names.next_if(|name| **name < *listed) {
+                extras.push(extra);
+            }
+            let is_on_disk = names.next_if(|name| **name == *listed).is_some();
+            if !is_on_disk {
                 unseen.push(&listed);
             }
         }
@@ -125,7 +146,10 @@ impl Closing {
     }
 
     fn delete(&self, context: &Context, cursor: &mut Cursor, extras: &Names) {
-        let Some(standing) = self.deletes.as_ref().filter(|_| !extras.is_empty()) else { return };
+        let Some(standing) = &self.deletes else { return };
+        if extras.is_empty() {
+            return;
+        }
         // What is there may be the only good copy of what could not be restored.
         if context.is_damaged.load(Ordering::Relaxed) {
             if !extras.iter().all(is_salvaged_name) {
@@ -138,28 +162,34 @@ impl Closing {
     }
 
     fn close(&self, context: &Context, cursor: &mut Cursor) {
-        if self.is_mount_point {
-            let synced = if self.entry.contents.files > 0 { context.sync(&self.folder) } else { Ok(()) };
-            if let Err(error) = context.disks.leave(&self.folder).and(synced) {
-                context.abort(error);
-            }
+        if self.is_mount_point
+            && let Err(error) = self.leave_disk(context)
+        {
+            context.abort(error);
         }
         context.report.lock().folders += u64::from(self.gets_metadata);
         let closed = if self.gets_metadata && !context.options.dry_run {
-            let opened = cursor.open(&self.folder).and_then(|folder| open::folder_quietly(folder, b"."));
-            opened.and_then(|opened| {
-                context.applier.apply(Subject::Open(opened.as_fd()), &self.entry, self.strays)
-            })
+            self.apply_metadata(context, cursor)
         } else {
             self.put_back(cursor)
         };
         if let Err(cause) = closed {
-            context.fail(
-                &self.folder,
-                b"",
-                Error::io("cannot set its owner, mode, time or attributes", cause),
-            );
+            let error = Error::io("cannot set its owner, mode, time or attributes", cause);
+            context.fail(&self.folder, b"", error);
         }
+    }
+
+    /// Syncs the disk that is mounted here, and makes sure that it still is.
+    fn leave_disk(&self, context: &Context) -> Result<()> {
+        let synced = if self.entry.contents.files > 0 { context.sync(&self.folder) } else { Ok(()) };
+        // A disk that has gone is the better explanation of a sync that failed.
+        context.disks.leave(&self.folder)?;
+        synced
+    }
+
+    fn apply_metadata(&self, context: &Context, cursor: &mut Cursor) -> std::io::Result<()> {
+        let opened = open::folder_quietly(cursor.open(&self.folder)?, b".")?;
+        context.applier.apply(Subject::Open(opened.as_fd()), &self.entry, self.strays)
     }
 
     /// Undoes what working in the folder has done to it.
@@ -167,6 +197,9 @@ impl Closing {
         if let Some(time) = self.kept_time {
             existing::set_time_back(cursor.open(&self.folder)?, time);
         }
-        self.closed_mode.map_or(Ok(()), |mode| Ok(set_mode_by_handle(cursor.open(&self.folder)?, mode)?))
+        if let Some(mode) = self.closed_mode {
+            set_mode_by_handle(cursor.open(&self.folder)?, mode)?;
+        }
+        Ok(())
     }
 }

@@ -3,12 +3,11 @@
 use std::io;
 use std::sync::Arc;
 
-use super::RestoreTarget;
 use super::context::{Context, in_the_way};
-use super::deletion::Standing;
 use super::finish::Closing;
 use super::implied::Implied;
-use super::left_alone::{Meeting, Shelter};
+use super::left_alone::{Meeting, Shelter, Standing};
+use super::options::RestoreTarget;
 use super::spelling::{Claims, name_is_taken};
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::fs::apply::Strays;
@@ -32,6 +31,15 @@ enum State {
     Blocked,
 }
 
+/// Why the walk comes to a folder.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// It is only on the way to what was asked for.
+    Passage,
+    /// It is what was asked for, or lies in that.
+    Goal,
+}
+
 pub(super) struct Level {
     pub entry: Entry,
     pub folder: Arc<Folder>,
@@ -39,8 +47,7 @@ pub(super) struct Level {
     /// Whether what is created in it inherits an ACL.
     pub strays: Strays,
     state: State,
-    /// It is only on the way to what was asked for.
-    is_passage: bool,
+    purpose: Purpose,
     /// It gets the entry's metadata even though it was there already.
     is_updated: bool,
     /// The mode that it had, if it was opened up.
@@ -55,7 +62,7 @@ pub(super) struct Level {
 }
 
 impl Level {
-    fn absent(entry: Entry, folder: Arc<Folder>, selected: Selected, is_passage: bool) -> Self {
+    fn absent(entry: Entry, folder: Arc<Folder>, selected: Selected, purpose: Purpose) -> Self {
         let state = State::Absent;
         Self {
             entry,
@@ -63,7 +70,7 @@ impl Level {
             selected,
             strays: Strays::None,
             state,
-            is_passage,
+            purpose,
             is_updated: false,
             closed_mode: None,
             kept_time: None,
@@ -81,7 +88,9 @@ impl Level {
 
     fn closing(&self, context: &Context) -> Closing {
         let is_new = self.state == State::New;
-        let may_delete = self.state == State::Existing && !self.entry.is_partial && !self.is_passage;
+        // What a partial listing lacks may have been there all the same.
+        let may_delete =
+            self.state == State::Existing && !self.entry.is_partial && self.purpose == Purpose::Goal;
         let standing = || Standing { selected: self.selected, shelter: self.shelter.clone() };
         Closing {
             folder: self.folder.clone(),
@@ -111,7 +120,8 @@ impl<'a> Folders<'a> {
     /// Starts at the target, which stands for `start` and lies within `outer`.
     pub fn new(context: &'a Context<'a>, start: &Entry, outer: &Shelter) -> Self {
         let mut cursor = Cursor::default();
-        let mut top = Level::absent(start.clone(), context.disks.top(), context.selection.top(), true);
+        let mut top =
+            Level::absent(start.clone(), context.disks.top(), context.selection.top(), Purpose::Passage);
         if let Ok((handle, status)) =
             cursor.open(&top.folder).and_then(|handle| Ok((handle, Status::of(handle)?)))
         {
@@ -171,11 +181,11 @@ impl<'a> Folders<'a> {
         self.cursor.open(&parent).is_ok_and(|parent| own.judge(parent, name, status) != Ownership::Other)
     }
 
-    pub fn enter(&mut self, entry: Entry, path: &[u8], selected: Selected, is_passage: bool) -> Result<()> {
+    pub fn enter(&mut self, entry: Entry, path: &[u8], selected: Selected, purpose: Purpose) -> Result<()> {
         let existing = self.existing(&entry);
         let child = || self.innermost().folder.child(&entry.name);
         let folder = existing.as_ref().map_or_else(child, |(folder, _)| folder.clone());
-        let mut level = Level::absent(entry, folder, selected, is_passage);
+        let mut level = Level::absent(entry, folder, selected, purpose);
         // After the look, so that it cannot have met a bare mount point unnoticed.
         self.context.disks.require_mounted(&level.folder)?;
         match existing {
@@ -213,9 +223,10 @@ impl<'a> Folders<'a> {
             context.disks.enter(&level.folder);
         }
         let handle = self.cursor.open(&level.folder)?;
-        (level.state, level.device) = (State::Existing, Some(status.identity.device));
+        level.state = State::Existing;
+        level.device = Some(status.identity.device);
         level.is_updated = target::is_unfinished(&status)
-            || (level.selected == Selected::Yes && !level.is_passage && !is_implied);
+            || (level.selected == Selected::Yes && level.purpose == Purpose::Goal && !is_implied);
         if !context.options.dry_run {
             level.closed_mode = existing::open_up(handle, &status);
             level.kept_time = is_implied.then_some(status.modified);
@@ -240,12 +251,18 @@ impl<'a> Folders<'a> {
             self.levels.iter().rposition(|level| level.state != State::Absent).map_or(0, |index| index + 1);
         for index in first..self.levels.len() {
             self.levels[index].state = match index.checked_sub(1) {
-                None => self.make_target().map(|()| State::New)?,
+                None => {
+                    self.make_target()?;
+                    State::New
+                }
                 Some(parent) if self.levels[parent].is_blocked() => State::Blocked,
-                Some(parent) => self.make_in(parent).map(|()| State::New).unwrap_or_else(|error| {
-                    context.fail(&self.levels[index].folder, b"", error);
-                    State::Blocked
-                }),
+                Some(parent) => match self.make_in(parent) {
+                    Ok(()) => State::New,
+                    Err(error) => {
+                        context.fail(&self.levels[index].folder, b"", error);
+                        State::Blocked
+                    }
+                },
             };
         }
         Ok(!self.innermost().is_blocked())
@@ -261,7 +278,8 @@ impl<'a> Folders<'a> {
     }
 
     fn make_in(&mut self, parent: usize) -> Result<()> {
-        let (options, name) = (self.context.options, self.levels[parent + 1].entry.name.clone());
+        let options = self.context.options;
+        let name = self.levels[parent + 1].entry.name.clone();
         let is_occupied = self.look_in(parent, &name)?.is_some();
         if is_occupied && !options.overwrite {
             return Err(in_the_way());

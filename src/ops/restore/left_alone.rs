@@ -10,14 +10,16 @@ use std::path::Path;
 
 use parking_lot::Mutex;
 
-use super::{RestoreOptions, salvage};
+use super::options::RestoreOptions;
+use super::salvaged_name::is_salvaged_name;
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::Exclusions;
-use crate::fs::exclude::{FolderView, LiveFolder, Rules, Scope};
+use crate::fs::exclude::{FolderView, ListedFolder, Rules, Scope};
 use crate::fs::name_list::Names;
 use crate::remedy::Remedy;
 use crate::sys::kind::Kind;
 use crate::sys::status::{Status, birth_time};
+use crate::tree::patterns::Selected;
 use crate::tree::{Browser, Entry, FileTime, Snapshot};
 
 /// Whether a file's patterns may be what protects others, so that it must be judged after them.
@@ -44,6 +46,14 @@ impl Shelter {
     }
 }
 
+/// Where a folder stands, as far as deleting in it goes.
+#[derive(Clone)]
+pub(super) struct Standing {
+    pub selected: Selected,
+    pub shelter: Shelter,
+}
+
+/// Decides what a restore leaves alone.
 pub(super) struct LeftAlone<'a> {
     snapshot: &'a Snapshot,
     browser: &'a Browser,
@@ -66,12 +76,16 @@ pub(super) struct Meeting<'a> {
 }
 
 impl<'a> LeftAlone<'a> {
+    /// For a restore into `target`, which stands for the path `origin` of the snapshot.
+
     pub fn new(
         snapshot: &'a Snapshot,
         browser: &'a Browser,
         options: &RestoreOptions,
-        is_at_origin: bool,
+        target: &Path,
+        origin: &[u8],
     ) -> Result<Self> {
+        let is_at_origin = is_same_folder(target, origin);
         let rules = || match snapshot.exclusions {
             Some(_) => Rules::of_snapshot(snapshot),
             None => {
@@ -111,29 +125,30 @@ impl<'a> LeftAlone<'a> {
         let Some((rules, source)) = self.rules.as_ref().zip(source) else { return Default::default() };
         let failure = RefCell::new(None);
         let stored = StoredFolder { browser: self.browser, entry: folder.entry, failure: &failure };
-        let mut shelter = Shelter {
-            stored: rules.enter(&outer.stored, folder.path, &stored, &drop),
-            on_disk: match folder.handle {
-                Some(handle) => {
-                    rules.enter(&outer.on_disk, folder.path, &DiskFolder { handle, failure: &failure }, &drop)
-                }
-                None => outer.on_disk.unmarked(),
-            },
-            covers_all: outer.covers_all,
-            covers_older: self.is_at_origin && self.snapshot.exclusions.is_none(),
+        let in_snapshot = rules.enter(&outer.stored, folder.path, &stored, &drop);
+        let on_disk = match folder.handle {
+            Some(handle) => {
+                let view = DiskFolder { handle, failure: &failure };
+                rules.enter(&outer.on_disk, folder.path, &view, &drop)
+            }
+            None => outer.on_disk.unmarked(),
         };
         let is_left_out = |scope| rules.leaves_out_by_name(scope, folder.path, true);
         let is_ignored_since = is_left_out(&outer.on_disk) && !is_left_out(&outer.stored);
-        shelter.covers_all |= is_ignored_since;
-        shelter.covers_all |= match &self.snapshot.exclusions {
+        let may_lack_anything = match &self.snapshot.exclusions {
             Some(recorded) => {
-                recorded.too_long
-                    || (recorded.one_file_system && folder.is_other_file_system && path != source)
+                let is_other_disk = folder.is_other_file_system && path != source;
+                recorded.too_long || (recorded.one_file_system && is_other_disk)
             }
             None => stored.may_be_marked(),
         };
         let failure = failure.into_inner();
-        shelter.covers_all |= failure.is_some();
+        let shelter = Shelter {
+            stored: in_snapshot,
+            on_disk,
+            covers_all: outer.covers_all || is_ignored_since || may_lack_anything || failure.is_some(),
+            covers_older: self.is_at_origin && self.snapshot.exclusions.is_none(),
+        };
         (shelter, failure)
     }
 
@@ -149,26 +164,27 @@ impl<'a> LeftAlone<'a> {
             .iter()
             .all(|name| Status::at(handle, name).is_ok());
         let failure = failure.into_inner();
-        (
-            Shelter { stored, on_disk, covers_all: is_repository || failure.is_some(), covers_older: false },
-            failure,
-        )
+        let covers_all = is_repository || failure.is_some();
+        (Shelter { stored, on_disk, covers_all, covers_older: false }, failure)
     }
 
     /// Whether something that the snapshot lacks must stay, with all below it.
     pub fn includes(&self, shelter: &Shelter, folder: BorrowedFd, path: &[u8], status: &Status) -> bool {
         let Some(rules) = &self.rules else { return false };
-        let (above, name) =
-            path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1));
+        let name_start = path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
+        let (above, name) = path.split_at(name_start);
         let is_left_out = |scope: &Scope| scope.marker().is_some() || rules.leaves_out(scope, path, status);
+        let started = self.snapshot.started.into();
         let is_left_alone = shelter.covers_all
-            || is_left_out(&shelter.stored)
-            || is_left_out(&shelter.on_disk)
-            || status.kind == Kind::Socket
-            || salvage::is_salvaged_name(name)
-            || (shelter.covers_older && was_there_by(self.snapshot.started.into(), folder, name, status))
-            // Without it, a second run would delete what this one left alone.
-            || (is_ignore_file(name) && self.has_some_below(above));
+|| is_left_out(&shelter.stored)
+|| is_left_out(&shelter.on_disk)
+// No snapshot holds a socket.
+|| status.kind == Kind::Socket
+// It may be all that is left of a hurt file.
+|| is_salvaged_name(name)
+|| (shelter.covers_older && was_there_by(started, folder, name, status))
+// Without it, a second run would delete what this one leaves alone.
+|| (is_ignore_file(name) && self.has_some_below(above));
         if is_left_alone {
             self.sheltering.lock().insert(above.to_vec());
         }
@@ -176,8 +192,17 @@ impl<'a> LeftAlone<'a> {
     }
 
     fn has_some_below(&self, folder: &[u8]) -> bool {
-        self.sheltering.lock().range(folder.to_vec()..).next().is_some_and(|path| path.starts_with(folder))
+        // Any path that starts with the folder's sorts right after it.
+        let sheltering = self.sheltering.lock();
+        let next = sheltering.range(folder.to_vec()..).next();
+        next.is_some_and(|path| path.starts_with(folder))
     }
+}
+
+fn is_same_folder(target: &Path, origin: &[u8]) -> bool {
+    let [target, origin] =
+        [target, Path::new(OsStr::from_bytes(origin))].map(|path| path.canonicalize().ok());
+    target.is_some() && target == origin
 }
 
 /// Whether a file existed at some time. If a snapshot began then and lacks it, it was excluded or has moved since.
@@ -200,7 +225,7 @@ impl FolderView for DiskFolder<'_> {
     }
 
     fn read_start(&self, name: &[u8], limit: usize) -> io::Result<Vec<u8>> {
-        let read = LiveFolder { handle: self.handle, names: &Names::default() }.read_start(name, limit);
+        let read = ListedFolder { handle: self.handle, names: &Names::default() }.read_start(name, limit);
         // What is no regular file, the snapshot did not use either.
         if let Some(code) = read.as_ref().err().and_then(io::Error::raw_os_error) {
             let what = format!("cannot read {}", crate::text::escape(name));
@@ -218,7 +243,13 @@ struct StoredFolder<'a> {
 
 impl StoredFolder<'_> {
     fn noting<T>(&self, outcome: Result<T>) -> Option<T> {
-        outcome.map_err(|error| self.failure.replace(Some(error))).ok()
+        match outcome {
+            Ok(value) => Some(value),
+            Err(error) => {
+                self.failure.replace(Some(error));
+                None
+            }
+        }
     }
 
     fn find(&self, name: &[u8]) -> Option<Entry> {
@@ -244,8 +275,8 @@ impl FolderView for StoredFolder<'_> {
     fn read_start(&self, name: &[u8], limit: usize) -> io::Result<Vec<u8>> {
         let file = self.find(name).filter(Entry::is_file).ok_or(io::ErrorKind::InvalidInput)?;
         let mut bytes = Vec::new();
-        let read =
-            self.browser.open(&file).map_err(io::Error::other)?.take(limit as u64).read_to_end(&mut bytes);
+        let reader = self.browser.open(&file).map_err(io::Error::other)?;
+        let read = reader.take(limit as u64).read_to_end(&mut bytes);
         let what = format!("cannot read the snapshot's {}", crate::text::escape(name));
         self.noting(read.map_err(|cause| Error::io(what, cause))).ok_or(io::ErrorKind::InvalidData)?;
         Ok(bytes)

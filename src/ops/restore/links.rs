@@ -7,8 +7,9 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::Context;
-use super::file::{Destination, Occupant};
+use super::context::Context;
+use super::destination::Destination;
+use super::publish::publish;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::fs::apply::Shortfall;
 use crate::fs::folder::{Cursor, Folder};
@@ -24,7 +25,7 @@ use crate::tree::{Entry, EntryKind, FileTime};
 pub(super) struct FirstName {
     folder: Arc<Folder>,
     name: Vec<u8>,
-    is_whole: Arc<AtomicBool>,
+    is_published: Arc<AtomicBool>,
 }
 
 /// What the names of one file have in common: device, inode, time, size and kind.
@@ -61,24 +62,31 @@ impl Links {
         }
     }
 
-    /// If the entry has other names, makes it their first, and gives the flag to set once it is whole.
-    pub fn begin(&mut self, folder: &Arc<Folder>, entry: &Entry, is_whole: bool) -> Option<Arc<AtomicBool>> {
-        let (key, names_to_come) = (key(entry)?, entry.link?.names.saturating_sub(1));
-        let is_whole = Arc::new(AtomicBool::new(is_whole));
-        let first =
-            FirstName { folder: folder.clone(), name: entry.name.clone(), is_whole: is_whole.clone() };
+    /// If the entry has other names, makes it their first, and gives the flag to set once it is in place.
+    pub fn begin(&mut self, folder: &Arc<Folder>, entry: &Entry) -> Option<Arc<AtomicBool>> {
+        let key = key(entry)?;
+        let names_to_come = entry.link?.names.saturating_sub(1);
+        let is_published = Arc::new(AtomicBool::new(false));
+        let first = FirstName {
+            folder: folder.clone(),
+            name: entry.name.clone(),
+            is_published: is_published.clone(),
+        };
         self.0.insert(
             key,
             Known { first, stream: entry.stream.clone(), changed: entry.changed, names_to_come },
         );
-        Some(is_whole)
+        Some(is_published)
     }
 }
 
 impl FirstName {
-    /// Which file it is, if it is whole by now.
+    /// Which file it is, if it has its name by now.
     pub fn identity(&self, cursor: &mut Cursor) -> Option<Identity> {
-        let folder = self.is_whole.load(Ordering::Acquire).then(|| cursor.open(&self.folder))?.ok()?;
+        if !self.is_published.load(Ordering::Acquire) {
+            return None;
+        }
+        let folder = cursor.open(&self.folder).ok()?;
         Some(Status::at(folder, &self.name).ok()?.identity)
     }
 
@@ -90,23 +98,26 @@ impl FirstName {
         entry: &Entry,
         destination: &Destination,
     ) -> Result<()> {
-        if !self.is_whole.load(Ordering::Acquire) {
+        if !self.is_published.load(Ordering::Acquire) {
             return Err(Error::new(ErrorKind::Other, "it is another name of a file that was not restored"));
         }
-        let mut make = || {
-            let (from, to) = (there.open(&self.folder)?, here.open(&destination.folder)?);
-            let link = || names::make_hard_link(from, &self.name, to, &destination.temporary);
-            target::make_anew(to, &destination.temporary, link).or_else(|cause| {
-                // The file system has no hard links, or the two folders are on different ones.
-                context.applier.note(Shortfall::HardLink, &cause);
-                self.copy(context, from, to, entry, destination).inspect_err(|_| destination.discard(to))
-            })
-        };
-        make().doing(|| "cannot create it")?;
-        destination.publish(context, here, &entry.name)?;
-        // Renaming one name of a file onto another does nothing.
-        here.open(&destination.folder).into_iter().for_each(|folder| destination.discard(folder));
-        context.note_restored(&destination.folder, entry, destination.occupant != Occupant::None);
+        let from = there.open(&self.folder).doing(|| "cannot create it")?;
+        let to = here.open(&destination.folder).doing(|| "cannot create it")?;
+        let link = || names::make_hard_link(from, &self.name, to, &destination.temporary);
+        if let Err(cause) = target::make_anew(to, &destination.temporary, link) {
+            // The file system has no hard links, or the two folders are on different ones.
+            context.applier.note(Shortfall::HardLink, &cause);
+            if let Err(cause) = self.copy(context, from, to, entry, destination) {
+                destination.discard(to);
+                return Err(Error::io("cannot create it", cause));
+            }
+        }
+        publish(context, here, destination, &entry.name)?;
+        // Renaming one name of a file onto another does nothing, and leaves the temporary name.
+        if let Ok(folder) = here.open(&destination.folder) {
+            destination.discard(folder);
+        }
+        context.note_restored(&destination.folder, entry, destination.occupant);
         context.observer.advance(0, entry.size());
         Ok(())
     }

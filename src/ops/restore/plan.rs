@@ -4,15 +4,17 @@ use std::sync::atomic::Ordering;
 
 use crossbeam_channel::Sender;
 
-use super::Context;
 use super::compare::Comparer;
-use super::file::{Destination, Job, Occupant, OpenFile};
+use super::context::Context;
+use super::destination::{Casualty, Destination, Occupant};
+use super::file::OpenFile;
 use super::finish::Deferred;
-use super::folders::Folders;
+use super::folders::{Folders, Purpose};
 use super::left_alone::Shelter;
 use super::links::Links;
-use super::salvage::Casualty;
+use super::publish::publish;
 use super::schedule::Schedule;
+use super::worker::Job;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::fs::target;
 use crate::remedy::Remedy;
@@ -62,7 +64,9 @@ impl<'a> Planner<'a> {
             let Some(folder) = below.take() else { break };
             let Some(entry) = listing::find(context.store, folder.listing(), name)? else { break };
             push_name(&mut path, name);
-            below = self.take(entry.clone(), &path, index + 1 < names.len())?.then_some(entry);
+            let purpose = if index + 1 < names.len() { Purpose::Passage } else { Purpose::Goal };
+            let is_entered = self.take(entry.clone(), &path, purpose)?;
+            below = is_entered.then_some(entry);
         }
         if let Some(folder) = below {
             self.walk(&folder, &path)?;
@@ -86,7 +90,7 @@ impl<'a> Planner<'a> {
         while let Some(visit) = walk.visit() {
             match visit {
                 Visit::Entry(entry) => {
-                    if self.take(entry, walk.path(), false)? {
+                    if self.take(entry, walk.path(), Purpose::Goal)? {
                         walk.enter(&self.folders.innermost().entry);
                     }
                 }
@@ -106,21 +110,25 @@ impl<'a> Planner<'a> {
 
     /// Says whether there was a folder to leave.
     fn leave(&mut self) -> bool {
-        self.folders.leave().map(|closing| self.schedule.defer(Deferred::Close(closing))).is_some()
+        let Some(closing) = self.folders.leave() else { return false };
+        self.schedule.defer(Deferred::Close(closing));
+        true
     }
 
     /// Deals with one entry, and says whether it is a folder that has been entered.
-    fn take(&mut self, entry: Entry, path: &[u8], is_passage: bool) -> Result<bool> {
-        let (context, parent, is_folder) = (self.context, self.folders.innermost(), entry.is_folder());
+    fn take(&mut self, entry: Entry, path: &[u8], purpose: Purpose) -> Result<bool> {
+        let context = self.context;
+        let parent = self.folders.innermost();
+        let is_folder = entry.is_folder();
         context.check()?;
         let selected = context.selection.decide(path, is_folder, parent.selected);
         if selected == Selected::No || parent.is_blocked() {
             return Ok(false);
         }
-        let is_wanted = selected == Selected::Yes && !is_passage;
+        let is_wanted = selected == Selected::Yes && purpose == Purpose::Goal;
         self.has_selected |= is_wanted;
         if is_folder {
-            self.folders.enter(entry, path, selected, is_passage)?;
+            self.folders.enter(entry, path, selected, purpose)?;
             if is_wanted {
                 self.folders.make()?;
             }
@@ -156,45 +164,61 @@ impl<'a> Planner<'a> {
                 context.check()?;
                 // Whatever is there has no leave to be replaced.
                 let destination = self.destination(&entry, Occupant::None);
-                context.give_up(Casualty { entry, destination, is_whole: None, error });
+                context.give_up(Casualty { entry, destination, is_published: None, error });
                 return Ok(());
             }
         };
         let level = self.folders.innermost();
-        let is_whole =
-            if first.is_none() { self.links.begin(&level.folder, &entry, occupant.is_none()) } else { None };
+        let is_published = match first {
+            Some(_) => None,
+            None => self.links.begin(&level.folder, &entry),
+        };
         let Some(occupant) = occupant else {
+            // What is there stays, so other names can link to it at once.
+            if let Some(is_published) = is_published {
+                is_published.store(true, Ordering::Release);
+            }
             context.report.lock().unchanged += 1;
             context.observer.advance(1, entry.size());
             return Ok(());
         };
         let destination = self.destination(&entry, occupant);
-        let cursor = &mut self.folders.cursor;
         if context.options.dry_run {
-            if occupant == Occupant::Folder {
-                context.remove(cursor, &destination.folder, [&entry.name[..]], &destination.standing);
-            }
-            context.note_restored(&destination.folder, &entry, occupant != Occupant::None);
+            self.pretend(&entry, &destination);
         } else if let Some(first) = first {
             self.schedule.defer(Deferred::Link { first, entry, destination });
         } else if entry.is_file() {
-            self.schedule
-                .add_file(&OpenFile::new(entry, destination, is_whole), cursor)
-                .inspect_err(|error| context.abort(error.clone()))?;
+            let file = OpenFile::new(entry, destination, is_published);
+            if let Err(error) = self.schedule.add_file(&file, &mut self.folders.cursor) {
+                context.abort(error.clone());
+                return Err(error);
+            }
         } else {
-            let folder = cursor.open(&destination.folder).doing(|| "cannot open its folder")?;
-            target::create_special(folder, &destination.temporary, &entry.kind)
-                .doing(|| "cannot create it")?;
-            context.apply(
-                Subject::Named(folder, &destination.temporary),
-                &destination.folder,
-                &entry,
-                destination.strays,
-            );
-            destination.publish(context, cursor, &entry.name)?;
-            is_whole.inspect(|is_whole| is_whole.store(true, Ordering::Release));
-            context.note_restored(&destination.folder, &entry, occupant != Occupant::None);
+            self.restore_special(&entry, &destination)?;
+            if let Some(is_published) = is_published {
+                is_published.store(true, Ordering::Release);
+            }
+            context.note_restored(&destination.folder, &entry, occupant);
         }
         Ok(())
+    }
+
+    /// Reports what restoring an entry would do. In a dry run, a removal only reports too.
+    fn pretend(&mut self, entry: &Entry, destination: &Destination) {
+        let Destination { folder, occupant, standing, .. } = destination;
+        if *occupant == Occupant::Folder {
+            self.context.remove(&mut self.folders.cursor, folder, [&entry.name[..]], standing);
+        }
+        self.context.note_restored(folder, entry, *occupant);
+    }
+
+    /// Restores a symlink, FIFO or device.
+    fn restore_special(&mut self, entry: &Entry, destination: &Destination) -> Result<()> {
+        let cursor = &mut self.folders.cursor;
+        let folder = cursor.open(&destination.folder).doing(|| "cannot open its folder")?;
+        target::create_special(folder, &destination.temporary, &entry.kind).doing(|| "cannot create it")?;
+        let subject = Subject::Named(folder, &destination.temporary);
+        self.context.apply(subject, &destination.folder, entry, destination.strays);
+        publish(self.context, cursor, destination, &entry.name)
     }
 }

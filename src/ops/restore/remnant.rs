@@ -1,4 +1,4 @@
-//! What is left of a chunk that cannot be read whole.
+//! What is left of a chunk that cannot be read in full.
 //!
 //! A delta whose base is lost still has the bytes that it inserts, and those that it copies from other bases. The
 //! chunk's id cannot vouch for a part of it, but the seal of the delta's block and the ids of those bases do.
@@ -40,8 +40,8 @@ pub(super) struct Remnants {
 impl Remnants {
     /// The most that any copy of the chunk still gives.
     pub fn of(&mut self, store: &ChunkStore, id: ChunkId, length: u64) -> Result<Option<Remnant>> {
-        if let Some(whole) = self.unlisted.read(store, id)?.filter(|whole| whole.len() as u64 == length) {
-            return Ok(Some(Remnant { content: whole.into(), lost: Vec::new() }));
+        if let Some(chunk) = self.unlisted.read(store, id)?.filter(|chunk| chunk.len() as u64 == length) {
+            return Ok(Some(Remnant { content: chunk.into(), lost: Vec::new() }));
         }
         let mut remnants = Vec::new();
         for place in store.places(id)?.iter().filter(|place| place.is_delta()) {

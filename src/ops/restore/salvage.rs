@@ -8,12 +8,14 @@ use std::io::{self, BufRead, BufReader};
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 
-use super::file::{Destination, Occupant};
+use super::context::Context;
+use super::destination::{Casualty, Destination};
+use super::publish::publish;
 use super::remnant::Remnants;
-use super::{Context, RestoreReport};
+use super::report::SalvagedFile;
+use super::salvaged_name::salvaged_name;
 use crate::crypto::ChunkId;
 use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::fs::folder::Cursor;
@@ -28,68 +30,19 @@ use crate::text::{escape, format_size};
 use crate::tree::stream::{Role, read_chunk};
 use crate::tree::{Entry, SnapshotId};
 
-/// What follows a hurt file's name, before some digits.
-const MARK: &[u8] = b".salvaged-";
-const DIGITS: usize = 8;
 const MAX_NAME: usize = 255;
 /// How many different salvages of one file may lie beside it.
 const MAX_ATTEMPTS: u32 = 1000;
-
-/// What [`Repository::restore_salvaging`](crate::Repository::restore_salvaging) did.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct SalvageReport {
-    /// As from any restore. The hurt files count as failed.
-    pub restored: RestoreReport,
-    /// The hurt files that were written, sorted by path.
-    pub salvaged: Vec<SalvagedFile>,
-}
-
-/// A hurt file, written with zeros for what is lost.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct SalvagedFile {
-    /// The path that it would have if it were whole. Whatever is there was left alone.
-    pub path: Vec<u8>,
-    /// The path that it has instead.
-    pub written_to: Vec<u8>,
-    /// Its length.
-    pub size: u64,
-    /// The bytes that are lost, in order. All others are right.
-    pub lost: Vec<Range<u64>>,
-}
-
-/// A file that was not restored, and waits to be looked at again.
-pub(super) struct Casualty {
-    pub entry: Entry,
-    pub destination: Destination,
-    /// To be set if it comes back whole after all, for its other names to link to.
-    pub is_whole: Option<Arc<AtomicBool>>,
-    pub error: Error,
-}
-
-pub(super) fn is_salvaged_name(name: &[u8]) -> bool {
-    name.split_last_chunk::<DIGITS>()
-        .is_some_and(|(rest, digits)| rest.ends_with(MARK) && digits.iter().all(u8::is_ascii_hexdigit))
-}
-
-/// The digits depend on the snapshot's random id, so that it holds no such name itself, and on the whole name, so
-/// that two which are cut to the same start still differ.
-fn salvaged_name(snapshot: SnapshotId, name: &[u8], attempt: u32, max_length: usize) -> Vec<u8> {
-    let hash = blake3::Hasher::new_keyed(&snapshot.0).update(&attempt.to_le_bytes()).update(name).finalize();
-    let mut end = name.len().min(max_length.saturating_sub(MARK.len() + DIGITS));
-    // Some file systems refuse a name that ends within a character.
-    while end > 0 && name.get(end).is_some_and(|byte| byte & 0xc0 == 0x80) {
-        end -= 1;
-    }
-    [&name[..end], MARK, &hash.to_hex().as_bytes()[..DIGITS]].concat()
-}
 
 /// The outcome, or nothing if the repository has lost it. One that is out of reach has lost nothing.
 fn unless_damaged<T>(context: &Context, outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
         Err(error) if error.is(ErrorKind::Damaged) => Ok(None),
-        other => other.map(Some).inspect_err(|error| context.abort(error.clone())),
+        Err(error) => {
+            context.abort(error.clone());
+            Err(error)
+        }
+        Ok(value) => Ok(Some(value)),
     }
 }
 
@@ -133,32 +86,32 @@ impl Salvager {
         Ok(())
     }
 
-    fn salvage(
-        &mut self,
-        context: &Context,
-        Casualty { entry, destination, is_whole, error }: &Casualty,
-    ) -> Result<()> {
+    fn salvage(&mut self, context: &Context, casualty: &Casualty) -> Result<()> {
+        let Casualty { entry, destination, is_published, error } = casualty;
         // A file that was given up since another is in its way has not been read yet.
         if !error.is(ErrorKind::Damaged) && is_sound(context, entry)? {
             return Err(error.clone());
         }
         let folder = self.cursor.open(&destination.folder).doing(|| "cannot open its folder")?;
-        let file =
-            File::from(target::create_file(folder, &destination.temporary).doing(|| "cannot create it")?);
+        let file = target::create_file(folder, &destination.temporary).doing(|| "cannot create it")?;
+        let file = File::from(file);
         let lost = self.fill(context, entry, &file)?;
-        let metadata = if lost.is_empty() { entry.clone() } else { without_privileges(entry) };
-        if !lost.is_empty() {
+        let metadata = if lost.is_empty() {
+            entry.clone()
+        } else {
             context.note_damage();
-        }
+            without_privileges(entry)
+        };
         context.apply(Subject::Open(file.as_fd()), &destination.folder, &metadata, destination.strays);
-        context
-            .sync_file(file.as_fd())
-            .and_then(|()| syncing::close(file.into()))
-            .doing(|| "cannot write it")?;
+        context.sync_file(file.as_fd()).doing(|| "cannot write it")?;
+        syncing::close(file.into()).doing(|| "cannot write it")?;
+
         if lost.is_empty() {
-            destination.publish(context, &mut self.cursor, &entry.name)?;
-            is_whole.iter().for_each(|is_whole| is_whole.store(true, Ordering::Release));
-            context.note_restored(&destination.folder, entry, destination.occupant != Occupant::None);
+            publish(context, &mut self.cursor, destination, &entry.name)?;
+            if let Some(is_published) = is_published {
+                is_published.store(true, Ordering::Release);
+            }
+            context.note_restored(&destination.folder, entry, destination.occupant);
             return Ok(());
         }
         let folder = self.cursor.open(&destination.folder).doing(|| "cannot open its folder")?;
@@ -208,7 +161,9 @@ impl Salvager {
             lost.add(place);
             return Ok(());
         };
-        remnant.lost.iter().for_each(|part| lost.add(start + part.start as u64..start + part.end as u64));
+        for part in &remnant.lost {
+            lost.add(start + part.start as u64..start + part.end as u64);
+        }
         write(&remnant.content)
     }
 }

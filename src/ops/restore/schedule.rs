@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender};
 
-use super::Context;
-use super::file::{Job, OpenFile, Piece, main_place};
+use super::context::Context;
+use super::file::OpenFile;
 use super::finish::{Deferred, Finisher};
 use super::salvage::Salvager;
+use super::worker::{Job, Piece, main_place};
 use crate::crypto::PackId;
 use crate::error::{Error, Result};
 use crate::fs::folder::Cursor;
@@ -122,7 +123,8 @@ impl<'a> Schedule<'a> {
 
     pub fn finish(&mut self) -> Result<()> {
         // Once to send the last window off, and once to wait for it.
-        self.dispatch().and_then(|()| self.dispatch())?;
+        self.dispatch()?;
+        self.dispatch()?;
         self.finisher.end(self.context)
     }
 

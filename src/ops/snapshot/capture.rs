@@ -17,7 +17,7 @@ use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::folder::Cursor;
 use crate::fs::own::OwnFolders;
-use crate::fs::scan::{Found, Scan, Whole, xattrs_or_error};
+use crate::fs::scan::{Entire, Found, Scan, xattrs_or_error};
 use crate::fs::sources::Sources;
 use crate::fs::special::SpecialFile;
 use crate::fs::spot::{Loss, Spot};
@@ -111,10 +111,10 @@ impl<'a> Capture<'a> {
         let sink = &mut Dispatcher { reader: &self.reader, feed, cursor, segmenter };
         for found in scan {
             match found {
-                Found::Enter { name, status, xattrs, led_to, watch, whole } => {
+                Found::Enter { name, status, xattrs, led_to, watch, entire } => {
                     let old = earlier.enter(&name)?;
-                    let is_away = self.is_away(whole.as_ref(), old.as_ref());
-                    let is_mount = is_away || whole.is_some_and(|whole| whole.is_mount_point);
+                    let is_away = self.is_away(entire.as_ref(), old.as_ref());
+                    let is_mount = is_away || entire.is_some_and(|entire| entire.is_mount_point);
                     let entry = self.describe(name.clone(), EntryKind::Folder, status.as_ref());
                     folders.push((Entry { xattrs, led_to, is_mount, ..entry }, watch));
                     sink.feed.step(Step::Enter { name, previous: old.map(|old| old.entry.stream) })?;
@@ -158,9 +158,9 @@ impl<'a> Capture<'a> {
 
     /// Whether a folder is a mount point whose disk is not there. If that passed for empty, retention would in time
     /// drop every snapshot that has the disk's files.
-    fn is_away(&self, folder: Option<&Whole>, old: Option<&Old>) -> bool {
+    fn is_away(&self, folder: Option<&Entire>, old: Option<&Old>) -> bool {
         let wants_mounts = !self.force && !self.exclusions.one_file_system;
-        wants_mounts && old.is_some_and(Old::was_needed_mount) && folder.is_some_and(Whole::is_bare)
+        wants_mounts && old.is_some_and(Old::was_needed_mount) && folder.is_some_and(Entire::is_bare)
     }
 
     /// Gives the step that ends it. The inner error is the stream's.
