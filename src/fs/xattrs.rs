@@ -15,7 +15,7 @@ const OVERHEAD: usize = 16;
 /// Every attribute, sorted by name. A file system without them gives none.
 pub(crate) fn read_xattrs(subject: Subject) -> io::Result<Xattrs> {
     let names = match subject.attribute_names() {
-        Err(cause) if means_none(&cause) => return Ok(Vec::new()),
+        Err(cause) if means_none(subject, &cause) => return Ok(Vec::new()),
         listed => listed?,
     };
     let mut xattrs = Vec::new();
@@ -37,6 +37,11 @@ pub(crate) fn read_xattrs(subject: Subject) -> io::Result<Xattrs> {
 }
 
 /// Whether a failure to list attributes only says that there are none to be had.
-fn means_none(cause: &io::Error) -> bool {
-    Errno::is_any(cause, &[Errno::NotSupported, Errno::NoSuchCall, Errno::NoSuchAttribute, Errno::NoSuchFile])
+fn means_none(subject: Subject, cause: &io::Error) -> bool {
+    if Errno::NoSuchFile.is(cause) {
+        // A name may have gone, or be out of reach where the system shows no paths for descriptors.
+        // But an open file is there, so its attributes may be too.
+        return matches!(subject, Subject::Named(..));
+    }
+    Errno::is_any(cause, &[Errno::NotSupported, Errno::NoSuchCall, Errno::NoSuchAttribute])
 }

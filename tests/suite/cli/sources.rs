@@ -210,6 +210,26 @@ fn the_file_system_is_not_believed_when_it_contradicts_itself() {
 }
 
 #[test]
+fn attributes_of_an_open_file_that_cannot_be_listed_are_missed() {
+    if !strace_or_skip() {
+        return;
+    }
+    let home = Sandbox::new();
+    home.ok("init");
+    for path in ["data/sub/b.txt", "data/sub"] {
+        let snapshot_despite = |error: &str| {
+            let mut strace = home.program("strace");
+            strace.args(["-f", "-o/dev/null", "-P", path, &format!("--inject=flistxattr:error={error}")]);
+            strace.args([PROGRAM, "snapshot", "-f", "data"]);
+            strace
+        };
+        snapshot_despite("ENOENT").exits(3).says(path).says("without its extended attributes");
+        // A file system that keeps none has lost none.
+        snapshot_despite("EOPNOTSUPP").exits(0);
+    }
+}
+
+#[test]
 fn a_source_can_stand_for_another_path() {
     let home = Sandbox::new();
     home.snapshot("data --as-path /srv/real");
