@@ -12,9 +12,10 @@ use crate::crypto::key_file::KeyFile;
 use crate::crypto::keys::Purpose;
 use crate::crypto::{ChunkId, Keys};
 use crate::format::block::{BlockBuilder, BlockCompressor, Scratch};
-use crate::format::config::Config;
+use crate::format::config::{Config, Encryption};
 use crate::format::delta::DeltaEncoder;
-use crate::format::pack::{Form, Kind, PackBuilder, Trailer};
+use crate::format::item::Form;
+use crate::format::pack::{Kind, PackBuilder, Trailer};
 use crate::format::wire::{Fields, Put};
 use crate::format::{MAX_CHUNK, block, delta, parity};
 use crate::repo::InitOptions;
@@ -233,7 +234,7 @@ fn snapshot(input: &[u8]) -> bool {
 }
 
 fn config_seeds() -> Vec<Vec<u8>> {
-    vec![Config::new(&InitOptions::default(), false).unwrap().encode(&Keys::plain())]
+    vec![Config::new(&InitOptions::default(), Encryption::Plain).unwrap().encode(&Keys::plain())]
 }
 
 fn config(input: &[u8]) -> bool {

@@ -28,25 +28,6 @@ impl PackId {
     pub fn of(file: &[u8]) -> Self {
         Self(*blake3::hash(file).as_bytes())
     }
-
-    /// The pack that a file is named after. Stray files are named after none.
-    pub fn from_name(name: &str) -> Option<Self> {
-        let digits = name.rsplit('/').next().filter(|digits| is_hex(digits, 64))?;
-        let mut id = [0; 32];
-        hex::decode_to_slice(digits, &mut id).ok().map(|()| Self(id))
-    }
-
-    pub fn file(&self) -> String {
-        format!("packs/{:02x}/{self}", self.0[0])
-    }
-
-    pub fn parity_file(&self) -> String {
-        format!("parity/{:02x}/{self}", self.0[0])
-    }
-
-    pub fn retirement_file(&self) -> String {
-        format!("retired/{self}")
-    }
 }
 
 /// Whether `text` is exactly `digits` lower-case hexadecimal digits.

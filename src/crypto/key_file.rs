@@ -1,4 +1,4 @@
-//! The files under `keys/`: the master key, wrapped once for each password.
+//! What a key file holds: the master key, wrapped with a key that is derived from a password.
 
 use argon2::{Algorithm, Argon2, Block, Params, Version};
 use jiff::Timestamp;
@@ -7,12 +7,8 @@ use zeroize::Zeroizing;
 
 use super::keys::{Keys, Purpose, Secret, random};
 use crate::error::{Error, ErrorKind, Result};
-use crate::observer::Observer;
-use crate::repo::small_files;
-use crate::storage::Storage;
 
-/// Opening tries every key, so their number and cost are bounded.
-pub(crate) const MAX_KEYS: usize = 64;
+/// Opening tries every key, so the cost of each is bounded.
 const MAX_MEMORY_KIB: u32 = 1 << 20;
 const MAX_PASSES: u32 = 16;
 const MAX_LANES: u32 = 16;
@@ -51,8 +47,8 @@ pub(crate) struct KeyFile {
 }
 
 impl KeyFile {
-    /// The name and content of a new key file. The costs are RFC 9106's second recommendation.
-    pub fn create(master: &Secret, password: &Password) -> Result<(String, Vec<u8>)> {
+    /// The content of a new key file. The costs are RFC 9106's second recommendation.
+    pub fn create(master: &Secret, password: &Password) -> Result<Vec<u8>> {
         let mut key = Self {
             role: MASTER.to_owned(),
             created: Timestamp::now(),
@@ -63,22 +59,31 @@ impl KeyFile {
             wrapped: Vec::new(),
         };
         key.wrapped = key.wrapping(password)?.sealed(Purpose::MasterKey, &master[..])?;
-        let file = serde_json::to_vec(&key).expect("a key file is plain data");
-        Ok((format!("keys/{}", small_files::digest(&file)), file))
+        Ok(serde_json::to_vec(&key).expect("a key file is plain data"))
+    }
+
+    /// The keys in a key file, unless it is for another password or has another role.
+    pub fn open(file: &[u8], password: &Password) -> Result<Option<Keys>> {
+        if has_other_role(file) {
+            return Ok(None);
+        }
+        Self::decode(file)?.unwrap(password)
     }
 
     pub fn decode(file: &[u8]) -> Result<Self> {
-        let key: Self =
-            serde_json::from_slice(file).map_err(|_| Error::damaged("a key file is malformed"))?;
+        let key: Self = serde_json::from_slice(file)
+            .map_err(|cause| Error::damaged("a key file is malformed").with_source(cause))?;
         if key.memory_kib > MAX_MEMORY_KIB || key.passes > MAX_PASSES || key.lanes > MAX_LANES {
             return Err(Error::damaged("a key file asks for more than 1 GiB, 16 passes or 16 lanes"));
         }
         Ok(key)
     }
 
+    /// The keys that seal the master key.
     fn wrapping(&self, password: &Password) -> Result<Keys> {
-        let params = Params::new(self.memory_kib, self.passes, self.lanes, Some(32))
-            .map_err(|cause| Error::damaged(format!("a key file has impossible costs: {cause}")))?;
+        let params = Params::new(self.memory_kib, self.passes, self.lanes, Some(32)).map_err(|cause| {
+            Error::damaged(format!("a key file has impossible costs: {cause}")).with_source(cause)
+        })?;
         let mut key = Secret::default();
         // The crate would clear its memory on one thread first. This way each lane's thread faults in its own.
         let mut memory = bytemuck::try_zeroed_vec::<u8>((params.block_count() + 1) * Block::SIZE)
@@ -88,8 +93,9 @@ impl KeyFile {
         let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
         let derive =
             || argon2.hash_password_into_with_memory(&password.0, &self.salt, &mut *key, &mut *blocks);
-        crate::parallel::in_rayon_pool(self.lanes as usize, derive)?
-            .map_err(|cause| Error::new(ErrorKind::Other, format!("cannot derive a key: {cause}")))?;
+        crate::parallel::in_rayon_pool(self.lanes as usize, derive)?.map_err(|cause| {
+            Error::new(ErrorKind::Other, format!("cannot derive a key: {cause}")).with_source(cause)
+        })?;
         Ok(Keys::new(key))
     }
 
@@ -108,39 +114,4 @@ fn has_other_role(file: &[u8]) -> bool {
         role: String,
     }
     serde_json::from_slice(file).is_ok_and(|key: AnyKey| key.role != MASTER)
-}
-
-/// Finds the key file that `password` opens and whose keys `accept` takes for this repository's.
-pub(crate) fn unlock(
-    storage: &dyn Storage,
-    observer: &dyn Observer,
-    password: &Password,
-    accept: impl Fn(&Keys) -> Result<()>,
-) -> Result<(String, Keys)> {
-    let names = small_files::list(storage, "keys")?;
-    if names.is_empty() || names.len() > MAX_KEYS {
-        let message = format!("the repository has {} keys, and must have from 1 to {MAX_KEYS}", names.len());
-        return Err(Error::damaged(message).with_hint("put `keys/` back from a copy of the repository"));
-    }
-    let mut failure = Error::new(ErrorKind::WrongPassword, "wrong password: it opens none of the keys");
-    for name in names {
-        let keys = small_files::read(storage, &name).and_then(|file| {
-            file.damage.iter().for_each(|damage| observer.warn(damage));
-            if has_other_role(&file.bytes) {
-                return Ok(None);
-            }
-            KeyFile::decode(&file.bytes)?.unwrap(password)
-        });
-        match keys.and_then(|keys| keys.map(|keys| accept(&keys).map(|()| keys)).transpose()) {
-            Ok(Some(keys)) => return Ok((name, keys)),
-            Ok(None) => {}
-            Err(error) if error.is(ErrorKind::NotFound) => {}
-            Err(error) if error.is(ErrorKind::Damaged) && error.hint().is_some() => failure = error,
-            Err(error) if error.is(ErrorKind::Damaged) => {
-                failure = error.with_hint("try another password, or put the file back from a copy");
-            }
-            Err(error) => return Err(error),
-        }
-    }
-    Err(failure)
 }

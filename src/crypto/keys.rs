@@ -118,19 +118,22 @@ impl Keys {
 
     /// Opens a record in place, and says where its content lies.
     pub fn open(&self, purpose: Purpose, record: &mut [u8]) -> Result<std::ops::Range<usize>> {
-        let whole = record.len();
-        if whole < self.header_length() + TAG || self.claimed_length(purpose, record) != Some(whole) {
+        let length = record.len();
+        if length < self.header_length() + TAG || self.claimed_length(purpose, record) != Some(length) {
             return Err(Error::damaged("it does not have the length that was written"));
         }
         let (header, rest) = record.split_at_mut(self.header_length());
-        let sound = match &self.0 {
+        let is_sound = match &self.0 {
             None => rest.split_last_chunk().is_some_and(|(content, tag)| checksum(purpose, content) == *tag),
             Some(secrets) => {
                 let (key, _) = record_key(secrets, purpose, &header[LENGTH..]);
                 key.open_in_place(nonce(), Aad::empty(), rest).is_ok()
             }
         };
-        if sound { Ok(header.len()..whole - TAG) } else { Err(Error::damaged("it is not what was written")) }
+        if !is_sound {
+            return Err(Error::damaged("it is not what was written"));
+        }
+        Ok(header.len()..length - TAG)
     }
 }
 
@@ -148,6 +151,7 @@ fn record_key(secrets: &Secrets, purpose: Purpose, salt: &[u8]) -> (LessSafeKey,
     (LessSafeKey::new(key), u32::from_le_bytes(std::array::from_fn(|index| derived[32 + index])))
 }
 
+/// Always the same, since no key seals more than one record.
 fn nonce() -> Nonce {
     Nonce::assume_unique_for_key([0; 12])
 }

@@ -1,6 +1,6 @@
 //! Hashes and secrets: the ids of chunks and packs, the keys, key files, and sealing records.
 //!
-//! It does no I/O, and uses nothing above `storage`.
+//! It does no I/O, and uses only `error` and `parallel`.
 
 pub(crate) mod id;
 pub(crate) mod key_file;

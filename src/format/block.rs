@@ -1,13 +1,15 @@
 //! Solid blocks: many chunks joined, compressed as one zstd frame and sealed.
 
 use std::cell::RefCell;
+use std::io;
+use std::ops::Range;
 
 use bytes::Bytes;
 use zstd::bulk::{Compressor, Decompressor};
 use zstd::zstd_safe::CParameter;
 
 use super::MAX_CHUNK;
-use super::pack::{Form, Item};
+use super::item::{Form, Item, MAX_ITEMS};
 use super::wire::{Fields, Put};
 use crate::crypto::keys::Purpose;
 use crate::crypto::{ChunkId, Keys};
@@ -26,6 +28,8 @@ const QUICK_PARAMETERS: [CParameter; 3] =
     [CParameter::HashLog(16), CParameter::ChainLog(15), CParameter::MinMatch(6)];
 /// While blocks do not compress and look like noise, zstd still tries one in this many.
 const RETRY_EVERY: u32 = 8;
+/// Smaller blocks are always tried, and say nothing of those that follow.
+const LARGE_BLOCK: usize = 1 << 20;
 
 /// Whether samples from all over `content` have bytes as evenly spread as random ones.
 fn looks_like_noise(content: &[u8]) -> bool {
@@ -34,12 +38,23 @@ fn looks_like_noise(content: &[u8]) -> bool {
     const MOST_PAIRS: u32 = 640;
     content.chunks_exact(32 << 10).all(|stretch| {
         let mut seen = [0_u16; 256];
-        let count = |pairs, byte: &u8| {
-            seen[usize::from(*byte)] += 1;
-            pairs + u32::from(seen[usize::from(*byte)]) - 1
-        };
-        stretch[..SAMPLE].iter().fold(0, count) <= MOST_PAIRS
+        let mut pairs = 0;
+        for &byte in &stretch[..SAMPLE] {
+            pairs += u32::from(seen[usize::from(byte)]);
+            seen[usize::from(byte)] += 1;
+        }
+        pairs <= MOST_PAIRS
     })
+}
+
+fn start_zstd(level: i32) -> io::Result<Compressor<'static>> {
+    let mut compressor = Compressor::new(level)?;
+    if level == QUICK_LEVEL {
+        for parameter in QUICK_PARAMETERS {
+            compressor.set_parameter(parameter)?;
+        }
+    }
+    Ok(compressor)
 }
 
 /// Compresses and seals.
@@ -52,17 +67,11 @@ pub(crate) struct BlockCompressor {
 impl BlockCompressor {
     /// Level 0 stores everything raw.
     pub fn new(level: i32) -> Result<Self> {
-        let start = || {
-            let mut compressor = Compressor::new(level)?;
-            for parameter in QUICK_PARAMETERS.into_iter().filter(|_| level == QUICK_LEVEL) {
-                compressor.set_parameter(parameter)?;
-            }
-            Ok::<_, std::io::Error>(compressor)
+        let compressor = match level {
+            0 => None,
+            _ => Some(start_zstd(level).doing(|| "cannot start zstd")?),
         };
-        Ok(Self {
-            compressor: (level != 0).then(start).transpose().doing(|| "cannot start zstd")?,
-            raw_streak: 0,
-        })
+        Ok(Self { compressor, raw_streak: 0 })
     }
 
     /// Replaces `record` with the sealed form of `content`.
@@ -73,65 +82,79 @@ impl BlockCompressor {
         content: &[u8],
         record: &mut Vec<u8>,
     ) -> Result<()> {
-        let start = keys.header_length() + 1;
+        let header = keys.header_length();
         record.clear();
-        record.reserve(start + zstd::zstd_safe::compress_bound(content.len()) + 16);
-        record.resize(start, ZSTD);
-        let is_large = content.len() >= 1 << 20;
-        let is_hopeless =
-            is_large && !self.raw_streak.is_multiple_of(RETRY_EVERY) && looks_like_noise(content);
-        let mut is_raw = true;
-        if let Some(compressor) = self.compressor.as_mut().filter(|_| !is_hopeless) {
-            let mut rest = std::io::Cursor::new(&mut *record);
-            rest.set_position(start as u64);
-            is_raw = compressor.compress_to_buffer(content, &mut rest).doing(|| "cannot compress")?
-                >= content.len();
-        }
-        if is_large {
-            self.raw_streak = if is_raw { self.raw_streak.wrapping_add(1) } else { 0 };
-        }
-        if is_raw {
-            record.truncate(start - 1);
+        // With room for the byte that names the compression, and for the seal's tag.
+        record.reserve(header + 1 + zstd::zstd_safe::compress_bound(content.len()) + 16);
+        record.resize(header, 0);
+        record.push(ZSTD);
+        let has_shrunk = self.try_compress(content, record)?;
+        if !has_shrunk {
+            record.truncate(header);
             record.push(RAW);
             record.extend_from_slice(content);
         }
+        if content.len() >= LARGE_BLOCK {
+            self.raw_streak = if has_shrunk { 0 } else { self.raw_streak.wrapping_add(1) };
+        }
         keys.seal(purpose, record)
+    }
+
+    /// Appends a zstd frame unless that is hopeless, and says whether it is shorter than `content`.
+    fn try_compress(&mut self, content: &[u8], record: &mut Vec<u8>) -> Result<bool> {
+        let Some(compressor) = &mut self.compressor else { return Ok(false) };
+        let must_try = content.len() < LARGE_BLOCK || self.raw_streak.is_multiple_of(RETRY_EVERY);
+        if !must_try && looks_like_noise(content) {
+            return Ok(false);
+        }
+        let start = record.len() as u64;
+        let mut frame = io::Cursor::new(record);
+        frame.set_position(start);
+        let length = compressor.compress_to_buffer(content, &mut frame).doing(|| "cannot compress")?;
+        Ok(length < content.len())
     }
 }
 
-/// Opens a record in place. Its content is the range returned, or else is left in `expanded`.
-fn open(
-    keys: &Keys,
-    purpose: Purpose,
-    record: &mut [u8],
-    expanded: &mut Vec<u8>,
-) -> Result<Option<std::ops::Range<usize>>> {
-    thread_local!(static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default());
+/// Where the content of an opened record lies.
+enum Content {
+    InRecord(Range<usize>),
+    Expanded,
+}
+
+/// Opens a record in place. If it is compressed, its content replaces `expanded`.
+fn open(keys: &Keys, purpose: Purpose, record: &mut [u8], expanded: &mut Vec<u8>) -> Result<Content> {
     let body = keys.open(purpose, record)?;
     match record[body.clone()].split_first() {
-        Some((&RAW, _)) => Ok(Some(body.start + 1..body.end)),
+        Some((&RAW, _)) => Ok(Content::InRecord(body.start + 1..body.end)),
         Some((&ZSTD, frame)) => {
-            let size = zstd::zstd_safe::get_frame_content_size(frame).ok().flatten();
-            let size = size.filter(|&size| size <= MAX_CONTENT as u64);
-            expanded.clear();
-            expanded
-                .reserve_exact(size.ok_or_else(|| Error::damaged("its size is beyond the limit"))? as usize);
-            DECOMPRESSOR
-                .with_borrow_mut(|decompressor| decompressor.decompress_to_buffer(frame, expanded))
-                .map_err(|cause| Error::damaged(format!("it does not decompress: {cause}")))?;
-            Ok(None)
+            decompress(frame, expanded)?;
+            Ok(Content::Expanded)
         }
         _ => Err(Error::damaged("its compression is unknown")),
+    }
+}
+
+fn decompress(frame: &[u8], expanded: &mut Vec<u8>) -> Result<()> {
+    thread_local!(static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default());
+    let size = match zstd::zstd_safe::get_frame_content_size(frame) {
+        Ok(Some(size)) if size <= MAX_CONTENT as u64 => size as usize,
+        _ => return Err(Error::damaged("its size is beyond the limit")),
+    };
+    expanded.clear();
+    expanded.reserve_exact(size);
+    match DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(frame, expanded)) {
+        Ok(_) => Ok(()),
+        Err(cause) => Err(Error::damaged(format!("it does not decompress: {cause}")).with_source(cause)),
     }
 }
 
 /// The content of a sealed block or trailer.
 pub(crate) fn decode(keys: &Keys, purpose: Purpose, mut record: Vec<u8>) -> Result<Bytes> {
     let mut expanded = Vec::new();
-    Ok(match open(keys, purpose, &mut record, &mut expanded)? {
-        Some(raw) => Bytes::from(record).slice(raw),
-        None => expanded.into(),
-    })
+    match open(keys, purpose, &mut record, &mut expanded)? {
+        Content::InRecord(range) => Ok(Bytes::from(record).slice(range)),
+        Content::Expanded => Ok(expanded.into()),
+    }
 }
 
 /// Splits a block by its own table, for when the trailer is lost. Each item says whether it is a delta.
@@ -140,12 +163,15 @@ pub(crate) fn split(content: &Bytes) -> Result<Vec<(Bytes, bool)>> {
     let (rest, table_length) = content.split_last_chunk().ok_or_else(malformed)?;
     let end = rest.len().checked_sub(u32::from_le_bytes(*table_length) as usize).ok_or_else(malformed)?;
     let mut table = Fields::new(&rest[end..], "block");
-    let (mut items, mut start) = (Vec::new(), 0);
+    let mut items = Vec::new();
+    let mut start = 0;
     while !table.is_empty() {
         let entry = table.at_most(2 * (end - start) + 1)?;
-        table.require(entry >= 2 && items.len() < super::pack::MAX_ITEMS)?;
-        items.push((content.slice(start..start + entry / 2), entry % 2 == 1));
-        start += entry / 2;
+        let length = entry / 2;
+        let is_delta = entry % 2 == 1;
+        table.require(length > 0 && items.len() < MAX_ITEMS)?;
+        items.push((content.slice(start..start + length), is_delta));
+        start += length;
     }
     Ok(items)
 }
@@ -189,12 +215,7 @@ impl BlockBuilder {
         compressor: &mut BlockCompressor,
         scratch: &mut Scratch,
     ) -> Result<Vec<Item>> {
-        let end = self.content.len();
-        for item in &self.items {
-            self.content.put_number(u64::from(item.stored) * 2 + u64::from(item.form.is_delta()));
-        }
-        let table_length = (self.content.len() - end) as u32;
-        self.content.extend(table_length.to_le_bytes());
+        self.append_table();
         compressor.encode(keys, Purpose::Block, &self.content, &mut scratch.record)?;
         if !self.reads_back(keys, scratch) {
             return Err(miscomputed("a block"));
@@ -204,16 +225,30 @@ impl BlockBuilder {
         Ok(std::mem::take(&mut self.items))
     }
 
+    /// For each item, twice its length, and one more if it is a delta. Then the table's own length.
+    fn append_table(&mut self) {
+        let end = self.content.len();
+        for item in &self.items {
+            self.content.put_number(u64::from(item.stored) * 2 + u64::from(item.form.is_delta()));
+        }
+        let table_length = (self.content.len() - end) as u32;
+        self.content.extend(table_length.to_le_bytes());
+    }
+
     fn reads_back(&self, keys: &Keys, scratch: &mut Scratch) -> bool {
         scratch.opened.clone_from(&scratch.record);
         let mut rest = match open(keys, Purpose::Block, &mut scratch.opened, &mut scratch.expanded) {
-            Ok(Some(raw)) => &scratch.opened[raw],
-            Ok(None) => &scratch.expanded[..],
+            Ok(Content::InRecord(range)) => &scratch.opened[range],
+            Ok(Content::Expanded) => &scratch.expanded[..],
             Err(_) => return false,
         };
-        self.items.iter().zip(&self.checks).all(|(item, check)| {
-            rest.split_off(..item.stored as usize).is_some_and(|stored| keys.chunk_id(stored) == *check)
-        })
+        for (item, check) in self.items.iter().zip(&self.checks) {
+            let Some(stored) = rest.split_off(..item.stored as usize) else { return false };
+            if keys.chunk_id(stored) != *check {
+                return false;
+            }
+        }
+        true
     }
 }
 

@@ -6,13 +6,37 @@ use crate::chunker::Chunker;
 use crate::crypto::Keys;
 use crate::error::{Error, ErrorKind, Result};
 use crate::remedy::Remedy;
-use crate::repo::InitOptions;
 use crate::text::escape;
 
-pub(crate) const FILE: &str = "config";
 const FORMAT: u32 = 1;
 const PACK_SIZES: std::ops::RangeInclusive<usize> = 4 << 10..=64 << 20;
 const COMPRESSION_LEVELS: std::ops::RangeInclusive<i32> = -7..=22;
+
+/// The lasting settings of a new repository.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct InitOptions {
+    /// The chunker for snapshots that name none.
+    pub chunker: Chunker,
+    /// The zstd level, from -7 to 22; 0 stores everything raw.
+    pub compression: i32,
+    /// Parity as a percentage of each pack; 0 for none.
+    pub parity: u8,
+    /// About how long a pack is: 4 KiB to 64 MiB.
+    pub pack_size: usize,
+}
+
+impl Default for InitOptions {
+    fn default() -> Self {
+        Self { chunker: Chunker::default(), compression: 3, parity: 0, pack_size: 16 << 20 }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Encryption {
+    Plain,
+    Encrypted,
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Config {
@@ -37,6 +61,17 @@ struct Version {
     requires: Vec<String>,
 }
 
+impl Version {
+    /// What keeps this release from reading the repository, in words. It knows no features yet.
+    fn first_unknown(&self) -> Option<String> {
+        if self.format != u64::from(FORMAT) {
+            return Some(format!("format version {}", self.format));
+        }
+        let feature = self.requires.first()?;
+        Some(format!("the feature \"{}\"", escape(feature.as_bytes())))
+    }
+}
+
 /// Splits the last line, which is a hash, from the lines before it.
 fn split_hash(file: &[u8]) -> Option<(&[u8], blake3::Hash)> {
     let (before, line) = file.split_last_chunk::<65>()?;
@@ -56,19 +91,24 @@ pub(crate) fn is_sound(file: &[u8]) -> bool {
 
 impl Config {
     /// A config with a fresh id.
-    pub fn new(settings: &InitOptions, encrypted: bool) -> Result<Self> {
+    pub fn new(settings: &InitOptions, encryption: Encryption) -> Result<Self> {
         settings.chunker.check_for_repository()?;
         let config = Self {
             format: FORMAT,
             id: crate::crypto::keys::random()?,
-            encrypted,
+            encrypted: encryption == Encryption::Encrypted,
             chunker: settings.chunker.to_string(),
             compression: settings.compression,
             parity: settings.parity,
             pack_size: settings.pack_size,
             requires: Vec::new(),
         };
-        config.validate().map(|()| config)
+        config.validate()?;
+        Ok(config)
+    }
+
+    pub fn encryption(&self) -> Encryption {
+        if self.encrypted { Encryption::Encrypted } else { Encryption::Plain }
     }
 
     pub fn encode(&self, keys: &Keys) -> Vec<u8> {
@@ -84,19 +124,17 @@ impl Config {
         let json = file.split(|&byte| byte == b'\n').next().unwrap_or_default();
         let malformed = |cause: serde_json::Error| {
             Error::damaged(format!("the config is malformed: {}", escape(cause.to_string().as_bytes())))
+                .with_source(cause)
         };
         let version: Version = serde_json::from_slice(json).map_err(malformed)?;
-        let unknown = match version.requires.first() {
-            _ if version.format != u64::from(FORMAT) => Some(format!("format version {}", version.format)),
-            Some(feature) => Some(format!("the feature \"{}\"", escape(feature.as_bytes()))),
-            None => None,
-        };
-        if let Some(unknown) = unknown {
+        if let Some(unknown) = version.first_unknown() {
             let message = format!("the repository uses {unknown}, which this program does not know");
             return Err(Error::new(ErrorKind::Unsupported, message).with_hint("install a newer version"));
         }
         let config: Self = serde_json::from_slice(json).map_err(malformed)?;
-        config.validate().map_err(|error| Error::damaged(format!("the config is malformed: {error}")))?;
+        config.validate().map_err(|error| {
+            Error::damaged(format!("the config is malformed: {error}")).with_source(error)
+        })?;
         Ok(config)
     }
 
@@ -120,11 +158,13 @@ impl Config {
         Ok(())
     }
 
-    /// Judged only when it is needed, so that a chunker from another release never keeps anyone from restoring.
+    /// Judged only when it is needed, so that a chunker from another release never keeps anyone
+    /// from restoring.
     pub fn chunker(&self) -> Result<Chunker> {
         let suitable = |chunker: Chunker| chunker.check_for_repository().map(|()| chunker);
         self.chunker.parse().and_then(suitable).map_err(|cause| {
             Error::new(ErrorKind::Unsupported, format!("cannot use the repository's chunker: {cause}"))
+                .with_source(cause)
                 .with_remedy(Remedy::NameChunker)
         })
     }

@@ -1,7 +1,7 @@
 //! A chunk as copy and insert steps against other chunks, its bases, which are taken as joined end to end.
 
 use super::MAX_CHUNK;
-use super::pack::MAX_BASES;
+use super::item::MAX_BASES;
 use super::wire::{Fields, Put};
 use crate::crypto::ChunkId;
 use crate::error::Result;
@@ -43,6 +43,7 @@ pub(crate) struct DeltaEncoder {
     copies: Vec<Copy>,
 }
 
+/// A position in a base, which is a chunk, fits in the bits below these.
 const BASE_SHIFT: u32 = 28;
 
 fn word(bytes: &[u8], at: usize) -> Option<u64> {
@@ -65,87 +66,176 @@ fn common_suffix(a: &[u8], b: &[u8]) -> usize {
     a.iter().rev().zip(b.iter().rev()).take_while(|(a, b)| a == b).count()
 }
 
+/// How finely the bases are searched.
+#[derive(Clone, Copy)]
+struct Density {
+    /// Every so many bytes of a base, a window goes into the table.
+    stride: usize,
+    /// The shortest match from the table that is taken.
+    min_match: usize,
+    /// The table has two to the power of this many entries, about twice as many as are filled.
+    bits: u32,
+}
+
+impl Density {
+    fn of(bases: &[(ChunkId, &[u8])]) -> Self {
+        let total: usize = bases.iter().map(|(_, base)| base.len()).sum();
+        let is_small = total <= SMALL_BASES;
+        let stride = if is_small { 4 } else { 16 };
+        let min_match = if is_small { WINDOW } else { MIN_FAR_MATCH };
+        let entries = (2 * total / stride).max(64).next_power_of_two();
+        Self { stride, min_match, bits: entries.trailing_zeros() }
+    }
+}
+
+/// A pass over a chunk in search of copies.
+struct Scan<'a> {
+    chunk: &'a [u8],
+    bases: &'a [(ChunkId, &'a [u8])],
+    /// Where the last copy ended.
+    done: usize,
+    /// Where a match is being looked for.
+    at: usize,
+    /// The last long copy, whose continuation is tried first.
+    guide: Copy,
+}
+
+impl<'a> Scan<'a> {
+    fn new(chunk: &'a [u8], bases: &'a [(ChunkId, &'a [u8])]) -> Self {
+        // Chunks often start as their first base does.
+        let guide = Copy { to: 0, base: 0, from: 0, length: 0 };
+        Self { chunk, bases, done: 0, at: 0, guide }
+    }
+
+    fn unmatched(&self) -> usize {
+        self.at - self.done
+    }
+
+    fn is_exhausted(&self) -> bool {
+        self.at + RESUME > self.chunk.len()
+    }
+
+    /// Whether following the guide has failed for so long that a table of the bases is worth making.
+    fn needs_table(&self) -> bool {
+        let rest = self.chunk.len() - self.done;
+        self.unmatched() > PATIENCE || (self.is_exhausted() && rest > 2 * WINDOW)
+    }
+
+    /// The longest copy that takes the bytes at `from` in a base for those at the current position.
+    #[inline(always)]
+    fn match_with(&self, base: usize, from: usize) -> Option<Copy> {
+        let source = self.bases[base].1;
+        if word(source, from) != word(self.chunk, self.at) {
+            return None;
+        }
+        let back = common_suffix(&self.chunk[self.done..self.at], &source[..from]);
+        let ahead = common_prefix(&self.chunk[self.at..], &source[from..]);
+        Some(Copy { to: self.at - back, base, from: from - back, length: back + ahead })
+    }
+
+    /// A copy that goes on where the guide would be by now.
+    fn follow_guide(&self) -> Option<Copy> {
+        let guide = self.guide;
+        let copy = self.match_with(guide.base, guide.from + (self.at - guide.to))?;
+        // Runs of one byte, or of spaces, match anywhere: only a fair length, or a small gap after
+        // the guide itself, says that the guide is right.
+        let is_right_after_guide = self.unmatched() <= WINDOW && self.done == guide.to + guide.length;
+        (copy.length >= WINDOW || is_right_after_guide).then_some(copy)
+    }
+
+    /// A copy from wherever the table has seen the current window. An empty table finds none.
+    fn look_up(&self, table: &[u32], density: Density) -> Option<Copy> {
+        let window = self.chunk[self.at..].first_chunk()?;
+        let entry = table.get(hash(window, density.bits))?.checked_sub(1)?;
+        let base = (entry >> BASE_SHIFT) as usize;
+        let from = (entry & ((1 << BASE_SHIFT) - 1)) as usize;
+        let copy = self.match_with(base, from)?;
+        (copy.length >= density.min_match).then_some(copy)
+    }
+
+    fn move_past(&mut self, copy: Copy, density: Density) {
+        self.done = copy.to + copy.length;
+        self.at = self.done;
+        if copy.length >= 2 * density.min_match {
+            self.guide = copy;
+        }
+    }
+}
+
 impl DeltaEncoder {
     /// The delta of `chunk` against up to [`MAX_BASES`] bases, unless it would exceed `limit` bytes.
     pub fn encode(&mut self, chunk: &[u8], bases: &[(ChunkId, &[u8])], limit: usize) -> Option<Delta> {
+        if bases.is_empty() {
+            return None;
+        }
         self.find_copies(chunk, bases, limit)?;
-        let used: Vec<_> =
-            (0..bases.len()).filter(|base| self.copies.iter().any(|copy| copy.base == *base)).collect();
-        let mut starts = [0; MAX_BASES];
-        used.iter().fold(0, |start, &base| {
-            starts[base] = start;
-            start + bases[base].1.len()
-        });
+        let last = self.copies.last()?;
+        let ends_with_base =
+            last.to + last.length == chunk.len() && last.from + last.length == bases[last.base].1.len();
+        let is_used = |base: &usize| self.copies.iter().any(|copy| copy.base == *base);
+        let used: Vec<_> = (0..bases.len()).filter(is_used).collect();
+        let payload = self.payload(chunk, bases, &used);
+        (payload.len() <= limit).then_some(Delta { payload, used, ends_with_base })
+    }
+
+    /// Writes out the copies that were found, and the bytes between them.
+    fn payload(&self, chunk: &[u8], bases: &[(ChunkId, &[u8])], used: &[usize]) -> Vec<u8> {
         let mut payload = vec![used.len() as u8];
-        payload.extend(used.iter().flat_map(|&base| bases[base].0.prefix()));
+        // Where each base starts, once those that are used are joined.
+        let mut starts = [0; MAX_BASES];
+        let mut joined = 0;
+        for &number in used {
+            let (id, base) = bases[number];
+            payload.extend(id.prefix());
+            starts[number] = joined;
+            joined += base.len();
+        }
         payload.put_number(chunk.len() as u64);
-        let (mut done, mut expected) = (0, 0);
+
+        let mut done = 0;
+        let mut last_end = 0;
         for copy in &self.copies {
+            let inserted = &chunk[done..copy.to];
             let from = starts[copy.base] + copy.from;
-            payload.put_bytes(&chunk[done..copy.to]);
+            // Counted from where it would be if the inserted bytes had replaced as many, which
+            // mostly makes it zero.
+            let shift = from as i64 - (last_end + inserted.len()) as i64;
+            payload.put_bytes(inserted);
             payload.put_number(copy.length as u64);
-            payload.put_signed(from as i64 - (expected + copy.to - done) as i64);
-            (done, expected) = (copy.to + copy.length, from + copy.length);
+            payload.put_signed(shift);
+            done = copy.to + copy.length;
+            last_end = from + copy.length;
         }
         if done < chunk.len() {
             payload.put_bytes(&chunk[done..]);
         }
-        let last = self.copies.last()?;
-        let ends_with_base = done == chunk.len() && last.from + last.length == bases[last.base].1.len();
-        (payload.len() <= limit).then_some(Delta { payload, used, ends_with_base })
+        payload
     }
 
+    /// Fills `copies`, or gives up once what lies between them is sure to exceed `limit`.
     fn find_copies(&mut self, chunk: &[u8], bases: &[(ChunkId, &[u8])], limit: usize) -> Option<()> {
-        let total: usize = bases.iter().map(|(_, base)| base.len()).sum();
-        let (stride, min_match) = if total <= SMALL_BASES { (4, WINDOW) } else { (16, MIN_FAR_MATCH) };
-        let bits = (2 * total / stride).max(64).next_power_of_two().trailing_zeros();
         self.copies.clear();
         self.table.clear();
-        // The last long copy, whose continuation is tried first. Chunks often start as their first base does.
-        let mut guide = Copy { to: 0, base: 0, from: 0, length: 0 };
-        let (mut done, mut at, mut inserted) = (0, 0, 0);
+        let density = Density::of(bases);
+        let mut scan = Scan::new(chunk, bases);
+        let mut inserted = 0;
         loop {
-            let exhausted = at + RESUME > chunk.len();
-            if self.table.is_empty() && (at - done > PATIENCE || exhausted && chunk.len() - done > 2 * WINDOW)
-            {
-                self.index(bases, stride, bits);
-                at = done;
-            } else if exhausted {
+            if self.table.is_empty() && scan.needs_table() {
+                self.fill_table(bases, density);
+                // What the guide could not match may be in the table.
+                scan.at = scan.done;
+            } else if scan.is_exhausted() {
                 return Some(());
-            } else if inserted + at - done > limit + PATIENCE {
+            } else if inserted + scan.unmatched() > limit + PATIENCE {
                 return None;
             }
-            let extend = |base: usize, from: usize| {
-                let source = bases[base].1;
-                let back = common_suffix(&chunk[done..at], &source[..from]);
-                let length = back + common_prefix(&chunk[at..], &source[from..]);
-                Copy { to: at - back, base, from: from - back, length }
-            };
-            let resumed = guide.from + (at - guide.to);
-            let found = if word(bases.get(guide.base)?.1, resumed) == word(chunk, at) {
-                // Runs of one byte, or of spaces, match anywhere: only a fair length says the guide is right.
-                let copy = extend(guide.base, resumed);
-                (copy.length >= WINDOW || at - done <= WINDOW && done == guide.to + guide.length)
-                    .then_some(copy)
-            } else {
-                None
-            };
-            let found = found.or_else(|| {
-                let entry = self.table.get(hash(chunk[at..].first_chunk()?, bits))?.checked_sub(1)?;
-                let (base, from) =
-                    ((entry >> BASE_SHIFT) as usize, (entry & ((1 << BASE_SHIFT) - 1)) as usize);
-                let copy = (word(bases[base].1, from) == word(chunk, at)).then(|| extend(base, from))?;
-                (copy.length >= min_match).then_some(copy)
-            });
+            let found = scan.follow_guide().or_else(|| scan.look_up(&self.table, density));
             let Some(copy) = found else {
-                at += 1;
+                scan.at += 1;
                 continue;
             };
-            inserted += copy.to - done;
-            (done, at) = (copy.to + copy.length, copy.to + copy.length);
-            if copy.length >= 2 * min_match {
-                guide = copy;
-            }
+            inserted += copy.to - scan.done;
+            scan.move_past(copy, density);
             self.push(copy, chunk, bases);
         }
     }
@@ -164,7 +254,8 @@ impl DeltaEncoder {
         self.copies.push(copy);
     }
 
-    fn index(&mut self, bases: &[(ChunkId, &[u8])], stride: usize, bits: u32) {
+    fn fill_table(&mut self, bases: &[(ChunkId, &[u8])], density: Density) {
+        let Density { stride, bits, .. } = density;
         self.table.resize(1 << bits, 0);
         // Backwards, so that the first base and the start of a repeated run win.
         for (number, (_, base)) in bases.iter().enumerate().rev() {
@@ -202,17 +293,24 @@ pub(crate) fn apply(payload: &[u8], bases: &[impl AsRef<[u8]>], chunk: &mut Vec<
         }
         let length = fields.at_most(size - chunk.len())?;
         let from = (expected + inserted as i64).saturating_add(fields.signed()?);
-        let mut skip = usize::try_from(from).map_err(|_| fields.malformed())?;
+        let start = usize::try_from(from).map_err(|_| fields.malformed())?;
         let end = chunk.len() + length;
-        for base in bases.iter().map(AsRef::as_ref) {
-            let rest = base.get(skip..).unwrap_or_default();
-            chunk.extend_from_slice(&rest[..rest.len().min(end - chunk.len())]);
-            skip = skip.saturating_sub(base.len());
-        }
+        copy_from_joined(bases, start, length, chunk);
         fields.require(length > 0 && chunk.len() == end)?;
         expected = from + length as i64;
     }
     fields.require(fields.is_empty())
+}
+
+/// Appends up to `length` bytes of the bases, as if they were joined, after the first `skip`.
+fn copy_from_joined(bases: &[impl AsRef<[u8]>], mut skip: usize, mut length: usize, chunk: &mut Vec<u8>) {
+    for base in bases.iter().map(AsRef::as_ref) {
+        let rest = base.get(skip..).unwrap_or_default();
+        let part = &rest[..rest.len().min(length)];
+        chunk.extend_from_slice(part);
+        length -= part.len();
+        skip = skip.saturating_sub(base.len());
+    }
 }
 
 #[cfg(test)]

@@ -1,110 +1,27 @@
 //! Packs: sealed blocks, then a trailer that lists every chunk in them, then the trailer's length.
 
 use super::block::{BlockCompressor, MAX_CONTENT, MAX_RECORD};
-use super::features::Features;
+use super::item::{Form, Item, MAX_ITEMS};
 use super::wire::{Fields, Put};
 use super::{MAX_CHUNK, block};
 use crate::crypto::keys::{Purpose, random};
 use crate::crypto::{ChunkId, Keys};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::sys::uncached::AlignedBytes;
 
-/// A reader refuses a pack with more chunks.
-pub(crate) const MAX_ITEMS: usize = 1 << 17;
-/// The most bases that one delta has.
-pub(crate) const MAX_BASES: usize = 4;
 /// A reader refuses a longer pack.
 pub(crate) const MAX_PACK: u64 = 256 << 20;
+/// This much of a pack's end is read at once, so that one request serves most trailers.
+const TAIL: u64 = 96 << 10;
+const SALT: usize = 16;
+/// A trailer is mostly ids, which no level would compress.
+const TRAILER_COMPRESSION: i32 = 1;
 
 /// What a pack's chunks are. Metadata is kept apart, so that browsing reads little and can be cached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     Data = 0,
     Metadata = 1,
-}
-
-/// How a chunk is stored.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Form {
-    Whole(Option<Features>),
-    /// As its difference from chunks that are stored whole.
-    Delta {
-        size: u32,
-        bases: Vec<ChunkId>,
-    },
-}
-
-impl Form {
-    const PLAIN: u8 = 0;
-    const WITH_FEATURES: u8 = 0x80;
-
-    pub fn is_delta(&self) -> bool {
-        matches!(self, Self::Delta { .. })
-    }
-
-    pub fn bases(&self) -> &[ChunkId] {
-        match self {
-            Self::Whole(_) => &[],
-            Self::Delta { bases, .. } => bases,
-        }
-    }
-
-    pub fn encode(&self, record: &mut Vec<u8>) {
-        match self {
-            Self::Whole(None) => record.push(Self::PLAIN),
-            Self::Whole(Some(features)) => {
-                record.push(Self::WITH_FEATURES);
-                record.extend(features.to_bytes());
-            }
-            Self::Delta { size, bases } => {
-                record.push(bases.len() as u8);
-                record.put_number(u64::from(*size));
-                record.extend(bases.iter().flat_map(|base| base.0));
-            }
-        }
-    }
-
-    pub fn decode(fields: &mut Fields) -> Result<Self> {
-        Ok(match fields.byte()? {
-            Self::PLAIN => Self::Whole(None),
-            Self::WITH_FEATURES => Self::Whole(Some(Features::from_bytes(fields.array()?))),
-            count => {
-                fields.require(usize::from(count) <= MAX_BASES)?;
-                let size = fields.at_most(MAX_CHUNK)? as u32;
-                Self::Delta {
-                    size,
-                    bases: (0..count).map(|_| fields.array().map(ChunkId)).collect::<Result<_>>()?,
-                }
-            }
-        })
-    }
-}
-
-/// One chunk in a block.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Item {
-    pub id: ChunkId,
-    /// How many of the block's bytes, before compression, are this chunk's.
-    pub stored: u32,
-    pub form: Form,
-}
-
-impl Item {
-    /// The chunk's own length.
-    pub fn size(&self) -> u32 {
-        match self.form {
-            Form::Whole(_) => self.stored,
-            Form::Delta { size, .. } => size,
-        }
-    }
-
-    /// About how many bytes the trailer spends on it.
-    pub fn overhead(&self) -> u32 {
-        match &self.form {
-            Form::Whole(features) => 36 + features.map_or(0, |_| Features::LENGTH as u32),
-            Form::Delta { bases, .. } => 38 + 32 * bases.len() as u32,
-        }
-    }
 }
 
 /// Where a sealed block lies in its pack.
@@ -151,7 +68,8 @@ impl Trailer {
             let share_before = |start: u32| (u64::from(start) * u64::from(length) / total) as u32;
             let mut start = 0;
             for item in items {
-                let (number, end) = (slots.len() as u32, start + item.stored);
+                let number = slots.len() as u32;
+                let end = start + item.stored;
                 let share = share_before(end) - share_before(start);
                 slots.push(Slot { number, block: Extent { offset, length }, start, share, item });
                 start = end;
@@ -163,7 +81,7 @@ impl Trailer {
 
     fn encode(&self) -> Result<Vec<u8>> {
         // The salt keeps a pack's name from ever recurring, which pruning relies on.
-        let mut record = random::<16>()?.to_vec();
+        let mut record = random::<SALT>()?.to_vec();
         record.push(self.kind as u8);
         record.put_number(self.blocks.len() as u64);
         for (length, items) in &self.blocks {
@@ -181,19 +99,15 @@ impl Trailer {
     /// Parses a trailer's content. Its blocks must fill exactly `blocks_length` bytes.
     pub fn decode(content: &[u8], blocks_length: u64) -> Result<Self> {
         let mut fields = Fields::new(content, "trailer");
-        fields.take(16)?;
+        fields.take(SALT)?;
         let kind = [Kind::Data, Kind::Metadata][fields.at_most(1)?];
-        let (mut blocks, mut count, mut filled) = (Vec::new(), 0, 0);
+        let mut blocks = Vec::new();
+        let mut items_left = MAX_ITEMS;
+        let mut filled = 0;
         for _ in 0..fields.at_most(MAX_ITEMS)? {
             let length = fields.at_most(MAX_RECORD)? as u32;
-            let (mut items, mut size) = (Vec::new(), 0);
-            for _ in 0..fields.at_most(MAX_ITEMS - count)? {
-                let (id, stored) = (ChunkId(fields.array()?), fields.at_most(MAX_CHUNK)?);
-                size += stored;
-                fields.require(stored > 0 && size <= MAX_CONTENT)?;
-                items.push(Item { id, stored: stored as u32, form: Form::decode(&mut fields)? });
-            }
-            count += items.len();
+            let items = Self::decode_items(&mut fields, items_left)?;
+            items_left -= items.len();
             filled += u64::from(length);
             blocks.push((length, items));
         }
@@ -201,17 +115,37 @@ impl Trailer {
         Ok(Self { kind, blocks })
     }
 
+    /// The chunks of one block, of which there may be `most`.
+    fn decode_items(fields: &mut Fields, most: usize) -> Result<Vec<Item>> {
+        let mut items = Vec::new();
+        let mut size = 0;
+        for _ in 0..fields.at_most(most)? {
+            let id = ChunkId(fields.array()?);
+            let stored = fields.at_most(MAX_CHUNK)?;
+            size += stored;
+            fields.require(stored > 0 && size <= MAX_CONTENT)?;
+            let form = Form::decode(fields)?;
+            items.push(Item { id, stored: stored as u32, form });
+        }
+        Ok(items)
+    }
+
     /// Reads the trailer of a pack of `size` bytes, given a way to read a range of it.
     pub fn read(keys: &Keys, size: u64, range: impl Fn(u64, usize) -> Result<Vec<u8>>) -> Result<Self> {
-        // One request serves most packs.
-        let guess = size.min(96 << 10);
-        let tail = range(size - guess, guess as usize)?;
-        let cut_short = || crate::error::Error::damaged("its trailer is cut short or overwritten");
-        let whole = tail.len() as u64 == guess && size <= MAX_PACK;
-        let (before, length) = tail.split_last_chunk().filter(|_| whole).ok_or_else(cut_short)?;
+        let cut_short = || Error::damaged("its trailer is cut short or overwritten");
+        let tail_length = size.min(TAIL);
+        let tail = range(size - tail_length, tail_length as usize)?;
+        if tail.len() as u64 != tail_length || size > MAX_PACK {
+            return Err(cut_short());
+        }
+
+        let (before, length) = tail.split_last_chunk::<4>().ok_or_else(cut_short)?;
         let length = u32::from_le_bytes(*length) as usize;
-        let start =
-            (size - 4).checked_sub(length as u64).filter(|_| length <= MAX_RECORD).ok_or_else(cut_short)?;
+        if length > MAX_RECORD {
+            return Err(cut_short());
+        }
+        let start = size.checked_sub(4 + length as u64).ok_or_else(cut_short)?;
+
         let record = match before.len().checked_sub(length) {
             Some(skip) => before[skip..].to_vec(),
             None => range(start, length)?,
@@ -253,10 +187,11 @@ impl PackBuilder {
         self.trailer.blocks.push((record.len() as u32, items));
     }
 
-    /// The whole file, with a trailer that has been read back.
+    /// The entire file, with a trailer that has been read back.
     pub fn finish(mut self, keys: &Keys) -> Result<(AlignedBytes, Trailer)> {
         let mut record = Vec::new();
-        BlockCompressor::new(1)?.encode(keys, Purpose::Trailer, &self.trailer.encode()?, &mut record)?;
+        let mut compressor = BlockCompressor::new(TRAILER_COMPRESSION)?;
+        compressor.encode(keys, Purpose::Trailer, &self.trailer.encode()?, &mut record)?;
         self.file.extend_from_slice(&record);
         self.file.extend_from_slice(&(record.len() as u32).to_le_bytes());
         match Trailer::of_file(keys, &self.file) {

@@ -1,4 +1,4 @@
-//! Reed-Solomon parity for a whole pack, trailer included, kept in a file of its own.
+//! Reed-Solomon parity for an entire pack, trailer included, kept in a file of its own.
 //!
 //! The file is a table, the recovery shards, and the table again. The table holds a checksum of every shard,
 //! which tells the damaged ones from the good.
@@ -8,7 +8,7 @@ use crate::error::{Error, ErrorKind, Result};
 
 const MAX_SHARDS: usize = 1024;
 const MIN_SHARD: usize = 512;
-/// Damage that straddles a boundary hurts two shards.
+/// Damage that straddles a boundary costs two shards.
 const MIN_RECOVERY: usize = 2;
 const SUM: usize = 8;
 /// The pack's length and the percentage, then a checksum of both.
@@ -65,8 +65,10 @@ pub(crate) fn percentage(parity: &[u8]) -> Option<u8> {
 pub(crate) fn encode(pack: &[u8], percent: u8) -> Result<Vec<u8>> {
     let layout = Layout::new(pack.len(), percent);
     let originals = || (0..layout.originals).map(|index| layout.original(pack, index));
-    let recoveries = reed_solomon_simd::encode(layout.originals, layout.recoveries, originals())
-        .map_err(|cause| Error::new(ErrorKind::Other, format!("cannot compute parity: {cause}")))?;
+    let recoveries =
+        reed_solomon_simd::encode(layout.originals, layout.recoveries, originals()).map_err(|cause| {
+            Error::new(ErrorKind::Other, format!("cannot compute parity: {cause}")).with_source(cause)
+        })?;
     let mut head = (pack.len() as u32).to_le_bytes().to_vec();
     head.push(percent);
     head.extend(sum(&head));

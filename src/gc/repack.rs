@@ -12,7 +12,8 @@ use super::survey::Survey;
 use crate::chunks::{Base, ChunkEncoder, DeltaMode, Pack, Packer, Place, RunMode, Savings};
 use crate::crypto::{ChunkId, PackId};
 use crate::error::Result;
-use crate::format::pack::{Kind, MAX_BASES};
+use crate::format::item::MAX_BASES;
+use crate::format::pack::Kind;
 
 /// How many of the chunks that took a base's place are offered to the next deltas.
 const HEIRS: usize = 3;

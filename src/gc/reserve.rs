@@ -5,12 +5,13 @@
 
 use crate::chunks::ChunkStore;
 use crate::error::Result;
+use crate::format::paths;
 use crate::repo::RepoFiles;
 use crate::storage::Distance;
 use crate::sys::disks::Room;
 
-pub(crate) const FOLDER: &str = "reserve";
-const FILE: &str = "reserve/space";
+pub(crate) const FOLDER: &str = paths::RESERVE;
+const FILE: &str = paths::RESERVE_FILE;
 const LITTLE_FREE: u64 = 1 << 30;
 /// With this much free, space is not short on a disk of any size.
 const PLENTY: u64 = 10 << 30;

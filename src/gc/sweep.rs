@@ -15,10 +15,11 @@ use super::verify;
 use crate::chunks::{ChunkStore, Pack};
 use crate::crypto::PackId;
 use crate::error::Result;
+use crate::format::paths;
 use crate::remedy::Remedy;
 use crate::repo::announcement::{Announcement, Census, Role};
 use crate::repo::retirements::{Retirements, has_age};
-use crate::repo::{announcement, small_files};
+use crate::repo::small_files;
 use crate::storage::Reach;
 use crate::tree::records;
 
@@ -182,7 +183,7 @@ impl<'a> Sweeper<'a> {
     fn make_findings_durable(&self) -> Result<()> {
         let repo = &self.store.repo;
         repo.sync_packs()?;
-        let folders = [records::FOLDER, "spare/snapshots", announcement::FOLDER];
+        let folders = [records::FOLDER, &small_files::spare_of(paths::SNAPSHOTS), paths::RUNNING];
         folders.iter().try_for_each(|folder| repo.storage.sync(folder, Reach::Folder))
     }
 

@@ -1,8 +1,10 @@
 //! Takes the steps of a tree in their order, and builds its streams and listings.
 
-use super::pipeline::{Added, Built, Step, Worker};
+use super::built::Built;
+use super::step::{Change, Step};
+use super::worker::Worker;
 use crate::chunks::ChunkEncoder;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::tree::Entry;
 use crate::tree::entry::is_valid_name;
 use crate::tree::listing::ListingBuilder;
@@ -11,6 +13,9 @@ use crate::tree::walk::push_name;
 
 /// A folder's entry names what was not read of it, as long as the names take no more than this.
 pub(crate) const MAX_UNREAD_BYTES: usize = 256 << 10;
+
+/// Hears of each entry other than a folder, with its path, once all of it is stored.
+pub(super) type Added<'a> = &'a (dyn Fn(&[u8], &Entry, Change) + Sync);
 
 /// A folder whose listing is being built.
 struct OpenFolder {
@@ -29,14 +34,17 @@ impl OpenFolder {
         Self { listing, path_length, lacks_some: false, unread: Some(Vec::new()), unread_bytes: 0 }
     }
 
-    /// Anything but a plain name stands for the folder as a whole.
+    /// Anything but a plain name stands for the entire folder.
     fn note_unread(&mut self, name: &[u8]) {
         self.unread_bytes += name.len() + 2;
         match &mut self.unread {
             Some(names) if is_valid_name(name) && self.unread_bytes <= MAX_UNREAD_BYTES => {
                 names.push(name.to_vec())
             }
-            _ => (self.unread, self.lacks_some) = (None, true),
+            _ => {
+                self.unread = None;
+                self.lacks_some = true;
+            }
         }
     }
 
@@ -51,7 +59,9 @@ impl OpenFolder {
             }
             None => entry.unread = None,
         }
-        (entry.stream, entry.contents) = self.listing.finish(encoder)?;
+        let (stream, contents) = self.listing.finish(encoder)?;
+        entry.stream = stream;
+        entry.contents = contents;
         Ok(entry)
     }
 }
@@ -79,62 +89,86 @@ impl<'a> Assembler<'a> {
     }
 
     pub fn take(&mut self, step: Step) -> Result<()> {
-        let observer = &*self.worker.encoder.store().repo.observer;
-        let folder = self.folders.last_mut().expect("the top folder is never left");
-        self.path.truncate(folder.path_length);
+        // The last step may have left a name at the end.
+        let path_length = innermost(&mut self.folders).path_length;
+        self.path.truncate(path_length);
         match step {
-            Step::Enter { name, previous } => {
-                push_name(&mut self.path, &name);
-                self.folders.push(OpenFolder::new(previous, self.path.len()));
-            }
-            Step::Leave(entry) => {
-                let folder = self.folders.pop().expect("it was just looked at");
-                let entry = folder.finish(&mut self.worker.encoder, entry)?;
-                let outer = self.folders.last_mut().expect("the top folder is never left");
-                outer.listing.push(&mut self.worker.encoder, &entry)?;
-            }
-            Step::Add { entry, change, flaw } => {
-                folder.listing.push(&mut self.worker.encoder, &entry)?;
-                push_name(&mut self.path, &entry.name);
-                (self.added)(&self.path, &entry, change);
-                self.built.changes[change as usize] += 1;
-                if let Some(flaw) = flaw {
-                    folder.note_unread(&entry.name);
-                    self.built.note_missing(observer, &self.path, &flaw);
-                }
-            }
+            Step::Enter { name, previous } => self.enter(&name, previous),
+            Step::Leave(entry) => self.leave(entry)?,
+            Step::Add { entry, change, flaw } => self.add(&entry, change, flaw)?,
             Step::Spans(spans) => {
-                spans.into_iter().try_for_each(|span| self.file.push(&mut self.worker.encoder, span))?
+                for span in spans {
+                    self.file.push(&mut self.worker.encoder, span)?;
+                }
             }
             Step::Restart => self.file = StreamBuilder::new(Role::File),
             Step::EndOfFile { mut entry, change, flaw } => {
-                entry.stream = std::mem::replace(&mut self.file, StreamBuilder::new(Role::File))
-                    .finish(&mut self.worker.encoder)?;
-                self.take(Step::Add { entry, change, flaw })?;
+                entry.stream = self.finish_file()?;
+                self.add(&entry, change, flaw)?;
             }
-            Step::Unlisted(keep) => keep(
-                std::mem::replace(&mut self.file, StreamBuilder::new(Role::File))
-                    .finish(&mut self.worker.encoder)?,
-            )?,
-            Step::Missing { name, error } => {
-                folder.lacks_some = true;
-                folder.note_unread(&name);
-                if !name.is_empty() {
-                    push_name(&mut self.path, &name);
-                }
-                self.built.note_missing(observer, &self.path, &error);
-            }
-            Step::Doubt => folder.note_unread(b""),
+            Step::Unlisted(keep) => keep(self.finish_file()?)?,
+            Step::Missing { name, error } => self.miss(&name, &error),
+            Step::Doubt => innermost(&mut self.folders).note_unread(b""),
             Step::Nothing => {}
         }
         Ok(())
     }
 
+    fn enter(&mut self, name: &[u8], previous: Option<Stream>) {
+        push_name(&mut self.path, name);
+        self.folders.push(OpenFolder::new(previous, self.path.len()));
+    }
+
+    fn leave(&mut self, entry: Entry) -> Result<()> {
+        let encoder = &mut self.worker.encoder;
+        let folder = self.folders.pop().expect("the top folder is never left");
+        let entry = folder.finish(encoder, entry)?;
+        innermost(&mut self.folders).listing.push(encoder, &entry)
+    }
+
+    fn add(&mut self, entry: &Entry, change: Change, flaw: Option<Error>) -> Result<()> {
+        let folder = innermost(&mut self.folders);
+        folder.listing.push(&mut self.worker.encoder, entry)?;
+        push_name(&mut self.path, &entry.name);
+        (self.added)(&self.path, entry, change);
+        self.built.changes[change as usize] += 1;
+        if let Some(flaw) = flaw {
+            folder.note_unread(&entry.name);
+            self.report_missing(&flaw);
+        }
+        Ok(())
+    }
+
+    fn miss(&mut self, name: &[u8], error: &Error) {
+        let folder = innermost(&mut self.folders);
+        folder.lacks_some = true;
+        folder.note_unread(name);
+        if !name.is_empty() {
+            push_name(&mut self.path, name);
+        }
+        self.report_missing(error);
+    }
+
+    fn report_missing(&mut self, error: &Error) {
+        let observer = &*self.worker.encoder.store().repo.observer;
+        self.built.note_missing(observer, &self.path, error);
+    }
+
+    /// The stream of the spans so far. The next spans are another file's.
+    fn finish_file(&mut self) -> Result<Stream> {
+        let file = std::mem::replace(&mut self.file, StreamBuilder::new(Role::File));
+        file.finish(&mut self.worker.encoder)
+    }
+
     pub fn finish(mut self) -> Result<Built> {
         assert_eq!(self.folders.len(), 1, "every folder that was entered has been left");
-        (self.built.listing, self.built.contents) =
-            self.folders.swap_remove(0).listing.finish(&mut self.worker.encoder)?;
+        let top = self.folders.swap_remove(0);
+        let (listing, contents) = top.listing.finish(&mut self.worker.encoder)?;
         self.worker.encoder.finish()?;
-        Ok(self.built)
+        Ok(Built { listing, contents, ..self.built })
     }
+}
+
+fn innermost(folders: &mut [OpenFolder]) -> &mut OpenFolder {
+    folders.last_mut().expect("the top folder is never left")
 }

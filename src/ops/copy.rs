@@ -12,7 +12,7 @@ use crate::format::pack::Kind;
 use crate::gc::amend::amend;
 use crate::gc::retry::{ATTEMPTS, too_busy};
 use crate::gc::session::Session;
-use crate::ingest::pipeline::{Change, Feed, Pipeline, Step};
+use crate::ingest::{Change, Feed, Pipeline, Step};
 use crate::remedy::Remedy;
 use crate::repository::Repository;
 use crate::text::escape;

@@ -5,11 +5,13 @@ use std::collections::HashSet;
 use jiff::Timestamp;
 
 use crate::crypto::Password;
-use crate::crypto::key_file::{KeyFile, MAX_KEYS};
+use crate::crypto::key_file::KeyFile;
 use crate::crypto::keys::Secret;
 use crate::error::{Error, ErrorKind, Result, unless_lost};
+use crate::format::paths;
 use crate::remedy::Remedy;
 use crate::repo::announcement::Role;
+use crate::repo::key_files::{self, MAX_KEYS};
 use crate::repo::small_files;
 use crate::repository::Repository;
 use crate::storage::Reach;
@@ -31,7 +33,7 @@ pub struct KeyInfo {
 }
 
 fn id_of(name: &str) -> String {
-    name.trim_start_matches("keys/").to_owned()
+    paths::within(paths::KEYS, name).unwrap_or(name).to_owned()
 }
 
 impl Repository {
@@ -46,7 +48,7 @@ impl Repository {
     pub fn keys(&self) -> Result<Vec<KeyInfo>> {
         self.master()?;
         let mut keys = Vec::new();
-        for name in small_files::list(&*self.repo.storage, "keys")? {
+        for name in small_files::list(&*self.repo.storage, paths::KEYS)? {
             let key =
                 small_files::read(&*self.repo.storage, &name).and_then(|file| KeyFile::decode(&file.bytes));
             let created = unless_lost(key)?.map(|key| key.created);
@@ -63,14 +65,14 @@ impl Repository {
     /// Lets another password open the repository, and gives its key's id.
     pub fn add_key(&self, password: &Password) -> Result<String> {
         let (master, storage) = (self.master()?, &*self.repo.storage);
-        if small_files::list(storage, "keys")?.len() >= ENOUGH_KEYS {
+        if small_files::list(storage, paths::KEYS)?.len() >= ENOUGH_KEYS {
             return Err(Error::new(
                 ErrorKind::Refused,
                 format!("a repository has at most {ENOUGH_KEYS} keys"),
             )
             .with_hint("remove one first"));
         }
-        let (name, file) = KeyFile::create(master, password)?;
+        let (name, file) = key_files::make(master, password)?;
         self.repo
             .announce(Role::Keeper, &HashSet::new())?
             .covering(|| small_files::write(storage, &name, &file))?;
@@ -90,7 +92,7 @@ impl Repository {
             [key] if key.is_current => Err(Error::new(ErrorKind::Refused, "that key is the one in use")
                 .with_hint("open the repository with another password to remove it")),
             [key] => self
-                .replace_key(&format!("keys/{}", key.id), self.repo.key_name.as_deref().unwrap_or_default())
+                .replace_key(&paths::key_file(&key.id), self.repo.key_name.as_deref().unwrap_or_default())
                 .map(|()| key.id.clone()),
             _ => unclear(ErrorKind::Invalid, "more than one key"),
         }
@@ -100,7 +102,7 @@ impl Repository {
     pub fn change_password(&self, password: &Password) -> Result<String> {
         self.repo.check_may_delete()?;
         let id = self.add_key(password)?;
-        self.replace_key(self.repo.key_name.as_deref().unwrap_or_default(), &format!("keys/{id}"))?;
+        self.replace_key(self.repo.key_name.as_deref().unwrap_or_default(), &paths::key_file(&id))?;
         Ok(id)
     }
 
@@ -117,7 +119,7 @@ impl Repository {
         small_files::read(storage, staying)
             .map_err(|error| error.context("the key that would remain cannot be read"))?;
         // It may be a killed run's, and not yet durable.
-        storage.sync("keys", Reach::Folder)?;
+        storage.sync(paths::KEYS, Reach::Folder)?;
         let removed = unless_lost(small_files::read(storage, going))?.map(|file| file.bytes);
         let taken_for_dead = || {
             Error::new(ErrorKind::Unavailable, "this process was taken for dead, so the key was not removed")

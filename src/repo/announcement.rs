@@ -4,69 +4,26 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use crossbeam_channel::{RecvTimeoutError, Sender};
-use parking_lot::Mutex;
 
-use super::traces::{DONE, Life, NO_LOCK, Trace};
-pub(crate) use super::traces::{FOLDER, MAX_LEASE, Role};
+pub(crate) use super::census::{Census, Peer};
+use super::pulse::{Access, Pulse};
+pub(crate) use super::traces::Role;
+use super::traces::Trace;
 use super::{small_files, unfinished};
 use crate::crypto::PackId;
-use crate::crypto::keys::random;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::paths::RUNNING;
 use crate::storage::{Hold, Reach, Storage};
 
+/// So that a few may fail or be late.
 const BEATS_PER_LEASE: u32 = 5;
 
-/// Another live process.
-pub(crate) struct Peer {
-    name: String,
-    pub role: Role,
-    /// When it announced itself, by the storage's clock.
-    pub since: SystemTime,
-}
-
-/// What one look at `running/` showed.
-pub(crate) struct Census {
-    pub peers: Vec<Peer>,
-    /// The storage's time, from before the look.
-    pub now: SystemTime,
-}
-
-/// Whether any process, live or dead, may have been stopped between a small file and its spare.
+/// Whether any process, running or dead, may have been stopped between a small file and its spare.
 pub(crate) fn any_announced(storage: &dyn Storage) -> Result<bool> {
     Ok(Trace::list(storage)?.values().any(|trace| !trace.is_done()))
-}
-
-struct Pulse {
-    storage: Arc<dyn Storage>,
-    name: String,
-    append_only: bool,
-    beats: Mutex<u64>,
-}
-
-impl Pulse {
-    fn file(&self, suffix: impl std::fmt::Display) -> String {
-        format!("{}.{suffix}", self.name)
-    }
-
-    fn beat(&self) -> Result<()> {
-        let mut beats = self.beats.lock();
-        *beats += 1;
-        self.storage.write(&self.file(*beats), &[])?;
-        // Two are kept, so that a listing made meanwhile finds at least one.
-        if *beats > 2 && !self.append_only { self.storage.remove(&self.file(*beats - 2)) } else { Ok(()) }
-    }
-
-    fn withdraw(&self) -> Result<()> {
-        if self.append_only {
-            return self.storage.write(&self.file(DONE), &[]);
-        }
-        let beats = *self.beats.lock();
-        let last_two = (beats.saturating_sub(1).max(1)..=beats).map(|beat| self.file(beat));
-        last_two.chain([self.name.clone()]).try_for_each(|file| self.storage.remove(&file))
-    }
 }
 
 /// This process's announcement. It is kept fresh, and withdrawn when dropped.
@@ -78,27 +35,16 @@ pub(crate) struct Announcement {
 }
 
 impl Announcement {
-    pub fn new(
+    /// `seen` are the retirements that this process knows of.
+    pub(super) fn new(
         storage: &Arc<dyn Storage>,
         role: Role,
         seen: &HashSet<PackId>,
         lease: Duration,
-        append_only: bool,
+        access: Access,
     ) -> Result<Self> {
         let content: Vec<_> = seen.iter().flat_map(|pack| pack.0).collect();
-        let write = |scope: &str| -> Result<_> {
-            let id = hex::encode(random::<16>()?);
-            let name = format!("{FOLDER}/{id}-{}-{scope}-{}", role.name(), lease.as_secs());
-            let hold = storage.write_held(&name, &content)?;
-            Ok((Pulse { storage: storage.clone(), name, append_only, beats: Mutex::new(0) }, hold))
-        };
-        let scope = storage.lock_scope();
-        let (mut pulse, mut hold) = write(scope.as_deref().unwrap_or(NO_LOCK))?;
-        if scope.is_some() && hold.is_none() && storage.is_held(&pulse.name) == Some(false) {
-            // The lock was refused, and its being free would be taken for this process's death.
-            pulse.withdraw()?;
-            (pulse, hold) = write(NO_LOCK)?;
-        }
+        let (pulse, hold) = Pulse::start(storage, role, &content, lease, access)?;
         let pulse = Arc::new(pulse);
         let (stop, stopped) = crossbeam_channel::bounded(0);
         let beating = pulse.clone();
@@ -127,8 +73,12 @@ impl Announcement {
 
     /// Changes small files. If that fails or power is lost halfway, the announcement stays to explain it.
     pub fn covering<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.pulse.storage.sync(FOLDER, Reach::Folder)?;
-        change().inspect_err(|_| self.abandon())
+        self.pulse.storage.sync(RUNNING, Reach::Folder)?;
+        let outcome = change();
+        if outcome.is_err() {
+            self.abandon();
+        }
+        outcome
     }
 
     /// Leaves the announcement to lapse, as a killed process would.
@@ -159,62 +109,17 @@ impl Announcement {
         Err(Error::new(ErrorKind::Unavailable, "the storage does not list a new file"))
     }
 
-    /// The other live processes, allowing for the storage's own lag.
+    /// The other running processes, allowing for the storage's own lag.
     pub fn peers(&self) -> Result<Vec<Peer>> {
         Ok(self.census(self.pulse.storage.listing_lag())?.peers)
     }
 
-    /// Finds the other live processes, whose signs of life may be listed up to `lag` late. The dead are cleared
+    /// Finds the other running processes, whose signs of life may be listed up to `lag` late. The dead are cleared
     /// away, which tells any that only slept.
     pub fn census(&self, lag: Duration) -> Result<Census> {
-        let storage = &*self.pulse.storage;
         let (own, others) = self.look_around()?;
         let now = own.last_sign();
-        let (mut live, mut ended, mut lapsed) = (Vec::new(), Vec::new(), Vec::new());
-        for trace in others.into_values() {
-            match trace.life(storage, lag, now) {
-                Life::Live => live.push(trace),
-                Life::Ended => ended.push(trace),
-                Life::Lapsed => lapsed.push(trace),
-            }
-        }
-        let has_dead = !ended.is_empty() || !lapsed.is_empty();
-        if has_dead && !self.pulse.append_only {
-            if self.complete_spares(&live)? {
-                for trace in ended.iter().chain(&lapsed) {
-                    unfinished::note(storage, trace, now)?;
-                    trace.remove(storage)?;
-                }
-            } else {
-                // The traces stay to explain the missing spares. But those who only slept must find out; they
-                // have left a beat if they changed any small file.
-                for sleeper in lapsed.iter().filter(|trace| trace.role != Role::Keeper) {
-                    storage.remove(&sleeper.name)?;
-                }
-            }
-        }
-        if !lapsed.is_empty() {
-            // One that woke before its announcement was removed has given a sign of life since.
-            let mut again = Trace::list(storage)?;
-            let woken = lapsed.iter().filter_map(|trace| again.remove(&trace.name));
-            live.extend(woken.filter(|trace| !trace.is_silent(lag, now)));
-        }
-        let peer = |trace: Trace| Peer { role: trace.role, since: trace.first_sign(), name: trace.name };
-        Ok(Census { peers: live.into_iter().map(peer).collect(), now })
-    }
-
-    /// Writes the spares that the dead did not get to, and says whether none is missing now.
-    fn complete_spares(&self, live: &[Trace]) -> Result<bool> {
-        let storage = &*self.pulse.storage;
-        let names = small_files::without_spares(storage)?;
-        // A live process may be removing the file, and a new spare would bring it back.
-        if names.is_empty() || !live.is_empty() {
-            return Ok(names.is_empty());
-        }
-        match names.iter().try_for_each(|name| small_files::renew_spare(storage, name)) {
-            Err(error) if error.is(ErrorKind::NoSpace) => Ok(false),
-            other => other.map(|()| true),
-        }
+        Census::take(&*self.pulse.storage, others.into_values(), lag, now, self.pulse.access)
     }
 
     /// The retirements that a writer has seen; none, if its announcement has just gone.

@@ -1,13 +1,16 @@
-//! Finding a config that can be trusted and the keys that go with it, whatever has become of their files.
+//! Finding a config that can be trusted and the keys that go with it, whatever has become of their
+//! files.
 
-use super::files::{InitOptions, OpenOptions};
-use super::{cache, small_files};
+use super::cache::markers;
+use super::key_files::{self, Unlocked};
+use super::options::OpenOptions;
+use super::small_files;
 use crate::crypto::keys::Purpose;
-use crate::crypto::{Keys, PackId, key_file};
-use crate::error::{Error, ErrorKind, Result};
-use crate::format::config::Config;
+use crate::crypto::{Keys, PackId};
+use crate::error::{Error, ErrorKind, Result, unless_lost};
+use crate::format::config::{Config, Encryption, InitOptions};
 use crate::format::pack::Trailer;
-use crate::format::{config, parity};
+use crate::format::{parity, paths};
 use crate::remedy::Remedy;
 use crate::storage::Storage;
 use crate::text::escape_path;
@@ -15,15 +18,15 @@ use crate::text::escape_path;
 /// How many snapshots, and how many packs, are tried to show that keys are the right ones.
 const SAMPLES: usize = 16;
 
-pub(crate) struct Opened {
+pub(super) struct Opened {
     pub config: Config,
     /// The config as it is stored, unless both copies are lost.
     pub file: Option<Vec<u8>>,
     /// The key file that the password opened, and its keys.
-    pub key: Option<(String, Keys)>,
+    pub key: Option<Unlocked>,
 }
 
-pub(crate) enum Found {
+pub(super) enum Found {
     /// No repository, not even a damaged one.
     Nothing,
     Config(small_files::Fetched),
@@ -32,33 +35,25 @@ pub(crate) enum Found {
 }
 
 fn holds_data(storage: &dyn Storage) -> Result<bool> {
-    Ok(!small_files::list(storage, "snapshots")?.is_empty()
-        || storage.list("packs")?.iter().any(|file| PackId::from_name(&file.name).is_some()))
+    Ok(!small_files::list(storage, paths::SNAPSHOTS)?.is_empty()
+        || storage.list(paths::PACKS)?.iter().any(|file| PackId::from_name(&file.name).is_some()))
 }
 
-pub(crate) fn find(storage: &dyn Storage) -> Result<Found> {
-    match small_files::read(storage, config::FILE) {
-        // The spare is written first, so alone it is what an unfinished `init` leaves.
-        Ok(file)
-            if file.damage.is_some()
-                && !small_files::exists(storage, config::FILE)?
-                && !holds_data(storage)? =>
-        {
-            Ok(Found::Nothing)
-        }
-        Ok(file) => Ok(Found::Config(file)),
-        Err(error) if !error.is_loss() => Err(error),
-        Err(_)
-            if holds_data(storage)?
-                || small_files::exists(storage, &small_files::spare_of(config::FILE))? =>
-        {
-            Ok(Found::Remains)
-        }
-        Err(_) => Ok(Found::Nothing),
+pub(super) fn find(storage: &dyn Storage) -> Result<Found> {
+    let Some(file) = unless_lost(small_files::read(storage, paths::CONFIG))? else {
+        let spare = small_files::spare_of(paths::CONFIG);
+        let has_remains = holds_data(storage)? || small_files::exists(storage, &spare)?;
+        return Ok(if has_remains { Found::Remains } else { Found::Nothing });
+    };
+    // The spare is written first, so alone it is what an unfinished creation leaves.
+    let is_spare_alone = file.damage.is_some() && !small_files::exists(storage, paths::CONFIG)?;
+    if is_spare_alone && !holds_data(storage)? {
+        return Ok(Found::Nothing);
     }
+    Ok(Found::Config(file))
 }
 
-pub(crate) fn open(storage: &dyn Storage, options: &OpenOptions) -> Result<Opened> {
+pub(super) fn open(storage: &dyn Storage, options: &OpenOptions) -> Result<Opened> {
     let file = match find(storage)? {
         Found::Config(file) => file,
         Found::Remains => return without_config(storage, options),
@@ -67,16 +62,35 @@ pub(crate) fn open(storage: &dyn Storage, options: &OpenOptions) -> Result<Opene
             return Err(Error::new(ErrorKind::NoRepository, message).with_remedy(Remedy::Init));
         }
     };
-    file.damage.iter().for_each(|damage| options.observer.warn(damage));
-    let failure = match with_config(storage, options, &file.bytes) {
-        Err(error) if matches!(error.kind(), ErrorKind::Damaged | ErrorKind::WrongPassword) => error,
-        other => return other,
+    if let Some(damage) = &file.damage {
+        options.observer.warn(damage);
+    }
+    match with_config(storage, options, &file.bytes) {
+        Err(error) if matches!(error.kind(), ErrorKind::Damaged | ErrorKind::WrongPassword) => {
+            with_spare_config(storage, options, &file.bytes, error)
+        }
+        other => other,
+    }
+}
+
+/// A config that was forged, or is another repository's, has a good checksum. So after the
+/// `failure` of the `original`, a spare that differs from it is tried too.
+fn with_spare_config(
+    storage: &dyn Storage,
+    options: &OpenOptions,
+    original: &[u8],
+    failure: Error,
+) -> Result<Opened> {
+    let spare_name = small_files::spare_of(paths::CONFIG);
+    let spare = match small_files::read_copy(storage, paths::CONFIG, &spare_name) {
+        Ok(spare) if spare != original => spare,
+        _ => return Err(failure),
     };
-    // A config that was forged, or is another repository's, has a good checksum.
-    let spare = small_files::read_copy(storage, config::FILE, &small_files::spare_of(config::FILE));
-    let Some(spare) = spare.ok().filter(|spare| *spare != file.bytes) else { return Err(failure) };
-    let opened = with_config(storage, options, &spare)
-        .map_err(|error| if error.is(ErrorKind::WrongPassword) { error } else { failure })?;
+    let opened = match with_config(storage, options, &spare) {
+        Ok(opened) => opened,
+        Err(error) if error.is(ErrorKind::WrongPassword) => return Err(error),
+        Err(_) => return Err(failure),
+    };
     let warning = Error::damaged("config was changed or replaced; its spare copy was used");
     options.observer.warn(&warning.with_remedy(Remedy::RepairFromSpare));
     Ok(opened)
@@ -84,76 +98,94 @@ pub(crate) fn open(storage: &dyn Storage, options: &OpenOptions) -> Result<Opene
 
 fn with_config(storage: &dyn Storage, options: &OpenOptions, file: &[u8]) -> Result<Opened> {
     let config = Config::decode(file)?;
-    let key = unlock(storage, options, config.encrypted, |keys| Config::authenticate(file, keys))?;
+    let key = unlock(storage, options, config.encryption(), |keys| Config::authenticate(file, keys))?;
     Ok(Opened { config, file: Some(file.to_vec()), key })
 }
 
 /// Reading needs nothing from the config, so losing it must not cost the data.
 fn without_config(storage: &dyn Storage, options: &OpenOptions) -> Result<Opened> {
     let lost = || Error::damaged("the config and its spare copy are both lost or damaged");
-    let prove = |keys: &Keys| match opens_data(storage, keys)? {
-        true => Ok(()),
-        false => Err(lost().with_hint("put `config` and `keys/` back from a copy of the repository")),
+    let prove = |keys: &Keys| {
+        if opens_data(storage, keys)? {
+            return Ok(());
+        }
+        Err(lost().with_hint("put `config` and `keys/` back from a copy of the repository"))
     };
-    let encrypted = !small_files::list(storage, "keys")?.is_empty();
-    if !encrypted {
+    let encryption = if has_key_files(storage)? { Encryption::Encrypted } else { Encryption::Plain };
+    // The key files may have been lost too.
+    if encryption == Encryption::Plain {
         prove(&Keys::plain())?;
     }
-    let key = unlock(storage, options, encrypted, prove)?;
-    let heads = storage.list("parity")?.into_iter().take(SAMPLES);
-    let mut heads = heads.filter_map(|file| storage.read(&file.name, 0, parity::HEAD).ok());
-    let parity = heads.find_map(|head| parity::percentage(&head)).unwrap_or(0);
+    let key = unlock(storage, options, encryption, prove)?;
+    let settings = InitOptions { parity: parity_in_use(storage)?, ..Default::default() };
     options.observer.warn(&lost().with_remedy(Remedy::RepairConfig));
-    Ok(Opened {
-        config: Config::new(&InitOptions { parity, ..Default::default() }, encrypted)?,
-        file: None,
-        key,
-    })
+    Ok(Opened { config: Config::new(&settings, encryption)?, file: None, key })
+}
+
+fn has_key_files(storage: &dyn Storage) -> Result<bool> {
+    Ok(!small_files::list(storage, paths::KEYS)?.is_empty())
+}
+
+/// The percentage that the parity files say they were made with.
+fn parity_in_use(storage: &dyn Storage) -> Result<u8> {
+    for file in storage.list(paths::PARITY)?.iter().take(SAMPLES) {
+        if let Ok(head) = storage.read(&file.name, 0, parity::HEAD)
+            && let Some(percentage) = parity::percentage(&head)
+        {
+            return Ok(percentage);
+        }
+    }
+    Ok(0)
 }
 
 /// Whether some snapshot or pack was sealed with these keys.
 fn opens_data(storage: &dyn Storage, keys: &Keys) -> Result<bool> {
-    let snapshots = small_files::list(storage, "snapshots")?.into_iter().take(SAMPLES).map(|name| {
-        small_files::read(storage, &name)
-            .and_then(|mut file| keys.open(Purpose::Snapshot, &mut file.bytes))
-            .map(drop)
-    });
-    let packs = storage.list("packs")?.into_iter().take(SAMPLES).map(|file| {
-        Trailer::read(keys, file.size, |offset, length| storage.read(&file.name, offset, length)).map(drop)
-    });
-    let mut outcomes = snapshots.chain(packs);
-    Ok(outcomes.find(|outcome| !outcome.as_ref().is_err_and(Error::is_loss)).transpose()?.is_some())
+    let records = small_files::list(storage, paths::SNAPSHOTS)?;
+    let packs = storage.list(paths::PACKS)?;
+    for name in records.iter().take(SAMPLES) {
+        let Some(mut file) = unless_lost(small_files::read(storage, name))? else { continue };
+        if unless_lost(keys.open(Purpose::Snapshot, &mut file.bytes))?.is_some() {
+            return Ok(true);
+        }
+    }
+    for file in packs.iter().take(SAMPLES) {
+        let range = |offset, length| storage.read(&file.name, offset, length);
+        if unless_lost(Trailer::read(keys, file.size, range))?.is_some() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn unlock(
     storage: &dyn Storage,
     options: &OpenOptions,
-    encrypted: bool,
+    encryption: Encryption,
     accept: impl Fn(&Keys) -> Result<()>,
-) -> Result<Option<(String, Keys)>> {
-    match &options.password {
-        _ if !encrypted => refuse_downgrade(storage, options).map(|()| None),
-        Some(password) => key_file::unlock(storage, &*options.observer, password, accept).map(Some),
-        None => Err(Error::new(
-            ErrorKind::WrongPassword,
-            "the repository is encrypted, and no password was given",
-        )
-        .with_remedy(Remedy::GivePassword)),
+) -> Result<Option<Unlocked>> {
+    if encryption == Encryption::Plain {
+        refuse_downgrade(storage, options)?;
+        return Ok(None);
     }
+    let Some(password) = &options.password else {
+        let message = "the repository is encrypted, and no password was given";
+        return Err(Error::new(ErrorKind::WrongPassword, message).with_remedy(Remedy::GivePassword));
+    };
+    key_files::unlock(storage, &*options.observer, password, accept).map(Some)
 }
 
+/// Whoever can write to the storage could otherwise have later snapshots stored in the clear.
 fn refuse_downgrade(storage: &dyn Storage, options: &OpenOptions) -> Result<()> {
     let downgraded =
         || Error::damaged("this repository was encrypted, but its config now says that it is plain");
-    if !small_files::list(storage, "keys")?.is_empty() {
+    if has_key_files(storage)? {
         return Err(downgraded().with_hint("it may have been tampered with; put `config` back from a copy"));
     }
-    let marker = options.cache_dir.as_ref().map(|root| cache::encryption_marker(root, &storage.location()));
-    match marker.filter(|marker| marker.exists()) {
-        Some(marker) => {
-            Err(downgraded()
-                .with_hint(format!("if you replaced it yourself, delete {}", escape_path(&marker))))
-        }
-        None => Ok(()),
+    let Some(root) = &options.cache_dir else { return Ok(()) };
+    let marker = markers::encryption_marker(root, &storage.location());
+    if marker.exists() {
+        let hint = format!("if you replaced it yourself, delete {}", escape_path(&marker));
+        return Err(downgraded().with_hint(hint));
     }
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! Packs as files: listing, writing, retiring and deleting them, and mending them from parity.
+//! Packs as files: listing, writing, reading and deleting them, and mending them from parity.
 
 use std::sync::atomic::Ordering;
 use std::time::SystemTime;
@@ -8,7 +8,7 @@ use super::small_files;
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result, unless_lost};
 use crate::format::pack::{MAX_PACK, Trailer};
-use crate::format::parity;
+use crate::format::{parity, paths};
 use crate::remedy::Remedy;
 use crate::storage::Reach;
 
@@ -33,11 +33,11 @@ impl RepoFiles {
     }
 
     pub fn list_packs(&self) -> Result<Vec<PackFile>> {
-        self.list_named("packs", PackId::file)
+        self.list_named(paths::PACKS, PackId::file)
     }
 
     pub fn list_parity(&self) -> Result<Vec<PackFile>> {
-        self.list_named("parity", PackId::parity_file)
+        self.list_named(paths::PARITY, PackId::parity_file)
     }
 
     /// Writes a pack's parity, and says how long it is.
@@ -46,23 +46,26 @@ impl RepoFiles {
             return Ok(0);
         }
         let parity = parity::encode(file, self.config.parity)?;
-        self.storage.write(&id.parity_file(), &parity)?;
-        self.storage.sync(&format!("parity/{:02x}", id.0[0]), Reach::Folder)?;
+        let name = id.parity_file();
+        self.storage.write(&name, &parity)?;
+        self.storage.sync(paths::folder_of(&name), Reach::Folder)?;
         Ok(parity.len() as u64)
     }
 
     /// Writes a pack, and says how many bytes that took. Parity goes first, so a pack without it is damage.
     pub fn write_pack(&self, id: PackId, file: &[u8]) -> Result<u64> {
-        self.write_parity_then_pack(id, file).inspect_err(|error| {
-            self.was_full.fetch_or(error.is(ErrorKind::NoSpace), Ordering::Relaxed);
-        })
+        let outcome = self.write_parity_then_pack(id, file);
+        if outcome.as_ref().is_err_and(|error| error.is(ErrorKind::NoSpace)) {
+            self.was_full.store(true, Ordering::Relaxed);
+        }
+        outcome
     }
 
     fn write_parity_then_pack(&self, id: PackId, file: &[u8]) -> Result<u64> {
         let parity = self.write_parity(id, file)?;
         self.storage.write(&id.file(), file)?;
         // If this process slept in between, a prune has taken the parity for a killed run's.
-        if parity > 0 && !super::small_files::exists(&*self.storage, &id.parity_file())? {
+        if parity > 0 && !small_files::exists(&*self.storage, &id.parity_file())? {
             self.write_parity(id, file)?;
         }
         Ok(parity + file.len() as u64)
@@ -70,7 +73,7 @@ impl RepoFiles {
 
     /// Makes it durable which packs there are, whoever wrote or deleted them.
     pub fn sync_packs(&self) -> Result<()> {
-        self.storage.sync("packs", Reach::Subfolders)
+        self.storage.sync(paths::PACKS, Reach::Subfolders)
     }
 
     /// Deletes packs for good, and then their parity.
@@ -99,12 +102,16 @@ impl RepoFiles {
     /// checksums to find, so that they cost no more than the bytes in them.
     pub(crate) fn read_range(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
         match self.storage.read(name, offset, length) {
-            Err(error) if error.is(ErrorKind::Damaged) => {}
-            other => return other,
+            Err(error) if error.is(ErrorKind::Damaged) => self.read_by_sectors(name, offset, length),
+            other => other,
         }
-        let listing = self.storage.list(small_files::folder_of(name))?;
+    }
+
+    fn read_by_sectors(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
+        let listing = self.storage.list(paths::folder_of(name))?;
         let size = listing.iter().find(|file| file.name == name).map_or(0, |file| file.size);
-        let (mut bytes, end) = (Vec::new(), size.min(offset + length as u64));
+        let end = size.min(offset + length as u64);
+        let mut bytes = Vec::new();
         for sector in (offset / SECTOR..end.div_ceil(SECTOR)).map(|number| number * SECTOR) {
             self.observer.check_cancelled()?;
             let start = sector.max(offset);
@@ -129,13 +136,20 @@ impl RepoFiles {
 
     /// The pack as it was written, if parity can make that of the damaged `file`.
     pub fn mend(&self, id: PackId, file: &[u8]) -> Result<Option<Vec<u8>>> {
-        let parity = if self.config.parity > 0 { self.read_parity(id)? } else { None };
-        Ok(parity.and_then(|parity| parity::mend(file, &parity)).filter(|mended| PackId::of(mended) == id))
+        if self.config.parity == 0 {
+            return Ok(None);
+        }
+        let Some(parity) = self.read_parity(id)? else { return Ok(None) };
+        let mended = parity::mend(file, &parity);
+        Ok(mended.filter(|mended| PackId::of(mended) == id))
     }
 
     /// Reads and mends a pack in which damage was found, and says so.
     pub fn read_mended(&self, id: PackId) -> Result<Option<Vec<u8>>> {
-        let mended = if self.config.parity > 0 { self.mend(id, &self.read_pack(id)?)? } else { None };
+        if self.config.parity == 0 {
+            return Ok(None);
+        }
+        let mended = self.mend(id, &self.read_pack(id)?)?;
         if mended.is_some() {
             let warning = Error::damaged(format!("{} is damaged; parity made up for it", id.file()));
             self.observer.warn(&warning.with_remedy(Remedy::RepairFromParity));

@@ -13,8 +13,8 @@ use super::files::RepoFiles;
 use crate::crypto::PackId;
 use crate::crypto::keys::random;
 use crate::error::{ErrorKind, Result};
+use crate::format::paths::{self, RETIRED};
 
-pub(crate) const FOLDER: &str = "retired";
 const GONE: &str = ".gone";
 const DAY: Duration = Duration::from_secs(24 * 3600);
 /// Anyone who can add a file can leave a notice, and must not be able to stop prunes for good.
@@ -50,7 +50,7 @@ impl Retirements {
     pub fn list(repo: &RepoFiles) -> Result<Self> {
         // Twice, because a writer may learn of a retirement late, and a pruner then of that writer's snapshot.
         let mut found = Self { own_settle: repo.storage.listing_lag().saturating_mul(2), ..Self::default() };
-        for file in repo.storage.list(FOLDER)? {
+        for file in repo.storage.list(RETIRED)? {
             let retired = |name: &str| PackId::from_name(name).filter(|id| id.retirement_file() == name);
             if let Some(id) = retired(&file.name) {
                 found.retired.insert(id, file.modified);
@@ -83,7 +83,8 @@ impl Retirements {
             return Ok(());
         }
         repo.check_writable()?;
-        match repo.storage.write(&format!("{FOLDER}/lag-{seconds}-{}", hex::encode(random::<8>()?)), &[]) {
+        let notice = format!("{RETIRED}/lag-{seconds}-{}", hex::encode(random::<8>()?));
+        match repo.storage.write(&notice, &[]) {
             // A prune must be able to start on a full disk, and a writer will get no further there.
             Err(error) if error.is(ErrorKind::NoSpace) => Ok(()),
             other => other,
@@ -92,13 +93,17 @@ impl Retirements {
 
     /// Removes the notices that nobody has renewed.
     pub fn drop_old_notices(&self, repo: &RepoFiles, now: SystemTime) -> Result<()> {
-        let mut old = self.notices.iter().filter(|notice| has_age(notice.written, DROP_NOTICE_AFTER, now));
-        old.try_for_each(|notice| repo.storage.remove(&notice.file))
+        for notice in &self.notices {
+            if has_age(notice.written, DROP_NOTICE_AFTER, now) {
+                repo.storage.remove(&notice.file)?;
+            }
+        }
+        Ok(())
     }
 }
 
 fn noticed_settle(file: &str) -> Option<Duration> {
-    let (seconds, _) = file.strip_prefix(FOLDER)?.strip_prefix("/lag-")?.split_once('-')?;
+    let (seconds, _) = paths::within(RETIRED, file)?.strip_prefix("lag-")?.split_once('-')?;
     Some(Duration::from_secs(seconds.parse().ok()?).min(LONGEST_NOTICED))
 }
 

@@ -8,6 +8,8 @@ use std::time::SystemTime;
 
 use crate::crypto::id::is_hex;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::config;
+use crate::format::paths::{self, folder_of};
 use crate::remedy::Remedy;
 use crate::storage::{Reach, Storage};
 
@@ -24,7 +26,7 @@ pub(crate) struct Fetched {
 }
 
 pub(crate) fn spare_of(name: &str) -> String {
-    format!("spare/{name}")
+    format!("{}/{name}", paths::SPARE)
 }
 
 /// The end of the name of a key or snapshot file with this content.
@@ -33,17 +35,13 @@ pub(crate) fn digest(content: &[u8]) -> String {
 }
 
 fn is_sound(name: &str, content: &[u8]) -> bool {
-    if name == crate::format::config::FILE {
-        crate::format::config::is_sound(content)
-    } else {
-        name.ends_with(&digest(content))
-    }
+    if name == paths::CONFIG { config::is_sound(content) } else { name.ends_with(&digest(content)) }
 }
 
 fn is_ours(name: &str) -> bool {
     match name.split_once('/') {
-        Some(("keys", digest)) => is_hex(digest, DIGEST_DIGITS),
-        Some(("snapshots", rest)) => {
+        Some((paths::KEYS, digest)) => is_hex(digest, DIGEST_DIGITS),
+        Some((paths::SNAPSHOTS, rest)) => {
             rest.split_once('-').is_some_and(|(id, digest)| is_hex(id, 64) && is_hex(digest, DIGEST_DIGITS))
         }
         _ => false,
@@ -59,7 +57,7 @@ pub(crate) fn list(storage: &dyn Storage, folder: &str) -> Result<BTreeSet<Strin
 pub(crate) fn list_arrivals(storage: &dyn Storage, folder: &str) -> Result<BTreeMap<String, SystemTime>> {
     let mut arrivals = BTreeMap::new();
     for file in storage.list(folder)?.into_iter().chain(storage.list(&spare_of(folder))?) {
-        let name = file.name.strip_prefix("spare/").unwrap_or(&file.name);
+        let name = paths::within(paths::SPARE, &file.name).unwrap_or(&file.name);
         if is_ours(name) {
             let arrived = arrivals.entry(name.to_owned()).or_insert(file.modified);
             *arrived = file.modified.min(*arrived);
@@ -70,7 +68,8 @@ pub(crate) fn list_arrivals(storage: &dyn Storage, folder: &str) -> Result<BTree
 
 /// Reads one copy of the file `name`, and checks it.
 pub(crate) fn read_copy(storage: &dyn Storage, name: &str, copy: &str) -> Result<Vec<u8>> {
-    let limit = if name.starts_with("snapshots/") { MAX_LENGTH } else { MAX_SETTINGS };
+    let is_record = paths::within(paths::SNAPSHOTS, name).is_some();
+    let limit = if is_record { MAX_LENGTH } else { MAX_SETTINGS };
     let bytes = storage.read(copy, 0, limit)?;
     if is_sound(name, &bytes) { Ok(bytes) } else { Err(Error::damaged(format!("{copy} is damaged"))) }
 }
@@ -96,10 +95,7 @@ pub(crate) fn read(storage: &dyn Storage, name: &str) -> Result<Fetched> {
     }
 }
 
-pub(crate) fn folder_of(name: &str) -> &str {
-    name.rsplit_once('/').map_or("", |(folder, _)| folder)
-}
-
+/// Writes one copy, durably.
 pub(crate) fn write_copy(storage: &dyn Storage, copy: &str, bytes: &[u8]) -> Result<()> {
     storage.write(copy, bytes)?;
     storage.sync(folder_of(copy), Reach::Folder)
@@ -125,15 +121,20 @@ fn write_spare(storage: &dyn Storage, name: &str, bytes: &[u8]) -> Result<()> {
 /// Removes files of one folder and their spares, durably.
 pub(crate) fn remove(storage: &dyn Storage, names: &[String]) -> Result<()> {
     let Some(folder) = names.first().map(|name| folder_of(name)) else { return Ok(()) };
-    let remove_spares = || {
-        names.iter().try_for_each(|name| storage.remove(&spare_of(name)))?;
-        storage.sync(&spare_of(folder), Reach::Folder)
-    };
-    remove_spares()?;
-    names.iter().try_for_each(|name| storage.remove(name))?;
-    storage.sync(folder, Reach::Folder)?;
-    // Another process may just have taken the missing spares for a crash's work, and written them again.
-    remove_spares()
+    let spares: Vec<_> = names.iter().map(|name| spare_of(name)).collect();
+    let spare_folder = spare_of(folder);
+    remove_durably(storage, &spare_folder, &spares)?;
+    remove_durably(storage, folder, names)?;
+    // Another process may just have taken the missing spares for a crash's work, and written them
+    // again.
+    remove_durably(storage, &spare_folder, &spares)
+}
+
+fn remove_durably(storage: &dyn Storage, folder: &str, files: &[String]) -> Result<()> {
+    for file in files {
+        storage.remove(file)?;
+    }
+    storage.sync(folder, Reach::Folder)
 }
 
 /// Writes a sound original's spare again, unless the original is being removed.
@@ -150,7 +151,7 @@ pub(crate) fn renew_spare(storage: &dyn Storage, name: &str) -> Result<()> {
 /// The files that have no spare: their runs were cut short, or are under way.
 pub(crate) fn without_spares(storage: &dyn Storage) -> Result<Vec<String>> {
     let mut names = Vec::new();
-    for folder in ["keys", "snapshots"] {
+    for folder in [paths::KEYS, paths::SNAPSHOTS] {
         let spares: BTreeSet<_> =
             storage.list(&spare_of(folder))?.into_iter().map(|file| file.name).collect();
         let files = storage.list(folder)?.into_iter().map(|file| file.name);

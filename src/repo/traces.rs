@@ -8,12 +8,13 @@ use std::time::{Duration, SystemTime};
 
 use crate::crypto::id::is_hex;
 use crate::error::Result;
+use crate::format::paths::{self, RUNNING};
 use crate::storage::Storage;
 
-pub(crate) const FOLDER: &str = "running";
 pub(crate) const DONE: &str = "done";
 /// The scope of a process that holds no lock on its announcement.
 pub(crate) const NO_LOCK: &str = "none";
+pub(crate) const MIN_LEASE: Duration = Duration::from_secs(1);
 pub(crate) const MAX_LEASE: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +45,7 @@ impl Role {
 /// What has become of a process.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Life {
-    Live,
+    Running,
     /// It has said so, or the lock that it took is free.
     Ended,
     /// It has given no sign of life for too long, but may only be asleep.
@@ -63,10 +64,10 @@ pub(crate) struct Trace {
 }
 
 impl Trace {
-    /// Every process's, live or dead, by the name of its announcement.
+    /// Every process's, running or dead, by the name of its announcement.
     pub fn list(storage: &dyn Storage) -> Result<BTreeMap<String, Self>> {
         let mut traces = BTreeMap::new();
-        for file in storage.list(FOLDER)? {
+        for file in storage.list(RUNNING)? {
             let (name, suffix) = file.name.split_once('.').unwrap_or((&file.name, ""));
             let is_known_suffix = suffix == DONE || suffix.bytes().all(|byte| byte.is_ascii_digit());
             if let Some(blank) = Self::parse(name).filter(|_| is_known_suffix) {
@@ -78,7 +79,7 @@ impl Trace {
     }
 
     fn parse(name: &str) -> Option<Self> {
-        let parts: Vec<_> = name.strip_prefix(FOLDER)?.strip_prefix('/')?.split('-').collect();
+        let parts: Vec<_> = paths::within(RUNNING, name)?.split('-').collect();
         let [id, role, scope, lease] = parts[..] else { return None };
         let lease = Duration::from_secs(lease.parse().ok()?).min(MAX_LEASE);
         is_hex(id, 32).then(|| Self {
@@ -102,22 +103,23 @@ impl Trace {
         self.files.contains_key(DONE)
     }
 
-    /// Where listings lag, they may lack the signs of life of the last `settle`.
-    pub fn is_silent(&self, settle: Duration, now: SystemTime) -> bool {
-        now.duration_since(self.last_sign()).is_ok_and(|age| age > self.lease.saturating_add(settle))
+    /// Where listings lag, they may lack the signs of life of the last `lag`.
+    pub fn is_silent(&self, lag: Duration, now: SystemTime) -> bool {
+        now.duration_since(self.last_sign()).is_ok_and(|age| age > self.lease.saturating_add(lag))
     }
 
-    pub fn life(&self, storage: &dyn Storage, settle: Duration, now: SystemTime) -> Life {
+    pub fn life(&self, storage: &dyn Storage, lag: Duration, now: SystemTime) -> Life {
         if self.is_done() {
             return Life::Ended;
         }
         // A free lock proves nothing unless the process took it, and took it where this one can see it.
         let shares_locks = storage.lock_scope().is_some_and(|scope| scope == self.scope);
-        match shares_locks.then(|| storage.is_held(&self.name)).flatten() {
-            Some(true) => Life::Live,
+        let is_held = if shares_locks { storage.is_held(&self.name) } else { None };
+        match is_held {
+            Some(true) => Life::Running,
             Some(false) => Life::Ended,
-            None if self.is_silent(settle, now) => Life::Lapsed,
-            None => Life::Live,
+            None if self.is_silent(lag, now) => Life::Lapsed,
+            None => Life::Running,
         }
     }
 

@@ -11,9 +11,9 @@ use super::retirements::has_age;
 use super::traces::{Role, Trace};
 use crate::crypto::keys::random;
 use crate::error::{ErrorKind, Result};
+use crate::format::paths::UNFINISHED;
 use crate::storage::{Listed, Storage};
 
-const FOLDER: &str = "unfinished";
 const KEPT_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 /// Some storage keeps times to whole seconds, or to two.
 const CLOCK_STEP: Duration = Duration::from_secs(2);
@@ -46,7 +46,8 @@ pub(crate) fn note(storage: &dyn Storage, trace: &Trace, now: SystemTime) -> Res
     // The note is written a little after `now`, which would move the beginning past the first packs.
     let began = (ago(period.start()) + CLOCK_STEP + trace.lease.min(Duration::from_secs(60))).as_secs();
     let ended = ago(period.end()).as_secs();
-    match storage.write(&format!("{FOLDER}/{}-{began}-{ended}", hex::encode(random::<8>()?)), &[]) {
+    let name = format!("{UNFINISHED}/{}-{began}-{ended}", hex::encode(random::<8>()?));
+    match storage.write(&name, &[]) {
         // With no room even for this, there is none for the packs.
         Err(error) if error.is(ErrorKind::NoSpace) => Ok(()),
         other => other,
@@ -57,7 +58,7 @@ pub(crate) fn note(storage: &dyn Storage, trace: &Trace, now: SystemTime) -> Res
 pub(crate) fn periods(storage: &dyn Storage, now: SystemTime) -> Result<Vec<Period>> {
     // In this order, since a note is written before its trace is removed.
     let mut periods: Vec<_> = Trace::list(storage)?.values().filter_map(period_of_trace).collect();
-    periods.extend(storage.list(FOLDER)?.iter().filter_map(period_of_note));
+    periods.extend(storage.list(UNFINISHED)?.iter().filter_map(period_of_note));
     periods.retain(|period| !is_expired(period, now));
     Ok(periods)
 }
@@ -71,7 +72,7 @@ pub(crate) fn remove_all(storage: &dyn Storage) -> Result<()> {
 }
 
 fn remove_where(storage: &dyn Storage, goes: impl Fn(&Period) -> bool) -> Result<()> {
-    for note in storage.list(FOLDER)? {
+    for note in storage.list(UNFINISHED)? {
         if period_of_note(&note).is_some_and(|period| goes(&period)) {
             storage.remove(&note.name)?;
         }

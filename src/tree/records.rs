@@ -13,11 +13,12 @@ use super::stream::Stream;
 use super::{Snapshot, SnapshotId};
 use crate::crypto::keys::Purpose;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::paths;
 use crate::format::wire::Fields;
 use crate::repo::cache::Cache;
 use crate::repo::{RepoFiles, small_files};
 
-pub(crate) const FOLDER: &str = "snapshots";
+pub(crate) const FOLDER: &str = paths::SNAPSHOTS;
 
 /// One revision of a snapshot.
 #[derive(Clone, Debug)]

@@ -1,7 +1,8 @@
 //! What a chunk's row holds beside its key: the rest of its id, where it lies, and a checksum.
 
 use crate::crypto::{ChunkId, PackId};
-use crate::format::pack::{Extent, Form, Item, Slot};
+use crate::format::item::{Form, Item};
+use crate::format::pack::{Extent, Slot};
 use crate::format::wire::{Fields, Put};
 
 const CHECKSUM: usize = 8;

@@ -10,7 +10,8 @@ use super::row;
 use super::tier::Tier;
 use crate::crypto::PackId;
 use crate::format::features::Features;
-use crate::format::pack::{Form, Kind, Slot, Trailer};
+use crate::format::item::Form;
+use crate::format::pack::{Kind, Slot, Trailer};
 
 const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/0001_index.sql")];
 /// How many chunks each tier holds before they move on. The first fits SQLite's page cache.

@@ -6,7 +6,8 @@ use super::filter::{Filter, Room};
 use super::tables::{Home, Index, PackRow, Serves};
 use crate::crypto::{ChunkId, Keys, PackId};
 use crate::format::features::Features;
-use crate::format::pack::{Form, Item, Kind, PackBuilder};
+use crate::format::item::{Form, Item};
+use crate::format::pack::{Kind, PackBuilder};
 use crate::sys::uncached::AlignedBytes;
 
 fn with_small_tiers(home: Home) -> Index {

@@ -9,6 +9,7 @@ use crate::chunks::catalog::packs::PackCatalog;
 use crate::chunks::place::Place;
 use crate::crypto::PackId;
 use crate::error::{Error, Result};
+use crate::format::paths;
 use crate::remedy::Remedy;
 use crate::repo::RepoFiles;
 use crate::storage::Reach;
@@ -65,7 +66,7 @@ impl KnownDamage {
         if is_news {
             self.repo.retire(id)?;
         }
-        self.repo.storage.sync("retired", Reach::Folder)
+        self.repo.storage.sync(paths::RETIRED, Reach::Folder)
     }
 
     /// Stops relying on a pack that has vanished or is damaged, and says so once.

@@ -12,7 +12,8 @@ use crate::format::MAX_CHUNK;
 use crate::format::block::miscomputed;
 use crate::format::delta::{self, Delta};
 use crate::format::features::Features;
-use crate::format::pack::{Form, Kind};
+use crate::format::item::Form;
+use crate::format::pack::Kind;
 
 pub(crate) struct ChunkEncoder<'a> {
     packer: &'a Packer,

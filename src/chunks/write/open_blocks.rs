@@ -4,7 +4,8 @@ use super::packer::Packer;
 use crate::crypto::ChunkId;
 use crate::error::Result;
 use crate::format::block::{BlockBuilder, BlockCompressor, Scratch};
-use crate::format::pack::{Form, Kind};
+use crate::format::item::Form;
+use crate::format::pack::Kind;
 
 /// Metadata and deltas are read a little here and a little there, so their blocks are smaller.
 const SMALL_BLOCK: usize = 256 << 10;

@@ -10,7 +10,8 @@ use super::uploader::{Shared, Uploader};
 use crate::chunks::store::ChunkStore;
 use crate::crypto::ChunkId;
 use crate::error::Result;
-use crate::format::pack::{Item, Kind, PackBuilder};
+use crate::format::item::Item;
+use crate::format::pack::{Kind, PackBuilder};
 use crate::sys::uncached::AlignedBytes;
 
 /// Blocks aim at this size. Larger ones compress better, and cost more to read one chunk from.

@@ -9,7 +9,8 @@ use crate::crypto::ChunkId;
 use crate::error::Result;
 use crate::format::delta::{Delta, DeltaEncoder};
 use crate::format::features::Features;
-use crate::format::pack::{Kind, MAX_BASES};
+use crate::format::item::MAX_BASES;
+use crate::format::pack::Kind;
 use crate::storage::Distance;
 
 /// What naming one base costs in the trailer.

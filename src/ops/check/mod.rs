@@ -16,8 +16,8 @@ use self::queue::Queue;
 use crate::chunks::ChunkStore;
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::config;
 use crate::format::config::Config;
+use crate::format::paths;
 use crate::gc::hurt::Hurt;
 use crate::gc::survey::Survey;
 use crate::repo::{PackFile, RepoFiles, announcement, small_files};
@@ -73,7 +73,7 @@ impl CheckReport {
 
 /// The names of the keys and the snapshot files.
 pub(super) fn small_files(repo: &RepoFiles) -> Result<Vec<String>> {
-    let mut names = Vec::from_iter(small_files::list(&*repo.storage, "keys")?);
+    let mut names = Vec::from_iter(small_files::list(&*repo.storage, paths::KEYS)?);
     names.extend(small_files::list(&*repo.storage, records::FOLDER)?);
     Ok(names)
 }
@@ -103,13 +103,13 @@ pub(super) fn are_rivals(copies: &[Result<Vec<u8>>; 2]) -> bool {
 }
 
 fn check_config(repo: &RepoFiles) -> Result<Vec<Damage>> {
-    let copies = read_both(repo, config::FILE)?;
+    let copies = read_both(repo, paths::CONFIG)?;
     if are_rivals(&copies) {
         let problem = "it differs from spare/config; delete the one that is another repository's".to_owned();
-        return Ok(vec![Damage { file: config::FILE.to_owned(), problem, is_mendable: false }]);
+        return Ok(vec![Damage { file: paths::CONFIG.to_owned(), problem, is_mendable: false }]);
     }
     let accepted = repo.config_file.lock().clone();
-    let named = [config::FILE.to_owned(), small_files::spare_of(config::FILE)].into_iter().zip(&copies);
+    let named = [paths::CONFIG.to_owned(), small_files::spare_of(paths::CONFIG)].into_iter().zip(&copies);
     let wrong = named.filter(|(_, copy)| copy.is_err() || copy.as_ref().ok() != accepted.as_ref());
     Ok(wrong.map(|(file, copy)| damaged_copy(&file, copy, true)).collect())
 }

@@ -8,7 +8,7 @@ use super::content::{Source, size_of, unwrap_error};
 use crate::chunker::Chunker;
 use crate::chunks::{ChunkStore, DeltaMode, Packer, RunMode, Savings};
 use crate::error::{Error, Result};
-use crate::ingest::pipeline::{Change, Feed, Pipeline, Step, Worker, length_of};
+use crate::ingest::{Change, Feed, Pipeline, Step, Worker, length_of};
 use crate::repo::RepoFiles;
 use crate::tree::lineage::Lineage;
 use crate::tree::listing::Follower;

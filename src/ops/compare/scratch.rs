@@ -16,11 +16,12 @@ use crate::crypto::Keys;
 use crate::crypto::keys::{Secret, random};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::pack::{Kind, Trailer};
+use crate::format::paths;
 use crate::repo::{InitOptions, OpenOptions, RepoFiles};
 use crate::storage::{Listed, MemoryStorage, Reach, Storage};
 use crate::text::escape_path;
 
-const PACKS: &str = "packs";
+const PACKS: &str = paths::PACKS;
 /// The least that leaves blocks their full size. Two repositories are open at once, so memory is dear.
 const PACK_SIZE: usize = 8 << 20;
 

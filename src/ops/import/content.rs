@@ -14,7 +14,7 @@ use super::source::Source;
 use crate::chunker::Chunker;
 use crate::chunks::Packer;
 use crate::error::{Error, ErrorKind, Result};
-use crate::ingest::pipeline::{Feed, Step, Worker};
+use crate::ingest::{Feed, Step, Worker};
 use crate::tar::read::{Member, Reader};
 use crate::tree::lineage::Lineage;
 use crate::tree::segment::Segmenter;

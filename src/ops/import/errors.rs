@@ -3,7 +3,7 @@
 use std::io;
 
 use crate::error::{Error, ErrorKind};
-use crate::ingest::pipeline::Step;
+use crate::ingest::Step;
 use crate::text::escape;
 
 /// How much of a member's path a message shows.

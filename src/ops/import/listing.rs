@@ -6,7 +6,7 @@ use super::parent::{Parent, previous};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::accounts::Accounts;
 use crate::fs::describe;
-use crate::ingest::pipeline::{Change, Feed, Step};
+use crate::ingest::{Change, Feed, Step};
 use crate::tree::walk::push_name;
 use crate::tree::{Entry, EntryKind, FileTime};
 

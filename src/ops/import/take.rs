@@ -16,7 +16,7 @@ use super::source::Source;
 use crate::chunks::{Packer, RunMode};
 use crate::error::{Error, ErrorKind, Result};
 use crate::gc::session::Session;
-use crate::ingest::pipeline::{Built, Pipeline};
+use crate::ingest::{Built, Pipeline};
 use crate::observer::Event;
 use crate::ops::snapshot::SnapshotReport;
 use crate::remedy::Remedy;

@@ -8,7 +8,7 @@ use super::probation::Revisions;
 use crate::chunks::ChunkStore;
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::config;
+use crate::format::paths;
 use crate::gc::dependants::{Dependants, Notes};
 use crate::gc::layout::{Layout, SizeGoal, Tolerance};
 use crate::gc::repack::measure_repack;
@@ -137,8 +137,8 @@ impl<'a> Scales<'a> {
         }
         let record_sizes =
             repo.storage.list(records::FOLDER)?.into_iter().map(|file| (file.name, 2 * file.size));
-        let keys = size_of("keys")?;
-        let config = small_files::read(&*repo.storage, config::FILE)?.bytes.len() as u64;
+        let keys = size_of(paths::KEYS)?;
+        let config = small_files::read(&*repo.storage, paths::CONFIG)?.bytes.len() as u64;
         let reserve = size_of(reserve::FOLDER)?.max(reserve::wanted_size(repo, &store.pack_sizes()));
         Ok(Self {
             store,

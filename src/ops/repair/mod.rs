@@ -14,8 +14,8 @@ use crate::chunks::ChunkStore;
 use crate::chunks::salvage::salvage;
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::config;
 use crate::format::config::Config;
+use crate::format::paths;
 use crate::gc::hurt::Hurt;
 use crate::gc::repack::rescue;
 use crate::gc::retry::ATTEMPTS;
@@ -62,9 +62,9 @@ fn shares_packs(repo: &RepoFiles, other: &RepoFiles) -> Result<bool> {
 /// Makes both copies of the config the one that opened the repository. If there was none, the one of a copy of
 /// its files serves, or else a new one.
 fn mend_config(repo: &RepoFiles, other: Option<&RepoFiles>, report: &mut RepairReport) -> Result<()> {
-    let copies = read_both(repo, config::FILE)?;
+    let copies = read_both(repo, paths::CONFIG)?;
     if are_rivals(&copies) {
-        report.remaining.push(config::FILE.to_owned());
+        report.remaining.push(paths::CONFIG.to_owned());
         return Ok(());
     }
     let mut file = repo.config_file.lock().clone();
@@ -74,7 +74,8 @@ fn mend_config(repo: &RepoFiles, other: Option<&RepoFiles>, report: &mut RepairR
         file = other.config_file.lock().clone().filter(|file| Config::authenticate(file, &repo.keys).is_ok());
     }
     let file = file.unwrap_or_else(|| repo.config.encode(&repo.keys));
-    for (name, copy) in [config::FILE.to_owned(), small_files::spare_of(config::FILE)].into_iter().zip(copies)
+    for (name, copy) in
+        [paths::CONFIG.to_owned(), small_files::spare_of(paths::CONFIG)].into_iter().zip(copies)
     {
         if !copy.is_ok_and(|copy| copy == file) {
             small_files::write_copy(&*repo.storage, &name, &file)?;
@@ -199,10 +200,10 @@ fn mend_small_files(
 
 /// Also what a killed repair mended, and this one found sound.
 fn make_mending_durable(repo: &RepoFiles) -> Result<()> {
-    for folder in ["packs", "parity", "spare"] {
+    for folder in [paths::PACKS, paths::PARITY, paths::SPARE] {
         repo.storage.sync(folder, Reach::Subfolders)?;
     }
-    for folder in [records::FOLDER, "keys", ""] {
+    for folder in [records::FOLDER, paths::KEYS, ""] {
         repo.storage.sync(folder, Reach::Folder)?;
     }
     Ok(())

@@ -12,7 +12,7 @@ use super::options::RewriteOptions;
 use crate::chunks::ChunkEncoder;
 use crate::error::{Error, Result};
 use crate::gc::survey::Survey;
-use crate::ingest::pipeline::{MAX_MISSING, MAX_UNREAD_BYTES};
+use crate::ingest::{MAX_MISSING, MAX_UNREAD_BYTES};
 use crate::observer::Event;
 use crate::remedy::Remedy;
 use crate::text::escape;

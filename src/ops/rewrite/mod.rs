@@ -17,7 +17,7 @@ use crate::gc::refusal::refuse_unsettled;
 use crate::gc::session::Open;
 use crate::gc::survey::Survey;
 use crate::gc::verify::survey_knowing_damage;
-use crate::ingest::pipeline::MAX_MISSING;
+use crate::ingest::MAX_MISSING;
 use crate::repo::retirements::Retirements;
 use crate::repository::Repository;
 use crate::tree::records::Records;

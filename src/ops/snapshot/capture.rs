@@ -23,7 +23,7 @@ use crate::fs::special::SpecialFile;
 use crate::fs::spot::{Loss, Spot};
 use crate::fs::watch::Watch;
 use crate::fs::{Exclusions, describe};
-use crate::ingest::pipeline::{Built, Change, Feed, Pipeline, Step, Worker};
+use crate::ingest::{Built, Change, Feed, Pipeline, Step, Worker};
 use crate::observer::Event;
 use crate::remedy::Remedy;
 use crate::sys::metadata::Subject;

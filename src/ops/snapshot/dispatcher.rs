@@ -8,7 +8,7 @@ use super::reading::Reader;
 use super::sink::Sink;
 use crate::error::Result;
 use crate::fs::folder::Cursor;
-use crate::ingest::pipeline::{Feed, Step, length_of};
+use crate::ingest::{Feed, Step, length_of};
 use crate::tree::lineage::Lineage;
 use crate::tree::segment::{Input, Segmenter};
 use crate::tree::stream::Span;

@@ -14,7 +14,7 @@ use crate::chunks::{ChunkStore, scratch_database};
 use crate::error::Result;
 use crate::format::wire::{Fields, Put};
 use crate::fs::describe::Evidence;
-use crate::ingest::pipeline::length_of;
+use crate::ingest::length_of;
 use crate::sys::status::Status;
 use crate::tree::Snapshot;
 use crate::tree::stream::{Span, Stream};

@@ -14,7 +14,7 @@ use crate::fs::folder::Cursor;
 use crate::fs::scan::xattrs_or_error;
 use crate::fs::source_file::{Conduct, SourceFile};
 use crate::fs::spot::{Spot, contradiction, is_absence};
-use crate::ingest::pipeline::length_of;
+use crate::ingest::length_of;
 use crate::observer::Observer;
 use crate::sys::metadata::Subject;
 use crate::sys::status::Status;

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use super::options::SnapshotOptions;
 use crate::error::{Error, Result};
 use crate::fs::sources::Sources;
-use crate::ingest::pipeline::{Built, MAX_MISSING};
+use crate::ingest::{Built, MAX_MISSING};
 use crate::ops::revise::tidy_tags;
 use crate::repo::RepoFiles;
 use crate::text::escape_path;

@@ -1,7 +1,7 @@
 //! What a snapshot or an import tells its caller.
 
 use crate::chunks::Savings;
-use crate::ingest::pipeline::{Built, Change};
+use crate::ingest::{Built, Change};
 use crate::tree::{Snapshot, SnapshotId};
 
 /// What taking a snapshot did.

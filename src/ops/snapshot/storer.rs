@@ -8,7 +8,7 @@ use super::reading::Reader;
 use super::sink::Sink;
 use crate::error::Result;
 use crate::fs::folder::Cursor;
-use crate::ingest::pipeline::{Worker, length_of};
+use crate::ingest::{Worker, length_of};
 use crate::tree::lineage::Lineage;
 use crate::tree::segment::Input;
 use crate::tree::stream::{Role, Span, Stream, StreamBuilder};

@@ -21,7 +21,7 @@ use crate::fs::mistakes;
 use crate::fs::sources::Sources;
 use crate::gc::retry::{ATTEMPTS, too_busy};
 use crate::gc::session::Session;
-use crate::ingest::pipeline::Built;
+use crate::ingest::Built;
 use crate::repo::RepoFiles;
 use crate::repository::Repository;
 use crate::tree::Snapshot;

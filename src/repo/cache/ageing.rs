@@ -7,7 +7,8 @@ use std::io;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use super::{INDEX_SLOTS, TAG, TAG_FILE, is_own_name, lock_file, open_private};
+use super::names::{INDEX_SLOTS, TAG, TAG_FILE, is_own_name, lock_file};
+use super::private::open_private;
 
 /// Longer than the pause of a job that runs once a quarter.
 const UNUSED_FOR: Duration = Duration::from_secs(100 * 24 * 3600);

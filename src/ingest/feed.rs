@@ -1,0 +1,144 @@
+//! The way into the pipeline. It gathers steps and tasks into batches, and sends each batch both to
+//! the workers and, to keep the order, to the assembler.
+
+use std::io;
+use std::sync::Arc;
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+use parking_lot::Mutex;
+
+use super::step::Step;
+use super::worker::Worker;
+use crate::chunks::Packer;
+use crate::error::{Error, Result};
+use crate::observer::Observer;
+use crate::tree::lineage::Lineage;
+use crate::tree::segment::{Input, Segment, Segmenter};
+use crate::tree::stream::Span;
+
+/// A batch ends at this many steps, if it has not reached a block's worth of bytes before.
+const BATCH_STEPS: usize = 1024;
+
+type Task<'a> = Box<dyn FnOnce(&mut Worker) -> Result<Step> + Send + 'a>;
+
+#[derive(Default)]
+pub(super) struct Batch<'a> {
+    pub steps: Vec<Step>,
+    /// Each with the step that its result replaces.
+    pub tasks: Vec<(usize, Task<'a>)>,
+}
+
+/// A batch's steps with its tasks done. A worker that fails sends nothing, and its error is the
+/// run's.
+type Done = Vec<Step>;
+
+/// What a worker gets of a batch.
+pub(super) struct Assignment<'a> {
+    pub batch: Batch<'a>,
+    pub done: Sender<Done>,
+}
+
+/// What the assembler gets of a batch.
+pub(super) struct Awaited<'a> {
+    pub done: Receiver<Done>,
+    /// The tasks that it does itself, each with the step that its result replaces.
+    pub tasks: Vec<(usize, Task<'a>)>,
+}
+
+pub(crate) struct Feed<'a> {
+    batch: Batch<'a>,
+    tasks_in_order: Vec<(usize, Task<'a>)>,
+    /// How much content the batch's tasks go through.
+    bytes: u64,
+    batch_bytes: u64,
+    free_segments: Arc<Mutex<Vec<Segment>>>,
+    observer: &'a dyn Observer,
+    workers: Sender<Assignment<'a>>,
+    assembler: Sender<Awaited<'a>>,
+}
+
+impl<'a> Feed<'a> {
+    pub(super) fn new(
+        packer: &'a Packer,
+        workers: Sender<Assignment<'a>>,
+        assembler: Sender<Awaited<'a>>,
+    ) -> Self {
+        Self {
+            batch: Batch::default(),
+            tasks_in_order: Vec::new(),
+            bytes: 0,
+            batch_bytes: packer.block_size() as u64,
+            free_segments: Arc::default(),
+            observer: &*packer.store().repo.observer,
+            workers,
+            assembler,
+        }
+    }
+
+    pub fn step(&mut self, step: Step) -> Result<()> {
+        self.batch.steps.push(step);
+        // Each batch becomes a block, which keeps neighbouring files together.
+        if self.batch.steps.len() >= BATCH_STEPS || self.bytes >= self.batch_bytes / 8 * 7 {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    /// Adds a step that a worker has to make, by going through about `bytes` of content.
+    pub fn task(
+        &mut self,
+        bytes: u64,
+        task: impl FnOnce(&mut Worker) -> Result<Step> + Send + 'a,
+    ) -> Result<()> {
+        self.batch.tasks.push((self.batch.steps.len(), Box::new(task)));
+        self.bytes = self.bytes.saturating_add(bytes);
+        self.step(Step::Nothing)
+    }
+
+    /// Adds a step that is made only when all earlier ones are complete. Everything waits for it meanwhile.
+    pub fn in_order(&mut self, task: impl FnOnce(&mut Worker) -> Result<Step> + Send + 'a) -> Result<()> {
+        self.tasks_in_order.push((self.batch.steps.len(), Box::new(task)));
+        self.step(Step::Nothing)
+    }
+
+    /// Cuts all of `input` here and has the workers store its segments, so that one large file keeps them all
+    /// busy. `stored` hears of each segment's offset and spans. The inner error is the input's.
+    pub fn segments(
+        &mut self,
+        input: &mut dyn Input,
+        segmenter: &mut Segmenter,
+        lineage: &Arc<Lineage>,
+        stored: impl Fn(u64, &[Span]) + Copy + Send + 'a,
+    ) -> Result<io::Result<()>> {
+        segmenter.reset(input.offset());
+        loop {
+            let mut segment = self.free_segments.lock().pop().unwrap_or_default();
+            let filled = segmenter.fill(input, &mut segment);
+            if !matches!(filled, Ok(true)) {
+                self.free_segments.lock().push(segment);
+                return Ok(filled.map(drop));
+            }
+            let lineage = lineage.clone();
+            let free_segments = self.free_segments.clone();
+            // Even a short segment holds a full-size buffer, so only a few may share a batch.
+            let weight = (segment.bytes as u64).max(self.batch_bytes / 4);
+            self.task(weight, move |worker| {
+                let spans = lineage.store_segment(&mut worker.encoder, &segment)?;
+                stored(segment.offset, &spans);
+                free_segments.lock().push(segment);
+                Ok(Step::Spans(spans))
+            })?;
+        }
+    }
+
+    pub(super) fn flush(&mut self) -> Result<()> {
+        self.observer.check_cancelled()?;
+        let (done, awaited) = bounded(1);
+        self.bytes = 0;
+        let awaited = Awaited { done: awaited, tasks: std::mem::take(&mut self.tasks_in_order) };
+        // The other side ends early only with an error of its own, which takes this one's place.
+        self.assembler.send(awaited).map_err(|_| Error::interrupted())?;
+        let batch = std::mem::take(&mut self.batch);
+        self.workers.send(Assignment { batch, done }).map_err(|_| Error::interrupted())
+    }
+}
