@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::reserve;
 use super::retry::{ATTEMPTS, too_busy};
 use super::session::{Open, Session};
 use crate::chunks::ChunkStore;
@@ -22,6 +23,9 @@ struct Pending {
     first_arrived: Option<jiff::Timestamp>,
     /// The files that the new revision supersedes.
     files: Vec<String>,
+    /// Those of them that are left for a prune to judge. The revision that replaced them took something away, and
+    /// did not remove them as an honest one does, so it may be forged.
+    disputed: Vec<String>,
 }
 
 /// A new revision whose old files are still there.
@@ -29,6 +33,7 @@ struct Written {
     snapshot: Snapshot,
     file: String,
     old_files: Vec<String>,
+    disputed: Vec<String>,
 }
 
 /// The records of a repository by id.
@@ -44,11 +49,16 @@ impl<'a> Index<'a> {
     }
 
     fn pending(&self, id: SnapshotId) -> Result<Pending> {
-        let newest =
-            self.revisions.get(&id).and_then(|revisions| revisions.last()).ok_or_else(|| not_found(id))?;
-        let first_arrived = newest.first_arrived();
-        let (base, newest) = (newest.snapshot.clone(), newest.snapshot.clone());
-        Ok(Pending { base, newest, first_arrived, files: self.files[&id].clone() })
+        let revisions = self.revisions.get(&id).and_then(|revisions| revisions.split_last());
+        let (newest, earlier) = revisions.ok_or_else(|| not_found(id))?;
+        let disputed = earlier.iter().filter(|record| newest.snapshot.takes_something_from(&record.snapshot));
+        Ok(Pending {
+            base: newest.snapshot.clone(),
+            newest: newest.snapshot.clone(),
+            first_arrived: newest.first_arrived(),
+            files: self.files[&id].clone(),
+            disputed: disputed.map(|record| record.file.clone()).collect(),
+        })
     }
 }
 
@@ -72,7 +82,7 @@ pub(crate) fn amend_anywhere(
     repo.check_may_delete()?;
     match Session::begin_with(repo, open).and_then(|mut session| amend(&mut session, ids, change)) {
         Err(error) if error.is(ErrorKind::NoSpace) => {
-            amend(&mut Session::begin_on_full_disk(repo, open)?, ids, change)
+            reserve::borrow(repo, || amend(&mut Session::begin_on_full_disk(repo, open)?, ids, change))
         }
         other => other,
     }
@@ -132,7 +142,12 @@ impl Amender<'_> {
             new.revision = pending.newest.revision.saturating_add(1);
             new.first_arrived = pending.first_arrived;
             match outcome.clone().and_then(|()| self.session.revise(&new, &pending.files)) {
-                Ok(file) => written.push(Written { snapshot: new, file, old_files: pending.files }),
+                Ok(file) => written.push(Written {
+                    snapshot: new,
+                    file,
+                    old_files: pending.files,
+                    disputed: pending.disputed,
+                }),
                 Err(error) => {
                     outcome = Err(error);
                     self.pending.push(pending);
@@ -183,11 +198,14 @@ impl Amender<'_> {
             let id = own.snapshot.id;
             let revisions = index.revisions.get(&id).copied().unwrap_or_default();
             match revisions.iter().rfind(|record| is_rival(&record.file, &own)) {
-                Some(rival) => {
-                    self.pending.push(Pending { base: rival.snapshot.clone(), ..index.pending(id)? })
-                }
+                Some(rival) => self.pending.push(Pending {
+                    base: rival.snapshot.clone(),
+                    disputed: own.disputed,
+                    ..index.pending(id)?
+                }),
                 None => {
-                    superseded.extend(own.old_files.into_iter().filter(|file| *file != own.file));
+                    let goes = |file: &String| *file != own.file && !own.disputed.contains(file);
+                    superseded.extend(own.old_files.into_iter().filter(goes));
                     self.done.insert(id, own.snapshot);
                 }
             }

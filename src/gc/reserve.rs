@@ -4,8 +4,8 @@
 //! room for that one pack. It is kept only where it may be needed or is too small to notice.
 
 use crate::chunks::ChunkStore;
-use crate::error::Result;
 use crate::format::paths;
+use crate::error::{ErrorKind, Result};
 use crate::repo::RepoFiles;
 use crate::storage::Distance;
 use crate::sys::disks::Room;
@@ -16,6 +16,8 @@ const LITTLE_FREE: u64 = 1 << 30;
 /// With this much free, space is not short on a disk of any size.
 const PLENTY: u64 = 10 << 30;
 const LARGE_REPOSITORY: u64 = 4 << 30;
+/// No pack with its parity is larger.
+const LARGEST: u64 = 512 << 20;
 /// For new folders, and files' last blocks.
 const SLACK: u64 = 64 << 10;
 
@@ -56,9 +58,35 @@ pub(crate) fn keep(store: &ChunkStore) {
     let free = disk_space(repo).map_or(u64::MAX, |(free, _)| free);
     let wanted = wanted_size(repo, &store.pack_sizes()).min(free / 2);
     if wanted > 0 && size(repo).is_ok_and(|size| size + size / 8 < wanted) {
-        // Zeros would take no room on a file system that compresses.
-        let mut noise = vec![0; wanted as usize];
-        blake3::Hasher::new().update(&repo.config.id).finalize_xof().fill(&mut noise);
-        let _ = repo.storage.write(FILE, &noise);
+        let _ = write(repo, wanted);
     }
+}
+
+/// Lends the reserve to work that frees no space itself, and sets aside again what that leaves of it. Otherwise the
+/// next program to fill the disk would take the room that a prune needs.
+pub(crate) fn borrow<T>(repo: &RepoFiles, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let lent = size(repo)?.min(LARGEST);
+    release(repo)?;
+    let outcome = work();
+    // The file system needs a few blocks for itself, and a remote one does not say what is free.
+    let left = disk_space(repo).map_or(lent, |(free, _)| free.min(lent));
+    for bytes in [left, left - left / 16, left / 2] {
+        if bytes == 0 || write(repo, bytes).is_ok() {
+            break;
+        }
+    }
+    outcome.map_err(|error| match error.kind() {
+        // Not a prune, which may well be waiting for this very work.
+        ErrorKind::NoSpace => {
+            error.with_hint("the reserve was not enough; move some other files off that disk, and try again")
+        }
+        _ => error,
+    })
+}
+
+fn write(repo: &RepoFiles, bytes: u64) -> Result<()> {
+    // Zeros would take no room on a file system that compresses.
+    let mut noise = vec![0; bytes as usize];
+    blake3::Hasher::new().update(&repo.config.id).finalize_xof().fill(&mut noise);
+    repo.storage.write(FILE, &noise)
 }

@@ -107,9 +107,8 @@ impl Session {
         Self::announced(repo, open, announcement, retired, Cover::Unretired)
     }
 
-    /// A session for revising snapshots with as little room as can be, which it takes from the reserve.
+    /// A session for revising snapshots with as little room as can be.
     pub fn begin_on_full_disk(repo: &Arc<RepoFiles>, open: Open) -> Result<Self> {
-        reserve::release(repo)?;
         // To have seen no retirement takes no room, and holds up every deletion.
         let announcement = repo.announce(Role::Writer, &HashSet::new())?;
         // But not by a pruner that has made its census already.

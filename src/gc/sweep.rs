@@ -88,7 +88,7 @@ impl<'a> Sweeper<'a> {
     }
 
     pub fn sweep(&mut self, rescue: Rescue) -> Result<()> {
-        let retirements = Retirements::list(&self.store.repo)?;
+        let mut retirements = Retirements::list(&self.store.repo)?;
         let census = self.census()?;
         let (settled, mut settling) = self.part_by_age(&retirements, census.now);
         let mut doomed = self.seen_by_every_writer(settled, &census)?;
@@ -101,7 +101,12 @@ impl<'a> Sweeper<'a> {
             self.make_findings_durable()?;
         }
         if self.unindexed == Unindexed::Keep {
-            self.keep_unindexed(&mut doomed);
+            for id in self.warn_of_unindexed() {
+                doomed.remove(&id);
+                // It waits for a repair, and not for a writer or for time.
+                retirements.retired.remove(&id);
+                settling.remove(&id);
+            }
         }
         self.delete(&doomed, &settling, &retirements)?;
         self.forget(&doomed, &retirements, census.now)
@@ -187,12 +192,14 @@ impl<'a> Sweeper<'a> {
         folders.iter().try_for_each(|folder| repo.storage.sync(folder, Reach::Folder))
     }
 
-    fn keep_unindexed(&self, doomed: &mut HashSet<PackId>) {
+    /// Gives the packs whose trailers are lost.
+    fn warn_of_unindexed(&self) -> Vec<PackId> {
+        let mut ids = Vec::new();
         for pack in self.store.damaged_trailers().into_iter().filter(|pack| !pack.is_indexed) {
-            doomed.remove(&pack.file.id);
-            let warning = pack.error.with_remedy(Remedy::RepairBeforeDeleting);
-            self.store.repo.observer.warn(&warning);
+            ids.push(pack.file.id);
+            self.store.repo.observer.warn(&pack.error.with_remedy(Remedy::RepairBeforeDeleting));
         }
+        ids
     }
 
     /// Step 5.

@@ -313,6 +313,15 @@ fn update_copies(
         if there.files > here.files || there.folders > here.folders || there.bytes > here.bytes {
             fuller.push(original.id.short());
         }
+        if there.missing > here.missing {
+            let message = format!(
+                "the copy of snapshot {} has given up hurt files that its original has",
+                original.id.short()
+            );
+            let warning = Error::damaged(message)
+                .with_hint("remove that snapshot from the other repository, and copy again");
+            session.store.repo.observer.warn(&warning);
+        }
     }
     if !report.copied.is_empty() {
         let by_id: HashMap<_, _> = originals.iter().map(|original| (original.id, *original)).collect();

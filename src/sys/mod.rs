@@ -6,6 +6,7 @@
 //!
 //! It uses no other folder.
 
+pub(crate) mod access;
 pub(crate) mod accounts;
 pub(crate) mod clock;
 pub(crate) mod content;

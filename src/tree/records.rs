@@ -220,6 +220,19 @@ impl Snapshot {
             (contents.files, contents.folders, contents.bytes);
     }
 
+    /// Whether this revision differs from an earlier one by more than added tags and a pin.
+    pub(crate) fn takes_something_from(&self, earlier: &Self) -> bool {
+        let tags: BTreeSet<_> = earlier.tags.iter().chain(&self.tags).cloned().collect();
+        let with_additions = Self {
+            tags: tags.into_iter().collect(),
+            pinned: earlier.pinned || self.pinned,
+            revision: self.revision,
+            first_arrived: self.first_arrived,
+            ..earlier.clone()
+        };
+        *self != with_additions
+    }
+
     /// The host and name, which snapshots of one series share.
     pub(crate) fn series(&self) -> (&str, &str) {
         (&self.host, &self.name)

@@ -216,3 +216,16 @@ fn a_rewrite_on_either_side_stays_on_that_side() {
     );
     assert_eq!(*target.world.listener.warnings.lock().unwrap(), [expected]);
 }
+
+#[test]
+fn a_copy_that_has_given_up_files_is_not_passed_over_in_silence() {
+    let (source, target) = (Side::plain(), Side::plain());
+    let versions = source.history(1);
+    source.copy(&target, &versions).unwrap();
+    let largest = target.disk.list("packs").unwrap().into_iter().max_by_key(|pack| pack.size).unwrap();
+    target.disk.remove(&largest.name).unwrap();
+    crate::support::give_up_hurt(&target.world.repository).unwrap();
+    source.copy(&target, &versions).unwrap();
+    let warnings = target.world.listener.warnings.lock().unwrap().join("\n");
+    assert!(warnings.contains("has given up hurt files that its original has"), "{warnings}");
+}

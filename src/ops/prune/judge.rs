@@ -153,11 +153,14 @@ pub(super) fn why_rules_are_idle(all: &[Revisions], options: &PruneOptions) -> O
     if judged.is_empty() && !all.is_empty() {
         return idle("no snapshot has that host, name and tags", Remedy::ListSeries);
     }
-    let is_each_alone = judged.iter().all(|snapshot| sizes[&snapshot.series()] == 1);
+    // A run that was repeated makes a series of two, and changes nothing about the rest.
+    let alone = judged.iter().filter(|snapshot| sizes[&snapshot.series()] == 1).count();
+    let are_most_alone = alone > 0 && 3 * alone >= 2 * judged.len();
     // The first snapshots of a new job or two are alone too.
     let has_crowd = sizes.values().filter(|&&size| size == 1).count() > 2;
-    if is_each_alone && has_crowd && !judged.is_empty() {
-        return idle("each snapshot is a series of its own", Remedy::FixSeries);
+    if are_most_alone && has_crowd {
+        let which = if alone == judged.len() { "each" } else { "almost every" };
+        return idle(&format!("{which} snapshot is a series of its own"), Remedy::FixSeries);
     }
     None
 }

@@ -1,6 +1,7 @@
 //! Works out what a prune will do, and tries all that could stop it, while nothing has been removed yet.
 
 use std::collections::{BTreeSet, HashSet};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -10,7 +11,7 @@ use super::size::Scales;
 use super::{PruneOptions, judge, lost, size};
 use crate::chunks::{ChunkStore, Pack};
 use crate::crypto::PackId;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::gc::dependants::{Dependants, Notes};
 use crate::gc::layout::{Layout, SizeGoal, Tolerance};
 use crate::gc::reading::Reading;
@@ -20,6 +21,8 @@ use crate::gc::survey::Survey;
 use crate::gc::{reserve, verify};
 use crate::repo::retirements::{Retirements, has_age};
 use crate::repo::{RepoFiles, unfinished};
+use crate::sys::access::check_may_change;
+use crate::text::escape_path;
 use crate::tree::records::{Record, Records};
 use crate::tree::{SnapshotId, Verdict};
 
@@ -180,7 +183,7 @@ impl Planner<'_> {
 
         let staying = staying(&all, &verdicts);
         let layout = Layout::new(&mut survey, &tolerance)?;
-        let obstacle = self.obstacle(&records, &survey);
+        let obstacle = self.obstacle(&records, &survey).and_then(|()| check_rights(&store.repo, &layout));
         if obstacle.is_ok() && self.rehearse(&survey, &layout, &staying)? == Reading::Incomplete {
             return Ok(None);
         }
@@ -282,6 +285,26 @@ impl Planner<'_> {
         let retired = self.retirements.retired.get(&pack.id).copied().unwrap_or(self.now);
         has_age(retired, self.settle, self.now)
     }
+}
+
+/// On this machine, the rights to every folder that the prune will change can be asked for beforehand. Elsewhere,
+/// a lack of them shows when it announces itself or removes the first record.
+fn check_rights(repo: &RepoFiles, layout: &Layout) -> Result<()> {
+    let Some(top) = repo.storage.local_path() else { return Ok(()) };
+    let usual = ["running", "snapshots", "spare/snapshots", "retired", "tmp", "packs", "parity"];
+    let mut folders: BTreeSet<_> = usual.iter().map(|folder| top.join(folder)).collect();
+    for file in layout.going().flat_map(|pack| [pack.id.file(), pack.id.parity_file()]) {
+        folders.extend(top.join(file).parent().map(Path::to_owned));
+    }
+    for folder in folders {
+        // Any other answer is left for the real call to give.
+        let refusal = check_may_change(&folder)
+            .map_err(|cause| Error::io(format!("cannot change {}", escape_path(&folder)), cause));
+        if refusal.as_ref().is_err_and(|error| error.is(ErrorKind::Denied)) {
+            return refusal;
+        }
+    }
+    Ok(())
 }
 
 fn going_ids(verdicts: &[Verdict]) -> HashSet<SnapshotId> {

@@ -3,7 +3,6 @@
 //! A machine that can only add files can still add junk with any date, and higher revisions of real records. The
 //! one time that it cannot set is that of their arrival, so records that arrived recently are not believed yet.
 
-use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
 use crate::error::{Error, ErrorKind};
@@ -65,7 +64,7 @@ impl<'a> Revisions<'a> {
     pub fn suspicions(&self) -> impl Iterator<Item = Error> {
         let trusted = self.trusted();
         let suspect = self.on_probation.iter().filter(move |new| {
-            trusted.is_some_and(|trusted| takes_something_from(&trusted.snapshot, &new.snapshot))
+            trusted.is_some_and(|trusted| new.snapshot.takes_something_from(&trusted.snapshot))
         });
         suspect.map(|Record { file, snapshot, .. }| {
             let message = format!("a new record of snapshot {} changes what it holds or what keeps it", snapshot.id.short());
@@ -74,16 +73,4 @@ impl<'a> Revisions<'a> {
             ))
         })
     }
-}
-
-fn takes_something_from(old: &Snapshot, new: &Snapshot) -> bool {
-    let tags: BTreeSet<_> = old.tags.iter().chain(&new.tags).cloned().collect();
-    let with_additions = Snapshot {
-        tags: tags.into_iter().collect(),
-        pinned: old.pinned || new.pinned,
-        revision: new.revision,
-        first_arrived: new.first_arrived,
-        ..old.clone()
-    };
-    *new != with_additions
 }

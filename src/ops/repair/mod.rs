@@ -18,6 +18,7 @@ use crate::format::config::Config;
 use crate::format::paths;
 use crate::gc::hurt::Hurt;
 use crate::gc::repack::rescue;
+use crate::gc::reserve;
 use crate::gc::retry::ATTEMPTS;
 use crate::gc::survey::Survey;
 use crate::gc::sweep::{Rescue, Sweeper, Unindexed};
@@ -52,6 +53,14 @@ impl RepairReport {
     pub fn is_sound(&self) -> bool {
         self.hurt.is_empty() && self.remaining.is_empty()
     }
+}
+
+/// How much room a repair has for what it writes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Room {
+    Plenty,
+    /// The disk is full, and the reserve has been given up for it.
+    Reserve,
 }
 
 fn shares_packs(repo: &RepoFiles, other: &RepoFiles) -> Result<bool> {
@@ -163,6 +172,16 @@ impl Repository {
         let repo = &self.repo;
         repo.check_may_delete()?;
         let other = other.map(|other| &other.repo);
+        match self.repair_with(other, Room::Plenty) {
+            Err(error) if error.is(ErrorKind::NoSpace) => {
+                reserve::borrow(repo, || self.repair_with(other, Room::Reserve))
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn repair_with(&self, other: Option<&Arc<RepoFiles>>, room: Room) -> Result<RepairReport> {
+        let repo = &self.repo;
         let mut report = RepairReport::default();
         mend_config(repo, other.map(Arc::as_ref), &mut report)?;
         // As a writer, so that no prune deletes what a snapshot record that is put back relies on.
@@ -175,7 +194,12 @@ impl Repository {
         make_mending_durable(repo)?;
 
         let search = find_lost_chunks(&store, other, &announcement, &mut report)?;
-        let (records, survey) = empty_damaged_packs(search, &mut report)?;
+        // While anything is hurt the old packs stay, so copies would only use up the room that the way out needs.
+        let (records, survey) = if room == Room::Reserve && !search.survey.hurt.is_empty() {
+            (search.records, search.survey)
+        } else {
+            empty_damaged_packs(search, &mut report)?
+        };
         report.hurt = survey.hurt;
         // While anything is hurt, a damaged pack may hold what a later repair can still use.
         if report.hurt.is_empty() && records.unreadable.is_empty() {

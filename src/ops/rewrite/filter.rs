@@ -235,6 +235,7 @@ impl<'a> Filter<'a> {
                 .with_remedy(Remedy::RepairOrGiveUpListing));
         }
         if !std::mem::replace(&mut outcome.lost_names, true) {
+            self.encoder.store().repo.observer.event(Event::Item { path: folder, action: "removed" });
             outcome.omissions.note_hurt(folder);
         }
         Ok(Step::Next)

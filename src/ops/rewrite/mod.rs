@@ -86,10 +86,16 @@ fn rewritten(
     let mut filter = Filter::new(ChunkEncoder::new(&packer)?, survey, options);
     let mut all = Vec::new();
     for old in snapshots {
-        let (top, omissions) = filter.apply(old)?;
+        let (top, mut omissions) = filter.apply(old)?;
         let mut new = old.clone();
         if !omissions.is_empty() {
             new.set_top(&top.stream, top.contents);
+            // What a lost listing held is known only from the totals.
+            omissions.removed = Contents {
+                files: old.totals.files.saturating_sub(top.contents.files),
+                folders: old.totals.folders.saturating_sub(top.contents.folders),
+                bytes: old.totals.bytes.saturating_sub(top.contents.bytes),
+            };
             count_as_missing(&mut new, &omissions);
         }
         all.push((new, omissions));

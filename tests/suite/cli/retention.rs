@@ -99,6 +99,10 @@ fn rules_that_cannot_remove_anything_say_why() {
     }
     home.ok("prune --keep-last 1").says("each snapshot is a series of its own");
     home.ok("prune --keep-last 1 --name dump-3").says("each snapshot is a series of its own");
+    for night in [4, 5, 5] {
+        home.snapshot(&format!("data --name dump-{night}"));
+    }
+    home.ok("prune --keep-last 2").says("almost every snapshot is a series of its own");
 }
 
 #[test]

@@ -192,3 +192,25 @@ fn what_an_interrupted_snapshot_stored_is_not_spared_where_space_is_short() {
         assert!(world.prune_with(|_| {}).unwrap().freed_bytes() > 1 << 20);
     });
 }
+
+#[test]
+fn a_pin_and_a_repair_borrow_the_reserve_and_give_it_back() {
+    on_each_file_system(|disk| {
+        let world = disk.world(10, 256 << 10);
+        world.write("file", noise(0, 600_000));
+        let id = world.snapshot().snapshot.id;
+        let pack =
+            world.storage.list("packs").unwrap().into_iter().max_by_key(|pack| pack.size).unwrap().name;
+        let mut bytes = world.storage.read(&pack, 0, usize::MAX).unwrap();
+        bytes[5000] ^= 1;
+        world.storage.write(&pack, &bytes).unwrap();
+        let reserved = world.size_of("reserve");
+        disk.fill();
+        let mut pin = backup::Revision::default();
+        pin.pinned = Some(true);
+        world.repository.revise(id, &pin).unwrap();
+        disk.fill();
+        assert!(world.repository.repair(None).unwrap().is_sound());
+        assert!(world.size_of("reserve") > reserved * 3 / 4, "{} of {reserved}", world.size_of("reserve"));
+    });
+}

@@ -1,10 +1,14 @@
 //! Prunes that meet damage, and the way out of it.
 
-use backup::storage::Storage;
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+use std::sync::Arc;
+
+use backup::storage::{LocalStorage, Storage};
 use backup::{CheckOptions, ErrorKind, RewriteOptions};
 
-use super::Job;
-use crate::support::{check_all, give_up_hurt, noise, tree};
+use super::{Job, without_privileges};
+use crate::support::{World, check_all, give_up_hurt, noise, small_settings, tree};
 
 #[test]
 fn the_last_sound_version_outlasts_the_giving_up_of_a_hurt_one() {
@@ -144,4 +148,28 @@ fn a_snapshot_that_has_lost_all_its_listings_lacks_everything() {
     job.disk.storage().remove(&listings).unwrap();
     assert_eq!(give_up_hurt(&job.world.repository).unwrap()[1].snapshot.totals.files, 0);
     assert_eq!(job.holders(), [(sound.id, "data".to_owned())]);
+}
+
+#[test]
+fn a_folder_of_packs_that_may_not_be_changed_stops_the_plan() {
+    without_privileges(|| {
+        let world =
+            World::with(&small_settings(), |scratch, _| Arc::new(LocalStorage::new(scratch.join("repo"))));
+        for version in 0..2 {
+            world.write("file", noise(version, 1000));
+            world.snapshot();
+        }
+        let packs = std::fs::read_dir(world.scratch.path().join("repo/packs")).unwrap();
+        let folders: Vec<_> = packs.map(|folder| folder.unwrap().path()).collect();
+        let set_mode = |mode| {
+            folders
+                .iter()
+                .for_each(|folder| std::fs::set_permissions(folder, Permissions::from_mode(mode)).unwrap())
+        };
+        set_mode(0o500);
+        let error = world.prune_with(|options| options.retention.last = Some(1)).unwrap_err();
+        set_mode(0o700);
+        let left = world.repository.snapshots().unwrap().snapshots.len();
+        assert_eq!((error.kind(), left), (ErrorKind::Denied, 2));
+    });
 }

@@ -5,7 +5,7 @@ use backup::{PruneOptions, Snapshot};
 
 use super::{DAY, Job};
 use crate::damage::hostile::{digest, sealed};
-use crate::support::{noise, tree};
+use crate::support::{give_up_hurt, noise, tree};
 
 /// Five real nights, which arrived a month ago.
 fn real_history() -> (Job, Vec<Snapshot>) {
@@ -95,4 +95,22 @@ fn files_that_are_no_snapshots_displace_nothing_by_their_size_either() {
         job.prune(|options| options.max_size = Some(160_000)).unwrap();
         assert!(job.ids().len() < real.len(), "{file}");
     }
+}
+
+#[test]
+fn the_way_out_of_damage_does_not_finish_a_forgers_work() {
+    let (job, real) = real_history();
+    let mut record = serde_json::to_value(&real[4]).unwrap();
+    // One span of one byte, in a chunk that does not exist.
+    (record["revision"], record["tree"]) = (1.into(), format!("000102{}", "9".repeat(64)).into());
+    let sealed = sealed(3, record.to_string().as_bytes());
+    job.disk.storage().write(&format!("snapshots/{}-{}", real[4].id, digest(&sealed)), &sealed).unwrap();
+    let before = job.disk.names("spare/snapshots");
+
+    let guarded = |options: &mut PruneOptions| (options.probation, options.max_unused) = (14 * DAY, 0.0);
+    assert_eq!(job.prune(guarded).unwrap_err().kind(), backup::ErrorKind::Damaged);
+    assert_eq!(give_up_hurt(&job.world.repository).unwrap()[4].removed.files, 1);
+    job.prune(guarded).unwrap();
+    assert!(before.iter().all(|file| job.disk.names("spare/snapshots").contains(file)));
+    job.world.assert_restores(&real[4], &tree::read(&job.world.source));
 }
