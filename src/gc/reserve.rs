@@ -4,8 +4,8 @@
 //! room for that one pack. It is kept only where it may be needed or is too small to notice.
 
 use crate::chunks::ChunkStore;
-use crate::format::paths;
 use crate::error::{ErrorKind, Result};
+use crate::format::paths;
 use crate::repo::RepoFiles;
 use crate::storage::Distance;
 use crate::sys::disks::Room;

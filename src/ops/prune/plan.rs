@@ -12,6 +12,7 @@ use super::{PruneOptions, judge, lost, size};
 use crate::chunks::{ChunkStore, Pack};
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
+use crate::format::paths;
 use crate::gc::dependants::{Dependants, Notes};
 use crate::gc::layout::{Layout, SizeGoal, Tolerance};
 use crate::gc::reading::Reading;
@@ -20,6 +21,7 @@ use crate::gc::retry::{ATTEMPTS, too_busy};
 use crate::gc::survey::Survey;
 use crate::gc::{reserve, verify};
 use crate::repo::retirements::{Retirements, has_age};
+use crate::repo::small_files;
 use crate::repo::{RepoFiles, unfinished};
 use crate::sys::access::check_may_change;
 use crate::text::escape_path;
@@ -291,7 +293,8 @@ impl Planner<'_> {
 /// a lack of them shows when it announces itself or removes the first record.
 fn check_rights(repo: &RepoFiles, layout: &Layout) -> Result<()> {
     let Some(top) = repo.storage.local_path() else { return Ok(()) };
-    let usual = ["running", "snapshots", "spare/snapshots", "retired", "tmp", "packs", "parity"];
+    let spares = small_files::spare_of(paths::SNAPSHOTS);
+    let usual = [paths::RUNNING, paths::SNAPSHOTS, &spares, paths::RETIRED, paths::PACKS, paths::PARITY];
     let mut folders: BTreeSet<_> = usual.iter().map(|folder| top.join(folder)).collect();
     for file in layout.going().flat_map(|pack| [pack.id.file(), pack.id.parity_file()]) {
         folders.extend(top.join(file).parent().map(Path::to_owned));
