@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use super::hurt::Hurt;
 use crate::error::{Error, ErrorKind, Result};
 use crate::remedy::Remedy;
-use crate::repo::retirements::has_age;
+use crate::repo::age::has_age;
 use crate::tree::SnapshotId;
 use crate::tree::records::Records;
 

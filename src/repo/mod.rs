@@ -4,6 +4,7 @@
 //! It knows which files there are, but not which chunks they hold. It uses `format` and the layers
 //! below that.
 
+pub(crate) mod age;
 pub(crate) mod announcement;
 pub(crate) mod cache;
 mod census;

@@ -9,6 +9,7 @@
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, SystemTime};
 
+use super::age::has_age;
 use super::files::RepoFiles;
 use crate::crypto::PackId;
 use crate::crypto::keys::random;
@@ -21,12 +22,6 @@ const DAY: Duration = Duration::from_secs(24 * 3600);
 const LONGEST_NOTICED: Duration = DAY;
 const RENEW_NOTICE_AFTER: Duration = DAY.saturating_mul(30);
 const DROP_NOTICE_AFTER: Duration = DAY.saturating_mul(90);
-
-/// Whether something that was written at `written` is at least this old. Everything is at least zero old, however
-/// coarse the storage's clock.
-pub(crate) fn has_age(written: SystemTime, age: Duration, now: SystemTime) -> bool {
-    now.duration_since(written).unwrap_or_default() >= age
-}
 
 struct LagNotice {
     file: String,

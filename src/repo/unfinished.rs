@@ -7,7 +7,7 @@
 use std::ops::RangeInclusive;
 use std::time::{Duration, SystemTime};
 
-use super::retirements::has_age;
+use super::age::has_age;
 use super::traces::{Role, Trace};
 use crate::crypto::keys::random;
 use crate::error::{ErrorKind, Result};

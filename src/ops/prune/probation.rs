@@ -6,7 +6,7 @@
 use std::time::{Duration, SystemTime};
 
 use crate::error::{Error, ErrorKind};
-use crate::repo::retirements::has_age;
+use crate::repo::age::has_age;
 use crate::tree::records::{Record, Records};
 use crate::tree::{Snapshot, SnapshotId};
 

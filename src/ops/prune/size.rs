@@ -14,7 +14,7 @@ use crate::gc::layout::{Layout, SizeGoal, Tolerance};
 use crate::gc::repack::measure_repack;
 use crate::gc::reserve;
 use crate::gc::survey::Survey;
-use crate::repo::retirements::has_age;
+use crate::repo::age::has_age;
 use crate::repo::small_files;
 use crate::text::{format_size, quoted};
 use crate::tree::records::Record;
