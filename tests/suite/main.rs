@@ -11,6 +11,7 @@ mod encryption;
 mod faults;
 mod files;
 mod fixtures;
+mod layers;
 mod manual;
 mod model;
 #[cfg(feature = "mount")]
