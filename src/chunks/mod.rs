@@ -6,12 +6,14 @@
 //! | `catalog` | the list of packs, which keeps the index true |
 //! | `read` | finding copies, loading blocks, checking chunks and remembering damage |
 //! | `write` | deciding how a chunk is stored, and gathering blocks into packs |
-//! | `salvage` | getting chunks out of packs whose trailers are lost |
+//! | `damaged_blocks` | getting chunks out of blocks that fail their seal |
+//! | `salvage` | storing again what is left in damaged packs |
 //!
 //! It knows nothing of files, folders or snapshots. It uses `repo` and the layers below that.
 
 pub(crate) mod base_order;
 mod catalog;
+pub(crate) mod damaged_blocks;
 mod index;
 mod place;
 mod read;

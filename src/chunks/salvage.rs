@@ -1,9 +1,12 @@
-//! Getting chunks out of packs whose trailers are lost, by what each block says of itself.
+//! Storing again what is left in damaged packs: in those whose trailers are lost, by what each block
+//! says of itself, and in damaged blocks, by the ids in their trailers.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::damaged_blocks::DamagedBlocks;
+use super::place::Place;
 use super::store::ChunkStore;
 use super::write::encoder::ChunkEncoder;
 use super::write::modes::{DeltaMode, RunMode};
@@ -139,4 +142,43 @@ fn salvage_pack(encoder: &mut ChunkEncoder, id: PackId, pass: Pass) -> Result<()
         }
     }
     Ok(())
+}
+
+/// Stores again the chunks that are intact in the damaged blocks of the packs that have been
+/// condemned so far, and says how many bytes that took.
+pub(crate) fn salvage_blocks(store: &Arc<ChunkStore>) -> Result<u64> {
+    let copies = copies_in_damaged_blocks(store)?;
+    if copies.is_empty() {
+        return Ok(0);
+    }
+    let mut blocks = DamagedBlocks::default();
+    write_with(store, |encoder| {
+        for place in &copies {
+            store.repo.observer.check_cancelled()?;
+            // A whole copy may be a base, and then another delta cannot stand in for it.
+            if place.is_delta() && store.has(place.id())? {
+                continue;
+            }
+            if let Some(chunk) = blocks.read_copy(store, place)? {
+                encoder.keep_whole(place.pack.kind, &chunk)?;
+            }
+        }
+        Ok(())
+    })
+}
+
+fn copies_in_damaged_blocks(store: &ChunkStore) -> Result<Vec<Place>> {
+    let mut copies = Vec::new();
+    for pack in store.packs() {
+        if !store.damage.is_condemned(pack.id) {
+            continue;
+        }
+        for place in unless_lost(store.contents(&pack))?.unwrap_or_default() {
+            store.repo.observer.check_cancelled()?;
+            if unless_lost(store.block_of(&place))?.is_none() {
+                copies.push(place);
+            }
+        }
+    }
+    Ok(copies)
 }

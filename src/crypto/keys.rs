@@ -135,6 +135,19 @@ impl Keys {
         }
         Ok(header.len()..length - TAG)
     }
+
+    /// Deciphers a record that does not [`open`](Self::open), in place, and gives all that follows
+    /// its header. **Nothing vouches for the result**: trust a part of it only by a chunk's id.
+    pub fn decipher_damaged<'a>(&self, purpose: Purpose, record: &'a mut [u8]) -> Option<&'a [u8]> {
+        let (header, rest) = record.split_at_mut_checked(self.header_length())?;
+        if let Some(secrets) = &self.0 {
+            // GCM adds a stream of key bytes to the content, so sealing again takes them away. The
+            // tag is dropped: a second one under the same key and nonce would help to forge records.
+            let (key, _) = record_key(secrets, purpose, &header[LENGTH..]);
+            let _tag = key.seal_in_place_separate_tag(nonce(), Aad::empty(), rest).ok()?;
+        }
+        Some(rest)
+    }
 }
 
 fn checksum(purpose: Purpose, content: &[u8]) -> [u8; TAG] {

@@ -1,7 +1,7 @@
 //! Solid blocks: many chunks joined, compressed as one zstd frame and sealed.
 
 use std::cell::RefCell;
-use std::io;
+use std::io::{self, Read};
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -157,6 +157,32 @@ pub(crate) fn decode(keys: &Keys, purpose: Purpose, mut record: Vec<u8>) -> Resu
     }
 }
 
+/// A guess at the content of a block that does not [`decode`]. It may be short, and any of its bytes
+/// may be wrong, so a part of it counts only if it matches a chunk's id.
+pub(crate) fn guess_content(keys: &Keys, mut record: Vec<u8>) -> Bytes {
+    let body = keys.decipher_damaged(Purpose::Block, &mut record).unwrap_or_default();
+    let Some((&compression, rest)) = body.split_first() else { return Bytes::new() };
+    // The byte that names the compression may be the damaged one.
+    let is_frame = rest.starts_with(&zstd::zstd_safe::MAGICNUMBER.to_le_bytes());
+    if compression != RAW && is_frame {
+        decompress_until_failure(rest).into()
+    } else {
+        Bytes::copy_from_slice(rest)
+    }
+}
+
+fn decompress_until_failure(frame: &[u8]) -> Vec<u8> {
+    let mut content = Vec::new();
+    let Ok(decoder) = zstd::stream::read::Decoder::with_buffer(frame) else { return content };
+    let mut decoder = decoder.single_frame().take(MAX_CONTENT as u64);
+    // A little at a time, since a read that fails gives nothing of what it had decoded.
+    let mut piece = [0; 4096];
+    while let Ok(length @ 1..) = decoder.read(&mut piece) {
+        content.extend_from_slice(&piece[..length]);
+    }
+    content
+}
+
 /// Splits a block by its own table, for when the trailer is lost. Each item says whether it is a delta.
 pub(crate) fn split(content: &Bytes) -> Result<Vec<(Bytes, bool)>> {
     let malformed = || Error::damaged("malformed block");
@@ -297,6 +323,26 @@ mod tests {
         compressor.encode(&keys, Purpose::Block, &content, &mut record).unwrap();
         assert!(record.len() < content.len() - 35_000);
         assert!(decode(&keys, Purpose::Block, record).unwrap() == content);
+    }
+
+    #[test]
+    fn a_damaged_block_still_gives_what_lies_before_the_damage() {
+        let mut random = fastrand::Rng::with_seed(9);
+        let content: Vec<u8> = std::iter::repeat_with(|| random.u8(..16)).take(1 << 20).collect();
+        for keys in [Keys::plain(), Keys::new([7; 32].into())] {
+            for level in [0, 3] {
+                let mut record = Vec::new();
+                let mut compressor = BlockCompressor::new(level).unwrap();
+                compressor.encode(&keys, Purpose::Block, &content, &mut record).unwrap();
+                let damage = record.len() * 3 / 4;
+                record[damage..].fill(0);
+                assert!(decode(&keys, Purpose::Block, record.clone()).is_err());
+                assert!(guess_content(&keys, record.clone()).starts_with(&content[..1 << 19]));
+                for length in 0..60 {
+                    assert!(guess_content(&keys, record[..length].to_vec()).len() <= length);
+                }
+            }
+        }
     }
 
     #[test]

@@ -11,7 +11,7 @@ use self::fetch::Search;
 use super::check::examine::{Health, examine_all};
 use super::check::{are_rivals, is_missing, read_both, small_files, survey_all, vanished_packs};
 use crate::chunks::ChunkStore;
-use crate::chunks::salvage::salvage;
+use crate::chunks::salvage::{salvage, salvage_blocks};
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::config::Config;
@@ -233,7 +233,8 @@ fn make_mending_durable(repo: &RepoFiles) -> Result<()> {
     Ok(())
 }
 
-/// Stores again what can be had from packs without a trailer, from other copies here, and from `other`.
+/// Stores again what can be had from damaged blocks, from packs without a trailer, from other
+/// copies here, and from `other`.
 fn find_lost_chunks<'a>(
     store: &'a Arc<ChunkStore>,
     other: Option<&Arc<RepoFiles>>,
@@ -241,6 +242,8 @@ fn find_lost_chunks<'a>(
     report: &mut RepairReport,
 ) -> Result<Search<'a>> {
     let unindexed: Vec<_> = store.condemned().into_iter().filter(|&id| store.pack(id).is_none()).collect();
+    // First, since deltas in packs without a trailer may need these for bases.
+    report.salvaged_bytes += salvage_blocks(store)?;
     report.salvaged_bytes += salvage(store, &unindexed)?;
 
     let (records, survey) = survey_all(store)?;

@@ -1,5 +1,6 @@
 //! Chunks in packs whose trailers are lost. No index has them, but each block says what it holds, and a chunk's id
 //! follows from its content. A repair stores them again; this reads them without writing to the repository.
+//! So it does with the chunks that are intact in damaged blocks.
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
@@ -8,6 +9,7 @@ use bytes::Bytes;
 use lru::LruCache;
 
 use crate::chunks::ChunkStore;
+use crate::chunks::damaged_blocks::DamagedBlocks;
 use crate::chunks::salvage::blocks;
 use crate::crypto::{ChunkId, PackId};
 use crate::error::{Result, unless_lost};
@@ -22,16 +24,20 @@ pub(super) struct Unlisted {
     /// Which pack holds each. It is found out when the first is asked for.
     homes: Option<HashMap<ChunkId, PackId>>,
     held: LruCache<PackId, Chunks>,
+    damaged_blocks: DamagedBlocks,
 }
 
 impl Default for Unlisted {
     fn default() -> Self {
-        Self { homes: None, held: LruCache::new(HELD_PACKS) }
+        Self { homes: None, held: LruCache::new(HELD_PACKS), damaged_blocks: DamagedBlocks::default() }
     }
 }
 
 impl Unlisted {
     pub fn read(&mut self, store: &ChunkStore, id: ChunkId) -> Result<Option<Bytes>> {
+        if let Some(chunk) = self.damaged_blocks.read(store, id)? {
+            return Ok(Some(chunk));
+        }
         let homes = match &mut self.homes {
             Some(homes) => homes,
             unknown => unknown.insert(homes(store)?),

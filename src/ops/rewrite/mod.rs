@@ -9,7 +9,7 @@ use std::time::SystemTime;
 
 use self::filter::{Filter, Omissions};
 pub use self::options::RewriteOptions;
-use crate::chunks::salvage::salvage;
+use crate::chunks::salvage::{salvage, salvage_blocks};
 use crate::chunks::{ChunkEncoder, ChunkStore, DeltaMode, Packer, RunMode};
 use crate::error::Result;
 use crate::gc::amend::{amend_anywhere, current};
@@ -114,7 +114,15 @@ fn find_hurt(store: &Arc<ChunkStore>, snapshots: &[Snapshot], options: &RewriteO
     if !unindexed.is_empty() && !options.dry_run {
         salvage(store, &unindexed)?;
     }
-    let survey = survey_knowing_damage(store, snapshots)?;
+    let mut survey = survey_knowing_damage(store, snapshots)?;
+    // A listing that comes back may lead to more damaged blocks.
+    while !options.dry_run && !survey.hurt.is_empty() && salvage_blocks(store)? > 0 {
+        let hurt_before = survey.hurt;
+        survey = survey_knowing_damage(store, snapshots)?;
+        if survey.hurt == hurt_before {
+            break;
+        }
+    }
     let settle = Retirements::list(repo)?.settle();
     refuse_unsettled(&Records::read_cached(repo)?, &survey.hurt, settle, SystemTime::now())?;
     Ok(survey)

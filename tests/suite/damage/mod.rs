@@ -1,5 +1,6 @@
 //! What damage to a repository's files does, and what finds and mends it.
 
+mod blocks;
 mod checking;
 pub mod disk;
 pub mod hostile;

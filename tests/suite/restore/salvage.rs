@@ -96,7 +96,8 @@ fn a_delta_without_its_base_still_gives_what_it_inserts() {
         let snapshot = world.snapshot_with(|options| options.deltas = DeltaMode::Always).unwrap().snapshot;
         match is_pack_gone {
             true => world.storage.remove(&bases.name).unwrap(),
-            false => flip(&world, &bases, bases.size / 2),
+            // A flipped bit would leave most of the bases intact.
+            false => (0..bases.size * 9 / 10).step_by(200).for_each(|at| flip(&world, &bases, at)),
         }
         let lost = salvage(&world, &snapshot, &content).unwrap();
         assert!(total(&lost) > 2000 && !lost.iter().any(|range| range.contains(&20_010)), "{lost:?}");
