@@ -1,7 +1,7 @@
 //! Puts deltas in the order in which their bases are stored.
 //!
-//! The deltas of many snapshots have the same bases. Applied pack by pack, they would have each block of bases
-//! read once for every snapshot.
+//! The deltas of many snapshots have the same bases. Applied pack by pack, they would have each
+//! block of bases read once for every snapshot.
 
 use bytes::Bytes;
 

@@ -1,5 +1,5 @@
-//! Storing again what is left in damaged packs: in those whose trailers are lost, by what each block
-//! says of itself, and in damaged blocks, by the ids in their trailers.
+//! Storing again what is left in damaged packs: in those whose trailers are lost, by what each
+//! block says of itself, and in damaged blocks, by the ids in their trailers.
 
 use std::sync::Arc;
 

@@ -19,7 +19,8 @@ use crate::repo::RepoFiles;
 
 /// Changes whenever the best way to read some chunk may have, other than by this process's writing.
 ///
-/// Work that needs one view of the store takes a stamp before it starts, and compares it afterwards.
+/// Work that needs one view of the store takes a stamp before it starts, and compares it
+/// afterwards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Stamp {
     catalog_generation: u64,

@@ -85,7 +85,8 @@ impl KeyFile {
             Error::damaged(format!("a key file has impossible costs: {cause}")).with_source(cause)
         })?;
         let mut key = Secret::default();
-        // The crate would clear its memory on one thread first. This way each lane's thread faults in its own.
+        // The crate would clear its memory on one thread first. This way each lane's thread faults
+        // in its own.
         let mut memory = bytemuck::try_zeroed_vec::<u8>((params.block_count() + 1) * Block::SIZE)
             .map_err(|()| Error::new(ErrorKind::Other, "there is not enough memory to derive a key"))?;
         // SAFETY: a block is an array of integers, for which zeros are valid.

@@ -1,7 +1,7 @@
 //! Naming chunks and sealing records, with a master key or without one.
 //!
-//! Every sealed record has a key of its own, derived from a random salt, so no nonce is ever reused however
-//! many machines write. In a plain repository a checksum stands where the tag would.
+//! Every sealed record has a key of its own, derived from a random salt, so no nonce is ever reused
+//! however many machines write. In a plain repository a checksum stands where the tag would.
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use ring::rand::{SecureRandom, SystemRandom};
@@ -54,7 +54,8 @@ impl Keys {
         Self(Some(Secrets { ids: Some(derive(&master, "ids")), seals: derive(&master, "seals"), master }))
     }
 
-    /// Seals records, but names chunks as a plain repository does. Only for data that ends with the process.
+    /// Seals records, but names chunks as a plain repository does. Only for data that ends with the
+    /// process.
     pub fn sealing_only(master: Secret) -> Self {
         Self(Some(Secrets { ids: None, seals: derive(&master, "seals"), master }))
     }
@@ -142,7 +143,8 @@ impl Keys {
         let (header, rest) = record.split_at_mut_checked(self.header_length())?;
         if let Some(secrets) = &self.0 {
             // GCM adds a stream of key bytes to the content, so sealing again takes them away. The
-            // tag is dropped: a second one under the same key and nonce would help to forge records.
+            // tag is dropped: a second one under the same key and nonce would help to forge
+            // records.
             let (key, _) = record_key(secrets, purpose, &header[LENGTH..]);
             let _tag = key.seal_in_place_separate_tag(nonce(), Aad::empty(), rest).ok()?;
         }
@@ -155,7 +157,8 @@ fn checksum(purpose: Purpose, content: &[u8]) -> [u8; TAG] {
     std::array::from_fn(|index| hash.as_bytes()[index])
 }
 
-/// A record's key, and the mask that hides its length, so that a pack does not show its blocks' sizes.
+/// A record's key, and the mask that hides its length, so that a pack does not show its blocks'
+/// sizes.
 fn record_key(secrets: &Secrets, purpose: Purpose, salt: &[u8]) -> (LessSafeKey, u32) {
     let mut derived = Zeroizing::new([0; 36]);
     let mut hasher = blake3::Hasher::new_keyed(&secrets.seals);

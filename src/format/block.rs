@@ -17,12 +17,14 @@ use crate::error::{Doing, Error, ErrorKind, Result};
 
 /// The most that a block or trailer holds before compression.
 pub(crate) const MAX_CONTENT: usize = 2 * MAX_CHUNK;
-/// The longest sealed record. Content that does not shrink is stored raw, so it adds only its wrapping.
+/// The longest sealed record. Content that does not shrink is stored raw, so it adds only its
+/// wrapping.
 pub(crate) const MAX_RECORD: usize = MAX_CONTENT + 64;
 const RAW: u8 = 0;
 const ZSTD: u8 = 1;
 
-/// The default level, with tables half the size and longer matches: about 2% larger and 11% quicker.
+/// The default level, with tables half the size and longer matches: about 2% larger and 11%
+/// quicker.
 const QUICK_LEVEL: i32 = 3;
 const QUICK_PARAMETERS: [CParameter; 3] =
     [CParameter::HashLog(16), CParameter::ChainLog(15), CParameter::MinMatch(6)];
@@ -157,8 +159,8 @@ pub(crate) fn decode(keys: &Keys, purpose: Purpose, mut record: Vec<u8>) -> Resu
     }
 }
 
-/// A guess at the content of a block that does not [`decode`]. It may be short, and any of its bytes
-/// may be wrong, so a part of it counts only if it matches a chunk's id.
+/// A guess at the content of a block that does not [`decode`]. It may be short, and any of its
+/// bytes may be wrong, so a part of it counts only if it matches a chunk's id.
 pub(crate) fn guess_content(keys: &Keys, mut record: Vec<u8>) -> Bytes {
     let body = keys.decipher_damaged(Purpose::Block, &mut record).unwrap_or_default();
     let Some((&compression, rest)) = body.split_first() else { return Bytes::new() };
@@ -183,7 +185,8 @@ fn decompress_until_failure(frame: &[u8]) -> Vec<u8> {
     content
 }
 
-/// Splits a block by its own table, for when the trailer is lost. Each item says whether it is a delta.
+/// Splits a block by its own table, for when the trailer is lost. Each item says whether it is a
+/// delta.
 pub(crate) fn split(content: &Bytes) -> Result<Vec<(Bytes, bool)>> {
     let malformed = || Error::damaged("malformed block");
     let (rest, table_length) = content.split_last_chunk().ok_or_else(malformed)?;
@@ -234,7 +237,8 @@ impl BlockBuilder {
         self.checks.push(check);
     }
 
-    /// Seals the block into `scratch.record`, reads it back as a restore would, and starts a new one.
+    /// Seals the block into `scratch.record`, reads it back as a restore would, and starts a new
+    /// one.
     pub fn seal(
         &mut self,
         keys: &Keys,

@@ -1,4 +1,5 @@
-//! A chunk as copy and insert steps against other chunks, its bases, which are taken as joined end to end.
+//! A chunk as copy and insert steps against other chunks, its bases, which are taken as joined end
+//! to end.
 
 use super::MAX_CHUNK;
 use super::item::MAX_BASES;
@@ -12,7 +13,8 @@ const WINDOW: usize = 16;
 const RESUME: usize = 8;
 /// How far to look for that before paying for a table of the bases.
 const PATIENCE: usize = 192;
-/// Shorter matches in large bases are mostly chance, and cost more than their bytes would compressed.
+/// Shorter matches in large bases are mostly chance, and cost more than their bytes would
+/// compressed.
 const MIN_FAR_MATCH: usize = 24;
 /// Bases up to this size are indexed densely, since edits to listings leave only short runs alone.
 const SMALL_BASES: usize = 32 << 10;
@@ -31,14 +33,16 @@ pub(crate) struct Delta {
     pub payload: Vec<u8>,
     /// Which of the offered bases it uses, in the order in which they are joined.
     pub used: Vec<usize>,
-    /// Whether the chunk ends as one of its bases does, so that their next cuts are likely to match too.
+    /// Whether the chunk ends as one of its bases does, so that their next cuts are likely to match
+    /// too.
     pub ends_with_base: bool,
 }
 
 /// Finds deltas. It keeps its table between them, to save allocating it.
 #[derive(Default)]
 pub(crate) struct DeltaEncoder {
-    /// For each hash of a window: one more than its position, with its base's number in the top bits.
+    /// For each hash of a window: one more than its position, with its base's number in the top
+    /// bits.
     table: Vec<u32>,
     copies: Vec<Copy>,
 }
@@ -115,7 +119,8 @@ impl<'a> Scan<'a> {
         self.at + RESUME > self.chunk.len()
     }
 
-    /// Whether following the guide has failed for so long that a table of the bases is worth making.
+    /// Whether following the guide has failed for so long that a table of the bases is worth
+    /// making.
     fn needs_table(&self) -> bool {
         let rest = self.chunk.len() - self.done;
         self.unmatched() > PATIENCE || (self.is_exhausted() && rest > 2 * WINDOW)
@@ -163,7 +168,8 @@ impl<'a> Scan<'a> {
 }
 
 impl DeltaEncoder {
-    /// The delta of `chunk` against up to [`MAX_BASES`] bases, unless it would exceed `limit` bytes.
+    /// The delta of `chunk` against up to [`MAX_BASES`] bases, unless it would exceed `limit`
+    /// bytes.
     pub fn encode(&mut self, chunk: &[u8], bases: &[(ChunkId, &[u8])], limit: usize) -> Option<Delta> {
         if bases.is_empty() {
             return None;

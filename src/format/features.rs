@@ -1,7 +1,7 @@
 //! Resemblance features: two numbers that chunks with much in common probably share.
 //!
-//! Every eight-byte window is hashed. A feature is a hash of the bytes at the lowest window, or at the
-//! highest. Edits elsewhere leave it alone, however they shift the content.
+//! Every eight-byte window is hashed. A feature is a hash of the bytes at the lowest window, or at
+//! the highest. Edits elsewhere leave it alone, however they shift the content.
 
 use crate::crypto::Keys;
 

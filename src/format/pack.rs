@@ -17,7 +17,8 @@ const SALT: usize = 16;
 /// A trailer is mostly ids, which no level would compress.
 const TRAILER_COMPRESSION: i32 = 1;
 
-/// What a pack's chunks are. Metadata is kept apart, so that browsing reads little and can be cached.
+/// What a pack's chunks are. Metadata is kept apart, so that browsing reads little and can be
+/// cached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     Data = 0,

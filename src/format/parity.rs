@@ -1,7 +1,7 @@
 //! Reed-Solomon parity for an entire pack, trailer included, kept in a file of its own.
 //!
-//! The file is a table, the recovery shards, and the table again. The table holds a checksum of every shard,
-//! which tells the damaged ones from the good.
+//! The file is a table, the recovery shards, and the table again. The table holds a checksum of
+//! every shard, which tells the damaged ones from the good.
 
 use super::pack::MAX_PACK;
 use crate::error::{Error, ErrorKind, Result};
@@ -77,7 +77,8 @@ pub(crate) fn encode(pack: &[u8], percent: u8) -> Result<Vec<u8>> {
     Ok([&head[..], &sums, &recoveries.concat(), &sums, &head].concat())
 }
 
-/// The pack as it was written, if enough of it and of its parity file is left. The caller checks the result.
+/// The pack as it was written, if enough of it and of its parity file is left. The caller checks
+/// the result.
 pub(crate) fn mend(pack: &[u8], parity: &[u8]) -> Option<Vec<u8>> {
     let layout =
         [parity.first_chunk(), parity.last_chunk()].into_iter().flatten().find_map(Layout::from_head)?;

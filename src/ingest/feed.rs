@@ -95,14 +95,16 @@ impl<'a> Feed<'a> {
         self.step(Step::Nothing)
     }
 
-    /// Adds a step that is made only when all earlier ones are complete. Everything waits for it meanwhile.
+    /// Adds a step that is made only when all earlier ones are complete. Everything waits for it
+    /// meanwhile.
     pub fn in_order(&mut self, task: impl FnOnce(&mut Worker) -> Result<Step> + Send + 'a) -> Result<()> {
         self.tasks_in_order.push((self.batch.steps.len(), Box::new(task)));
         self.step(Step::Nothing)
     }
 
-    /// Cuts all of `input` here and has the workers store its segments, so that one large file keeps them all
-    /// busy. `stored` hears of each segment's offset and spans. The inner error is the input's.
+    /// Cuts all of `input` here and has the workers store its segments, so that one large file
+    /// keeps them all busy. `stored` hears of each segment's offset and spans. The inner error is
+    /// the input's.
     pub fn segments(
         &mut self,
         input: &mut dyn Input,

@@ -115,7 +115,8 @@ fn join<T>(thread: ScopedJoinHandle<T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
-/// As many workers as the limit on open files leaves room for. Beyond that, sound files would fail to open.
+/// As many workers as the limit on open files leaves room for. Beyond that, sound files would fail
+/// to open.
 fn affordable(workers: usize) -> usize {
     /// For the scan, the index, the packs being written and whatever else the process has open.
     const SET_ASIDE: u64 = 48;

@@ -29,7 +29,8 @@ pub(crate) enum Step {
     Unlisted(Box<dyn FnOnce(Stream) -> Result<()> + Send>),
     /// An entry that could not be read; with an empty name, the current folder.
     Missing { name: Vec<u8>, error: Error },
-    /// The current folder may have held more than is listed, for a reason that is reported elsewhere.
+    /// The current folder may have held more than is listed, for a reason that is reported
+    /// elsewhere.
     Doubt,
     /// Also holds the place of a step that a task has yet to make.
     Nothing,

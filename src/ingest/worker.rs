@@ -22,8 +22,8 @@ impl<'a> Worker<'a> {
         Ok(Self { encoder: ChunkEncoder::new(packer)?, cursor: Cursor::default(), reader: None })
     }
 
-    /// Cuts and stores all of `input` on this thread. `stored` hears of each segment's spans, and `segmenter` is
-    /// called for the worker's first file only. The inner error is the input's.
+    /// Cuts and stores all of `input` on this thread. `stored` hears of each segment's spans, and
+    /// `segmenter` is called for the worker's first file only. The inner error is the input's.
     pub fn store(
         &mut self,
         input: &mut dyn Input,

@@ -50,7 +50,8 @@ impl Announcement {
         let beating = pulse.clone();
         let thread = crate::parallel::spawn(move || {
             while stopped.recv_timeout(lease / BEATS_PER_LEASE) == Err(RecvTimeoutError::Timeout) {
-                // Missed beats can only get this process taken for dead, which it finds out before it commits.
+                // Missed beats can only get this process taken for dead, which it finds out before
+                // it commits.
                 let _ = beating.beat();
             }
         });
@@ -60,8 +61,8 @@ impl Announcement {
         Ok(announcement)
     }
 
-    /// Whether no pruner has taken this process for dead. The beat comes first: a pruner removes the
-    /// announcement and then looks for beats, so one of the two always notices the other.
+    /// Whether no pruner has taken this process for dead. The beat comes first: a pruner removes
+    /// the announcement and then looks for beats, so one of the two always notices the other.
     pub fn renew(&self) -> Result<bool> {
         self.pulse.beat()?;
         self.stands()
@@ -71,7 +72,8 @@ impl Announcement {
         small_files::exists(&*self.pulse.storage, &self.pulse.name)
     }
 
-    /// Changes small files. If that fails or power is lost halfway, the announcement stays to explain it.
+    /// Changes small files. If that fails or power is lost halfway, the announcement stays to
+    /// explain it.
     pub fn covering<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
         self.pulse.storage.sync(RUNNING, Reach::Folder)?;
         let outcome = change();
@@ -94,7 +96,8 @@ impl Announcement {
 
     /// This process's trace, whose last sign tells the storage's time, and those of the others.
     fn look_around(&self) -> Result<(Trace, BTreeMap<String, Trace>)> {
-        // If this process sleeps between the beat and the listing, another may clear its files away.
+        // If this process sleeps between the beat and the listing, another may clear its files
+        // away.
         for _ in 0..3 {
             match self.pulse.beat() {
                 // An older sign tells an earlier time, which only makes others look younger.
@@ -114,8 +117,8 @@ impl Announcement {
         Ok(self.census(self.pulse.storage.listing_lag())?.peers)
     }
 
-    /// Finds the other running processes, whose signs of life may be listed up to `lag` late. The dead are cleared
-    /// away, which tells any that only slept.
+    /// Finds the other running processes, whose signs of life may be listed up to `lag` late. The
+    /// dead are cleared away, which tells any that only slept.
     pub fn census(&self, lag: Duration) -> Result<Census> {
         let (own, others) = self.look_around()?;
         let now = own.last_sign();

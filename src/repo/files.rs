@@ -143,7 +143,8 @@ impl RepoFiles {
 
 fn open_cache(storage: &dyn Storage, opened: &Opened, options: &OpenOptions) -> Option<Cache> {
     let root = options.cache_dir.as_deref()?;
-    // A config that stands in for a lost one has a new id each time, and would leave a cache behind.
+    // A config that stands in for a lost one has a new id each time, and would leave a cache
+    // behind.
     opened.file.as_ref()?;
     let location = storage.location();
     if opened.config.encrypted {

@@ -13,7 +13,8 @@ use crate::storage::Storage;
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct OpenOptions {
-    /// Opens an encrypted repository, or encrypts a new one. With one set, a plain repository is read-only.
+    /// Opens an encrypted repository, or encrypts a new one. With one set, a plain repository is
+    /// read-only.
     pub password: Option<Password>,
     /// Where the index is kept between runs. Without it, each run reads every pack's trailer.
     pub cache_dir: Option<PathBuf>,
@@ -23,7 +24,8 @@ pub struct OpenOptions {
     pub threads: usize,
     /// Never delete or overwrite anything, for credentials that cannot.
     pub append_only: bool,
-    /// How long after its last sign of life other machines take this process for dead: 1 second to 1 day.
+    /// How long after its last sign of life other machines take this process for dead: 1 second to
+    /// 1 day.
     pub lease: Duration,
     /// Hears of progress and problems, and can stop the work.
     pub observer: Arc<dyn Observer>,

@@ -52,7 +52,8 @@ impl RepoFiles {
         Ok(parity.len() as u64)
     }
 
-    /// Writes a pack, and says how many bytes that took. Parity goes first, so a pack without it is damage.
+    /// Writes a pack, and says how many bytes that took. Parity goes first, so a pack without it is
+    /// damage.
     pub fn write_pack(&self, id: PackId, file: &[u8]) -> Result<u64> {
         let outcome = self.write_parity_then_pack(id, file);
         if outcome.as_ref().is_err_and(|error| error.is(ErrorKind::NoSpace)) {
@@ -98,8 +99,8 @@ impl RepoFiles {
         })
     }
 
-    /// Part of a file, as far as the disk can read it. Sectors that it cannot read are left as zeros, for the
-    /// checksums to find, so that they cost no more than the bytes in them.
+    /// Part of a file, as far as the disk can read it. Sectors that it cannot read are left as
+    /// zeros, for the checksums to find, so that they cost no more than the bytes in them.
     pub(crate) fn read_range(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
         match self.storage.read(name, offset, length) {
             Err(error) if error.is(ErrorKind::Damaged) => self.read_by_sectors(name, offset, length),

@@ -43,7 +43,8 @@ pub(crate) struct Retirements {
 
 impl Retirements {
     pub fn list(repo: &RepoFiles) -> Result<Self> {
-        // Twice, because a writer may learn of a retirement late, and a pruner then of that writer's snapshot.
+        // Twice, because a writer may learn of a retirement late, and a pruner then of that
+        // writer's snapshot.
         let mut found = Self { own_settle: repo.storage.listing_lag().saturating_mul(2), ..Self::default() };
         for file in repo.storage.list(RETIRED)? {
             let retired = |name: &str| PackId::from_name(name).filter(|id| id.retirement_file() == name);
@@ -62,7 +63,8 @@ impl Retirements {
         self.retired.keys().copied().collect()
     }
 
-    /// How long a retired pack must wait, for the sake of this process and of all that have left a notice.
+    /// How long a retired pack must wait, for the sake of this process and of all that have left a
+    /// notice.
     pub fn settle(&self) -> Duration {
         self.notices.iter().map(|notice| notice.settle).fold(self.own_settle, Duration::max)
     }

@@ -1,7 +1,7 @@
 //! The small files (config, keys, snapshots), each of which has a spare copy under `spare/`.
 //!
-//! Any one of them can cost far more than its size, and only a second copy can show that one was deleted.
-//! The original is written first and removed last, so a spare without it is always damage.
+//! Any one of them can cost far more than its size, and only a second copy can show that one was
+//! deleted. The original is written first and removed last, so a spare without it is always damage.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;

@@ -1,7 +1,8 @@
 //! What the files under `running/` say of the processes that wrote them.
 //!
-//! An announcement is named `ID-ROLE-SCOPE-LEASE` and holds the retirements that its owner has seen. Beside
-//! it are empty files: `.N` for each sign of life, and `.done` from an owner that may not delete.
+//! An announcement is named `ID-ROLE-SCOPE-LEASE` and holds the retirements that its owner has
+//! seen. Beside it are empty files: `.N` for each sign of life, and `.done` from an owner that may
+//! not delete.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
@@ -112,7 +113,8 @@ impl Trace {
         if self.is_done() {
             return Life::Ended;
         }
-        // A free lock proves nothing unless the process took it, and took it where this one can see it.
+        // A free lock proves nothing unless the process took it, and took it where this one can see
+        // it.
         let shares_locks = storage.lock_scope().is_some_and(|scope| scope == self.scope);
         let is_held = if shares_locks { storage.is_held(&self.name) } else { None };
         match is_held {

@@ -1,8 +1,8 @@
-//! The files under `unfinished/`, which say when a writer ran that made no snapshot. A prune keeps the packs of
-//! that time for a week, so that the next run need not send them again.
+//! The files under `unfinished/`, which say when a writer ran that made no snapshot. A prune keeps
+//! the packs of that time for a week, so that the next run need not send them again.
 //!
-//! A note is empty, and is named `ID-BEGAN-ENDED`: the writer ran from BEGAN to ENDED seconds before the note was
-//! written. Notes only save work, so nothing depends on their being complete.
+//! A note is empty, and is named `ID-BEGAN-ENDED`: the writer ran from BEGAN to ENDED seconds
+//! before the note was written. Notes only save work, so nothing depends on their being complete.
 
 use std::ops::RangeInclusive;
 use std::time::{Duration, SystemTime};
@@ -43,7 +43,8 @@ pub(crate) fn note(storage: &dyn Storage, trace: &Trace, now: SystemTime) -> Res
         return Ok(());
     };
     let ago = |time: &SystemTime| now.duration_since(*time).unwrap_or_default();
-    // The note is written a little after `now`, which would move the beginning past the first packs.
+    // The note is written a little after `now`, which would move the beginning past the first
+    // packs.
     let began = (ago(period.start()) + CLOCK_STEP + trace.lease.min(Duration::from_secs(60))).as_secs();
     let ended = ago(period.end()).as_secs();
     let name = format!("{UNFINISHED}/{}-{began}-{ended}", hex::encode(random::<8>()?));
@@ -54,7 +55,8 @@ pub(crate) fn note(storage: &dyn Storage, trace: &Trace, now: SystemTime) -> Res
     }
 }
 
-/// The periods whose packs are still kept: those of the notes, and of the writers that have none yet.
+/// The periods whose packs are still kept: those of the notes, and of the writers that have none
+/// yet.
 pub(crate) fn periods(storage: &dyn Storage, now: SystemTime) -> Result<Vec<Period>> {
     // In this order, since a note is written before its trace is removed.
     let mut periods: Vec<_> = Trace::list(storage)?.values().filter_map(period_of_trace).collect();

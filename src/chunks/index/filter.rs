@@ -13,12 +13,14 @@ use rusqlite::{Connection, Result, params};
 
 use super::failure::corrupt;
 
-/// Four parts fill a page of SQLite's. With ten bits a key and seven probes, under 1% of absent keys pass.
+/// Four parts fill a page of SQLite's. With ten bits a key and seven probes, under 1% of absent
+/// keys pass.
 const PART: usize = 1000;
 const KEYS_IN_A_PART: u64 = 800;
 const PROBES: u32 = 7;
 const CHECKSUM: usize = 8;
-/// Parts that will stay in memory are read this many at a time, which saves the disk most of its seeks.
+/// Parts that will stay in memory are read this many at a time, which saves the disk most of its
+/// seeks.
 const RUN: u32 = 32;
 /// How many runs of all an index's filters stay in memory: 41 MB. Any other part is read each time.
 const MAX_RUNS: u32 = 1280;

@@ -130,7 +130,8 @@ impl Index {
         Ok(())
     }
 
-    /// Packs added from here to [`end_bulk`](Self::end_bulk) are sorted once, and not found before that.
+    /// Packs added from here to [`end_bulk`](Self::end_bulk) are sorted once, and not found before
+    /// that.
     pub fn begin_bulk(&mut self) -> Result<()> {
         self.staged = Some(0);
         self.db.execute_batch(
@@ -201,7 +202,8 @@ impl Index {
         Ok(())
     }
 
-    /// Calls `found` with each copy whose id starts with `prefix`, in the packs that `pack` knows by number.
+    /// Calls `found` with each copy whose id starts with `prefix`, in the packs that `pack` knows
+    /// by number.
     pub fn find<P>(
         &self,
         prefix: [u8; 8],
@@ -220,7 +222,8 @@ impl Index {
         Ok(())
     }
 
-    /// For each feature, the id prefix of a chunk that shares it, from the newest pack that `wanted` takes.
+    /// For each feature, the id prefix of a chunk that shares it, from the newest pack that
+    /// `wanted` takes.
     pub fn resembling(&self, features: Features, wanted: impl Fn(i64) -> bool) -> Result<Vec<[u8; 8]>> {
         let mut prefixes = Vec::new();
         for feature in features.numbers() {

@@ -43,7 +43,8 @@ fn feature_filter(tier: usize, chunks: i64, room: &Room) -> Filter {
 
 impl Tier {
     pub fn open(db: &Connection, number: usize, capacity: i64, room: &Room) -> Result<Self> {
-        // An empty tier is never searched, so a count that a power cut left behind is not taken for that.
+        // An empty tier is never searched, so a count that a power cut left behind is not taken for
+        // that.
         let query = format!(
             "SELECT max(count, EXISTS (SELECT 1 FROM chunks_{number})), filtered FROM tiers WHERE number = {number}"
         );
@@ -156,7 +157,8 @@ impl Tier {
         Ok(())
     }
 
-    /// The newest pack that `wanted` takes and that has the feature, and the prefix of its chunk that does.
+    /// The newest pack that `wanted` takes and that has the feature, and the prefix of its chunk
+    /// that does.
     pub fn sharing(
         &self,
         db: &Connection,

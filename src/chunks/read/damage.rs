@@ -89,7 +89,8 @@ impl KnownDamage {
         self.damaged_pack(place.pack.id, Error::damaged(why))
     }
 
-    /// Takes note that a copy in a condemned pack cannot be read, so that no route leads through it.
+    /// Takes note that a copy in a condemned pack cannot be read, so that no route leads through
+    /// it.
     pub fn note_unsound(&self, place: &Place) {
         self.unsound.lock().insert((place.pack.id, place.slot.number));
     }

@@ -95,7 +95,8 @@ impl<'a> ChunkEncoder<'a> {
         self.blocks.push(kind, id, Form::Whole(features), chunk, id)
     }
 
-    /// Stores a chunk whether or not it is there: against `bases` if that pays. Says whether it did.
+    /// Stores a chunk whether or not it is there: against `bases` if that pays. Says whether it
+    /// did.
     pub fn put_against(&mut self, kind: Kind, id: ChunkId, chunk: &[u8], bases: &[Base]) -> Result<bool> {
         let Some(delta) = self.search.encode(kind, chunk, bases) else {
             self.put_whole(kind, id, chunk)?;
@@ -113,7 +114,8 @@ impl<'a> ChunkEncoder<'a> {
     /// Stores a delta whether or not the chunk is there, after checking that it makes the chunk.
     pub fn put_delta(&mut self, kind: Kind, id: ChunkId, payload: &[u8], bases: &[Base]) -> Result<()> {
         let keys = &self.store().repo.keys;
-        // Hashed before it is applied, so that a bit which flips at any time fails one of the checks.
+        // Hashed before it is applied, so that a bit which flips at any time fails one of the
+        // checks.
         let check = keys.chunk_id(payload);
         let contents: Vec<_> = bases.iter().map(|(_, content)| content).collect();
         let applies = delta::apply(payload, &contents, &mut self.applied).is_ok();
@@ -125,8 +127,8 @@ impl<'a> ChunkEncoder<'a> {
         self.blocks.push(kind, id, form, payload, check)
     }
 
-    /// Stores a delta again as it is, which the caller has seen make its chunk. `check` is the id of
-    /// `payload`.
+    /// Stores a delta again as it is, which the caller has seen make its chunk. `check` is the id
+    /// of `payload`.
     pub fn put_proven_delta(&mut self, old: &Place, payload: &[u8], check: ChunkId) -> Result<()> {
         let form = old.slot.item.form.clone();
         self.blocks.push(old.pack.kind, old.id(), form, payload, check)

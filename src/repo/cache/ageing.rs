@@ -1,6 +1,7 @@
 //! Removing the caches of repositories that have not been used for months.
 //!
-//! The markers of encrypted locations stay. They are empty, and guard against a downgrade however long it has been.
+//! The markers of encrypted locations stay. They are empty, and guard against a downgrade however
+//! long it has been.
 
 use std::fs::{self, File};
 use std::io;
@@ -12,7 +13,8 @@ use super::private::open_private;
 
 /// Longer than the pause of a job that runs once a quarter.
 const UNUSED_FOR: Duration = Duration::from_secs(100 * 24 * 3600);
-/// Its time is that of the last use, and each process that uses the cache holds a shared lock on it.
+/// Its time is that of the last use, and each process that uses the cache holds a shared lock on
+/// it.
 const IN_USE: &str = "in-use.lock";
 
 /// Records a use of the cache in `folder`, which lasts until the result is dropped.

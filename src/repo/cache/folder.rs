@@ -23,7 +23,8 @@ pub(super) struct PackCopy {
     pub made: SystemTime,
 }
 
-/// The cache of one repository at one location, so that two copies of a repository do not share one.
+/// The cache of one repository at one location, so that two copies of a repository do not share
+/// one.
 pub(crate) struct Cache {
     pub(super) folder: PathBuf,
     /// The most bytes of packs that it keeps.
@@ -55,7 +56,8 @@ impl Cache {
         root.into_iter().chain([&*self.folder])
     }
 
-    /// An index file that no other process uses until the lock is dropped. So none ever waits for another.
+    /// An index file that no other process uses until the lock is dropped. So none ever waits for
+    /// another.
     pub fn claim_index(&self) -> Option<(PathBuf, File)> {
         (0..INDEX_SLOTS).find_map(|slot| {
             let lock = open_private(&lock_file(&self.folder, slot))?;
