@@ -116,6 +116,11 @@ impl Disks {
         }
     }
 
+    /// Whether something was mounted on this folder at the start. Before Linux 5.8, no status tells.
+    pub fn has_mount_on(&self, folder: &Arc<Folder>) -> bool {
+        !self.mounts.is_empty() && self.mounts.contains_key(&folder.path_from(b"", b""))
+    }
+
     /// Watches a mount point until [`leave`](Self::leave). `folder` must open only while it is the same.
     pub fn enter(&self, folder: &Arc<Folder>) {
         self.entered.lock().push(folder.clone());

@@ -1,6 +1,7 @@
 //! The folders of the target, from its top down to where the walk is. Each is made once something needs it.
 
 use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use super::context::{Context, in_the_way};
@@ -132,7 +133,13 @@ impl<'a> Folders<'a> {
                 matches!(context.options.target, RestoreTarget::InPlace) && !context.options.dry_run;
             top.kept_time = is_kept.then_some(status.modified);
             let path = &context.origin;
-            let meeting = Meeting { entry: start, path, handle: Some(handle), is_other_file_system: false };
+            let meeting = Meeting {
+                entry: start,
+                path,
+                handle: Some(handle),
+                is_other_file_system: false,
+                is_mounted_on: false,
+            };
             top.shelter = context.shelter_of(outer, &meeting);
         }
         Self { context, cursor, levels: vec![top], implied: Implied::new(context.snapshot, context.store) }
@@ -232,7 +239,12 @@ impl<'a> Folders<'a> {
             level.kept_time = is_implied.then_some(status.modified);
         }
         level.strays = target::strays_in(handle);
-        let meeting = Meeting { entry: &level.entry, path, handle: Some(handle), is_other_file_system };
+        // A snapshot knows of a source only by its status that it is a mount, so the table is not asked.
+        let is_source = || context.snapshot.paths.iter().any(|source| source.as_os_str().as_bytes() == path);
+        let is_mounted_on =
+            status.is_mount_point || (context.disks.has_mount_on(&level.folder) && !is_source());
+        let meeting =
+            Meeting { entry: &level.entry, path, handle: Some(handle), is_other_file_system, is_mounted_on };
         level.shelter = context.shelter_of(&parent.shelter, &meeting);
         Ok(())
     }

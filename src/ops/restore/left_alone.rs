@@ -73,11 +73,12 @@ pub(super) struct Meeting<'a> {
     /// Nothing for a folder above the target.
     pub handle: Option<BorrowedFd<'a>>,
     pub is_other_file_system: bool,
+    /// Something is mounted on it. A bind mount is no other file system, and a subvolume no mount.
+    pub is_mounted_on: bool,
 }
 
 impl<'a> LeftAlone<'a> {
     /// For a restore into `target`, which stands for the path `origin` of the snapshot.
-
     pub fn new(
         snapshot: &'a Snapshot,
         browser: &'a Browser,
@@ -142,6 +143,7 @@ impl<'a> LeftAlone<'a> {
             }
             None => stored.may_be_marked(),
         };
+        let may_lack_anything = may_lack_anything || self.is_new_disk(folder, source);
         let failure = failure.into_inner();
         let shelter = Shelter {
             stored: in_snapshot,
@@ -150,6 +152,19 @@ impl<'a> LeftAlone<'a> {
             covers_older: self.is_at_origin && self.snapshot.exclusions.is_none(),
         };
         (shelter, failure)
+    }
+
+    /// Whether a disk is mounted where the snapshot found none, so that what it holds is in no backup.
+    fn is_new_disk(&self, folder: &Meeting, source: &Path) -> bool {
+        if !folder.is_mounted_on || folder.entry.is_mount {
+            return false;
+        }
+        if Path::new(OsStr::from_bytes(folder.path)) != source {
+            return true;
+        }
+        // Elsewhere, a disk in the place of a source is just what the user chose to restore onto. And
+        // a snapshot without a record of its exclusions has none of its mounts either.
+        self.is_at_origin && self.snapshot.exclusions.is_some()
     }
 
     /// The shelter of a folder that only the target has.

@@ -163,7 +163,13 @@ fn descend(context: &Context, browser: &Browser, names: &[&[u8]]) -> Result<(Ent
     let (mut entry, mut shelter) = (snapshot.top()?, Shelter::default());
     for depth in 0..names.len() {
         let path = absolute(snapshot, &names[..depth]);
-        let above = Meeting { entry: &entry, path: &path, handle: None, is_other_file_system: false };
+        let above = Meeting {
+            entry: &entry,
+            path: &path,
+            handle: None,
+            is_other_file_system: false,
+            is_mounted_on: false,
+        };
         shelter = context.shelter_of(&shelter, &above);
         entry =
             browser.child(&entry, names[depth])?.ok_or_else(|| Error::damaged("a listing has changed"))?;

@@ -163,6 +163,29 @@ fn a_disk_mounted_since_is_left_alone_if_the_snapshot_kept_to_one_file_system() 
 }
 
 #[test]
+fn a_disk_that_is_mounted_where_the_snapshot_found_none_is_left_alone() {
+    with_own_mounts(|| {
+        let world = World::new();
+        let _stored = Mount::memory(&world.source.join("stored"));
+        ["bound/a", "disk/a", "stored/a"].iter().for_each(|path| world.write(path, "x"));
+        let snapshot = world.snapshot().snapshot;
+        let elsewhere = world.beside("elsewhere");
+        fs::create_dir(&elsewhere).unwrap();
+        let bound = Mount::new(&["--bind", elsewhere.to_str().unwrap()], &world.source.join("bound"));
+        let disk = Mount::memory(&world.source.join("disk"));
+        ["bound/precious", "disk/precious", "stored/extra"].iter().for_each(|path| world.write(path, "x"));
+        let restored = world.rehearse_and_restore(&snapshot, in_place);
+        assert_eq!(restored.paths("deleted"), ["data/stored/extra"]);
+        assert_exist(&world, &["bound/precious", "disk/precious"], true);
+
+        drop((bound, disk));
+        let _over_the_source = Mount::memory(&world.source);
+        world.write("precious", "x");
+        assert_eq!(world.try_restore(&snapshot, in_place).unwrap().paths("left-alone"), ["data/precious"]);
+    });
+}
+
+#[test]
 fn of_a_snapshot_without_a_record_of_its_exclusions_what_can_be_known_is_left_alone() {
     let world = World::new();
     let mut record = serde_json::to_value(excluding(&world)).unwrap();
