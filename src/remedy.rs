@@ -41,6 +41,7 @@ pub enum Remedy {
     RepeatExclusionsAndDelete,
     Overwrite,
     RestoreOver,
+    WriteToDevice,
     Unpin { id: String },
     KeepSomething,
     FixSeries,
@@ -117,6 +118,9 @@ impl Remedy {
                 "give the restore the snapshot's patterns, and let it delete what was excluded"
             }
             Self::Overwrite => "let the restore overwrite it",
+            Self::WriteToDevice => {
+                "read the stored file and write that to it, or restore into another folder"
+            }
             Self::RestoreOver => {
                 "some files may not be whole; check the disk, mount it anew, and restore over them"
             }

@@ -74,6 +74,7 @@ fn as_typed(remedy: &Remedy) -> String {
             "give the restore the snapshot's --exclude patterns and --delete-excluded"
         }
         Remedy::Overwrite => "--overwrite replaces it",
+        Remedy::WriteToDevice => "write the output of `backup cat` to it, or restore into another folder",
         Remedy::RestoreOver => {
             "some files may not be whole; check the disk, mount it anew, and restore with \
              --overwrite"

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 
 use super::context::{Context, in_the_way};
@@ -14,6 +15,7 @@ use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::fs::apply::Strays;
 use crate::fs::{describe, existing};
 use crate::remedy::Remedy;
+use crate::sys::kind::Kind;
 use crate::sys::metadata::Subject;
 use crate::sys::status::{Identity, Status};
 use crate::tree::Entry;
@@ -43,6 +45,10 @@ impl<'a> Comparer<'a> {
             return Ok(Some(Occupant::None));
         };
         let (context, folder) = (self.context, folders.innermost().folder.clone());
+        if self.is_image_of(folders, entry, &status) {
+            let message = "the device or pipe that it was read from is there, and is not replaced by a file";
+            return Err(Error::new(ErrorKind::Refused, message).with_remedy(Remedy::WriteToDevice));
+        }
         if let Some(action) = self.keep(folders, entry, &status, first)? {
             context.tell(&folder, &entry.name, action);
             return Ok(None);
@@ -59,6 +65,26 @@ impl<'a> Comparer<'a> {
             return Err(Error::new(ErrorKind::Refused, message).with_hint("move the folder away"));
         }
         Ok(Some(Occupant::Folder))
+    }
+
+    /// Whether an entry is the content of a source that was a device or pipe, and `status` is that of
+    /// one, or of a link to one. Replacing that would write nothing to the device, and hide it.
+    fn is_image_of(&self, folders: &mut Folders, entry: &Entry, status: &Status) -> bool {
+        let is_special =
+            |status: &Status| matches!(status.kind, Kind::BlockDevice | Kind::CharacterDevice | Kind::Fifo);
+        // A file that was read from a folder has its inode recorded.
+        let was_streamed = entry.is_file() && entry.inode == 0;
+        if !was_streamed || !(is_special(status) || status.kind == Kind::Symlink) {
+            return false;
+        }
+        let parent = folders.innermost().folder.clone();
+        let path = parent.path_from(&self.context.origin, &entry.name);
+        let sources = &self.context.snapshot.paths;
+        if !sources.iter().any(|source| source.as_os_str().as_bytes() == path) {
+            return false;
+        }
+        let beyond = folders.cursor.open(&parent).and_then(|parent| Status::beyond(parent, &entry.name));
+        is_special(status) || beyond.is_ok_and(|beyond| is_special(&beyond))
     }
 
     /// Keeps what is there if it can, and says how. It is an error if it can neither stay nor be replaced.

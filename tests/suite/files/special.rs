@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use backup::{EntryKind, ErrorKind, SnapshotOptions, SnapshotReport};
+use backup::{EntryKind, ErrorKind, RestoreOptions, RestoreTarget, SnapshotOptions, SnapshotReport};
 use rustix::fs::FileType;
 
 use super::rig::{make_node, tool, write};
@@ -46,6 +46,27 @@ fn a_pipe_is_read_only_if_it_is_named_and_that_is_asked_for() {
         scope.spawn(|| fs::write(&pipe, "").unwrap());
         assert_eq!(read_special(&world, &pipe).unwrap_err().kind(), ErrorKind::Refused);
     });
+}
+
+#[test]
+fn what_was_read_from_a_device_does_not_replace_it_or_its_link() {
+    let world = World::new();
+    let (pipe, link) = (world.beside("pipe"), world.beside("link"));
+    make_node(&pipe, FileType::Fifo, 0);
+    symlink("/dev/null", &link).unwrap();
+    let of_link = read_special(&world, &link).unwrap().snapshot;
+    let of_pipe = std::thread::scope(|scope| {
+        scope.spawn(|| fs::write(&pipe, "content").unwrap());
+        read_special(&world, &pipe).unwrap().snapshot
+    });
+    let mut options = RestoreOptions::new(RestoreTarget::InPlace);
+    options.overwrite = true;
+    for (snapshot, path) in [(of_link, link), (of_pipe, pipe)] {
+        let kind = path.symlink_metadata().unwrap().file_type();
+        let report = world.repository.restore(&snapshot, &options).unwrap();
+        assert_eq!((report.files, report.failed), (0, 1));
+        assert_eq!(path.symlink_metadata().unwrap().file_type(), kind);
+    }
 }
 
 #[test]
