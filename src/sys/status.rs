@@ -4,8 +4,9 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, StatxTimestamp};
+use rustix::fs::{AtFlags, CWD, Stat, Statx, StatxAttributes, StatxFlags, StatxTimestamp, major, minor};
 use rustix::io::Errno;
+use rustix::path::Arg;
 
 use super::file_time::FileTime;
 use super::kind::Kind;
@@ -18,6 +19,17 @@ const UNFOLLOWED: AtFlags = AtFlags::SYMLINK_NOFOLLOW.union(AtFlags::NO_AUTOMOUN
 pub(crate) struct Identity {
     pub device: u64,
     pub inode: u64,
+}
+
+impl Identity {
+    fn new(major: u32, minor: u32, inode: u64) -> Self {
+        Self { device: u64::from(major) << 32 | u64::from(minor), inode }
+    }
+}
+
+/// Linux has `statx` since 4.11, and some sandboxes forbid it.
+fn lacks_statx(cause: Errno) -> bool {
+    matches!(cause, Errno::NOSYS | Errno::PERM)
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -42,17 +54,43 @@ pub(crate) struct Status {
 }
 
 impl Status {
-    fn get(folder: BorrowedFd, name: impl rustix::path::Arg, flags: AtFlags) -> io::Result<Self> {
-        let status = rustix::fs::statx(folder, name, flags, StatxFlags::BASIC_STATS | StatxFlags::MNT_ID)?;
+    fn get(folder: BorrowedFd, name: impl Arg + Copy, flags: AtFlags) -> io::Result<Self> {
+        match rustix::fs::statx(folder, name, flags, StatxFlags::BASIC_STATS | StatxFlags::MNT_ID) {
+            Err(cause) if lacks_statx(cause) => {
+                Ok(Self::from_stat(&rustix::fs::statat(folder, name, flags)?))
+            }
+            status => Ok(Self::from_statx(&status?)),
+        }
+    }
+
+    /// It cannot tell what is mounted where.
+    fn from_stat(status: &Stat) -> Self {
+        let time =
+            |seconds, nanoseconds: u32| FileTime { seconds, nanoseconds: nanoseconds.min(999_999_999) };
+        Self {
+            identity: Identity::new(major(status.st_dev), minor(status.st_dev), status.st_ino),
+            kind: Kind::of_mode(status.st_mode),
+            mode: status.st_mode & 0o7777,
+            uid: status.st_uid,
+            gid: status.st_gid,
+            names: status.st_nlink as _,
+            size: status.st_size as u64,
+            allocated: (status.st_blocks as u64).saturating_mul(512),
+            modified: time(status.st_mtime, status.st_mtime_nsec as u32),
+            changed: time(status.st_ctime, status.st_ctime_nsec as u32),
+            numbers: (major(status.st_rdev), minor(status.st_rdev)),
+            is_mount_point: false,
+            mount: 0,
+        }
+    }
+
+    fn from_statx(status: &Statx) -> Self {
         let time = |time: StatxTimestamp| FileTime {
             seconds: time.tv_sec,
             nanoseconds: time.tv_nsec.min(999_999_999),
         };
-        Ok(Self {
-            identity: Identity {
-                device: u64::from(status.stx_dev_major) << 32 | u64::from(status.stx_dev_minor),
-                inode: status.stx_ino,
-            },
+        Self {
+            identity: Identity::new(status.stx_dev_major, status.stx_dev_minor, status.stx_ino),
             kind: Kind::of_mode(status.stx_mode.into()),
             mode: u32::from(status.stx_mode) & 0o7777,
             uid: status.stx_uid,
@@ -65,7 +103,7 @@ impl Status {
             numbers: (status.stx_rdev_major, status.stx_rdev_minor),
             is_mount_point: status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT),
             mount: status.stx_mnt_id,
-        })
+        }
     }
 
     /// Of a name in a folder; of the link itself, if it is one.
@@ -77,8 +115,13 @@ impl Status {
     /// or nothing can have it on this file system.
     pub fn afresh(folder: BorrowedFd, name: &[u8]) -> io::Result<Option<Self>> {
         let flags = UNFOLLOWED | AtFlags::STATX_FORCE_SYNC;
-        match rustix::fs::statx(folder, name, flags, StatxFlags::BASIC_STATS) {
-            Ok(_) => Self::at(folder, name).map(Some),
+        let found = match rustix::fs::statx(folder, name, flags, StatxFlags::BASIC_STATS) {
+            // Then there is no way past the kernel's memory.
+            Err(cause) if lacks_statx(cause) => rustix::fs::statat(folder, name, UNFOLLOWED).map(drop),
+            found => found.map(drop),
+        };
+        match found {
+            Ok(()) => Self::at(folder, name).map(Some),
             Err(Errno::NOENT | Errno::NAMETOOLONG | Errno::INVAL | Errno::ILSEQ) => Ok(None),
             Err(cause) => Err(cause.into()),
         }

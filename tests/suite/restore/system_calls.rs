@@ -99,3 +99,25 @@ fn few_threads_or_open_files_give_less_speed_or_a_clear_error() {
     let limited = r#"ulimit -n 32 && exec "$0" --threads 64 restore latest few"#;
     home.program("sh").args(["-c", limited, PROGRAM]).exits(0);
 }
+
+#[test]
+fn a_system_without_statx_takes_snapshots_and_restores() {
+    let Some(home) = sample() else { return };
+    for error in ["ENOSYS", "EPERM"] {
+        let tampering = format!("statx:error={error}");
+        home.write("data/a.txt", error);
+        let mut strace = home.program("strace");
+        strace.args(["-f", "-o", "trace", "-e", &format!("inject={tampering}"), PROGRAM]);
+        strace.args(["snapshot", "data"]).exits(0);
+        restore(&home, &tampering, 0);
+        assert!(!home.path("out/data/extra").exists());
+        for name in ["a.txt", "large", "sparse", "link", "sub"] {
+            let [source, restored] = ["data", "out/data"].map(|top| {
+                let status = home.path(top).join(name).symlink_metadata().unwrap();
+                (status.mode(), status.uid(), status.mtime(), status.mtime_nsec())
+            });
+            assert_eq!(source, restored, "{name}");
+        }
+        assert_eq!(home.read("out/data/a.txt"), error);
+    }
+}
