@@ -41,6 +41,7 @@ pub enum Remedy {
     RepeatExclusionsAndDelete,
     Overwrite,
     RestoreOver,
+    MountOrNameTarget,
     WriteToDevice,
     Unpin { id: String },
     KeepSomething,
@@ -121,6 +122,7 @@ impl Remedy {
             Self::WriteToDevice => {
                 "read the stored file and write that to it, or restore into another folder"
             }
+            Self::MountOrNameTarget => "mount it, or name the folder to restore into",
             Self::RestoreOver => {
                 "some files may not be whole; check the disk, mount it anew, and restore over them"
             }

@@ -87,7 +87,7 @@ impl Watch {
 
 /// Whether a folder holds nothing but a few empty folders, as a mount point may. The paths below it that are
 /// `off_limits` are not touched, and count as content.
-pub(super) fn holds_no_file(top: &Arc<Folder>, off_limits: &[Vec<u8>]) -> io::Result<bool> {
+pub(crate) fn holds_no_file(top: &Arc<Folder>, off_limits: &[Vec<u8>]) -> io::Result<bool> {
     let (mut cursor, mut count) = (Cursor::default(), 0);
     let mut folders = vec![(top.clone(), Vec::new())];
     while let Some((folder, path)) = folders.pop() {

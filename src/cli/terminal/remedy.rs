@@ -75,6 +75,9 @@ fn as_typed(remedy: &Remedy) -> String {
         }
         Remedy::Overwrite => "--overwrite replaces it",
         Remedy::WriteToDevice => "write the output of `backup cat` to it, or restore into another folder",
+        Remedy::MountOrNameTarget => {
+            "mount it; to restore without it, name a target folder instead of --in-place"
+        }
         Remedy::RestoreOver => {
             "some files may not be whole; check the disk, mount it anew, and restore with \
              --overwrite"

@@ -14,7 +14,9 @@ use crate::error::{Doing, Error, ErrorKind, Result};
 use crate::fs::apply::Strays;
 use crate::fs::folder::{Cursor, Folder};
 use crate::fs::own::Ownership;
+use crate::fs::watch::holds_no_file;
 use crate::fs::{existing, target};
+use crate::remedy::Remedy;
 use crate::sys::kind::Kind;
 use crate::sys::names;
 use crate::sys::status::Status;
@@ -58,6 +60,8 @@ pub(super) struct Level {
     /// The device that it is on, if it was there already.
     device: Option<u64>,
     is_mount_point: bool,
+    /// The disk that it was on is not mounted. It counts as absent, and cannot be made.
+    lacks_its_disk: bool,
     shelter: Shelter,
     claims: Claims,
 }
@@ -77,6 +81,7 @@ impl Level {
             kept_time: None,
             device: None,
             is_mount_point: false,
+            lacks_its_disk: false,
             shelter: Shelter::default(),
             claims: Claims::default(),
         }
@@ -195,7 +200,9 @@ impl<'a> Folders<'a> {
         let mut level = Level::absent(entry, folder, selected, purpose);
         // After the look, so that it cannot have met a bare mount point unnoticed.
         self.context.disks.require_mounted(&level.folder)?;
+        level.lacks_its_disk = self.lacks_its_disk(&level, existing.as_ref().map(|(_, status)| status));
         match existing {
+            _ if level.lacks_its_disk => {}
             Some((_, status)) if self.is_own(&level.entry.name, &status) => {
                 let error = Error::new(ErrorKind::Refused, "the repository or its cache is there");
                 self.context.fail(&level.folder, b"", error);
@@ -211,6 +218,20 @@ impl<'a> Folders<'a> {
         }
         self.levels.push(level);
         Ok(())
+    }
+
+    /// Whether a restore in place finds a bare mount point, or none, where the snapshot found a disk.
+    /// What it wrote there would fill the wrong disk, and be hidden once the right one is back.
+    fn lacks_its_disk(&self, level: &Level, status: Option<&Status>) -> bool {
+        let in_place = matches!(self.context.options.target, RestoreTarget::InPlace);
+        if !in_place || !level.entry.is_mount || level.entry.contents.files == 0 {
+            return false;
+        }
+        let Some(status) = status else { return true };
+        let is_mounted = status.is_mount_point
+            || self.innermost().device != Some(status.identity.device)
+            || self.context.disks.has_mount_on(&level.folder);
+        !is_mounted && holds_no_file(&level.folder, &[]).unwrap_or(false)
     }
 
     /// Prepares to work in a folder that is there already.
@@ -290,6 +311,11 @@ impl<'a> Folders<'a> {
     }
 
     fn make_in(&mut self, parent: usize) -> Result<()> {
+        if self.levels[parent + 1].lacks_its_disk {
+            let message = "the disk that the snapshot found here is not mounted";
+            return Err(Error::new(ErrorKind::Unavailable, message).with_remedy(Remedy::MountOrNameTarget));
+        }
+
         let options = self.context.options;
         let name = self.levels[parent + 1].entry.name.clone();
         let is_occupied = self.look_in(parent, &name)?.is_some();

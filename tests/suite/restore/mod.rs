@@ -1,5 +1,6 @@
 //! Restoring over what is there already, in part, from damage, and after an interruption.
 
+mod bare;
 mod confinement;
 mod disks;
 mod existing;
