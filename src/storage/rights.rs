@@ -4,7 +4,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use crate::sys::accounts::{Acting, is_root};
+use crate::sys::accounts::{Acting, is_member, is_root};
 
 const GROUP: u32 = 0o070;
 const GROUP_READS: u32 = 0o040;
@@ -12,7 +12,7 @@ pub(super) const GROUP_WRITES: u32 = 0o020;
 const OTHERS: u32 = 0o007;
 const OTHERS_READ: u32 = 0o004;
 pub(super) const OTHERS_WRITE: u32 = 0o002;
-const SET_GROUP: u32 = 0o2000;
+pub(super) const SET_GROUP: u32 = 0o2000;
 
 pub(super) const PRIVATE_FILE: u32 = 0o600;
 pub(super) const PRIVATE_FOLDER: u32 = 0o700;
@@ -69,6 +69,14 @@ pub(super) fn without_group(mode: u32) -> u32 {
 }
 
 impl Owner {
+    /// Whether this owner surely cannot read something that belongs to `other` and has this mode.
+    pub fn is_locked_out_by(self, other: Self, mode: u32) -> bool {
+        if self.user == 0 || self.user == other.user || mode & OTHERS_READ != 0 {
+            return false;
+        }
+        mode & GROUP_READS == 0 || is_member(self.user, other.group) == Some(false)
+    }
+
     /// If this is root, does `work` as this owner, so that what it creates is theirs from the first moment. A
     /// link of theirs then cannot lead root to give them a file in a place that is closed to them. Where they
     /// are denied, root does `otherwise` as itself.

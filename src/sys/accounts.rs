@@ -1,6 +1,8 @@
 //! Users and groups: who this process is, and what the others are called.
 
-use nix::unistd::{Gid, Group, Uid, User, setfsgid, setfsuid};
+use std::ffi::CString;
+
+use nix::unistd::{Gid, Group, Uid, User, getgrouplist, setfsgid, setfsuid};
 use rustix::process::{getegid, geteuid, getgroups};
 
 /// The user whose rights this process has.
@@ -39,6 +41,13 @@ pub(crate) fn user_number(name: &str) -> Option<u32> {
 
 pub(crate) fn group_number(name: &str) -> Option<u32> {
     Some(Group::from_name(name).ok()??.gid.as_raw())
+}
+
+/// Whether a user belongs to a group, or `None` if this machine does not know the user.
+pub(crate) fn is_member(uid: u32, gid: u32) -> Option<bool> {
+    let user = User::from_uid(uid.into()).ok()??;
+    let groups = getgrouplist(&CString::new(user.name).ok()?, user.gid).ok()?;
+    Some(groups.contains(&Gid::from_raw(gid)))
 }
 
 /// While this lives, file systems take the current thread, and no other, for another user.

@@ -12,6 +12,22 @@ pub(crate) fn make_folder(parent: BorrowedFd, name: &[u8], mode: u32) -> io::Res
     Ok(fs::mkdirat(parent, name, Mode::from_raw_mode(mode))?)
 }
 
+/// Like [`make_folder`], but no umask narrows the mode, where the system allows that.
+pub(crate) fn make_folder_unmasked(parent: BorrowedFd, name: &[u8], mode: u32) -> io::Result<()> {
+    let make = || {
+        // All threads share one umask, unless one takes a copy for itself.
+        // SAFETY: it takes no pointer, and this thread ends after the next two calls.
+        if unsafe { libc::unshare(libc::CLONE_FS) } == 0 {
+            rustix::process::umask(Mode::empty());
+        }
+        make_folder(parent, name, mode)
+    };
+    std::thread::scope(|scope| match std::thread::Builder::new().spawn_scoped(scope, make) {
+        Ok(thread) => thread.join().expect("making a folder does not panic"),
+        Err(_) => make_folder(parent, name, mode),
+    })
+}
+
 pub(crate) fn make_symlink(folder: BorrowedFd, name: &[u8], target: &[u8]) -> io::Result<()> {
     Ok(fs::symlinkat(target, folder, name)?)
 }

@@ -77,7 +77,7 @@ impl AsFd for Top {
     }
 }
 
-fn owner(status: &Stat) -> Owner {
+pub(super) fn owner(status: &Stat) -> Owner {
     Owner { user: status.uid, group: status.gid }
 }
 

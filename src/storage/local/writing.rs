@@ -8,14 +8,16 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use super::top::{Top, is_absent};
+use super::top::{Top, is_absent, owner};
 use super::{file_system, syncing};
-use crate::storage::rights::{PRIVATE_FILE, PRIVATE_FOLDER, Rights, as_owner_of, without_group};
+use crate::storage::rights::{
+    Owner, PRIVATE_FILE, PRIVATE_FOLDER, Rights, SET_GROUP, as_owner_of, without_group,
+};
 use crate::storage::{Reach, Syncing};
 use crate::sys::errno::Errno;
 use crate::sys::metadata::Subject;
 use crate::sys::stat::Stat;
-use crate::sys::{lock, names, open, uncached};
+use crate::sys::{accounts, lock, names, open, uncached};
 
 /// Files are written here, then renamed into place.
 pub(in crate::storage) const UNFINISHED: &str = "tmp";
@@ -70,6 +72,7 @@ impl Writing<'_> {
     fn fill(&self, file: &File, bytes: &[u8]) -> io::Result<()> {
         if self.rights.file_mode != PRIVATE_FILE {
             self.share(file.as_fd(), self.rights.file_mode)?;
+            self.refuse_lockout(file.as_fd())?;
         }
         if !bytes.is_empty() {
             uncached::write_new(file, bytes)?;
@@ -86,11 +89,15 @@ impl Writing<'_> {
             return Ok(());
         }
         self.create_folder(folder_of(name))?;
-        match names::make_folder(self.top.as_fd(), name.as_bytes(), PRIVATE_FOLDER) {
+        match self.make_folder(name) {
             Ok(()) if self.rights.folder_mode == PRIVATE_FOLDER => {}
             Ok(()) => {
                 let folder = open::folder_unfollowed(self.top.as_fd(), name.as_bytes())?;
                 self.share(folder.as_fd(), self.rights.folder_mode)?;
+                if let Err(refusal) = self.refuse_lockout(folder.as_fd()) {
+                    let _ = names::remove_empty_folder(self.top.as_fd(), name.as_bytes());
+                    return Err(refusal);
+                }
             }
             // Another process has just made it, and may not have synced it yet.
             Err(cause) if Errno::Exists.is(&cause) => {}
@@ -99,11 +106,44 @@ impl Writing<'_> {
         syncing::folders(self.top, folder_of(name), Reach::Folder, self.syncing)
     }
 
+    /// A user outside the repository's group can give that group to nothing, and depends on folders
+    /// that hand it down. Any change of mode by that user ends this, so the mode must be right at once.
+    fn make_folder(&self, name: &str) -> io::Result<()> {
+        let group = self.rights.owner.group;
+        let hands_group_down = |folder: Stat| folder.gid == group && folder.mode & SET_GROUP != 0;
+        let must_inherit = self.rights.folder_mode & SET_GROUP != 0
+            && !accounts::is_root()
+            && !accounts::own_groups().contains(&group)
+            && self.top.status(folder_of(name)).is_ok_and(hands_group_down);
+        if must_inherit {
+            names::make_folder_unmasked(self.top.as_fd(), name.as_bytes(), self.rights.folder_mode)
+        } else {
+            names::make_folder(self.top.as_fd(), name.as_bytes(), PRIVATE_FOLDER)
+        }
+    }
+
+    /// One file that the repository's owner cannot read would make all their later commands fail.
+    fn refuse_lockout(&self, new: BorrowedFd) -> io::Result<()> {
+        let new = Stat::of(new)?;
+        if !self.rights.owner.is_locked_out_by(owner(&new), new.mode) {
+            return Ok(());
+        }
+        let Owner { user, group } = self.rights.owner;
+        let message = format!(
+            "the repository's owner (user {user}) could not read it; they and this user must both be in its group ({group})"
+        );
+        Err(io::Error::new(io::ErrorKind::PermissionDenied, message))
+    }
+
     /// Gives something new the repository's group, and a mode that no umask narrows.
     fn share(&self, new: BorrowedFd, mode: u32) -> io::Result<()> {
         let group = self.rights.owner.group;
         let subject = Subject::Open(new);
-        let has_group = Stat::of(new)?.gid == group || subject.set_owner(None, Some(group)).is_ok();
+        let stat = Stat::of(new)?;
+        if stat.gid == group && stat.mode == mode {
+            return Ok(());
+        }
+        let has_group = stat.gid == group || subject.set_owner(None, Some(group)).is_ok();
         let mode = if has_group { mode } else { without_group(mode) };
         match subject.set_mode(mode) {
             // On FAT and many shares, the options of the mount decide.

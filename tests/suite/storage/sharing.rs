@@ -4,12 +4,16 @@ use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
+use std::os::unix::process::CommandExt;
 use std::path::Path;
+use std::process::Command;
 use std::sync::Arc;
 
 use backup::storage::{LocalStorage, Storage};
 
 use super::servers::Remote;
+use crate::cli::sandbox::{Exits, PROGRAM};
+use crate::files::users::{ORDINARY, by_descriptor};
 use crate::support::skip::root_or_skip;
 use crate::support::{World, noise, small_settings};
 
@@ -80,6 +84,41 @@ fn a_link_does_not_make_root_give_a_user_a_file_in_a_folder_that_is_closed_to_th
     LocalStorage::new(&remote.files).write("packs/local", b"x").unwrap();
     remote.open().write("packs/remote", b"x").unwrap();
     assert_eq!(rights_in(&closed), [(0, 0, 0o755), (0, 0, 0o600)].into());
+}
+
+/// The program as a user who is in just one group, at work on `base/repo`.
+fn program_as(program: &File, (user, group): (u32, u32), base: &Path) -> Command {
+    let home = base.join(format!("home-{user}"));
+    prepare(&home, (user, group), 0o700);
+    let mut command = by_descriptor(program);
+    command.uid(user).gid(group).current_dir(base).env_clear();
+    command.env("HOME", home).env("BACKUP_REPO", base.join("repo"));
+    command
+}
+
+#[test]
+fn an_owner_outside_the_group_keeps_the_group_and_is_not_locked_out() {
+    if !root_or_skip("running as other users") {
+        return;
+    }
+    let (owner, member) = ((ORDINARY, ORDINARY), (61002, 61200));
+    let base = tempfile::tempdir().unwrap();
+    let (base, program) = (base.path(), File::open(PROGRAM).unwrap());
+    prepare(base, (0, 0), 0o755);
+    prepare(&base.join("data"), (0, 0), 0o755);
+    prepare(&base.join("data/sub"), (0, 0), 0o755);
+    prepare(&base.join("repo"), (owner.0, member.1), 0o2770);
+    let run = |user, words: &str, code| program_as(&program, user, base).args(words.split(' ')).exits(code);
+
+    run(owner, "init --no-encrypt", 0);
+    run(owner, "snapshot data", 0);
+    let shared = [0o660, 0o2770].map(|mode| (owner.0, member.1, mode)).into();
+    assert_eq!(rights_in(&base.join("repo")), shared);
+    run(member, "list", 0);
+
+    run(member, "snapshot data", 1).says("owner").says("could not read it");
+    assert_eq!(rights_in(&base.join("repo")), shared);
+    run(owner, "snapshot data", 0);
 }
 
 /// On SMB, nobody else can read the bytes that a lock covers, and `flock` covers them all.
