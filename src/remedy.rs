@@ -90,7 +90,7 @@ impl Remedy {
                 "check that its disk is mounted; if it really is empty now, force the snapshot"
             }
             Self::MountOrForget => {
-                "mount it; if it is gone for good, remove or exclude the folder, or force one \
+                "mount it; if it is gone for good, exclude the folder, or force one \
              snapshot"
             }
             Self::ForceEmptyStream => {

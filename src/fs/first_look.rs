@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::exclude::{Exclusions, FolderView, Rules, Scope, read_start};
@@ -44,6 +45,32 @@ fn reach(rules: &Rules, source: &Source, below: &[u8]) -> Option<Arc<Folder>> {
 }
 
 impl Sources {
+    /// Whether a folder at this path of the snapshot would be stored, if it were there. Nothing that is left out is
+    /// touched, and neither is the folder itself.
+    pub fn would_take(&self, exclusions: &Exclusions, wanted: &Path) -> Result<bool> {
+        let rules = Rules::new(exclusions, self.anchors())?;
+        // The innermost, since a source is taken even where it lies in what another leaves out.
+        let Some(source) = self.present.iter().rfind(|source| wanted.starts_with(&source.path)) else {
+            return Ok(false);
+        };
+        let mut cursor = Cursor::default();
+        let mut scope = Scope::default();
+        let mut folder = Folder::at(source.real_bytes());
+        let mut path = source.path.as_os_str().as_bytes().to_vec();
+        for name in wanted.strip_prefix(&source.path).unwrap_or(wanted) {
+            // A folder that has gone has no ignore file, but those above it still apply.
+            if let Ok(handle) = cursor.open(&folder) {
+                scope = rules.enter(&scope, &path, &Unlisted(handle), &drop);
+            }
+            push_name(&mut path, name.as_bytes());
+            if rules.leaves_out_by_name(&scope, &path, true) {
+                return Ok(false);
+            }
+            folder = folder.child(name.as_bytes());
+        }
+        Ok(true)
+    }
+
     /// Whatever fails here is left for the scan to report.
     pub fn look_inside(&mut self, exclusions: &Exclusions, is_stopped: &dyn Fn() -> bool) -> Result<()> {
         let rules = Rules::new(exclusions, self.anchors())?;

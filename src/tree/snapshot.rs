@@ -76,6 +76,12 @@ pub struct Snapshot {
     /// What it was told to leave out. Imports and the snapshots of the first release do not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) exclusions: Option<RecordedExclusions>,
+    /// The folders that were taken from a disk mounted on them, and held files.
+    #[serde(default, skip_serializing_if = "Vec::is_empty", with = "escaped_paths")]
+    pub(crate) mounts: Vec<PathBuf>,
+    /// The folders that earlier snapshots took from such a disk, and that this one could not.
+    #[serde(default, skip_serializing_if = "Vec::is_empty", with = "escaped_paths")]
+    pub(crate) absent_mounts: Vec<PathBuf>,
 }
 
 /// What a snapshot holds.
@@ -130,6 +136,8 @@ impl Snapshot {
             first_arrived: None,
             tree: Vec::new(),
             exclusions: None,
+            mounts: Vec::new(),
+            absent_mounts: Vec::new(),
         })
     }
 }

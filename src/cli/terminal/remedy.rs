@@ -40,7 +40,7 @@ fn as_typed(remedy: &Remedy) -> String {
         }
         Remedy::MountOrForce => "check that its disk is mounted; if it really is empty now, use --force",
         Remedy::MountOrForget => {
-            "mount it; if it is gone for good, remove or exclude the folder, or use --force \
+            "mount it; if it is gone for good, exclude the folder, or use --force \
              once"
         }
         Remedy::ForceEmptyStream => {

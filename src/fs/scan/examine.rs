@@ -170,7 +170,6 @@ impl<'a> Scan<'a> {
         };
         let entire = level.folder.clone().map(|folder| Entire {
             folder,
-            mounts_below: candidate.mounts.paths(),
             is_mount_point: candidate.is_mount_point || status.is_mount_point,
         });
         self.push(level);

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use crate::error::Error;
-use crate::fs::folder::Folder;
+use crate::fs::folder::{Cursor, Folder};
 use crate::fs::spot::Spot;
-use crate::fs::watch::{Watch, holds_no_file};
+use crate::fs::watch::Watch;
 use crate::fs::xattrs::read_xattrs;
 use crate::sys::metadata::Subject;
 use crate::sys::status::Status;
@@ -46,14 +46,14 @@ pub(crate) enum Found {
 /// A folder on disk that is taken with all that it holds.
 pub(crate) struct Entire {
     pub(super) folder: Arc<Folder>,
-    pub(super) mounts_below: Vec<Vec<u8>>,
     pub is_mount_point: bool,
 }
 
 impl Entire {
-    /// Whether it looks like a mount point with nothing mounted on it.
-    pub fn is_bare(&self) -> bool {
-        !self.is_mount_point && holds_no_file(&self.folder, &self.mounts_below).unwrap_or(false)
+    /// Looks again, from within: an automounter mounts a folder only once that is opened.
+    pub fn is_mounted_now(&self) -> bool {
+        let status = Cursor::default().open(&self.folder).and_then(Status::of);
+        status.is_ok_and(|status| status.is_mount_point)
     }
 }
 

@@ -40,6 +40,13 @@ fn names_all(snapshot: &Snapshot) -> bool {
     snapshot.totals.missing <= snapshot.missing.len() as u64
 }
 
+/// Nothing that lies in the mount point of a disk that is away stands for that disk's files, even under the same
+/// name. These gaps come last, so that they override what the tree says of the same paths.
+fn absent_mounts(snapshot: &Snapshot, within: &Path) -> impl Iterator<Item = (PathBuf, Gap)> {
+    let mounts = snapshot.absent_mounts.iter().filter(move |mount| mount.starts_with(within));
+    mounts.map(|mount| (mount.clone(), Gap::Absent))
+}
+
 fn as_path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
 }
@@ -62,6 +69,7 @@ impl<'a> GapFinder<'a> {
         let top = snapshot.top()?;
         let mut gaps = self.named_in_record(snapshot, &snapshot.root, &top)?;
         if names_all(snapshot) && !self.hurt.contains(&snapshot.id) {
+            gaps.extend(absent_mounts(snapshot, &snapshot.root));
             return Ok(gaps);
         }
         for source in snapshot.paths.iter().map(|source| snapshot.root.join(source)) {
@@ -70,6 +78,7 @@ impl<'a> GapFinder<'a> {
                 None => gaps.push((source, Gap::Absent)),
             }
         }
+        gaps.extend(absent_mounts(snapshot, &snapshot.root));
         Ok(gaps)
     }
 
@@ -77,6 +86,7 @@ impl<'a> GapFinder<'a> {
     pub fn below(&mut self, snapshot: &Snapshot, path: &Path, entry: &Entry) -> Result<Vec<(PathBuf, Gap)>> {
         let mut gaps = self.named_in_record(snapshot, path, entry)?;
         self.search_tree(snapshot, path, entry, &mut gaps)?;
+        gaps.extend(absent_mounts(snapshot, path));
         Ok(gaps)
     }
 

@@ -138,8 +138,8 @@ impl Search<'_> {
     /// Takes what is wanted of a folder that lies within the snapshot's sources, and wants what that lacks.
     fn take_folder(&mut self, snapshot: &Snapshot, node: NodeId, path: &Path, folder: &Entry) -> Result<()> {
         let entries = self.readable_entries(&folder.stream)?;
-        // An empty folder is mostly the mount point of a disk that is away.
-        if entries.is_empty() {
+        // An empty folder is mostly the mount point of a disk that is away. A stray file there changes nothing.
+        if entries.is_empty() || snapshot.absent_mounts.iter().any(|mount| mount == path) {
             return Ok(());
         }
         let mut gaps = self.gaps.below(snapshot, path, folder)?;

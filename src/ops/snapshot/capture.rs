@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use super::disks::{Disks, Findings, Mounts};
 use super::dispatcher::Dispatcher;
 use super::earlier::{Earlier, Old, Reference};
 use super::guard;
@@ -17,7 +18,7 @@ use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result};
 use crate::fs::folder::Cursor;
 use crate::fs::own::OwnFolders;
-use crate::fs::scan::{Entire, Found, Scan, xattrs_or_error};
+use crate::fs::scan::{Found, Scan, xattrs_or_error};
 use crate::fs::sources::Sources;
 use crate::fs::special::SpecialFile;
 use crate::fs::spot::{Loss, Spot};
@@ -41,6 +42,8 @@ pub(super) struct Capture<'a> {
     exclusions: &'a Exclusions,
     force: bool,
     references: &'a [Reference],
+    /// The snapshots that show whether a source used to hold files.
+    yardsticks: &'a [Snapshot],
     root: Vec<u8>,
     time: FileTime,
     now: FileTime,
@@ -53,6 +56,7 @@ impl<'a> Capture<'a> {
         options: &'a SnapshotOptions,
         snapshot: &Snapshot,
         references: &'a [Reference],
+        yardsticks: &'a [Snapshot],
     ) -> Self {
         Self {
             store: reader.packer.store(),
@@ -60,6 +64,7 @@ impl<'a> Capture<'a> {
             exclusions: &options.exclusions,
             force: options.force,
             references,
+            yardsticks,
             root: snapshot.root_bytes().to_vec(),
             time: snapshot.time.into(),
             now: Timestamp::now().into(),
@@ -67,7 +72,12 @@ impl<'a> Capture<'a> {
         }
     }
 
-    pub fn run(self, sources: &Sources, streams: &mut [Box<dyn Read + Send>]) -> Result<Built> {
+    pub fn run(
+        self,
+        sources: &'a Sources,
+        mut disks: Disks<'a>,
+        streams: &mut [Box<dyn Read + Send>],
+    ) -> Result<(Built, Mounts)> {
         let own = OwnFolders::of(&self.store.repo);
         let mut scan = Scan::new(sources, self.exclusions, &own, self.reader.observer)?;
         let top_watch = scan.top_watch.take();
@@ -78,10 +88,11 @@ impl<'a> Capture<'a> {
             previous: Earlier::top_listing(self.references),
             added: &|path, entry, change| self.added(path, entry, change),
         };
-        pipeline.run(|feed| {
-            scan.ahead(|scan| self.feed_tree(feed, scan, streams))?;
-            confirm(feed, top_watch)
-        })
+        let built = pipeline.run(|feed| {
+            scan.ahead(|scan| self.feed_tree(feed, scan, &mut disks, streams))?;
+            self.conclude_folder(feed, top_watch, disks.leave()?)
+        })?;
+        Ok((built, disks.into_mounts()))
     }
 
     fn added(&self, path: &[u8], entry: &Entry, change: Change) {
@@ -102,6 +113,7 @@ impl<'a> Capture<'a> {
         &'s self,
         feed: &mut Feed<'s>,
         scan: &mut dyn Iterator<Item = Found>,
+        disks: &mut Disks<'a>,
         streams: &mut [Box<dyn Read + Send>],
     ) -> Result<()> {
         let mut earlier = Earlier::new(self.store, self.references, &self.root);
@@ -110,28 +122,33 @@ impl<'a> Capture<'a> {
         let segmenter = &mut self.reader.segmenter();
         let sink = &mut Dispatcher { reader: &self.reader, feed, cursor, segmenter };
         for found in scan {
+            if let Found::Other { name, .. } | Found::Stream { name, .. } = &found {
+                disks.found_file(name);
+            }
             match found {
                 Found::Enter { name, status, xattrs, led_to, watch, entire } => {
                     let old = earlier.enter(&name)?;
-                    let is_away = self.is_away(entire.as_ref(), old.as_ref());
-                    let is_mount = is_away || entire.is_some_and(|entire| entire.is_mount_point);
+                    disks.enter(&name, entire.as_ref());
                     let entry = self.describe(name.clone(), EntryKind::Folder, status.as_ref());
-                    folders.push((Entry { xattrs, led_to, is_mount, ..entry }, watch));
+                    folders.push((Entry { xattrs, led_to, ..entry }, watch));
                     sink.feed.step(Step::Enter { name, previous: old.map(|old| old.entry.stream) })?;
-                    if is_away {
-                        sink.feed.step(Step::Missing { name: Vec::new(), error: guard::not_mounted() })?;
-                    }
                 }
                 Found::Leave { is_partial } => {
                     let (entry, watch) = folders.pop().expect("the scan leaves only what it has entered");
                     earlier.leave();
-                    confirm(sink.feed, watch)?;
                     if is_partial {
+                        disks.doubt();
                         sink.feed.step(Step::Doubt)?;
                     }
-                    sink.feed.step(Step::Leave(entry))?;
+                    let findings = disks.leave()?;
+                    let is_mount = findings.is_mount;
+                    self.conclude_folder(sink.feed, watch, findings)?;
+                    sink.feed.step(Step::Leave(Entry { is_mount, ..entry }))?;
                 }
-                Found::Failed { name, error } => sink.feed.step(Step::Missing { name, error })?,
+                Found::Failed { name, error } => {
+                    disks.failed(&name);
+                    sink.feed.step(Step::Missing { name, error })?;
+                }
                 Found::Other { name, spot, status } if spot.is_special_source => {
                     let old = earlier.find(&name, |_| true)?;
                     let step = self.read_special(sink, name, &spot, &status, old)?;
@@ -156,11 +173,31 @@ impl<'a> Capture<'a> {
         Ok(())
     }
 
-    /// Whether a folder is a mount point whose disk is not there. If that passed for empty, retention would in time
-    /// drop every snapshot that has the disk's files.
-    fn is_away(&self, folder: Option<&Entire>, old: Option<&Old>) -> bool {
-        let wants_mounts = !self.force && !self.exclusions.one_file_system;
-        wants_mounts && old.is_some_and(Old::was_needed_mount) && folder.is_some_and(Entire::is_bare)
+    /// Reports what is wrong with the current folder itself, once all in it has been read.
+    fn conclude_folder<'s>(
+        &'s self,
+        feed: &mut Feed<'s>,
+        watch: Option<Arc<Watch>>,
+        findings: Findings<'a>,
+    ) -> Result<()> {
+        let Findings { absence, vanished, empty_source, .. } = findings;
+        for (name, error) in vanished {
+            feed.step(Step::Missing { name, error })?;
+        }
+        if watch.is_none() && absence.is_none() && empty_source.is_none() {
+            return Ok(());
+        }
+        feed.in_order(move |_| {
+            // A source or mount that went away during the run explains whatever else was found.
+            let went_away = watch.and_then(|watch| watch.confirm().err());
+            if let Some(error) = went_away.or(absence) {
+                return Ok(Step::Missing { name: Vec::new(), error });
+            }
+            if let Some(source) = empty_source {
+                guard::refuse_excluded_source(self.reader.packer.store(), source, self.yardsticks)?;
+            }
+            Ok(Step::Nothing)
+        })
     }
 
     /// Gives the step that ends it. The inner error is the stream's.
@@ -338,15 +375,6 @@ impl<'a> Capture<'a> {
             Err(cause) => failed(wanted.name, &wanted.spot, cause),
         })
     }
-}
-
-/// Makes sure that the current folder, if it is a source or mount, is still there once all in it has been read.
-fn confirm(feed: &mut Feed, watch: Option<Arc<Watch>>) -> Result<()> {
-    let Some(watch) = watch else { return Ok(()) };
-    feed.in_order(move |_| match watch.confirm() {
-        Ok(()) => Ok(Step::Nothing),
-        Err(error) => Ok(Step::Missing { name: Vec::new(), error }),
-    })
 }
 
 fn lineage_of(old: Option<&Old>) -> Lineage {

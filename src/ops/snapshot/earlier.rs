@@ -34,8 +34,6 @@ pub(super) struct Reference {
     pub is_parent: bool,
     /// All its chunks are known to be there.
     pub has_all_chunks: bool,
-    /// It is the series' last word on which folders should have something mounted on them.
-    knows_mounts: bool,
     started: FileTime,
     proof: Proof,
     /// Its folder that stands where the new top does, or else at the end of `way`.
@@ -62,7 +60,6 @@ impl Reference {
         Ok(Self {
             is_parent: false,
             has_all_chunks: false,
-            knows_mounts: false,
             started: old.started.into(),
             proof: if is_at_same_place { proof } else { Proof::Given(Evidence::ALL) },
             top,
@@ -82,7 +79,6 @@ impl Reference {
         if let Some(parent) = &chosen.parent {
             let mut reference = Self::new(store, parent, new, Proof::Given(evidence))?;
             reference.is_parent = true;
-            reference.knows_mounts = true;
             reference.has_all_chunks = known_packs::vouches_for(store, parent);
             references.push(reference);
         }
@@ -91,10 +87,7 @@ impl Reference {
         for old in &chosen.others {
             let is_same_job = old.name == new.name || (is_unnamed(old) && is_unnamed(new));
             let proof = if is_same_job { Proof::Given(evidence) } else { Proof::Exact };
-            // A parent that could not read a mount has no entry for it.
-            let knows_mounts =
-                old.name == new.name && chosen.parent.as_ref().is_some_and(|it| !it.is_complete());
-            references.push(Self { knows_mounts, ..Self::new(store, old, new, proof)? });
+            references.push(Self::new(store, old, new, proof)?);
         }
         Ok(references)
     }
@@ -123,13 +116,6 @@ pub(super) struct Old<'a> {
 }
 
 impl Old<'_> {
-    /// Whether it is a mount that held files, or that was being missed already.
-    pub fn was_needed_mount(&self) -> bool {
-        self.from.knows_mounts
-            && self.entry.is_mount
-            && (self.entry.contents.files > 0 || self.entry.is_partial)
-    }
-
     pub fn is_unchanged(&self, status: &Status, now: FileTime) -> bool {
         let evidence = match self.from.proof {
             Proof::Given(evidence) => evidence,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::chunks::ChunkStore;
 use crate::error::{Error, ErrorKind, Result};
-use crate::fs::sources::Sources;
+use crate::fs::sources::{Source, Sources};
 use crate::remedy::Remedy;
 use crate::text::escape_path;
 use crate::tree::{Browser, Snapshot};
@@ -16,35 +16,41 @@ pub(super) fn emptied(what: &str) -> Error {
         .with_remedy(Remedy::MountOrForce)
 }
 
-pub(super) fn not_mounted() -> Error {
-    Error::new(
-        ErrorKind::Unavailable,
-        "it is empty, and the disk that earlier snapshots found here is not mounted",
-    )
-    .with_remedy(Remedy::MountOrForget)
-}
-
 /// Looks at each source before any work is done.
 pub(super) fn refuse_emptied_sources(
     store: &Arc<ChunkStore>,
     sources: &Sources,
     earlier: &[Snapshot],
 ) -> Result<()> {
-    let browser = Browser { store: store.clone() };
     for source in &sources.present {
-        let had_files = |snapshot: &Snapshot| {
-            source.path.strip_prefix(&snapshot.root).is_ok_and(|below| {
-                let old = browser.lookup(snapshot, below.as_os_str().as_bytes());
-                old.is_ok_and(|old| old.contents.files > 0 || old.size() > 0)
-            })
-        };
         let leads_nowhere = source.target.is_none() && !source.is_nested;
-        if (leads_nowhere || source.holds_files == Some(false)) && earlier.iter().any(had_files) {
+        if (leads_nowhere || source.holds_files == Some(false)) && had_files(store, source, earlier) {
             let what = if leads_nowhere { "the target of " } else { "" };
             return Err(emptied(&format!("{what}{}", escape_path(&source.real))));
         }
     }
     Ok(())
+}
+
+/// Looks at a source in which the scan found no file, although the first look did: all that it holds is excluded.
+pub(super) fn refuse_excluded_source(
+    store: &Arc<ChunkStore>,
+    source: &Source,
+    earlier: &[Snapshot],
+) -> Result<()> {
+    if source.holds_files == Some(true) && had_files(store, source, earlier) {
+        return Err(emptied(&format!("{}, after exclusions,", escape_path(&source.real))));
+    }
+    Ok(())
+}
+
+fn had_files(store: &Arc<ChunkStore>, source: &Source, earlier: &[Snapshot]) -> bool {
+    let browser = Browser { store: store.clone() };
+    earlier.iter().any(|snapshot| {
+        let Ok(below) = source.path.strip_prefix(&snapshot.root) else { return false };
+        let old = browser.lookup(snapshot, below.as_os_str().as_bytes());
+        old.is_ok_and(|old| old.contents.files > 0 || old.size() > 0)
+    })
 }
 
 /// Looks at the result, which catches patterns that exclude everything too.

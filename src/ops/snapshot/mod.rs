@@ -2,11 +2,13 @@
 //!
 //! `parents` chooses earlier snapshots and `earlier` follows them, so that `capture` can tell which
 //! files must be read. `reading` reads those into a `sink`. `journal`, `links` and `known_packs`
-//! only save work, and `guard` refuses a source that has become empty.
+//! only save work, and `guard` refuses a source that has become empty. `disks` misses a mount
+//! that is away.
 //!
 //! It may use `repository` and every layer below that.
 
 mod capture;
+mod disks;
 mod dispatcher;
 mod earlier;
 mod estimate;

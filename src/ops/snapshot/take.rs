@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::capture::Capture;
+use super::disks::Disks;
 use super::earlier::Reference;
 use super::journal::Journal;
 use super::options::SnapshotOptions;
@@ -47,11 +48,17 @@ impl Repository {
         guard::refuse_emptied_sources(&store, &sources, &yardsticks)?;
 
         let journal = Journal::open(&store, &snapshot, &options);
-        let job =
-            Job { store: &store, options: &options, sources: &sources, chunker: &chunker, journal: &journal };
+        let job = Job {
+            store: &store,
+            options: &options,
+            sources: &sources,
+            chunker: &chunker,
+            journal: &journal,
+            yardsticks: &yardsticks,
+        };
         let mut savings = Savings::default();
         for _ in 0..ATTEMPTS {
-            let (mut built, packed) = job.store_tree(&chosen, &snapshot, &mut streams.readers)?;
+            let (mut built, packed) = job.store_tree(&chosen, &mut snapshot, &mut streams.readers)?;
             savings += packed;
             complete_record(repo, &mut snapshot, &sources, &mut built);
             snapshot.totals.added_bytes = savings.stored();
@@ -153,14 +160,15 @@ struct Job<'a> {
     sources: &'a Sources,
     chunker: &'a Chunker,
     journal: &'a Journal<'a>,
+    yardsticks: &'a [Snapshot],
 }
 
 impl Job<'_> {
-    /// Reads the sources, and writes every pack that their tree needs.
+    /// Reads the sources, writes every pack that their tree needs, and notes their mounts in the record.
     fn store_tree(
         &self,
         chosen: &Chosen,
-        snapshot: &Snapshot,
+        snapshot: &mut Snapshot,
         streams: &mut [Box<dyn Read + Send>],
     ) -> Result<(Built, Savings)> {
         let repo = &self.store.repo;
@@ -174,11 +182,15 @@ impl Job<'_> {
             chunker: repo.keyed(self.chunker),
             accounts: Accounts::default(),
         };
-        let capture = Capture::new(reader, self.options, snapshot, &references);
+        let capture = Capture::new(reader, self.options, snapshot, &references, self.yardsticks);
         let previous = references.first().map(Reference::top);
-        let built = estimate::during(repo, self.sources, &self.options.exclusions, previous, || {
-            capture.run(self.sources, streams)
-        })?;
+        let disks = Disks::new(self.sources, self.options, &*repo.observer, chosen.parent.as_ref());
+        let (built, mounts) =
+            estimate::during(repo, self.sources, &self.options.exclusions, previous, || {
+                capture.run(self.sources, disks, streams)
+            })?;
+        snapshot.mounts = mounts.present;
+        snapshot.absent_mounts = mounts.absent;
         Ok((built, packer.finish()?))
     }
 

@@ -12,6 +12,7 @@ use backup::{ErrorKind, Event, Snapshot, SnapshotOptions};
 
 use super::rig::{paths_in, patterns, tool, write};
 use super::users::{Mount, with_own_mounts};
+use crate::cli::sandbox::Sandbox;
 use crate::support::skip::{Remedy, skip};
 use crate::support::{World, noise};
 
@@ -134,9 +135,7 @@ fn a_mount_that_is_emptied_before_it_is_reached_is_missed() {
 fn a_disk_within_a_source_is_missed_for_as_long_as_it_is_away() {
     type Ending = fn(&World);
     with_own_mounts(|| {
-        let endings: [Ending; 4] = [
-            |world| world.write("disk/file", "moved here"),
-            |world| fs::remove_dir(world.source.join("disk")).unwrap(),
+        let endings: [Ending; 2] = [
             |world| world.write(".backupignore", "disk"),
             |world| {
                 assert!(world.snapshot_with(|options| options.force = true).unwrap().snapshot.is_complete())
@@ -162,6 +161,101 @@ fn a_disk_within_a_source_is_missed_for_as_long_as_it_is_away() {
             assert!(world.snapshot().snapshot.is_complete());
         }
     });
+}
+
+/// What may take the place of a disk, with any mount that must stay for it.
+type StandIn = fn(&Path) -> Option<Mount>;
+
+const STAND_INS: [StandIn; 4] = [
+    // A job that writes to the disk goes on writing, to the same names.
+    |disk| {
+        write(disk.join("photos/new"), "stray");
+        None
+    },
+    |disk| Some(Mount::memory(disk)),
+    |disk| {
+        fs::remove_dir(disk).unwrap();
+        None
+    },
+    |disk| {
+        fs::remove_dir_all(disk.parent().unwrap()).unwrap();
+        None
+    },
+];
+
+#[test]
+fn a_disk_that_is_away_keeps_its_last_snapshot_whatever_takes_its_place() {
+    with_own_mounts(|| {
+        for (number, stand_in) in STAND_INS.into_iter().enumerate() {
+            // Inside a source, and as a source of its own, where only a stray file gets past the guard.
+            for folder in ["data/media/disk", "media/disk"].into_iter().take(if number == 0 { 2 } else { 1 })
+            {
+                let world = World::new();
+                let disk = world.beside(folder);
+                world.write("stays", "x");
+                let take = |force| {
+                    let report = world.snapshot_with(|options| {
+                        options.force = force;
+                        options.paths.extend((!disk.starts_with(&world.source)).then(|| disk.clone()));
+                    });
+                    report.unwrap().snapshot
+                };
+                let prune = || {
+                    world.prune_with(|options| options.retention.last = Some(1)).unwrap();
+                    let left = world.reopen().snapshots().unwrap().snapshots;
+                    left.iter().map(|snapshot| snapshot.id).collect::<Vec<_>>()
+                };
+                let mount = Mount::memory(&disk);
+                write(disk.join("photos/old"), "precious");
+                let good = take(false).id;
+                drop(mount);
+
+                let _stand_in = stand_in(&disk);
+                for _ in 0..3 {
+                    let snapshot = take(false);
+                    assert!(matches!(&snapshot.missing[..], [only] if only.path == disk), "{number}");
+                    assert_eq!(prune(), [good, snapshot.id], "{number}");
+                }
+                assert!(take(true).is_complete());
+                let last = take(false);
+                assert!(last.is_complete());
+                assert_eq!(prune(), [last.id]);
+            }
+        }
+    });
+}
+
+#[test]
+fn forcing_a_snapshot_names_the_disk_that_it_gives_up_and_excluding_it_is_silent() {
+    with_own_mounts(|| {
+        for stand_in in STAND_INS {
+            for (words, warns) in [("snapshot data --force", true), ("snapshot data -e disk", false)] {
+                let home = Sandbox::new();
+                let disk = home.path("data/media/disk");
+                let mount = Mount::memory(&disk);
+                write(disk.join("file"), "x");
+                home.snapshot("data");
+                drop(mount);
+                let _stand_in = stand_in(&disk);
+                home.fails(3, "snapshot data").says("data/media/disk");
+                let said = home.ok(words).stderr;
+                assert_eq!(said.contains("data/media/disk no longer counts as a disk"), warns, "{said}");
+            }
+        }
+    });
+}
+
+#[test]
+fn a_source_that_is_left_with_only_excluded_files_is_refused() {
+    let home = Sandbox::new();
+    home.write("second/.DS_Store", "x");
+    home.write("second/photo", "x");
+    home.snapshot("data second -e .DS_Store");
+    fs::remove_file(home.path("second/photo")).unwrap();
+    home.fails(1, "snapshot data second -e .DS_Store").says("second, after exclusions, is empty");
+    assert_eq!(home.listed("id").len(), 1);
+    home.snapshot("data second -e .DS_Store --force");
+    home.snapshot("data second -e .DS_Store");
 }
 
 #[test]
