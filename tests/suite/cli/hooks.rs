@@ -36,6 +36,21 @@ fn every_hook_runs_after_each_signal_behind_a_silent_dump() {
 }
 
 #[test]
+fn hooks_that_print_run_to_their_end_when_nobody_reads_it() {
+    let home = Sandbox::new();
+    home.configure(
+        "paths = '~/data'
+         after = 'echo starting; echo loudly >&2; head -c 300000 /dev/zero && echo after >> log'
+         finally = 'echo unmounting; echo finally >> log'",
+    );
+    let (reader, closed) = std::io::pipe().unwrap();
+    drop(reader);
+    assert_eq!(home.command("run -q").stderr(closed).status().unwrap().code(), Some(0));
+    assert_eq!(home.read("log"), "after\nfinally\n");
+    home.ok("run -q").says("starting\nloudly\n").says("unmounting");
+}
+
+#[test]
 fn every_hook_runs_behind_a_step_that_never_stops() {
     let home = Sandbox::new();
     home.program("mkfifo").arg("list").exits(0);

@@ -10,6 +10,7 @@ use backup::sys::signals::Ending;
 use backup::sys::terminal::is_in_foreground;
 use backup::{Error, ErrorKind, Result};
 
+use super::relay::Relay;
 use super::watch::PATIENCE;
 use crate::exit::Exit;
 use crate::shell;
@@ -82,6 +83,7 @@ struct Hook {
     key: &'static str,
     child: Child,
     has_own_group: bool,
+    _relay: Option<Relay>,
 }
 
 impl Hook {
@@ -89,6 +91,12 @@ impl Hook {
         let mut command = shell::command(script);
         // Standard output is kept for results, which may be JSON.
         command.envs(variables.iter().cloned()).stdin(Stdio::null()).stdout(io::stderr());
+        let mut relay = None;
+        if let Some((started, input)) = Relay::start() {
+            let copy = input.try_clone().map_err(|cause| cannot_run(key, cause))?;
+            command.stdout(copy).stderr(input);
+            relay = Some(started);
+        }
         // A signal to our whole group, as from `timeout`, must not cut a clean-up short. But only the group in
         // the foreground of a terminal can ask there for a password.
         let has_own_group = !is_in_foreground();
@@ -96,7 +104,7 @@ impl Hook {
             command.process_group(0);
         }
         let child = command.spawn().map_err(|cause| cannot_run(key, cause))?;
-        Ok(Self { key, child, has_own_group })
+        Ok(Self { key, child, has_own_group, _relay: relay })
     }
 
     fn finish(mut self) -> Result<()> {

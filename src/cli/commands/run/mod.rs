@@ -5,6 +5,7 @@
 mod hooks;
 mod job;
 mod outcome;
+mod relay;
 pub mod state;
 mod steps;
 mod watch;
