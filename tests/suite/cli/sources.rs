@@ -136,14 +136,21 @@ fn a_pipeline_fails_if_any_part_does_unless_head_cuts_it_off() {
         "false | cat",
         "echo half | (cat; exit 3) | cat",
         "false | cat; echo later",
+        "(false | cat); echo later",
+        "x=$(false | cat); echo later",
+        "echo \"$(false | cat)\"",
         "false | head -1",
         "sh -c 'kill -PIPE $$' | cat",
         "echo 'a | head' | false | cat",
     ] {
         dump(script, 1).says("no snapshot was made");
     }
+    dump("false | sort; true", 1).says("{ PART || true; }");
     assert!(home.listed("id").is_empty());
     for (script, output) in [
+        ("(false | cat) || echo tested", "tested\n"),
+        ("x=$(false | cat) || echo tested", "tested\n"),
+        ("(false); { false || true; } | cat; echo $(echo fine | cat)", "fine\n"),
         ("yes | head -2", "y\ny\n"),
         ("yes 'a|b' 2>&1 | cat | head -1 | tr a c", "c|b\n"),
         ("false | cat || echo tested", "tested\n"),

@@ -23,7 +23,7 @@ pub fn command_stream(text: &OsStr) -> Result<StreamSource> {
         (Some(name), Some(script)) if !name.is_empty() && !script.trim_ascii().is_empty() => {
             let mut command = pipeline::command(script)?;
             command.stdin(Stdio::null()).stdout(Stdio::piped());
-            let output = CommandOutput { command, running: None };
+            let output = CommandOutput { script: script.to_vec(), command, running: None };
             Ok(StreamSource::new(OsStr::from_bytes(name), output))
         }
         _ => Err(invalid("--command needs a file name, an = and a command")
@@ -33,6 +33,7 @@ pub fn command_stream(text: &OsStr) -> Result<StreamSource> {
 
 /// The command starts at the first read, so that a dump holds no locks while it waits for its turn.
 struct CommandOutput {
+    script: Vec<u8>,
     command: Command,
     running: Option<Running>,
 }
@@ -53,7 +54,7 @@ impl Read for CommandOutput {
         match running.try_wait()? {
             Some(status) if status.success() => Ok(0),
             Some(status) => {
-                let (how, why) = (shell::describe_failure(status), pipeline::explain(status));
+                let (how, why) = (shell::describe_failure(status), pipeline::explain(&self.script, status));
                 Err(io::Error::other(format!("its command {how}{why}")))
             }
             None => {

@@ -15,9 +15,12 @@ const BASH: [&str; 4] =
 /// Like `sh`, it then reads no startup file, expands no braces, and has an `echo` that knows `\n`.
 const LIKE_SH: [&str; 5] = ["--norc", "-p", "+B", "-O", "xpg_echo"];
 /// Ends the script at a pipeline that fails, even if more commands follow, unless the script tests its status.
+/// A subshell can end only itself, so it signals the script's own shell.
 const BASH_PRELUDE: &str = concat!(
     "set -E -o pipefail; ",
-    r#"trap 'set -- $? ${#PIPESTATUS[@]} "$@"; [ $2 -lt 2 ] || exit $1; shift 2' ERR; "#
+    "trap 'exit 1' USR1; ",
+    r#"trap 'set -- $? ${#PIPESTATUS[@]} "$@"; "#,
+    "[ $2 -lt 2 ] || { [ $BASH_SUBSHELL = 0 ] || kill -USR1 $$; exit $1; }; shift 2' ERR; "
 );
 const SH_PRELUDE: &str = "set -o pipefail; ";
 /// What a shell reports of a command that SIGPIPE has ended.
@@ -42,10 +45,13 @@ pub fn command(script: &[u8]) -> Result<Command> {
 }
 
 /// What to add to the words that a command has failed.
-pub fn explain(status: ExitStatus) -> &'static str {
+pub fn explain(script: &[u8], status: ExitStatus) -> &'static str {
     match status.code() {
         Some(BROKEN_PIPE) => {
             ", as when a part of a pipeline is cut off by the next; if that is meant, write it as { PART || true; }"
+        }
+        Some(_) if may_have_pipeline(script) => {
+            "; any part of a pipeline counts, so write one that may fail as { PART || true; }"
         }
         _ => "",
     }
