@@ -83,7 +83,7 @@ fn values_reach_hooks_as_data() {
 fn a_dry_run_starts_no_hook_and_changes_nothing() {
     let home = with_profile("keep-last = 1\n");
     let before = [home.snapshot("data"), home.snapshot("data")];
-    home.ok("run p --dry-run").prints("Would remove");
+    home.ok("run p --dry-run").prints("Would remove").says("planned without the snapshot");
     let summary = home.ok("run p --dry-run --json").summary();
     assert!(
         summary["command"] == "run" && summary["dry_run"] == true && summary["id"].is_null(),

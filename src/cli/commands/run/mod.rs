@@ -63,6 +63,9 @@ struct Run<'a> {
     clock: Instant,
 }
 
+const DRY_PRUNE: &str =
+    "This prune was planned without the snapshot that the run would add, so a real run may remove more.";
+
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let context = &context.with_profile(args.name.as_deref().or(context.profile.as_deref()))?;
     let steps =
@@ -77,6 +80,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     if args.dry_run {
         if let Some(open) = run.take_snapshot() {
             run.prune(&open);
+            if run.steps.job.prune.any() {
+                context.out.note(DRY_PRUNE);
+            }
         }
         return Ok(run.conclude(&run.record()));
     }
