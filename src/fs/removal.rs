@@ -29,6 +29,10 @@ pub(crate) trait Judge {
     /// What it needs to know of a folder to judge what that holds.
     type Standing: Clone;
 
+    /// Whether something is known to be mounted at a path. It is then not touched, since a mount
+    /// whose server is gone may hang at the first call.
+    fn has_mount_at(&self, path: &[u8]) -> bool;
+
     /// Judges `name` in `folder`, which stands so. `path` ends with that name.
     fn judge(
         &self,
@@ -143,6 +147,11 @@ impl<J: Judge> Removal<'_, J> {
         level: &mut Emptying<J::Standing>,
         path: &[u8],
     ) -> io::Result<Option<Emptying<J::Standing>>> {
+        if self.judge.has_mount_at(path) {
+            level.stays = true;
+            (self.hear)(path, Fate::OutOfBounds);
+            return Ok(None);
+        }
         let parent = cursor.open(&level.folder)?;
         let name = level.current_name();
         let status = Status::at(parent, name)?;

@@ -19,6 +19,10 @@ use crate::tree::walk::push_name;
 impl Judge for Context<'_> {
     type Standing = Standing;
 
+    fn has_mount_at(&self, path: &[u8]) -> bool {
+        self.disks.mount_at(self.below_origin(path)).is_some()
+    }
+
     fn judge(
         &self,
         standing: &Standing,
@@ -122,8 +126,14 @@ impl Context<'_> {
 
     /// Where a path of the snapshot lies in the target.
     fn in_target(&self, path: &[u8]) -> Vec<u8> {
-        let (mut shown, below) = (self.target.clone(), path.get(self.origin.len()..).unwrap_or_default());
-        push_name(&mut shown, below.strip_prefix(b"/").unwrap_or(below));
+        let mut shown = self.target.clone();
+        push_name(&mut shown, self.below_origin(path));
         shown
+    }
+
+    /// The way from the target to a path of the snapshot.
+    pub(super) fn below_origin<'p>(&self, path: &'p [u8]) -> &'p [u8] {
+        let below = path.get(self.origin.len()..).unwrap_or_default();
+        below.strip_prefix(b"/").unwrap_or(below)
     }
 }

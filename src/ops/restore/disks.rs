@@ -116,6 +116,11 @@ impl Disks {
         }
     }
 
+    /// What was mounted at the start at this path from the target. Asking touches nothing.
+    pub fn mount_at(&self, path: &[u8]) -> Option<&Mount> {
+        self.mounts.get(path)
+    }
+
     /// Whether something was mounted on this folder at the start. Before Linux 5.8, no status tells.
     pub fn has_mount_on(&self, folder: &Arc<Folder>) -> bool {
         !self.mounts.is_empty() && self.mounts.contains_key(&folder.path_from(b"", b""))

@@ -30,7 +30,7 @@ enum State {
     /// This run made it, or would have.
     New,
     Existing,
-    /// Something else has its name and stays.
+    /// What has its name stays, and is not entered.
     Blocked,
 }
 
@@ -194,6 +194,12 @@ impl<'a> Folders<'a> {
     }
 
     pub fn enter(&mut self, entry: Entry, path: &[u8], selected: Selected, purpose: Purpose) -> Result<()> {
+        if self.is_remote_and_unwanted(&entry, path) {
+            let folder = self.innermost().folder.child(&entry.name);
+            let level = Level::absent(entry, folder, selected, purpose);
+            self.levels.push(Level { state: State::Blocked, ..level });
+            return Ok(());
+        }
         let existing = self.existing(&entry);
         let child = || self.innermost().folder.child(&entry.name);
         let folder = existing.as_ref().map_or_else(child, |(folder, _)| folder.clone());
@@ -218,6 +224,17 @@ impl<'a> Folders<'a> {
         }
         self.levels.push(level);
         Ok(())
+    }
+
+    /// Whether a folder is a mount that the snapshot did not enter, and that may hang at the first
+    /// call if its server is gone. There is nothing to restore or delete in it, so it is not touched.
+    fn is_remote_and_unwanted(&self, entry: &Entry, path: &[u8]) -> bool {
+        let context = self.context;
+        let kept_to_one =
+            context.snapshot.exclusions.as_ref().is_some_and(|recorded| recorded.one_file_system);
+        let was_not_entered = kept_to_one && entry.is_partial && entry.listing().size() == 0;
+        let mount = || context.disks.mount_at(context.below_origin(path));
+        was_not_entered && mount().is_some_and(|mount| !mount.is_local())
     }
 
     /// Whether a restore in place finds a bare mount point, or none, where the snapshot found a disk.

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use backup::{ErrorKind, Event, Snapshot, SnapshotOptions};
+use backup::{ErrorKind, Event, RestoreOptions, RestoreTarget, Snapshot, SnapshotOptions};
 
 use super::rig::{paths_in, patterns, tool, write};
 use super::users::{Mount, with_own_mounts};
@@ -320,6 +320,33 @@ fn an_excluded_mount_is_not_touched_and_one_that_is_dead_is_missed() {
             matches!(&missing[..], [only] if only.path == point && only.reason.contains("not connected")),
             "{missing:?}"
         );
+        tool("umount --lazy", &point);
+    });
+}
+
+#[test]
+fn a_restore_does_not_touch_a_mount_that_the_snapshot_left_out() {
+    with_own_mounts(|| {
+        let world = World::new();
+        world.write("file", "x");
+        let point = world.source.join("remote");
+        let Some(server) = hang(&point) else { return skip("FUSE", Remedy::AllowMounts) };
+        let (done, awaited) = mpsc::channel::<()>();
+        // Ends a call that hangs, so that the test fails and does not wait for ever.
+        let watchdog =
+            std::thread::spawn(move || (awaited.recv_timeout(Duration::from_secs(60)), drop(server)).0);
+        let excluded = world.snapshot_with(|options| options.exclusions.patterns = patterns("remote"));
+        let fenced = world.snapshot_with(|options| options.exclusions.one_file_system = true);
+        let mut options = RestoreOptions::new(RestoreTarget::InPlace);
+        options.overwrite = true;
+        options.delete = true;
+        for taken in [excluded, fenced] {
+            ["file", "extra"].iter().for_each(|path| world.write(path, "changed"));
+            let report = world.repository.restore(&taken.unwrap().snapshot, &options).unwrap();
+            assert_eq!((report.files, report.deleted, report.failed), (1, 1, 0));
+        }
+        done.send(()).unwrap();
+        watchdog.join().unwrap().unwrap();
         tool("umount --lazy", &point);
     });
 }
