@@ -90,6 +90,7 @@ impl Room {
 }
 
 /// A device's major and minor number as one.
+#[cfg(any(test, feature = "mount"))]
 pub(crate) fn device_number(major: u32, minor: u32) -> u64 {
     rustix::fs::makedev(major, minor)
 }
