@@ -8,6 +8,12 @@ const LOCAL_KINDS: &str = "bcachefs bpf btrfs cgroup cgroup2 configfs debugfs de
     ext2 ext3 ext4 f2fs hugetlbfs iso9660 mqueue ntfs3 proc pstore ramfs securityfs squashfs sysfs tmpfs tracefs udf \
     vfat xfs zfs";
 
+/// File systems that the kernel, containers, packages and desktops put up and take down as they run.
+const PASSING_KINDS: &str = "bpf cgroup cgroup2 debugfs devpts devtmpfs fuse.gvfsd-fuse fuse.portal \
+    fuse.snapfuse fuse.squashfuse mqueue nsfs overlay proc squashfs sysfs tracefs";
+/// Where the system keeps the same sort of thing in memory.
+const PASSING_PLACES: [&str; 3] = ["/dev/", "/run/", "/var/lib/"];
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Mount {
     pub id: u64,
@@ -36,6 +42,13 @@ impl Mount {
     /// Whether asking for the status of its mount point cannot hang.
     pub fn is_local(&self) -> bool {
         LOCAL_KINDS.split(' ').any(|kind| kind.as_bytes() == self.kind)
+    }
+
+    /// Whether it comes and goes by design, and so is no disk that anyone would miss.
+    fn is_passing(&self) -> bool {
+        let is_in_system_place = PASSING_PLACES.iter().any(|place| self.point.starts_with(place.as_bytes()));
+        PASSING_KINDS.split(' ').any(|kind| kind.as_bytes() == self.kind)
+            || (self.kind == b"tmpfs" && is_in_system_place)
     }
 
     /// Whether it shows the same files at the same place, as when an automounter has mounted it anew. What lives
@@ -81,6 +94,11 @@ impl Mounts {
         self.0.iter().find(|mount| mount.id == id)
     }
 
+    /// Whether the mount on top at a real path is one that comes and goes by design.
+    pub fn has_passing_at(&self, point: &[u8]) -> bool {
+        self.0.iter().rfind(|mount| mount.point == point).is_some_and(Mount::is_passing)
+    }
+
     /// The mounts at any depth below a real path, each with the rest of its own path.
     pub fn below<'a>(&'a self, folder: &[u8]) -> impl Iterator<Item = (&'a [u8], &'a Mount)> + use<'a> {
         let prefix = [folder.strip_suffix(b"/").unwrap_or(folder), b"/"].concat();
@@ -108,6 +126,22 @@ pub(crate) fn mount_id(file: BorrowedFd) -> Option<u64> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn containers_and_sessions_come_and_go_but_disks_do_not() {
+        let cases = [
+            ("/var/lib/docker/merged", "overlay", true),
+            ("/snap/core/17", "squashfs", true),
+            ("/run/user/1000", "tmpfs", true),
+            ("/run/media/me/usb", "exfat", false),
+            ("/var/lib/postgresql", "xfs", false),
+            ("/home/me/scratch", "tmpfs", false),
+        ];
+        for (point, kind, is_passing) in cases {
+            let mounts = Mounts::parse(format!("2 1 0:5 / {point} rw - {kind} none rw").as_bytes());
+            assert_eq!(mounts.has_passing_at(point.as_bytes()), is_passing, "{point}");
+        }
+    }
 
     #[test]
     fn mounts_are_found_below_a_folder_whatever_their_names() {

@@ -4,6 +4,7 @@
 //! its folder counts as missing, from one record to the next, until the disk is back, the folder is
 //! excluded, or a snapshot is forced.
 
+use std::cell::OnceCell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -14,6 +15,7 @@ use crate::fs::scan::Entire;
 use crate::fs::sources::{Origin, Source, Sources};
 use crate::observer::Observer;
 use crate::remedy::Remedy;
+use crate::sys::mounts;
 use crate::text::escape_path;
 use crate::tree::Snapshot;
 
@@ -64,6 +66,8 @@ pub(super) struct Disks<'a> {
     path: PathBuf,
     levels: Vec<Level>,
     mounts: Mounts,
+    /// The system's mounts, read when the first is met.
+    table: OnceCell<mounts::Mounts>,
 }
 
 impl<'a> Disks<'a> {
@@ -85,7 +89,15 @@ impl<'a> Disks<'a> {
                 top.ahead.push(mount.clone());
             }
         }
-        Self { sources, options, observer, path: sources.root.clone(), levels: vec![top], mounts }
+        Self {
+            sources,
+            options,
+            observer,
+            path: sources.root.clone(),
+            levels: vec![top],
+            mounts,
+            table: OnceCell::new(),
+        }
     }
 
     fn level(&mut self) -> &mut Level {
@@ -164,7 +176,7 @@ impl<'a> Disks<'a> {
             self.mounts.absent.push(self.path.clone());
             // They were on the disk that is away.
             self.mounts.absent.append(&mut level.ahead);
-        } else if level.is_mounted && level.has_files && self.mounts.present.len() < MAX_MOUNTS {
+        } else if level.is_mounted && level.has_files && self.is_worth_expecting() {
             self.mounts.present.push(self.path.clone());
         }
 
@@ -178,6 +190,12 @@ impl<'a> Disks<'a> {
             outer.lacks_some |= level.lacks_some;
         }
         Ok(findings)
+    }
+
+    /// Whether the next snapshot should miss what is mounted on the current folder.
+    fn is_worth_expecting(&self) -> bool {
+        let table = self.table.get_or_init(mounts::Mounts::read);
+        self.mounts.present.len() < MAX_MOUNTS && !table.has_passing_at(self.path.as_os_str().as_bytes())
     }
 
     /// The expected mounts in the current folder that the scan never came to, although they are not excluded.
