@@ -57,7 +57,13 @@ struct Details {
 impl Error {
     /// An error whose message says what failed and why.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self(Arc::new(Details { kind, message: message.into(), hint: None, remedy: None, source: None }))
+        Self(Arc::new(Details {
+            kind,
+            message: message.into(),
+            hint: None,
+            remedy: None,
+            source: None,
+        }))
     }
 
     /// An error from the operating system, after a description such as "cannot read x".
@@ -66,7 +72,9 @@ impl Error {
         let kind = match cause.kind() {
             io::ErrorKind::NotFound => ErrorKind::NotFound,
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => ErrorKind::NoSpace,
-            io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem => ErrorKind::Denied,
+            io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem => {
+                ErrorKind::Denied
+            }
             _ => ErrorKind::Other,
         };
         let system_error = innermost(&cause);
@@ -74,7 +82,11 @@ impl Error {
         let text = system_error.to_string();
         let text = text.split(" (os error ").next().unwrap_or_default();
         let error = Self::new(kind, format!("{what}: {text}")).with_source(cause);
-        if is_out_of_files { error.with_remedy(Remedy::AllowMoreFiles) } else { error }
+        if is_out_of_files {
+            error.with_remedy(Remedy::AllowMoreFiles)
+        } else {
+            error
+        }
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -168,7 +180,10 @@ impl std::panic::RefUnwindSafe for Details {}
 /// Libraries wrap the system's error in one that may only repeat the path, and leave the cause as its source.
 fn innermost(error: &io::Error) -> &io::Error {
     let sources = std::iter::successors(std::error::Error::source(error), |source| source.source());
-    sources.filter_map(|source| source.downcast_ref()).last().unwrap_or(error)
+    sources
+        .filter_map(|source| source.downcast_ref())
+        .last()
+        .unwrap_or(error)
 }
 
 /// The value, or nothing if it [is lost](Error::is_loss). Any other failure stays one.
@@ -196,8 +211,15 @@ mod tests {
 
     #[test]
     fn a_wrapped_error_gives_the_systems_own_cause() {
-        let wrapped = walkdir::WalkDir::new("/nonexistent").into_iter().next().unwrap().unwrap_err();
+        let wrapped = walkdir::WalkDir::new("/nonexistent")
+            .into_iter()
+            .next()
+            .unwrap()
+            .unwrap_err();
         let error = Error::io("cannot list it", wrapped);
-        assert_eq!(error.to_string(), "cannot list it: No such file or directory");
+        assert_eq!(
+            error.to_string(),
+            "cannot list it: No such file or directory"
+        );
     }
 }

@@ -34,24 +34,66 @@ struct Parser {
 }
 
 const PARSERS: [Parser; 15] = [
-    Parser { parse: pack, seeds: || vec![sample_pack().0] },
-    Parser { parse: trailer, seeds: trailer_seeds },
-    Parser { parse: block, seeds: block_seeds },
-    Parser { parse: parity, seeds: || vec![parity::encode(&content(), 30).unwrap()] },
-    Parser { parse: listing, seeds: listing_seeds },
-    Parser { parse: chunk_list, seeds: || vec![[&b"F"[..], &sample_stream().to_bytes()].concat()] },
-    Parser { parse: delta, seeds: delta_seeds },
-    Parser { parse: snapshot, seeds: || vec![serde_json::to_vec(&sample_snapshot()).unwrap()] },
-    Parser { parse: config, seeds: config_seeds },
-    Parser { parse: |input| KeyFile::decode(input).is_ok(), seeds: key_seeds },
-    Parser { parse: chunker, seeds: || texts(SPECS) },
+    Parser {
+        parse: pack,
+        seeds: || vec![sample_pack().0],
+    },
+    Parser {
+        parse: trailer,
+        seeds: trailer_seeds,
+    },
+    Parser {
+        parse: block,
+        seeds: block_seeds,
+    },
+    Parser {
+        parse: parity,
+        seeds: || vec![parity::encode(&content(), 30).unwrap()],
+    },
+    Parser {
+        parse: listing,
+        seeds: listing_seeds,
+    },
+    Parser {
+        parse: chunk_list,
+        seeds: || vec![[&b"F"[..], &sample_stream().to_bytes()].concat()],
+    },
+    Parser {
+        parse: delta,
+        seeds: delta_seeds,
+    },
+    Parser {
+        parse: snapshot,
+        seeds: || vec![serde_json::to_vec(&sample_snapshot()).unwrap()],
+    },
+    Parser {
+        parse: config,
+        seeds: config_seeds,
+    },
+    Parser {
+        parse: |input| KeyFile::decode(input).is_ok(),
+        seeds: key_seeds,
+    },
+    Parser {
+        parse: chunker,
+        seeds: || texts(SPECS),
+    },
     Parser {
         parse: selector,
         seeds: || texts("latest~2:a/b 1f0c:x\\x41 @2026-03-01T10:00:00+01:00:a @3d @yesterday"),
     },
-    Parser { parse: typed, seeds: || texts("1.5GB 500m 1y6m 2weeks 5% \u{feff}a\r\nb") },
-    Parser { parse: tar_fuzzing::parse, seeds: tar_fuzzing::seeds },
-    Parser { parse: sftp_fuzzing::parse, seeds: sftp_fuzzing::seeds },
+    Parser {
+        parse: typed,
+        seeds: || texts("1.5GB 500m 1y6m 2weeks 5% \u{feff}a\r\nb"),
+    },
+    Parser {
+        parse: tar_fuzzing::parse,
+        seeds: tar_fuzzing::seeds,
+    },
+    Parser {
+        parse: sftp_fuzzing::parse,
+        seeds: sftp_fuzzing::seeds,
+    },
 ];
 
 const SPECS: &str = "fastcdc:min=64,avg=256,max=1K,level=2,seed=0x1 fastcdc-2016:avg=1K bup:bits=13 \
@@ -71,7 +113,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let numbered = (0..).zip(&PARSERS);
     numbered
         .flat_map(|(choice, parser)| {
-            (parser.seeds)().into_iter().map(move |seed| [vec![choice], seed].concat())
+            (parser.seeds)()
+                .into_iter()
+                .map(move |seed| [vec![choice], seed].concat())
         })
         .collect()
 }
@@ -81,41 +125,61 @@ fn texts(words: &str) -> Vec<Vec<u8>> {
 }
 
 fn content() -> Vec<u8> {
-    (0..2000_u32).map(|index| (index * index / 7) as u8).collect()
+    (0..2000_u32)
+        .map(|index| (index * index / 7) as u8)
+        .collect()
 }
 
 fn now() -> ZonedDateTime {
-    ZonedDateTime::new(Timestamp::from_second(1_800_000_000).unwrap(), TimeZone::UTC)
+    ZonedDateTime::new(
+        Timestamp::from_second(1_800_000_000).unwrap(),
+        TimeZone::UTC,
+    )
 }
 
 /// A pack, and the length of its one block.
 fn sample_pack() -> (Vec<u8>, usize) {
-    let (keys, mut block, mut scratch) = (Keys::plain(), BlockBuilder::default(), Scratch::default());
-    let delta = Form::Delta { size: 9, bases: vec![ChunkId([1; 32]); 2] };
+    let (keys, mut block, mut scratch) =
+        (Keys::plain(), BlockBuilder::default(), Scratch::default());
+    let delta = Form::Delta {
+        size: 9,
+        bases: vec![ChunkId([1; 32]); 2],
+    };
     for (form, bytes) in [(Form::Whole(None), &[7; 300][..]), (delta, b"payload")] {
         block.push(keys.chunk_id(bytes), form, bytes, keys.chunk_id(bytes));
     }
-    let items = block.seal(&keys, &mut BlockCompressor::new(3).unwrap(), &mut scratch).unwrap();
+    let items = block
+        .seal(&keys, &mut BlockCompressor::new(3).unwrap(), &mut scratch)
+        .unwrap();
     let mut pack = PackBuilder::new(Kind::Data, AlignedBytes::with_capacity(0));
     pack.push(&scratch.record, items);
     (pack.finish(&keys).unwrap().0.to_vec(), scratch.record.len())
 }
 
 fn pack(input: &[u8]) -> bool {
-    crate::chunks::salvage::blocks(&Keys::plain(), input).for_each(|block| drop(block::split(&block)));
+    crate::chunks::salvage::blocks(&Keys::plain(), input)
+        .for_each(|block| drop(block::split(&block)));
     Trailer::of_file(&Keys::plain(), input).is_ok()
 }
 
 fn trailer_seeds() -> Vec<Vec<u8>> {
     let (pack, start) = sample_pack();
-    let content = block::decode(&Keys::plain(), Purpose::Trailer, pack[start..pack.len() - 4].to_vec());
+    let content = block::decode(
+        &Keys::plain(),
+        Purpose::Trailer,
+        pack[start..pack.len() - 4].to_vec(),
+    );
     vec![[&(start as u32).to_le_bytes()[..], &content.unwrap()].concat()]
 }
 
 fn trailer(input: &[u8]) -> bool {
-    let Some((length, content)) = input.split_first_chunk() else { return false };
+    let Some((length, content)) = input.split_first_chunk() else {
+        return false;
+    };
     let length = u32::from_le_bytes(*length);
-    let Ok(trailer) = Trailer::decode(content, length.into()) else { return false };
+    let Ok(trailer) = Trailer::decode(content, length.into()) else {
+        return false;
+    };
     for slot in trailer.into_slots() {
         assert!(slot.block.offset + slot.block.length <= length && slot.share <= slot.block.length);
         assert!(slot.item.size() as usize <= MAX_CHUNK);
@@ -125,13 +189,20 @@ fn trailer(input: &[u8]) -> bool {
 
 fn block_seeds() -> Vec<Vec<u8>> {
     let (mut pack, end) = sample_pack();
-    let compressed = Keys::plain().open(Purpose::Block, &mut pack[..end]).unwrap();
-    vec![pack[compressed].to_vec(), b"\0abcde\x04\x07\x02\0\0\0".to_vec()]
+    let compressed = Keys::plain()
+        .open(Purpose::Block, &mut pack[..end])
+        .unwrap();
+    vec![
+        pack[compressed].to_vec(),
+        b"\0abcde\x04\x07\x02\0\0\0".to_vec(),
+    ]
 }
 
 fn block(input: &[u8]) -> bool {
     let record = Keys::plain().sealed(Purpose::Block, input).unwrap();
-    let Ok(content) = block::decode(&Keys::plain(), Purpose::Block, record) else { return false };
+    let Ok(content) = block::decode(&Keys::plain(), Purpose::Block, record) else {
+        return false;
+    };
     assert!(content.len() <= block::MAX_CONTENT);
     block::split(&content).is_ok()
 }
@@ -142,14 +213,24 @@ fn parity(input: &[u8]) -> bool {
     if let Some((head, rest)) = file.split_first_chunk_mut::<5>() {
         // Packs of up to 1 MiB have every layout but larger shards, and are quick.
         (head[2], head[3]) = (head[2] & 0x0f, 0);
-        rest.iter_mut().zip(&blake3::hash(head).as_bytes()[..8]).for_each(|(byte, sum)| *byte = *sum);
+        rest.iter_mut()
+            .zip(&blake3::hash(head).as_bytes()[..8])
+            .for_each(|(byte, sum)| *byte = *sum);
     }
     parity::mend(&hurt, &file) == Some(content())
 }
 
 fn sample_stream() -> Stream {
-    let spans =
-        vec![Span { chunk: Some(ChunkId([3; 32])), length: 700 }, Span { chunk: None, length: 1 << 40 }];
+    let spans = vec![
+        Span {
+            chunk: Some(ChunkId([3; 32])),
+            length: 700,
+        },
+        Span {
+            chunk: None,
+            length: 1 << 40,
+        },
+    ];
     Stream { depth: 0, spans }
 }
 
@@ -172,8 +253,13 @@ fn listing_seeds() -> Vec<Vec<u8>> {
 }
 
 fn listing(input: &[u8]) -> bool {
-    let span = Span { chunk: None, length: input.len() as u64 };
-    let Ok(page) = Page::new(Bytes::copy_from_slice(input), span) else { return false };
+    let span = Span {
+        chunk: None,
+        length: input.len() as u64,
+    };
+    let Ok(page) = Page::new(Bytes::copy_from_slice(input), span) else {
+        return false;
+    };
     let (mut contents, mut accepted) = (crate::tree::Contents::default(), false);
     for entry in page.flatten() {
         assert!(!entry.name.contains(&b'/') && entry.name != b"..");
@@ -188,17 +274,31 @@ fn listing(input: &[u8]) -> bool {
 }
 
 fn chunk_list(input: &[u8]) -> bool {
-    let Ok(list) = Stream::decode(&mut Fields::new(input.get(1..).unwrap_or_default(), "list")) else {
+    let Ok(list) = Stream::decode(&mut Fields::new(input.get(1..).unwrap_or_default(), "list"))
+    else {
         return false;
     };
-    assert_eq!(Stream::decode(&mut Fields::new(&list.to_bytes(), "list")).unwrap(), list);
-    Stream { depth: list.depth + 1, spans: Vec::new() }.below(Role::File, list.size(), input).is_ok()
+    assert_eq!(
+        Stream::decode(&mut Fields::new(&list.to_bytes(), "list")).unwrap(),
+        list
+    );
+    Stream {
+        depth: list.depth + 1,
+        spans: Vec::new(),
+    }
+    .below(Role::File, list.size(), input)
+    .is_ok()
 }
 
 fn delta_seeds() -> Vec<Vec<u8>> {
     let base = content();
     let chunk = [&base[1000..], b"new", &base[..900]].concat();
-    vec![DeltaEncoder::default().encode(&chunk, &[(ChunkId([0; 32]), &base)], 999).unwrap().payload]
+    vec![
+        DeltaEncoder::default()
+            .encode(&chunk, &[(ChunkId([0; 32]), &base)], 999)
+            .unwrap()
+            .payload,
+    ]
 }
 
 fn delta(input: &[u8]) -> bool {
@@ -223,18 +323,32 @@ fn sample_snapshot() -> Snapshot {
 }
 
 fn snapshot(input: &[u8]) -> bool {
-    let Ok(snapshot) = records::parse(input) else { return false };
-    assert_eq!(records::parse(&serde_json::to_vec(&snapshot).unwrap()).unwrap(), snapshot);
+    let Ok(snapshot) = records::parse(input) else {
+        return false;
+    };
+    assert_eq!(
+        records::parse(&serde_json::to_vec(&snapshot).unwrap()).unwrap(),
+        snapshot
+    );
     snapshot.relative_path(b"/a/b");
     snapshot.anchors(&[]);
     let within = Some(jiff::Span::new().years(1));
-    let rules =
-        Retention { hourly: Some(1), weekly: Some(1), yearly: Some(1), within, ..Retention::default() };
+    let rules = Retention {
+        hourly: Some(1),
+        weekly: Some(1),
+        yearly: Some(1),
+        within,
+        ..Retention::default()
+    };
     rules.apply(&[snapshot], &now()).is_ok()
 }
 
 fn config_seeds() -> Vec<Vec<u8>> {
-    vec![Config::new(&InitOptions::default(), Encryption::Plain).unwrap().encode(&Keys::plain())]
+    vec![
+        Config::new(&InitOptions::default(), Encryption::Plain)
+            .unwrap()
+            .encode(&Keys::plain()),
+    ]
 }
 
 fn config(input: &[u8]) -> bool {
@@ -249,7 +363,9 @@ fn key_seeds() -> Vec<Vec<u8>> {
 }
 
 fn chunker(input: &[u8]) -> bool {
-    let Ok(chunker) = String::from_utf8_lossy(input).parse::<Chunker>() else { return false };
+    let Ok(chunker) = String::from_utf8_lossy(input).parse::<Chunker>() else {
+        return false;
+    };
     assert_eq!(chunker.to_string().parse::<Chunker>().unwrap(), chunker);
     let _ = chunker.check_for_repository();
     let content = content();
@@ -263,17 +379,31 @@ fn chunker(input: &[u8]) -> bool {
 }
 
 fn selector(input: &[u8]) -> bool {
-    let Ok(path) = SnapshotPath::parse(input) else { return false };
-    assert_eq!(path.selector.to_string().parse::<crate::tree::Selector>().unwrap(), path.selector);
+    let Ok(path) = SnapshotPath::parse(input) else {
+        return false;
+    };
+    assert_eq!(
+        path.selector
+            .to_string()
+            .parse::<crate::tree::Selector>()
+            .unwrap(),
+        path.selector
+    );
     path.spellings();
-    let _ = path.selector.resolve(&[sample_snapshot()], &Filter::default(), &now());
+    let _ = path
+        .selector
+        .resolve(&[sample_snapshot()], &Filter::default(), &now());
     true
 }
 
 fn typed(input: &[u8]) -> bool {
     assert_eq!(text::unescape(text::escape(input).as_bytes()), input);
     let words = String::from_utf8_lossy(input);
-    let _ = (text::parse_size(&words), text::parse_percent(&words), text::parse_duration(&words));
+    let _ = (
+        text::parse_size(&words),
+        text::parse_percent(&words),
+        text::parse_duration(&words),
+    );
     text::lines(input).is_ok()
 }
 
@@ -294,32 +424,49 @@ mod tests {
         let end = input.len().min(start + random.usize(..4));
         match random.u8(..10) {
             0 => input.truncate(start),
-            1 | 2 => drop(input.splice(start..end, EXTREMES[random.usize(..EXTREMES.len())].to_vec())),
+            1 | 2 => drop(input.splice(
+                start..end,
+                EXTREMES[random.usize(..EXTREMES.len())].to_vec(),
+            )),
             3 => drop(input.splice(start..start, input[random.usize(..start)..start].to_vec())),
             4 => drop(input.drain(start..end)),
             // In place, for formats whose fields have fixed offsets.
             5 | 6 => {
                 let extreme = EXTREMES[random.usize(..EXTREMES.len())];
-                input[start..].iter_mut().zip(extreme).for_each(|(byte, new)| *byte = *new);
+                input[start..]
+                    .iter_mut()
+                    .zip(extreme)
+                    .for_each(|(byte, new)| *byte = *new);
             }
-            _ => input[start..end].iter_mut().for_each(|byte| *byte ^= 1 << random.u8(..8)),
+            _ => input[start..end]
+                .iter_mut()
+                .for_each(|byte| *byte ^= 1 << random.u8(..8)),
         }
     }
 
     /// `BACKUP_TEST_MUTATIONS` sets how many are tried of each seed, and `BACKUP_TEST_PARSER` picks one parser.
     #[test]
     fn mutated_inputs_are_refused_or_hold_up() {
-        let setting = |name| std::env::var(name).ok().map(|number| number.parse::<usize>().unwrap());
+        let setting = |name| {
+            std::env::var(name)
+                .ok()
+                .map(|number| number.parse::<usize>().unwrap())
+        };
         let mutations = setting("BACKUP_TEST_MUTATIONS").unwrap_or(600);
-        let is_chosen =
-            |seed: &Vec<u8>| setting("BACKUP_TEST_PARSER").is_none_or(|only| only == usize::from(seed[0]));
+        let is_chosen = |seed: &Vec<u8>| {
+            setting("BACKUP_TEST_PARSER").is_none_or(|only| only == usize::from(seed[0]))
+        };
         let mut random = fastrand::Rng::with_seed(1);
         for seed in seeds().into_iter().filter(is_chosen) {
             assert!(parse(&seed), "{}", text::escape(&seed));
             for _ in 0..mutations {
                 let mut input = seed.clone();
                 (0..random.u8(1..4)).for_each(|_| mutate(&mut input, &mut random));
-                assert!(std::panic::catch_unwind(|| parse(&input)).is_ok(), "{}", text::escape(&input));
+                assert!(
+                    std::panic::catch_unwind(|| parse(&input)).is_ok(),
+                    "{}",
+                    text::escape(&input)
+                );
             }
         }
     }

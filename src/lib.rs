@@ -100,14 +100,14 @@ pub use gc::hurt::Hurt;
 pub use jiff;
 pub use observer::{Event, Observer, Silent, Work};
 pub use ops::{
-    Change, DiffOptions, DiffReport, Difference, FindOptions, FindReport, History, Match, Patch, Usage,
-    UsageReport, Version,
+    Change, DiffOptions, DiffReport, Difference, FindOptions, FindReport, History, Match, Patch,
+    Usage, UsageReport, Version,
 };
 pub use ops::{
     CheckOptions, CheckReport, CopyReport, Damage, ExportReport, ImportOptions, KeyInfo, LostFile,
-    PruneOptions, PrunePlan, PruneReport, RepairReport, RestoreOptions, RestoreReport, RestoreTarget,
-    Revision, RewriteOptions, RewriteReport, SalvageReport, SalvagedFile, SnapshotOptions, SnapshotReport,
-    Stats, StreamSource,
+    PruneOptions, PrunePlan, PruneReport, RepairReport, RestoreOptions, RestoreReport,
+    RestoreTarget, Revision, RewriteOptions, RewriteReport, SalvageReport, SalvagedFile,
+    SnapshotOptions, SnapshotReport, Stats, StreamSource,
 };
 // Only for the program: what a comparison measures follows the inner workings of the store.
 pub use chunks::{DeltaMode, Savings};
@@ -121,6 +121,6 @@ pub use remedy::Remedy;
 pub use repo::{InitOptions, OpenOptions};
 pub use repository::{Repository, SnapshotList};
 pub use tree::{
-    Browser, Contents, Entries, Entry, EntryKind, FileReader, FileTime, Filter, Missing, Reason, Retention,
-    Selector, Snapshot, SnapshotId, SnapshotPath, Totals, Verdict, Walk,
+    Browser, Contents, Entries, Entry, EntryKind, FileReader, FileTime, Filter, Missing, Reason,
+    Retention, Selector, Snapshot, SnapshotId, SnapshotPath, Totals, Verdict, Walk,
 };

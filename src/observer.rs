@@ -67,7 +67,11 @@ impl Observer for Silent {}
 
 impl dyn Observer + '_ {
     pub(crate) fn check_cancelled(&self) -> Result<()> {
-        if self.cancelled() { Err(Error::interrupted()) } else { Ok(()) }
+        if self.cancelled() {
+            Err(Error::interrupted())
+        } else {
+            Ok(())
+        }
     }
 
     pub(crate) fn advance(&self, items: u64, bytes: u64) {

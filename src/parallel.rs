@@ -14,7 +14,9 @@ use crate::error::{Error, Result};
 use crate::remedy::Remedy;
 
 /// Starts a thread that the caller cannot do without.
-pub(crate) fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<JoinHandle<T>> {
+pub(crate) fn spawn<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<JoinHandle<T>> {
     Builder::new().spawn(work).map_err(refused)
 }
 
@@ -33,7 +35,9 @@ pub(crate) fn spawn_workers<'scope, T: Send + 'scope>(
     work: impl FnOnce() -> T + Clone + Send + 'scope,
 ) -> Result<Vec<ScopedJoinHandle<'scope, T>>> {
     let mut copies = std::iter::repeat_n(work, wanted);
-    let Some(first) = copies.next() else { return Ok(Vec::new()) };
+    let Some(first) = copies.next() else {
+        return Ok(Vec::new());
+    };
     let mut workers = vec![spawn_scoped(scope, first)?];
     leaving_room(|| workers.extend(copies.map_while(|work| spawn_scoped(scope, work).ok())));
     Ok(workers)
@@ -45,9 +49,15 @@ pub(crate) fn leaving_room<T>(start: impl FnOnce() -> T) -> T {
     const PLACES: usize = 8;
     const STACK_SIZE: usize = 64 << 10;
     let (release, released) = crossbeam_channel::bounded::<()>(0);
-    let occupy =
-        |released: Receiver<()>| Builder::new().stack_size(STACK_SIZE).spawn(move || released.recv()).ok();
-    let occupants: Vec<_> = std::iter::repeat_n(released, PLACES).map_while(occupy).collect();
+    let occupy = |released: Receiver<()>| {
+        Builder::new()
+            .stack_size(STACK_SIZE)
+            .spawn(move || released.recv())
+            .ok()
+    };
+    let occupants: Vec<_> = std::iter::repeat_n(released, PLACES)
+        .map_while(occupy)
+        .collect();
     let started = start();
     drop(release);
     for occupant in occupants {
@@ -58,7 +68,10 @@ pub(crate) fn leaving_room<T>(start: impl FnOnce() -> T) -> T {
 
 /// Does `work`, which uses rayon, on up to `threads` threads that end with it. Rayon's own pool would start one
 /// for each core, keep them for good, and panic if it could not.
-pub(crate) fn in_rayon_pool<T: Send>(threads: usize, mut work: impl FnMut() -> T + Send) -> Result<T> {
+pub(crate) fn in_rayon_pool<T: Send>(
+    threads: usize,
+    mut work: impl FnMut() -> T + Send,
+) -> Result<T> {
     if rayon::current_thread_index().is_some() {
         return Ok(work());
     }
@@ -66,7 +79,10 @@ pub(crate) fn in_rayon_pool<T: Send>(threads: usize, mut work: impl FnMut() -> T
     if let Ok(done) = pool.build_scoped(ThreadBuilder::run, |pool| pool.install(&mut work)) {
         return Ok(done);
     }
-    let alone = ThreadPoolBuilder::new().num_threads(1).use_current_thread().build();
+    let alone = ThreadPoolBuilder::new()
+        .num_threads(1)
+        .use_current_thread()
+        .build();
     let alone = alone.map_err(|cause| refused(io::Error::other(cause)))?;
     let done = alone.install(work);
     // This thread belongs to the pool from now on, so the pool must last.

@@ -96,7 +96,9 @@ impl Remedy {
             Self::ForceEmptyStream => {
                 "check what should have written it; if it really is empty now, force the snapshot"
             }
-            Self::ForceEmptyArchive => "check whatever wrote it; if that is right, force the import",
+            Self::ForceEmptyArchive => {
+                "check whatever wrote it; if that is right, force the import"
+            }
             Self::ReadSpecial => "to store its content, ask for special files to be read",
             Self::StoreOutput => "to store a program's output, give it as a stream",
             Self::NameChunker => "install a newer version, or name a chunker for the snapshot",
@@ -114,7 +116,9 @@ impl Remedy {
             }
             Self::CheckPatterns => "patterns have gitignore syntax",
             Self::Find => "search every snapshot for its name",
-            Self::RepeatExclusions => "give the restore the snapshot's patterns, and look at a dry run first",
+            Self::RepeatExclusions => {
+                "give the restore the snapshot's patterns, and look at a dry run first"
+            }
             Self::RepeatExclusionsAndDelete => {
                 "give the restore the snapshot's patterns, and let it delete what was excluded"
             }
@@ -138,7 +142,9 @@ impl Remedy {
              run"
             }
             Self::WaitToSettle => "prune again once the retired packs have settled",
-            Self::RewriteCopy => "if they should go from the copies too, rewrite those in the same way",
+            Self::RewriteCopy => {
+                "if they should go from the copies too, rewrite those in the same way"
+            }
             Self::FreeSpace => {
                 "the repository's disk is full; earlier snapshots are safe. Free some space, for \
              example by a prune, and try again"
@@ -147,7 +153,9 @@ impl Remedy {
                 "if this storage cannot sync at all, turn syncing off. A power cut or a crash can \
              then lose or damage what was written shortly before"
             }
-            Self::AllowMoreFiles => "raise the limit on open files (`ulimit -n`), or use fewer threads",
+            Self::AllowMoreFiles => {
+                "raise the limit on open files (`ulimit -n`), or use fewer threads"
+            }
             Self::AllowMoreThreads => {
                 "raise the limit on processes (`ulimit -u`, TasksMax) or on memory (`ulimit -v`), \
              or use fewer threads"

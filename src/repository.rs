@@ -20,7 +20,9 @@ pub struct Repository {
 
 impl fmt::Debug for Repository {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Repository").field("location", &self.location()).finish_non_exhaustive()
+        f.debug_struct("Repository")
+            .field("location", &self.location())
+            .finish_non_exhaustive()
     }
 }
 
@@ -36,8 +38,14 @@ pub struct SnapshotList {
 
 impl Repository {
     /// Creates a repository where there is none. It is encrypted if `options` has a password.
-    pub fn init(storage: Arc<dyn Storage>, settings: &InitOptions, options: &OpenOptions) -> Result<Self> {
-        Ok(Self { repo: Arc::new(RepoFiles::create(tied(storage), settings, options)?) })
+    pub fn init(
+        storage: Arc<dyn Storage>,
+        settings: &InitOptions,
+        options: &OpenOptions,
+    ) -> Result<Self> {
+        Ok(Self {
+            repo: Arc::new(RepoFiles::create(tied(storage), settings, options)?),
+        })
     }
 
     /// Opens a repository, and creates nothing in it. If it is encrypted and there is no password, this fails
@@ -46,7 +54,9 @@ impl Repository {
     /// A local repository's folder stays open, which keeps its disk busy, until the last clone is dropped. If the disk
     /// goes away all the same, calls fail with [`ErrorKind::NoRepository`](crate::ErrorKind::NoRepository).
     pub fn open(storage: Arc<dyn Storage>, options: &OpenOptions) -> Result<Self> {
-        Ok(Self { repo: Arc::new(RepoFiles::open(tied(storage), options)?) })
+        Ok(Self {
+            repo: Arc::new(RepoFiles::open(tied(storage), options)?),
+        })
     }
 
     /// Its random id, which copies of its files share.
@@ -80,16 +90,25 @@ impl Repository {
     pub fn snapshots(&self) -> Result<SnapshotList> {
         let records = Records::read_cached(&self.repo)?;
         for record in &records.unreadable {
-            let remedy = Remedy::MendOrRemoveRecord { id: record.id.short() };
-            self.repo.observer.warn(&record.error.clone().with_remedy(remedy));
+            let remedy = Remedy::MendOrRemoveRecord {
+                id: record.id.short(),
+            };
+            self.repo
+                .observer
+                .warn(&record.error.clone().with_remedy(remedy));
         }
         let unreadable = records.unreadable.iter().map(|record| record.id).collect();
-        Ok(SnapshotList { snapshots: records.current().cloned().collect(), unreadable })
+        Ok(SnapshotList {
+            snapshots: records.current().cloned().collect(),
+            unreadable,
+        })
     }
 
     /// A way to look inside the snapshots that have been listed so far.
     pub fn browse(&self) -> Result<Browser> {
-        Ok(Browser { store: ChunkStore::open(&self.repo)? })
+        Ok(Browser {
+            store: ChunkStore::open(&self.repo)?,
+        })
     }
 }
 

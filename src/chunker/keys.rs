@@ -45,18 +45,33 @@ impl<'a> Keys<'a> {
     where
         T: TryFrom<i128> + PartialOrd + Display,
     {
-        self.within(key, &range, format_args!("{} to {}", range.start(), range.end()))
+        self.within(
+            key,
+            &range,
+            format_args!("{} to {}", range.start(), range.end()),
+        )
     }
 
     pub fn size(&self, key: &str, range: RangeInclusive<usize>) -> Result<Option<usize>> {
-        self.within(key, &range, format_args!("{} to {}", Size(*range.start()), Size(*range.end())))
+        self.within(
+            key,
+            &range,
+            format_args!("{} to {}", Size(*range.start()), Size(*range.end())),
+        )
     }
 
-    fn within<T>(&self, key: &str, range: &RangeInclusive<T>, limits: impl Display) -> Result<Option<T>>
+    fn within<T>(
+        &self,
+        key: &str,
+        range: &RangeInclusive<T>,
+        limits: impl Display,
+    ) -> Result<Option<T>>
     where
         T: TryFrom<i128> + PartialOrd,
     {
-        let Some(text) = self.text(key) else { return Ok(None) };
+        let Some(text) = self.text(key) else {
+            return Ok(None);
+        };
         let number = number(text).ok_or_else(|| {
             invalid(format!("{key} must be a whole number, not {text:?}"))
                 .with_hint("write it as 65536, 0x10000 or 64K")
@@ -71,9 +86,16 @@ impl<'a> Keys<'a> {
 /// Reads `12`, `-12`, `0xc`, `12K`, `12KiB` and the like. Too many digits saturate, to fail a range check.
 fn number(text: &str) -> Option<i128> {
     let text = text.to_ascii_lowercase();
-    let (sign, text) = text.strip_prefix('-').map_or((1, text.as_str()), |rest| (-1, rest));
-    let (radix, text) = text.strip_prefix("0x").map_or((10, text), |rest| (16, rest));
-    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_digit(radix)).unwrap_or(text.len()));
+    let (sign, text) = text
+        .strip_prefix('-')
+        .map_or((1, text.as_str()), |rest| (-1, rest));
+    let (radix, text) = text
+        .strip_prefix("0x")
+        .map_or((10, text), |rest| (16, rest));
+    let (digits, unit) = text.split_at(
+        text.find(|c: char| !c.is_digit(radix))
+            .unwrap_or(text.len()),
+    );
     let scale: i128 = match unit {
         _ if digits.is_empty() => return None,
         "" | "b" => 1,
@@ -82,7 +104,11 @@ fn number(text: &str) -> Option<i128> {
         "g" | "gb" | "gib" => 1 << 30,
         _ => return None,
     };
-    Some(sign * i128::from_str_radix(digits, radix).unwrap_or(i128::MAX).saturating_mul(scale))
+    Some(
+        sign * i128::from_str_radix(digits, radix)
+            .unwrap_or(i128::MAX)
+            .saturating_mul(scale),
+    )
 }
 
 /// The error for a word that is none of `known`, with the nearest one if any is near.
@@ -97,6 +123,9 @@ pub(super) fn unknown(what: &str, word: &str, known: &[&str]) -> Error {
                 || (lower.len() > 2 && name.starts_with(&lower))
         })
         .min_by_key(|&(edits, _)| edits);
-    let guess = nearest.map(|(_, name)| format!(" (did you mean {name}?)")).unwrap_or_default();
-    invalid(format!("unknown {what} {word:?}{guess}")).with_hint(format!("choose from {}", known.join(", ")))
+    let guess = nearest
+        .map(|(_, name)| format!(" (did you mean {name}?)"))
+        .unwrap_or_default();
+    invalid(format!("unknown {what} {word:?}{guess}"))
+        .with_hint(format!("choose from {}", known.join(", ")))
 }

@@ -58,14 +58,24 @@ impl Chunker {
         let broken = if max > LARGEST_STORED {
             format!("its chunks reach {max} bytes, and a repository takes at most 16M")
         } else if mean < SMALLEST_STORED_MEAN {
-            format!("its chunks average {mean} bytes, and a repository needs at least {SMALLEST_STORED_MEAN}")
-        } else if self.0.min_size().is_some_and(|min| min < SMALLEST_STORED_MIN) {
-            format!("repetitive data gives tiny chunks unless min is at least {SMALLEST_STORED_MIN}")
+            format!(
+                "its chunks average {mean} bytes, and a repository needs at least {SMALLEST_STORED_MEAN}"
+            )
+        } else if self
+            .0
+            .min_size()
+            .is_some_and(|min| min < SMALLEST_STORED_MIN)
+        {
+            format!(
+                "repetitive data gives tiny chunks unless min is at least {SMALLEST_STORED_MIN}"
+            )
         } else {
             return Ok(());
         };
-        Err(invalid(format!("the chunker {self} does not suit a repository: {broken}"))
-            .with_hint(format!("try {}:avg=64K", self.0.name())))
+        Err(invalid(format!(
+            "the chunker {self} does not suit a repository: {broken}"
+        ))
+        .with_hint(format!("try {}:avg=64K", self.0.name())))
     }
 
     /// Cuts what `reader` gives. The sizes of its reads have no effect on the cuts.

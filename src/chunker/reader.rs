@@ -24,13 +24,23 @@ pub struct Chunks<R> {
 
 impl<R: Read> Chunks<R> {
     pub(super) fn new(cutter: Cutter, reader: R) -> Self {
-        Self { cutter, reader, buffer: Vec::new(), start: 0, end: 0, eof: false }
+        Self {
+            cutter,
+            reader,
+            buffer: Vec::new(),
+            start: 0,
+            end: 0,
+            eof: false,
+        }
     }
 
     /// The next chunk, which is never empty, or `None` at the end. After an error it may be called again.
     pub fn next_chunk(&mut self) -> io::Result<Option<&[u8]>> {
         loop {
-            if let Some(length) = self.cutter.cut(&self.buffer[self.start..self.end], self.eof) {
+            if let Some(length) = self
+                .cutter
+                .cut(&self.buffer[self.start..self.end], self.eof)
+            {
                 self.start += length;
                 return Ok(Some(&self.buffer[self.start - length..self.start]));
             }
@@ -60,12 +70,15 @@ impl<R: Read> Chunks<R> {
         self.buffer.copy_within(self.start..self.end, 0);
         (self.start, self.end) = (0, self.end - self.start);
         let ramp = (2 * self.buffer.len()).clamp(FIRST_BUFFER, STEADY_BUFFER);
-        self.buffer.resize(self.buffer.len().max(ramp).max(2 * self.end), 0);
+        self.buffer
+            .resize(self.buffer.len().max(ramp).max(2 * self.end), 0);
     }
 }
 
 impl<R> fmt::Debug for Chunks<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Chunks").field("buffered", &(self.end - self.start)).finish_non_exhaustive()
+        f.debug_struct("Chunks")
+            .field("buffered", &(self.end - self.start))
+            .finish_non_exhaustive()
     }
 }

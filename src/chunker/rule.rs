@@ -14,15 +14,43 @@ pub(super) const RDC_MAX: usize = 65535;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Rule {
     FastCdc(FastCdc),
-    MinCdc { min: usize, max: usize, seed: u64 },
-    Bup { bits: u32 },
+    MinCdc {
+        min: usize,
+        max: usize,
+        seed: u64,
+    },
+    Bup {
+        bits: u32,
+    },
     Borg(Borg),
-    Restic { polynomial: u64, bounds: Bounds, bits: u32 },
-    Rdc { window: usize, horizon: usize },
-    Gear { mask: u64, bounds: Bounds },
-    Rsyncable { window: usize, modulus: u32, bounds: Bounds },
-    Hashsplit { hash: HashKind, window: usize, mask: u64, value: u64, bounds: Bounds },
-    Fixed { size: usize },
+    Restic {
+        polynomial: u64,
+        bounds: Bounds,
+        bits: u32,
+    },
+    Rdc {
+        window: usize,
+        horizon: usize,
+    },
+    Gear {
+        mask: u64,
+        bounds: Bounds,
+    },
+    Rsyncable {
+        window: usize,
+        modulus: u32,
+        bounds: Bounds,
+    },
+    Hashsplit {
+        hash: HashKind,
+        window: usize,
+        mask: u64,
+        value: u64,
+        bounds: Bounds,
+    },
+    Fixed {
+        size: usize,
+    },
 }
 
 /// The lengths that any chunk but the last may have.
@@ -74,14 +102,23 @@ pub(super) enum HashKind {
 impl FastCdc {
     /// The first `min` bytes are not hashed. Against the usual quarter of `avg`, half is faster, and at
     /// level 2 it deduplicates as well.
-    pub const DEFAULT: Self =
-        Self { edition: Edition::V2020, min: 32 << 10, avg: 64 << 10, max: 256 << 10, level: 2, seed: 0 };
+    pub const DEFAULT: Self = Self {
+        edition: Edition::V2020,
+        min: 32 << 10,
+        avg: 64 << 10,
+        max: 256 << 10,
+        level: 2,
+        seed: 0,
+    };
 
     /// The masks for lengths below `avg`, and from `avg` on.
     pub fn masks(&self) -> (u64, u64) {
         // The logarithm of the square rounds without floating point, so every platform agrees.
         let bits = (self.avg as u64).pow(2).ilog2().div_ceil(2) as usize;
-        (FASTCDC_MASKS[bits + self.level], FASTCDC_MASKS[bits - self.level])
+        (
+            FASTCDC_MASKS[bits + self.level],
+            FASTCDC_MASKS[bits - self.level],
+        )
     }
 }
 
@@ -94,7 +131,10 @@ impl Default for Rule {
 impl Rule {
     pub fn name(&self) -> &'static str {
         match self {
-            Self::FastCdc(FastCdc { edition: Edition::V2020, .. }) => "fastcdc",
+            Self::FastCdc(FastCdc {
+                edition: Edition::V2020,
+                ..
+            }) => "fastcdc",
             Self::FastCdc(_) => "fastcdc-2016",
             Self::MinCdc { .. } => "mincdc",
             Self::Bup { .. } => "bup",
@@ -141,26 +181,62 @@ impl fmt::Display for Rule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:", self.name())?;
         match *self {
-            Self::FastCdc(FastCdc { min, avg, max, level, seed, .. }) => {
-                write!(f, "min={},avg={},max={},level={level},seed={seed}", Size(min), Size(avg), Size(max))
+            Self::FastCdc(FastCdc {
+                min,
+                avg,
+                max,
+                level,
+                seed,
+                ..
+            }) => {
+                write!(
+                    f,
+                    "min={},avg={},max={},level={level},seed={seed}",
+                    Size(min),
+                    Size(avg),
+                    Size(max)
+                )
             }
             Self::MinCdc { min, max, seed } => write!(f, "{},seed={seed}", Bounds { min, max }),
             Self::Bup { bits } => write!(f, "bits={bits}"),
-            Self::Borg(Borg { seed, min_exp, max_exp, mask_bits, window }) => write!(
+            Self::Borg(Borg {
+                seed,
+                min_exp,
+                max_exp,
+                mask_bits,
+                window,
+            }) => write!(
                 f,
                 "seed={},min_exp={min_exp},max_exp={max_exp},mask_bits={mask_bits},window={window}",
                 seed.cast_signed()
             ),
-            Self::Restic { polynomial, bounds, bits } => {
+            Self::Restic {
+                polynomial,
+                bounds,
+                bits,
+            } => {
                 write!(f, "polynomial={polynomial:#x},{bounds},bits={bits}")
             }
             Self::Rdc { window, horizon } => write!(f, "window={window},horizon={horizon}"),
             Self::Gear { mask, bounds } => write!(f, "mask={mask:#x},{bounds}"),
-            Self::Rsyncable { window, modulus, bounds } => {
+            Self::Rsyncable {
+                window,
+                modulus,
+                bounds,
+            } => {
                 write!(f, "window={window},modulus={modulus},{bounds}")
             }
-            Self::Hashsplit { hash, window, mask, value, bounds } => {
-                write!(f, "hash={hash},window={window},mask={mask:#x},value={value:#x},{bounds}")
+            Self::Hashsplit {
+                hash,
+                window,
+                mask,
+                value,
+                bounds,
+            } => {
+                write!(
+                    f,
+                    "hash={hash},window={window},mask={mask:#x},value={value:#x},{bounds}"
+                )
             }
             Self::Fixed { size } => write!(f, "size={}", Size(size)),
         }
@@ -174,8 +250,15 @@ impl fmt::Display for HashKind {
             Self::Rollsum => f.write_str("rollsum"),
             Self::Buzhash { seed } => write!(f, "buzhash,seed={}", seed.cast_signed()),
             Self::Rabin { polynomial } => write!(f, "rabin,polynomial={polynomial:#x}"),
-            Self::RabinKarp { base, modulus, init } => {
-                write!(f, "rabinkarp,base={base:#x},modulus={modulus:#x},init={init}")
+            Self::RabinKarp {
+                base,
+                modulus,
+                init,
+            } => {
+                write!(
+                    f,
+                    "rabinkarp,base={base:#x},modulus={modulus:#x},init={init}"
+                )
             }
             Self::Gear => f.write_str("gear"),
             Self::H3 => f.write_str("h3"),

@@ -7,19 +7,28 @@ use super::rule::{Borg, DEFAULT_POLYNOMIAL, FastCdc, HashKind, Rule};
 const DEGREE: u32 = 53;
 
 pub(super) fn keyed(mut rule: Rule, secret: &[u8; 32]) -> Rule {
-    let mut stream = blake3::Hasher::new_keyed(secret).update(b"chunker").finalize_xof();
+    let mut stream = blake3::Hasher::new_keyed(secret)
+        .update(b"chunker")
+        .finalize_xof();
     let mut draw = || {
         let mut bytes = [0; 8];
         stream.fill(&mut bytes);
         u64::from_le_bytes(bytes)
     };
     match &mut rule {
-        Rule::FastCdc(FastCdc { seed: seed @ 0, .. }) | Rule::MinCdc { seed: seed @ 0, .. } => *seed = draw(),
+        Rule::FastCdc(FastCdc { seed: seed @ 0, .. }) | Rule::MinCdc { seed: seed @ 0, .. } => {
+            *seed = draw()
+        }
         Rule::Borg(Borg { seed: seed @ 0, .. })
-        | Rule::Hashsplit { hash: HashKind::Buzhash { seed: seed @ 0 }, .. } => *seed = draw() as u32,
-        Rule::Restic { polynomial, .. } | Rule::Hashsplit { hash: HashKind::Rabin { polynomial }, .. }
-            if *polynomial == DEFAULT_POLYNOMIAL =>
-        {
+        | Rule::Hashsplit {
+            hash: HashKind::Buzhash { seed: seed @ 0 },
+            ..
+        } => *seed = draw() as u32,
+        Rule::Restic { polynomial, .. }
+        | Rule::Hashsplit {
+            hash: HashKind::Rabin { polynomial },
+            ..
+        } if *polynomial == DEFAULT_POLYNOMIAL => {
             *polynomial = loop {
                 let candidate = draw() >> (64 - DEGREE) | 1 << DEGREE | 1;
                 if is_irreducible(candidate) {
@@ -76,13 +85,26 @@ mod tests {
     #[test]
     fn a_secret_replaces_only_default_values() {
         let parse = |spec: &str| spec.parse::<Chunker>().unwrap();
-        for spec in ["fastcdc", "fastcdc-2016", "mincdc", "borg", "restic", "hashsplit:hash=rabin"] {
+        for spec in [
+            "fastcdc",
+            "fastcdc-2016",
+            "mincdc",
+            "borg",
+            "restic",
+            "hashsplit:hash=rabin",
+        ] {
             let keyed = parse(spec).keyed(&[1; 32]);
             assert_ne!(keyed, parse(spec));
             assert_ne!(keyed, parse(spec).keyed(&[2; 32]));
             assert_eq!(keyed, parse(&keyed.to_string()));
         }
-        for spec in ["fastcdc:seed=7", "borg:seed=-1", "restic:polynomial=0x2e84b3447e30e1", "bup", "fixed"] {
+        for spec in [
+            "fastcdc:seed=7",
+            "borg:seed=-1",
+            "restic:polynomial=0x2e84b3447e30e1",
+            "bup",
+            "fixed",
+        ] {
             assert_eq!(parse(spec).keyed(&[1; 32]), parse(spec));
         }
     }

@@ -21,20 +21,48 @@ impl Rule {
             Self::FastCdc(rule @ FastCdc { min, avg, max, .. }) => {
                 let (strict, loose) = rule.masks();
                 let (strict, loose) = (spacing(strict.count_ones()), spacing(loose.count_ones()));
-                mean(strict, Bounds { min, max: avg }) + no_match(strict, avg - min) * wait(loose, max - avg)
+                mean(strict, Bounds { min, max: avg })
+                    + no_match(strict, avg - min) * wait(loose, max - avg)
             }
             Self::MinCdc { min, max, .. } => (min + max) as f64 / 2.0,
-            Self::Bup { bits } => mean(spacing(bits), Bounds { min: 1, max: 4 << bits }),
-            Self::Borg(Borg { min_exp, max_exp, mask_bits, window, .. }) => {
-                let bounds = Bounds { min: 1 << min_exp, max: (1 << max_exp) - window };
+            Self::Bup { bits } => mean(
+                spacing(bits),
+                Bounds {
+                    min: 1,
+                    max: 4 << bits,
+                },
+            ),
+            Self::Borg(Borg {
+                min_exp,
+                max_exp,
+                mask_bits,
+                window,
+                ..
+            }) => {
+                let bounds = Bounds {
+                    min: 1 << min_exp,
+                    max: (1 << max_exp) - window,
+                };
                 let forced = no_match(spacing(mask_bits), bounds.max - bounds.min);
                 mean(spacing(mask_bits), bounds) + forced * window as f64
             }
-            Self::Restic { polynomial, bounds, bits } => mean(spacing(bits.min(polynomial.ilog2())), bounds),
+            Self::Restic {
+                polynomial,
+                bounds,
+                bits,
+            } => mean(spacing(bits.min(polynomial.ilog2())), bounds),
             Self::Rdc { horizon, .. } => (2 * horizon + 1) as f64,
             Self::Gear { mask, bounds } => mean(spacing(mask.count_ones()), bounds),
-            Self::Rsyncable { modulus, bounds, .. } => mean(sum_spacing(modulus.into()), bounds),
-            Self::Hashsplit { hash, window, mask, value, bounds } => {
+            Self::Rsyncable {
+                modulus, bounds, ..
+            } => mean(sum_spacing(modulus.into()), bounds),
+            Self::Hashsplit {
+                hash,
+                window,
+                mask,
+                value,
+                bounds,
+            } => {
                 let tested = mask & low_bits(width(hash, window));
                 let spacing = spacing(tested.count_ones());
                 match hash {
@@ -61,9 +89,9 @@ fn sum_spacing(modulus: f64) -> f64 {
 /// The chance that all of `tests` fail. `powi` is avoided because its rounding varies by platform.
 fn no_match(spacing: f64, tests: usize) -> f64 {
     let miss = 1.0 - 1.0 / spacing;
-    (0..usize::BITS)
-        .rev()
-        .fold(1.0, |chance, bit| chance * chance * if tests >> bit & 1 == 1 { miss } else { 1.0 })
+    (0..usize::BITS).rev().fold(1.0, |chance, bit| {
+        chance * chance * if tests >> bit & 1 == 1 { miss } else { 1.0 }
+    })
 }
 
 /// The mean number of failures before a match, or before `tests` run out.
@@ -91,7 +119,11 @@ fn solve(range: RangeInclusive<usize>, target: usize, mean: impl Fn(usize) -> f6
     let (mut low, mut high) = range.into_inner();
     while low < high {
         let middle = low.midpoint(high);
-        if mean(middle) < target as f64 { low = middle + 1 } else { high = middle }
+        if mean(middle) < target as f64 {
+            low = middle + 1
+        } else {
+            high = middle
+        }
     }
     low
 }
@@ -106,7 +138,12 @@ pub(super) fn fastcdc(shape: FastCdc, target: usize) -> FastCdc {
     let mean = |rule| Rule::FastCdc(rule).mean_size();
     let candidates = (16..=64).map(|step| {
         let avg = clamp((target / 64 * step).max(target / 4), FASTCDC_AVG) & !1;
-        let with_min = |min| FastCdc { min, avg, max, ..shape };
+        let with_min = |min| FastCdc {
+            min,
+            avg,
+            max,
+            ..shape
+        };
         let mins = *FASTCDC_MIN.start()..=avg.min(*FASTCDC_MIN.end());
         with_min(solve(mins, target, |min| mean(with_min(min))) & !1)
     });
@@ -117,15 +154,23 @@ pub(super) fn fastcdc(shape: FastCdc, target: usize) -> FastCdc {
 }
 
 pub(super) fn bup(target: usize) -> Rule {
-    cheapest(BUP_BITS.map(|bits| Rule::Bup { bits }), |rule| distance(rule.mean_size(), target))
-        .expect("there are candidates")
+    cheapest(BUP_BITS.map(|bits| Rule::Bup { bits }), |rule| {
+        distance(rule.mean_size(), target)
+    })
+    .expect("there are candidates")
 }
 
 /// Among exponents about as near the target, prefers borg's own proportions. Keeps `shape` if none fit.
 pub(super) fn borg(shape: Borg, target: usize) -> Borg {
     let (least, most) = BORG_EXPONENTS.into_inner();
     let candidates = BORG_EXPONENTS
-        .flat_map(|mask_bits| (least..=mask_bits).map(move |min_exp| Borg { min_exp, mask_bits, ..shape }))
+        .flat_map(|mask_bits| {
+            (least..=mask_bits).map(move |min_exp| Borg {
+                min_exp,
+                mask_bits,
+                ..shape
+            })
+        })
         .flat_map(|borg| (borg.mask_bits..=most).map(move |max_exp| Borg { max_exp, ..borg }))
         .filter(|borg| (1 << borg.min_exp) + borg.window < 1 << borg.max_exp);
     let cost = |borg: &Borg| {
@@ -146,18 +191,33 @@ pub(super) fn fair_hash(target: usize, least_min: usize, most_bits: u32) -> (u32
 /// As [`fair_hash`], for a moving sum.
 pub(super) fn moving_sum(target: usize, least_min: usize, window: usize) -> (u32, Bounds) {
     let bits = search_bits(target, least_min).min(fair_bits(HashKind::Sum, window));
-    (bits, bounds_for(target, least_min, sum_spacing(spacing(bits))))
+    (
+        bits,
+        bounds_for(target, least_min, sum_spacing(spacing(bits))),
+    )
 }
 
 /// The widest mask that leaves at least a quarter of the target for `min`.
 fn search_bits(target: usize, least_min: usize) -> u32 {
-    target.saturating_sub(least_min.max(target / 4)).max(1).ilog2()
+    target
+        .saturating_sub(least_min.max(target / 4))
+        .max(1)
+        .ilog2()
 }
 
 fn bounds_for(target: usize, least_min: usize, spacing: f64) -> Bounds {
-    let ceiling = if target <= LARGEST_STORED { LARGEST_STORED } else { 1 << 30 };
+    let ceiling = if target <= LARGEST_STORED {
+        LARGEST_STORED
+    } else {
+        1 << 30
+    };
     let max = target.saturating_mul(8).min(ceiling).max(least_min);
-    Bounds { min: solve(least_min..=max, target, |min| mean(spacing, Bounds { min, max })), max }
+    Bounds {
+        min: solve(least_min..=max, target, |min| {
+            mean(spacing, Bounds { min, max })
+        }),
+        max,
+    }
 }
 
 /// How many bits a hash has.

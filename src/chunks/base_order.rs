@@ -19,7 +19,10 @@ pub(crate) type Stored = (Place, Bytes);
 pub(crate) fn by_first_base(store: &ChunkStore, deltas: Vec<Stored>) -> Result<Vec<Vec<Stored>>> {
     let mut groups = std::collections::BTreeMap::<_, Vec<_>>::new();
     for (delta, stored) in deltas {
-        let base = store.places(delta.bases()[0])?.into_iter().find(|base| !base.is_delta());
+        let base = store
+            .places(delta.bases()[0])?
+            .into_iter()
+            .find(|base| !base.is_delta());
         let block = base.map(|base| (base.pack.modified, base.pack.id, base.slot.block.offset));
         groups.entry(block).or_default().push((delta, stored));
     }

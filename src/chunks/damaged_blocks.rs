@@ -26,7 +26,9 @@ pub(crate) struct DamagedBlocks {
 
 impl Default for DamagedBlocks {
     fn default() -> Self {
-        Self { guesses: LruCache::new(HELD_BLOCKS) }
+        Self {
+            guesses: LruCache::new(HELD_BLOCKS),
+        }
     }
 }
 
@@ -47,19 +49,32 @@ impl DamagedBlocks {
 
     /// The content of one copy, if it still matches its id.
     pub fn read_copy(&mut self, store: &ChunkStore, place: &Place) -> Result<Option<Bytes>> {
-        let Some(stored) = self.stored(store, place)? else { return Ok(None) };
-        let content = if place.is_delta() { self.apply(store, place, &stored)? } else { Some(stored) };
+        let Some(stored) = self.stored(store, place)? else {
+            return Ok(None);
+        };
+        let content = if place.is_delta() {
+            self.apply(store, place, &stored)?
+        } else {
+            Some(stored)
+        };
         Ok(content.filter(|content| store.repo.keys.chunk_id(content) == place.id()))
     }
 
     /// What a delta makes of its bases, which may lie in damaged blocks too.
-    fn apply(&mut self, store: &ChunkStore, place: &Place, payload: &[u8]) -> Result<Option<Bytes>> {
+    fn apply(
+        &mut self,
+        store: &ChunkStore,
+        place: &Place,
+        payload: &[u8],
+    ) -> Result<Option<Bytes>> {
         let mut bases = Vec::new();
         for &id in place.bases() {
             let mut copies = store.places(id)?;
             // So that this never follows a chain.
             copies.retain(|copy| !copy.is_delta());
-            let Some(base) = self.read_any(store, &copies)? else { return Ok(None) };
+            let Some(base) = self.read_any(store, &copies)? else {
+                return Ok(None);
+            };
             bases.push(base);
         }
         let mut chunk = Vec::new();
@@ -73,7 +88,9 @@ impl DamagedBlocks {
             return Ok(Some(stored));
         }
         let key = (place.pack.id, place.slot.block);
-        let block = self.guesses.try_get_or_insert(key, || guess_block(store, place))?;
+        let block = self
+            .guesses
+            .try_get_or_insert(key, || guess_block(store, place))?;
         let start = place.slot.start as usize;
         let end = start + place.slot.item.stored as usize;
         Ok((end <= block.len()).then(|| block.slice(start..end)))

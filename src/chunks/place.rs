@@ -81,6 +81,10 @@ impl Route {
 
     /// The whole copies on it: the copy itself, or its bases if it is a delta.
     pub fn whole_places(&self) -> &[Place] {
-        if self.place.is_delta() { &self.bases } else { std::slice::from_ref(&self.place) }
+        if self.place.is_delta() {
+            &self.bases
+        } else {
+            std::slice::from_ref(&self.place)
+        }
     }
 }

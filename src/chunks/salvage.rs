@@ -23,7 +23,12 @@ const EFFORT: usize = 256;
 
 /// The content of each block that still opens.
 pub(crate) fn blocks<'a>(keys: &'a Keys, file: &'a [u8]) -> impl Iterator<Item = Bytes> + 'a {
-    BlockSearch { keys, file, next: 0, budget: EFFORT * file.len() }
+    BlockSearch {
+        keys,
+        file,
+        next: 0,
+        budget: EFFORT * file.len(),
+    }
 }
 
 struct BlockSearch<'a> {
@@ -59,8 +64,12 @@ impl Iterator for BlockSearch<'_> {
     /// After damage, every offset is tried until a block opens again.
     fn next(&mut self) -> Option<Bytes> {
         for start in self.next..self.file.len() {
-            let Some(length) = self.length_at(Purpose::Block, start) else { continue };
-            let Some(record) = self.file.get(start..start + length) else { continue };
+            let Some(length) = self.length_at(Purpose::Block, start) else {
+                continue;
+            };
+            let Some(record) = self.file.get(start..start + length) else {
+                continue;
+            };
             let is_guess = start > self.next;
             if is_guess && !self.is_worth_a_guess(start, length) {
                 continue;
@@ -85,7 +94,9 @@ fn revive(store: &ChunkStore, payload: &[u8]) -> Result<Option<Vec<u8>>> {
         bases.extend(copies.iter().find_map(|place| store.read_copy(place).ok()));
     }
     let mut chunk = Vec::new();
-    Ok(delta::apply(payload, &bases, &mut chunk).ok().map(|()| chunk))
+    Ok(delta::apply(payload, &bases, &mut chunk)
+        .ok()
+        .map(|()| chunk))
 }
 
 /// Runs `fill` with an encoder, and says how many bytes it stored.
@@ -124,8 +135,11 @@ pub(crate) fn salvage(store: &Arc<ChunkStore>, packs: &[PackId]) -> Result<u64> 
 fn salvage_pack(encoder: &mut ChunkEncoder, id: PackId, pass: Pass) -> Result<()> {
     let store = encoder.store();
     let repo = &store.repo;
-    let Some(file) = unless_lost(repo.read_pack(id))? else { return Ok(()) };
-    let items = blocks(&repo.keys, &file).flat_map(|block| block::split(&block).unwrap_or_default());
+    let Some(file) = unless_lost(repo.read_pack(id))? else {
+        return Ok(());
+    };
+    let items =
+        blocks(&repo.keys, &file).flat_map(|block| block::split(&block).unwrap_or_default());
     for (item, is_delta) in items {
         let is_wanted = match pass {
             Pass::WholeChunks => !is_delta,
@@ -135,7 +149,11 @@ fn salvage_pack(encoder: &mut ChunkEncoder, id: PackId, pass: Pass) -> Result<()
             continue;
         }
         repo.observer.check_cancelled()?;
-        let chunk = if is_delta { revive(store, &item)?.map(Bytes::from) } else { Some(item) };
+        let chunk = if is_delta {
+            revive(store, &item)?.map(Bytes::from)
+        } else {
+            Some(item)
+        };
         if let Some(chunk) = chunk {
             // Which kind the pack was is lost with its trailer, and matters only for caching.
             encoder.keep_whole(Kind::Data, &chunk)?;

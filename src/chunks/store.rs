@@ -57,12 +57,22 @@ impl ChunkStore {
         let finder = Arc::new(Finder::new(&catalog, &damage));
         let loader = Arc::new(BlockLoader::new(repo, trust, &damage));
         let reader = ChunkReader::new(repo, &catalog, &finder, &loader, &damage);
-        Ok(Arc::new(Self { repo: repo.clone(), catalog, damage, finder, loader, reader }))
+        Ok(Arc::new(Self {
+            repo: repo.clone(),
+            catalog,
+            damage,
+            finder,
+            loader,
+            reader,
+        }))
     }
 
     pub fn stamp(&self) -> Stamp {
         let catalog_generation = self.catalog.lock().generation();
-        Stamp { catalog_generation, damage_found: self.damage.count() }
+        Stamp {
+            catalog_generation,
+            damage_found: self.damage.count(),
+        }
     }
 }
 

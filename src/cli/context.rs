@@ -37,16 +37,32 @@ impl Context {
     ) -> Result<Self> {
         let config_path = globals.config.or(environment.path("BACKUP_CONFIG")?);
         let config = Config::load(config_path, config_keys)?;
-        let variable = environment.get("BACKUP_PROFILE").map(|name| name.to_string_lossy().into_owned());
+        let variable = environment
+            .get("BACKUP_PROFILE")
+            .map(|name| name.to_string_lossy().into_owned());
         let explicit = globals.access.or(Access::from_environment(&environment)?);
-        let context = Self { out, environment, config, profile: None, explicit, access: Access::default() };
+        let context = Self {
+            out,
+            environment,
+            config,
+            profile: None,
+            explicit,
+            access: Access::default(),
+        };
         context.with_profile(globals.profile.or(variable).as_deref())
     }
 
     /// The same flags and variables over another profile.
     pub fn with_profile(&self, name: Option<&str>) -> Result<Self> {
-        let access = self.explicit.clone().or(self.config.profile(name)?.parse()?);
-        Ok(Self { profile: name.map(str::to_owned), access, ..self.clone() })
+        let access = self
+            .explicit
+            .clone()
+            .or(self.config.profile(name)?.parse()?);
+        Ok(Self {
+            profile: name.map(str::to_owned),
+            access,
+            ..self.clone()
+        })
     }
 
     /// Where the repository is.
@@ -55,8 +71,11 @@ impl Context {
             return parse_location(repo);
         }
         let folder = Base::Data.own_folder().ok_or_else(|| {
-            Error::new(ErrorKind::NoRepository, "there is no home folder to hold the default repository")
-                .with_hint("name one with --repo")
+            Error::new(
+                ErrorKind::NoRepository,
+                "there is no home folder to hold the default repository",
+            )
+            .with_hint("name one with --repo")
         })?;
         Ok(folder.join("repo").into())
     }
@@ -64,7 +83,9 @@ impl Context {
     /// The location as `--repo` would take it from any folder.
     pub fn repo_argument(&self) -> Result<OsString> {
         let location = self.location()?;
-        Ok(location.local_path().map_or_else(|| location.to_string().into(), Into::into))
+        Ok(location
+            .local_path()
+            .map_or_else(|| location.to_string().into(), Into::into))
     }
 
     /// Opens the repository, and asks for its password if need be.
@@ -74,20 +95,35 @@ impl Context {
 
     /// The repository, not yet opened or created.
     pub fn opener(&self) -> Result<Opener> {
-        let password = self.access.password.as_ref().map(PasswordSource::read).transpose()?;
+        let password = self
+            .access
+            .password
+            .as_ref()
+            .map(PasswordSource::read)
+            .transpose()?;
         Opener::new(&self.access, &self.out, &self.location()?, password, "")
     }
 
     /// A second password, from its own flags or else from the variables that start with `variable`.
-    pub fn other_password(&self, flags: Option<PasswordSource>, variable: &str) -> Result<Option<Password>> {
-        flags.or(self.environment.password(variable)?).as_ref().map(PasswordSource::read).transpose()
+    pub fn other_password(
+        &self,
+        flags: Option<PasswordSource>,
+        variable: &str,
+    ) -> Result<Option<Password>> {
+        flags
+            .or(self.environment.password(variable)?)
+            .as_ref()
+            .map(PasswordSource::read)
+            .transpose()
     }
 }
 
 /// Reads a repository's location as the user wrote it. A local one becomes absolute.
 pub fn parse_location(text: &OsStr) -> Result<Location> {
     let location = Location::parse(text)?;
-    let Some(path) = location.local_path() else { return Ok(location) };
+    let Some(path) = location.local_path() else {
+        return Ok(location);
+    };
     let path = files::expand_home(path)?;
     if path.as_os_str().as_encoded_bytes().starts_with(b"~") {
         return Err(invalid(format!(

@@ -58,14 +58,23 @@ fn main() -> ExitCode {
     };
     let out = Arc::new(Output::new(&cli.globals.display));
     let result = signals::watch(&out)
-        .and_then(|()| Context::new(cli.globals, environment, commands::config_keys(), out.clone()))
+        .and_then(|()| {
+            Context::new(
+                cli.globals,
+                environment,
+                commands::config_keys(),
+                out.clone(),
+            )
+        })
         .and_then(|context| cli.command.run(&context));
     out.finish(result).into()
 }
 
 /// For errors that come before the arguments have been understood.
 fn wants_json() -> bool {
-    std::env::args_os().take_while(|word| word != "--").any(|word| word == "--json")
+    std::env::args_os()
+        .take_while(|word| word != "--")
+        .any(|word| word == "--json")
 }
 
 /// Shows help, the version, or what is wrong with the arguments.
@@ -75,5 +84,9 @@ fn report_usage(error: &clap::Error) -> Exit {
     }
     // A reader that has gone away needs no help.
     let _ = error.print();
-    if error.use_stderr() { Exit::Usage } else { Exit::Done }
+    if error.use_stderr() {
+        Exit::Usage
+    } else {
+        Exit::Done
+    }
 }

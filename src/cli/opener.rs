@@ -39,10 +39,15 @@ impl Opener {
     ) -> Result<Self> {
         let mut options = OpenOptions::default();
         options.password = password;
-        options.cache_dir = access.cache_dir.clone().or_else(|| Base::Cache.own_folder());
+        options.cache_dir = access
+            .cache_dir
+            .clone()
+            .or_else(|| Base::Cache.own_folder());
         options.cache_size = access.cache_size.unwrap_or(options.cache_size);
         options.lease = access.lease.unwrap_or(options.lease);
-        options.threads = access.threads.map_or_else(limits::default_threads, NonZeroUsize::get);
+        options.threads = access
+            .threads
+            .map_or_else(limits::default_threads, NonZeroUsize::get);
         options.observer = out.clone();
         if access.no_sync {
             out.note(format!(
@@ -50,7 +55,12 @@ impl Opener {
             ));
         }
         let is_default = role.is_empty() && access.repo.is_none();
-        Ok(Self { storage: location.open(&storage_options(access, out))?, options, role, is_default })
+        Ok(Self {
+            storage: location.open(&storage_options(access, out))?,
+            options,
+            role,
+            is_default,
+        })
     }
 
     /// Opens it, asking for a password only if it needs one and none is set.
@@ -63,7 +73,9 @@ impl Opener {
             opened = Repository::open(self.storage.clone(), &self.options);
         }
         opened.map_err(|error| match is_locked(&error) && !self.role.is_empty() {
-            true => error.context(self.storage.location()).with_hint(PasswordSource::advice(self.role)),
+            true => error
+                .context(self.storage.location())
+                .with_hint(PasswordSource::advice(self.role)),
             false => error,
         })
     }
@@ -71,10 +83,13 @@ impl Opener {
     /// Creates it without having been asked to, unless this machine has used a repository there before.
     pub fn create(&self, settings: &InitOptions) -> Result<Repository> {
         if self.options.has_seen(&*self.storage) {
-            let message =
-                format!("there is no repository at {}, though there was one", self.storage.location());
-            return Err(Error::new(ErrorKind::NoRepository, message)
-                .with_hint("check that its disk is mounted, or start a new one with `backup init`"));
+            let message = format!(
+                "there is no repository at {}, though there was one",
+                self.storage.location()
+            );
+            return Err(Error::new(ErrorKind::NoRepository, message).with_hint(
+                "check that its disk is mounted, or start a new one with `backup init`",
+            ));
         }
         self.init(settings)
     }
@@ -82,10 +97,18 @@ impl Opener {
     /// Creates it, encrypted if a password is set.
     pub fn init(&self, settings: &InitOptions) -> Result<Repository> {
         let init = || Repository::init(self.storage.clone(), settings, &self.options);
-        let Some(folder) = self.storage.local_path().filter(|_| self.is_default) else { return init() };
+        let Some(folder) = self.storage.local_path().filter(|_| self.is_default) else {
+            return init();
+        };
         // The default repository is that of the home folder's owner, even if root is the first to use it.
         match as_owner_of(folder, || Ok(init())) {
-            Ok(created) if !created.as_ref().is_err_and(|error| error.kind() == ErrorKind::Denied) => created,
+            Ok(created)
+                if !created
+                    .as_ref()
+                    .is_err_and(|error| error.kind() == ErrorKind::Denied) =>
+            {
+                created
+            }
             _ => init(),
         }
     }
@@ -93,8 +116,9 @@ impl Opener {
 
 fn storage_options(access: &Access, out: &Arc<Output>) -> StorageOptions {
     let mut options = StorageOptions::default();
-    let text_only =
-        |(name, value): (OsString, OsString)| Some((name.into_string().ok()?, value.into_string().ok()?));
+    let text_only = |(name, value): (OsString, OsString)| {
+        Some((name.into_string().ok()?, value.into_string().ok()?))
+    };
     options.variables = std::env::vars_os().filter_map(text_only).collect();
     options.home = files::home();
     options.upload_limit = access.limit_upload.and_then(NonZeroU64::new);

@@ -23,7 +23,11 @@ impl Password {
     /// Takes any bytes but none.
     pub fn new(bytes: impl Into<Vec<u8>>) -> Result<Self> {
         let bytes = Zeroizing::new(bytes.into());
-        if bytes.is_empty() { Err(Error::invalid("the password is empty")) } else { Ok(Self(bytes)) }
+        if bytes.is_empty() {
+            Err(Error::invalid("the password is empty"))
+        } else {
+            Ok(Self(bytes))
+        }
     }
 }
 
@@ -58,7 +62,9 @@ impl KeyFile {
             salt: random()?,
             wrapped: Vec::new(),
         };
-        key.wrapped = key.wrapping(password)?.sealed(Purpose::MasterKey, &master[..])?;
+        key.wrapped = key
+            .wrapping(password)?
+            .sealed(Purpose::MasterKey, &master[..])?;
         Ok(serde_json::to_vec(&key).expect("a key file is plain data"))
     }
 
@@ -74,26 +80,36 @@ impl KeyFile {
         let key: Self = serde_json::from_slice(file)
             .map_err(|cause| Error::damaged("a key file is malformed").with_source(cause))?;
         if key.memory_kib > MAX_MEMORY_KIB || key.passes > MAX_PASSES || key.lanes > MAX_LANES {
-            return Err(Error::damaged("a key file asks for more than 1 GiB, 16 passes or 16 lanes"));
+            return Err(Error::damaged(
+                "a key file asks for more than 1 GiB, 16 passes or 16 lanes",
+            ));
         }
         Ok(key)
     }
 
     /// The keys that seal the master key.
     fn wrapping(&self, password: &Password) -> Result<Keys> {
-        let params = Params::new(self.memory_kib, self.passes, self.lanes, Some(32)).map_err(|cause| {
-            Error::damaged(format!("a key file has impossible costs: {cause}")).with_source(cause)
-        })?;
+        let params =
+            Params::new(self.memory_kib, self.passes, self.lanes, Some(32)).map_err(|cause| {
+                Error::damaged(format!("a key file has impossible costs: {cause}"))
+                    .with_source(cause)
+            })?;
         let mut key = Secret::default();
         // The crate would clear its memory on one thread first. This way each lane's thread faults
         // in its own.
         let mut memory = bytemuck::try_zeroed_vec::<u8>((params.block_count() + 1) * Block::SIZE)
-            .map_err(|()| Error::new(ErrorKind::Other, "there is not enough memory to derive a key"))?;
+            .map_err(|()| {
+            Error::new(
+                ErrorKind::Other,
+                "there is not enough memory to derive a key",
+            )
+        })?;
         // SAFETY: a block is an array of integers, for which zeros are valid.
         let (_, blocks, _) = unsafe { memory.align_to_mut::<Block>() };
         let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
-        let derive =
-            || argon2.hash_password_into_with_memory(&password.0, &self.salt, &mut *key, &mut *blocks);
+        let derive = || {
+            argon2.hash_password_into_with_memory(&password.0, &self.salt, &mut *key, &mut *blocks)
+        };
         crate::parallel::in_rayon_pool(self.lanes as usize, derive)?.map_err(|cause| {
             Error::new(ErrorKind::Other, format!("cannot derive a key: {cause}")).with_source(cause)
         })?;
@@ -102,7 +118,10 @@ impl KeyFile {
 
     fn unwrap(&self, password: &Password) -> Result<Option<Keys>> {
         let mut record = Zeroizing::new(self.wrapped.clone());
-        let content = self.wrapping(password)?.open(Purpose::MasterKey, &mut record).ok();
+        let content = self
+            .wrapping(password)?
+            .open(Purpose::MasterKey, &mut record)
+            .ok();
         let master = content.and_then(|content| record[content].try_into().ok());
         Ok(master.map(|master| Keys::new(Zeroizing::new(master))))
     }

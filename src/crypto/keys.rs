@@ -51,13 +51,21 @@ impl Keys {
     }
 
     pub fn new(master: Secret) -> Self {
-        Self(Some(Secrets { ids: Some(derive(&master, "ids")), seals: derive(&master, "seals"), master }))
+        Self(Some(Secrets {
+            ids: Some(derive(&master, "ids")),
+            seals: derive(&master, "seals"),
+            master,
+        }))
     }
 
     /// Seals records, but names chunks as a plain repository does. Only for data that ends with the
     /// process.
     pub fn sealing_only(master: Secret) -> Self {
-        Self(Some(Secrets { ids: None, seals: derive(&master, "seals"), master }))
+        Self(Some(Secrets {
+            ids: None,
+            seals: derive(&master, "seals"),
+            master,
+        }))
     }
 
     pub fn master(&self) -> Option<&Secret> {
@@ -79,7 +87,11 @@ impl Keys {
 
     /// How many bytes stand before the content in a record.
     pub fn header_length(&self) -> usize {
-        if self.0.is_some() { LENGTH + SALT } else { LENGTH }
+        if self.0.is_some() {
+            LENGTH + SALT
+        } else {
+            LENGTH
+        }
     }
 
     /// Seals, in place, a record that so far is room for the header and then the content.
@@ -113,19 +125,28 @@ impl Keys {
     /// The length that the record at the start of `bytes` claims, header and tag included.
     pub fn claimed_length(&self, purpose: Purpose, bytes: &[u8]) -> Option<usize> {
         let (length, salt) = bytes.get(..self.header_length())?.split_first_chunk()?;
-        let mask = self.0.as_ref().map_or(0, |secrets| record_key(secrets, purpose, salt).1);
+        let mask = self
+            .0
+            .as_ref()
+            .map_or(0, |secrets| record_key(secrets, purpose, salt).1);
         Some((u32::from_le_bytes(*length) ^ mask) as usize)
     }
 
     /// Opens a record in place, and says where its content lies.
     pub fn open(&self, purpose: Purpose, record: &mut [u8]) -> Result<std::ops::Range<usize>> {
         let length = record.len();
-        if length < self.header_length() + TAG || self.claimed_length(purpose, record) != Some(length) {
-            return Err(Error::damaged("it does not have the length that was written"));
+        if length < self.header_length() + TAG
+            || self.claimed_length(purpose, record) != Some(length)
+        {
+            return Err(Error::damaged(
+                "it does not have the length that was written",
+            ));
         }
         let (header, rest) = record.split_at_mut(self.header_length());
         let is_sound = match &self.0 {
-            None => rest.split_last_chunk().is_some_and(|(content, tag)| checksum(purpose, content) == *tag),
+            None => rest
+                .split_last_chunk()
+                .is_some_and(|(content, tag)| checksum(purpose, content) == *tag),
             Some(secrets) => {
                 let (key, _) = record_key(secrets, purpose, &header[LENGTH..]);
                 key.open_in_place(nonce(), Aad::empty(), rest).is_ok()
@@ -146,7 +167,9 @@ impl Keys {
             // tag is dropped: a second one under the same key and nonce would help to forge
             // records.
             let (key, _) = record_key(secrets, purpose, &header[LENGTH..]);
-            let _tag = key.seal_in_place_separate_tag(nonce(), Aad::empty(), rest).ok()?;
+            let _tag = key
+                .seal_in_place_separate_tag(nonce(), Aad::empty(), rest)
+                .ok()?;
         }
         Some(rest)
     }
@@ -162,9 +185,16 @@ fn checksum(purpose: Purpose, content: &[u8]) -> [u8; TAG] {
 fn record_key(secrets: &Secrets, purpose: Purpose, salt: &[u8]) -> (LessSafeKey, u32) {
     let mut derived = Zeroizing::new([0; 36]);
     let mut hasher = blake3::Hasher::new_keyed(&secrets.seals);
-    hasher.update(&[purpose as u8]).update(salt).finalize_xof().fill(&mut *derived);
+    hasher
+        .update(&[purpose as u8])
+        .update(salt)
+        .finalize_xof()
+        .fill(&mut *derived);
     let key = UnboundKey::new(&AES_256_GCM, &derived[..32]).expect("the key has AES-256's length");
-    (LessSafeKey::new(key), u32::from_le_bytes(std::array::from_fn(|index| derived[32 + index])))
+    (
+        LessSafeKey::new(key),
+        u32::from_le_bytes(std::array::from_fn(|index| derived[32 + index])),
+    )
 }
 
 /// Always the same, since no key seals more than one record.
@@ -188,7 +218,10 @@ mod tests {
                 let mut changed = record.clone();
                 changed[index] ^= 1;
                 assert!(keys.open(Purpose::Block, &mut changed).is_err());
-                assert!(keys.open(Purpose::Block, &mut record.clone()[..index]).is_err());
+                assert!(
+                    keys.open(Purpose::Block, &mut record.clone()[..index])
+                        .is_err()
+                );
             }
         }
     }

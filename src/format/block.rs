@@ -26,8 +26,11 @@ const ZSTD: u8 = 1;
 /// The default level, with tables half the size and longer matches: about 2% larger and 11%
 /// quicker.
 const QUICK_LEVEL: i32 = 3;
-const QUICK_PARAMETERS: [CParameter; 3] =
-    [CParameter::HashLog(16), CParameter::ChainLog(15), CParameter::MinMatch(6)];
+const QUICK_PARAMETERS: [CParameter; 3] = [
+    CParameter::HashLog(16),
+    CParameter::ChainLog(15),
+    CParameter::MinMatch(6),
+];
 /// While blocks do not compress and look like noise, zstd still tries one in this many.
 const RETRY_EVERY: u32 = 8;
 /// Smaller blocks are always tried, and say nothing of those that follow.
@@ -73,7 +76,10 @@ impl BlockCompressor {
             0 => None,
             _ => Some(start_zstd(level).doing(|| "cannot start zstd")?),
         };
-        Ok(Self { compressor, raw_streak: 0 })
+        Ok(Self {
+            compressor,
+            raw_streak: 0,
+        })
     }
 
     /// Replaces `record` with the sealed form of `content`.
@@ -97,14 +103,20 @@ impl BlockCompressor {
             record.extend_from_slice(content);
         }
         if content.len() >= LARGE_BLOCK {
-            self.raw_streak = if has_shrunk { 0 } else { self.raw_streak.wrapping_add(1) };
+            self.raw_streak = if has_shrunk {
+                0
+            } else {
+                self.raw_streak.wrapping_add(1)
+            };
         }
         keys.seal(purpose, record)
     }
 
     /// Appends a zstd frame unless that is hopeless, and says whether it is shorter than `content`.
     fn try_compress(&mut self, content: &[u8], record: &mut Vec<u8>) -> Result<bool> {
-        let Some(compressor) = &mut self.compressor else { return Ok(false) };
+        let Some(compressor) = &mut self.compressor else {
+            return Ok(false);
+        };
         let must_try = content.len() < LARGE_BLOCK || self.raw_streak.is_multiple_of(RETRY_EVERY);
         if !must_try && looks_like_noise(content) {
             return Ok(false);
@@ -112,7 +124,9 @@ impl BlockCompressor {
         let start = record.len() as u64;
         let mut frame = io::Cursor::new(record);
         frame.set_position(start);
-        let length = compressor.compress_to_buffer(content, &mut frame).doing(|| "cannot compress")?;
+        let length = compressor
+            .compress_to_buffer(content, &mut frame)
+            .doing(|| "cannot compress")?;
         Ok(length < content.len())
     }
 }
@@ -124,7 +138,12 @@ enum Content {
 }
 
 /// Opens a record in place. If it is compressed, its content replaces `expanded`.
-fn open(keys: &Keys, purpose: Purpose, record: &mut [u8], expanded: &mut Vec<u8>) -> Result<Content> {
+fn open(
+    keys: &Keys,
+    purpose: Purpose,
+    record: &mut [u8],
+    expanded: &mut Vec<u8>,
+) -> Result<Content> {
     let body = keys.open(purpose, record)?;
     match record[body.clone()].split_first() {
         Some((&RAW, _)) => Ok(Content::InRecord(body.start + 1..body.end)),
@@ -146,7 +165,9 @@ fn decompress(frame: &[u8], expanded: &mut Vec<u8>) -> Result<()> {
     expanded.reserve_exact(size);
     match DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(frame, expanded)) {
         Ok(_) => Ok(()),
-        Err(cause) => Err(Error::damaged(format!("it does not decompress: {cause}")).with_source(cause)),
+        Err(cause) => {
+            Err(Error::damaged(format!("it does not decompress: {cause}")).with_source(cause))
+        }
     }
 }
 
@@ -162,8 +183,12 @@ pub(crate) fn decode(keys: &Keys, purpose: Purpose, mut record: Vec<u8>) -> Resu
 /// A guess at the content of a block that does not [`decode`]. It may be short, and any of its
 /// bytes may be wrong, so a part of it counts only if it matches a chunk's id.
 pub(crate) fn guess_content(keys: &Keys, mut record: Vec<u8>) -> Bytes {
-    let body = keys.decipher_damaged(Purpose::Block, &mut record).unwrap_or_default();
-    let Some((&compression, rest)) = body.split_first() else { return Bytes::new() };
+    let body = keys
+        .decipher_damaged(Purpose::Block, &mut record)
+        .unwrap_or_default();
+    let Some((&compression, rest)) = body.split_first() else {
+        return Bytes::new();
+    };
     // The byte that names the compression may be the damaged one.
     let is_frame = rest.starts_with(&zstd::zstd_safe::MAGICNUMBER.to_le_bytes());
     if compression != RAW && is_frame {
@@ -175,7 +200,9 @@ pub(crate) fn guess_content(keys: &Keys, mut record: Vec<u8>) -> Bytes {
 
 fn decompress_until_failure(frame: &[u8]) -> Vec<u8> {
     let mut content = Vec::new();
-    let Ok(decoder) = zstd::stream::read::Decoder::with_buffer(frame) else { return content };
+    let Ok(decoder) = zstd::stream::read::Decoder::with_buffer(frame) else {
+        return content;
+    };
     let mut decoder = decoder.single_frame().take(MAX_CONTENT as u64);
     // A little at a time, since a read that fails gives nothing of what it had decoded.
     let mut piece = [0; 4096];
@@ -190,7 +217,10 @@ fn decompress_until_failure(frame: &[u8]) -> Vec<u8> {
 pub(crate) fn split(content: &Bytes) -> Result<Vec<(Bytes, bool)>> {
     let malformed = || Error::damaged("malformed block");
     let (rest, table_length) = content.split_last_chunk().ok_or_else(malformed)?;
-    let end = rest.len().checked_sub(u32::from_le_bytes(*table_length) as usize).ok_or_else(malformed)?;
+    let end = rest
+        .len()
+        .checked_sub(u32::from_le_bytes(*table_length) as usize)
+        .ok_or_else(malformed)?;
     let mut table = Fields::new(&rest[end..], "block");
     let mut items = Vec::new();
     let mut start = 0;
@@ -233,7 +263,11 @@ impl BlockBuilder {
 
     pub fn push(&mut self, id: ChunkId, form: Form, stored: &[u8], check: ChunkId) {
         self.content.extend_from_slice(stored);
-        self.items.push(Item { id, stored: stored.len() as u32, form });
+        self.items.push(Item {
+            id,
+            stored: stored.len() as u32,
+            form,
+        });
         self.checks.push(check);
     }
 
@@ -259,7 +293,8 @@ impl BlockBuilder {
     fn append_table(&mut self) {
         let end = self.content.len();
         for item in &self.items {
-            self.content.put_number(u64::from(item.stored) * 2 + u64::from(item.form.is_delta()));
+            self.content
+                .put_number(u64::from(item.stored) * 2 + u64::from(item.form.is_delta()));
         }
         let table_length = (self.content.len() - end) as u32;
         self.content.extend(table_length.to_le_bytes());
@@ -267,13 +302,20 @@ impl BlockBuilder {
 
     fn reads_back(&self, keys: &Keys, scratch: &mut Scratch) -> bool {
         scratch.opened.clone_from(&scratch.record);
-        let mut rest = match open(keys, Purpose::Block, &mut scratch.opened, &mut scratch.expanded) {
+        let mut rest = match open(
+            keys,
+            Purpose::Block,
+            &mut scratch.opened,
+            &mut scratch.expanded,
+        ) {
             Ok(Content::InRecord(range)) => &scratch.opened[range],
             Ok(Content::Expanded) => &scratch.expanded[..],
             Err(_) => return false,
         };
         for (item, check) in self.items.iter().zip(&self.checks) {
-            let Some(stored) = rest.split_off(..item.stored as usize) else { return false };
+            let Some(stored) = rest.split_off(..item.stored as usize) else {
+                return false;
+            };
             if keys.chunk_id(stored) != *check {
                 return false;
             }
@@ -284,8 +326,11 @@ impl BlockBuilder {
 
 /// The error for something that this process made and that does not read back.
 pub(crate) fn miscomputed(what: &str) -> Error {
-    Error::new(ErrorKind::Other, format!("{what} did not read back as it was written, and was not stored"))
-        .with_hint("this points to faulty memory or a bug; test the machine's memory, and try again")
+    Error::new(
+        ErrorKind::Other,
+        format!("{what} did not read back as it was written, and was not stored"),
+    )
+    .with_hint("this points to faulty memory or a bug; test the machine's memory, and try again")
 }
 
 #[cfg(test)]
@@ -295,7 +340,12 @@ mod tests {
     fn builder(keys: &Keys, chunks: &[&[u8]]) -> BlockBuilder {
         let mut block = BlockBuilder::default();
         for chunk in chunks {
-            block.push(keys.chunk_id(chunk), Form::Whole(None), chunk, keys.chunk_id(chunk));
+            block.push(
+                keys.chunk_id(chunk),
+                Form::Whole(None),
+                chunk,
+                keys.chunk_id(chunk),
+            );
         }
         block
     }
@@ -306,11 +356,22 @@ mod tests {
         for level in [0, 3] {
             let chunks: [&[u8]; 2] = [&[1; 900], b"two"];
             builder(&keys, &chunks)
-                .seal(&keys, &mut BlockCompressor::new(level).unwrap(), &mut scratch)
+                .seal(
+                    &keys,
+                    &mut BlockCompressor::new(level).unwrap(),
+                    &mut scratch,
+                )
                 .unwrap();
             assert_eq!(scratch.record.len() < 900, level > 0);
-            let items = split(&decode(&keys, Purpose::Block, scratch.record.clone()).unwrap()).unwrap();
-            assert_eq!(items.iter().map(|(bytes, _)| &bytes[..]).collect::<Vec<_>>(), chunks);
+            let items =
+                split(&decode(&keys, Purpose::Block, scratch.record.clone()).unwrap()).unwrap();
+            assert_eq!(
+                items
+                    .iter()
+                    .map(|(bytes, _)| &bytes[..])
+                    .collect::<Vec<_>>(),
+                chunks
+            );
         }
     }
 
@@ -321,10 +382,14 @@ mod tests {
         let mut content = vec![0; 1 << 20];
         fastrand::Rng::with_seed(8).fill(&mut content);
         assert!(looks_like_noise(&content));
-        compressor.encode(&keys, Purpose::Block, &content, &mut record).unwrap();
+        compressor
+            .encode(&keys, Purpose::Block, &content, &mut record)
+            .unwrap();
         assert!(record.len() > content.len());
         content[500_000..][..40_000].copy_from_slice(&b"some words".repeat(4000));
-        compressor.encode(&keys, Purpose::Block, &content, &mut record).unwrap();
+        compressor
+            .encode(&keys, Purpose::Block, &content, &mut record)
+            .unwrap();
         assert!(record.len() < content.len() - 35_000);
         assert!(decode(&keys, Purpose::Block, record).unwrap() == content);
     }
@@ -332,12 +397,16 @@ mod tests {
     #[test]
     fn a_damaged_block_still_gives_what_lies_before_the_damage() {
         let mut random = fastrand::Rng::with_seed(9);
-        let content: Vec<u8> = std::iter::repeat_with(|| random.u8(..16)).take(1 << 20).collect();
+        let content: Vec<u8> = std::iter::repeat_with(|| random.u8(..16))
+            .take(1 << 20)
+            .collect();
         for keys in [Keys::plain(), Keys::new([7; 32].into())] {
             for level in [0, 3] {
                 let mut record = Vec::new();
                 let mut compressor = BlockCompressor::new(level).unwrap();
-                compressor.encode(&keys, Purpose::Block, &content, &mut record).unwrap();
+                compressor
+                    .encode(&keys, Purpose::Block, &content, &mut record)
+                    .unwrap();
                 let damage = record.len() * 3 / 4;
                 record[damage..].fill(0);
                 assert!(decode(&keys, Purpose::Block, record.clone()).is_err());
@@ -354,6 +423,14 @@ mod tests {
         let keys = Keys::plain();
         let mut block = builder(&keys, &[&[1; 900]]);
         block.content[17] ^= 4;
-        assert!(block.seal(&keys, &mut BlockCompressor::new(3).unwrap(), &mut Scratch::default()).is_err());
+        assert!(
+            block
+                .seal(
+                    &keys,
+                    &mut BlockCompressor::new(3).unwrap(),
+                    &mut Scratch::default()
+                )
+                .is_err()
+        );
     }
 }

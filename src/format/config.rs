@@ -28,7 +28,12 @@ pub struct InitOptions {
 
 impl Default for InitOptions {
     fn default() -> Self {
-        Self { chunker: Chunker::default(), compression: 3, parity: 0, pack_size: 16 << 20 }
+        Self {
+            chunker: Chunker::default(),
+            compression: 3,
+            parity: 0,
+            pack_size: 16 << 20,
+        }
     }
 }
 
@@ -108,7 +113,11 @@ impl Config {
     }
 
     pub fn encryption(&self) -> Encryption {
-        if self.encrypted { Encryption::Encrypted } else { Encryption::Plain }
+        if self.encrypted {
+            Encryption::Encrypted
+        } else {
+            Encryption::Plain
+        }
     }
 
     pub fn encode(&self, keys: &Keys) -> Vec<u8> {
@@ -123,13 +132,19 @@ impl Config {
     pub fn decode(file: &[u8]) -> Result<Self> {
         let json = file.split(|&byte| byte == b'\n').next().unwrap_or_default();
         let malformed = |cause: serde_json::Error| {
-            Error::damaged(format!("the config is malformed: {}", escape(cause.to_string().as_bytes())))
-                .with_source(cause)
+            Error::damaged(format!(
+                "the config is malformed: {}",
+                escape(cause.to_string().as_bytes())
+            ))
+            .with_source(cause)
         };
         let version: Version = serde_json::from_slice(json).map_err(malformed)?;
         if let Some(unknown) = version.first_unknown() {
-            let message = format!("the repository uses {unknown}, which this program does not know");
-            return Err(Error::new(ErrorKind::Unsupported, message).with_hint("install a newer version"));
+            let message =
+                format!("the repository uses {unknown}, which this program does not know");
+            return Err(
+                Error::new(ErrorKind::Unsupported, message).with_hint("install a newer version")
+            );
         }
         let config: Self = serde_json::from_slice(json).map_err(malformed)?;
         config.validate().map_err(|error| {
@@ -141,13 +156,17 @@ impl Config {
     pub fn authenticate(file: &[u8], keys: &Keys) -> Result<()> {
         match split_hash(file).and_then(|(before, _)| split_hash(before)) {
             Some((json, claimed)) if authenticator(keys, json) == claimed => Ok(()),
-            _ => Err(Error::damaged("the config was changed, or belongs to another repository")),
+            _ => Err(Error::damaged(
+                "the config was changed, or belongs to another repository",
+            )),
         }
     }
 
     fn validate(&self) -> Result<()> {
         if !COMPRESSION_LEVELS.contains(&self.compression) {
-            return Err(Error::invalid("the compression level must be from -7 to 22, or 0 for none"));
+            return Err(Error::invalid(
+                "the compression level must be from -7 to 22, or 0 for none",
+            ));
         }
         if self.parity > 100 {
             return Err(Error::invalid("parity must be from 0 to 100 percent"));
@@ -163,9 +182,12 @@ impl Config {
     pub fn chunker(&self) -> Result<Chunker> {
         let suitable = |chunker: Chunker| chunker.check_for_repository().map(|()| chunker);
         self.chunker.parse().and_then(suitable).map_err(|cause| {
-            Error::new(ErrorKind::Unsupported, format!("cannot use the repository's chunker: {cause}"))
-                .with_source(cause)
-                .with_remedy(Remedy::NameChunker)
+            Error::new(
+                ErrorKind::Unsupported,
+                format!("cannot use the repository's chunker: {cause}"),
+            )
+            .with_source(cause)
+            .with_remedy(Remedy::NameChunker)
         })
     }
 }

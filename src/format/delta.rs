@@ -51,23 +51,38 @@ pub(crate) struct DeltaEncoder {
 const BASE_SHIFT: u32 = 28;
 
 fn word(bytes: &[u8], at: usize) -> Option<u64> {
-    bytes.get(at..)?.first_chunk().map(|word| u64::from_le_bytes(*word))
+    bytes
+        .get(at..)?
+        .first_chunk()
+        .map(|word| u64::from_le_bytes(*word))
 }
 
 fn hash(window: &[u8; WINDOW], bits: u32) -> usize {
     let both = u128::from_le_bytes(*window);
-    let mixed = (both as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29) ^ (both >> 64) as u64;
+    let mixed = (both as u64)
+        .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        .rotate_left(29)
+        ^ (both >> 64) as u64;
     (mixed.wrapping_mul(0xd6e8_feb8_6659_fd93) >> (64 - bits)) as usize
 }
 
 fn common_prefix(a: &[u8], b: &[u8]) -> usize {
     let pairs = a.as_chunks::<32>().0.iter().zip(b.as_chunks::<32>().0);
     let equal = 32 * pairs.take_while(|(a, b)| a == b).count();
-    equal + a[equal..].iter().zip(&b[equal..]).take_while(|(a, b)| a == b).count()
+    equal
+        + a[equal..]
+            .iter()
+            .zip(&b[equal..])
+            .take_while(|(a, b)| a == b)
+            .count()
 }
 
 fn common_suffix(a: &[u8], b: &[u8]) -> usize {
-    a.iter().rev().zip(b.iter().rev()).take_while(|(a, b)| a == b).count()
+    a.iter()
+        .rev()
+        .zip(b.iter().rev())
+        .take_while(|(a, b)| a == b)
+        .count()
 }
 
 /// How finely the bases are searched.
@@ -88,7 +103,11 @@ impl Density {
         let stride = if is_small { 4 } else { 16 };
         let min_match = if is_small { WINDOW } else { MIN_FAR_MATCH };
         let entries = (2 * total / stride).max(64).next_power_of_two();
-        Self { stride, min_match, bits: entries.trailing_zeros() }
+        Self {
+            stride,
+            min_match,
+            bits: entries.trailing_zeros(),
+        }
     }
 }
 
@@ -107,8 +126,19 @@ struct Scan<'a> {
 impl<'a> Scan<'a> {
     fn new(chunk: &'a [u8], bases: &'a [(ChunkId, &'a [u8])]) -> Self {
         // Chunks often start as their first base does.
-        let guide = Copy { to: 0, base: 0, from: 0, length: 0 };
-        Self { chunk, bases, done: 0, at: 0, guide }
+        let guide = Copy {
+            to: 0,
+            base: 0,
+            from: 0,
+            length: 0,
+        };
+        Self {
+            chunk,
+            bases,
+            done: 0,
+            at: 0,
+            guide,
+        }
     }
 
     fn unmatched(&self) -> usize {
@@ -135,7 +165,12 @@ impl<'a> Scan<'a> {
         }
         let back = common_suffix(&self.chunk[self.done..self.at], &source[..from]);
         let ahead = common_prefix(&self.chunk[self.at..], &source[from..]);
-        Some(Copy { to: self.at - back, base, from: from - back, length: back + ahead })
+        Some(Copy {
+            to: self.at - back,
+            base,
+            from: from - back,
+            length: back + ahead,
+        })
     }
 
     /// A copy that goes on where the guide would be by now.
@@ -144,7 +179,8 @@ impl<'a> Scan<'a> {
         let copy = self.match_with(guide.base, guide.from + (self.at - guide.to))?;
         // Runs of one byte, or of spaces, match anywhere: only a fair length, or a small gap after
         // the guide itself, says that the guide is right.
-        let is_right_after_guide = self.unmatched() <= WINDOW && self.done == guide.to + guide.length;
+        let is_right_after_guide =
+            self.unmatched() <= WINDOW && self.done == guide.to + guide.length;
         (copy.length >= WINDOW || is_right_after_guide).then_some(copy)
     }
 
@@ -170,18 +206,27 @@ impl<'a> Scan<'a> {
 impl DeltaEncoder {
     /// The delta of `chunk` against up to [`MAX_BASES`] bases, unless it would exceed `limit`
     /// bytes.
-    pub fn encode(&mut self, chunk: &[u8], bases: &[(ChunkId, &[u8])], limit: usize) -> Option<Delta> {
+    pub fn encode(
+        &mut self,
+        chunk: &[u8],
+        bases: &[(ChunkId, &[u8])],
+        limit: usize,
+    ) -> Option<Delta> {
         if bases.is_empty() {
             return None;
         }
         self.find_copies(chunk, bases, limit)?;
         let last = self.copies.last()?;
-        let ends_with_base =
-            last.to + last.length == chunk.len() && last.from + last.length == bases[last.base].1.len();
+        let ends_with_base = last.to + last.length == chunk.len()
+            && last.from + last.length == bases[last.base].1.len();
         let is_used = |base: &usize| self.copies.iter().any(|copy| copy.base == *base);
         let used: Vec<_> = (0..bases.len()).filter(is_used).collect();
         let payload = self.payload(chunk, bases, &used);
-        (payload.len() <= limit).then_some(Delta { payload, used, ends_with_base })
+        (payload.len() <= limit).then_some(Delta {
+            payload,
+            used,
+            ends_with_base,
+        })
     }
 
     /// Writes out the copies that were found, and the bytes between them.
@@ -219,7 +264,12 @@ impl DeltaEncoder {
     }
 
     /// Fills `copies`, or gives up once what lies between them is sure to exceed `limit`.
-    fn find_copies(&mut self, chunk: &[u8], bases: &[(ChunkId, &[u8])], limit: usize) -> Option<()> {
+    fn find_copies(
+        &mut self,
+        chunk: &[u8],
+        bases: &[(ChunkId, &[u8])],
+        limit: usize,
+    ) -> Option<()> {
         self.copies.clear();
         self.table.clear();
         let density = Density::of(bases);
@@ -235,7 +285,9 @@ impl DeltaEncoder {
             } else if inserted + scan.unmatched() > limit + PATIENCE {
                 return None;
             }
-            let found = scan.follow_guide().or_else(|| scan.look_up(&self.table, density));
+            let found = scan
+                .follow_guide()
+                .or_else(|| scan.look_up(&self.table, density));
             let Some(copy) = found else {
                 scan.at += 1;
                 continue;
@@ -254,7 +306,12 @@ impl DeltaEncoder {
             if reach > copy.length || common_suffix(&chunk[last.to..copy.to], source) < reach {
                 break;
             }
-            copy = Copy { to: last.to, from: copy.from - reach, length: copy.length + reach, ..copy };
+            copy = Copy {
+                to: last.to,
+                from: copy.from - reach,
+                length: copy.length + reach,
+                ..copy
+            };
             self.copies.pop();
         }
         self.copies.push(copy);
@@ -267,7 +324,8 @@ impl DeltaEncoder {
         for (number, (_, base)) in bases.iter().enumerate().rev() {
             for from in (0..base.len()).step_by(stride).rev() {
                 if let Some(window) = base[from..].first_chunk() {
-                    self.table[hash(window, bits)] = ((number as u32) << BASE_SHIFT | from as u32) + 1;
+                    self.table[hash(window, bits)] =
+                        ((number as u32) << BASE_SHIFT | from as u32) + 1;
                 }
             }
         }
@@ -309,7 +367,12 @@ pub(crate) fn apply(payload: &[u8], bases: &[impl AsRef<[u8]>], chunk: &mut Vec<
 }
 
 /// Appends up to `length` bytes of the bases, as if they were joined, after the first `skip`.
-fn copy_from_joined(bases: &[impl AsRef<[u8]>], mut skip: usize, mut length: usize, chunk: &mut Vec<u8>) {
+fn copy_from_joined(
+    bases: &[impl AsRef<[u8]>],
+    mut skip: usize,
+    mut length: usize,
+    chunk: &mut Vec<u8>,
+) {
     for base in bases.iter().map(AsRef::as_ref) {
         let rest = base.get(skip..).unwrap_or_default();
         let part = &rest[..rest.len().min(length)];
@@ -324,15 +387,25 @@ mod tests {
     use super::*;
 
     fn bytes(random: &mut fastrand::Rng, length: usize, alphabet: u8) -> Vec<u8> {
-        std::iter::repeat_with(|| random.u8(..=alphabet)).take(length).collect()
+        std::iter::repeat_with(|| random.u8(..=alphabet))
+            .take(length)
+            .collect()
     }
 
     fn round_trip(chunk: &[u8], bases: &[&[u8]], limit: usize) -> Option<Delta> {
         let offered: Vec<_> = bases.iter().map(|base| (ChunkId([0; 32]), *base)).collect();
         let delta = DeltaEncoder::default().encode(chunk, &offered, limit)?;
         let mut applied = Vec::new();
-        apply(&delta.payload, &delta.used.iter().map(|&used| bases[used]).collect::<Vec<_>>(), &mut applied)
-            .unwrap();
+        apply(
+            &delta.payload,
+            &delta
+                .used
+                .iter()
+                .map(|&used| bases[used])
+                .collect::<Vec<_>>(),
+            &mut applied,
+        )
+        .unwrap();
         assert!(applied == chunk && delta.payload.len() <= limit);
         Some(delta)
     }
@@ -348,12 +421,17 @@ mod tests {
             for _ in 0..random.usize(..12) {
                 let start = random.usize(..chunk.len());
                 let end = chunk.len().min(start + random.usize(..150));
-                let length = if random.bool() { end - start } else { random.usize(..400) };
+                let length = if random.bool() {
+                    end - start
+                } else {
+                    random.usize(..400)
+                };
                 chunk.splice(start..end, bytes(&mut random, length, 255));
                 allowance += length + 100;
             }
             let (first, second) = old.split_at(random.usize(..old.len()));
-            let delta = round_trip(&chunk, &[second, b"unrelated", first], 2 * chunk.len()).unwrap();
+            let delta =
+                round_trip(&chunk, &[second, b"unrelated", first], 2 * chunk.len()).unwrap();
             assert!(
                 alphabet < 255 || delta.payload.len() <= allowance,
                 "{} > {allowance}",
@@ -365,7 +443,10 @@ mod tests {
     #[test]
     fn unrelated_content_has_no_delta_and_unused_bases_are_dropped() {
         let mut random = fastrand::Rng::with_seed(5);
-        let (one, other) = (bytes(&mut random, 50_000, 255), bytes(&mut random, 50_000, 255));
+        let (one, other) = (
+            bytes(&mut random, 50_000, 255),
+            bytes(&mut random, 50_000, 255),
+        );
         assert!(round_trip(&one, &[&other], 25_000).is_none());
         assert!(round_trip(&one, &[], 25_000).is_none());
         let delta = round_trip(&one[100..], &[&other, &one], 100).unwrap();
@@ -376,14 +457,26 @@ mod tests {
     fn a_changed_payload_is_refused_or_stays_within_its_size() {
         let mut random = fastrand::Rng::with_seed(6);
         let base = bytes(&mut random, 3000, 255);
-        let payload =
-            round_trip(&[&base[1500..], b"new", &base[..1400]].concat(), &[&base], 999).unwrap().payload;
+        let payload = round_trip(
+            &[&base[1500..], b"new", &base[..1400]].concat(),
+            &[&base],
+            999,
+        )
+        .unwrap()
+        .payload;
         let mut chunk = Vec::new();
         for _ in 0..5000 {
             let mut changed = payload.clone();
             changed[random.usize(..payload.len())] = random.u8(..);
             assert!(apply(&changed, &[&base], &mut chunk).is_err() || chunk.len() == 2903);
-            assert!(apply(&payload[..random.usize(..payload.len())], &[&base], &mut chunk).is_err());
+            assert!(
+                apply(
+                    &payload[..random.usize(..payload.len())],
+                    &[&base],
+                    &mut chunk
+                )
+                .is_err()
+            );
         }
     }
 }

@@ -29,11 +29,17 @@ impl Features {
             let hash = keys.chunk_id(&chunk[start..start + CONTEXT]);
             std::array::from_fn(|index| hash.0[index])
         };
-        Some(Self(extremes(&chunk[..chunk.len() - (CONTEXT - WINDOW)]).map(feature)))
+        Some(Self(
+            extremes(&chunk[..chunk.len() - (CONTEXT - WINDOW)]).map(feature),
+        ))
     }
 
     pub fn numbers(self) -> [i64; 2] {
-        self.0.map(|bytes| bytes.iter().fold(0, |number, &byte| number << 8 | i64::from(byte)))
+        self.0.map(|bytes| {
+            bytes
+                .iter()
+                .fold(0, |number, &byte| number << 8 | i64::from(byte))
+        })
     }
 
     pub fn to_bytes(self) -> [u8; Self::LENGTH] {
@@ -41,7 +47,9 @@ impl Features {
     }
 
     pub fn from_bytes(bytes: [u8; Self::LENGTH]) -> Self {
-        Self(std::array::from_fn(|half| std::array::from_fn(|index| bytes[6 * half + index])))
+        Self(std::array::from_fn(|half| {
+            std::array::from_fn(|index| bytes[6 * half + index])
+        }))
     }
 }
 
@@ -54,7 +62,8 @@ fn mix(low: [u8; 4], high: [u8; 4]) -> i32 {
 }
 
 fn hashes(data: &[u8]) -> impl Iterator<Item = i32> {
-    data.windows(WINDOW).map(|w| mix([w[0], w[1], w[2], w[3]], [w[4], w[5], w[6], w[7]]))
+    data.windows(WINDOW)
+        .map(|w| mix([w[0], w[1], w[2], w[3]], [w[4], w[5], w[6], w[7]]))
 }
 
 /// The lowest and the highest hash of the windows in `run`.
@@ -89,7 +98,10 @@ fn search(data: &[u8]) -> [usize; 2] {
             highest = (high, start);
         }
     }
-    [find(run(lowest.1), lowest.0) + lowest.1, find(run(highest.1), highest.0) + highest.1]
+    [
+        find(run(lowest.1), lowest.0) + lowest.1,
+        find(run(highest.1), highest.0) + highest.1,
+    ]
 }
 
 /// Where in `run` the first window with its lowest or its highest hash starts.
@@ -103,7 +115,10 @@ fn find(run: &[u8], extreme: i32) -> usize {
         }
         start += PART;
     }
-    start + hashes(&run[start..]).position(|hash| hash == extreme).unwrap_or(0)
+    start
+        + hashes(&run[start..])
+            .position(|hash| hash == extreme)
+            .unwrap_or(0)
 }
 
 #[cfg(target_arch = "x86_64")]
@@ -138,13 +153,22 @@ mod tests {
     fn the_fast_search_agrees_with_the_plain_one() {
         #[cfg(target_arch = "x86_64")]
         if !is_x86_feature_detected!("avx512f") {
-            crate::skip::skip("AVX-512 for the fastest search", crate::skip::Remedy::OtherProcessor);
+            crate::skip::skip(
+                "AVX-512 for the fastest search",
+                crate::skip::Remedy::OtherProcessor,
+            );
         }
         let mut random = fastrand::Rng::with_seed(2);
         for _ in 0..200 {
             let (length, alphabet) = (random.usize(WINDOW..5000), random.u8(1..));
-            let data: Vec<u8> = std::iter::repeat_with(|| random.u8(..alphabet)).take(length).collect();
-            let first = |extreme| hashes(&data).position(|hash| Some(hash) == extreme).unwrap();
+            let data: Vec<u8> = std::iter::repeat_with(|| random.u8(..alphabet))
+                .take(length)
+                .collect();
+            let first = |extreme| {
+                hashes(&data)
+                    .position(|hash| Some(hash) == extreme)
+                    .unwrap()
+            };
             let plain = [first(hashes(&data).min()), first(hashes(&data).max())];
             assert_eq!((extremes(&data), search(&data)), (plain, plain));
         }
@@ -153,11 +177,21 @@ mod tests {
     #[test]
     fn an_insertion_keeps_the_features_and_other_content_does_not_share_them() {
         let mut random = fastrand::Rng::with_seed(3);
-        let mut bytes = |length| std::iter::repeat_with(|| random.u8(..)).take(length).collect::<Vec<_>>();
+        let mut bytes = |length| {
+            std::iter::repeat_with(|| random.u8(..))
+                .take(length)
+                .collect::<Vec<_>>()
+        };
         let (original, other) = (bytes(30_000), bytes(30_000));
         let features = |chunk: &[u8]| Features::of(&Keys::plain(), chunk).unwrap();
-        assert_eq!(features(&original), features(&[&original[..9], b"new", &original[9..]].concat()));
+        assert_eq!(
+            features(&original),
+            features(&[&original[..9], b"new", &original[9..]].concat())
+        );
         assert_ne!(features(&original), features(&other));
-        assert_eq!(Features::from_bytes(features(&other).to_bytes()), features(&other));
+        assert_eq!(
+            Features::from_bytes(features(&other).to_bytes()),
+            features(&other)
+        );
     }
 }

@@ -62,7 +62,9 @@ impl Form {
                 let size = fields.at_most(MAX_CHUNK)? as u32;
                 Self::Delta {
                     size,
-                    bases: (0..count).map(|_| fields.array().map(ChunkId)).collect::<Result<_>>()?,
+                    bases: (0..count)
+                        .map(|_| fields.array().map(ChunkId))
+                        .collect::<Result<_>>()?,
                 }
             }
         })

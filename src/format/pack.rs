@@ -58,7 +58,10 @@ impl Trailer {
     }
 
     pub fn ids(&self) -> impl Iterator<Item = ChunkId> {
-        self.blocks.iter().flat_map(|(_, items)| items).map(|item| item.id)
+        self.blocks
+            .iter()
+            .flat_map(|(_, items)| items)
+            .map(|item| item.id)
     }
 
     pub fn into_slots(self) -> Vec<Slot> {
@@ -72,7 +75,13 @@ impl Trailer {
                 let number = slots.len() as u32;
                 let end = start + item.stored;
                 let share = share_before(end) - share_before(start);
-                slots.push(Slot { number, block: Extent { offset, length }, start, share, item });
+                slots.push(Slot {
+                    number,
+                    block: Extent { offset, length },
+                    start,
+                    share,
+                    item,
+                });
                 start = end;
             }
             offset += length;
@@ -126,13 +135,21 @@ impl Trailer {
             size += stored;
             fields.require(stored > 0 && size <= MAX_CONTENT)?;
             let form = Form::decode(fields)?;
-            items.push(Item { id, stored: stored as u32, form });
+            items.push(Item {
+                id,
+                stored: stored as u32,
+                form,
+            });
         }
         Ok(items)
     }
 
     /// Reads the trailer of a pack of `size` bytes, given a way to read a range of it.
-    pub fn read(keys: &Keys, size: u64, range: impl Fn(u64, usize) -> Result<Vec<u8>>) -> Result<Self> {
+    pub fn read(
+        keys: &Keys,
+        size: u64,
+        range: impl Fn(u64, usize) -> Result<Vec<u8>>,
+    ) -> Result<Self> {
         let cut_short = || Error::damaged("its trailer is cut short or overwritten");
         let tail_length = size.min(TAIL);
         let tail = range(size - tail_length, tail_length as usize)?;
@@ -151,13 +168,15 @@ impl Trailer {
             Some(skip) => before[skip..].to_vec(),
             None => range(start, length)?,
         };
-        let content =
-            block::decode(keys, Purpose::Trailer, record).map_err(|error| error.context("its trailer"))?;
+        let content = block::decode(keys, Purpose::Trailer, record)
+            .map_err(|error| error.context("its trailer"))?;
         Self::decode(&content, start)
     }
 
     pub fn of_file(keys: &Keys, file: &[u8]) -> Result<Self> {
-        Self::read(keys, file.len() as u64, |offset, length| Ok(file[offset as usize..][..length].to_vec()))
+        Self::read(keys, file.len() as u64, |offset, length| {
+            Ok(file[offset as usize..][..length].to_vec())
+        })
     }
 }
 
@@ -171,7 +190,14 @@ pub(crate) struct PackBuilder {
 impl PackBuilder {
     pub fn new(kind: Kind, mut buffer: AlignedBytes) -> Self {
         buffer.clear();
-        Self { file: buffer, trailer: Trailer { kind, blocks: Vec::new() }, count: 0 }
+        Self {
+            file: buffer,
+            trailer: Trailer {
+                kind,
+                blocks: Vec::new(),
+            },
+            count: 0,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -194,7 +220,8 @@ impl PackBuilder {
         let mut compressor = BlockCompressor::new(TRAILER_COMPRESSION)?;
         compressor.encode(keys, Purpose::Trailer, &self.trailer.encode()?, &mut record)?;
         self.file.extend_from_slice(&record);
-        self.file.extend_from_slice(&(record.len() as u32).to_le_bytes());
+        self.file
+            .extend_from_slice(&(record.len() as u32).to_le_bytes());
         match Trailer::of_file(keys, &self.file) {
             Ok(trailer) if trailer == self.trailer => Ok((self.file, trailer)),
             _ => Err(block::miscomputed("a pack's trailer")),

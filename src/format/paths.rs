@@ -45,7 +45,10 @@ pub(crate) fn key_file(id: &str) -> String {
 impl PackId {
     /// The pack that a file is named after. Stray files are named after none.
     pub fn from_name(name: &str) -> Option<Self> {
-        let digits = name.rsplit('/').next().filter(|digits| is_hex(digits, 64))?;
+        let digits = name
+            .rsplit('/')
+            .next()
+            .filter(|digits| is_hex(digits, 64))?;
         let mut id = [0; 32];
         hex::decode_to_slice(digits, &mut id).ok()?;
         Some(Self(id))

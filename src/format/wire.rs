@@ -61,11 +61,16 @@ impl<'a> Fields<'a> {
     }
 
     pub fn take(&mut self, length: usize) -> Result<&'a [u8]> {
-        self.rest.split_off(..length).ok_or_else(|| self.malformed())
+        self.rest
+            .split_off(..length)
+            .ok_or_else(|| self.malformed())
     }
 
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
-        let (array, rest) = self.rest.split_first_chunk().ok_or_else(|| self.malformed())?;
+        let (array, rest) = self
+            .rest
+            .split_first_chunk()
+            .ok_or_else(|| self.malformed())?;
         self.rest = rest;
         Ok(*array)
     }
@@ -99,7 +104,8 @@ impl<'a> Fields<'a> {
     }
 
     pub fn signed(&mut self) -> Result<i64> {
-        self.number().map(|number| (number >> 1) as i64 ^ -((number & 1) as i64))
+        self.number()
+            .map(|number| (number >> 1) as i64 ^ -((number & 1) as i64))
     }
 
     pub fn bytes(&mut self) -> Result<&'a [u8]> {
@@ -119,7 +125,10 @@ mod tests {
             record.put_signed(number);
             record.put_number(number as u64);
             let mut fields = Fields::new(&record, "test");
-            assert_eq!((fields.signed().unwrap(), fields.number().unwrap()), (number, number as u64));
+            assert_eq!(
+                (fields.signed().unwrap(), fields.number().unwrap()),
+                (number, number as u64)
+            );
             assert!(fields.is_empty());
         }
     }

@@ -20,7 +20,10 @@ fn next_batch(scan: &mut Scan) -> (Vec<Found>, bool) {
         let Some(found) = scan.next() else { break };
         match &found {
             Found::Enter { xattrs, .. } => {
-                xattr_bytes += xattrs.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>();
+                xattr_bytes += xattrs
+                    .iter()
+                    .map(|(name, value)| name.len() + value.len())
+                    .sum::<usize>();
             }
             Found::Other { spot, .. } if spot.is_special_source => bytes = SLOW_BYTES,
             Found::Other { status, .. } => bytes = bytes.saturating_add(status.size),
@@ -41,12 +44,14 @@ impl Scan<'_> {
             let scanner = spawn_scoped(scope, move || {
                 let mut scan = scan.lock();
                 let batches = std::iter::repeat_with(|| next_batch(&mut scan));
-                batches.take_while(|(batch, _)| !batch.is_empty()).try_for_each(|(batch, is_slow)| {
-                    sender.send(batch).ok()?;
-                    // One more than the channel holds can be sent only when the batch has been consumed.
-                    let fillers = if is_slow { BATCHES_AHEAD + 1 } else { 0 };
-                    (0..fillers).try_for_each(|_| sender.send(Vec::new()).ok())
-                })
+                batches
+                    .take_while(|(batch, _)| !batch.is_empty())
+                    .try_for_each(|(batch, is_slow)| {
+                        sender.send(batch).ok()?;
+                        // One more than the channel holds can be sent only when the batch has been consumed.
+                        let fillers = if is_slow { BATCHES_AHEAD + 1 } else { 0 };
+                        (0..fillers).try_for_each(|_| sender.send(Vec::new()).ok())
+                    })
             });
             match scanner {
                 Ok(_) => consume(&mut batches.into_iter().flatten()),

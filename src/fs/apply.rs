@@ -105,7 +105,12 @@ impl Applier {
                 parts.push(format!("the {what} of {count}"));
             }
         }
-        let mut causes: Vec<i32> = self.causes.iter().filter_map(OnceLock::get).copied().collect();
+        let mut causes: Vec<i32> = self
+            .causes
+            .iter()
+            .filter_map(OnceLock::get)
+            .copied()
+            .collect();
         causes.dedup();
         // Each shortfall is noted with a cause, so without one there is none.
         let first_cause = io::Error::from_raw_os_error(*causes.first()?);
@@ -192,9 +197,14 @@ fn has_mode(entry: &Entry) -> bool {
 }
 
 fn has_xattrs_of(subject: Subject, entry: &Entry) -> bool {
-    let Ok(present) = read_xattrs(subject) else { return false };
+    let Ok(present) = read_xattrs(subject) else {
+        return false;
+    };
     let counts = |(name, _): &&(Vec<u8>, Vec<u8>)| name != SELINUX_LABEL;
-    present.iter().filter(counts).eq(entry.xattrs.iter().filter(counts))
+    present
+        .iter()
+        .filter(counts)
+        .eq(entry.xattrs.iter().filter(counts))
 }
 
 fn set_owner(subject: Subject, uid: u32, gid: u32) -> io::Result<()> {
@@ -213,14 +223,20 @@ fn unsafe_bits(subject: Subject, entry: &Entry, uid: u32, gid: u32) -> u32 {
     if entry.is_folder() || entry.mode & (SETUID | SETGID) == 0 {
         return 0;
     }
-    let Ok(status) = subject.status() else { return SETUID | SETGID };
+    let Ok(status) = subject.status() else {
+        return SETUID | SETGID;
+    };
     let wrong_user = if status.uid == uid { 0 } else { SETUID };
     let wrong_group = if status.gid == gid { 0 } else { SETGID };
     wrong_user | wrong_group
 }
 
 fn set_mode_and_time(subject: Subject, entry: &Entry, mode: u32) -> io::Result<()> {
-    let mode = if has_mode(entry) { subject.set_mode(mode) } else { Ok(()) };
+    let mode = if has_mode(entry) {
+        subject.set_mode(mode)
+    } else {
+        Ok(())
+    };
     let time = subject.set_modified(entry.modified);
     worse(mode, time)
 }
@@ -231,11 +247,16 @@ fn set_xattrs(subject: Subject, entry: &Entry, strays: Strays) -> io::Result<()>
         Strays::Possible => remove_strays(subject, entry),
     };
     // The access ACL goes last, as it may take away the right to change the others.
-    let (acl, others): (Vec<_>, Vec<_>) = entry.xattrs.iter().partition(|(name, _)| name == ACCESS_ACL);
+    let (acl, others): (Vec<_>, Vec<_>) = entry
+        .xattrs
+        .iter()
+        .partition(|(name, _)| name == ACCESS_ACL);
     for (name, value) in others.into_iter().chain(acl) {
         let set = match subject.set_attribute(name, value) {
             // So ext4 and btrfs say that it is more than they keep for one file.
-            Err(cause) if Errno::NoSpace.is(&cause) && has_room(subject) => Err(Errno::TooBig.into()),
+            Err(cause) if Errno::NoSpace.is(&cause) && has_room(subject) => {
+                Err(Errno::TooBig.into())
+            }
             set => set,
         };
         outcome = worse(outcome, set);

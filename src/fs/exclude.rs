@@ -42,10 +42,22 @@ pub struct Exclusions {
 impl Exclusions {
     /// What a snapshot's record says of them.
     pub(crate) fn recorded(&self) -> RecordedExclusions {
-        let Self { patterns, caches, if_present, larger_than, gitignore, one_file_system } = self;
-        let length: usize = patterns.iter().chain(if_present).map(|item| item.len() + 1).sum();
+        let Self {
+            patterns,
+            caches,
+            if_present,
+            larger_than,
+            gitignore,
+            one_file_system,
+        } = self;
+        let length: usize = patterns
+            .iter()
+            .chain(if_present)
+            .map(|item| item.len() + 1)
+            .sum();
         let too_long = length > MAX_RECORDED;
-        let unless_too_long = |list: &Vec<Vec<u8>>| if too_long { Vec::new() } else { list.clone() };
+        let unless_too_long =
+            |list: &Vec<Vec<u8>>| if too_long { Vec::new() } else { list.clone() };
         RecordedExclusions {
             patterns: unless_too_long(patterns),
             if_present: unless_too_long(if_present),
@@ -60,9 +72,22 @@ impl Exclusions {
     /// Those that a snapshot recorded, or none.
     pub(crate) fn of_snapshot(snapshot: &Snapshot) -> Self {
         let RecordedExclusions {
-            patterns, if_present, caches, larger_than, gitignore, one_file_system, ..
+            patterns,
+            if_present,
+            caches,
+            larger_than,
+            gitignore,
+            one_file_system,
+            ..
         } = snapshot.exclusions.clone().unwrap_or_default();
-        Self { patterns, caches, if_present, larger_than, gitignore, one_file_system }
+        Self {
+            patterns,
+            caches,
+            if_present,
+            larger_than,
+            gitignore,
+            one_file_system,
+        }
     }
 }
 
@@ -101,7 +126,9 @@ pub(super) fn read_start(folder: BorrowedFd, name: &[u8], limit: usize) -> io::R
         return Err(irregular());
     }
     let mut bytes = Vec::new();
-    std::fs::File::from(file).take(limit as u64).read_to_end(&mut bytes)?;
+    std::fs::File::from(file)
+        .take(limit as u64)
+        .read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
@@ -142,15 +169,20 @@ impl Scope {
 
     /// The same ignore files, for a folder within that is not listed.
     pub fn unmarked(&self) -> Self {
-        Self { nearest: self.nearest.clone(), marker: None }
+        Self {
+            nearest: self.nearest.clone(),
+            marker: None,
+        }
     }
 
     /// The nearest ignore file that has a word on the path decides.
     fn decide(&self, path: &[u8], is_folder: bool) -> Option<bool> {
-        let mut files = std::iter::successors(self.nearest.as_deref(), |file| file.outer.as_deref());
+        let mut files =
+            std::iter::successors(self.nearest.as_deref(), |file| file.outer.as_deref());
         files.find_map(|file| {
             let below = path.get(file.path_length..)?;
-            file.patterns.decide(below.strip_prefix(b"/").unwrap_or(below), is_folder)
+            file.patterns
+                .decide(below.strip_prefix(b"/").unwrap_or(below), is_folder)
         })
     }
 }
@@ -164,7 +196,11 @@ pub(crate) struct Rules {
 
 impl Rules {
     pub fn new(exclusions: &Exclusions, anchors: Anchors) -> Result<Self> {
-        Ok(Self { patterns: Patterns::new(&exclusions.patterns)?, exclusions: exclusions.clone(), anchors })
+        Ok(Self {
+            patterns: Patterns::new(&exclusions.patterns)?,
+            exclusions: exclusions.clone(),
+            anchors,
+        })
     }
 
     /// Those that a snapshot was taken with. If it recorded none, only `.backupignore` files are known to count.
@@ -173,29 +209,55 @@ impl Rules {
     }
 
     /// Reads the marker and the ignore files of the folder at `path`, which lies in the folder of `outer`.
-    pub fn enter(&self, outer: &Scope, path: &[u8], folder: &dyn FolderView, warn: &dyn Fn(Error)) -> Scope {
+    pub fn enter(
+        &self,
+        outer: &Scope,
+        path: &[u8],
+        folder: &dyn FolderView,
+        warn: &dyn Fn(Error),
+    ) -> Scope {
         if let Some(marker) = self.marker(folder) {
-            return Scope { nearest: outer.nearest.clone(), marker: Some(marker.into()) };
+            return Scope {
+                nearest: outer.nearest.clone(),
+                marker: Some(marker.into()),
+            };
         }
-        let Some(patterns) = self.ignore_files(folder, warn) else { return outer.unmarked() };
-        let file = IgnoreFile { patterns, path_length: path.len(), outer: outer.nearest.clone() };
-        Scope { nearest: Some(Arc::new(file)), marker: None }
+        let Some(patterns) = self.ignore_files(folder, warn) else {
+            return outer.unmarked();
+        };
+        let file = IgnoreFile {
+            patterns,
+            path_length: path.len(),
+            outer: outer.nearest.clone(),
+        };
+        Scope {
+            nearest: Some(Arc::new(file)),
+            marker: None,
+        }
     }
 
     /// Whether something in the folder of `scope` is left out, and with it all below it. Mounts are not judged.
     pub fn leaves_out(&self, scope: &Scope, path: &[u8], status: &Status) -> bool {
-        let is_too_large =
-            status.is_file() && self.exclusions.larger_than.is_some_and(|limit| status.size > limit);
+        let is_too_large = status.is_file()
+            && self
+                .exclusions
+                .larger_than
+                .is_some_and(|limit| status.size > limit);
         is_too_large || self.leaves_out_by_name(scope, path, status.is_folder())
     }
 
     /// A marker comes first, then the patterns given for the run, then ignore files from the nearest outwards.
     pub fn leaves_out_by_name(&self, scope: &Scope, path: &[u8], is_folder: bool) -> bool {
-        if scope.marker().is_some_and(|marker| path.rsplit(|&byte| byte == b'/').next() != Some(marker)) {
+        if scope
+            .marker()
+            .is_some_and(|marker| path.rsplit(|&byte| byte == b'/').next() != Some(marker))
+        {
             return true;
         }
         let given = self.patterns.decide_from(&self.anchors, path, is_folder);
-        given.or_else(|| scope.decide(path, is_folder)).unwrap_or(false)
+        given
+            .or_else(|| scope.decide(path, is_folder))
+            .unwrap_or(false)
     }
 
     /// The pattern given for the run that decides about a path, and its text.
@@ -213,28 +275,49 @@ impl Rules {
                     .read_start(CACHE_TAG, CACHE_SIGNATURE.len())
                     .is_ok_and(|start| start == CACHE_SIGNATURE)
         };
-        let marker = self.exclusions.if_present.iter().map(Vec::as_slice).find(|name| folder.has(name));
+        let marker = self
+            .exclusions
+            .if_present
+            .iter()
+            .map(Vec::as_slice)
+            .find(|name| folder.has(name));
         marker.or_else(|| (self.exclusions.caches && is_cache()).then_some(CACHE_TAG))
     }
 
     /// The patterns of a folder's own ignore files. A file or line that is of no use excludes nothing.
     fn ignore_files(&self, folder: &dyn FolderView, warn: &dyn Fn(Error)) -> Option<Patterns> {
         let mut patterns = Vec::new();
-        let names = self.exclusions.gitignore.then_some(".gitignore").into_iter().chain([IGNORE_FILE]);
+        let names = self
+            .exclusions
+            .gitignore
+            .then_some(".gitignore")
+            .into_iter()
+            .chain([IGNORE_FILE]);
         for name in names.filter(|name| folder.has(name.as_bytes())) {
             match read_patterns(folder, name) {
                 Ok(lines) => {
-                    code_page_warning(&lines).into_iter().for_each(|odd| warn(odd.context(name)));
+                    code_page_warning(&lines)
+                        .into_iter()
+                        .for_each(|odd| warn(odd.context(name)));
                     patterns.extend(lines);
                 }
                 Err(error) => warn(error.context(format!("{name} is not used"))),
             }
         }
-        (!patterns.is_empty()).then(|| Patterns::of_file(&patterns, warn))?.map_err(warn).ok()
+        (!patterns.is_empty())
+            .then(|| Patterns::of_file(&patterns, warn))?
+            .map_err(warn)
+            .ok()
     }
 }
 
 pub(super) fn read_patterns(folder: &dyn FolderView, name: &str) -> Result<Vec<Vec<u8>>> {
-    let bytes = folder.read_start(name.as_bytes(), MAX_IGNORE_FILE + 1).doing(|| "cannot read it")?;
-    if bytes.len() > MAX_IGNORE_FILE { Err(Error::invalid("it is longer than 1 MiB")) } else { lines(&bytes) }
+    let bytes = folder
+        .read_start(name.as_bytes(), MAX_IGNORE_FILE + 1)
+        .doing(|| "cannot read it")?;
+    if bytes.len() > MAX_IGNORE_FILE {
+        Err(Error::invalid("it is longer than 1 MiB"))
+    } else {
+        lines(&bytes)
+    }
 }

@@ -41,9 +41,16 @@ pub(crate) fn set_time_back(folder: BorrowedFd, time: FileTime) {
 }
 
 /// Opens a file for reading, even if it is this user's and its mode forbids that.
-pub(crate) fn open_own(folder: BorrowedFd, name: &[u8], status: &Status, run: Run) -> io::Result<File> {
+pub(crate) fn open_own(
+    folder: BorrowedFd,
+    name: &[u8],
+    status: &Status,
+    run: Run,
+) -> io::Result<File> {
     let opened = open::file_quietly(folder, name);
-    let is_denied = opened.as_ref().is_err_and(|cause| cause.kind() == io::ErrorKind::PermissionDenied);
+    let is_denied = opened
+        .as_ref()
+        .is_err_and(|cause| cause.kind() == io::ErrorKind::PermissionDenied);
     // Another name of the file may lie outside the target, where nothing may change.
     let may_change_mode = status.names == 1 && run == Run::Real;
     if !(is_denied && may_change_mode) {
@@ -69,7 +76,8 @@ pub(crate) fn is_zero(file: &File, mut range: Range<u64>, buffer: &mut Vec<u8>) 
             return true;
         }
         buffer.resize((range.end - range.start).min(STEP) as usize, 0);
-        if file.read_exact_at(buffer, range.start).is_err() || buffer.iter().any(|&byte| byte != 0) {
+        if file.read_exact_at(buffer, range.start).is_err() || buffer.iter().any(|&byte| byte != 0)
+        {
             return false;
         }
         range.start += buffer.len() as u64;

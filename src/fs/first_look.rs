@@ -50,7 +50,11 @@ impl Sources {
     pub fn would_take(&self, exclusions: &Exclusions, wanted: &Path) -> Result<bool> {
         let rules = Rules::new(exclusions, self.anchors())?;
         // The innermost, since a source is taken even where it lies in what another leaves out.
-        let Some(source) = self.present.iter().rfind(|source| wanted.starts_with(&source.path)) else {
+        let Some(source) = self
+            .present
+            .iter()
+            .rfind(|source| wanted.starts_with(&source.path))
+        else {
             return Ok(false);
         };
         let mut cursor = Cursor::default();
@@ -72,7 +76,11 @@ impl Sources {
     }
 
     /// Whatever fails here is left for the scan to report.
-    pub fn look_inside(&mut self, exclusions: &Exclusions, is_stopped: &dyn Fn() -> bool) -> Result<()> {
+    pub fn look_inside(
+        &mut self,
+        exclusions: &Exclusions,
+        is_stopped: &dyn Fn() -> bool,
+    ) -> Result<()> {
         let rules = Rules::new(exclusions, self.anchors())?;
         for source in self.present.iter_mut().take_while(|_| !is_stopped()) {
             // A source within another comes and goes with that, unless it has to be named for being another disk.
@@ -82,12 +90,17 @@ impl Sources {
             let mounts = mounts_below(&self.mounts, source);
             let mut off_limits = Vec::new();
             for (below, mount) in mounts.all() {
-                let wanted = (!exclusions.one_file_system).then(|| reach(&rules, source, below)).flatten();
+                let wanted = (!exclusions.one_file_system)
+                    .then(|| reach(&rules, source, below))
+                    .flatten();
                 let Some(folder) = wanted else {
                     off_limits.push(below.to_vec());
                     continue;
                 };
-                if matches!(holds_no_file(&folder, &mounts.within(below).paths()), Ok(false)) {
+                if matches!(
+                    holds_no_file(&folder, &mounts.within(below).paths()),
+                    Ok(false)
+                ) {
                     self.filled_mounts.insert(mount.id);
                 }
             }

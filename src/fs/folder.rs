@@ -35,17 +35,31 @@ pub(crate) struct Folder {
 impl Folder {
     /// The folder at a path that the user gave, which may lead through symlinks.
     pub fn at(path: &[u8]) -> Arc<Self> {
-        Arc::new(Self { parent: None, name: path.to_vec(), start: None, way: Way::AnyLink, depth: 0 })
+        Arc::new(Self {
+            parent: None,
+            name: path.to_vec(),
+            start: None,
+            way: Way::AnyLink,
+            depth: 0,
+        })
     }
 
     /// Like [`at`](Self::at), for a path from a folder that is open, whatever has become of that one's own path.
     pub fn from_open(start: Arc<OwnedFd>, path: &[u8]) -> Arc<Self> {
-        Arc::new(Self { parent: None, name: path.to_vec(), start: Some(start), way: Way::AnyLink, depth: 0 })
+        Arc::new(Self {
+            parent: None,
+            name: path.to_vec(),
+            start: Some(start),
+            way: Way::AnyLink,
+            depth: 0,
+        })
     }
 
     /// The folder at an absolute path that must not lead through any.
     pub fn without_links(path: &[u8]) -> Arc<Self> {
-        let names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
+        let names = path
+            .split(|&byte| byte == b'/')
+            .filter(|name| !name.is_empty());
         names.fold(Self::at(b"/"), |folder, name| folder.child(name))
     }
 
@@ -86,8 +100,15 @@ impl Folder {
     pub fn path_from(self: &Arc<Self>, top: &[u8], name: &[u8]) -> Vec<u8> {
         let ancestry: Vec<_> = self.ancestry().collect();
         let mut path = top.to_vec();
-        let names = ancestry.iter().rev().skip(1).map(|folder| &folder.name[..]).chain([name]);
-        names.filter(|name| !name.is_empty()).for_each(|name| push_name(&mut path, name));
+        let names = ancestry
+            .iter()
+            .rev()
+            .skip(1)
+            .map(|folder| &folder.name[..])
+            .chain([name]);
+        names
+            .filter(|name| !name.is_empty())
+            .for_each(|name| push_name(&mut path, name));
         path
     }
 }
@@ -132,24 +153,44 @@ fn open_path(parent: BorrowedFd, name: &[u8], way: Way) -> io::Result<OwnedFd> {
 }
 
 fn identity(folder: &OwnedFd) -> Option<Identity> {
-    Status::of(folder.as_fd()).ok().map(|status| status.identity)
+    Status::of(folder.as_fd())
+        .ok()
+        .map(|status| status.identity)
 }
 
 impl Cursor {
     /// A descriptor that serves to name things in the folder.
     pub fn open(&mut self, target: &Arc<Folder>) -> io::Result<BorrowedFd<'_>> {
         let is_ours = |folder: &&Arc<Folder>| {
-            self.levels.get(folder.depth).is_some_and(|level| Arc::ptr_eq(&level.folder, folder))
+            self.levels
+                .get(folder.depth)
+                .is_some_and(|level| Arc::ptr_eq(&level.folder, folder))
         };
-        let shared = target.ancestry().find(is_ours).map_or(0, |folder| folder.depth + 1);
+        let shared = target
+            .ancestry()
+            .find(is_ours)
+            .map_or(0, |folder| folder.depth + 1);
         self.climb(shared);
-        let missing: Vec<_> = target.ancestry().take(target.depth + 1 - self.levels.len()).collect();
+        let missing: Vec<_> = target
+            .ancestry()
+            .take(target.depth + 1 - self.levels.len())
+            .collect();
         for folder in missing.into_iter().rev() {
-            let above = folder.start.as_ref().map_or_else(|| self.innermost(), |start| start.as_fd());
+            let above = folder
+                .start
+                .as_ref()
+                .map_or_else(|| self.innermost(), |start| start.as_fd());
             let open = Some(open_path(above, &folder.name, folder.way)?);
-            self.levels.push(Level { folder: folder.clone(), open, identity: None });
-            if let Some(level) =
-                self.levels.iter_mut().nth_back(OPEN_LEVELS).filter(|level| level.open.is_some())
+            self.levels.push(Level {
+                folder: folder.clone(),
+                open,
+                identity: None,
+            });
+            if let Some(level) = self
+                .levels
+                .iter_mut()
+                .nth_back(OPEN_LEVELS)
+                .filter(|level| level.open.is_some())
             {
                 level.identity = level.open.take().as_ref().and_then(identity);
             }
@@ -163,19 +204,25 @@ impl Cursor {
     }
 
     fn innermost(&self) -> BorrowedFd<'_> {
-        self.levels
-            .last()
-            .map_or(CURRENT_FOLDER, |level| level.open.as_ref().expect("the innermost level is open").as_fd())
+        self.levels.last().map_or(CURRENT_FOLDER, |level| {
+            level
+                .open
+                .as_ref()
+                .expect("the innermost level is open")
+                .as_fd()
+        })
     }
 
     /// Goes up until `count` levels are left, or all the way if `..` no longer leads where it did.
     fn climb(&mut self, count: usize) {
         while count > 0 && self.levels.len() > count {
             let child = self.levels.pop().and_then(|level| level.open);
-            let Some(parent) = self.levels.last_mut().filter(|level| level.open.is_none()) else { continue };
+            let Some(parent) = self.levels.last_mut().filter(|level| level.open.is_none()) else {
+                continue;
+            };
             let above = child.and_then(|child| open_path(child.as_fd(), b"..", Way::Direct).ok());
-            parent.open =
-                above.filter(|above| parent.identity.is_some() && identity(above) == parent.identity);
+            parent.open = above
+                .filter(|above| parent.identity.is_some() && identity(above) == parent.identity);
             if parent.open.is_none() {
                 self.levels.clear();
             }

@@ -24,6 +24,10 @@ pub(super) fn read_names(opened: BorrowedFd) -> io::Result<Names> {
 pub(super) fn listed_kind(folder: BorrowedFd, wanted: &[u8]) -> io::Result<Option<Kind>> {
     let opened = open::folder_quietly(folder, b".")?;
     each_name(opened.as_fd(), |name, kind| {
-        if name == wanted { ControlFlow::Break(kind) } else { ControlFlow::Continue(()) }
+        if name == wanted {
+            ControlFlow::Break(kind)
+        } else {
+            ControlFlow::Continue(())
+        }
     })
 }

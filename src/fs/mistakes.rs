@@ -28,7 +28,9 @@ pub(crate) fn find(sources: &Sources, exclusions: &Exclusions) -> Result<Vec<Err
     let each_source = || sources.present.iter();
     let mut warnings =
         first_few(each_source().filter_map(|source| excluded_source(source, &rules, exclusions)));
-    warnings.extend(first_few(each_source().filter_map(|source| contentless_source(source, sources))));
+    warnings.extend(first_few(
+        each_source().filter_map(|source| contentless_source(source, sources)),
+    ));
 
     let recorded = sources.recorded.iter().filter(|path| path.is_absolute());
     let places = Places {
@@ -49,7 +51,10 @@ fn first_few(mut warnings: impl Iterator<Item = Error>) -> Vec<Error> {
 
 fn excluded_source(source: &Source, rules: &Rules, exclusions: &Exclusions) -> Option<Error> {
     let is_file = !source.is_link && source.target.is_some_and(|target| target.is_file());
-    let is_too_large = source.target.zip(exclusions.larger_than).is_some_and(|(file, most)| file.size > most);
+    let is_too_large = source
+        .target
+        .zip(exclusions.larger_than)
+        .is_some_and(|(file, most)| file.size > most);
     let by = match rules.explain(source.path.as_os_str().as_bytes(), source.is_folder()) {
         Some((found, pattern)) if found.excludes => format!("the pattern '{}'", escape(pattern)),
         _ if is_file && is_too_large => "the limit on size".to_owned(),
@@ -59,7 +64,9 @@ fn excluded_source(source: &Source, rules: &Rules, exclusions: &Exclusions) -> O
         "{} is stored although {by} excludes it, since it is named as a source",
         escape_path(&source.real)
     );
-    Some(Error::invalid(message).with_hint("to leave it out, name the folder that holds it instead"))
+    Some(
+        Error::invalid(message).with_hint("to leave it out, name the folder that holds it instead"),
+    )
 }
 
 fn contentless_source(source: &Source, all: &Sources) -> Option<Error> {
@@ -113,7 +120,12 @@ impl<'a> Exception<'a> {
         let names: Vec<_> = names(floating.unwrap_or(body)).collect();
         let is_plain = !names.is_empty() && !body.iter().any(|byte| b"[?\\".contains(byte));
         let is_anchored = floating.is_none() && body.contains(&b'/');
-        is_plain.then_some(Self { line, names, is_anchored, only_folders })
+        is_plain.then_some(Self {
+            line,
+            names,
+            is_anchored,
+            only_folders,
+        })
     }
 
     /// A path that it matches from `start` on, and the lengths of those folders on the way that every such path has.
@@ -124,7 +136,13 @@ impl<'a> Exception<'a> {
         }
         for (index, name) in self.names.iter().enumerate() {
             is_literal &= !name.contains(&b'*');
-            push_name(&mut path, &name.split(|&byte| byte == b'*').collect::<Vec<_>>().join(ANY));
+            push_name(
+                &mut path,
+                &name
+                    .split(|&byte| byte == b'*')
+                    .collect::<Vec<_>>()
+                    .join(ANY),
+            );
             folders.extend((is_literal && index + 1 < self.names.len()).then_some(path.len()));
         }
         (path, folders)
@@ -133,8 +151,10 @@ impl<'a> Exception<'a> {
 
 impl Places<'_> {
     fn futile_exceptions(&self, patterns: &[Vec<u8>]) -> Vec<Error> {
-        let exceptions =
-            patterns.iter().enumerate().filter_map(|(line, pattern)| Exception::parse(line, pattern));
+        let exceptions = patterns
+            .iter()
+            .enumerate()
+            .filter_map(|(line, pattern)| Exception::parse(line, pattern));
         first_few(exceptions.filter_map(|exception| self.check(&exception, patterns)))
     }
 
@@ -142,22 +162,38 @@ impl Places<'_> {
     fn check(&self, exception: &Exception, patterns: &[Vec<u8>]) -> Option<Error> {
         let in_source = |start: &&[u8]| {
             let (path, folders) = exception.sample(start);
-            let holds =
-                |source: &&&[u8]| path.len() > source.len() && as_path(&path).starts_with(as_path(source));
+            let holds = |source: &&&[u8]| {
+                path.len() > source.len() && as_path(&path).starts_with(as_path(source))
+            };
             let source = self.sources.iter().find(holds)?.len();
             // A source itself is never left out.
-            Some((path, Vec::from_iter(folders.into_iter().filter(|&length| length > source))))
+            Some((
+                path,
+                Vec::from_iter(folders.into_iter().filter(|&length| length > source)),
+            ))
         };
         // One that spells out the way into a source is not meant to start within it.
-        let mut samples: Vec<_> =
-            self.outer.iter().filter(|_| exception.is_anchored).filter_map(in_source).collect();
+        let mut samples: Vec<_> = self
+            .outer
+            .iter()
+            .filter(|_| exception.is_anchored)
+            .filter_map(in_source)
+            .collect();
         if samples.is_empty() {
-            samples = self.sources.iter().map(|source| exception.sample(source)).collect();
+            samples = self
+                .sources
+                .iter()
+                .map(|source| exception.sample(source))
+                .collect();
         }
-        let obstacles =
-            samples.iter().map(|(path, folders)| self.obstacle(exception, path, folders, patterns));
+        let obstacles = samples
+            .iter()
+            .map(|(path, folders)| self.obstacle(exception, path, folders, patterns));
         let first = obstacles.collect::<Option<Vec<_>>>()?.into_iter().next()?;
-        Some(first.context(format!("the pattern '{}' can never apply", escape(&patterns[exception.line]))))
+        Some(first.context(format!(
+            "the pattern '{}' can never apply",
+            escape(&patterns[exception.line])
+        )))
     }
 
     fn obstacle(
@@ -169,18 +205,27 @@ impl Places<'_> {
     ) -> Option<Error> {
         let excluding =
             |path: &[u8], is_folder| (self.explain)(path, is_folder).filter(|found| found.excludes);
-        if let Some(found) = folders.iter().find_map(|&length| excluding(&path[..length], true)) {
+        if let Some(found) = folders
+            .iter()
+            .find_map(|&length| excluding(&path[..length], true))
+        {
             let message = format!(
                 "'{}' excludes a folder above it, which is not entered",
                 escape(&patterns[found.line])
             );
             return Some(
-                Error::invalid(message).with_hint("exclude what the folder holds instead, as in 'FOLDER/*'"),
+                Error::invalid(message)
+                    .with_hint("exclude what the folder holds instead, as in 'FOLDER/*'"),
             );
         }
-        let overruling = |is_folder| excluding(path, is_folder).filter(|found| found.line > exception.line);
-        let found = overruling(true).filter(|_| exception.only_folders || overruling(false).is_some())?;
-        let message = format!("'{}' comes later and overrules it", escape(&patterns[found.line]));
+        let overruling =
+            |is_folder| excluding(path, is_folder).filter(|found| found.line > exception.line);
+        let found =
+            overruling(true).filter(|_| exception.only_folders || overruling(false).is_some())?;
+        let message = format!(
+            "'{}' comes later and overrules it",
+            escape(&patterns[found.line])
+        );
         Some(
             Error::invalid(message)
                 .with_hint("the last pattern that matches decides, so put exceptions last"),
@@ -216,8 +261,16 @@ impl Auditor {
         };
         let anchors = [TOP].into_iter().collect();
         let explain = |path: &[u8], is_folder| patterns.explain(&anchors, path, is_folder);
-        let places = Places { sources: vec![TOP], outer: Vec::new(), explain: &explain };
-        places.futile_exceptions(&lines).into_iter().map(|warning| warning.context(IGNORE_FILE)).collect()
+        let places = Places {
+            sources: vec![TOP],
+            outer: Vec::new(),
+            explain: &explain,
+        };
+        places
+            .futile_exceptions(&lines)
+            .into_iter()
+            .map(|warning| warning.context(IGNORE_FILE))
+            .collect()
     }
 
     /// Hears of a path that is left out. `/dev` in a list for an entire system also matches `dev` in any other source.
@@ -232,14 +285,21 @@ impl Auditor {
         }
         let first = names(pattern.trim_ascii_end()).next()?;
         let is_at_root = || {
-            std::fs::read_dir("/").is_ok_and(|all| all.flatten().any(|it| it.file_name().as_bytes() == first))
+            std::fs::read_dir("/")
+                .is_ok_and(|all| all.flatten().any(|it| it.file_name().as_bytes() == first))
         };
-        (SYSTEM_FOLDERS.split(' ').any(|name| name.as_bytes() == first) || is_at_root()).then(|| {
+        (SYSTEM_FOLDERS
+            .split(' ')
+            .any(|name| name.as_bytes() == first)
+            || is_at_root())
+        .then(|| {
             let (pattern, path) = (escape(pattern), escape(path));
             Error::invalid(format!(
                 "the pattern '{pattern}' also excludes {path}, since it starts at each source too"
             ))
-            .with_hint(format!("if that is meant, write '.{pattern}'; if not, drop it from this job"))
+            .with_hint(format!(
+                "if that is meant, write '.{pattern}'; if not, drop it from this job"
+            ))
         })
     }
 
@@ -249,7 +309,8 @@ impl Auditor {
             .patterns
             .iter()
             .filter(|line| !line.trim_ascii().is_empty() && !line.starts_with(b"#"));
-        let leading = patterns.take_while(|pattern| pattern.starts_with(b"!") && !self.has_met_ignore_file);
+        let leading =
+            patterns.take_while(|pattern| pattern.starts_with(b"!") && !self.has_met_ignore_file);
         first_few(leading.map(|pattern| {
             Error::invalid(format!(
                 "the pattern '{}' can never apply: none before it excludes anything",

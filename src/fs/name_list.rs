@@ -37,7 +37,10 @@ impl Names {
     }
 
     pub fn list(folder: BorrowedFd) -> io::Result<Self> {
-        Self::read(open::folder_quietly(folder, b".")?, &mut ReadDirBuffer::new())
+        Self::read(
+            open::folder_quietly(folder, b".")?,
+            &mut ReadDirBuffer::new(),
+        )
     }
 
     fn name_at(bytes: &[u8], start: usize) -> &[u8] {
@@ -46,13 +49,19 @@ impl Names {
 
     pub fn push(&mut self, name: &[u8]) {
         self.starts.push(self.bytes.len());
-        self.bytes.extend(u16::try_from(name.len()).expect("no file system has longer names").to_le_bytes());
+        self.bytes.extend(
+            u16::try_from(name.len())
+                .expect("no file system has longer names")
+                .to_le_bytes(),
+        );
         self.bytes.extend_from_slice(name);
     }
 
     pub fn sort(&mut self) {
-        self.starts.sort_unstable_by_key(|&start| Self::name_at(&self.bytes, start));
-        self.starts.dedup_by_key(|start| Self::name_at(&self.bytes, *start));
+        self.starts
+            .sort_unstable_by_key(|&start| Self::name_at(&self.bytes, start));
+        self.starts
+            .dedup_by_key(|start| Self::name_at(&self.bytes, *start));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -60,14 +69,20 @@ impl Names {
     }
 
     pub fn get(&self, index: usize) -> Option<&[u8]> {
-        self.starts.get(index).map(|&start| Self::name_at(&self.bytes, start))
+        self.starts
+            .get(index)
+            .map(|&start| Self::name_at(&self.bytes, start))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
-        self.starts.iter().map(|&start| Self::name_at(&self.bytes, start))
+        self.starts
+            .iter()
+            .map(|&start| Self::name_at(&self.bytes, start))
     }
 
     pub fn contains(&self, name: &[u8]) -> bool {
-        self.starts.binary_search_by_key(&name, |&start| Self::name_at(&self.bytes, start)).is_ok()
+        self.starts
+            .binary_search_by_key(&name, |&start| Self::name_at(&self.bytes, start))
+            .is_ok()
     }
 }

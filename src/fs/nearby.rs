@@ -26,12 +26,18 @@ impl<'a> Nearby<'a> {
 
     /// Those at this very path. There are several if one is mounted on another.
     pub fn here(&self) -> impl Iterator<Item = &'a Mount> {
-        self.0.iter().filter(|(rest, _)| rest.is_empty()).map(|&(_, mount)| mount)
+        self.0
+            .iter()
+            .filter(|(rest, _)| rest.is_empty())
+            .map(|&(_, mount)| mount)
     }
 
     /// Those whose mount point is on the mount with this id. Any others are hidden, or lie within these.
     pub fn held_by(&self, id: Option<u64>) -> impl Iterator<Item = (&'a [u8], &'a Mount)> {
-        self.0.iter().copied().filter(move |(_, mount)| Some(mount.parent) == id)
+        self.0
+            .iter()
+            .copied()
+            .filter(move |(_, mount)| Some(mount.parent) == id)
     }
 
     pub fn all(&self) -> impl Iterator<Item = (&'a [u8], &'a Mount)> {
@@ -40,6 +46,9 @@ impl<'a> Nearby<'a> {
 
     /// The paths of those that lie below.
     pub fn paths(&self) -> Vec<Vec<u8>> {
-        self.all().filter(|(rest, _)| !rest.is_empty()).map(|(rest, _)| rest.to_vec()).collect()
+        self.all()
+            .filter(|(rest, _)| !rest.is_empty())
+            .map(|(rest, _)| rest.to_vec())
+            .collect()
     }
 }

@@ -34,14 +34,21 @@ impl OwnFolders {
     pub fn of(repo: &RepoFiles) -> Self {
         let cache = repo.cache.iter().flat_map(|cache| cache.own_folders());
         let paths = repo.storage.local_path().into_iter().chain(cache);
-        Self(paths.filter_map(|path| Some((Status::of_path(path).ok()?.identity, path.to_owned()))).collect())
+        Self(
+            paths
+                .filter_map(|path| Some((Status::of_path(path).ok()?.identity, path.to_owned())))
+                .collect(),
+        )
     }
 
     /// Judges `name` in `parent`, which has this status. It makes no system call unless the numbers are equal.
     pub fn judge(&self, parent: BorrowedFd, name: &[u8], status: &Status) -> Ownership {
-        let suspects =
-            self.0.iter().filter(|(identity, _)| status.is_folder() && *identity == status.identity);
-        let verdicts = suspects.map(|(_, own)| compare(own, parent, name).unwrap_or(Ownership::Unsure));
+        let suspects = self
+            .0
+            .iter()
+            .filter(|(identity, _)| status.is_folder() && *identity == status.identity);
+        let verdicts =
+            suspects.map(|(_, own)| compare(own, parent, name).unwrap_or(Ownership::Unsure));
         verdicts.max().unwrap_or(Ownership::Other)
     }
 }
@@ -50,11 +57,16 @@ fn compare(own: &Path, parent: BorrowedFd, name: &[u8]) -> io::Result<Ownership>
     let own = open::folder_handle(CURRENT_FOLDER, own.as_os_str().as_bytes())?;
     let other = open::folder_handle(parent, name)?;
     let (own, other) = (own.as_fd(), other.as_fd());
-    let Some((sign, content)) =
-        SIGNS.iter().find_map(|sign| Some((sign, read_start(own, sign, MAX_SIGN).ok()?)))
+    let Some((sign, content)) = SIGNS
+        .iter()
+        .find_map(|sign| Some((sign, read_start(own, sign, MAX_SIGN).ok()?)))
     else {
         // The folder of all caches has no such file, but names that hold the ids of repositories.
-        return Ok(if holds_all_of(own, other, b".")? { Ownership::Own } else { Ownership::Other });
+        return Ok(if holds_all_of(own, other, b".")? {
+            Ownership::Own
+        } else {
+            Ownership::Other
+        });
     };
     let is_alike = match Status::at(other, sign) {
         Ok(status) => status.is_file() && read_start(other, sign, MAX_SIGN)? == content,
@@ -65,11 +77,18 @@ fn compare(own: &Path, parent: BorrowedFd, name: &[u8]) -> io::Result<Ownership>
         return Ok(Ownership::Other);
     }
     // A copy of the repository lacks the announcements of the processes that are running now.
-    Ok(if holds_all_of(own, other, b"running")? { Ownership::Own } else { Ownership::Unsure })
+    Ok(if holds_all_of(own, other, b"running")? {
+        Ownership::Own
+    } else {
+        Ownership::Unsure
+    })
 }
 
 fn is_absence(cause: &io::Error) -> bool {
-    matches!(cause.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+    matches!(
+        cause.kind(),
+        io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
+    )
 }
 
 /// Whether the folder `name` in `other` has each name that it has in `own`, but for those that come and go meanwhile.
@@ -79,7 +98,9 @@ fn holds_all_of(own: BorrowedFd, other: BorrowedFd, name: &[u8]) -> io::Result<b
         folder => Names::list(folder?.as_fd()),
     };
     let (before, theirs, after) = (list(own)?, list(other)?, list(own)?);
-    Ok(before.iter().all(|name| theirs.contains(name) || !after.contains(name)))
+    Ok(before
+        .iter()
+        .all(|name| theirs.contains(name) || !after.contains(name)))
 }
 
 #[cfg(test)]
@@ -105,7 +126,18 @@ mod tests {
             )
         };
         let verdicts = ["repo", "copy", "other", "photos"].map(|name| judge("repo", name));
-        assert_eq!(verdicts, [Ownership::Own, Ownership::Unsure, Ownership::Other, Ownership::Other]);
-        assert_eq!(["caches", "names"].map(|name| judge("caches", name)), [Ownership::Own, Ownership::Other]);
+        assert_eq!(
+            verdicts,
+            [
+                Ownership::Own,
+                Ownership::Unsure,
+                Ownership::Other,
+                Ownership::Other
+            ]
+        );
+        assert_eq!(
+            ["caches", "names"].map(|name| judge("caches", name)),
+            [Ownership::Own, Ownership::Other]
+        );
     }
 }

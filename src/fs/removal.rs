@@ -82,7 +82,15 @@ struct Emptying<S> {
 
 impl<S> Emptying<S> {
     fn new(folder: Arc<Folder>, names: Names, path: &[u8], standing: S) -> Self {
-        Self { folder, names, next: 0, path_length: path.len(), standing, stays: false, closed_mode: None }
+        Self {
+            folder,
+            names,
+            next: 0,
+            path_length: path.len(),
+            standing,
+            stays: false,
+            closed_mode: None,
+        }
     }
 
     fn next_name(&self) -> Option<&[u8]> {
@@ -136,7 +144,9 @@ impl<J: Judge> Removal<'_, J> {
     }
 
     fn in_order<'n>(&self, names: impl IntoIterator<Item = &'n [u8]>) -> Names {
-        let (last, first): (Vec<_>, Vec<_>) = names.into_iter().partition(|name| self.judge.comes_last(name));
+        let (last, first): (Vec<_>, Vec<_>) = names
+            .into_iter()
+            .partition(|name| self.judge.comes_last(name));
         first.into_iter().chain(last).collect()
     }
 
@@ -158,7 +168,8 @@ impl<J: Judge> Removal<'_, J> {
         let verdict = if is_mounted(parent, &status)? {
             Verdict::OutOfBounds
         } else {
-            self.judge.judge(&level.standing, parent, name, path, &status)
+            self.judge
+                .judge(&level.standing, parent, name, path, &status)
         };
         match verdict {
             Verdict::Goes | Verdict::Searched if status.is_folder() => {
@@ -198,7 +209,10 @@ impl<J: Judge> Removal<'_, J> {
         };
         let names = self.in_order(Names::list(handle)?.iter());
         let standing = self.judge.enter(&outer.standing, handle, path);
-        Ok(Emptying { closed_mode, ..Emptying::new(folder, names, path, standing) })
+        Ok(Emptying {
+            closed_mode,
+            ..Emptying::new(folder, names, path, standing)
+        })
     }
 
     /// Removes a folder that has been emptied. One that stays gets its mode back.

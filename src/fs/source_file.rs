@@ -49,18 +49,26 @@ pub(crate) enum Conduct {
 fn open_when_released(folder: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
     for _ in 0..LEASE_POLLS {
         match open::file_quietly(folder, name) {
-            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => std::thread::sleep(LEASE_PAUSE),
+            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {
+                std::thread::sleep(LEASE_PAUSE)
+            }
             opened => return opened,
         }
     }
-    Err(io::Error::other("another program has a lease on it and does not let go"))
+    Err(io::Error::other(
+        "another program has a lease on it and does not let go",
+    ))
 }
 
 impl SourceFile {
     pub fn open(folder: BorrowedFd, name: &[u8]) -> io::Result<Self> {
         let replaced = || io::Error::other("it stopped being a regular file");
         let file = open_when_released(folder, name).map_err(|error| {
-            if Errno::is_any(&error, &[Errno::Symlink, Errno::NoSuchDevice]) { replaced() } else { error }
+            if Errno::is_any(&error, &[Errno::Symlink, Errno::NoSuchDevice]) {
+                replaced()
+            } else {
+                error
+            }
         })?;
         let status = Status::of(file.as_fd())?;
         if !status.is_file() {
@@ -85,7 +93,11 @@ impl SourceFile {
     pub fn conduct(&self) -> io::Result<Conduct> {
         let now = Status::of(self.file.as_fd())?;
         Ok(if now.version() != self.status.version() {
-            if now.size > self.status.size { Conduct::Grew } else { Conduct::Changed }
+            if now.size > self.status.size {
+                Conduct::Grew
+            } else {
+                Conduct::Changed
+            }
         } else if self.offset < now.size && !self.is_kernel_state()? {
             Conduct::FellShort
         } else if self.offset >= now.size.saturating_add(OVERRUN) {
@@ -139,7 +151,10 @@ impl SourceFile {
     /// both ends of the rest.
     fn ends_in_zeros(&self) -> bool {
         const SAMPLE: u64 = 4096;
-        let places = [self.offset, self.status.size.saturating_sub(SAMPLE).max(self.offset)];
+        let places = [
+            self.offset,
+            self.status.size.saturating_sub(SAMPLE).max(self.offset),
+        ];
         self.offset == self.status.size
             || places.into_iter().all(|place| {
                 let mut sample = [0; SAMPLE as usize];
@@ -156,8 +171,9 @@ impl SourceFile {
             Ok(None) if self.ends_in_zeros() => size,
             Ok(None) | Err(_) => start,
         };
-        self.data_end =
-            content::next_hole(self.file.as_fd(), data).ok().filter(|&end| data < end && end < size);
+        self.data_end = content::next_hole(self.file.as_fd(), data)
+            .ok()
+            .filter(|&end| data < end && end < size);
         self.offset = data;
         data - start
     }
@@ -186,6 +202,10 @@ impl Input for SourceFile {
         let may_be_end =
             self.offset == self.status.size || (self.is_growing && self.offset > self.status.size);
         self.ended = length < wanted && may_be_end;
-        Ok(if length == 0 { Got::End } else { Got::Bytes(length) })
+        Ok(if length == 0 {
+            Got::End
+        } else {
+            Got::Bytes(length)
+        })
     }
 }

@@ -64,7 +64,15 @@ impl Source {
             Err(cause) => return Err(cause),
         };
         let (real, path) = (real.to_owned(), path.to_owned());
-        Ok(Self { real, path, is_link, target, holds_files: None, is_nested, is_read_as_stream: false })
+        Ok(Self {
+            real,
+            path,
+            is_link,
+            target,
+            holds_files: None,
+            is_nested,
+            is_read_as_stream: false,
+        })
     }
 
     /// Whether it leads to content that its own entry would not hold.
@@ -87,8 +95,13 @@ impl Source {
 
 /// Any other failure to follow a symlink is that of a disk or server, which may well have a folder there.
 fn leads_nowhere(cause: &io::Error) -> bool {
-    const DEAD_ENDS: [Errno; 5] =
-        [Errno::NoSuchFile, Errno::NotAFolder, Errno::Symlink, Errno::NameTooLong, Errno::AccessDenied];
+    const DEAD_ENDS: [Errno; 5] = [
+        Errno::NoSuchFile,
+        Errno::NotAFolder,
+        Errno::Symlink,
+        Errno::NameTooLong,
+        Errno::AccessDenied,
+    ];
     Errno::is_any(cause, &DEAD_ENDS)
 }
 
@@ -109,13 +122,13 @@ pub(crate) struct Sources {
 /// An absolute path without `.` and `..`. Symlinks are resolved only where a `..` depends on them.
 fn tidy(path: &Path) -> Result<PathBuf> {
     if path.as_os_str().len() >= 4096 {
-        return Err(
-            Error::invalid("a source's path is longer than 4,095 bytes").with_hint("name a folder above it")
-        );
+        return Err(Error::invalid("a source's path is longer than 4,095 bytes")
+            .with_hint("name a folder above it"));
     }
     let mut tidied = PathBuf::new();
-    for part in
-        std::path::absolute(path).doing(|| format!("cannot find '{}'", escape_path(path)))?.components()
+    for part in std::path::absolute(path)
+        .doing(|| format!("cannot find '{}'", escape_path(path)))?
+        .components()
     {
         if part == Component::ParentDir {
             if tidied.is_symlink() {
@@ -132,7 +145,11 @@ fn tidy(path: &Path) -> Result<PathBuf> {
 /// A source that lies beyond a symlink within another would hide that link, so it goes by its real path.
 fn untangle(paths: &BTreeSet<PathBuf>) -> BTreeSet<PathBuf> {
     let real = |path: &PathBuf| {
-        let outermost = path.ancestors().filter(|above| paths.contains(*above)).last().unwrap_or(path);
+        let outermost = path
+            .ancestors()
+            .filter(|above| paths.contains(*above))
+            .last()
+            .unwrap_or(path);
         let mut between = path.ancestors().take_while(|above| *above != outermost);
         match between.any(|above| above.is_symlink() && above.is_dir()) {
             true if path.is_dir() => path.canonicalize().ok(),
@@ -140,13 +157,19 @@ fn untangle(paths: &BTreeSet<PathBuf>) -> BTreeSet<PathBuf> {
             false => None,
         }
     };
-    paths.iter().map(|path| real(path).unwrap_or_else(|| path.clone())).collect()
+    paths
+        .iter()
+        .map(|path| real(path).unwrap_or_else(|| path.clone()))
+        .collect()
 }
 
 fn common_parent<'a>(paths: impl Iterator<Item = &'a PathBuf>) -> PathBuf {
     let parents = paths.map(|path| path.parent().unwrap_or(path));
     let common = parents.reduce(|common, parent| {
-        common.ancestors().find(|above| parent.starts_with(above)).unwrap_or(common)
+        common
+            .ancestors()
+            .find(|above| parent.starts_with(above))
+            .unwrap_or(common)
     });
     common.unwrap_or(Path::new("/")).to_owned()
 }
@@ -156,9 +179,14 @@ impl Sources {
     pub fn new(paths: &[PathBuf], as_path: Option<&Path>, streams: &[PathBuf]) -> Result<Self> {
         let on_disk = untangle(&paths.iter().map(|path| tidy(path)).collect::<Result<_>>()?);
         let placed: Vec<_> = match as_path {
-            None => on_disk.into_iter().map(|path| (path.clone(), path)).collect(),
+            None => on_disk
+                .into_iter()
+                .map(|path| (path.clone(), path))
+                .collect(),
             Some(_) if on_disk.len() != 1 => {
-                return Err(Error::invalid("another path can stand in for exactly one source"));
+                return Err(Error::invalid(
+                    "another path can stand in for exactly one source",
+                ));
             }
             Some(as_path) => on_disk.into_iter().zip([tidy(as_path)?]).collect(),
         };
@@ -174,15 +202,18 @@ impl Sources {
         };
         let mut outermost: Option<PathBuf> = None;
         for (real, path) in placed {
-            let is_nested = outermost.as_ref().is_some_and(|outer| path.starts_with(outer));
+            let is_nested = outermost
+                .as_ref()
+                .is_some_and(|outer| path.starts_with(outer));
             if !is_nested {
                 outermost = Some(path.clone());
             }
             match Source::find(&real, &path, is_nested) {
                 Ok(source) => sources.add_path(source)?,
-                Err(cause) => sources
-                    .missing
-                    .push((path, Error::io(format!("cannot read {}", escape_path(&real)), cause))),
+                Err(cause) => sources.missing.push((
+                    path,
+                    Error::io(format!("cannot read {}", escape_path(&real)), cause),
+                )),
             }
         }
         // Only now, since looking at a source may have had an automounter mount it.
@@ -195,10 +226,8 @@ impl Sources {
             Some((_, error)) => Err(error
                 .clone()
                 .with_hint("check the path, and that its disk is mounted; no snapshot was made")),
-            None => {
-                Err(Error::invalid("there is nothing to back up")
-                    .with_hint("name at least one file or folder"))
-            }
+            None => Err(Error::invalid("there is nothing to back up")
+                .with_hint("name at least one file or folder")),
         }
     }
 
@@ -209,8 +238,14 @@ impl Sources {
         let (mut node, mut way) = (&mut self.top, self.root.clone());
         for name in source.path.strip_prefix(&self.root).unwrap_or(&source.path) {
             way.push(name);
-            let passage = || Node { origin: Origin::Passage(way.clone()), children: BTreeMap::new() };
-            node = node.children.entry(name.as_bytes().to_vec()).or_insert_with(passage);
+            let passage = || Node {
+                origin: Origin::Passage(way.clone()),
+                children: BTreeMap::new(),
+            };
+            node = node
+                .children
+                .entry(name.as_bytes().to_vec())
+                .or_insert_with(passage);
         }
         node.origin = Origin::Source(self.present.len());
         self.present.push(source);
@@ -219,14 +254,18 @@ impl Sources {
 
     fn add_stream(&mut self, number: usize, name: &Path) -> Result<()> {
         let bad = |why: &str| {
-            Error::new(ErrorKind::Invalid, format!("a stream cannot be named '{}': {why}", escape_path(name)))
+            Error::new(
+                ErrorKind::Invalid,
+                format!("a stream cannot be named '{}': {why}", escape_path(name)),
+            )
         };
         let parts: Vec<_> = name
             .components()
             .filter(|part| !matches!(part, Component::RootDir | Component::CurDir))
             .collect();
         let is_name = |part: &Component| {
-            part.as_os_str().len() <= 255 && crate::tree::entry::is_valid_name(part.as_os_str().as_bytes())
+            part.as_os_str().len() <= 255
+                && crate::tree::entry::is_valid_name(part.as_os_str().as_bytes())
         };
         if parts.is_empty() || parts.len() > 100 || !parts.iter().all(is_name) {
             return Err(bad("it must be a file's name or a relative path"));
@@ -237,7 +276,10 @@ impl Sources {
         }
         let mut node = &mut self.top;
         for part in &parts {
-            node = node.children.entry(part.as_os_str().as_bytes().to_vec()).or_default();
+            node = node
+                .children
+                .entry(part.as_os_str().as_bytes().to_vec())
+                .or_default();
             if !matches!(node.origin, Origin::Invented) {
                 return Err(bad("a source or another stream has that name"));
             }
@@ -259,13 +301,19 @@ impl Sources {
 
     /// Fails if a source, whose status is `now`, is no longer on the disk that it was on when the run began.
     pub(super) fn confirm(&self, source: &Source, now: &Status) -> Result<()> {
-        let Some(first) = source.target else { return Ok(()) };
+        let Some(first) = source.target else {
+            return Ok(());
+        };
         if first.is_folder() && !now.is_folder() {
             return Err(went_away("unmounted or replaced"));
         }
         // A symlink that is stored as such is not where its target is.
         let is_as_it_was = first.is_on_same_mount(now) || first.kind != now.kind;
-        if is_as_it_was || self.mounts.by_id(first.mount).is_some_and(|mount| Mounts::read().still_has(mount))
+        if is_as_it_was
+            || self
+                .mounts
+                .by_id(first.mount)
+                .is_some_and(|mount| Mounts::read().still_has(mount))
         {
             return Ok(());
         }
@@ -274,13 +322,18 @@ impl Sources {
 
     /// Where patterns with a slash start.
     pub fn anchors(&self) -> Anchors {
-        self.recorded.iter().chain([&self.root]).map(|path| path.as_os_str().as_bytes()).collect()
+        self.recorded
+            .iter()
+            .chain([&self.root])
+            .map(|path| path.as_os_str().as_bytes())
+            .collect()
     }
 }
 
 pub(super) fn mounts_below<'a>(mounts: &'a Mounts, source: &Source) -> Nearby<'a> {
     let real = source.real.canonicalize();
-    real.map(|real| Nearby::below(mounts, real.as_os_str().as_bytes())).unwrap_or_default()
+    real.map(|real| Nearby::below(mounts, real.as_os_str().as_bytes()))
+        .unwrap_or_default()
 }
 
 /// The sources that lie within no other, or something shorter that covers them.
@@ -289,8 +342,15 @@ fn recorded(root: &Path, placed: &[(PathBuf, PathBuf)]) -> Vec<PathBuf> {
     paths.dedup_by(|later, earlier| later.starts_with(earlier));
     if paths.len() > MAX_RECORDED {
         let depth = root.components().count() + 1;
-        paths = paths.iter().map(|path| path.components().take(depth).collect()).collect();
+        paths = paths
+            .iter()
+            .map(|path| path.components().take(depth).collect())
+            .collect();
         paths.dedup();
     }
-    if paths.len() > MAX_RECORDED { vec![root.to_owned()] } else { paths }
+    if paths.len() > MAX_RECORDED {
+        vec![root.to_owned()]
+    } else {
+        paths
+    }
 }

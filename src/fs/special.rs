@@ -19,7 +19,11 @@ pub(crate) struct SpecialFile {
 impl SpecialFile {
     pub fn open(path: &[u8], kind: Kind) -> io::Result<Self> {
         let is_disk = kind == Kind::BlockDevice;
-        let mut file = if is_disk { open::disk(path)? } else { open::pipe(path)? };
+        let mut file = if is_disk {
+            open::disk(path)?
+        } else {
+            open::pipe(path)?
+        };
         if Status::of(file.as_fd())?.kind != kind {
             return Err(io::Error::other("it has become something else"));
         }
@@ -29,7 +33,11 @@ impl SpecialFile {
             file.rewind()?;
             expect_one_reading(file.as_fd());
         }
-        Ok(Self { file, length, offset: 0 })
+        Ok(Self {
+            file,
+            length,
+            offset: 0,
+        })
     }
 }
 
@@ -45,7 +53,10 @@ impl Read for SpecialFile {
                 Err(io::ErrorKind::Interrupted.into())
             }
             Ok(0) if self.offset < self.length && !buffer.is_empty() => {
-                Err(io::Error::other(format!("it ended after {} of its {} bytes", self.offset, self.length)))
+                Err(io::Error::other(format!(
+                    "it ended after {} of its {} bytes",
+                    self.offset, self.length
+                )))
             }
             read => read.inspect(|&length| self.offset += length as u64),
         }

@@ -72,7 +72,10 @@ impl Spot {
 
     /// A status may come from a cache, so the list has the last word. It is asked last, since it may be long.
     pub fn is_still_listed(&self, cursor: &mut Cursor) -> bool {
-        let Some(Ok(folder)) = self.folder.as_ref().map(|folder| cursor.open(folder)) else { return false };
-        Status::at(folder, &self.name).is_ok() && !matches!(listed_kind(folder, &self.name), Ok(None))
+        let Some(Ok(folder)) = self.folder.as_ref().map(|folder| cursor.open(folder)) else {
+            return false;
+        };
+        Status::at(folder, &self.name).is_ok()
+            && !matches!(listed_kind(folder, &self.name), Ok(None))
     }
 }

@@ -46,11 +46,17 @@ pub(crate) fn make_anew<T>(
 }
 
 pub(crate) fn create_file(folder: BorrowedFd, temporary: &[u8]) -> io::Result<OwnedFd> {
-    make_anew(folder, temporary, || open::new_file(folder, temporary, PRIVATE))
+    make_anew(folder, temporary, || {
+        open::new_file(folder, temporary, PRIVATE)
+    })
 }
 
 /// Makes a symlink, FIFO or device.
-pub(crate) fn create_special(folder: BorrowedFd, temporary: &[u8], kind: &EntryKind) -> io::Result<()> {
+pub(crate) fn create_special(
+    folder: BorrowedFd,
+    temporary: &[u8],
+    kind: &EntryKind,
+) -> io::Result<()> {
     let make_node = |node| names::make_node(folder, temporary, node, PRIVATE);
     make_anew(folder, temporary, || match *kind {
         EntryKind::Symlink(ref target) => names::make_symlink(folder, temporary, target),
@@ -77,7 +83,9 @@ pub(crate) fn publish_if_free(folder: BorrowedFd, temporary: &[u8], name: &[u8])
     let _turn = TURN.lock();
     match Status::at(folder, name) {
         Ok(_) => Err(Errno::Exists.into()),
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => names::rename(folder, temporary, name),
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
+            names::rename(folder, temporary, name)
+        }
         Err(cause) => Err(cause),
     }
 }

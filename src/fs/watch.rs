@@ -33,13 +33,23 @@ pub(crate) struct Watch {
 }
 
 pub(super) fn went_away(how: &str) -> Error {
-    Error::new(ErrorKind::Unavailable, format!("it was {how} during the snapshot"))
+    Error::new(
+        ErrorKind::Unavailable,
+        format!("it was {how} during the snapshot"),
+    )
 }
 
 impl Watch {
     pub(super) fn new(folder: Arc<Folder>, entered: Status, mounts: Vec<Vec<u8>>) -> Self {
         let (held_files, lost_some, gone) = Default::default();
-        Self { folder, entered, mounts, held_files, lost_some, gone }
+        Self {
+            folder,
+            entered,
+            mounts,
+            held_files,
+            lost_some,
+            gone,
+        }
     }
 
     pub(super) fn covers(&self, folder: &Status) -> bool {
@@ -62,7 +72,8 @@ impl Watch {
         if let Some(error) = self.gone.get() {
             return Err(error.clone());
         }
-        self.look().map_err(|error| self.gone.get_or_init(|| error).clone())
+        self.look()
+            .map_err(|error| self.gone.get_or_init(|| error).clone())
     }
 
     fn look(&self) -> Result<()> {

@@ -20,10 +20,15 @@ pub(crate) fn read_xattrs(subject: Subject) -> io::Result<Xattrs> {
     };
     let mut xattrs = Vec::new();
     let mut size = 0;
-    for name in names.split(|&byte| byte == 0).filter(|name| !name.is_empty()) {
+    for name in names
+        .split(|&byte| byte == 0)
+        .filter(|name| !name.is_empty())
+    {
         let value = match subject.attribute(name) {
             // It was removed since it was listed, or is of a kind that is listed but not kept.
-            Err(cause) if Errno::is_any(&cause, &[Errno::NoSuchAttribute, Errno::NotSupported]) => continue,
+            Err(cause) if Errno::is_any(&cause, &[Errno::NoSuchAttribute, Errno::NotSupported]) => {
+                continue;
+            }
             value => value?,
         };
         size += name.len() + value.len() + OVERHEAD;
@@ -43,5 +48,12 @@ fn means_none(subject: Subject, cause: &io::Error) -> bool {
         // But an open file is there, so its attributes may be too.
         return matches!(subject, Subject::Named(..));
     }
-    Errno::is_any(cause, &[Errno::NotSupported, Errno::NoSuchCall, Errno::NoSuchAttribute])
+    Errno::is_any(
+        cause,
+        &[
+            Errno::NotSupported,
+            Errno::NoSuchCall,
+            Errno::NoSuchAttribute,
+        ],
+    )
 }

@@ -44,14 +44,25 @@ struct Index<'a> {
 
 impl<'a> Index<'a> {
     fn of(records: &'a Records) -> Self {
-        let revisions = records.revisions().map(|revisions| (revisions[0].snapshot.id, revisions)).collect();
-        Self { revisions, files: records.files_by_id() }
+        let revisions = records
+            .revisions()
+            .map(|revisions| (revisions[0].snapshot.id, revisions))
+            .collect();
+        Self {
+            revisions,
+            files: records.files_by_id(),
+        }
     }
 
     fn pending(&self, id: SnapshotId) -> Result<Pending> {
-        let revisions = self.revisions.get(&id).and_then(|revisions| revisions.split_last());
+        let revisions = self
+            .revisions
+            .get(&id)
+            .and_then(|revisions| revisions.split_last());
         let (newest, earlier) = revisions.ok_or_else(|| not_found(id))?;
-        let disputed = earlier.iter().filter(|record| newest.snapshot.takes_something_from(&record.snapshot));
+        let disputed = earlier
+            .iter()
+            .filter(|record| newest.snapshot.takes_something_from(&record.snapshot));
         Ok(Pending {
             base: newest.snapshot.clone(),
             newest: newest.snapshot.clone(),
@@ -63,13 +74,18 @@ impl<'a> Index<'a> {
 }
 
 fn not_found(id: SnapshotId) -> Error {
-    Error::new(ErrorKind::NotFound, format!("there is no readable snapshot {}", id.short()))
+    Error::new(
+        ErrorKind::NotFound,
+        format!("there is no readable snapshot {}", id.short()),
+    )
 }
 
 /// The revisions that count of these snapshots.
 pub(crate) fn current(records: &Records, ids: &[SnapshotId]) -> Result<Vec<Snapshot>> {
     let index = Index::of(records);
-    ids.iter().map(|id| Ok(index.pending(*id)?.newest)).collect()
+    ids.iter()
+        .map(|id| Ok(index.pending(*id)?.newest))
+        .collect()
 }
 
 /// Like [`amend`], in a session of its own. It works on a full disk too, where it may be what lets a prune go on.
@@ -81,16 +97,20 @@ pub(crate) fn amend_anywhere(
 ) -> Result<Vec<Snapshot>> {
     repo.check_may_delete()?;
     match Session::begin_with(repo, open).and_then(|mut session| amend(&mut session, ids, change)) {
-        Err(error) if error.is(ErrorKind::NoSpace) => {
-            reserve::borrow(repo, || amend(&mut Session::begin_on_full_disk(repo, open)?, ids, change))
-        }
+        Err(error) if error.is(ErrorKind::NoSpace) => reserve::borrow(repo, || {
+            amend(&mut Session::begin_on_full_disk(repo, open)?, ids, change)
+        }),
         other => other,
     }
 }
 
 /// Replaces records by what `change` makes of them, and gives the snapshots as they are now. If another process
 /// revises one at the same time, the change is made again on top of that one's, so that neither is lost.
-pub(crate) fn amend(session: &mut Session, ids: &[SnapshotId], change: &mut Change) -> Result<Vec<Snapshot>> {
+pub(crate) fn amend(
+    session: &mut Session,
+    ids: &[SnapshotId],
+    change: &mut Change,
+) -> Result<Vec<Snapshot>> {
     let records = Records::read_cached(&session.store.repo)?;
     // A snapshot that is newer than the session has packs that the store does not know yet.
     session.store.refresh()?;
@@ -98,9 +118,16 @@ pub(crate) fn amend(session: &mut Session, ids: &[SnapshotId], change: &mut Chan
     let mut unique = ids.to_vec();
     unique.sort();
     unique.dedup();
-    let mut pending = unique.into_iter().map(|id| index.pending(id)).collect::<Result<Vec<_>>>()?;
+    let mut pending = unique
+        .into_iter()
+        .map(|id| index.pending(id))
+        .collect::<Result<Vec<_>>>()?;
     pending.sort_by_key(|pending| (pending.base.time, pending.base.started));
-    let mut amender = Amender { session, pending, done: HashMap::new() };
+    let mut amender = Amender {
+        session,
+        pending,
+        done: HashMap::new(),
+    };
     let mut attempts = 0;
     while !amender.pending.is_empty() {
         if attempts == ATTEMPTS {
@@ -127,7 +154,11 @@ struct Amender<'a> {
 
 impl Amender<'_> {
     fn round(&mut self, change: &mut Change) -> Result<()> {
-        let bases: Vec<_> = self.pending.iter().map(|pending| pending.base.clone()).collect();
+        let bases: Vec<_> = self
+            .pending
+            .iter()
+            .map(|pending| pending.base.clone())
+            .collect();
         let changed = match change(&self.session.store, &bases) {
             Err(error) if error.is_loss() => return self.start_from_newer_records(error),
             changed => changed?,
@@ -141,7 +172,10 @@ impl Amender<'_> {
             }
             new.revision = pending.newest.revision.saturating_add(1);
             new.first_arrived = pending.first_arrived;
-            match outcome.clone().and_then(|()| self.session.revise(&new, &pending.files)) {
+            match outcome
+                .clone()
+                .and_then(|()| self.session.revise(&new, &pending.files))
+            {
                 Ok(file) => written.push(Written {
                     snapshot: new,
                     file,
@@ -183,9 +217,12 @@ impl Amender<'_> {
         for file in small_files::list(&*repo.storage, records::FOLDER)? {
             listed.entry(records::id_in(&file)).or_default().push(file);
         }
-        let is_rival = |file: &String, own: &Written| *file != own.file && !own.old_files.contains(file);
+        let is_rival =
+            |file: &String, own: &Written| *file != own.file && !own.old_files.contains(file);
         let has_rival = |own: &Written| {
-            listed.get(&own.snapshot.id).is_some_and(|files| files.iter().any(|file| is_rival(file, own)))
+            listed
+                .get(&own.snapshot.id)
+                .is_some_and(|files| files.iter().any(|file| is_rival(file, own)))
         };
         let mut records = Records::default();
         if written.iter().any(has_rival) {
@@ -197,7 +234,10 @@ impl Amender<'_> {
         for own in written {
             let id = own.snapshot.id;
             let revisions = index.revisions.get(&id).copied().unwrap_or_default();
-            match revisions.iter().rfind(|record| is_rival(&record.file, &own)) {
+            match revisions
+                .iter()
+                .rfind(|record| is_rival(&record.file, &own))
+            {
                 Some(rival) => self.pending.push(Pending {
                     base: rival.snapshot.clone(),
                     disputed: own.disputed,
@@ -211,6 +251,10 @@ impl Amender<'_> {
             }
         }
         // With credentials that cannot delete, the higher revision counts all the same, and a prune removes the rest.
-        if repo.append_only { Ok(()) } else { self.session.remove(&superseded) }
+        if repo.append_only {
+            Ok(())
+        } else {
+            self.session.remove(&superseded)
+        }
     }
 }

@@ -21,25 +21,34 @@ impl Notes {
     /// Runs `work`, and again with the notes in memory if the temporary folder has no room for them.
     pub fn or_in_memory<T>(self, mut work: impl FnMut(Self) -> Result<T>) -> Result<T> {
         match work(self) {
-            Err(error) if error.is(ErrorKind::NoSpace) && self == Self::Spilling => work(Self::InMemory),
+            Err(error) if error.is(ErrorKind::NoSpace) && self == Self::Spilling => {
+                work(Self::InMemory)
+            }
             other => other,
         }
     }
 }
 
 fn failed(cause: rusqlite::Error) -> Error {
-    Error::new(ErrorKind::NoSpace, format!("cannot keep notes on the deltas: {cause}")).with_source(cause)
+    Error::new(
+        ErrorKind::NoSpace,
+        format!("cannot keep notes on the deltas: {cause}"),
+    )
+    .with_source(cause)
 }
 
 impl Dependants {
     pub fn new(notes: Notes) -> Result<Self> {
         let db = match notes {
             Notes::Spilling => scratch_database(),
-            Notes::InMemory => Connection::open_in_memory()
-                .and_then(|db| db.execute_batch("PRAGMA temp_store = MEMORY; BEGIN").map(|()| db)),
+            Notes::InMemory => Connection::open_in_memory().and_then(|db| {
+                db.execute_batch("PRAGMA temp_store = MEMORY; BEGIN")
+                    .map(|()| db)
+            }),
         };
         let db = db.map_err(failed)?;
-        db.execute_batch("CREATE TABLE uses (pack, slot, cost, gain, delta, delta_pack)").map_err(failed)?;
+        db.execute_batch("CREATE TABLE uses (pack, slot, cost, gain, delta, delta_pack)")
+            .map_err(failed)?;
         Ok(Self(Mutex::new(db)))
     }
 
@@ -49,8 +58,16 @@ impl Dependants {
         for base in &route.bases {
             // Stored whole, the delta would compress about as its bases do, and each bears its part of that.
             let cost = base.cost() as i64;
-            let gain = delta.cost() as i64 / route.bases.len() as i64 - cost * size_of(delta) / joined;
-            let row = params![base.pack.id.0, base.slot.number, cost, gain, delta.id().0, delta.pack.id.0];
+            let gain =
+                delta.cost() as i64 / route.bases.len() as i64 - cost * size_of(delta) / joined;
+            let row = params![
+                base.pack.id.0,
+                base.slot.number,
+                cost,
+                gain,
+                delta.id().0,
+                delta.pack.id.0
+            ];
             let db = self.0.lock();
             db.prepare_cached("INSERT INTO uses VALUES (?, ?, ?, ?, ?, ?)")
                 .and_then(|mut insert| insert.execute(row))
@@ -64,11 +81,16 @@ impl Dependants {
         let db = self.0.lock();
         let mut each = || {
             db.execute_batch("CREATE INDEX IF NOT EXISTS by_base ON uses (pack, slot)")?;
-            let mut query =
-                db.prepare("SELECT pack, slot, max(cost) + sum(gain) FROM uses GROUP BY pack, slot")?;
+            let mut query = db.prepare(
+                "SELECT pack, slot, max(cost) + sum(gain) FROM uses GROUP BY pack, slot",
+            )?;
             let mut rows = query.query([])?;
             while let Some(row) = rows.next()? {
-                found(PackId(row.get(0)?), row.get::<_, u32>(1)? as usize, row.get(2)?);
+                found(
+                    PackId(row.get(0)?),
+                    row.get::<_, u32>(1)? as usize,
+                    row.get(2)?,
+                );
             }
             Ok(())
         };
@@ -79,16 +101,27 @@ impl Dependants {
         let db = self.0.lock();
         let sql = format!("SELECT {column} FROM uses WHERE pack = ? AND slot = ? ORDER BY rowid");
         let mut query = db.prepare_cached(&sql).map_err(failed)?;
-        query.query_map(params![pack.0, slot], |row| row.get(0)).and_then(Iterator::collect).map_err(failed)
+        query
+            .query_map(params![pack.0, slot], |row| row.get(0))
+            .and_then(Iterator::collect)
+            .map_err(failed)
     }
 
     /// A base's deltas, in the order in which they were noted.
     pub fn of(&self, base: &Place) -> Result<Vec<ChunkId>> {
-        Ok(self.select("delta", base.pack.id, base.slot.number)?.into_iter().map(ChunkId).collect())
+        Ok(self
+            .select("delta", base.pack.id, base.slot.number)?
+            .into_iter()
+            .map(ChunkId)
+            .collect())
     }
 
     /// The packs that hold the deltas of the base in this slot.
     pub fn packs_of(&self, pack: PackId, slot: u32) -> Result<Vec<PackId>> {
-        Ok(self.select("delta_pack", pack, slot)?.into_iter().map(PackId).collect())
+        Ok(self
+            .select("delta_pack", pack, slot)?
+            .into_iter()
+            .map(PackId)
+            .collect())
     }
 }

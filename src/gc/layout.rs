@@ -67,9 +67,13 @@ pub(crate) struct Layout {
 /// for a purge. Gives each pack's savings.
 fn mark_dispensable(survey: &mut Survey, tolerance: &Tolerance) -> Result<HashMap<PackId, u64>> {
     let mut savings = HashMap::new();
-    let Some(dependants) = &survey.dependants else { return Ok(savings) };
+    let Some(dependants) = &survey.dependants else {
+        return Ok(savings);
+    };
     dependants.savings(|pack, slot, saved| {
-        let Some(marks) = survey.marks.slot_mut(pack, slot) else { return };
+        let Some(marks) = survey.marks.slot_mut(pack, slot) else {
+            return;
+        };
         let is_only_a_base = *marks & mark::LIVE == mark::BASE;
         if is_only_a_base && (saved > 0 || tolerance.purges()) {
             *marks |= mark::DISPENSABLE;
@@ -83,8 +87,14 @@ fn mark_dispensable(survey: &mut Survey, tolerance: &Tolerance) -> Result<HashMa
 fn small_packs_to_merge(packs: &[(Arc<Pack>, u64)], pack_size: usize) -> HashSet<PackId> {
     let mut merged = HashSet::new();
     for kind in [Kind::Data, Kind::Metadata] {
-        let is_small = |pack: &&Arc<Pack>| pack.kind == kind && pack.size < pack_size as u64 / SMALL_PART;
-        let small: Vec<_> = packs.iter().map(|(pack, _)| pack).filter(is_small).map(|pack| pack.id).collect();
+        let is_small =
+            |pack: &&Arc<Pack>| pack.kind == kind && pack.size < pack_size as u64 / SMALL_PART;
+        let small: Vec<_> = packs
+            .iter()
+            .map(|(pack, _)| pack)
+            .filter(is_small)
+            .map(|pack| pack.id)
+            .collect();
         if small.len() >= MANY_SMALL {
             merged.extend(small);
         }
@@ -98,11 +108,15 @@ impl Layout {
         let mut layout = Self::default();
         let mut in_use = Vec::new();
         for pack in survey.store.packs() {
-            let marks = survey.marks.of_pack(pack.id).filter(|marks| marks.live_count > 0);
+            let marks = survey
+                .marks
+                .of_pack(pack.id)
+                .filter(|marks| marks.live_count > 0);
             if tolerance.unfinished.contains(&pack.id) && !pack.is_retired() {
                 layout.unfinished_bytes += marks.map_or(pack.size, PackMarks::dead_bytes);
             } else if let Some(marks) = marks {
-                let unused = (marks.dead_bytes() + savings.get(&pack.id).unwrap_or(&0)).min(pack.size);
+                let unused =
+                    (marks.dead_bytes() + savings.get(&pack.id).unwrap_or(&0)).min(pack.size);
                 in_use.push((pack, unused));
             } else {
                 layout.dead.push(pack);
@@ -142,17 +156,29 @@ impl Layout {
 
     /// Deltas that are stored anew leave their old copies unused, so those packs are repacked too.
     fn add_outdated_deltas(&mut self, survey: &Survey) -> Result<()> {
-        let Some(dependants) = &survey.dependants else { return Ok(()) };
+        let Some(dependants) = &survey.dependants else {
+            return Ok(());
+        };
         let mut outdated = HashSet::new();
-        for pack in self.dissolving.iter().filter_map(|id| survey.marks.of_pack(*id)) {
-            for (slot, _) in
-                pack.slots.iter().enumerate().filter(|(_, marks)| **marks & mark::DISPENSABLE != 0)
+        for pack in self
+            .dissolving
+            .iter()
+            .filter_map(|id| survey.marks.of_pack(*id))
+        {
+            for (slot, _) in pack
+                .slots
+                .iter()
+                .enumerate()
+                .filter(|(_, marks)| **marks & mark::DISPENSABLE != 0)
             {
                 outdated.extend(dependants.packs_of(pack.pack.id, slot as u32)?);
             }
         }
-        let more = outdated.difference(&self.dissolving).filter_map(|id| survey.marks.of_pack(*id));
-        self.sparse.extend(more.map(|marks| (marks.pack.clone(), 0)));
+        let more = outdated
+            .difference(&self.dissolving)
+            .filter_map(|id| survey.marks.of_pack(*id));
+        self.sparse
+            .extend(more.map(|marks| (marks.pack.clone(), 0)));
         Ok(())
     }
 
@@ -165,14 +191,17 @@ impl Layout {
 
     /// Repacks no more than `count` packs: those that free space and need the least.
     pub fn repack_at_most(&mut self, count: usize) {
-        self.sparse.sort_by_key(|(pack, unused)| (*unused == 0, pack.size - unused));
+        self.sparse
+            .sort_by_key(|(pack, unused)| (*unused == 0, pack.size - unused));
         self.sparse.truncate(count);
         self.dissolve_only_sparse();
     }
 
     /// Every pack that is to be deleted, whether or not it is repacked first.
     pub fn going(&self) -> impl Iterator<Item = &Arc<Pack>> {
-        self.dead.iter().chain(self.sparse.iter().map(|(pack, _)| pack))
+        self.dead
+            .iter()
+            .chain(self.sparse.iter().map(|(pack, _)| pack))
     }
 
     /// The packs to repack, in the order in which they were written, which keeps neighbouring files together.
@@ -188,10 +217,17 @@ impl Layout {
     }
 
     pub fn freed_bytes(&self) -> u64 {
-        self.dead.iter().map(|pack| pack.size).chain(self.sparse.iter().map(|(_, unused)| *unused)).sum()
+        self.dead
+            .iter()
+            .map(|pack| pack.size)
+            .chain(self.sparse.iter().map(|(_, unused)| *unused))
+            .sum()
     }
 
     pub fn repacked_bytes(&self) -> u64 {
-        self.sparse.iter().map(|(pack, unused)| pack.size - unused).sum()
+        self.sparse
+            .iter()
+            .map(|(pack, unused)| pack.size - unused)
+            .sum()
     }
 }

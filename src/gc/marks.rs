@@ -58,7 +58,9 @@ impl Marks {
 
     /// Whether a copy has any of these marks.
     pub fn has(&self, place: &Place, marks: u8) -> bool {
-        let found = self.of_pack(place.pack.id).and_then(|pack| pack.slots.get(place.slot.number as usize));
+        let found = self
+            .of_pack(place.pack.id)
+            .and_then(|pack| pack.slots.get(place.slot.number as usize));
         found.is_some_and(|found| found & marks != 0)
     }
 

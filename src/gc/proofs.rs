@@ -16,7 +16,9 @@ pub(crate) struct Proofs(Mutex<HashSet<[u8; 16]>>);
 /// Covers the delta's bytes too, so that one which bad memory has changed since has no proof.
 fn fingerprint(delta: &Place, stored: &[u8]) -> [u8; 16] {
     let mut hasher = blake3::Hasher::new();
-    hasher.update(&delta.id().0).update(&delta.slot.item.size().to_le_bytes());
+    hasher
+        .update(&delta.id().0)
+        .update(&delta.slot.item.size().to_le_bytes());
     for base in delta.bases() {
         hasher.update(&base.0);
     }

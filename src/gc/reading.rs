@@ -49,11 +49,17 @@ pub(super) fn go_through<V: Visitor>(
         return Ok(Reading::Complete);
     }
     let store = &*survey.store;
-    let tour = Tour { store, waiting: Mutex::default(), met_loss: AtomicBool::new(false) };
+    let tour = Tour {
+        store,
+        waiting: Mutex::default(),
+        met_loss: AtomicBool::new(false),
+    };
     parallel::share(store.repo.threads, packs, |packs| {
         let mut visitor = new_visitor()?;
         for pack in packs {
-            let places = tour.tolerating_loss(store.contents(pack))?.unwrap_or_default();
+            let places = tour
+                .tolerating_loss(store.contents(pack))?
+                .unwrap_or_default();
             for place in places.iter().filter(|place| survey.marks.has(place, marks)) {
                 tour.visit_or_defer(&mut visitor, place)?;
             }
@@ -64,13 +70,21 @@ pub(super) fn go_through<V: Visitor>(
     })?;
     let deferred = std::mem::take(&mut tour.waiting.lock().deltas);
     if !deferred.is_empty() {
-        parallel::share(store.repo.threads, by_first_base(store, deferred)?, |groups| {
-            let mut visitor = new_visitor()?;
-            tour.visit_deltas(&mut visitor, groups.flatten())?;
-            visitor.finish()
-        })?;
+        parallel::share(
+            store.repo.threads,
+            by_first_base(store, deferred)?,
+            |groups| {
+                let mut visitor = new_visitor()?;
+                tour.visit_deltas(&mut visitor, groups.flatten())?;
+                visitor.finish()
+            },
+        )?;
     }
-    Ok(if tour.met_loss.into_inner() { Reading::Incomplete } else { Reading::Complete })
+    Ok(if tour.met_loss.into_inner() {
+        Reading::Incomplete
+    } else {
+        Reading::Complete
+    })
 }
 
 #[derive(Default)]
@@ -100,7 +114,12 @@ impl Tour<'_> {
         }
     }
 
-    fn visit(&self, visitor: &mut impl Visitor, place: &Place, stored: Result<Bytes>) -> Result<()> {
+    fn visit(
+        &self,
+        visitor: &mut impl Visitor,
+        place: &Place,
+        stored: Result<Bytes>,
+    ) -> Result<()> {
         self.store.repo.observer.check_cancelled()?;
         self.tolerating_loss(visitor.visit(place, stored)).map(drop)
     }
@@ -122,7 +141,9 @@ impl Tour<'_> {
         let mut waiting = self.waiting.lock();
         waiting.bytes += DELTA_WEIGHT + stored.len();
         // A slice would keep its whole block in memory.
-        waiting.deltas.push((place.clone(), Bytes::copy_from_slice(&stored)));
+        waiting
+            .deltas
+            .push((place.clone(), Bytes::copy_from_slice(&stored)));
         if waiting.bytes >= WAITING_BYTES {
             let groups = by_first_base(self.store, std::mem::take(&mut *waiting).deltas)?;
             self.visit_deltas(visitor, groups.into_iter().flatten())?;

@@ -65,7 +65,13 @@ impl<'a> Reclaimer<'a> {
         let sweeper = Sweeper::new(store, announcement, settle, Unindexed::Keep);
         let census = sweeper.census()?;
         let others_since = census.peers.iter().map(|peer| peer.since).min();
-        Ok(Self { store, sweeper, tolerance, others_since, began: census.now })
+        Ok(Self {
+            store,
+            sweeper,
+            tolerance,
+            others_since,
+            began: census.now,
+        })
     }
 
     pub fn tally(&self) -> Tally {
@@ -95,7 +101,9 @@ impl<'a> Reclaimer<'a> {
 
     fn lay_out(&self, notes: Notes) -> Result<(Survey, Layout)> {
         notes.or_in_memory(|notes| {
-            let mut survey = self.sweeper.survey_all(with_dependants(notes), self.began)?;
+            let mut survey = self
+                .sweeper
+                .survey_all(with_dependants(notes), self.began)?;
             let layout = Layout::new(&mut survey, &self.tolerance)?;
             Ok((survey, layout))
         })
@@ -127,7 +135,11 @@ impl<'a> Reclaimer<'a> {
                 (Ok(()), Step::ClearUp { then_repack: 0 }) => break,
                 (Ok(()), Step::ClearUp { then_repack }) => Step::Repack { packs: then_repack },
                 // The old packs have to wait, so copying more would only fill the disk.
-                (Ok(()), Step::Repack { .. }) if self.tally().deleted_packs == before.deleted_packs => break,
+                (Ok(()), Step::Repack { .. })
+                    if self.tally().deleted_packs == before.deleted_packs =>
+                {
+                    break;
+                }
                 (Ok(()), Step::Repack { packs }) => {
                     if self.tally().freed_bytes() <= before.freed_bytes() {
                         fruitless_rounds += 1;
@@ -136,7 +148,9 @@ impl<'a> Reclaimer<'a> {
                 }
                 (Err(error), Step::Repack { packs }) if error.is(ErrorKind::NoSpace) => {
                     full = error;
-                    Step::ClearUp { then_repack: packs / 2 }
+                    Step::ClearUp {
+                        then_repack: packs / 2,
+                    }
                 }
                 (Err(error), _) => return Err(error),
             };
@@ -153,7 +167,9 @@ impl<'a> Reclaimer<'a> {
 
     /// One pass through all five steps.
     fn round(&mut self, survey: Survey, mut layout: Layout, rescue: Rescue) -> Result<()> {
-        layout.retain(|pack| pack.is_ours || self.others_since.is_none_or(|since| pack.modified < since));
+        layout.retain(|pack| {
+            pack.is_ours || self.others_since.is_none_or(|since| pack.modified < since)
+        });
         self.copy_live_chunks(&survey, &layout)?;
         // The sweep makes a survey of its own, and two at once would double the memory.
         drop(survey);
@@ -173,7 +189,9 @@ impl<'a> Reclaimer<'a> {
             }
             Err(error) => {
                 // Half a replacement only takes up room, unless what it replaces is retired already.
-                if error.is(ErrorKind::NoSpace) && !layout.sparse.iter().any(|(pack, _)| pack.is_retired()) {
+                if error.is(ErrorKind::NoSpace)
+                    && !layout.sparse.iter().any(|(pack, _)| pack.is_retired())
+                {
                     self.retire(&self.own_packs() - &written_before)?;
                 }
                 Err(error)
@@ -182,7 +200,12 @@ impl<'a> Reclaimer<'a> {
     }
 
     fn own_packs(&self) -> HashSet<PackId> {
-        self.store.packs().iter().filter(|pack| pack.is_ours).map(|pack| pack.id).collect()
+        self.store
+            .packs()
+            .iter()
+            .filter(|pack| pack.is_ours)
+            .map(|pack| pack.id)
+            .collect()
     }
 
     /// Step 2. If even the names of the retirements find no room, the packs retired so far are swept to make some.

@@ -24,7 +24,9 @@ fn damaged(ids: &[String]) -> Error {
     if ids.len() > MOST_NAMED {
         named += &format!(" and {} more", ids.len() - MOST_NAMED);
     }
-    Error::damaged(format!("no pack is deleted while these snapshots are damaged: {named}"))
+    Error::damaged(format!(
+        "no pack is deleted while these snapshots are damaged: {named}"
+    ))
 }
 
 /// Nobody knows what a snapshot needs whose record cannot be read.
@@ -53,14 +55,20 @@ pub(crate) fn refuse_unsettled(
     now: SystemTime,
 ) -> Result<()> {
     let hurt: HashSet<_> = hurt.iter().map(|hurt| hurt.snapshot).collect();
-    let mut seeming_hurt = records.readable.iter().filter(|record| hurt.contains(&record.snapshot.id));
+    let mut seeming_hurt = records
+        .readable
+        .iter()
+        .filter(|record| hurt.contains(&record.snapshot.id));
     let Some(record) = seeming_hurt.find(|record| !has_age(record.arrived, settle, now)) else {
         return Ok(());
     };
     let id = record.snapshot.id.short();
-    let message = format!("snapshot {id} has only just been written, and not all of its data can be found");
-    Err(Error::new(ErrorKind::Unavailable, message).with_hint(format!(
-        "this storage may list new files late; try again in {} minutes",
-        settle.as_secs().div_ceil(60)
-    )))
+    let message =
+        format!("snapshot {id} has only just been written, and not all of its data can be found");
+    Err(
+        Error::new(ErrorKind::Unavailable, message).with_hint(format!(
+            "this storage may list new files late; try again in {} minutes",
+            settle.as_secs().div_ceil(60)
+        )),
+    )
 }

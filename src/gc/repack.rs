@@ -21,20 +21,35 @@ const HEIRS: usize = 3;
 /// Copies out whatever is needed that only retired packs hold. `None` means that not all could be read.
 pub(crate) fn rescue(survey: &Survey) -> Result<Option<Savings>> {
     let packer = Packer::new(&survey.store, DeltaMode::Auto, RunMode::Real);
-    copy_live(survey, &survey.marks.retired_packs_in_use(), &HashSet::new(), packer)
+    copy_live(
+        survey,
+        &survey.marks.retired_packs_in_use(),
+        &HashSet::new(),
+        packer,
+    )
 }
 
 /// Stores the live copies of a layout's sparse packs again. `None` means that not all could be read.
 pub(crate) fn repack(survey: &Survey, layout: &Layout) -> Result<Option<Savings>> {
     let packer = Packer::new(&survey.store, DeltaMode::Auto, RunMode::Real);
-    copy_live(survey, &layout.sparse_oldest_first(), &layout.dissolving, packer)
+    copy_live(
+        survey,
+        &layout.sparse_oldest_first(),
+        &layout.dissolving,
+        packer,
+    )
 }
 
 /// Does all that [`repack`] does but write, to learn its true size. How well chunks compress depends on their
 /// neighbours, so their shares of the old blocks do not tell.
 pub(crate) fn measure_repack(survey: &Survey, layout: &Layout) -> Result<Option<Savings>> {
     let packer = Packer::new(&survey.store, DeltaMode::Auto, RunMode::Dry);
-    copy_live(survey, &layout.sparse_oldest_first(), &layout.dissolving, packer)
+    copy_live(
+        survey,
+        &layout.sparse_oldest_first(),
+        &layout.dissolving,
+        packer,
+    )
 }
 
 /// The dispensable bases in the packs of `dissolving` are left behind, and their deltas are stored without them.
@@ -46,10 +61,20 @@ fn copy_live(
 ) -> Result<Option<Savings>> {
     if !packs.is_empty() {
         let bytes = packs.iter().map(|pack| pack.size).sum();
-        survey.store.repo.observer.stage("Repacking", packs.len() as u64, bytes);
+        survey
+            .store
+            .repo
+            .observer
+            .stage("Repacking", packs.len() as u64, bytes);
     }
-    let new_mover =
-        || Ok(Mover { survey, dissolving, encoder: ChunkEncoder::new(&packer)?, heirs: VecDeque::new() });
+    let new_mover = || {
+        Ok(Mover {
+            survey,
+            dissolving,
+            encoder: ChunkEncoder::new(&packer)?,
+            heirs: VecDeque::new(),
+        })
+    };
     let reading = go_through(survey, packs, mark::LIVE, new_mover)?;
     let written = packer.finish()?;
     Ok((reading == Reading::Complete).then_some(written))
@@ -76,7 +101,8 @@ impl Visitor for Mover<'_> {
             // Another copy may be sound.
             Err(error) if error.is_loss() => {
                 let content = self.survey.store.read(place.id())?;
-                self.encoder.put_whole(place.pack.kind, place.id(), &content)
+                self.encoder
+                    .put_whole(place.pack.kind, place.id(), &content)
             }
             moved => moved,
         }
@@ -101,14 +127,21 @@ impl Mover<'_> {
         let (mut going, mut staying) = (Vec::new(), Vec::new());
         for &base in delta.bases() {
             let goes = !self.dissolving.is_empty()
-                && self.survey.store.places(base)?.iter().any(|place| self.is_left_behind(place));
+                && self
+                    .survey
+                    .store
+                    .places(base)?
+                    .iter()
+                    .any(|place| self.is_left_behind(place));
             if goes { &mut going } else { &mut staying }.push(base);
         }
         Ok((going, staying))
     }
 
     fn read_bases(&self, ids: &[ChunkId]) -> Result<Vec<Base>> {
-        ids.iter().map(|&id| Ok((id, self.survey.store.read_base(id)?))).collect()
+        ids.iter()
+            .map(|&id| Ok((id, self.survey.store.read_base(id)?)))
+            .collect()
     }
 
     /// Stores a copy again in the form that it has, once that has been shown to make the chunk.
@@ -124,7 +157,10 @@ impl Mover<'_> {
         }
         let bases = self.read_bases(place.bases())?;
         let contents: Vec<_> = bases.iter().map(|(_, content)| content.clone()).collect();
-        let content = self.survey.store.assemble(place, stored.clone(), &contents)?;
+        let content = self
+            .survey
+            .store
+            .assemble(place, stored.clone(), &contents)?;
         if place.is_delta() {
             self.encoder.put_delta(kind, id, &stored, &bases)
         } else {
@@ -137,8 +173,9 @@ impl Mover<'_> {
         let store = &self.survey.store;
         for id in self.survey.deltas_of(base)? {
             let places = store.places(id)?;
-            let kept =
-                places.iter().find(|place| place.is_delta() && self.survey.marks.has(place, mark::NEEDED));
+            let kept = places
+                .iter()
+                .find(|place| place.is_delta() && self.survey.marks.has(place, mark::NEEDED));
             let Some(delta) = kept else { continue };
             let (going, staying) = self.part_bases(delta)?;
             if going.first() != Some(&base.id()) {
@@ -146,7 +183,10 @@ impl Mover<'_> {
             }
             let content = store.read(id)?;
             let mut bases = self.read_bases(&staying)?;
-            bases.splice(..0, self.heirs.iter().take(MAX_BASES - bases.len()).cloned());
+            bases.splice(
+                ..0,
+                self.heirs.iter().take(MAX_BASES - bases.len()).cloned(),
+            );
             let kind: Kind = delta.pack.kind;
             if !self.encoder.put_against(kind, id, &content, &bases)? {
                 self.heirs.push_front((id, content));

@@ -28,7 +28,12 @@ fn disk_space(repo: &RepoFiles) -> Option<(u64, u64)> {
 }
 
 fn size(repo: &RepoFiles) -> Result<u64> {
-    Ok(repo.storage.list(FOLDER)?.iter().map(|file| file.size).sum())
+    Ok(repo
+        .storage
+        .list(FOLDER)?
+        .iter()
+        .map(|file| file.size)
+        .sum())
 }
 
 pub(crate) fn release(repo: &RepoFiles) -> Result<()> {
@@ -77,9 +82,9 @@ pub(crate) fn borrow<T>(repo: &RepoFiles, work: impl FnOnce() -> Result<T>) -> R
     }
     outcome.map_err(|error| match error.kind() {
         // Not a prune, which may well be waiting for this very work.
-        ErrorKind::NoSpace => {
-            error.with_hint("the reserve was not enough; move some other files off that disk, and try again")
-        }
+        ErrorKind::NoSpace => error.with_hint(
+            "the reserve was not enough; move some other files off that disk, and try again",
+        ),
         _ => error,
     })
 }
@@ -87,6 +92,9 @@ pub(crate) fn borrow<T>(repo: &RepoFiles, work: impl FnOnce() -> Result<T>) -> R
 fn write(repo: &RepoFiles, bytes: u64) -> Result<()> {
     // Zeros would take no room on a file system that compresses.
     let mut noise = vec![0; bytes as usize];
-    blake3::Hasher::new().update(&repo.config.id).finalize_xof().fill(&mut noise);
+    blake3::Hasher::new()
+        .update(&repo.config.id)
+        .finalize_xof()
+        .fill(&mut noise);
     repo.storage.write(FILE, &noise)
 }

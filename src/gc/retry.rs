@@ -6,6 +6,9 @@ use crate::error::{Error, ErrorKind};
 pub(crate) const ATTEMPTS: usize = 8;
 
 pub(crate) fn too_busy() -> Error {
-    Error::new(ErrorKind::Unavailable, "other processes keep changing the repository")
-        .with_hint("try again later")
+    Error::new(
+        ErrorKind::Unavailable,
+        "other processes keep changing the repository",
+    )
+    .with_hint("try again later")
 }

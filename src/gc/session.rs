@@ -56,7 +56,11 @@ struct Draft<'a> {
 impl<'a> Draft<'a> {
     fn new(repo: &RepoFiles, snapshot: &'a Snapshot) -> Result<Self> {
         let (file, bytes) = records::encode(repo, snapshot)?;
-        Ok(Self { snapshot, file, bytes })
+        Ok(Self {
+            snapshot,
+            file,
+            bytes,
+        })
     }
 }
 
@@ -112,7 +116,11 @@ impl Session {
         // To have seen no retirement takes no room, and holds up every deletion.
         let announcement = repo.announce(Role::Writer, &HashSet::new())?;
         // But not by a pruner that has made its census already.
-        let cover = if announcement.peers()?.is_empty() { Cover::Everything } else { Cover::Unretired };
+        let cover = if announcement.peers()?.is_empty() {
+            Cover::Everything
+        } else {
+            Cover::Unretired
+        };
         Self::announced(repo, open, announcement, repo.list_retired()?, cover)
     }
 
@@ -128,7 +136,15 @@ impl Session {
         repo.storage.sync(records::FOLDER, Reach::Folder)?;
         // Step 2. This lists `retired/` again, and so shows what a pruner that missed the announcement will delete.
         let store = open(repo)?;
-        Ok(Self { announcement, store, cover, retired, damage_known: 0, packs_committed: 0, secured: None })
+        Ok(Self {
+            announcement,
+            store,
+            cover,
+            retired,
+            damage_known: 0,
+            packs_committed: 0,
+            secured: None,
+        })
     }
 
     /// Commits a snapshot whose chunks have all been written or looked up in this session, and gives the size
@@ -136,7 +152,11 @@ impl Session {
     pub fn commit(&mut self, snapshot: &Snapshot) -> Result<Option<u64>> {
         // A pack that has been found damaged may have been relied on before that.
         let found_damage = self.store.damage_found() > self.damage_known;
-        let footing = if found_damage { Footing::Doubtful } else { Footing::Firm };
+        let footing = if found_damage {
+            Footing::Doubtful
+        } else {
+            Footing::Firm
+        };
         let draft = Draft::new(&self.store.repo, snapshot)?;
         let commit = self.publish(&draft, footing, IfHurt::TakeBack);
         self.damage_known = self.store.damage_found();
@@ -169,12 +189,14 @@ impl Session {
     fn still_exists(&self, file: Option<&String>) -> Result<bool> {
         let Some(file) = file else { return Ok(false) };
         let storage = &*self.store.repo.storage;
-        Ok(small_files::exists(storage, file)? || small_files::exists(storage, &small_files::spare_of(file))?)
+        Ok(small_files::exists(storage, file)?
+            || small_files::exists(storage, &small_files::spare_of(file))?)
     }
 
     /// Removes snapshot files that a commit has superseded.
     pub fn remove(&self, files: &[String]) -> Result<()> {
-        self.announcement.covering(|| small_files::remove(&*self.store.repo.storage, files))
+        self.announcement
+            .covering(|| small_files::remove(&*self.store.repo.storage, files))
     }
 
     /// Step 3. Writes the record, and ends only when an announcement has stood from the last look at the chunks
@@ -184,14 +206,19 @@ impl Session {
         let mut is_written = false;
         for _ in 0..ATTEMPTS {
             if footing == Footing::Doubtful && !self.may_stand(draft, if_hurt)? {
-                return if is_written { self.take_back(draft) } else { Ok(Commit::TakenBack) };
+                return if is_written {
+                    self.take_back(draft)
+                } else {
+                    Ok(Commit::TakenBack)
+                };
             }
             if !is_written {
                 repo.observer.check_cancelled()?;
                 if self.announcement.renew()? {
                     // Packs are durable by now, so the snapshot may refer to them.
-                    self.announcement
-                        .covering(|| small_files::write(&*repo.storage, &draft.file, &draft.bytes))?;
+                    self.announcement.covering(|| {
+                        small_files::write(&*repo.storage, &draft.file, &draft.bytes)
+                    })?;
                     is_written = true;
                 }
             }
@@ -207,8 +234,11 @@ impl Session {
             self.store.refresh()?;
             footing = Footing::Doubtful;
         }
-        Err(Error::new(ErrorKind::Unavailable, "a prune elsewhere keeps taking this process for dead")
-            .with_hint("check that the storage's clock is steady, and run the command again"))
+        Err(Error::new(
+            ErrorKind::Unavailable,
+            "a prune elsewhere keeps taking this process for dead",
+        )
+        .with_hint("check that the storage's clock is steady, and run the command again"))
     }
 
     /// Step 4. Where listings lag, a pruner may find the announcement gone and the record not yet there. So the
@@ -230,7 +260,11 @@ impl Session {
             Err(error) => {
                 // The announcement serves instead: it outlasts the lag, and then the record is listed.
                 self.announcement.abandon();
-                if error.is(ErrorKind::NoSpace) { Ok(Commit::Made) } else { Err(error) }
+                if error.is(ErrorKind::NoSpace) {
+                    Ok(Commit::Made)
+                } else {
+                    Err(error)
+                }
             }
         }
     }
@@ -240,7 +274,8 @@ impl Session {
     }
 
     fn take_back(&self, draft: &Draft) -> Result<Commit> {
-        self.remove(std::slice::from_ref(&draft.file)).map(|()| Commit::TakenBack)
+        self.remove(std::slice::from_ref(&draft.file))
+            .map(|()| Commit::TakenBack)
     }
 
     /// Looks up all that a snapshot needs, and copies out what only retired packs hold.
@@ -263,7 +298,11 @@ impl Session {
             }
             if stamp == self.store.stamp() {
                 self.secured = is_rescued.then_some((survey, state));
-                return Ok(if is_all_there && is_rescued { Condition::Sound } else { Condition::Hurt });
+                return Ok(if is_all_there && is_rescued {
+                    Condition::Sound
+                } else {
+                    Condition::Hurt
+                });
             }
         }
         Err(too_busy())

@@ -51,13 +51,21 @@ pub(crate) struct Survey {
 
 /// A list or a page that is being gone through.
 enum Pending {
-    Spans { list: Stream, next: usize, role: Role },
+    Spans {
+        list: Stream,
+        next: usize,
+        role: Role,
+    },
     Entries(Page),
 }
 
 impl Pending {
     fn spans(list: Stream, role: Role) -> Self {
-        Self::Spans { list, next: 0, role }
+        Self::Spans {
+            list,
+            next: 0,
+            role,
+        }
     }
 }
 
@@ -133,7 +141,10 @@ impl Survey {
 
     /// A survey that says what is hurt but not where, and so goes through a damaged part only once.
     pub fn without_paths(store: &Arc<ChunkStore>) -> Self {
-        Self { naming: Naming::Nothing, ..Self::new(store) }
+        Self {
+            naming: Naming::Nothing,
+            ..Self::new(store)
+        }
     }
 
     /// A survey [`without_paths`](Self::without_paths) that goes on from this one, which stays as it is.
@@ -148,7 +159,9 @@ impl Survey {
 
     /// A base's needed deltas, if they have been noted.
     pub fn deltas_of(&self, base: &Place) -> Result<Vec<ChunkId>> {
-        self.dependants.as_ref().map_or(Ok(Vec::new()), |dependants| dependants.of(base))
+        self.dependants
+            .as_ref()
+            .map_or(Ok(Vec::new()), |dependants| dependants.of(base))
     }
 
     /// Lists the snapshots, then `retired/`, then `packs/`, and surveys those that `choose` picks, newest
@@ -194,12 +207,18 @@ impl Survey {
             return Ok(false);
         }
         self.store.refresh()?;
-        Ok(!records.files().is_subset(&Records::read(&self.store.repo)?.files()))
+        Ok(!records
+            .files()
+            .is_subset(&Records::read(&self.store.repo)?.files()))
     }
 
     /// Whether any copy of a chunk has one of these marks.
     pub fn is_marked(&self, id: ChunkId, marks: u8) -> Result<bool> {
-        Ok(self.store.places(id)?.iter().any(|place| self.marks.has(place, marks)))
+        Ok(self
+            .store
+            .places(id)?
+            .iter()
+            .any(|place| self.marks.has(place, marks)))
     }
 
     /// Adds marks to a copy, counts it if that makes it live, and gives the marks that it had.
@@ -220,7 +239,10 @@ impl Survey {
     /// Whether deleting the doomed packs could take away a way to read the chunk other than `chosen`.
     fn has_doomed_twin(&self, chosen: &Place, places: &[Place]) -> bool {
         let is_twin = |place: &&Place| slot_of(place) != slot_of(chosen);
-        places.iter().filter(is_twin).any(|twin| twin.is_delta() || self.doomed.contains(&twin.pack.id))
+        places
+            .iter()
+            .filter(is_twin)
+            .any(|twin| twin.is_delta() || self.doomed.contains(&twin.pack.id))
     }
 
     /// Marks the best way to read a chunk, if there is one.
@@ -248,18 +270,25 @@ impl Survey {
         if !self.doomed.is_empty() {
             self.note_risks(&route, &places)?;
         }
-        self.dependants.iter().try_for_each(|dependants| dependants.note(&route))?;
+        self.dependants
+            .iter()
+            .try_for_each(|dependants| dependants.note(&route))?;
         Ok(Some(route))
     }
 
     /// Notes what deleting the doomed packs means for a needed chunk, whose copies are `places`.
     fn note_risks(&mut self, route: &Route, places: &[Place]) -> Result<()> {
-        if !route.is_reliable() || route.places().any(|place| self.unsettled.contains(&place.pack.id)) {
+        if !route.is_reliable()
+            || route
+                .places()
+                .any(|place| self.unsettled.contains(&place.pack.id))
+        {
             // Not only the chosen way: another pruner may choose another, and delete this one.
             for place in places {
                 self.indispensable.insert(place.pack.id);
                 for &base in place.bases() {
-                    self.indispensable.extend(self.store.places(base)?.iter().map(|base| base.pack.id));
+                    self.indispensable
+                        .extend(self.store.places(base)?.iter().map(|base| base.pack.id));
                 }
             }
         }
@@ -315,7 +344,11 @@ impl Survey {
         self.savings.bytes = self.savings.bytes.saturating_add(snapshot.totals.bytes);
         let Descent { failures, hurt, .. } = self.descend(&snapshot.top()?)?;
         if failures > 0 {
-            self.hurt.push(Hurt { snapshot: snapshot.id, paths: hurt.named, count: hurt.count.max(1) });
+            self.hurt.push(Hurt {
+                snapshot: snapshot.id,
+                paths: hurt.named,
+                count: hurt.count.max(1),
+            });
         }
         Ok(())
     }
@@ -335,13 +368,15 @@ impl Survey {
                 None => self.leave(&mut descent),
                 Some(Ok(Lead::Nowhere)) => {}
                 Some(Ok(Lead::Entry(pending))) => descent.enter(pending, None, depth + 1),
-                Some(Ok(Lead::Chunk(pending, source))) => match self.known_hurt_below(&source, &descent) {
-                    Some(count) => {
-                        descent.failures += 1;
-                        descent.hurt.count = descent.hurt.count.saturating_add(count);
+                Some(Ok(Lead::Chunk(pending, source))) => {
+                    match self.known_hurt_below(&source, &descent) {
+                        Some(count) => {
+                            descent.failures += 1;
+                            descent.hurt.count = descent.hurt.count.saturating_add(count);
+                        }
+                        None => descent.enter(pending, Some(source), depth),
                     }
-                    None => descent.enter(pending, Some(source), depth),
-                },
+                }
                 Some(Err(error)) if error.is_loss() => self.note_loss(&mut descent)?,
                 Some(Err(error)) => return Err(error),
             }
@@ -369,12 +404,15 @@ impl Survey {
 
     /// Remembers how a list or page turned out, so that the next snapshot that has it need not go through it.
     fn leave(&mut self, descent: &mut Descent) {
-        let Some(frame) = descent.frames.pop() else { return };
+        let Some(frame) = descent.frames.pop() else {
+            return;
+        };
         let Some(source) = frame.source else { return };
         if frame.failures_before == descent.failures {
             self.mark(&source, mark::SURVEYED);
         } else {
-            self.broken.insert(slot_of(&source), descent.hurt.count - frame.hurt_before);
+            self.broken
+                .insert(slot_of(&source), descent.hurt.count - frame.hurt_before);
         }
     }
 
@@ -399,12 +437,20 @@ impl Survey {
 }
 
 fn stream_of(entry: Entry) -> Pending {
-    let role = if entry.is_folder() { Role::Listing } else { Role::File };
+    let role = if entry.is_folder() {
+        Role::Listing
+    } else {
+        Role::File
+    };
     Pending::spans(entry.stream, role)
 }
 
 /// Picks every revision of every snapshot, for a survey that leads to deleting packs.
 pub(crate) fn every_revision(records: &Records) -> Result<Vec<&Snapshot>> {
     refuse_unreadable(records.unreadable.iter().map(|record| record.id))?;
-    Ok(records.readable.iter().map(|record| &record.snapshot).collect())
+    Ok(records
+        .readable
+        .iter()
+        .map(|record| &record.snapshot)
+        .collect())
 }

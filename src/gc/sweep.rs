@@ -81,7 +81,13 @@ impl<'a> Sweeper<'a> {
         settle: Duration,
         unindexed: Unindexed,
     ) -> Self {
-        Self { store, announcement, settle, unindexed, tally: Tally::default() }
+        Self {
+            store,
+            announcement,
+            settle,
+            unindexed,
+            tally: Tally::default(),
+        }
     }
 
     pub fn census(&self) -> Result<Census> {
@@ -115,9 +121,16 @@ impl<'a> Sweeper<'a> {
 
     /// Step 3, for time. Once a retirement has settled, whoever did not see it is listed under `running/` or
     /// `snapshots/`. Gives those, and the rest.
-    fn part_by_age(&self, retirements: &Retirements, now: SystemTime) -> (HashSet<PackId>, Settling) {
-        let undeleted =
-            retirements.retired.clone().into_iter().filter(|(id, _)| !retirements.gone.contains_key(id));
+    fn part_by_age(
+        &self,
+        retirements: &Retirements,
+        now: SystemTime,
+    ) -> (HashSet<PackId>, Settling) {
+        let undeleted = retirements
+            .retired
+            .clone()
+            .into_iter()
+            .filter(|(id, _)| !retirements.gone.contains_key(id));
         let (settled, settling): (Settling, _) =
             undeleted.partition(|(_, retired)| has_age(*retired, self.settle, now));
         (settled.into_keys().collect(), settling)
@@ -125,7 +138,11 @@ impl<'a> Sweeper<'a> {
 
     /// Step 3, for writers. One that has not seen a retirement may rely on the pack for a snapshot that is yet to
     /// come. One that announces itself after the census will see all of `retired`.
-    fn seen_by_every_writer(&self, mut retired: HashSet<PackId>, census: &Census) -> Result<HashSet<PackId>> {
+    fn seen_by_every_writer(
+        &self,
+        mut retired: HashSet<PackId>,
+        census: &Census,
+    ) -> Result<HashSet<PackId>> {
         for writer in census.peers.iter().filter(|peer| peer.role == Role::Writer) {
             let seen = self.announcement.seen_by(writer)?;
             retired.retain(|id| seen.contains(id));
@@ -150,13 +167,19 @@ impl<'a> Sweeper<'a> {
                 continue;
             }
             if when == Rescue::Now {
-                let Some(written) = rescue(&survey)? else { continue };
+                let Some(written) = rescue(&survey)? else {
+                    continue;
+                };
                 self.tally.written_bytes += written.stored();
             }
             if stamp == self.store.stamp() {
                 // Where listings lag, a reader must not miss the new copies and find the old ones gone.
                 let are_replaced = when == Rescue::Now && self.settle.is_zero();
-                return Ok(if are_replaced { HashSet::new() } else { survey.indispensable });
+                return Ok(if are_replaced {
+                    HashSet::new()
+                } else {
+                    survey.indispensable
+                });
             }
         }
         Err(too_busy())
@@ -169,15 +192,24 @@ impl<'a> Sweeper<'a> {
             let is_settled = |pack: &Pack| {
                 self.settle.is_zero() || (!pack.is_ours && has_age(pack.modified, self.settle, now))
             };
-            survey.unsettled =
-                self.store.packs().iter().filter(|pack| !is_settled(pack)).map(|pack| pack.id).collect();
+            survey.unsettled = self
+                .store
+                .packs()
+                .iter()
+                .filter(|pack| !is_settled(pack))
+                .map(|pack| pack.id)
+                .collect();
             Ok(())
         };
         self.survey_all(prepare, now)
     }
 
     /// Surveys every snapshot, and fails unless all are sound.
-    pub fn survey_all(&self, prepare: impl Fn(&mut Survey) -> Result<()>, now: SystemTime) -> Result<Survey> {
+    pub fn survey_all(
+        &self,
+        prepare: impl Fn(&mut Survey) -> Result<()>,
+        now: SystemTime,
+    ) -> Result<Survey> {
         let (records, survey) = Survey::of_repository(self.store, prepare, every_revision)?;
         refuse_unsettled(&records, &survey.hurt, self.settle, now)?;
         refuse_hurt(&survey.hurt)?;
@@ -189,29 +221,55 @@ impl<'a> Sweeper<'a> {
     fn make_findings_durable(&self) -> Result<()> {
         let repo = &self.store.repo;
         repo.sync_packs()?;
-        let folders = [records::FOLDER, &small_files::spare_of(paths::SNAPSHOTS), paths::RUNNING];
-        folders.iter().try_for_each(|folder| repo.storage.sync(folder, Reach::Folder))
+        let folders = [
+            records::FOLDER,
+            &small_files::spare_of(paths::SNAPSHOTS),
+            paths::RUNNING,
+        ];
+        folders
+            .iter()
+            .try_for_each(|folder| repo.storage.sync(folder, Reach::Folder))
     }
 
     /// Gives the packs whose trailers are lost.
     fn warn_of_unindexed(&self) -> Vec<PackId> {
         let mut ids = Vec::new();
-        for pack in self.store.damaged_trailers().into_iter().filter(|pack| !pack.is_indexed) {
+        for pack in self
+            .store
+            .damaged_trailers()
+            .into_iter()
+            .filter(|pack| !pack.is_indexed)
+        {
             ids.push(pack.file.id);
-            self.store.repo.observer.warn(&pack.error.with_remedy(Remedy::RepairBeforeDeleting));
+            self.store
+                .repo
+                .observer
+                .warn(&pack.error.with_remedy(Remedy::RepairBeforeDeleting));
         }
         ids
     }
 
     /// Step 5.
-    fn delete(&mut self, doomed: &HashSet<PackId>, settling: &Settling, all: &Retirements) -> Result<()> {
+    fn delete(
+        &mut self,
+        doomed: &HashSet<PackId>,
+        settling: &Settling,
+        all: &Retirements,
+    ) -> Result<()> {
         let repo = &self.store.repo;
         let mut files = repo.list_packs()?;
-        let deleted_packs = files.iter().filter(|file| doomed.contains(&file.id)).count() as u64;
+        let deleted_packs = files
+            .iter()
+            .filter(|file| doomed.contains(&file.id))
+            .count() as u64;
         files.extend(repo.list_parity()?);
         files.retain(|file| all.retired.contains_key(&file.id) && !all.gone.contains_key(&file.id));
         let bytes_of = |packs: &HashSet<PackId>| -> u64 {
-            files.iter().filter(|file| packs.contains(&file.id)).map(|file| file.size).sum()
+            files
+                .iter()
+                .filter(|file| packs.contains(&file.id))
+                .map(|file| file.size)
+                .sum()
         };
 
         repo.observer.stage("Deleting", 0, 0);
@@ -220,8 +278,12 @@ impl<'a> Sweeper<'a> {
         self.tally.deleted_packs += deleted_packs;
         self.tally.deleted_bytes += bytes_of(doomed);
         self.tally.settling_bytes = bytes_of(&settling.keys().copied().collect());
-        self.tally.waiting_bytes = bytes_of(&all.packs()) - bytes_of(doomed) - self.tally.settling_bytes;
-        self.tally.settled_at = settling.values().max().and_then(|since| since.checked_add(self.settle));
+        self.tally.waiting_bytes =
+            bytes_of(&all.packs()) - bytes_of(doomed) - self.tally.settling_bytes;
+        self.tally.settled_at = settling
+            .values()
+            .max()
+            .and_then(|since| since.checked_add(self.settle));
         Ok(())
     }
 
@@ -235,7 +297,10 @@ impl<'a> Sweeper<'a> {
         } else {
             repo.note_gone(&deleted)?;
         }
-        let long_gone = all.gone.iter().filter(|(_, gone)| has_age(**gone, self.settle, now));
+        let long_gone = all
+            .gone
+            .iter()
+            .filter(|(_, gone)| has_age(**gone, self.settle, now));
         let long_gone: Vec<_> = long_gone.map(|(id, _)| *id).collect();
         repo.forget_retirements(&long_gone)?;
         repo.forget_gone(&long_gone)?;
@@ -255,7 +320,9 @@ impl<'a> Sweeper<'a> {
             return Ok(());
         }
         let packs: HashSet<_> = repo.list_packs()?.iter().map(|file| file.id).collect();
-        orphans.retain(|file| !packs.contains(&file.id) && has_age(file.modified, self.settle, census.now));
+        orphans.retain(|file| {
+            !packs.contains(&file.id) && has_age(file.modified, self.settle, census.now)
+        });
         if !orphans.is_empty() {
             // A killed prune's removal of the packs must not be undone after this.
             repo.sync_packs()?;

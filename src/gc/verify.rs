@@ -24,13 +24,19 @@ struct Verifier<'a> {
 impl Visitor for Verifier<'_> {
     fn visit(&mut self, place: &Place, stored: Result<Bytes>) -> Result<()> {
         let store = &self.survey.store;
-        let bases: Vec<_> = place.bases().iter().map(|&base| store.read_base(base)).collect::<Result<_>>()?;
+        let bases: Vec<_> = place
+            .bases()
+            .iter()
+            .map(|&base| store.read_base(base))
+            .collect::<Result<_>>()?;
         let stored = stored?;
         store.assemble(place, stored.clone(), &bases)?;
         if place.is_delta() {
             self.survey.proofs.add(place, &stored);
         }
-        if self.dissolving.contains(&place.pack.id) && self.survey.marks.has(place, mark::DISPENSABLE) {
+        if self.dissolving.contains(&place.pack.id)
+            && self.survey.marks.has(place, mark::DISPENSABLE)
+        {
             for delta in self.survey.deltas_of(place)? {
                 store.read(delta)?;
             }
@@ -39,10 +45,19 @@ impl Visitor for Verifier<'_> {
     }
 }
 
-fn verify(survey: &Survey, packs: &[Arc<Pack>], marks: u8, dissolving: &HashSet<PackId>) -> Result<Reading> {
+fn verify(
+    survey: &Survey,
+    packs: &[Arc<Pack>],
+    marks: u8,
+    dissolving: &HashSet<PackId>,
+) -> Result<Reading> {
     if !packs.is_empty() {
         let bytes = packs.iter().map(|pack| pack.size).sum();
-        survey.store.repo.observer.stage("Verifying", packs.len() as u64, bytes);
+        survey
+            .store
+            .repo
+            .observer
+            .stage("Verifying", packs.len() as u64, bytes);
     }
     go_through(survey, packs, marks, || Ok(Verifier { survey, dissolving }))
 }
@@ -56,21 +71,36 @@ pub(crate) fn doubted_copies(survey: &Survey) -> Result<Reading> {
 
 /// Reads what is needed of retired packs. Whoever finds a pack damaged retires it, so this finds all known damage.
 pub(crate) fn retired_copies(survey: &Survey) -> Result<Reading> {
-    verify(survey, &survey.marks.retired_packs_in_use(), mark::LIVE, &HashSet::new())
+    verify(
+        survey,
+        &survey.marks.retired_packs_in_use(),
+        mark::LIVE,
+        &HashSet::new(),
+    )
 }
 
 /// Reads all that repacking will read.
 pub(crate) fn copies_to_repack(survey: &Survey, layout: &Layout) -> Result<Reading> {
-    verify(survey, &layout.sparse_oldest_first(), mark::LIVE, &layout.dissolving)
+    verify(
+        survey,
+        &layout.sparse_oldest_first(),
+        mark::LIVE,
+        &layout.dissolving,
+    )
 }
 
 /// A survey of these snapshots that knows of all the damage that has been found in them so far, by anyone.
-pub(crate) fn survey_knowing_damage(store: &Arc<ChunkStore>, snapshots: &[Snapshot]) -> Result<Survey> {
+pub(crate) fn survey_knowing_damage(
+    store: &Arc<ChunkStore>,
+    snapshots: &[Snapshot],
+) -> Result<Survey> {
     let mut attempts = 0;
     while attempts < ATTEMPTS {
         let (stamp, damage_known) = (store.stamp(), store.damage_found());
         let mut survey = Survey::without_paths(store);
-        snapshots.iter().try_for_each(|snapshot| survey.visit(snapshot))?;
+        snapshots
+            .iter()
+            .try_for_each(|snapshot| survey.visit(snapshot))?;
         let reading = retired_copies(&survey)?;
         if !survey.hurt.is_empty() {
             // A listing made while a prune moved a chunk may have missed both copies.

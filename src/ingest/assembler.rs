@@ -31,7 +31,13 @@ struct OpenFolder {
 impl OpenFolder {
     fn new(previous: Option<Stream>, path_length: usize) -> Self {
         let listing = ListingBuilder::new(previous);
-        Self { listing, path_length, lacks_some: false, unread: Some(Vec::new()), unread_bytes: 0 }
+        Self {
+            listing,
+            path_length,
+            lacks_some: false,
+            unread: Some(Vec::new()),
+            unread_bytes: 0,
+        }
     }
 
     /// Anything but a plain name stands for the entire folder.
@@ -77,7 +83,12 @@ pub(super) struct Assembler<'a> {
 
 impl<'a> Assembler<'a> {
     /// `previous` is an earlier listing of the top folder, whose path is `root`.
-    pub fn new(worker: Worker<'a>, root: &[u8], previous: Option<Stream>, added: Added<'a>) -> Self {
+    pub fn new(
+        worker: Worker<'a>,
+        root: &[u8],
+        previous: Option<Stream>,
+        added: Added<'a>,
+    ) -> Self {
         Self {
             worker,
             folders: vec![OpenFolder::new(previous, root.len())],
@@ -95,14 +106,22 @@ impl<'a> Assembler<'a> {
         match step {
             Step::Enter { name, previous } => self.enter(&name, previous),
             Step::Leave(entry) => self.leave(entry)?,
-            Step::Add { entry, change, flaw } => self.add(&entry, change, flaw)?,
+            Step::Add {
+                entry,
+                change,
+                flaw,
+            } => self.add(&entry, change, flaw)?,
             Step::Spans(spans) => {
                 for span in spans {
                     self.file.push(&mut self.worker.encoder, span)?;
                 }
             }
             Step::Restart => self.file = StreamBuilder::new(Role::File),
-            Step::EndOfFile { mut entry, change, flaw } => {
+            Step::EndOfFile {
+                mut entry,
+                change,
+                flaw,
+            } => {
                 entry.stream = self.finish_file()?;
                 self.add(&entry, change, flaw)?;
             }
@@ -116,7 +135,8 @@ impl<'a> Assembler<'a> {
 
     fn enter(&mut self, name: &[u8], previous: Option<Stream>) {
         push_name(&mut self.path, name);
-        self.folders.push(OpenFolder::new(previous, self.path.len()));
+        self.folders
+            .push(OpenFolder::new(previous, self.path.len()));
     }
 
     fn leave(&mut self, entry: Entry) -> Result<()> {
@@ -161,11 +181,19 @@ impl<'a> Assembler<'a> {
     }
 
     pub fn finish(mut self) -> Result<Built> {
-        assert_eq!(self.folders.len(), 1, "every folder that was entered has been left");
+        assert_eq!(
+            self.folders.len(),
+            1,
+            "every folder that was entered has been left"
+        );
         let top = self.folders.swap_remove(0);
         let (listing, contents) = top.listing.finish(&mut self.worker.encoder)?;
         self.worker.encoder.finish()?;
-        Ok(Built { listing, contents, ..self.built })
+        Ok(Built {
+            listing,
+            contents,
+            ..self.built
+        })
     }
 }
 

@@ -27,7 +27,10 @@ impl Built {
         observer.event(Event::Skipped { path, error });
         self.missing_count += 1;
         if self.missing.len() < MAX_MISSING {
-            self.missing.push(Missing { path: OsStr::from_bytes(path).into(), reason: error.to_string() });
+            self.missing.push(Missing {
+                path: OsStr::from_bytes(path).into(),
+                reason: error.to_string(),
+            });
         }
     }
 }

@@ -90,15 +90,21 @@ impl<'a> Feed<'a> {
         bytes: u64,
         task: impl FnOnce(&mut Worker) -> Result<Step> + Send + 'a,
     ) -> Result<()> {
-        self.batch.tasks.push((self.batch.steps.len(), Box::new(task)));
+        self.batch
+            .tasks
+            .push((self.batch.steps.len(), Box::new(task)));
         self.bytes = self.bytes.saturating_add(bytes);
         self.step(Step::Nothing)
     }
 
     /// Adds a step that is made only when all earlier ones are complete. Everything waits for it
     /// meanwhile.
-    pub fn in_order(&mut self, task: impl FnOnce(&mut Worker) -> Result<Step> + Send + 'a) -> Result<()> {
-        self.tasks_in_order.push((self.batch.steps.len(), Box::new(task)));
+    pub fn in_order(
+        &mut self,
+        task: impl FnOnce(&mut Worker) -> Result<Step> + Send + 'a,
+    ) -> Result<()> {
+        self.tasks_in_order
+            .push((self.batch.steps.len(), Box::new(task)));
         self.step(Step::Nothing)
     }
 
@@ -137,10 +143,17 @@ impl<'a> Feed<'a> {
         self.observer.check_cancelled()?;
         let (done, awaited) = bounded(1);
         self.bytes = 0;
-        let awaited = Awaited { done: awaited, tasks: std::mem::take(&mut self.tasks_in_order) };
+        let awaited = Awaited {
+            done: awaited,
+            tasks: std::mem::take(&mut self.tasks_in_order),
+        };
         // The other side ends early only with an error of its own, which takes this one's place.
-        self.assembler.send(awaited).map_err(|_| Error::interrupted())?;
+        self.assembler
+            .send(awaited)
+            .map_err(|_| Error::interrupted())?;
         let batch = std::mem::take(&mut self.batch);
-        self.workers.send(Assignment { batch, done }).map_err(|_| Error::interrupted())
+        self.workers
+            .send(Assignment { batch, done })
+            .map_err(|_| Error::interrupted())
     }
 }

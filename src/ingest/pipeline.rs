@@ -53,13 +53,14 @@ impl<'a> Pipeline<'a> {
             let (to_workers, assignments) = bounded(1);
             let (to_assembler, awaited) = bounded(BATCHES_AHEAD * count);
             let assembly = spawn_scoped(scope, move || self.assemble(awaited, alarm))?;
-            let workers = match spawn_workers(scope, count, move || work(packer, assignments, alarm)) {
-                Ok(workers) => workers,
-                Err(error) => {
-                    alarm.raise();
-                    return Err(error);
-                }
-            };
+            let workers =
+                match spawn_workers(scope, count, move || work(packer, assignments, alarm)) {
+                    Ok(workers) => workers,
+                    Err(error) => {
+                        alarm.raise();
+                        return Err(error);
+                    }
+                };
 
             let mut feed = Feed::new(packer, to_workers, to_assembler);
             let produced = produce(&mut feed).and_then(|()| feed.flush());
@@ -112,7 +113,9 @@ fn assemble_batch(assembler: &mut Assembler, batch: Awaited, alarm: &Alarm) -> R
 }
 
 fn join<T>(thread: ScopedJoinHandle<T>) -> T {
-    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    thread
+        .join()
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// As many workers as the limit on open files leaves room for. Beyond that, sound files would fail
@@ -123,7 +126,9 @@ fn affordable(workers: usize) -> usize {
     /// The folders of its cursor, a file, and a pack that holds a base.
     const EACH: u64 = 8;
     let limit = crate::sys::limits::open_files().unwrap_or(u64::MAX);
-    (limit.saturating_sub(SET_ASIDE) / EACH).min(workers as u64).max(1) as usize
+    (limit.saturating_sub(SET_ASIDE) / EACH)
+        .min(workers as u64)
+        .max(1) as usize
 }
 
 fn work(packer: &Packer, assignments: Receiver<Assignment>, alarm: &Alarm) -> Result<()> {

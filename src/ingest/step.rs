@@ -14,17 +14,28 @@ pub(crate) enum Change {
 
 pub(crate) enum Step {
     /// A folder begins. `previous` is an earlier listing of it, for deltas.
-    Enter { name: Vec<u8>, previous: Option<Stream> },
+    Enter {
+        name: Vec<u8>,
+        previous: Option<Stream>,
+    },
     /// The folder ends, with its entry.
     Leave(Entry),
     /// An entry with all its content. With a flaw it is kept, and still counts as missing.
-    Add { entry: Entry, change: Change, flaw: Option<Error> },
+    Add {
+        entry: Entry,
+        change: Change,
+        flaw: Option<Error>,
+    },
     /// More of a file whose entry follows.
     Spans(Vec<Span>),
     /// The spans so far do not count.
     Restart,
     /// The entry of the file whose spans came before.
-    EndOfFile { entry: Entry, change: Change, flaw: Option<Error> },
+    EndOfFile {
+        entry: Entry,
+        change: Change,
+        flaw: Option<Error>,
+    },
     /// The spans so far are the content of a file that the caller lists later.
     Unlisted(Box<dyn FnOnce(Stream) -> Result<()> + Send>),
     /// An entry that could not be read; with an empty name, the current folder.

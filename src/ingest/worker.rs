@@ -19,7 +19,11 @@ pub(crate) struct Worker<'a> {
 
 impl<'a> Worker<'a> {
     pub(super) fn new(packer: &'a Packer) -> Result<Self> {
-        Ok(Self { encoder: ChunkEncoder::new(packer)?, cursor: Cursor::default(), reader: None })
+        Ok(Self {
+            encoder: ChunkEncoder::new(packer)?,
+            cursor: Cursor::default(),
+            reader: None,
+        })
     }
 
     /// Cuts and stores all of `input` on this thread. `stored` hears of each segment's spans, and
@@ -31,7 +35,9 @@ impl<'a> Worker<'a> {
         lineage: &Lineage,
         mut stored: impl FnMut(&mut ChunkEncoder, Vec<Span>) -> Result<()>,
     ) -> Result<io::Result<()>> {
-        let (segmenter, segment) = self.reader.get_or_insert_with(|| (segmenter(), Segment::default()));
+        let (segmenter, segment) = self
+            .reader
+            .get_or_insert_with(|| (segmenter(), Segment::default()));
         segmenter.reset(input.offset());
         loop {
             match segmenter.fill(input, segment) {

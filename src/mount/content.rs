@@ -30,13 +30,21 @@ pub(super) struct Content {
 
 impl Content {
     pub fn new(store: Arc<ChunkStore>) -> Self {
-        Self { store, chunks: Mutex::new(LruCache::new(CHUNKS)), runs: Mutex::new(LruCache::new(RUNS)) }
+        Self {
+            store,
+            chunks: Mutex::new(LruCache::new(CHUNKS)),
+            runs: Mutex::new(LruCache::new(RUNS)),
+        }
     }
 
     fn chunk(&self, id: ChunkId) -> Result<Bytes> {
         let known = self.chunks.lock().get(&id).cloned();
         known.map_or_else(
-            || self.store.read(id).inspect(|chunk| drop(self.chunks.lock().put(id, chunk.clone()))),
+            || {
+                self.store
+                    .read(id)
+                    .inspect(|chunk| drop(self.chunks.lock().put(id, chunk.clone())))
+            },
             Ok,
         )
     }
@@ -44,8 +52,10 @@ impl Content {
     /// All that was asked for or an error, since the kernel takes a short read for the end of the file.
     pub fn read(&self, file: &Entry, offset: u64, length: usize) -> Result<Vec<u8>> {
         let length = file.size().saturating_sub(offset).min(length as u64) as usize;
-        let (mut bytes, mut spans) =
-            (Vec::with_capacity(length), file.stream.spans_from(&self.store, Role::File, offset));
+        let (mut bytes, mut spans) = (
+            Vec::with_capacity(length),
+            file.stream.spans_from(&self.store, Role::File, offset),
+        );
         while bytes.len() < length {
             let (start, span) = spans.next().ok_or_else(wrong_length)??;
             let skipped = offset + bytes.len() as u64 - start;
@@ -63,9 +73,15 @@ impl Content {
     pub fn seek(&self, file: &Entry, offset: u64, sought: Sought) -> Result<Option<u64>> {
         let wants_hole = sought == Sought::Hole;
         let is_wanted = |found: &Result<(u64, Span)>| {
-            found.as_ref().map_or(true, |(_, span)| span.chunk.is_none() == wants_hole)
+            found
+                .as_ref()
+                .map_or(true, |(_, span)| span.chunk.is_none() == wants_hole)
         };
-        let found = file.stream.spans_from(&self.store, Role::File, offset).find(is_wanted).transpose()?;
+        let found = file
+            .stream
+            .spans_from(&self.store, Role::File, offset)
+            .find(is_wanted)
+            .transpose()?;
         Ok(found
             .map(|(start, _)| start.max(offset))
             .or((wants_hole && offset < file.size()).then(|| file.size())))
@@ -73,21 +89,42 @@ impl Content {
 
     /// How many of a file's bytes are holes, at least. Programs look for holes only if it has fewer blocks than bytes.
     pub fn holes(&self, file: &Entry) -> u64 {
-        let spans =
-            file.stream.spans_from(&self.store, Role::File, 0).take(SPANS_COUNTED).map_while(Result::ok);
-        spans.filter(|(_, span)| span.chunk.is_none()).map(|(_, span)| span.length).sum()
+        let spans = file
+            .stream
+            .spans_from(&self.store, Role::File, 0)
+            .take(SPANS_COUNTED)
+            .map_while(Result::ok);
+        spans
+            .filter(|(_, span)| span.chunk.is_none())
+            .map(|(_, span)| span.length)
+            .sum()
     }
 
     pub fn child(&self, folder: &Entry, name: &[u8]) -> Result<Option<Entry>> {
-        let find =
-            |run: &[Entry]| Some(run[run.binary_search_by(|entry| entry.name[..].cmp(name)).ok()?].clone());
-        if let Some(entry) = self.runs.lock().get(folder.listing()).and_then(|run| find(run)) {
+        let find = |run: &[Entry]| {
+            Some(
+                run[run
+                    .binary_search_by(|entry| entry.name[..].cmp(name))
+                    .ok()?]
+                .clone(),
+            )
+        };
+        if let Some(entry) = self
+            .runs
+            .lock()
+            .get(folder.listing())
+            .and_then(|run| find(run))
+        {
             return Ok(Some(entry));
         }
         let mut entries = Entries::near(&self.store, folder.listing(), name)?
             .skip_while(|entry| entry.as_ref().is_ok_and(|entry| &entry.name[..] < name));
         let first = entries.next().transpose()?;
-        let run: Vec<_> = first.into_iter().chain(entries.map_while(Result::ok)).take(RUN_LENGTH).collect();
+        let run: Vec<_> = first
+            .into_iter()
+            .chain(entries.map_while(Result::ok))
+            .take(RUN_LENGTH)
+            .collect();
         let entry = find(&run);
         self.runs.lock().put(folder.listing().clone(), run);
         Ok(entry)
@@ -102,9 +139,14 @@ impl Content {
         position: u64,
         mut take: impl FnMut(&Entry, u64) -> bool,
     ) -> Result<()> {
-        for page in folder.listing().spans_from(&self.store, Role::Listing, position) {
+        for page in folder
+            .listing()
+            .spans_from(&self.store, Role::Listing, position)
+        {
             let (start, span) = page?;
-            let id = span.chunk.ok_or_else(|| Error::damaged("a listing has a hole"))?;
+            let id = span
+                .chunk
+                .ok_or_else(|| Error::damaged("a listing has a hole"))?;
             let entries = Page::new(self.chunk(id)?, span)?.zip(start + 1..);
             for (entry, after) in entries.skip_while(|(_, after)| *after <= position) {
                 if !take(&entry?, after) {

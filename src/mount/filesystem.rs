@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLseek,
-    ReplyOpen, ReplyXattr, Request,
+    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEmpty,
+    ReplyEntry, ReplyLseek, ReplyOpen, ReplyXattr, Request,
 };
 use parking_lot::Mutex;
 
@@ -52,13 +52,26 @@ fn file_type(kind: &EntryKind) -> FileType {
 }
 
 fn system_time(time: FileTime) -> SystemTime {
-    let (epoch, seconds) = (SystemTime::UNIX_EPOCH, Duration::from_secs(time.seconds.unsigned_abs()));
-    let rounded = if time.seconds < 0 { epoch.checked_sub(seconds) } else { epoch.checked_add(seconds) };
-    rounded.and_then(|rounded| rounded.checked_add(Duration::new(0, time.nanoseconds))).unwrap_or(epoch)
+    let (epoch, seconds) = (
+        SystemTime::UNIX_EPOCH,
+        Duration::from_secs(time.seconds.unsigned_abs()),
+    );
+    let rounded = if time.seconds < 0 {
+        epoch.checked_sub(seconds)
+    } else {
+        epoch.checked_add(seconds)
+    };
+    rounded
+        .and_then(|rounded| rounded.checked_add(Duration::new(0, time.nanoseconds)))
+        .unwrap_or(epoch)
 }
 
 fn lifetime(node: &Node) -> Duration {
-    if node.shelf.is_some() { BRIEFLY } else { LASTINGLY }
+    if node.shelf.is_some() {
+        BRIEFLY
+    } else {
+        LASTINGLY
+    }
 }
 
 fn reply_bytes(reply: ReplyXattr, room: u32, bytes: Result<Vec<u8>, Errno>) {
@@ -74,7 +87,13 @@ impl Filesystem {
     pub fn new(view: View, options: &MountOptions) -> Self {
         let enforces_acls = options.allow_other;
         let nodes = Mutex::new(Nodes::new(view.root()));
-        Self { view, nodes, open_shelves: Mutex::default(), next_handle: AtomicU64::new(1), enforces_acls }
+        Self {
+            view,
+            nodes,
+            open_shelves: Mutex::default(),
+            next_handle: AtomicU64::new(1),
+            enforces_acls,
+        }
     }
 
     fn node(&self, inode: INodeNo) -> Result<Arc<Node>, Errno> {
@@ -82,7 +101,8 @@ impl Filesystem {
     }
 
     fn failed(&self, node: &Node, error: Error) -> Errno {
-        self.view.warn(&error.context(format!("cannot read '{}'", escape(&node.entry.name))));
+        self.view
+            .warn(&error.context(format!("cannot read '{}'", escape(&node.entry.name))));
         Errno::EIO
     }
 
@@ -137,19 +157,41 @@ impl Filesystem {
         let items = self.open_shelves.lock().get(&handle.0).cloned();
         if let Some(items) = items {
             for (next, (name, item)) in (DOTS + 1..).zip(&items.by_name).skip(position as usize) {
-                let kind =
-                    if matches!(item, Item::Symlink(_)) { FileType::Symlink } else { FileType::Directory };
-                if !add(folder.key_of_item(name, item).inode(), next, kind, name.as_bytes()) {
+                let kind = if matches!(item, Item::Symlink(_)) {
+                    FileType::Symlink
+                } else {
+                    FileType::Directory
+                };
+                if !add(
+                    folder.key_of_item(name, item).inode(),
+                    next,
+                    kind,
+                    name.as_bytes(),
+                ) {
                     break;
                 }
             }
             return Ok(());
         }
-        let listed = self.view.content.list(&folder.entry, position, |entry, next| {
-            add(folder.key_of(entry).inode(), next + DOTS, file_type(&entry.kind), &entry.name)
-        });
+        let listed = self
+            .view
+            .content
+            .list(&folder.entry, position, |entry, next| {
+                add(
+                    folder.key_of(entry).inode(),
+                    next + DOTS,
+                    file_type(&entry.kind),
+                    &entry.name,
+                )
+            });
         // What lies before the damage is shown first; the next request then meets it at once.
-        listed.or_else(|error| if is_empty { Err(self.failed(&folder, error)) } else { Ok(()) })
+        listed.or_else(|error| {
+            if is_empty {
+                Err(self.failed(&folder, error))
+            } else {
+                Ok(())
+            }
+        })
     }
 }
 
@@ -159,7 +201,9 @@ impl fuser::Filesystem for Filesystem {
         let _ = config.add_capabilities(InitFlags::FUSE_PARALLEL_DIROPS);
         // With an ACL, a mode's group bits are its mask, and alone they would let too many in.
         if self.enforces_acls && config.add_capabilities(InitFlags::FUSE_POSIX_ACL).is_err() {
-            return Err(io::Error::other("this kernel cannot hold other users to ACLs"));
+            return Err(io::Error::other(
+                "this kernel cannot hold other users to ACLs",
+            ));
         }
         Ok(())
     }
@@ -227,13 +271,27 @@ impl fuser::Filesystem for Filesystem {
         }
     }
 
-    fn lseek(&self, _: &Request, inode: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+    fn lseek(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
         // The kernel asks only for holes and data.
         let seek = |file: Arc<Node>| {
             let offset = u64::try_from(offset).map_err(|_| Errno::ENXIO)?;
-            let sought = if whence == crate::sys::content::SEEK_HOLE { Sought::Hole } else { Sought::Data };
+            let sought = if whence == crate::sys::content::SEEK_HOLE {
+                Sought::Hole
+            } else {
+                Sought::Data
+            };
             let found = self.view.content.seek(&file.entry, offset, sought);
-            found.map_err(|error| self.failed(&file, error))?.ok_or(Errno::ENXIO)
+            found
+                .map_err(|error| self.failed(&file, error))?
+                .ok_or(Errno::ENXIO)
         };
         match self.node(inode).and_then(seek) {
             Ok(offset) => reply.offset(offset as i64),
@@ -242,9 +300,14 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let items = self.node(inode).ok().and_then(|node| Some(self.view.items(node.shelf.as_ref()?)));
+        let items = self
+            .node(inode)
+            .ok()
+            .and_then(|node| Some(self.view.items(node.shelf.as_ref()?)));
         let handle = self.next_handle.fetch_add(1, Ordering::Relaxed);
-        self.open_shelves.lock().extend(items.map(|items| (handle, items)));
+        self.open_shelves
+            .lock()
+            .extend(items.map(|items| (handle, items)));
         reply.opened(FileHandle(handle), FopenFlags::empty());
     }
 
@@ -262,14 +325,25 @@ impl fuser::Filesystem for Filesystem {
         }
     }
 
-    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
         self.open_shelves.lock().remove(&handle.0);
         reply.ok();
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let value = |node: Arc<Node>| {
-            let found = node.entry.xattrs.iter().find(|(own, _)| own == name.as_bytes());
+            let found = node
+                .entry
+                .xattrs
+                .iter()
+                .find(|(own, _)| own == name.as_bytes());
             found.map(|(_, value)| value.clone()).ok_or(Errno::ENODATA)
         };
         reply_bytes(reply, room, self.node(inode).and_then(value));
@@ -277,7 +351,11 @@ impl fuser::Filesystem for Filesystem {
 
     fn listxattr(&self, _: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
         let names = |node: Arc<Node>| {
-            node.entry.xattrs.iter().flat_map(|(name, _)| name.iter().copied().chain([0])).collect()
+            node.entry
+                .xattrs
+                .iter()
+                .flat_map(|(name, _)| name.iter().copied().chain([0]))
+                .collect()
         };
         reply_bytes(reply, room, self.node(inode).map(names));
     }

@@ -40,7 +40,9 @@ impl Mount {
     pub fn wait(mut self) -> Result<()> {
         loop {
             if let Some(session) = self.session.take_if(|session| session.is_finished()) {
-                let ended = session.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+                let ended = session
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
                 return ended.doing(|| "the mount has failed");
             }
             if self.repository.repo.observer.cancelled() {
@@ -68,7 +70,8 @@ impl Repository {
     /// there, and a warning to the observer.
     pub fn mount(&self, folder: &Path, options: &MountOptions) -> Result<Mount> {
         let cannot = format!("cannot mount at {}", escape_path(folder));
-        self.check_mount_point(folder).map_err(|error| error.context(&cannot))?;
+        self.check_mount_point(folder)
+            .map_err(|error| error.context(&cannot))?;
         let mut config = fuser::Config::default();
         config.mount_options = vec![
             MountOption::FSName("backup".into()),
@@ -90,18 +93,27 @@ impl Repository {
             )
         })?;
         let unmounter = session.unmount_callable();
-        let session =
-            std::thread::Builder::new().name("mount".into()).spawn(|| session.run()).doing(|| cannot)?;
-        Ok(Mount { repository: self.clone(), unmounter, session: Some(session) })
+        let session = std::thread::Builder::new()
+            .name("mount".into())
+            .spawn(|| session.run())
+            .doing(|| cannot)?;
+        Ok(Mount {
+            repository: self.clone(),
+            unmounter,
+            session: Some(session),
+        })
     }
 
     /// A mount that hid the repository, or lay inside it, would wait for its own answers.
     fn check_mount_point(&self, folder: &Path) -> Result<()> {
-        let refuse =
-            |why| Err(Error::new(ErrorKind::Refused, why).with_hint("name an empty folder elsewhere"));
+        let refuse = |why| {
+            Err(Error::new(ErrorKind::Refused, why).with_hint("name an empty folder elsewhere"))
+        };
         let mut entries = folder.read_dir().map_err(|cause| {
             let hint = match cause.kind() {
-                io::ErrorKind::NotConnected => "an earlier mount was killed; `fusermount3 -u` clears it",
+                io::ErrorKind::NotConnected => {
+                    "an earlier mount was killed; `fusermount3 -u` clears it"
+                }
                 _ => "name an empty folder that exists",
             };
             Error::io("cannot list it", cause).with_hint(hint)
@@ -112,6 +124,10 @@ impl Repository {
         if own.any(|own| own.canonicalize().is_ok_and(|own| real.starts_with(own))) {
             return refuse("it is inside the repository or its cache");
         }
-        if entries.next().is_some() { refuse("it is not empty") } else { Ok(()) }
+        if entries.next().is_some() {
+            refuse("it is not empty")
+        } else {
+            Ok(())
+        }
     }
 }

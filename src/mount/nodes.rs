@@ -57,7 +57,11 @@ impl Nodes {
     /// Counts one more mention of a node, and gives its inode: the key's own, unless another file has that.
     pub fn remember(&mut self, node: &Arc<Node>) -> u64 {
         let mut inode = node.key.inode();
-        while self.0.get(&inode).is_some_and(|(other, _)| other.key != node.key) {
+        while self
+            .0
+            .get(&inode)
+            .is_some_and(|(other, _)| other.key != node.key)
+        {
             inode += 1;
         }
         self.0.entry(inode).or_insert_with(|| (node.clone(), 0)).1 += 1;
@@ -65,7 +69,9 @@ impl Nodes {
     }
 
     pub fn forget(&mut self, inode: u64, mentions: u64) {
-        let Some((_, left)) = self.0.get_mut(&inode).filter(|_| inode != ROOT) else { return };
+        let Some((_, left)) = self.0.get_mut(&inode).filter(|_| inode != ROOT) else {
+            return;
+        };
         *left = left.saturating_sub(mentions);
         if *left == 0 {
             self.0.remove(&inode);
@@ -96,20 +102,29 @@ mod tests {
     fn memory_goes_with_the_last_mention() {
         let mut nodes = Nodes::new(node(Key::default()));
         let mention = |number: u32| {
-            nodes.remember(&Arc::new(node(Key::default().derive(&[&(number / 2).to_le_bytes()]))))
+            nodes.remember(&Arc::new(node(
+                Key::default().derive(&[&(number / 2).to_le_bytes()]),
+            )))
         };
         let mut inodes: Vec<_> = (0..20_000).map(mention).collect();
         inodes.dedup();
         inodes.iter().for_each(|&inode| nodes.forget(inode, 1));
         assert_eq!(nodes.0.len(), 10_001);
-        inodes.iter().chain(&[ROOT]).for_each(|&inode| nodes.forget(inode, 1));
+        inodes
+            .iter()
+            .chain(&[ROOT])
+            .for_each(|&inode| nodes.forget(inode, 1));
         assert!(nodes.0.len() == 1 && nodes.0.capacity() < 2000);
     }
 
     #[test]
     fn two_files_never_share_an_inode() {
         let mut nodes = Nodes::new(node(Key::default()));
-        let keys = [1, 2].map(|last| Key(std::array::from_fn(|index| if index == 15 { last } else { 0 })));
+        let keys = [1, 2].map(|last| {
+            Key(std::array::from_fn(
+                |index| if index == 15 { last } else { 0 },
+            ))
+        });
         let inodes = keys.map(|key| nodes.remember(&Arc::new(node(key))));
         assert_eq!(inodes, [2, 3]);
         assert!(nodes.get(3).unwrap().key == keys[1]);

@@ -19,6 +19,10 @@ pub struct MountOptions {
 impl MountOptions {
     /// Every snapshot, for this user alone.
     pub fn new(zone: TimeZone) -> Self {
-        Self { zone, filter: Filter::default(), allow_other: false }
+        Self {
+            zone,
+            filter: Filter::default(),
+            allow_other: false,
+        }
     }
 }

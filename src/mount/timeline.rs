@@ -45,19 +45,28 @@ pub(super) struct Timeline(HashMap<Shelf, Arc<Items>>);
 
 /// A host or a series' name as a folder's name: `/home/me/data` becomes `home_me_data`.
 fn label(text: &str) -> String {
-    let mut label = text.trim_matches('/').replace(|c: char| c == '/' || c.is_control(), "_");
+    let mut label = text
+        .trim_matches('/')
+        .replace(|c: char| c == '/' || c.is_control(), "_");
     while label.len() > MAX_LABEL {
         label.pop();
     }
-    if matches!(&*label, "" | "." | "..") { format!("_{label}") } else { label }
+    if matches!(&*label, "" | "." | "..") {
+        format!("_{label}")
+    } else {
+        label
+    }
 }
 
 impl Items {
     /// Adds an item under `name` or, if that is taken, with as much of `unique` after it as it takes.
     fn add(&mut self, name: &str, unique: &str, item: Item) -> String {
-        let longer = (SHORT_ID..=unique.len()).map(|length| format!("{name}~{}", &unique[..length]));
+        let longer =
+            (SHORT_ID..=unique.len()).map(|length| format!("{name}~{}", &unique[..length]));
         let mut names = std::iter::once(name.to_owned()).chain(longer);
-        let free = names.find(|name| !self.by_name.contains_key(name)).unwrap_or_else(|| unique.to_owned());
+        let free = names
+            .find(|name| !self.by_name.contains_key(name))
+            .unwrap_or_else(|| unique.to_owned());
         self.by_name.insert(free.clone(), item);
         free
     }
@@ -73,7 +82,11 @@ impl Items {
     }
 
     fn add_shelf(&mut self, text: &str, shelf: &Shelf) {
-        self.add(&label(text), &blake3::hash(text.as_bytes()).to_hex()[..32], Item::Shelf(shelf.clone()));
+        self.add(
+            &label(text),
+            &blake3::hash(text.as_bytes()).to_hex()[..32],
+            Item::Shelf(shelf.clone()),
+        );
     }
 
     /// The item of this name. A snapshot that is listed by its short id also answers to more of it.
@@ -86,41 +99,64 @@ impl Items {
                 .take_while(|(listed, _)| listed.starts_with(short))
                 .find(is_meant)
         };
-        self.by_name.get(name).or_else(|| by_longer_id().map(|(_, item)| item))
+        self.by_name
+            .get(name)
+            .or_else(|| by_longer_id().map(|(_, item)| item))
     }
 }
 
 impl Timeline {
     /// The snapshots come oldest first, so that a newer one never takes an older one's name.
     pub fn new(snapshots: impl Iterator<Item = Snapshot>, zone: &TimeZone, now: Timestamp) -> Self {
-        let mut shelves: HashMap<_, Items> =
-            [Shelf::Top, Shelf::Ids, Shelf::Hosts].map(|shelf| (shelf, Items::default())).into();
+        let mut shelves: HashMap<_, Items> = [Shelf::Top, Shelf::Ids, Shelf::Hosts]
+            .map(|shelf| (shelf, Items::default()))
+            .into();
         for snapshot in snapshots.map(Arc::new) {
             let host = Shelf::Host(snapshot.host.clone());
             let series = Shelf::Series(snapshot.host.clone(), snapshot.name.clone());
-            for (above, text, shelf) in
-                [(&Shelf::Hosts, &snapshot.host, &host), (&host, &snapshot.name, &series)]
-            {
+            for (above, text, shelf) in [
+                (&Shelf::Hosts, &snapshot.host, &host),
+                (&host, &snapshot.name, &series),
+            ] {
                 if !shelves.contains_key(shelf) {
                     shelves.insert(shelf.clone(), Items::default());
-                    shelves.entry(above.clone()).or_default().add_shelf(text, shelf);
+                    shelves
+                        .entry(above.clone())
+                        .or_default()
+                        .add_shelf(text, shelf);
                 }
             }
             let (id, item) = (snapshot.id.to_string(), Item::Snapshot(snapshot.clone()));
-            let date = zone.to_datetime(snapshot.time).strftime("%Y-%m-%d_%H-%M-%S").to_string();
+            let date = zone
+                .to_datetime(snapshot.time)
+                .strftime("%Y-%m-%d_%H-%M-%S")
+                .to_string();
             let dates = shelves.entry(series.clone()).or_default();
             let by_date = dates.add(&date, &id, item.clone());
             dates.offer_latest(by_date, &snapshot, now);
-            let by_id = shelves.entry(Shelf::Ids).or_default().add(&id[..SHORT_ID], &id, item);
-            shelves.entry(Shelf::Top).or_default().offer_latest(format!("ids/{by_id}"), &snapshot, now);
+            let by_id = shelves
+                .entry(Shelf::Ids)
+                .or_default()
+                .add(&id[..SHORT_ID], &id, item);
+            shelves.entry(Shelf::Top).or_default().offer_latest(
+                format!("ids/{by_id}"),
+                &snapshot,
+                now,
+            );
             for shelf in [Shelf::Top, Shelf::Ids, Shelf::Hosts, host, series] {
                 shelves.entry(shelf).or_default().newest = snapshot.time;
             }
         }
         let fixed = [("ids", Shelf::Ids), ("series", Shelf::Hosts)];
         let top = shelves.entry(Shelf::Top).or_default();
-        top.by_name.extend(fixed.map(|(name, shelf)| (name.to_owned(), Item::Shelf(shelf))));
-        Self(shelves.into_iter().map(|(shelf, items)| (shelf, Arc::new(items))).collect())
+        top.by_name
+            .extend(fixed.map(|(name, shelf)| (name.to_owned(), Item::Shelf(shelf))));
+        Self(
+            shelves
+                .into_iter()
+                .map(|(shelf, items)| (shelf, Arc::new(items)))
+                .collect(),
+        )
     }
 
     /// Nothing, once a shelf's last snapshot has been pruned.

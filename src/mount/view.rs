@@ -37,7 +37,11 @@ pub(super) struct View {
 }
 
 fn list(repository: &Repository) -> Result<BTreeSet<String>> {
-    Ok(small_files::list(&*repository.repo.storage, records::FOLDER)?.into_iter().collect())
+    Ok(
+        small_files::list(&*repository.repo.storage, records::FOLDER)?
+            .into_iter()
+            .collect(),
+    )
 }
 
 fn timeline(repository: &Repository, options: &MountOptions) -> Result<Timeline> {
@@ -47,11 +51,17 @@ fn timeline(repository: &Repository, options: &MountOptions) -> Result<Timeline>
     if !snapshots.is_empty() {
         // The link at the top leads to this snapshot, and can say nothing of how it was chosen.
         let latest = repository.choose(&Selector::LATEST, &snapshots, &options.filter, &now)?;
-        if let Some(doubt) = Selector::LATEST.doubt_about_series(latest, &snapshots, &options.filter) {
+        if let Some(doubt) =
+            Selector::LATEST.doubt_about_series(latest, &snapshots, &options.filter)
+        {
             repository.repo.observer.warn(&doubt);
         }
     }
-    Ok(Timeline::new(snapshots.into_iter(), &options.zone, now.timestamp()))
+    Ok(Timeline::new(
+        snapshots.into_iter(),
+        &options.zone,
+        now.timestamp(),
+    ))
 }
 
 impl Node {
@@ -77,7 +87,10 @@ impl Node {
 impl View {
     pub fn new(repository: &Repository, options: &MountOptions) -> Result<Self> {
         // In this order, so that each step knows of all that the one before does.
-        let listed = Mutex::new(Listed { at: Instant::now(), files: list(repository)? });
+        let listed = Mutex::new(Listed {
+            at: Instant::now(),
+            files: list(repository)?,
+        });
         let timeline = Mutex::new(timeline(repository, options)?);
         let content = Content::new(repository.browse()?.store);
         let (repository, options) = (repository.clone(), options.clone());
@@ -125,42 +138,79 @@ impl View {
     }
 
     pub fn modified(&self, node: &Node) -> FileTime {
-        node.shelf
-            .as_ref()
-            .map_or(node.entry.modified, |shelf| self.timeline.lock().items(shelf).newest.into())
+        node.shelf.as_ref().map_or(node.entry.modified, |shelf| {
+            self.timeline.lock().items(shelf).newest.into()
+        })
     }
 
     fn invented(&self, name: &str, kind: EntryKind, modified: FileTime) -> Entry {
-        let mode = if kind == EntryKind::Folder { 0o555 } else { 0o777 };
-        Entry { mode, ..describe::invented(name.into(), kind, modified, &self.accounts) }
+        let mode = if kind == EntryKind::Folder {
+            0o555
+        } else {
+            0o777
+        };
+        Entry {
+            mode,
+            ..describe::invented(name.into(), kind, modified, &self.accounts)
+        }
     }
 
     pub fn root(&self) -> Node {
-        let (key, entry) = (Key::default(), self.invented("", EntryKind::Folder, FileTime::default()));
-        Node { key, scope: key, parent: ROOT, entry, shelf: Some(Box::new(Shelf::Top)), holes: 0 }
+        let (key, entry) = (
+            Key::default(),
+            self.invented("", EntryKind::Folder, FileTime::default()),
+        );
+        Node {
+            key,
+            scope: key,
+            parent: ROOT,
+            entry,
+            shelf: Some(Box::new(Shelf::Top)),
+            holes: 0,
+        }
     }
 
     /// What `name` is in the folder with this inode.
     pub fn child(&self, folder: &Node, parent: u64, name: &[u8]) -> Result<Option<Node>> {
         let Some(shelf) = &folder.shelf else {
             return Ok(self.content.child(&folder.entry, name)?.map(|entry| {
-                let holes = if entry.is_file() { self.content.holes(&entry) } else { 0 };
-                Node { key: folder.key_of(&entry), scope: folder.scope, parent, entry, shelf: None, holes }
+                let holes = if entry.is_file() {
+                    self.content.holes(&entry)
+                } else {
+                    0
+                };
+                Node {
+                    key: folder.key_of(&entry),
+                    scope: folder.scope,
+                    parent,
+                    entry,
+                    shelf: None,
+                    holes,
+                }
             }));
         };
         let items = self.items(shelf);
-        let Some(item) = str::from_utf8(name).ok().and_then(|name| items.find(shelf, name)) else {
+        let Some(item) = str::from_utf8(name)
+            .ok()
+            .and_then(|name| items.find(shelf, name))
+        else {
             return Ok(None);
         };
         // A folder cannot have two names, so a longer id is a folder of its own.
         let name = &*String::from_utf8_lossy(name);
         let (entry, shelf) = match item {
-            Item::Shelf(shelf) => {
-                (self.invented(name, EntryKind::Folder, FileTime::default()), Some(Box::new(shelf.clone())))
-            }
-            Item::Symlink(target) => {
-                (self.invented(name, EntryKind::Symlink(target.clone().into()), items.newest.into()), None)
-            }
+            Item::Shelf(shelf) => (
+                self.invented(name, EntryKind::Folder, FileTime::default()),
+                Some(Box::new(shelf.clone())),
+            ),
+            Item::Symlink(target) => (
+                self.invented(
+                    name,
+                    EntryKind::Symlink(target.clone().into()),
+                    items.newest.into(),
+                ),
+                None,
+            ),
             Item::Snapshot(snapshot) => (
                 Entry {
                     stream: snapshot.top()?.stream,
@@ -170,6 +220,13 @@ impl View {
             ),
         };
         let key = folder.key_of_item(name, item);
-        Ok(Some(Node { key, scope: key, parent, entry, shelf, holes: 0 }))
+        Ok(Some(Node {
+            key,
+            scope: key,
+            parent,
+            entry,
+            shelf,
+            holes: 0,
+        }))
     }
 }

@@ -67,20 +67,27 @@ impl Batch {
                     bytes.extend(head);
                 }
                 Piece::Chunk(id, length) => {
-                    let chunk =
-                        read_chunk(store, id, length).map_err(|error| cannot_export(&self.path, error))?;
+                    let chunk = read_chunk(store, id, length)
+                        .map_err(|error| cannot_export(&self.path, error))?;
                     bytes.extend_from_slice(&chunk);
                 }
                 Piece::Zeros(length) => bytes.resize(bytes.len() + length as usize, 0),
                 Piece::EndOfMember => {}
             }
         }
-        Ok(Filled { bytes, ends_member, work: self.work })
+        Ok(Filled {
+            bytes,
+            ends_member,
+            work: self.work,
+        })
     }
 }
 
 fn cannot_export(path: &[u8], error: Error) -> Error {
-    error.context(format!("cannot export '{}'", escape(if path.is_empty() { b"." } else { path })))
+    error.context(format!(
+        "cannot export '{}'",
+        escape(if path.is_empty() { b"." } else { path })
+    ))
 }
 
 /// Lays the archive out.
@@ -116,11 +123,17 @@ impl Planner<'_> {
 
     /// The path under which this very file is in the archive already.
     fn earlier_name(&self, path: &[u8], entry: &Entry) -> rusqlite::Result<Option<Vec<u8>>> {
-        let Some(file) = entry.link_key() else { return Ok(None) };
-        let mut find = self.links.prepare_cached("SELECT path FROM link WHERE file = ?")?;
+        let Some(file) = entry.link_key() else {
+            return Ok(None);
+        };
+        let mut find = self
+            .links
+            .prepare_cached("SELECT path FROM link WHERE file = ?")?;
         let earlier = find.query_row([file], |row| row.get(0)).optional()?;
         if earlier.is_none() {
-            self.links.prepare_cached("INSERT INTO link VALUES (?, ?)")?.execute((file, path))?;
+            self.links
+                .prepare_cached("INSERT INTO link VALUES (?, ?)")?
+                .execute((file, path))?;
         }
         Ok(earlier)
     }
@@ -131,7 +144,9 @@ impl Planner<'_> {
             None if entry.is_file() => self.file(path, entry)?,
             earlier => {
                 let none = Regions::default();
-                let body = earlier.as_deref().map_or(Body::Content(&none), Body::SameAs);
+                let body = earlier
+                    .as_deref()
+                    .map_or(Body::Content(&none), Body::SameAs);
                 self.push(Piece::Head(path.to_vec(), write::head(path, entry, body)))?;
                 self.count_bytes(if entry.is_file() { entry.size() } else { 0 });
             }
@@ -160,7 +175,10 @@ impl Planner<'_> {
                 regions.add(start..start + span.length, size);
             }
         }
-        self.push(Piece::Head(path.to_vec(), write::head(path, entry, Body::Content(&regions))))?;
+        self.push(Piece::Head(
+            path.to_vec(),
+            write::head(path, entry, Body::Content(&regions)),
+        ))?;
         for span in spans() {
             let (start, span) = span?;
             self.push(match span.chunk {
@@ -195,11 +213,21 @@ impl Planner<'_> {
     }
 
     fn flush(&mut self) -> Result<()> {
-        let batch = std::mem::replace(&mut self.batch, Batch { path: self.path.clone(), ..Batch::default() });
+        let batch = std::mem::replace(
+            &mut self.batch,
+            Batch {
+                path: self.path.clone(),
+                ..Batch::default()
+            },
+        );
         let (done, awaited) = bounded(1);
         // The writing thread ends early only with an error of its own, which takes this one's place.
-        self.in_order.send(awaited).map_err(|_| Error::interrupted())?;
-        self.workers.send((batch, done)).map_err(|_| Error::interrupted())
+        self.in_order
+            .send(awaited)
+            .map_err(|_| Error::interrupted())?;
+        self.workers
+            .send((batch, done))
+            .map_err(|_| Error::interrupted())
     }
 }
 
@@ -210,7 +238,11 @@ impl Browser {
     /// Any damage is an error, and leaves `out` cut short in a way that readers of tar archives report.
     pub fn export(&self, entry: &Entry, mut out: impl Write) -> Result<ExportReport> {
         let (store, observer) = (&*self.store, &*self.store.repo.observer);
-        observer.stage("Exporting", entry.contents.files + u64::from(!entry.is_folder()), entry.size());
+        observer.stage(
+            "Exporting",
+            entry.contents.files + u64::from(!entry.is_folder()),
+            entry.size(),
+        );
         let (workers, batches) = bounded(1);
         let (in_order, results) = bounded(2 * store.repo.threads);
         let planner = Planner {
@@ -229,7 +261,9 @@ impl Browser {
             let (batches, results): (Receiver<(Batch, Sender<_>)>, _) = (batches, results);
             let planning = parallel::spawn_scoped(scope, || planner.plan(entry))?;
             parallel::spawn_workers(scope, store.repo.threads, move || {
-                batches.iter().try_for_each(|(batch, done)| done.send(batch.fill(store)).ok())
+                batches
+                    .iter()
+                    .try_for_each(|(batch, done)| done.send(batch.fill(store)).ok())
             })?;
             let written = results.into_iter().try_for_each(|done| {
                 observer.check_cancelled()?;
@@ -240,7 +274,11 @@ impl Browser {
                 observer.advance(filled.work.items, filled.work.bytes);
                 Ok(())
             });
-            written.and(planning.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            written.and(
+                planning
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            )
         });
         // An archive that stops between two members would pass for complete.
         if exported.is_err() && is_between_members {

@@ -49,8 +49,8 @@ impl Repository {
         self.master()?;
         let mut keys = Vec::new();
         for name in small_files::list(&*self.repo.storage, paths::KEYS)? {
-            let key =
-                small_files::read(&*self.repo.storage, &name).and_then(|file| KeyFile::decode(&file.bytes));
+            let key = small_files::read(&*self.repo.storage, &name)
+                .and_then(|file| KeyFile::decode(&file.bytes));
             let created = unless_lost(key)?.map(|key| key.created);
             keys.push(KeyInfo {
                 id: id_of(&name),
@@ -84,15 +84,22 @@ impl Repository {
         let mut matching = self.keys()?;
         matching.retain(|key| key.id.starts_with(prefix) && !prefix.is_empty());
         let unclear = |kind, what: &str| {
-            Err(Error::new(kind, format!("{what} starts with {}", quoted(prefix)))
-                .with_remedy(Remedy::ListKeys))
+            Err(
+                Error::new(kind, format!("{what} starts with {}", quoted(prefix)))
+                    .with_remedy(Remedy::ListKeys),
+            )
         };
         match &matching[..] {
             [] => unclear(ErrorKind::NotFound, "no key"),
-            [key] if key.is_current => Err(Error::new(ErrorKind::Refused, "that key is the one in use")
-                .with_hint("open the repository with another password to remove it")),
+            [key] if key.is_current => {
+                Err(Error::new(ErrorKind::Refused, "that key is the one in use")
+                    .with_hint("open the repository with another password to remove it"))
+            }
             [key] => self
-                .replace_key(&paths::key_file(&key.id), self.repo.key_name.as_deref().unwrap_or_default())
+                .replace_key(
+                    &paths::key_file(&key.id),
+                    self.repo.key_name.as_deref().unwrap_or_default(),
+                )
                 .map(|()| key.id.clone()),
             _ => unclear(ErrorKind::Invalid, "more than one key"),
         }
@@ -102,7 +109,10 @@ impl Repository {
     pub fn change_password(&self, password: &Password) -> Result<String> {
         self.repo.check_may_delete()?;
         let id = self.add_key(password)?;
-        self.replace_key(self.repo.key_name.as_deref().unwrap_or_default(), &paths::key_file(&id))?;
+        self.replace_key(
+            self.repo.key_name.as_deref().unwrap_or_default(),
+            &paths::key_file(&id),
+        )?;
         Ok(id)
     }
 
@@ -112,9 +122,15 @@ impl Repository {
         let storage = &*self.repo.storage;
         let announcement = self.repo.announce(Role::KeyRemover, &HashSet::new())?;
         // Two who removed each other's keys at once would leave none.
-        if announcement.peers()?.iter().any(|peer| peer.role == Role::KeyRemover) {
-            return Err(Error::new(ErrorKind::Refused, "another process is removing a key")
-                .with_hint("try again later"));
+        if announcement
+            .peers()?
+            .iter()
+            .any(|peer| peer.role == Role::KeyRemover)
+        {
+            return Err(
+                Error::new(ErrorKind::Refused, "another process is removing a key")
+                    .with_hint("try again later"),
+            );
         }
         small_files::read(storage, staying)
             .map_err(|error| error.context("the key that would remain cannot be read"))?;
@@ -122,8 +138,11 @@ impl Repository {
         storage.sync(paths::KEYS, Reach::Folder)?;
         let removed = unless_lost(small_files::read(storage, going))?.map(|file| file.bytes);
         let taken_for_dead = || {
-            Error::new(ErrorKind::Unavailable, "this process was taken for dead, so the key was not removed")
-                .with_hint("run the command again")
+            Error::new(
+                ErrorKind::Unavailable,
+                "this process was taken for dead, so the key was not removed",
+            )
+            .with_hint("run the command again")
         };
         if !announcement.renew()? {
             return Err(taken_for_dead());
@@ -132,7 +151,9 @@ impl Repository {
             small_files::remove(storage, &[going.to_owned()])?;
             // If this process slept just now, another may be removing the key that was to stay.
             let stands = announcement.stands();
-            let Some(file) = removed.filter(|_| !matches!(stands, Ok(true))) else { return Ok(()) };
+            let Some(file) = removed.filter(|_| !matches!(stands, Ok(true))) else {
+                return Ok(());
+            };
             // In doubt too, the key is put back.
             small_files::write(storage, going, &file)?;
             stands?;

@@ -18,8 +18,8 @@ mod snapshot;
 mod stats;
 
 pub use browse::{
-    Change, DiffOptions, DiffReport, Difference, FindOptions, FindReport, History, Match, Patch, Usage,
-    UsageReport, Version,
+    Change, DiffOptions, DiffReport, Difference, FindOptions, FindReport, History, Match, Patch,
+    Usage, UsageReport, Version,
 };
 pub use check::{CheckOptions, CheckReport, Damage};
 pub use compare::{CompareOptions, Comparison, LiveVersion, Trial, Versions, compare};

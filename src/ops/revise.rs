@@ -23,7 +23,11 @@ pub struct Revision {
 
 impl Revision {
     fn applied_to(&self, old: &Snapshot) -> Result<Snapshot> {
-        let tags = old.tags.iter().chain(&self.add_tags).filter(|tag| !self.remove_tags.contains(tag));
+        let tags = old
+            .tags
+            .iter()
+            .chain(&self.add_tags)
+            .filter(|tag| !self.remove_tags.contains(tag));
         Ok(Snapshot {
             tags: tidy_tags(tags.cloned().collect())?,
             pinned: self.pinned.unwrap_or(old.pinned),
@@ -34,7 +38,8 @@ impl Revision {
 
 /// Sorts tags, and refuses those that could not be selected again.
 pub(super) fn tidy_tags(mut tags: Vec<String>) -> Result<Vec<String>> {
-    let is_fit = |tag: &str| (1..=MAX_LABEL).contains(&tag.len()) && !tag.contains(',') && tag.trim() == tag;
+    let is_fit =
+        |tag: &str| (1..=MAX_LABEL).contains(&tag.len()) && !tag.contains(',') && tag.trim() == tag;
     if let Some(bad) = tags.iter().find(|tag| !is_fit(tag)) {
         return Err(Error::invalid(format!(
             "{} cannot be a tag: one has from 1 to {MAX_LABEL} bytes, no comma, and no space at either end",

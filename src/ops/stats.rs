@@ -35,7 +35,8 @@ impl Repository {
     pub fn stats(&self, snapshots: &[Snapshot]) -> Result<Stats> {
         let (repo, store) = (&self.repo, ChunkStore::open(&self.repo)?);
         let mut survey = Survey::new(&store);
-        repo.observer.stage("Reading snapshots", snapshots.len() as u64, 0);
+        repo.observer
+            .stage("Reading snapshots", snapshots.len() as u64, 0);
         for snapshot in snapshots {
             survey.visit(snapshot)?;
             repo.observer.advance(1, 0);
@@ -48,16 +49,25 @@ impl Repository {
             repo.observer.warn(&warning.with_remedy(Remedy::Check));
         }
         let packs = store.packs();
-        let unused = packs
-            .iter()
-            .map(|pack| survey.marks.of_pack(pack.id).map_or(pack.size, |marks| marks.dead_bytes()));
+        let unused = packs.iter().map(|pack| {
+            survey
+                .marks
+                .of_pack(pack.id)
+                .map_or(pack.size, |marks| marks.dead_bytes())
+        });
         let unused_bytes = unused.sum::<u64>() * (100 + u64::from(repo.config.parity)) / 100;
         let repository_bytes: u64 = repo.storage.list("")?.iter().map(|file| file.size).sum();
-        let overhead = repository_bytes.saturating_sub(unused_bytes + survey.savings.after_compression);
+        let overhead =
+            repository_bytes.saturating_sub(unused_bytes + survey.savings.after_compression);
         Ok(Stats {
             snapshots: snapshots.len() as u64,
-            files: snapshots.iter().fold(0, |sum, snapshot| sum.saturating_add(snapshot.totals.files)),
-            savings: Savings { overhead, ..survey.savings },
+            files: snapshots
+                .iter()
+                .fold(0, |sum, snapshot| sum.saturating_add(snapshot.totals.files)),
+            savings: Savings {
+                overhead,
+                ..survey.savings
+            },
             chunks: survey.chunks,
             deltas: survey.deltas,
             packs: packs.len() as u64,

@@ -56,7 +56,12 @@ impl Announcement {
             }
         });
         // Made first, so that it is withdrawn if there is no thread.
-        let mut announcement = Self { pulse, abandoned: AtomicBool::new(false), beating: None, _hold: hold };
+        let mut announcement = Self {
+            pulse,
+            abandoned: AtomicBool::new(false),
+            beating: None,
+            _hold: hold,
+        };
         announcement.beating = Some((stop, thread?));
         Ok(announcement)
     }
@@ -109,7 +114,10 @@ impl Announcement {
                 return Ok((own, traces));
             }
         }
-        Err(Error::new(ErrorKind::Unavailable, "the storage does not list a new file"))
+        Err(Error::new(
+            ErrorKind::Unavailable,
+            "the storage does not list a new file",
+        ))
     }
 
     /// The other running processes, allowing for the storage's own lag.
@@ -122,12 +130,22 @@ impl Announcement {
     pub fn census(&self, lag: Duration) -> Result<Census> {
         let (own, others) = self.look_around()?;
         let now = own.last_sign();
-        Census::take(&*self.pulse.storage, others.into_values(), lag, now, self.pulse.access)
+        Census::take(
+            &*self.pulse.storage,
+            others.into_values(),
+            lag,
+            now,
+            self.pulse.access,
+        )
     }
 
     /// The retirements that a writer has seen; none, if its announcement has just gone.
     pub fn seen_by(&self, peer: &Peer) -> Result<HashSet<PackId>> {
-        match self.pulse.storage.read(&peer.name, 0, small_files::MAX_LENGTH) {
+        match self
+            .pulse
+            .storage
+            .read(&peer.name, 0, small_files::MAX_LENGTH)
+        {
             Ok(bytes) => Ok(bytes.as_chunks().0.iter().copied().map(PackId).collect()),
             Err(error) if error.is_loss() => Ok(HashSet::new()),
             Err(error) => Err(error),

@@ -19,7 +19,11 @@ pub(crate) struct Peer {
 
 impl Peer {
     fn of(trace: Trace) -> Self {
-        Self { role: trace.role, since: trace.first_sign(), name: trace.name }
+        Self {
+            role: trace.role,
+            since: trace.first_sign(),
+            name: trace.name,
+        }
     }
 }
 
@@ -61,7 +65,12 @@ impl Census {
         // Only now: a sleeper gives a sign of life and then looks for its announcement, so one of
         // the two always notices the other.
         let woken = others.woken(storage, lag, now)?;
-        let peers = others.running.into_iter().chain(woken).map(Peer::of).collect();
+        let peers = others
+            .running
+            .into_iter()
+            .chain(woken)
+            .map(Peer::of)
+            .collect();
         Ok(Self { peers, now })
     }
 }

@@ -23,7 +23,13 @@ use crate::storage::Storage;
 /// A creation that was killed holds up the next one for no longer than this.
 const LONGEST_LEASE: Duration = Duration::from_secs(60);
 /// What a creation that was killed may have left.
-const OUR_LEFTOVERS: [&str; 5] = [paths::KEYS, paths::SPARE, paths::RUNNING, paths::RETIRED, "tmp"];
+const OUR_LEFTOVERS: [&str; 5] = [
+    paths::KEYS,
+    paths::SPARE,
+    paths::RUNNING,
+    paths::RETIRED,
+    "tmp",
+];
 /// What systems put in a folder that their user takes for empty, beside hidden files.
 const CLUTTER: [&str; 3] = ["lost+found", "Thumbs.db", "desktop.ini"];
 
@@ -37,12 +43,22 @@ impl FirstKey {
     fn new(password: &Password) -> Result<Self> {
         let master = Secret::new(random()?);
         let (name, file) = key_files::make(&master, password)?;
-        Ok(Self { key: Unlocked { name, keys: Keys::new(master) }, file })
+        Ok(Self {
+            key: Unlocked {
+                name,
+                keys: Keys::new(master),
+            },
+            file,
+        })
     }
 }
 
 impl RepoFiles {
-    pub fn create(storage: Arc<dyn Storage>, settings: &InitOptions, options: &OpenOptions) -> Result<Self> {
+    pub fn create(
+        storage: Arc<dyn Storage>,
+        settings: &InitOptions,
+        options: &OpenOptions,
+    ) -> Result<Self> {
         let encryption = match options.password {
             Some(_) => Encryption::Encrypted,
             None => Encryption::Plain,
@@ -71,7 +87,15 @@ impl RepoFiles {
             markers::forget_encryption(root, &storage.location());
         }
         let key = first_key.map(|first| first.key);
-        Ok(Self::new(storage, Opened { config, file: Some(file), key }, options))
+        Ok(Self::new(
+            storage,
+            Opened {
+                config,
+                file: Some(file),
+                key,
+            },
+            options,
+        ))
     }
 
     /// An encrypted repository whose config and key are never written, so that it ends with this
@@ -84,7 +108,10 @@ impl RepoFiles {
     ) -> Result<Self> {
         let config = Config::new(settings, Encryption::Encrypted)?;
         let file = Some(config.encode(&keys));
-        let key = Some(Unlocked { name: String::new(), keys });
+        let key = Some(Unlocked {
+            name: String::new(),
+            keys,
+        });
         Ok(Self::new(storage, Opened { config, file, key }, options))
     }
 }
@@ -92,10 +119,17 @@ impl RepoFiles {
 /// Two creations at once would leave one's data under the other's key.
 fn announce_alone(storage: &Arc<dyn Storage>, options: &OpenOptions) -> Result<Announcement> {
     let lease = options.lease.clamp(MIN_LEASE, LONGEST_LEASE);
-    let access = if options.append_only { Access::AppendOnly } else { Access::Full };
+    let access = if options.append_only {
+        Access::AppendOnly
+    } else {
+        Access::Full
+    };
     let announcement = Announcement::new(storage, Role::Keeper, &HashSet::new(), lease, access)?;
     if !announcement.peers()?.is_empty() {
-        let message = format!("another process is creating a repository at {}", storage.location());
+        let message = format!(
+            "another process is creating a repository at {}",
+            storage.location()
+        );
         return Err(Error::new(ErrorKind::Refused, message).with_hint("try again in a minute"));
     }
     Ok(announcement)
@@ -138,9 +172,16 @@ fn refuse_occupied(storage: &dyn Storage) -> Result<()> {
 
 /// Only the top level is looked at, since a mistyped path may hold a great deal.
 fn holds_other_things(storage: &dyn Storage) -> bool {
-    let Some(path) = storage.local_path() else { return false };
-    let Ok(entries) = std::fs::read_dir(path) else { return false };
-    let is_expected =
-        |name: &str| name.starts_with('.') || OUR_LEFTOVERS.contains(&name) || CLUTTER.contains(&name);
-    entries.flatten().any(|entry| !is_expected(&entry.file_name().to_string_lossy()))
+    let Some(path) = storage.local_path() else {
+        return false;
+    };
+    let Ok(entries) = std::fs::read_dir(path) else {
+        return false;
+    };
+    let is_expected = |name: &str| {
+        name.starts_with('.') || OUR_LEFTOVERS.contains(&name) || CLUTTER.contains(&name)
+    };
+    entries
+        .flatten()
+        .any(|entry| !is_expected(&entry.file_name().to_string_lossy()))
 }

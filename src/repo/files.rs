@@ -69,7 +69,9 @@ impl RepoFiles {
         let opened = opening::open(&*storage, options)?;
         let repo = Self::new(storage, opened, options);
         if repo.password_unused {
-            repo.observer.warn(&Error::invalid("a password is set, but this repository is not encrypted"));
+            repo.observer.warn(&Error::invalid(
+                "a password is set, but this repository is not encrypted",
+            ));
         }
         Ok(repo)
     }
@@ -102,7 +104,8 @@ impl RepoFiles {
     pub fn check_has_config(&self) -> Result<()> {
         if self.config_file.lock().is_none() {
             return Err(
-                Error::damaged("nothing can be changed while the config is lost").with_remedy(Remedy::Repair)
+                Error::damaged("nothing can be changed while the config is lost")
+                    .with_remedy(Remedy::Repair),
             );
         }
         Ok(())
@@ -111,7 +114,11 @@ impl RepoFiles {
     pub fn announce(&self, role: Role, seen: &HashSet<PackId>) -> Result<Announcement> {
         self.check_writable()?;
         self.check_has_config()?;
-        let access = if self.append_only { Access::AppendOnly } else { Access::Full };
+        let access = if self.append_only {
+            Access::AppendOnly
+        } else {
+            Access::Full
+        };
         Announcement::new(&self.storage, role, seen, self.lease, access)
     }
 
@@ -127,7 +134,11 @@ impl RepoFiles {
 
     /// How many threads should read at once.
     pub fn readers(&self) -> usize {
-        if self.is_remote() { self.threads.max(REMOTE_READERS) } else { self.threads }
+        if self.is_remote() {
+            self.threads.max(REMOTE_READERS)
+        } else {
+            self.threads
+        }
     }
 
     /// The cache, for copies of files that are slow to fetch.
@@ -137,7 +148,9 @@ impl RepoFiles {
 
     /// A chunker as this repository uses it: with a secret seed, if it is encrypted.
     pub fn keyed(&self, chunker: &Chunker) -> Chunker {
-        self.keys.secret("chunker").map_or_else(|| chunker.clone(), |secret| chunker.keyed(&secret))
+        self.keys
+            .secret("chunker")
+            .map_or_else(|| chunker.clone(), |secret| chunker.keyed(&secret))
     }
 }
 

@@ -34,10 +34,18 @@ pub(super) fn unlock(
 ) -> Result<Unlocked> {
     let names = small_files::list(storage, paths::KEYS)?;
     if names.is_empty() || names.len() > MAX_KEYS {
-        let message = format!("the repository has {} keys, and must have from 1 to {MAX_KEYS}", names.len());
-        return Err(Error::damaged(message).with_hint("put `keys/` back from a copy of the repository"));
+        let message = format!(
+            "the repository has {} keys, and must have from 1 to {MAX_KEYS}",
+            names.len()
+        );
+        return Err(
+            Error::damaged(message).with_hint("put `keys/` back from a copy of the repository")
+        );
     }
-    let mut failure = Error::new(ErrorKind::WrongPassword, "wrong password: it opens none of the keys");
+    let mut failure = Error::new(
+        ErrorKind::WrongPassword,
+        "wrong password: it opens none of the keys",
+    );
     for name in names {
         match try_key(storage, observer, &name, password, &accept) {
             Ok(Some(keys)) => return Ok(Unlocked { name, keys }),
@@ -64,7 +72,9 @@ fn try_key(
     if let Some(damage) = &file.damage {
         observer.warn(damage);
     }
-    let Some(keys) = KeyFile::open(&file.bytes, password)? else { return Ok(None) };
+    let Some(keys) = KeyFile::open(&file.bytes, password)? else {
+        return Ok(None);
+    };
     accept(&keys)?;
     Ok(Some(keys))
 }

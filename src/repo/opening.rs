@@ -36,14 +36,21 @@ pub(super) enum Found {
 
 fn holds_data(storage: &dyn Storage) -> Result<bool> {
     Ok(!small_files::list(storage, paths::SNAPSHOTS)?.is_empty()
-        || storage.list(paths::PACKS)?.iter().any(|file| PackId::from_name(&file.name).is_some()))
+        || storage
+            .list(paths::PACKS)?
+            .iter()
+            .any(|file| PackId::from_name(&file.name).is_some()))
 }
 
 pub(super) fn find(storage: &dyn Storage) -> Result<Found> {
     let Some(file) = unless_lost(small_files::read(storage, paths::CONFIG))? else {
         let spare = small_files::spare_of(paths::CONFIG);
         let has_remains = holds_data(storage)? || small_files::exists(storage, &spare)?;
-        return Ok(if has_remains { Found::Remains } else { Found::Nothing });
+        return Ok(if has_remains {
+            Found::Remains
+        } else {
+            Found::Nothing
+        });
     };
     // The spare is written first, so alone it is what an unfinished creation leaves.
     let is_spare_alone = file.damage.is_some() && !small_files::exists(storage, paths::CONFIG)?;
@@ -92,14 +99,22 @@ fn with_spare_config(
         Err(_) => return Err(failure),
     };
     let warning = Error::damaged("config was changed or replaced; its spare copy was used");
-    options.observer.warn(&warning.with_remedy(Remedy::RepairFromSpare));
+    options
+        .observer
+        .warn(&warning.with_remedy(Remedy::RepairFromSpare));
     Ok(opened)
 }
 
 fn with_config(storage: &dyn Storage, options: &OpenOptions, file: &[u8]) -> Result<Opened> {
     let config = Config::decode(file)?;
-    let key = unlock(storage, options, config.encryption(), |keys| Config::authenticate(file, keys))?;
-    Ok(Opened { config, file: Some(file.to_vec()), key })
+    let key = unlock(storage, options, config.encryption(), |keys| {
+        Config::authenticate(file, keys)
+    })?;
+    Ok(Opened {
+        config,
+        file: Some(file.to_vec()),
+        key,
+    })
 }
 
 /// Reading needs nothing from the config, so losing it must not cost the data.
@@ -111,15 +126,28 @@ fn without_config(storage: &dyn Storage, options: &OpenOptions) -> Result<Opened
         }
         Err(lost().with_hint("put `config` and `keys/` back from a copy of the repository"))
     };
-    let encryption = if has_key_files(storage)? { Encryption::Encrypted } else { Encryption::Plain };
+    let encryption = if has_key_files(storage)? {
+        Encryption::Encrypted
+    } else {
+        Encryption::Plain
+    };
     // The key files may have been lost too.
     if encryption == Encryption::Plain {
         prove(&Keys::plain())?;
     }
     let key = unlock(storage, options, encryption, prove)?;
-    let settings = InitOptions { parity: parity_in_use(storage)?, ..Default::default() };
-    options.observer.warn(&lost().with_remedy(Remedy::RepairConfig));
-    Ok(Opened { config: Config::new(&settings, encryption)?, file: None, key })
+    let settings = InitOptions {
+        parity: parity_in_use(storage)?,
+        ..Default::default()
+    };
+    options
+        .observer
+        .warn(&lost().with_remedy(Remedy::RepairConfig));
+    Ok(Opened {
+        config: Config::new(&settings, encryption)?,
+        file: None,
+        key,
+    })
 }
 
 fn has_key_files(storage: &dyn Storage) -> Result<bool> {
@@ -143,7 +171,9 @@ fn opens_data(storage: &dyn Storage, keys: &Keys) -> Result<bool> {
     let records = small_files::list(storage, paths::SNAPSHOTS)?;
     let packs = storage.list(paths::PACKS)?;
     for name in records.iter().take(SAMPLES) {
-        let Some(mut file) = unless_lost(small_files::read(storage, name))? else { continue };
+        let Some(mut file) = unless_lost(small_files::read(storage, name))? else {
+            continue;
+        };
         if unless_lost(keys.open(Purpose::Snapshot, &mut file.bytes))?.is_some() {
             return Ok(true);
         }
@@ -176,15 +206,23 @@ fn unlock(
 
 /// Whoever can write to the storage could otherwise have later snapshots stored in the clear.
 fn refuse_downgrade(storage: &dyn Storage, options: &OpenOptions) -> Result<()> {
-    let downgraded =
-        || Error::damaged("this repository was encrypted, but its config now says that it is plain");
+    let downgraded = || {
+        Error::damaged("this repository was encrypted, but its config now says that it is plain")
+    };
     if has_key_files(storage)? {
-        return Err(downgraded().with_hint("it may have been tampered with; put `config` back from a copy"));
+        return Err(
+            downgraded().with_hint("it may have been tampered with; put `config` back from a copy")
+        );
     }
-    let Some(root) = &options.cache_dir else { return Ok(()) };
+    let Some(root) = &options.cache_dir else {
+        return Ok(());
+    };
     let marker = markers::encryption_marker(root, &storage.location());
     if marker.exists() {
-        let hint = format!("if you replaced it yourself, delete {}", escape_path(&marker));
+        let hint = format!(
+            "if you replaced it yourself, delete {}",
+            escape_path(&marker)
+        );
         return Err(downgraded().with_hint(hint));
     }
     Ok(())

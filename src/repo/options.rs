@@ -49,7 +49,9 @@ impl OpenOptions {
     /// Whether the cache has been used for any repository on this storage.
     #[doc(hidden)]
     pub fn has_seen(&self, storage: &dyn Storage) -> bool {
-        let Some(root) = &self.cache_dir else { return false };
+        let Some(root) = &self.cache_dir else {
+            return false;
+        };
         markers::has_seen(root, &storage.location())
     }
 }

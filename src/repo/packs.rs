@@ -27,7 +27,11 @@ impl RepoFiles {
     fn list_named(&self, folder: &str, name_of: fn(&PackId) -> String) -> Result<Vec<PackFile>> {
         let files = self.storage.list(folder)?.into_iter().filter_map(|file| {
             let id = PackId::from_name(&file.name).filter(|id| name_of(id) == file.name)?;
-            Some(PackFile { id, size: file.size, modified: file.modified })
+            Some(PackFile {
+                id,
+                size: file.size,
+                modified: file.modified,
+            })
         });
         Ok(files.collect())
     }
@@ -56,7 +60,10 @@ impl RepoFiles {
     /// damage.
     pub fn write_pack(&self, id: PackId, file: &[u8]) -> Result<u64> {
         let outcome = self.write_parity_then_pack(id, file);
-        if outcome.as_ref().is_err_and(|error| error.is(ErrorKind::NoSpace)) {
+        if outcome
+            .as_ref()
+            .is_err_and(|error| error.is(ErrorKind::NoSpace))
+        {
             self.was_full.store(true, Ordering::Relaxed);
         }
         outcome
@@ -103,14 +110,19 @@ impl RepoFiles {
     /// zeros, for the checksums to find, so that they cost no more than the bytes in them.
     pub(crate) fn read_range(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
         match self.storage.read(name, offset, length) {
-            Err(error) if error.is(ErrorKind::Damaged) => self.read_by_sectors(name, offset, length),
+            Err(error) if error.is(ErrorKind::Damaged) => {
+                self.read_by_sectors(name, offset, length)
+            }
             other => other,
         }
     }
 
     fn read_by_sectors(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
         let listing = self.storage.list(paths::folder_of(name))?;
-        let size = listing.iter().find(|file| file.name == name).map_or(0, |file| file.size);
+        let size = listing
+            .iter()
+            .find(|file| file.name == name)
+            .map_or(0, |file| file.size);
         let end = size.min(offset + length as u64);
         let mut bytes = Vec::new();
         for sector in (offset / SECTOR..end.div_ceil(SECTOR)).map(|number| number * SECTOR) {
@@ -140,7 +152,9 @@ impl RepoFiles {
         if self.config.parity == 0 {
             return Ok(None);
         }
-        let Some(parity) = self.read_parity(id)? else { return Ok(None) };
+        let Some(parity) = self.read_parity(id)? else {
+            return Ok(None);
+        };
         let mended = parity::mend(file, &parity);
         Ok(mended.filter(|mended| PackId::of(mended) == id))
     }
@@ -152,13 +166,17 @@ impl RepoFiles {
         }
         let mended = self.mend(id, &self.read_pack(id)?)?;
         if mended.is_some() {
-            let warning = Error::damaged(format!("{} is damaged; parity made up for it", id.file()));
-            self.observer.warn(&warning.with_remedy(Remedy::RepairFromParity));
+            let warning =
+                Error::damaged(format!("{} is damaged; parity made up for it", id.file()));
+            self.observer
+                .warn(&warning.with_remedy(Remedy::RepairFromParity));
         }
         Ok(mended)
     }
 
     pub fn read_trailer(&self, id: PackId, size: u64) -> Result<Trailer> {
-        Trailer::read(&self.keys, size, |offset, length| self.read_range(&id.file(), offset, length))
+        Trailer::read(&self.keys, size, |offset, length| {
+            self.read_range(&id.file(), offset, length)
+        })
     }
 }

@@ -40,9 +40,19 @@ impl Pulse {
             let id = hex::encode(random::<16>()?);
             let name = format!("{RUNNING}/{id}-{}-{scope}-{}", role.name(), lease.as_secs());
             let hold = storage.write_held(&name, content)?;
-            Ok((Self { storage: storage.clone(), name, access, beats: Mutex::new(0) }, hold))
+            Ok((
+                Self {
+                    storage: storage.clone(),
+                    name,
+                    access,
+                    beats: Mutex::new(0),
+                },
+                hold,
+            ))
         };
-        let Some(scope) = storage.lock_scope() else { return write(NO_LOCK) };
+        let Some(scope) = storage.lock_scope() else {
+            return write(NO_LOCK);
+        };
         let (pulse, hold) = write(&scope)?;
         if hold.is_none() && storage.is_held(&pulse.name) == Some(false) {
             // The lock was refused, and its being free would be taken for this process's death.

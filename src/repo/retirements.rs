@@ -45,15 +45,23 @@ impl Retirements {
     pub fn list(repo: &RepoFiles) -> Result<Self> {
         // Twice, because a writer may learn of a retirement late, and a pruner then of that
         // writer's snapshot.
-        let mut found = Self { own_settle: repo.storage.listing_lag().saturating_mul(2), ..Self::default() };
+        let mut found = Self {
+            own_settle: repo.storage.listing_lag().saturating_mul(2),
+            ..Self::default()
+        };
         for file in repo.storage.list(RETIRED)? {
-            let retired = |name: &str| PackId::from_name(name).filter(|id| id.retirement_file() == name);
+            let retired =
+                |name: &str| PackId::from_name(name).filter(|id| id.retirement_file() == name);
             if let Some(id) = retired(&file.name) {
                 found.retired.insert(id, file.modified);
             } else if let Some(id) = file.name.strip_suffix(GONE).and_then(retired) {
                 found.gone.insert(id, file.modified);
             } else if let Some(settle) = noticed_settle(&file.name) {
-                found.notices.push(LagNotice { file: file.name, settle, written: file.modified });
+                found.notices.push(LagNotice {
+                    file: file.name,
+                    settle,
+                    written: file.modified,
+                });
             }
         }
         Ok(found)
@@ -66,7 +74,10 @@ impl Retirements {
     /// How long a retired pack must wait, for the sake of this process and of all that have left a
     /// notice.
     pub fn settle(&self) -> Duration {
-        self.notices.iter().map(|notice| notice.settle).fold(self.own_settle, Duration::max)
+        self.notices
+            .iter()
+            .map(|notice| notice.settle)
+            .fold(self.own_settle, Duration::max)
     }
 
     /// Tells a pruner with current listings, such as one on the file server itself, that ours lag.
@@ -100,7 +111,9 @@ impl Retirements {
 }
 
 fn noticed_settle(file: &str) -> Option<Duration> {
-    let (seconds, _) = paths::within(RETIRED, file)?.strip_prefix("lag-")?.split_once('-')?;
+    let (seconds, _) = paths::within(RETIRED, file)?
+        .strip_prefix("lag-")?
+        .split_once('-')?;
     Some(Duration::from_secs(seconds.parse().ok()?).min(LONGEST_NOTICED))
 }
 

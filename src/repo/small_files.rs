@@ -35,15 +35,19 @@ pub(crate) fn digest(content: &[u8]) -> String {
 }
 
 fn is_sound(name: &str, content: &[u8]) -> bool {
-    if name == paths::CONFIG { config::is_sound(content) } else { name.ends_with(&digest(content)) }
+    if name == paths::CONFIG {
+        config::is_sound(content)
+    } else {
+        name.ends_with(&digest(content))
+    }
 }
 
 fn is_ours(name: &str) -> bool {
     match name.split_once('/') {
         Some((paths::KEYS, digest)) => is_hex(digest, DIGEST_DIGITS),
-        Some((paths::SNAPSHOTS, rest)) => {
-            rest.split_once('-').is_some_and(|(id, digest)| is_hex(id, 64) && is_hex(digest, DIGEST_DIGITS))
-        }
+        Some((paths::SNAPSHOTS, rest)) => rest
+            .split_once('-')
+            .is_some_and(|(id, digest)| is_hex(id, 64) && is_hex(digest, DIGEST_DIGITS)),
         _ => false,
     }
 }
@@ -54,9 +58,16 @@ pub(crate) fn list(storage: &dyn Storage, folder: &str) -> Result<BTreeSet<Strin
 }
 
 /// Like [`list`], with the storage's time of the older copy of each.
-pub(crate) fn list_arrivals(storage: &dyn Storage, folder: &str) -> Result<BTreeMap<String, SystemTime>> {
+pub(crate) fn list_arrivals(
+    storage: &dyn Storage,
+    folder: &str,
+) -> Result<BTreeMap<String, SystemTime>> {
     let mut arrivals = BTreeMap::new();
-    for file in storage.list(folder)?.into_iter().chain(storage.list(&spare_of(folder))?) {
+    for file in storage
+        .list(folder)?
+        .into_iter()
+        .chain(storage.list(&spare_of(folder))?)
+    {
         let name = paths::within(paths::SPARE, &file.name).unwrap_or(&file.name);
         if is_ours(name) {
             let arrived = arrivals.entry(name.to_owned()).or_insert(file.modified);
@@ -71,26 +82,42 @@ pub(crate) fn read_copy(storage: &dyn Storage, name: &str, copy: &str) -> Result
     let is_record = paths::within(paths::SNAPSHOTS, name).is_some();
     let limit = if is_record { MAX_LENGTH } else { MAX_SETTINGS };
     let bytes = storage.read(copy, 0, limit)?;
-    if is_sound(name, &bytes) { Ok(bytes) } else { Err(Error::damaged(format!("{copy} is damaged"))) }
+    if is_sound(name, &bytes) {
+        Ok(bytes)
+    } else {
+        Err(Error::damaged(format!("{copy} is damaged")))
+    }
 }
 
 /// Reads a file or else its spare. [`ErrorKind::NotFound`] means that both are gone.
 pub(crate) fn read(storage: &dyn Storage, name: &str) -> Result<Fetched> {
     let first = match read_copy(storage, name, name) {
-        Ok(bytes) => return Ok(Fetched { bytes, damage: None }),
+        Ok(bytes) => {
+            return Ok(Fetched {
+                bytes,
+                damage: None,
+            });
+        }
         Err(error) if error.is_loss() => error,
         Err(error) => return Err(error),
     };
     match read_copy(storage, name, &spare_of(name)) {
         Ok(bytes) => {
-            let state = if first.is(ErrorKind::NotFound) { "missing" } else { "damaged" };
+            let state = if first.is(ErrorKind::NotFound) {
+                "missing"
+            } else {
+                "damaged"
+            };
             let damage = Error::damaged(format!("{name} is {state}; its spare copy was used"));
-            Ok(Fetched { bytes, damage: Some(damage.with_remedy(Remedy::RepairFromSpare)) })
+            Ok(Fetched {
+                bytes,
+                damage: Some(damage.with_remedy(Remedy::RepairFromSpare)),
+            })
         }
         Err(second) if second.is(ErrorKind::NotFound) => Err(first),
-        Err(second) if second.is(ErrorKind::Damaged) => {
-            Err(Error::damaged(format!("neither {name} nor its spare copy can be read")))
-        }
+        Err(second) if second.is(ErrorKind::Damaged) => Err(Error::damaged(format!(
+            "neither {name} nor its spare copy can be read"
+        ))),
         Err(second) => Err(second),
     }
 }
@@ -120,7 +147,9 @@ fn write_spare(storage: &dyn Storage, name: &str, bytes: &[u8]) -> Result<()> {
 
 /// Removes files of one folder and their spares, durably.
 pub(crate) fn remove(storage: &dyn Storage, names: &[String]) -> Result<()> {
-    let Some(folder) = names.first().map(|name| folder_of(name)) else { return Ok(()) };
+    let Some(folder) = names.first().map(|name| folder_of(name)) else {
+        return Ok(());
+    };
     let spares: Vec<_> = names.iter().map(|name| spare_of(name)).collect();
     let spare_folder = spare_of(folder);
     remove_durably(storage, &spare_folder, &spares)?;
@@ -152,8 +181,11 @@ pub(crate) fn renew_spare(storage: &dyn Storage, name: &str) -> Result<()> {
 pub(crate) fn without_spares(storage: &dyn Storage) -> Result<Vec<String>> {
     let mut names = Vec::new();
     for folder in [paths::KEYS, paths::SNAPSHOTS] {
-        let spares: BTreeSet<_> =
-            storage.list(&spare_of(folder))?.into_iter().map(|file| file.name).collect();
+        let spares: BTreeSet<_> = storage
+            .list(&spare_of(folder))?
+            .into_iter()
+            .map(|file| file.name)
+            .collect();
         let files = storage.list(folder)?.into_iter().map(|file| file.name);
         names.extend(files.filter(|name| is_ours(name) && !spares.contains(&spare_of(name))));
         // What a killed run wrote or removed may not be durable yet.

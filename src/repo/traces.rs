@@ -39,7 +39,10 @@ impl Role {
 
     /// A role from a later version is taken for the one that needs most care.
     fn named(name: &str) -> Self {
-        [Self::Keeper, Self::KeyRemover].into_iter().find(|role| role.name() == name).unwrap_or(Self::Writer)
+        [Self::Keeper, Self::KeyRemover]
+            .into_iter()
+            .find(|role| role.name() == name)
+            .unwrap_or(Self::Writer)
     }
 }
 
@@ -70,7 +73,8 @@ impl Trace {
         let mut traces = BTreeMap::new();
         for file in storage.list(RUNNING)? {
             let (name, suffix) = file.name.split_once('.').unwrap_or((&file.name, ""));
-            let is_known_suffix = suffix == DONE || suffix.bytes().all(|byte| byte.is_ascii_digit());
+            let is_known_suffix =
+                suffix == DONE || suffix.bytes().all(|byte| byte.is_ascii_digit());
             if let Some(blank) = Self::parse(name).filter(|_| is_known_suffix) {
                 let trace = traces.entry(name.to_owned()).or_insert(blank);
                 trace.files.insert(suffix.to_owned(), file.modified);
@@ -81,7 +85,9 @@ impl Trace {
 
     fn parse(name: &str) -> Option<Self> {
         let parts: Vec<_> = paths::within(RUNNING, name)?.split('-').collect();
-        let [id, role, scope, lease] = parts[..] else { return None };
+        let [id, role, scope, lease] = parts[..] else {
+            return None;
+        };
         let lease = Duration::from_secs(lease.parse().ok()?).min(MAX_LEASE);
         is_hex(id, 32).then(|| Self {
             name: name.to_owned(),
@@ -93,11 +99,19 @@ impl Trace {
     }
 
     pub fn first_sign(&self) -> SystemTime {
-        self.files.values().copied().min().unwrap_or(SystemTime::UNIX_EPOCH)
+        self.files
+            .values()
+            .copied()
+            .min()
+            .unwrap_or(SystemTime::UNIX_EPOCH)
     }
 
     pub fn last_sign(&self) -> SystemTime {
-        self.files.values().copied().max().unwrap_or(SystemTime::UNIX_EPOCH)
+        self.files
+            .values()
+            .copied()
+            .max()
+            .unwrap_or(SystemTime::UNIX_EPOCH)
     }
 
     pub fn is_done(&self) -> bool {
@@ -106,7 +120,8 @@ impl Trace {
 
     /// Where listings lag, they may lack the signs of life of the last `lag`.
     pub fn is_silent(&self, lag: Duration, now: SystemTime) -> bool {
-        now.duration_since(self.last_sign()).is_ok_and(|age| age > self.lease.saturating_add(lag))
+        now.duration_since(self.last_sign())
+            .is_ok_and(|age| age > self.lease.saturating_add(lag))
     }
 
     pub fn life(&self, storage: &dyn Storage, lag: Duration, now: SystemTime) -> Life {
@@ -115,8 +130,14 @@ impl Trace {
         }
         // A free lock proves nothing unless the process took it, and took it where this one can see
         // it.
-        let shares_locks = storage.lock_scope().is_some_and(|scope| scope == self.scope);
-        let is_held = if shares_locks { storage.is_held(&self.name) } else { None };
+        let shares_locks = storage
+            .lock_scope()
+            .is_some_and(|scope| scope == self.scope);
+        let is_held = if shares_locks {
+            storage.is_held(&self.name)
+        } else {
+            None
+        };
         match is_held {
             Some(true) => Life::Running,
             Some(false) => Life::Ended,
@@ -128,7 +149,11 @@ impl Trace {
     /// Removes the files. Whatever shows that their owner has ended goes last.
     pub fn remove(&self, storage: &dyn Storage) -> Result<()> {
         let name = &self.name;
-        for beat in self.files.keys().filter(|suffix| !suffix.is_empty() && *suffix != DONE) {
+        for beat in self
+            .files
+            .keys()
+            .filter(|suffix| !suffix.is_empty() && *suffix != DONE)
+        {
             storage.remove(&format!("{name}.{beat}"))?;
         }
         storage.remove(name)?;

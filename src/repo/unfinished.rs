@@ -32,8 +32,13 @@ fn period_of_trace(trace: &Trace) -> Option<Period> {
 }
 
 fn period_of_note(note: &Listed) -> Option<Period> {
-    let before = |seconds: &str| note.modified.checked_sub(Duration::from_secs(seconds.parse().ok()?));
-    let [_, began, ended] = note.name.split('-').collect::<Vec<_>>()[..] else { return None };
+    let before = |seconds: &str| {
+        note.modified
+            .checked_sub(Duration::from_secs(seconds.parse().ok()?))
+    };
+    let [_, began, ended] = note.name.split('-').collect::<Vec<_>>()[..] else {
+        return None;
+    };
     Some(before(began)?..=before(ended)?)
 }
 
@@ -45,9 +50,13 @@ pub(crate) fn note(storage: &dyn Storage, trace: &Trace, now: SystemTime) -> Res
     let ago = |time: &SystemTime| now.duration_since(*time).unwrap_or_default();
     // The note is written a little after `now`, which would move the beginning past the first
     // packs.
-    let began = (ago(period.start()) + CLOCK_STEP + trace.lease.min(Duration::from_secs(60))).as_secs();
+    let began =
+        (ago(period.start()) + CLOCK_STEP + trace.lease.min(Duration::from_secs(60))).as_secs();
     let ended = ago(period.end()).as_secs();
-    let name = format!("{UNFINISHED}/{}-{began}-{ended}", hex::encode(random::<8>()?));
+    let name = format!(
+        "{UNFINISHED}/{}-{began}-{ended}",
+        hex::encode(random::<8>()?)
+    );
     match storage.write(&name, &[]) {
         // With no room even for this, there is none for the packs.
         Err(error) if error.is(ErrorKind::NoSpace) => Ok(()),
@@ -59,7 +68,10 @@ pub(crate) fn note(storage: &dyn Storage, trace: &Trace, now: SystemTime) -> Res
 /// yet.
 pub(crate) fn periods(storage: &dyn Storage, now: SystemTime) -> Result<Vec<Period>> {
     // In this order, since a note is written before its trace is removed.
-    let mut periods: Vec<_> = Trace::list(storage)?.values().filter_map(period_of_trace).collect();
+    let mut periods: Vec<_> = Trace::list(storage)?
+        .values()
+        .filter_map(period_of_trace)
+        .collect();
     periods.extend(storage.list(UNFINISHED)?.iter().filter_map(period_of_note));
     periods.retain(|period| !is_expired(period, now));
     Ok(periods)

@@ -34,14 +34,16 @@ pub(super) enum Cloud {
 
 impl SftpAddress {
     pub fn parse(authority: &str, path: &str) -> Result<Self> {
-        let (user, server) =
-            authority.rsplit_once('@').map_or((None, authority), |(user, at)| (Some(user), at));
+        let (user, server) = authority
+            .rsplit_once('@')
+            .map_or((None, authority), |(user, at)| (Some(user), at));
         if user.is_some_and(|user| user.contains(':')) {
-            return Err(
-                malformed("an SFTP address cannot hold a password").with_hint("use an SSH key or agent")
-            );
+            return Err(malformed("an SFTP address cannot hold a password")
+                .with_hint("use an SSH key or agent"));
         }
-        let bracketed = server.strip_prefix('[').and_then(|server| server.split_once(']'));
+        let bracketed = server
+            .strip_prefix('[')
+            .and_then(|server| server.split_once(']'));
         let (host, port) =
             bracketed.unwrap_or_else(|| server.split_at(server.find(':').unwrap_or(server.len())));
         // ssh hands these to a shell when a ProxyCommand names them.
@@ -67,10 +69,16 @@ impl SftpAddress {
         };
         let path = tidy(path)?;
         if path.is_empty() {
-            return Err(malformed("a folder must follow the host")
-                .with_hint("write sftp://host/srv/repo, or sftp://host/~/repo for a folder in your home"));
+            return Err(malformed("a folder must follow the host").with_hint(
+                "write sftp://host/srv/repo, or sftp://host/~/repo for a folder in your home",
+            ));
         }
-        Ok(Self { user: user.map(str::to_owned), host: host.to_owned(), port, path })
+        Ok(Self {
+            user: user.map(str::to_owned),
+            host: host.to_owned(),
+            port,
+            path,
+        })
     }
 }
 
@@ -81,19 +89,28 @@ impl BucketAddress {
                 "credentials and the server's address go in variables such as AWS_ACCESS_KEY_ID and AWS_ENDPOINT_URL",
             ));
         }
-        Ok(Self { cloud, bucket: bucket.to_owned(), prefix: tidy(prefix)? })
+        Ok(Self {
+            cloud,
+            bucket: bucket.to_owned(),
+            prefix: tidy(prefix)?,
+        })
     }
 }
 
 fn is_name(name: &str, punctuation: &str) -> bool {
     !name.is_empty()
         && !name.starts_with('-')
-        && name.chars().all(|c| c.is_alphanumeric() || punctuation.contains(c))
+        && name
+            .chars()
+            .all(|c| c.is_alphanumeric() || punctuation.contains(c))
 }
 
 /// Gives each remote folder one spelling.
 fn tidy(path: &str) -> Result<String> {
-    let parts: Vec<_> = path.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
+    let parts: Vec<_> = path
+        .split('/')
+        .filter(|part| !matches!(*part, "" | "."))
+        .collect();
     if parts.contains(&"..") {
         return Err(malformed("an address cannot hold `..`"));
     }
@@ -101,13 +118,24 @@ fn tidy(path: &str) -> Result<String> {
 }
 
 pub(super) fn malformed(why: impl fmt::Display) -> Error {
-    Error::invalid(format!("cannot understand the repository's location: {why}")).with_hint(FORMS)
+    Error::invalid(format!(
+        "cannot understand the repository's location: {why}"
+    ))
+    .with_hint(FORMS)
 }
 
 impl fmt::Display for SftpAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let user = self.user.as_ref().map(|user| format!("{user}@")).unwrap_or_default();
-        let host = if self.host.contains(':') { format!("[{}]", self.host) } else { self.host.clone() };
+        let user = self
+            .user
+            .as_ref()
+            .map(|user| format!("{user}@"))
+            .unwrap_or_default();
+        let host = if self.host.contains(':') {
+            format!("[{}]", self.host)
+        } else {
+            self.host.clone()
+        };
         let port = self.port.map(|port| format!(":{port}")).unwrap_or_default();
         write!(f, "sftp://{user}{host}{port}/{}", self.path)
     }

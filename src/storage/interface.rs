@@ -109,7 +109,11 @@ pub struct Listed {
 impl Listed {
     /// A file with its full name, its length and the time it was written.
     pub fn new(name: impl Into<String>, size: u64, modified: SystemTime) -> Self {
-        Self { name: name.into(), size, modified }
+        Self {
+            name: name.into(),
+            size,
+            modified,
+        }
     }
 }
 
@@ -138,5 +142,6 @@ pub enum Reach {
 pub(crate) fn kernel_id() -> Option<&'static str> {
     static ID: std::sync::OnceLock<Option<String>> = std::sync::OnceLock::new();
     let read = crate::sys::host::boot_id;
-    ID.get_or_init(|| read().map(|boot| blake3::hash(&boot).to_hex()[..16].to_owned())).as_deref()
+    ID.get_or_init(|| read().map(|boot| blake3::hash(&boot).to_hex()[..16].to_owned()))
+        .as_deref()
 }

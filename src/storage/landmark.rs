@@ -30,6 +30,9 @@ impl Sighting {
 
 /// The error of a repository that went away while it was open. It is never taken for a missing file.
 pub(super) fn gone(location: &str, sign: impl std::fmt::Display) -> Error {
-    Error::new(ErrorKind::NoRepository, format!("the repository at {location} has gone away: {sign}"))
-        .with_hint("check that its disk is connected and mounted, and run the command again")
+    Error::new(
+        ErrorKind::NoRepository,
+        format!("the repository at {location} has gone away: {sign}"),
+    )
+    .with_hint("check that its disk is connected and mounted, and run the command again")
 }

@@ -37,7 +37,9 @@ impl Location {
         }
         let first = lossy.split('/').next().unwrap_or_default();
         let Some((scheme, _)) = first.split_once(':') else {
-            let known = ["sftp", "s3", "az", "gs"].iter().any(|scheme| first.eq_ignore_ascii_case(scheme));
+            let known = ["sftp", "s3", "az", "gs"]
+                .iter()
+                .any(|scheme| first.eq_ignore_ascii_case(scheme));
             if known && lossy[first.len()..].starts_with("//") {
                 return Err(malformed(format!("a colon is missing after `{first}`")));
             }
@@ -45,11 +47,16 @@ impl Location {
         };
         // Messages never quote the text, which may hold a password.
         let Some(rest) = lossy[scheme.len()..].strip_prefix("://") else {
-            return Err(malformed("it looks like an address, but has no `://` after its scheme")
-                .with_hint(format!("{FORMS}. Put `./` before a local folder with a colon in its name")));
+            return Err(
+                malformed("it looks like an address, but has no `://` after its scheme").with_hint(
+                    format!("{FORMS}. Put `./` before a local folder with a colon in its name"),
+                ),
+            );
         };
         if text.to_str().is_none() || rest.contains(char::is_control) {
-            return Err(malformed("an address must be UTF-8 without control characters"));
+            return Err(malformed(
+                "an address must be UTF-8 without control characters",
+            ));
         }
         let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
         let place = match scheme.to_ascii_lowercase().as_str() {
@@ -57,7 +64,12 @@ impl Location {
             "s3" => Place::Bucket(BucketAddress::parse(Cloud::S3, authority, path)?),
             "az" => Place::Bucket(BucketAddress::parse(Cloud::Azure, authority, path)?),
             "gs" => Place::Bucket(BucketAddress::parse(Cloud::Google, authority, path)?),
-            _ => return Err(malformed(format!("the scheme `{}` is unknown", scheme.escape_debug()))),
+            _ => {
+                return Err(malformed(format!(
+                    "the scheme `{}` is unknown",
+                    scheme.escape_debug()
+                )));
+            }
         };
         Ok(Self(place))
     }
@@ -81,11 +93,16 @@ impl Location {
         Ok(match &self.0 {
             Place::Local(path) => {
                 let folder = Arc::new(LocalStorage::with_syncing(path, options.syncing()));
-                if limited { Arc::new(Throttled::new(folder, options)) } else { folder }
+                if limited {
+                    Arc::new(Throttled::new(folder, options))
+                } else {
+                    folder
+                }
             }
-            Place::Sftp(address) => {
-                Arc::new(Retrying::new(SftpStorage::new(address, options), Backoff::new(options)))
-            }
+            Place::Sftp(address) => Arc::new(Retrying::new(
+                SftpStorage::new(address, options),
+                Backoff::new(options),
+            )),
             #[cfg(feature = "cloud")]
             Place::Bucket(address) => {
                 let backoff = Backoff::new(options);

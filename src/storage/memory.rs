@@ -23,9 +23,15 @@ impl Storage for MemoryStorage {
     }
 
     fn list(&self, folder: &str) -> Result<Vec<Listed>> {
-        let prefix = if folder.is_empty() { String::new() } else { format!("{folder}/") };
+        let prefix = if folder.is_empty() {
+            String::new()
+        } else {
+            format!("{folder}/")
+        };
         let files = self.files.lock();
-        let below = files.range(prefix.clone()..).take_while(|(name, _)| name.starts_with(&prefix));
+        let below = files
+            .range(prefix.clone()..)
+            .take_while(|(name, _)| name.starts_with(&prefix));
         Ok(below
             .map(|(name, (bytes, modified))| Listed {
                 name: name.clone(),
@@ -37,14 +43,19 @@ impl Storage for MemoryStorage {
 
     fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
         let Some((bytes, _)) = self.files.lock().get(name).cloned() else {
-            return Err(Error::new(ErrorKind::NotFound, format!("cannot read {name}: no such file")));
+            return Err(Error::new(
+                ErrorKind::NotFound,
+                format!("cannot read {name}: no such file"),
+            ));
         };
         let rest = &bytes[offset.min(bytes.len() as u64) as usize..];
         Ok(rest[..length.min(rest.len())].to_vec())
     }
 
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        self.files.lock().insert(name.to_owned(), (bytes.into(), SystemTime::now()));
+        self.files
+            .lock()
+            .insert(name.to_owned(), (bytes.into(), SystemTime::now()));
         Ok(())
     }
 

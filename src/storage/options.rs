@@ -49,7 +49,11 @@ pub struct StorageOptions {
 
 impl StorageOptions {
     pub(super) fn syncing(&self) -> Syncing {
-        if self.no_sync { Syncing::Off } else { Syncing::On }
+        if self.no_sync {
+            Syncing::Off
+        } else {
+            Syncing::On
+        }
     }
 }
 

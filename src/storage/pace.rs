@@ -26,12 +26,20 @@ impl Cancel {
     }
 
     pub fn check(&self) -> Result<()> {
-        if self.0.load(Ordering::Relaxed) { Err(Error::interrupted()) } else { Ok(()) }
+        if self.0.load(Ordering::Relaxed) {
+            Err(Error::interrupted())
+        } else {
+            Ok(())
+        }
     }
 
     /// Like `check`, for a request that is under way.
     pub fn check_request(&self, started: Instant) -> Result<()> {
-        if started.elapsed() < Self::GRACE { Ok(()) } else { self.check() }
+        if started.elapsed() < Self::GRACE {
+            Ok(())
+        } else {
+            self.check()
+        }
     }
 
     pub fn sleep_until(&self, end: Instant) -> Result<()> {
@@ -58,12 +66,17 @@ impl Pace {
     const CREDIT: Duration = Duration::from_millis(100);
 
     pub fn new(bytes_per_second: Option<NonZeroU64>) -> Self {
-        Self { bytes_per_second, booked_until: Mutex::new(Instant::now()) }
+        Self {
+            bytes_per_second,
+            booked_until: Mutex::new(Instant::now()),
+        }
     }
 
     /// How much to move at a time, so that no transfer among many is silent for long enough to seem stalled.
     pub fn piece(&self, most: usize) -> usize {
-        self.bytes_per_second.map_or(most, |rate| (rate.get() / 32).clamp(1, most as u64) as usize)
+        self.bytes_per_second.map_or(most, |rate| {
+            (rate.get() / 32).clamp(1, most as u64) as usize
+        })
     }
 
     /// Counts `bytes` against the limit. They may move at the time returned, or at once without a limit.
@@ -76,7 +89,8 @@ impl Pace {
     }
 
     pub fn wait(&self, bytes: usize, cancel: &Cancel) -> Result<()> {
-        self.book(bytes).map_or_else(|| cancel.check(), |turn| cancel.sleep_until(turn))
+        self.book(bytes)
+            .map_or_else(|| cancel.check(), |turn| cancel.sleep_until(turn))
     }
 }
 
@@ -89,7 +103,10 @@ mod tests {
         let pace = Pace::new(NonZeroU64::new(1000));
         let first = pace.book(3_600_000).unwrap();
         assert_eq!(pace.book(500).unwrap() - first, Duration::from_millis(500));
-        assert_eq!(pace.book(2000).unwrap() - first, Duration::from_millis(2500));
+        assert_eq!(
+            pace.book(2000).unwrap() - first,
+            Duration::from_millis(2500)
+        );
         assert_eq!(Pace::new(None).book(usize::MAX), None);
     }
 

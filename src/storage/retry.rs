@@ -65,14 +65,16 @@ impl Backoff {
             let Some(left) = self.time_left(spent) else {
                 return Err(match error.hint() {
                     Some(_) => error,
-                    None => error.with_hint("check the address, the network and the server, then try again"),
+                    None => error
+                        .with_hint("check the address, the network and the server, then try again"),
                 });
             };
             self.cancel.check()?;
             if let Some(listener) = &self.on_retry {
                 listener(&error);
             }
-            self.cancel.sleep_until(Instant::now() + jittered(pause).min(left))?;
+            self.cancel
+                .sleep_until(Instant::now() + jittered(pause).min(left))?;
             pause = (pause * 2).min(LONGEST_PAUSE);
         }
     }
@@ -106,7 +108,10 @@ pub(super) struct Retrying {
 
 impl Retrying {
     pub fn new(inner: impl Storage + 'static, backoff: Arc<Backoff>) -> Self {
-        Self { inner: Arc::new(inner), backoff }
+        Self {
+            inner: Arc::new(inner),
+            backoff,
+        }
     }
 
     /// Repeats a write that may have arrived although its reply did not. Credentials that cannot overwrite
@@ -114,7 +119,12 @@ impl Retrying {
     fn write_again(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let arrived = || match self.inner.read(name, 0, bytes.len() + 1) {
             Ok(stored) => Ok(stored == bytes),
-            Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Interrupted) => {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::Unavailable | ErrorKind::Interrupted
+                ) =>
+            {
                 Err(error)
             }
             Err(_) => Ok(false),
@@ -139,15 +149,17 @@ impl Storage for Retrying {
     }
 
     fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
-        self.backoff.unless_cancelled(|| self.inner.read(name, offset, length))
+        self.backoff
+            .unless_cancelled(|| self.inner.read(name, offset, length))
     }
 
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let mut tried = false;
-        self.backoff.unless_cancelled(|| match std::mem::replace(&mut tried, true) {
-            false => self.inner.write(name, bytes),
-            true => self.write_again(name, bytes),
-        })
+        self.backoff
+            .unless_cancelled(|| match std::mem::replace(&mut tried, true) {
+                false => self.inner.write(name, bytes),
+                true => self.write_again(name, bytes),
+            })
     }
 
     /// Gets one short try even when cancelled, so that an interrupted run can withdraw its announcement.
@@ -156,11 +168,13 @@ impl Storage for Retrying {
     }
 
     fn sync(&self, folder: &str, reach: Reach) -> Result<()> {
-        self.backoff.unless_cancelled(|| self.inner.sync(folder, reach))
+        self.backoff
+            .unless_cancelled(|| self.inner.sync(folder, reach))
     }
 
     fn remove_leftovers(&self) -> Result<()> {
-        self.backoff.unless_cancelled(|| self.inner.remove_leftovers())
+        self.backoff
+            .unless_cancelled(|| self.inner.remove_leftovers())
     }
 
     fn lock_scope(&self) -> Option<String> {
@@ -172,7 +186,10 @@ impl Storage for Retrying {
     }
 
     fn tied(&self) -> Option<Arc<dyn Storage>> {
-        Some(Arc::new(Self { inner: self.inner.tied()?, backoff: self.backoff.clone() }))
+        Some(Arc::new(Self {
+            inner: self.inner.tied()?,
+            backoff: self.backoff.clone(),
+        }))
     }
 
     fn distance(&self) -> Distance {

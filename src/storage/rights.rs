@@ -34,7 +34,11 @@ pub(super) struct Rights {
 
 impl Rights {
     pub fn private(owner: Owner) -> Self {
-        Self { owner, file_mode: PRIVATE_FILE, folder_mode: PRIVATE_FOLDER }
+        Self {
+            owner,
+            file_mode: PRIVATE_FILE,
+            folder_mode: PRIVATE_FOLDER,
+        }
     }
 
     /// The config is the model, because a private repository often lies in a folder that all may read.
@@ -47,7 +51,11 @@ impl Rights {
         if config_mode & OTHERS_READ != 0 {
             folder_mode |= top_mode & OTHERS;
         }
-        Self { owner, file_mode: PRIVATE_FILE | (config_mode & 0o066), folder_mode }
+        Self {
+            owner,
+            file_mode: PRIVATE_FILE | (config_mode & 0o066),
+            folder_mode,
+        }
     }
 
     /// Before there is a config, the top folder decides. What `mkdir` gives by default, such as 755 or 775, shows
@@ -106,8 +114,15 @@ pub fn as_owner_of<T>(path: &Path, work: impl Fn() -> io::Result<T>) -> io::Resu
     if !is_root() {
         return work();
     }
-    match std::path::absolute(path)?.ancestors().find_map(|folder| folder.metadata().ok()) {
-        Some(nearest) => Owner { user: nearest.uid(), group: nearest.gid() }.act(&work, &work),
+    match std::path::absolute(path)?
+        .ancestors()
+        .find_map(|folder| folder.metadata().ok())
+    {
+        Some(nearest) => Owner {
+            user: nearest.uid(),
+            group: nearest.gid(),
+        }
+        .act(&work, &work),
         None => work(),
     }
 }
@@ -116,7 +131,10 @@ pub fn as_owner_of<T>(path: &Path, work: impl Fn() -> io::Result<T>) -> io::Resu
 mod tests {
     use super::*;
 
-    const OWNER: Owner = Owner { user: 1000, group: 50 };
+    const OWNER: Owner = Owner {
+        user: 1000,
+        group: 50,
+    };
 
     fn modes(rights: Rights) -> (u32, u32) {
         (rights.file_mode, rights.folder_mode)
@@ -125,20 +143,36 @@ mod tests {
     #[test]
     fn a_new_repository_is_shared_only_where_its_folder_was_made_for_that() {
         for usual in [0o700, 0o755, 0o775, 0o777, 0o1777, 0o2755] {
-            assert_eq!(modes(Rights::like_folder(OWNER, usual, 50)), (0o600, 0o700), "{usual:o}");
+            assert_eq!(
+                modes(Rights::like_folder(OWNER, usual, 50)),
+                (0o600, 0o700),
+                "{usual:o}"
+            );
         }
         assert_eq!(modes(Rights::like_folder(OWNER, 0o777, 7)), (0o600, 0o700));
         assert_eq!(modes(Rights::like_folder(OWNER, 0o775, 7)), (0o660, 0o770));
-        assert_eq!(modes(Rights::like_folder(OWNER, 0o2775, 50)), (0o660, 0o2770));
+        assert_eq!(
+            modes(Rights::like_folder(OWNER, 0o2775, 50)),
+            (0o660, 0o2770)
+        );
         assert_eq!(modes(Rights::like_folder(OWNER, 0o770, 50)), (0o660, 0o770));
         assert_eq!(modes(Rights::like_folder(OWNER, 0o750, 50)), (0o640, 0o750));
     }
 
     #[test]
     fn nobody_who_cannot_read_the_config_gets_anything() {
-        assert_eq!(modes(Rights::like_config(OWNER, 0o400, 0o2777)), (0o600, 0o700));
-        assert_eq!(modes(Rights::like_config(OWNER, 0o640, 0o2775)), (0o640, 0o2770));
-        assert_eq!(modes(Rights::like_config(OWNER, 0o755, 0o755)), (0o644, 0o755));
+        assert_eq!(
+            modes(Rights::like_config(OWNER, 0o400, 0o2777)),
+            (0o600, 0o700)
+        );
+        assert_eq!(
+            modes(Rights::like_config(OWNER, 0o640, 0o2775)),
+            (0o640, 0o2770)
+        );
+        assert_eq!(
+            modes(Rights::like_config(OWNER, 0o755, 0o755)),
+            (0o644, 0o755)
+        );
         assert_eq!([0o660, 0o2775].map(without_group), [0o600, 0o755]);
     }
 }

@@ -80,7 +80,10 @@ impl Storage for Throttled {
     }
 
     fn tied(&self) -> Option<Arc<dyn Storage>> {
-        Some(Arc::new(Self { inner: self.inner.tied()?, ..self.clone() }))
+        Some(Arc::new(Self {
+            inner: self.inner.tied()?,
+            ..self.clone()
+        }))
     }
 
     fn distance(&self) -> Distance {

@@ -60,7 +60,10 @@ impl Acting {
     pub fn begin(user: u32, group: u32) -> Self {
         let former_user = setfsuid(Uid::from_raw(user));
         let former_group = setfsgid(Gid::from_raw(group));
-        Self { former_user, former_group }
+        Self {
+            former_user,
+            former_group,
+        }
     }
 }
 

@@ -12,7 +12,10 @@ use rustix::io::Errno;
 pub(crate) const SEEK_HOLE: i32 = libc::SEEK_HOLE;
 
 /// How long a read waits for a silent pipe before it lets the caller see whether to stop.
-const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+const PATIENCE: Timespec = Timespec {
+    tv_sec: 0,
+    tv_nsec: 100_000_000,
+};
 
 /// Reads at an offset, perhaps not all.
 pub(crate) fn read_at(file: BorrowedFd, buffer: &mut [u8], offset: u64) -> io::Result<usize> {

@@ -1,7 +1,10 @@
 //! What tells this machine from others.
 
 pub(crate) fn name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
+    rustix::system::uname()
+        .nodename()
+        .to_string_lossy()
+        .into_owned()
 }
 
 /// Random bytes that the kernel chose when it started.

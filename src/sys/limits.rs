@@ -14,7 +14,13 @@ pub fn raise_open_files(wanted: u64) -> io::Result<()> {
     let limit = getrlimit(Resource::Nofile);
     if limit.current.is_some_and(|current| current < wanted) {
         let raised = limit.maximum.map_or(wanted, |most| most.min(wanted));
-        setrlimit(Resource::Nofile, Rlimit { current: Some(raised), ..limit })?;
+        setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: Some(raised),
+                ..limit
+            },
+        )?;
     }
     Ok(())
 }

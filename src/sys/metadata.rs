@@ -4,7 +4,9 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStringExt;
 
-use rustix::fs::{self, Access, AtFlags, Gid, Mode, Timespec, Timestamps, UTIME_OMIT, Uid, XattrFlags};
+use rustix::fs::{
+    self, Access, AtFlags, Gid, Mode, Timespec, Timestamps, UTIME_OMIT, Uid, XattrFlags,
+};
 
 use super::errno::Errno;
 use super::file_time::FileTime;
@@ -41,7 +43,9 @@ impl Subject<'_> {
         let (uid, gid) = (uid.map(Uid::from_raw), gid.map(Gid::from_raw));
         match self {
             Self::Open(file) => fs::fchown(file, uid, gid)?,
-            Self::Named(folder, name) => fs::chownat(folder, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)?,
+            Self::Named(folder, name) => {
+                fs::chownat(folder, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)?
+            }
         }
         Ok(())
     }
@@ -64,12 +68,20 @@ impl Subject<'_> {
     /// Sets its time of modification, and leaves that of access as it is.
     pub fn set_modified(self, time: FileTime) -> io::Result<()> {
         let times = Timestamps {
-            last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
-            last_modification: Timespec { tv_sec: time.seconds, tv_nsec: time.nanoseconds.into() },
+            last_access: Timespec {
+                tv_sec: 0,
+                tv_nsec: UTIME_OMIT,
+            },
+            last_modification: Timespec {
+                tv_sec: time.seconds,
+                tv_nsec: time.nanoseconds.into(),
+            },
         };
         match self {
             Self::Open(file) => fs::futimens(file, &times)?,
-            Self::Named(folder, name) => fs::utimensat(folder, name, &times, AtFlags::SYMLINK_NOFOLLOW)?,
+            Self::Named(folder, name) => {
+                fs::utimensat(folder, name, &times, AtFlags::SYMLINK_NOFOLLOW)?
+            }
         }
         Ok(())
     }
@@ -93,7 +105,9 @@ impl Subject<'_> {
         let flags = XattrFlags::empty();
         match self {
             Self::Open(file) => fs::fsetxattr(file, attribute, value, flags)?,
-            Self::Named(folder, name) => fs::lsetxattr(path(folder, name), attribute, value, flags)?,
+            Self::Named(folder, name) => {
+                fs::lsetxattr(path(folder, name), attribute, value, flags)?
+            }
         }
         Ok(())
     }
@@ -109,7 +123,10 @@ impl Subject<'_> {
 
 /// Changes the mode through a descriptor that only names something, which `fchmod` refuses.
 pub(crate) fn set_mode_by_handle(handle: BorrowedFd, mode: u32) -> io::Result<()> {
-    Ok(fs::chmod(path_by_descriptor(handle), Mode::from_raw_mode(mode))?)
+    Ok(fs::chmod(
+        path_by_descriptor(handle),
+        Mode::from_raw_mode(mode),
+    )?)
 }
 
 /// Whether this user may list a folder, enter it and write to it.

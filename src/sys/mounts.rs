@@ -35,19 +35,36 @@ impl Mount {
         let mut number = || std::str::from_utf8(fields.next()?).ok()?.parse().ok();
         let (id, parent) = (number()?, number()?);
         let [device, root, point] = [fields.next()?, fields.next()?, fields.next()?].map(unescape);
-        let mut rest = fields.skip_while(|field| *field != b"-").skip(1).map(unescape);
-        Some(Self { id, parent, point, device, root, kind: rest.next()?, source: rest.next()? })
+        let mut rest = fields
+            .skip_while(|field| *field != b"-")
+            .skip(1)
+            .map(unescape);
+        Some(Self {
+            id,
+            parent,
+            point,
+            device,
+            root,
+            kind: rest.next()?,
+            source: rest.next()?,
+        })
     }
 
     /// Whether asking for the status of its mount point cannot hang.
     pub fn is_local(&self) -> bool {
-        LOCAL_KINDS.split(' ').any(|kind| kind.as_bytes() == self.kind)
+        LOCAL_KINDS
+            .split(' ')
+            .any(|kind| kind.as_bytes() == self.kind)
     }
 
     /// Whether it comes and goes by design, and so is no disk that anyone would miss.
     fn is_passing(&self) -> bool {
-        let is_in_system_place = PASSING_PLACES.iter().any(|place| self.point.starts_with(place.as_bytes()));
-        PASSING_KINDS.split(' ').any(|kind| kind.as_bytes() == self.kind)
+        let is_in_system_place = PASSING_PLACES
+            .iter()
+            .any(|place| self.point.starts_with(place.as_bytes()));
+        PASSING_KINDS
+            .split(' ')
+            .any(|kind| kind.as_bytes() == self.kind)
             || (self.kind == b"tmpfs" && is_in_system_place)
     }
 
@@ -66,8 +83,9 @@ fn unescape(field: &[u8]) -> Vec<u8> {
     let mut parts = field.split(|&byte| byte == b'\\');
     let mut bytes = parts.next().unwrap_or_default().to_vec();
     for part in parts {
-        let code =
-            part.get(..3).and_then(|digits| u8::from_str_radix(std::str::from_utf8(digits).ok()?, 8).ok());
+        let code = part
+            .get(..3)
+            .and_then(|digits| u8::from_str_radix(std::str::from_utf8(digits).ok()?, 8).ok());
         bytes.push(code.unwrap_or(b'\\'));
         bytes.extend(&part[if code.is_some() { 3 } else { 0 }..]);
     }
@@ -85,7 +103,10 @@ impl Mounts {
     }
 
     fn parse(table: &[u8]) -> Self {
-        let mut mounts: Vec<_> = table.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect();
+        let mut mounts: Vec<_> = table
+            .split(|&byte| byte == b'\n')
+            .filter_map(Mount::parse)
+            .collect();
         mounts.sort_by(|a, b| a.point.cmp(&b.point));
         Self(mounts)
     }
@@ -96,14 +117,22 @@ impl Mounts {
 
     /// Whether the mount on top at a real path is one that comes and goes by design.
     pub fn has_passing_at(&self, point: &[u8]) -> bool {
-        self.0.iter().rfind(|mount| mount.point == point).is_some_and(Mount::is_passing)
+        self.0
+            .iter()
+            .rfind(|mount| mount.point == point)
+            .is_some_and(Mount::is_passing)
     }
 
     /// The mounts at any depth below a real path, each with the rest of its own path.
-    pub fn below<'a>(&'a self, folder: &[u8]) -> impl Iterator<Item = (&'a [u8], &'a Mount)> + use<'a> {
+    pub fn below<'a>(
+        &'a self,
+        folder: &[u8],
+    ) -> impl Iterator<Item = (&'a [u8], &'a Mount)> + use<'a> {
         let prefix = [folder.strip_suffix(b"/").unwrap_or(folder), b"/"].concat();
         let start = self.0.partition_point(|mount| mount.point <= prefix);
-        self.0[start..].iter().map_while(move |mount| Some((mount.point.strip_prefix(&prefix[..])?, mount)))
+        self.0[start..]
+            .iter()
+            .map_while(move |mount| Some((mount.point.strip_prefix(&prefix[..])?, mount)))
     }
 
     /// Whether a mount of an earlier table is in this one.
@@ -113,14 +142,17 @@ impl Mounts {
 
     /// Whether a mount shows another file system than the one around it, as opposed to another folder of that.
     pub fn is_other_file_system(&self, mount: &Mount) -> bool {
-        self.by_id(mount.parent).is_none_or(|parent| parent.device != mount.device)
+        self.by_id(mount.parent)
+            .is_none_or(|parent| parent.device != mount.device)
     }
 }
 
 /// The id of the mount that an open file is on. `statx` tells it only since Linux 5.8.
 pub(crate) fn mount_id(file: BorrowedFd) -> Option<u64> {
     let facts = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd())).ok()?;
-    facts.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse().ok())
+    facts
+        .lines()
+        .find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse().ok())
 }
 
 #[cfg(test)]
@@ -139,7 +171,11 @@ mod tests {
         ];
         for (point, kind, is_passing) in cases {
             let mounts = Mounts::parse(format!("2 1 0:5 / {point} rw - {kind} none rw").as_bytes());
-            assert_eq!(mounts.has_passing_at(point.as_bytes()), is_passing, "{point}");
+            assert_eq!(
+                mounts.has_passing_at(point.as_bytes()),
+                is_passing,
+                "{point}"
+            );
         }
     }
 
@@ -150,7 +186,8 @@ mod tests {
               2 1 0:5 / /mnt/my\\040disk/a\\134b rw - fuse.sshfs me@there: rw\n\
               3 1 8:1 /srv /mnt-other rw shared:1 master:2 - ext4 /dev/sda1 rw\n",
         );
-        let below = |path: &[u8]| Vec::from_iter(mounts.below(path).map(|(rest, mount)| (rest, mount.id)));
+        let below =
+            |path: &[u8]| Vec::from_iter(mounts.below(path).map(|(rest, mount)| (rest, mount.id)));
         assert_eq!(below(b"/mnt"), [(&b"my disk/a\\b"[..], 2)]);
         assert_eq!(below(b"/").len(), 2);
         let [remote, bound] = [2, 3].map(|id| mounts.by_id(id).unwrap());

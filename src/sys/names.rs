@@ -22,10 +22,12 @@ pub(crate) fn make_folder_unmasked(parent: BorrowedFd, name: &[u8], mode: u32) -
         }
         make_folder(parent, name, mode)
     };
-    std::thread::scope(|scope| match std::thread::Builder::new().spawn_scoped(scope, make) {
-        Ok(thread) => thread.join().expect("making a folder does not panic"),
-        Err(_) => make_folder(parent, name, mode),
-    })
+    std::thread::scope(
+        |scope| match std::thread::Builder::new().spawn_scoped(scope, make) {
+            Ok(thread) => thread.join().expect("making a folder does not panic"),
+            Err(_) => make_folder(parent, name, mode),
+        },
+    )
 }
 
 pub(crate) fn make_symlink(folder: BorrowedFd, name: &[u8], target: &[u8]) -> io::Result<()> {
@@ -48,10 +50,18 @@ pub(crate) enum Node {
 pub(crate) fn make_node(folder: BorrowedFd, name: &[u8], node: Node, mode: u32) -> io::Result<()> {
     let (kind, device) = match node {
         Node::Fifo => (FileType::Fifo, 0),
-        Node::CharacterDevice(major, minor) => (FileType::CharacterDevice, fs::makedev(major, minor)),
+        Node::CharacterDevice(major, minor) => {
+            (FileType::CharacterDevice, fs::makedev(major, minor))
+        }
         Node::BlockDevice(major, minor) => (FileType::BlockDevice, fs::makedev(major, minor)),
     };
-    Ok(fs::mknodat(folder, name, kind, Mode::from_raw_mode(mode), device)?)
+    Ok(fs::mknodat(
+        folder,
+        name,
+        kind,
+        Mode::from_raw_mode(mode),
+        device,
+    )?)
 }
 
 /// Gives what has `name` in `folder` a further name.
@@ -61,7 +71,13 @@ pub(crate) fn make_hard_link(
     new_folder: BorrowedFd,
     new_name: &[u8],
 ) -> io::Result<()> {
-    Ok(fs::linkat(folder, name, new_folder, new_name, AtFlags::empty())?)
+    Ok(fs::linkat(
+        folder,
+        name,
+        new_folder,
+        new_name,
+        AtFlags::empty(),
+    )?)
 }
 
 /// Renames in one step, in place of whatever has the new name.
@@ -71,7 +87,11 @@ pub(crate) fn rename(folder: BorrowedFd, from: &[u8], to: &[u8]) -> io::Result<(
 
 /// Renames in one step, and fails if anything has the new name. Gives `None`, having done nothing,
 /// on a file system that cannot do that.
-pub(crate) fn try_rename_if_free(folder: BorrowedFd, from: &[u8], to: &[u8]) -> Option<io::Result<()>> {
+pub(crate) fn try_rename_if_free(
+    folder: BorrowedFd,
+    from: &[u8],
+    to: &[u8],
+) -> Option<io::Result<()>> {
     let renamed = fs::renameat_with(folder, from, folder, to, RenameFlags::NOREPLACE);
     match renamed.map_err(io::Error::from) {
         Err(cause) if Errno::is_any(&cause, &Errno::UNABLE) => None,

@@ -17,7 +17,12 @@ use super::errno::Errno;
 pub(crate) const CURRENT_FOLDER: BorrowedFd<'static> = rustix::fs::CWD;
 
 fn open(folder: BorrowedFd, name: &[u8], flags: OFlags) -> io::Result<OwnedFd> {
-    Ok(rustix::fs::openat(folder, name, flags | OFlags::CLOEXEC, Mode::empty())?)
+    Ok(rustix::fs::openat(
+        folder,
+        name,
+        flags | OFlags::CLOEXEC,
+        Mode::empty(),
+    )?)
 }
 
 /// A handle for the folder that a path leads to.
@@ -32,7 +37,11 @@ pub(crate) fn folder_handle(parent: BorrowedFd, name: &[u8]) -> io::Result<Owned
 
 /// A handle for a folder whose name is no symlink.
 pub(crate) fn folder_handle_unfollowed(parent: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
-    open(parent, name, OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW)
+    open(
+        parent,
+        name,
+        OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW,
+    )
 }
 
 /// A handle for whatever has a name; for the link itself, if it is one.
@@ -52,7 +61,11 @@ pub(crate) fn folder(parent: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
 
 /// Like [`folder`], for a name that is no symlink.
 pub(crate) fn folder_unfollowed(parent: BorrowedFd, name: &[u8]) -> io::Result<OwnedFd> {
-    open(parent, name, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW)
+    open(
+        parent,
+        name,
+        OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW,
+    )
 }
 
 /// Opens a name that is no symlink for reading, and keeps its access time where that is allowed.
@@ -66,7 +79,9 @@ pub(crate) fn folder_quietly(parent: BorrowedFd, name: &[u8]) -> io::Result<Owne
 }
 
 /// Whatever a name has become since it was looked at, it is not followed or waited for.
-const WARY: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::NOCTTY);
+const WARY: OFlags = OFlags::NOFOLLOW
+    .union(OFlags::NONBLOCK)
+    .union(OFlags::NOCTTY);
 
 fn quietly(folder: BorrowedFd, name: &[u8], flags: OFlags) -> io::Result<OwnedFd> {
     let flags = flags | OFlags::RDONLY | WARY;
@@ -94,7 +109,12 @@ pub(crate) fn new_readable_file(folder: BorrowedFd, name: &[u8], mode: u32) -> i
 
 fn create(folder: BorrowedFd, name: &[u8], access: OFlags, mode: u32) -> io::Result<OwnedFd> {
     let flags = access | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-    Ok(rustix::fs::openat(folder, name, flags, Mode::from_raw_mode(mode))?)
+    Ok(rustix::fs::openat(
+        folder,
+        name,
+        flags,
+        Mode::from_raw_mode(mode),
+    )?)
 }
 
 /// Opens a disk for reading. A drive without a medium fails, and does not seem empty.
@@ -104,7 +124,12 @@ pub(crate) fn disk(path: &[u8]) -> io::Result<File> {
 
 /// Opens a pipe or another device for reading. Neither this nor a read waits for the other end.
 pub(crate) fn pipe(path: &[u8]) -> io::Result<File> {
-    open(CURRENT_FOLDER, path, OFlags::RDONLY | OFlags::NOCTTY | OFlags::NONBLOCK).map(File::from)
+    open(
+        CURRENT_FOLDER,
+        path,
+        OFlags::RDONLY | OFlags::NOCTTY | OFlags::NONBLOCK,
+    )
+    .map(File::from)
 }
 
 /// A path that leads to what is open, whatever has become of its own. Without `/proc` it leads nowhere.
@@ -114,7 +139,8 @@ pub fn path_by_descriptor(open: BorrowedFd) -> PathBuf {
 
 /// Whether a path is a symlink only in form, and stands for something that a process has open.
 pub(crate) fn names_descriptor(path: &Path) -> bool {
-    let is_table =
-        |folder: &Path| folder == "/dev/fd" || (folder.starts_with("/proc") && folder.ends_with("fd"));
+    let is_table = |folder: &Path| {
+        folder == "/dev/fd" || (folder.starts_with("/proc") && folder.ends_with("fd"))
+    };
     path == "/dev/stdin" || path.parent().is_some_and(is_table)
 }

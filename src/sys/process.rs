@@ -28,7 +28,10 @@ impl Process {
         let line = std::fs::read(format!("/proc/{id}/stat")).ok()?;
         // The name, in parentheses, may hold any byte.
         let after_name = line.rsplit(|&byte| byte == b')').next()?;
-        let fields: Vec<_> = std::str::from_utf8(after_name).ok()?.split_whitespace().collect();
+        let fields: Vec<_> = std::str::from_utf8(after_name)
+            .ok()?
+            .split_whitespace()
+            .collect();
         let id_at = |index: usize| fields.get(index)?.parse().ok().filter(|&id: &u32| id > 0);
         let process = Self {
             id,
@@ -50,7 +53,8 @@ impl Process {
         let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
         let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
         let is_led = |process: &Self| process.id == leader || process.group == leader;
-        let (mut family, mut others): (Vec<_>, Vec<_>) = ids.filter_map(Self::read).partition(is_led);
+        let (mut family, mut others): (Vec<_>, Vec<_>) =
+            ids.filter_map(Self::read).partition(is_led);
         let mut next = 0;
         while let Some(parent) = family.get(next).map(|process| process.id) {
             family.extend(others.extract_if(.., |process| process.parent == Some(parent)));

@@ -59,5 +59,8 @@ impl Ending {
 
 /// Zero and negative numbers would stand for many processes, and are refused.
 fn pid(id: u32) -> Result<Pid, Errno> {
-    i32::try_from(id).ok().and_then(Pid::from_raw).ok_or(Errno::SRCH)
+    i32::try_from(id)
+        .ok()
+        .and_then(Pid::from_raw)
+        .ok_or(Errno::SRCH)
 }

@@ -41,12 +41,20 @@ impl Stat {
 
     /// Of a name in a folder; of the link itself, if it is one.
     pub fn at(folder: BorrowedFd, name: &[u8]) -> io::Result<Self> {
-        Ok(Self::new(rustix::fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?))
+        Ok(Self::new(rustix::fs::statat(
+            folder,
+            name,
+            AtFlags::SYMLINK_NOFOLLOW,
+        )?))
     }
 
     /// Of whatever a name in a folder leads to. The empty name is the folder itself.
     pub fn beyond(folder: BorrowedFd, name: &[u8]) -> io::Result<Self> {
-        Ok(Self::new(rustix::fs::statat(folder, name, AtFlags::EMPTY_PATH)?))
+        Ok(Self::new(rustix::fs::statat(
+            folder,
+            name,
+            AtFlags::EMPTY_PATH,
+        )?))
     }
 
     pub fn of_path(path: &Path) -> io::Result<Self> {

@@ -4,7 +4,9 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, Stat, Statx, StatxAttributes, StatxFlags, StatxTimestamp, major, minor};
+use rustix::fs::{
+    AtFlags, CWD, Stat, Statx, StatxAttributes, StatxFlags, StatxTimestamp, major, minor,
+};
 use rustix::io::Errno;
 use rustix::path::Arg;
 
@@ -23,7 +25,10 @@ pub(crate) struct Identity {
 
 impl Identity {
     fn new(major: u32, minor: u32, inode: u64) -> Self {
-        Self { device: u64::from(major) << 32 | u64::from(minor), inode }
+        Self {
+            device: u64::from(major) << 32 | u64::from(minor),
+            inode,
+        }
     }
 }
 
@@ -55,7 +60,12 @@ pub(crate) struct Status {
 
 impl Status {
     fn get(folder: BorrowedFd, name: impl Arg + Copy, flags: AtFlags) -> io::Result<Self> {
-        match rustix::fs::statx(folder, name, flags, StatxFlags::BASIC_STATS | StatxFlags::MNT_ID) {
+        match rustix::fs::statx(
+            folder,
+            name,
+            flags,
+            StatxFlags::BASIC_STATS | StatxFlags::MNT_ID,
+        ) {
             Err(cause) if lacks_statx(cause) => {
                 Ok(Self::from_stat(&rustix::fs::statat(folder, name, flags)?))
             }
@@ -65,8 +75,10 @@ impl Status {
 
     /// It cannot tell what is mounted where.
     fn from_stat(status: &Stat) -> Self {
-        let time =
-            |seconds, nanoseconds: u32| FileTime { seconds, nanoseconds: nanoseconds.min(999_999_999) };
+        let time = |seconds, nanoseconds: u32| FileTime {
+            seconds,
+            nanoseconds: nanoseconds.min(999_999_999),
+        };
         Self {
             identity: Identity::new(major(status.st_dev), minor(status.st_dev), status.st_ino),
             kind: Kind::of_mode(status.st_mode),
@@ -117,7 +129,9 @@ impl Status {
         let flags = UNFOLLOWED | AtFlags::STATX_FORCE_SYNC;
         let found = match rustix::fs::statx(folder, name, flags, StatxFlags::BASIC_STATS) {
             // Then there is no way past the kernel's memory.
-            Err(cause) if lacks_statx(cause) => rustix::fs::statat(folder, name, UNFOLLOWED).map(drop),
+            Err(cause) if lacks_statx(cause) => {
+                rustix::fs::statat(folder, name, UNFOLLOWED).map(drop)
+            }
             found => found.map(drop),
         };
         match found {
@@ -162,5 +176,8 @@ impl Status {
 pub(crate) fn birth_time(folder: BorrowedFd, name: &[u8]) -> Option<FileTime> {
     let status = rustix::fs::statx(folder, name, UNFOLLOWED, StatxFlags::BTIME).ok()?;
     let is_kept = status.stx_mask & StatxFlags::BTIME.bits() != 0;
-    is_kept.then_some(FileTime { seconds: status.stx_btime.tv_sec, nanoseconds: status.stx_btime.tv_nsec })
+    is_kept.then_some(FileTime {
+        seconds: status.stx_btime.tv_sec,
+        nanoseconds: status.stx_btime.tv_nsec,
+    })
 }

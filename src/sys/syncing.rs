@@ -24,7 +24,8 @@ fn unless_unable(synced: io::Result<()>) -> io::Result<()> {
 
 /// Whether a file's failed sync says that its file system does not sync files at all.
 pub(crate) fn is_refusal(cause: &io::Error) -> bool {
-    Errno::is_any(cause, &Errno::UNABLE) || Errno::is_any(cause, &[Errno::NoSuchControl, Errno::NotPermitted])
+    Errno::is_any(cause, &Errno::UNABLE)
+        || Errno::is_any(cause, &[Errno::NoSuchControl, Errno::NotPermitted])
 }
 
 /// Closes a file that was written to. A network file system may report a failed write only now, and

@@ -19,11 +19,18 @@ pub(crate) const ALIGNMENT: usize = 4096;
 const BULK: usize = 256 << 10;
 
 fn is_unknown<T>(outcome: &rustix::io::Result<T>) -> bool {
-    matches!(outcome, Err(Errno::NOTSUP | Errno::NOSYS | Errno::INVAL | Errno::PERM))
+    matches!(
+        outcome,
+        Err(Errno::NOTSUP | Errno::NOSYS | Errno::INVAL | Errno::PERM)
+    )
 }
 
 /// Reads at an offset, or gives `None` if that cannot be done without caching.
-pub(crate) fn try_read_at(file: BorrowedFd, buffer: &mut [u8], offset: u64) -> Option<io::Result<usize>> {
+pub(crate) fn try_read_at(
+    file: BorrowedFd,
+    buffer: &mut [u8],
+    offset: u64,
+) -> Option<io::Result<usize>> {
     let read = rustix::io::preadv2(file, &mut [IoSliceMut::new(buffer)], offset, DONT_CACHE);
     (!is_unknown(&read)).then(|| Ok(read?))
 }
@@ -33,7 +40,9 @@ pub(crate) fn read_range(file: &File, offset: u64, length: usize) -> io::Result<
     let (mut bytes, mut filled) = (vec![0; length], 0);
     while filled < length {
         let (rest, at) = (&mut bytes[filled..], offset + filled as u64);
-        let uncached = (length >= BULK).then(|| try_read_at(file.as_fd(), rest, at)).flatten();
+        let uncached = (length >= BULK)
+            .then(|| try_read_at(file.as_fd(), rest, at))
+            .flatten();
         match uncached.unwrap_or_else(|| read_at(file.as_fd(), rest, at)) {
             Ok(0) => break,
             Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
@@ -63,7 +72,9 @@ pub(crate) fn write_new(mut file: &File, mut bytes: &[u8]) -> io::Result<()> {
         && rustix::fs::fcntl_setfl(file, OFlags::DIRECT).is_ok()
     {
         // Whatever keeps this from working, the plain write below either overcomes or reports.
-        let written = file.write(&bytes[..bytes.len() / ALIGNMENT * ALIGNMENT]).unwrap_or(0);
+        let written = file
+            .write(&bytes[..bytes.len() / ALIGNMENT * ALIGNMENT])
+            .unwrap_or(0);
         bytes = &bytes[written..];
         rustix::fs::fcntl_setfl(file, OFlags::empty())?;
     }
@@ -85,7 +96,10 @@ pub(crate) struct AlignedBytes {
 
 impl AlignedBytes {
     pub fn with_capacity(capacity: usize) -> Self {
-        let mut bytes = Self { buffer: Vec::with_capacity(capacity + ALIGNMENT), start: 0 };
+        let mut bytes = Self {
+            buffer: Vec::with_capacity(capacity + ALIGNMENT),
+            start: 0,
+        };
         bytes.clear();
         bytes
     }

@@ -7,5 +7,8 @@ pub(super) fn malformed(what: &str) -> io::Error {
 }
 
 pub(super) fn too_large(what: &str, limit: usize, unit: &str) -> io::Error {
-    io::Error::new(io::ErrorKind::FileTooLarge, format!("{what} has more than {limit} {unit}"))
+    io::Error::new(
+        io::ErrorKind::FileTooLarge,
+        format!("{what} has more than {limit} {unit}"),
+    )
 }

@@ -50,7 +50,10 @@ pub(super) struct Extended {
 }
 
 /// An empty value takes back what was said before.
-fn unless_empty<T>(value: &[u8], parse: impl FnOnce(&[u8]) -> io::Result<T>) -> io::Result<Option<T>> {
+fn unless_empty<T>(
+    value: &[u8],
+    parse: impl FnOnce(&[u8]) -> io::Result<T>,
+) -> io::Result<Option<T>> {
     (!value.is_empty()).then(|| parse(value)).transpose()
 }
 
@@ -67,7 +70,10 @@ pub(super) fn continued() -> io::Error {
 
 impl Extended {
     pub fn new(common: Common) -> Self {
-        Self { common, ..Self::default() }
+        Self {
+            common,
+            ..Self::default()
+        }
     }
 
     pub fn read(&mut self, mut records: &[u8]) -> io::Result<()> {
@@ -92,9 +98,9 @@ impl Extended {
             b"GNU.sparse.name" => self.sparse_path = bytes(),
             b"GNU.sparse.size" | b"GNU.sparse.realsize" => self.sparse_size = Some(decimal(value)?),
             b"GNU.sparse.offset" | b"GNU.sparse.numbytes" => self.map.push(decimal(value)?)?,
-            b"GNU.sparse.map" if !value.is_empty() => {
-                value.split(|&byte| byte == b',').try_for_each(|number| self.map.push(decimal(number)?))?
-            }
+            b"GNU.sparse.map" if !value.is_empty() => value
+                .split(|&byte| byte == b',')
+                .try_for_each(|number| self.map.push(decimal(number)?))?,
             b"GNU.sparse.major" if !matches!(value, b"0" | b"1") => {
                 return Err(io::Error::new(
                     io::ErrorKind::Unsupported,
@@ -104,7 +110,9 @@ impl Extended {
             b"GNU.sparse.major" => self.map_follows = value == b"1",
             b"GNU.volume.filename" => return Err(continued()),
             b"RHT.security.selinux" => {
-                self.xattrs.entry(b"security.selinux".to_vec()).or_insert_with(|| [value, b"\0"].concat());
+                self.xattrs
+                    .entry(b"security.selinux".to_vec())
+                    .or_insert_with(|| [value, b"\0"].concat());
             }
             _ => return self.take_attribute(key, value),
         }
@@ -113,28 +121,47 @@ impl Extended {
 
     fn take_attribute(&mut self, key: &[u8], value: &[u8]) -> io::Result<()> {
         if let Some(name) = key.strip_prefix(pax::XATTR) {
-            self.xattrs.insert(pax::xattr_name(name, |byte| b"%=".contains(&byte)), value.to_vec());
+            self.xattrs.insert(
+                pax::xattr_name(name, |byte| b"%=".contains(&byte)),
+                value.to_vec(),
+            );
         } else if let Some(name) = key.strip_prefix(b"LIBARCHIVE.xattr.") {
             let digits = value.split(|&byte| byte == b'=').next().unwrap_or_default();
-            let value = STANDARD_NO_PAD.decode(digits).map_err(|_| malformed("an extended attribute"))?;
+            let value = STANDARD_NO_PAD
+                .decode(digits)
+                .map_err(|_| malformed("an extended attribute"))?;
             self.xattrs.insert(pax::xattr_name(name, |_| true), value);
         } else if let Some((_, attribute)) = acl::KINDS.iter().find(|(known, _)| *known == key) {
-            self.acls.extend((!value.is_empty()).then(|| (*attribute, value.to_vec())));
+            self.acls
+                .extend((!value.is_empty()).then(|| (*attribute, value.to_vec())));
         }
         Ok(())
     }
 
     /// Gives an entry its metadata, and says whether an ACL lacks some of its rules.
-    pub fn describe(&mut self, entry: &mut Entry, header: &Header, accounts: &Accounts) -> io::Result<bool> {
+    pub fn describe(
+        &mut self,
+        entry: &mut Entry,
+        header: &Header,
+        accounts: &Accounts,
+    ) -> io::Result<bool> {
         let common = std::mem::take(&mut self.common);
-        let whole_seconds = |seconds| FileTime { seconds, nanoseconds: 0 };
+        let whole_seconds = |seconds| FileTime {
+            seconds,
+            nanoseconds: 0,
+        };
         entry.mode = (header.number::<u64>(header::MODE)? & 0o7777) as u32;
-        entry.modified =
-            common.modified.map_or_else(|| header.number(header::MODIFIED).map(whole_seconds), Ok)?;
+        entry.modified = common
+            .modified
+            .map_or_else(|| header.number(header::MODIFIED).map(whole_seconds), Ok)?;
         entry.uid = common.uid.map_or_else(|| header.number(header::UID), Ok)?;
         entry.gid = common.gid.map_or_else(|| header.number(header::GID), Ok)?;
-        entry.user = common.user.map_or_else(|| account(header.text(header::USER)), Ok)?;
-        entry.group = common.group.map_or_else(|| account(header.text(header::GROUP)), Ok)?;
+        entry.user = common
+            .user
+            .map_or_else(|| account(header.text(header::USER)), Ok)?;
+        entry.group = common
+            .group
+            .map_or_else(|| account(header.text(header::GROUP)), Ok)?;
 
         let mut is_partial = false;
         for (name, text) in &self.acls {
@@ -152,13 +179,24 @@ impl Extended {
             }
         }
         entry.xattrs = std::mem::take(&mut self.xattrs).into_iter().collect();
-        if entry.xattrs.iter().any(|(name, _)| name.is_empty() || name.contains(&0)) {
+        if entry
+            .xattrs
+            .iter()
+            .any(|(name, _)| name.is_empty() || name.contains(&0))
+        {
             return Err(malformed("an extended attribute's name"));
         }
-        let size: usize =
-            entry.xattrs.iter().map(|(name, value)| name.len() + value.len() + XATTR_OVERHEAD).sum();
+        let size: usize = entry
+            .xattrs
+            .iter()
+            .map(|(name, value)| name.len() + value.len() + XATTR_OVERHEAD)
+            .sum();
         if size > MAX_XATTRS {
-            return Err(too_large("a member", MAX_XATTRS, "bytes of extended attributes"));
+            return Err(too_large(
+                "a member",
+                MAX_XATTRS,
+                "bytes of extended attributes",
+            ));
         }
         Ok(is_partial)
     }

@@ -19,8 +19,14 @@ pub(crate) fn parse(input: &[u8]) -> bool {
         }
     }
     let _ = list(input);
-    let Ok(count) = read(&archive) else { return false };
-    assert_eq!(list(&archive).unwrap(), count, "passing over content finds other members than reading it");
+    let Ok(count) = read(&archive) else {
+        return false;
+    };
+    assert_eq!(
+        list(&archive).unwrap(),
+        count,
+        "passing over content finds other members than reading it"
+    );
     true
 }
 
@@ -39,7 +45,11 @@ fn read(archive: &[u8]) -> io::Result<usize> {
     while let Some(member) = reader.next_member()? {
         check_content(&mut reader, &member)?;
         // What was imported can be exported.
-        write::head(&member.path, &member.entry, Body::Content(&Regions::default()));
+        write::head(
+            &member.path,
+            &member.entry,
+            Body::Content(&Regions::default()),
+        );
         count += 1;
     }
     Ok(count)
@@ -74,13 +84,33 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
     let sparse_1_0 = "GNU.sparse.major=1 GNU.sparse.minor=0 GNU.sparse.realsize=900";
     let map_and_data = [&padded(b"2\n0\n1\n700\n3\n")[..], b"data"].concat();
     vec![
-        [file(), empty(flag::FOLDER), empty(flag::HARD_LINK), empty(flag::BLOCK_DEVICE)].concat(),
-        [long(flag::LONG_NAME), long(flag::LONG_TARGET), empty(flag::SYMLINK)].concat(),
-        [pax(flag::GLOBAL, "uid=1 mtime=5"), empty(flag::LABEL), empty(flag::FIFO)].concat(),
+        [
+            file(),
+            empty(flag::FOLDER),
+            empty(flag::HARD_LINK),
+            empty(flag::BLOCK_DEVICE),
+        ]
+        .concat(),
+        [
+            long(flag::LONG_NAME),
+            long(flag::LONG_TARGET),
+            empty(flag::SYMLINK),
+        ]
+        .concat(),
+        [
+            pax(flag::GLOBAL, "uid=1 mtime=5"),
+            empty(flag::LABEL),
+            empty(flag::FIFO),
+        ]
+        .concat(),
         [pax(flag::EXTENDED, metadata), file()].concat(),
         [pax(flag::EXTENDED, sparse_0_0), file()].concat(),
         [pax(flag::EXTENDED, sparse_0_1), file()].concat(),
-        [pax(flag::EXTENDED, sparse_1_0), member(Header::new(flag::FILE), &map_and_data)].concat(),
+        [
+            pax(flag::EXTENDED, sparse_1_0),
+            member(Header::new(flag::FILE), &map_and_data),
+        ]
+        .concat(),
         gnu_sparse_file(),
     ]
 }

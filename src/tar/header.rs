@@ -99,7 +99,12 @@ impl Header {
 
     /// Whether the checksum is right. Some old programs summed signed bytes.
     pub fn is_valid(&self) -> bool {
-        let bytes = || self.0[..CHECKSUM.start].iter().chain(b"        ").chain(&self.0[CHECKSUM.end..]);
+        let bytes = || {
+            self.0[..CHECKSUM.start]
+                .iter()
+                .chain(b"        ")
+                .chain(&self.0[CHECKSUM.end..])
+        };
         self.number::<i32>(CHECKSUM).is_ok_and(|sum| {
             sum == bytes().map(|&byte| i32::from(byte)).sum::<i32>()
                 || sum == bytes().map(|&byte| i32::from(byte as i8)).sum::<i32>()
@@ -117,7 +122,9 @@ impl Header {
     /// Only ustar has a prefix; GNU tar keeps other things there.
     pub fn path(&self) -> Vec<u8> {
         match self.text(PREFIX) {
-            prefix @ [_, ..] if self.text(MAGIC) == b"ustar" => [prefix, b"/", self.text(NAME)].concat(),
+            prefix @ [_, ..] if self.text(MAGIC) == b"ustar" => {
+                [prefix, b"/", self.text(NAME)].concat()
+            }
             _ => self.text(NAME).to_vec(),
         }
     }
@@ -132,12 +139,19 @@ pub(super) fn number<T: TryFrom<i128>>(field: &[u8]) -> io::Result<T> {
     let number = match field {
         [first @ 0x80..=0xff, rest @ ..] => {
             let top = i128::from((first << 1) as i8 >> 1);
-            Some(rest.iter().fold(top, |number, &byte| number << 8 | i128::from(byte)))
+            Some(
+                rest.iter()
+                    .fold(top, |number, &byte| number << 8 | i128::from(byte)),
+            )
         }
         _ => until_nul(field)
             .trim_ascii()
             .iter()
-            .try_fold(0, |number, &digit| Some(number << 3 | i128::from(char::from(digit).to_digit(8)?))),
+            .try_fold(0, |number, &digit| {
+                Some(number << 3 | i128::from(char::from(digit).to_digit(8)?))
+            }),
     };
-    number.and_then(|number| number.try_into().ok()).ok_or_else(|| malformed("a number in a header"))
+    number
+        .and_then(|number| number.try_into().ok())
+        .ok_or_else(|| malformed("a number in a header"))
 }

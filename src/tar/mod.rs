@@ -23,5 +23,7 @@ pub(crate) use self::header::BLOCK;
 
 /// Whether these bytes start with a header.
 pub(crate) fn is_archive(start: &[u8]) -> bool {
-    start.first_chunk().is_some_and(|block| header::Header(*block).is_valid())
+    start
+        .first_chunk()
+        .is_some_and(|block| header::Header(*block).is_valid())
 }

@@ -28,8 +28,12 @@ impl Records {
 /// A decimal number of seconds, so a quarter of a second before 1970 is `-0.25`.
 pub(super) fn time_text(time: FileTime) -> String {
     let total = i128::from(time.seconds) * BILLION + i128::from(time.nanoseconds);
-    let text =
-        format!("{}{}.{:09}", if total < 0 { "-" } else { "" }, total.abs() / BILLION, total.abs() % BILLION);
+    let text = format!(
+        "{}{}.{:09}",
+        if total < 0 { "-" } else { "" },
+        total.abs() / BILLION,
+        total.abs() % BILLION
+    );
     text.trim_end_matches('0').trim_end_matches('.').to_owned()
 }
 
@@ -52,7 +56,9 @@ pub(super) fn xattr_name(mut key: &[u8], is_escaped: impl Fn(u8) -> bool) -> Vec
     while let Some(&first) = key.first() {
         let mut byte = [first];
         let is_escape = first == b'%'
-            && key.get(1..3).is_some_and(|digits| hex::decode_to_slice(digits, &mut byte).is_ok())
+            && key
+                .get(1..3)
+                .is_some_and(|digits| hex::decode_to_slice(digits, &mut byte).is_ok())
             && is_escaped(byte[0]);
         name.push(if is_escape { byte[0] } else { first });
         key = &key[if is_escape { 3 } else { 1 }..];
@@ -73,10 +79,16 @@ pub(super) fn time(text: &[u8]) -> io::Result<FileTime> {
     }
     let digits = fraction.iter().chain(b"000000000").take(9);
     let part = digits.fold(0, |part, digit| part * 10 + i128::from(digit - b'0'));
-    let total =
-        i128::from(decimal::<i64>(whole)?) * BILLION + if text.starts_with(b"-") { -part } else { part };
-    let seconds = total.div_euclid(BILLION).try_into().map_err(|_| malformed("a time"))?;
-    Ok(FileTime { seconds, nanoseconds: total.rem_euclid(BILLION) as u32 })
+    let total = i128::from(decimal::<i64>(whole)?) * BILLION
+        + if text.starts_with(b"-") { -part } else { part };
+    let seconds = total
+        .div_euclid(BILLION)
+        .try_into()
+        .map_err(|_| malformed("a time"))?;
+    Ok(FileTime {
+        seconds,
+        nanoseconds: total.rem_euclid(BILLION) as u32,
+    })
 }
 
 fn split_once(bytes: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
@@ -104,7 +116,10 @@ mod tests {
             let (mut records, value) = (Records::default(), vec![b'\n'; length]);
             records.put("k", &value);
             let mut rest = &records.0[..];
-            assert_eq!((take_record(&mut rest).unwrap(), rest), ((&b"k"[..], &value[..]), &[][..]));
+            assert_eq!(
+                (take_record(&mut rest).unwrap(), rest),
+                ((&b"k"[..], &value[..]), &[][..])
+            );
         }
     }
 
@@ -118,8 +133,20 @@ mod tests {
             ("-9223372036854775808", i64::MIN, 0),
             ("9223372036854775807.5", i64::MAX, 500_000_000),
         ] {
-            assert_eq!(time(text.as_bytes()).unwrap(), FileTime { seconds, nanoseconds });
-            assert_eq!(time_text(FileTime { seconds, nanoseconds }), text);
+            assert_eq!(
+                time(text.as_bytes()).unwrap(),
+                FileTime {
+                    seconds,
+                    nanoseconds
+                }
+            );
+            assert_eq!(
+                time_text(FileTime {
+                    seconds,
+                    nanoseconds
+                }),
+                text
+            );
         }
         for text in ["", "1.x", "1e3", "-9223372036854775808.5"] {
             assert!(time(text.as_bytes()).is_err(), "{text}");

@@ -51,7 +51,14 @@ fn invalid(message: &str) -> io::Error {
 impl<R: BufRead> Reader<R> {
     pub fn new(input: R) -> Self {
         let (global, accounts) = Default::default();
-        Self { input, global, accounts, unread: 0, regions: Vec::new(), rest: 0..0 }
+        Self {
+            input,
+            global,
+            accounts,
+            unread: 0,
+            regions: Vec::new(),
+            rest: 0..0,
+        }
     }
 
     /// The next member. `None` means that the archive has ended as it should, and its input too.
@@ -61,7 +68,9 @@ impl<R: BufRead> Reader<R> {
         loop {
             let header = self.next_header()?;
             match header.as_ref().map(|header| (header, header.flag())) {
-                None if extended_size.is_some() => return Err(invalid("an extended header has no member")),
+                None if extended_size.is_some() => {
+                    return Err(invalid("an extended header has no member"));
+                }
                 None => return self.check_end().map(|()| None),
                 Some((header, flag::EXTENDED | flag::SOLARIS_EXTENDED)) => {
                     extended.read(&self.read_extension(header, extended_size.get_or_insert(0))?)?
@@ -76,7 +85,11 @@ impl<R: BufRead> Reader<R> {
                 }
                 Some((header, kind @ (flag::LONG_NAME | flag::LONG_TARGET))) => {
                     let text = self.read_extension(header, extended_size.get_or_insert(0))?;
-                    let long = if kind == flag::LONG_NAME { &mut long_name } else { &mut long_target };
+                    let long = if kind == flag::LONG_NAME {
+                        &mut long_name
+                    } else {
+                        &mut long_target
+                    };
                     *long = Some(until_nul(&text).to_vec());
                 }
                 Some((header, flag::LABEL)) => drop(self.read_extension(header, &mut 0)?),
@@ -129,7 +142,11 @@ impl<R: BufRead> Reader<R> {
                 ));
             }
             if length == 0 {
-                return if zeros >= BLOCK { Ok(()) } else { Err(io::ErrorKind::UnexpectedEof.into()) };
+                return if zeros >= BLOCK {
+                    Ok(())
+                } else {
+                    Err(io::ErrorKind::UnexpectedEof.into())
+                };
             }
             self.input.consume(length);
             zeros = zeros.saturating_add(length);
@@ -151,12 +168,18 @@ impl<R: BufRead> Reader<R> {
 
     fn begin(&mut self, header: &Header, mut extended: Extended) -> io::Result<Member> {
         let path = extended.path.take().unwrap_or_else(|| header.path());
-        let target = extended.target.take().unwrap_or_else(|| header.text(header::TARGET).to_vec());
+        let target = extended
+            .target
+            .take()
+            .unwrap_or_else(|| header.text(header::TARGET).to_vec());
         if path.len().max(target.len()) > MAX_PATH {
             return Err(too_large("a path", MAX_PATH, "bytes"));
         }
         let same_as = (header.flag() == flag::HARD_LINK).then(|| target.clone());
-        let (major, minor) = (|| header.number(header::MAJOR), || header.number(header::MINOR));
+        let (major, minor) = (
+            || header.number(header::MAJOR),
+            || header.number(header::MINOR),
+        );
         let kind = match header.flag() {
             flag::SYMLINK => EntryKind::Symlink(target),
             flag::CHARACTER_DEVICE => EntryKind::CharacterDevice(major()?, minor()?),
@@ -172,17 +195,39 @@ impl<R: BufRead> Reader<R> {
         // These kinds have no content, whatever their size says.
         let stored = match header.flag() {
             flag::HARD_LINK..=flag::FIFO => 0,
-            _ => checked_size(extended.size.map_or_else(|| header.number(header::SIZE), Ok)?)?,
+            _ => checked_size(
+                extended
+                    .size
+                    .map_or_else(|| header.number(header::SIZE), Ok)?,
+            )?,
         };
         self.unread = stored + padding(stored);
         (self.regions, self.rest) = (Vec::new(), 0..0);
-        let is_sparse = entry.is_file() && same_as.is_none() && self.map_content(header, extended, stored)?;
-        Ok(Member { path, entry, same_as, size: self.rest.end, is_sparse, lacks_rules })
+        let is_sparse =
+            entry.is_file() && same_as.is_none() && self.map_content(header, extended, stored)?;
+        Ok(Member {
+            path,
+            entry,
+            same_as,
+            size: self.rest.end,
+            is_sparse,
+            lacks_rules,
+        })
     }
 
     /// Finds where a file's stored bytes belong, and says whether it has holes.
-    fn map_content(&mut self, header: &Header, extended: Extended, mut stored: u64) -> io::Result<bool> {
-        let Extended { mut map, map_follows, mut sparse_size, .. } = extended;
+    fn map_content(
+        &mut self,
+        header: &Header,
+        extended: Extended,
+        mut stored: u64,
+    ) -> io::Result<bool> {
+        let Extended {
+            mut map,
+            map_follows,
+            mut sparse_size,
+            ..
+        } = extended;
         if header.flag() == flag::SPARSE {
             sparse_size = Some(map.read_blocks(header, &mut self.input)?);
         } else if map_follows {
@@ -191,7 +236,9 @@ impl<R: BufRead> Reader<R> {
             self.unread -= stored - content.limit();
             stored = content.limit();
         } else if sparse_size.is_none() {
-            [0, stored].into_iter().try_for_each(|number| map.push(number))?;
+            [0, stored]
+                .into_iter()
+                .try_for_each(|number| map.push(number))?;
         }
         let size = checked_size(sparse_size.unwrap_or(stored))?;
         (self.regions, self.rest) = (map.finish(size, stored)?, 0..size);
@@ -200,7 +247,11 @@ impl<R: BufRead> Reader<R> {
 }
 
 fn checked_size(size: u64) -> io::Result<u64> {
-    if size > i64::MAX as u64 { Err(malformed("a member's size")) } else { Ok(size) }
+    if size > i64::MAX as u64 {
+        Err(malformed("a member's size"))
+    } else {
+        Ok(size)
+    }
 }
 
 impl<R: BufRead> Input for Reader<R> {
@@ -209,7 +260,11 @@ impl<R: BufRead> Input for Reader<R> {
             return Ok(Got::End);
         }
         let position = self.rest.start;
-        let data = self.regions.last().cloned().unwrap_or(self.rest.end..self.rest.end);
+        let data = self
+            .regions
+            .last()
+            .cloned()
+            .unwrap_or(self.rest.end..self.rest.end);
         if position < data.start {
             self.rest.start = data.start;
             return Ok(Got::Hole(data.start - position));

@@ -33,9 +33,11 @@ impl Map {
             self.offset = Some(number);
             return Ok(());
         };
-        let end =
-            start.checked_add(number).filter(|_| self.regions.last().is_none_or(|last| last.end <= start));
-        self.regions.push(start..end.ok_or_else(|| malformed("a sparse map"))?);
+        let end = start
+            .checked_add(number)
+            .filter(|_| self.regions.last().is_none_or(|last| last.end <= start));
+        self.regions
+            .push(start..end.ok_or_else(|| malformed("a sparse map"))?);
         check_count(self.regions.len())
     }
 
@@ -43,8 +45,11 @@ impl Map {
     pub fn read_blocks(&mut self, header: &Header, input: &mut impl Read) -> io::Result<u64> {
         let (mut block, mut pairs) = (header.0, PAIRS);
         loop {
-            let used = block[pairs.clone()].chunks(24).take_while(|pair| pair[12] != 0);
-            used.flat_map(|pair| pair.chunks(12)).try_for_each(|field| self.push(header::number(field)?))?;
+            let used = block[pairs.clone()]
+                .chunks(24)
+                .take_while(|pair| pair[12] != 0);
+            used.flat_map(|pair| pair.chunks(12))
+                .try_for_each(|field| self.push(header::number(field)?))?;
             if block[pairs.end] == 0 {
                 return header.number(REAL_SIZE);
             }
@@ -67,9 +72,8 @@ impl Map {
                 let number = number.ok_or_else(|| malformed("a sparse map"))?;
                 digits.clear();
                 let left = match wanted {
-                    None => {
-                        check_count(usize::try_from(number).unwrap_or(usize::MAX)).map(|()| 2 * number)?
-                    }
+                    None => check_count(usize::try_from(number).unwrap_or(usize::MAX))
+                        .map(|()| 2 * number)?,
                     Some(left) => self.push(number).map(|()| left - 1)?,
                 };
                 if left == 0 {
@@ -84,10 +88,19 @@ impl Map {
     pub fn finish(mut self, size: u64, stored: u64) -> io::Result<Vec<Range<u64>>> {
         let fits = self.offset.is_none()
             && self.regions.last().is_none_or(|last| last.end <= size)
-            && self.regions.iter().map(|region| region.end - region.start).sum::<u64>() == stored;
+            && self
+                .regions
+                .iter()
+                .map(|region| region.end - region.start)
+                .sum::<u64>()
+                == stored;
         self.regions.retain(|region| !region.is_empty());
         self.regions.reverse();
-        if fits { Ok(self.regions) } else { Err(malformed("a sparse map")) }
+        if fits {
+            Ok(self.regions)
+        } else {
+            Err(malformed("a sparse map"))
+        }
     }
 }
 

@@ -32,13 +32,21 @@ impl Regions {
     /// How many stored bytes lie within `range`.
     pub fn stored_within(&self, range: Range<u64>) -> u64 {
         let first = self.0.partition_point(|region| region.end <= range.start);
-        let touched = self.0[first..].iter().take_while(|region| region.start < range.end);
-        touched.map(|region| region.end.min(range.end) - region.start.max(range.start)).sum()
+        let touched = self.0[first..]
+            .iter()
+            .take_while(|region| region.start < range.end);
+        touched
+            .map(|region| region.end.min(range.end) - region.start.max(range.start))
+            .sum()
     }
 
     /// GNU tar's sparse map 1.0. A file that ends in a hole needs an empty region there to get its length.
     fn map(&self, file_size: u64) -> Vec<u8> {
-        let end = self.0.last().is_none_or(|last| last.end < file_size).then_some(file_size..file_size);
+        let end = self
+            .0
+            .last()
+            .is_none_or(|last| last.end < file_size)
+            .then_some(file_size..file_size);
         let mut map = format!("{}\n", self.0.len() + end.iter().len()).into_bytes();
         for region in self.0.iter().chain(&end) {
             map.extend(format!("{}\n{}\n", region.start, region.end - region.start).bytes());
@@ -68,9 +76,10 @@ pub(crate) fn head(path: &[u8], entry: &Entry, body: Body<'_>) -> Vec<u8> {
         (_, EntryKind::BlockDevice(..)) => (flag::BLOCK_DEVICE, &[][..]),
     };
     let (stored, map) = match body {
-        Body::Content(regions) if entry.is_file() => {
-            (regions.stored(), (regions.stored() < entry.size()).then(|| regions.map(entry.size())))
-        }
+        Body::Content(regions) if entry.is_file() => (
+            regions.stored(),
+            (regions.stored() < entry.size()).then(|| regions.map(entry.size())),
+        ),
         _ => (0, None),
     };
     let (mut header, mut records) = (Header::new(flag), Records::default());
@@ -78,7 +87,10 @@ pub(crate) fn head(path: &[u8], entry: &Entry, body: Body<'_>) -> Vec<u8> {
     let mut names: Vec<(&str, &[u8])> = Vec::new();
     if map.is_some() {
         // A reader that knows no sparse files must not unpack the map and the regions under the file's own name.
-        header.set_text(header::NAME, &[b"GNUSparseFile.0/", &entry.name[..]].concat());
+        header.set_text(
+            header::NAME,
+            &[b"GNUSparseFile.0/", &entry.name[..]].concat(),
+        );
         names.push(("GNU.sparse.name", &path));
     } else if !header.set_text(header::NAME, &path) {
         names.push(("path", &path));
@@ -117,12 +129,18 @@ pub(crate) fn head(path: &[u8], entry: &Entry, body: Body<'_>) -> Vec<u8> {
 
 fn put_metadata(entry: &Entry, header: &mut Header, records: &mut Records) {
     header.set_number(header::MODE, entry.mode.into());
-    for (key, field, number) in [("uid", header::UID, entry.uid), ("gid", header::GID, entry.gid)] {
+    for (key, field, number) in [
+        ("uid", header::UID, entry.uid),
+        ("gid", header::GID, entry.gid),
+    ] {
         if !header.set_number(field, number.into()) {
             records.put(key, number.to_string());
         }
     }
-    for (key, field, name) in [("uname", header::USER, &entry.user), ("gname", header::GROUP, &entry.group)] {
+    for (key, field, name) in [
+        ("uname", header::USER, &entry.user),
+        ("gname", header::GROUP, &entry.group),
+    ] {
         // Part of a name could be another account's.
         if name.len() < field.len() {
             header.set_text(field, name.as_bytes());
@@ -134,7 +152,9 @@ fn put_metadata(entry: &Entry, header: &mut Header, records: &mut Records) {
     if !fits || entry.modified.seconds < 0 || entry.modified.nanoseconds > 0 {
         records.put("mtime", pax::time_text(entry.modified));
     }
-    if let EntryKind::CharacterDevice(major, minor) | EntryKind::BlockDevice(major, minor) = entry.kind {
+    if let EntryKind::CharacterDevice(major, minor) | EntryKind::BlockDevice(major, minor) =
+        entry.kind
+    {
         header.set_number(header::MAJOR, major.into());
         header.set_number(header::MINOR, minor.into());
     }

@@ -39,12 +39,14 @@ fn parse(text: &str, lone_m: LoneM) -> Result<Span> {
         let unit = match (*unit, before, after) {
             (Some(unit), ..) => unit,
             (None, Some(Unit::Hour), _) | (None, _, Some(Unit::Second)) => Unit::Minute,
-            (None, Some(Unit::Year), _) | (None, _, Some(Unit::Week | Unit::Day | Unit::Hour)) => Unit::Month,
+            (None, Some(Unit::Year), _) | (None, _, Some(Unit::Week | Unit::Day | Unit::Hour)) => {
+                Unit::Month
+            }
             _ if lone_m == LoneM::Months => Unit::Month,
             _ => return Err(refuse("m could be minutes (min) or months (mo)")),
         };
-        let (count, unit) =
-            without_fraction(number, unit).ok_or_else(|| refuse("use a smaller unit for the fraction"))?;
+        let (count, unit) = without_fraction(number, unit)
+            .ok_or_else(|| refuse("use a smaller unit for the fraction"))?;
         if seen.contains(&unit) {
             return Err(refuse("a unit is used twice"));
         }
@@ -59,7 +61,10 @@ fn terms(mut text: &str) -> Result<Vec<(Decimal, Option<Unit>)>, &'static str> {
     let mut terms = Vec::new();
     loop {
         let (number, rest) = split_number(text)?;
-        let (word, rest) = rest.split_at(rest.find(|c: char| !c.is_alphabetic()).unwrap_or(rest.len()));
+        let (word, rest) = rest.split_at(
+            rest.find(|c: char| !c.is_alphabetic())
+                .unwrap_or(rest.len()),
+        );
         let unit = match word {
             "" => return Err("a unit is missing"),
             "m" => None,
@@ -134,13 +139,27 @@ mod tests {
 
     #[test]
     fn a_lone_m_is_months_only_in_retention() {
-        assert!(parse_duration("6m").unwrap_err().to_string().contains("minutes (min) or months (mo)"));
+        assert!(
+            parse_duration("6m")
+                .unwrap_err()
+                .to_string()
+                .contains("minutes (min) or months (mo)")
+        );
         assert_eq!(parse_retention_period("6m").unwrap().to_string(), "P6M");
     }
 
     #[test]
     fn malformed_durations_are_refused() {
-        for text in ["", "30", "-3d", "3 fortnights", "1d1d", "1.5mo", "99999999y", "d"] {
+        for text in [
+            "",
+            "30",
+            "-3d",
+            "3 fortnights",
+            "1d1d",
+            "1.5mo",
+            "99999999y",
+            "d",
+        ] {
             assert!(parse_duration(text).is_err(), "{text}");
         }
     }

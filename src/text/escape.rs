@@ -20,7 +20,9 @@ pub fn escape(bytes: &[u8]) -> String {
                 '\n' => text.push_str("\\n"),
                 '\t' => text.push_str("\\t"),
                 '\r' => text.push_str("\\r"),
-                _ if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') => {
+                _ if c.is_control()
+                    || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') =>
+                {
                     hex(&mut text, c.encode_utf8(&mut [0; 4]).as_bytes());
                 }
                 _ => text.push(c),
@@ -47,7 +49,9 @@ pub fn unescape(mut text: &[u8]) -> Vec<u8> {
             [b'\\', b'n', ..] => (b'\n', 2),
             [b'\\', b't', ..] => (b'\t', 2),
             [b'\\', b'r', ..] => (b'\r', 2),
-            [b'\\', b'x', high, low, ..] if hex::decode_to_slice([*high, *low], &mut decoded).is_ok() => {
+            [b'\\', b'x', high, low, ..]
+                if hex::decode_to_slice([*high, *low], &mut decoded).is_ok() =>
+            {
                 (decoded[0], 4)
             }
             [byte, ..] => (*byte, 1),
@@ -71,8 +75,14 @@ mod tests {
 
     #[test]
     fn unsafe_bytes_are_escaped_and_letters_are_not() {
-        assert_eq!(escape(b"caf\xc3\xa9 \xff\n\x1b[2J\\"), r"café \xff\n\x1b[2J\\");
-        assert_eq!(escape("a\u{202e}b\u{9b}".as_bytes()), r"a\xe2\x80\xaeb\xc2\x9b");
+        assert_eq!(
+            escape(b"caf\xc3\xa9 \xff\n\x1b[2J\\"),
+            r"café \xff\n\x1b[2J\\"
+        );
+        assert_eq!(
+            escape("a\u{202e}b\u{9b}".as_bytes()),
+            r"a\xe2\x80\xaeb\xc2\x9b"
+        );
     }
 
     #[test]

@@ -15,7 +15,9 @@ pub fn parse_size(text: &str) -> Result<u64> {
     let unit = unit.to_ascii_lowercase();
     let scale = match unit.as_bytes() {
         [] | b"b" | b"byte" | b"bytes" => Some(1),
-        [prefix] | [prefix, b'i'] | [prefix, b'i', b'b'] => power(*prefix).map(|power| 1024_u128.pow(power)),
+        [prefix] | [prefix, b'i'] | [prefix, b'i', b'b'] => {
+            power(*prefix).map(|power| 1024_u128.pow(power))
+        }
         [prefix, b'b'] => power(*prefix).map(|power| 1000_u128.pow(power)),
         _ => None,
     };
@@ -23,12 +25,18 @@ pub fn parse_size(text: &str) -> Result<u64> {
     if scale == 1 && number.digits % number.divisor != 0 {
         return Err(refuse("a fraction needs a unit"));
     }
-    let bytes = number.digits.checked_mul(scale).and_then(|bytes| (bytes / number.divisor).try_into().ok());
+    let bytes = number
+        .digits
+        .checked_mul(scale)
+        .and_then(|bytes| (bytes / number.divisor).try_into().ok());
     bytes.ok_or_else(|| refuse("it is too large"))
 }
 
 fn power(prefix: u8) -> Option<u32> {
-    b"kmgtp".iter().zip(1..).find_map(|(&letter, power)| (letter == prefix).then_some(power))
+    b"kmgtp"
+        .iter()
+        .zip(1..)
+        .find_map(|(&letter, power)| (letter == prefix).then_some(power))
 }
 
 /// Reads a number from 0 to 100, with or without `%`.
@@ -71,10 +79,16 @@ pub(super) struct Decimal {
 /// Splits a leading number from what follows it. A comma may group thousands or mark the fraction.
 pub(super) fn split_number(text: &str) -> Result<(Decimal, &str), &'static str> {
     let text = text.trim();
-    let end = text.find(|c| !matches!(c, '0'..='9' | '.' | ',' | '_')).unwrap_or(text.len());
+    let end = text
+        .find(|c| !matches!(c, '0'..='9' | '.' | ',' | '_'))
+        .unwrap_or(text.len());
     let number = text[..end].replace('_', "");
     if !number.contains(|c: char| c.is_ascii_digit()) {
-        return Err(if text.starts_with('-') { "it is negative" } else { "a number is missing" });
+        return Err(if text.starts_with('-') {
+            "it is negative"
+        } else {
+            "a number is missing"
+        });
     }
     if number.len() > 30 {
         return Err("it has too many digits");
@@ -85,12 +99,22 @@ pub(super) fn split_number(text: &str) -> Result<(Decimal, &str), &'static str> 
         [before, after] if fraction.is_empty() && (after.len() != 3 || before == "0") => {
             (before.to_owned(), after)
         }
-        [_, _] if fraction.is_empty() => return Err("the comma could mark thousands or a fraction"),
+        [_, _] if fraction.is_empty() => {
+            return Err("the comma could mark thousands or a fraction");
+        }
         _ if groups[1..].iter().all(|group| group.len() == 3) => (groups.concat(), fraction),
         _ => return Err("the commas are misplaced"),
     };
-    let digits = (whole + fraction).parse().map_err(|_| "the number is malformed")?;
-    Ok((Decimal { digits, divisor: 10_u128.pow(fraction.len() as u32) }, text[end..].trim_start()))
+    let digits = (whole + fraction)
+        .parse()
+        .map_err(|_| "the number is malformed")?;
+    Ok((
+        Decimal {
+            digits,
+            divisor: 10_u128.pow(fraction.len() as u32),
+        },
+        text[end..].trim_start(),
+    ))
 }
 
 #[cfg(test)]
@@ -126,19 +150,34 @@ mod tests {
             ("8 Mbit", "unit"),
             ("99999P", "too large"),
         ] {
-            assert!(parse_size(text).unwrap_err().to_string().contains(cause), "{text}");
+            assert!(
+                parse_size(text).unwrap_err().to_string().contains(cause),
+                "{text}"
+            );
         }
     }
 
     #[test]
     fn percentages_lie_between_0_and_100() {
-        assert_eq!(["0", "2.5%", "100 %"].map(|text| parse_percent(text).unwrap()), [0.0, 2.5, 100.0]);
-        assert!(["100.1", "-1", "NaN", "5G"].iter().all(|text| parse_percent(text).is_err()));
+        assert_eq!(
+            ["0", "2.5%", "100 %"].map(|text| parse_percent(text).unwrap()),
+            [0.0, 2.5, 100.0]
+        );
+        assert!(
+            ["100.1", "-1", "NaN", "5G"]
+                .iter()
+                .all(|text| parse_percent(text).is_err())
+        );
     }
 
     #[test]
     fn sizes_are_rounded_into_the_next_unit() {
         let shown = [1023, 1024, 10_239, (1 << 20) - 1, 224 << 30, u64::MAX].map(format_size);
-        assert_eq!(shown, ["1023 B", "1.00 KiB", "10.0 KiB", "1.00 MiB", "224 GiB", "16.0 EiB"]);
+        assert_eq!(
+            shown,
+            [
+                "1023 B", "1.00 KiB", "10.0 KiB", "1.00 MiB", "224 GiB", "16.0 EiB"
+            ]
+        );
     }
 }

@@ -29,8 +29,12 @@ impl Snapshot {
     pub fn relative_path(&self, path: &[u8]) -> Vec<u8> {
         let root: Vec<_> = names(self.root_bytes()).collect();
         let given: Vec<_> = names(path).collect();
-        let is_absolute = path.starts_with(b"/") && (given.starts_with(&root) || root.starts_with(&given));
-        given.get(if is_absolute { root.len() } else { 0 }..).unwrap_or_default().join(&b'/')
+        let is_absolute =
+            path.starts_with(b"/") && (given.starts_with(&root) || root.starts_with(&given));
+        given
+            .get(if is_absolute { root.len() } else { 0 }..)
+            .unwrap_or_default()
+            .join(&b'/')
     }
 }
 
@@ -47,8 +51,11 @@ impl Browser {
         for name in names(&snapshot.relative_path(path)) {
             entry = self.child(&entry, name)?.ok_or_else(|| {
                 let (id, root) = (snapshot.id.short(), escape_path(&snapshot.root));
-                Error::new(ErrorKind::NotFound, format!("snapshot {id} has no '{}'", escape(path)))
-                    .with_remedy(Remedy::ListPaths { id, root })
+                Error::new(
+                    ErrorKind::NotFound,
+                    format!("snapshot {id} has no '{}'", escape(path)),
+                )
+                .with_remedy(Remedy::ListPaths { id, root })
             })?;
         }
         Ok(entry)
@@ -72,7 +79,10 @@ impl Browser {
     /// Reads a regular file.
     pub fn open(&self, file: &Entry) -> Result<FileReader<'_>> {
         if !file.is_file() {
-            return Err(Error::invalid(format!("'{}' is not a regular file", escape(&file.name))));
+            return Err(Error::invalid(format!(
+                "'{}' is not a regular file",
+                escape(&file.name)
+            )));
         }
         Ok(FileReader {
             store: &self.store,
@@ -98,21 +108,39 @@ pub struct FileReader<'a> {
 impl FileReader<'_> {
     /// Reads from `offset`: at least a byte unless the file ends there or the buffer is empty.
     pub fn read_at(&mut self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let covered = self.current.as_ref().map(|(start, span, _)| *start..start + span.length);
-        if !covered.as_ref().is_some_and(|covered| covered.contains(&offset)) {
+        let covered = self
+            .current
+            .as_ref()
+            .map(|(start, span, _)| *start..start + span.length);
+        if !covered
+            .as_ref()
+            .is_some_and(|covered| covered.contains(&offset))
+        {
             self.current = None;
-            let onward = self.spans.take().filter(|_| covered.is_some_and(|covered| covered.end == offset));
-            let spans = self
+            let onward = self
                 .spans
-                .insert(onward.unwrap_or_else(|| self.stream.spans_from(self.store, Role::File, offset)));
-            let Some((start, span)) = spans.next().transpose()? else { return Ok(0) };
-            let content = span.chunk.map(|id| read_chunk(self.store, id, span.length)).transpose()?;
+                .take()
+                .filter(|_| covered.is_some_and(|covered| covered.end == offset));
+            let spans = self.spans.insert(
+                onward.unwrap_or_else(|| self.stream.spans_from(self.store, Role::File, offset)),
+            );
+            let Some((start, span)) = spans.next().transpose()? else {
+                return Ok(0);
+            };
+            let content = span
+                .chunk
+                .map(|id| read_chunk(self.store, id, span.length))
+                .transpose()?;
             self.current = Some((start, span, content.unwrap_or_default()));
         }
-        let Some((start, span, content)) = &self.current else { return Ok(0) };
+        let Some((start, span, content)) = &self.current else {
+            return Ok(0);
+        };
         let length = (start + span.length - offset).min(buffer.len() as u64) as usize;
         match span.chunk {
-            Some(_) => buffer[..length].copy_from_slice(&content[(offset - start) as usize..][..length]),
+            Some(_) => {
+                buffer[..length].copy_from_slice(&content[(offset - start) as usize..][..length])
+            }
             None => buffer[..length].fill(0),
         }
         Ok(length)
@@ -121,7 +149,9 @@ impl FileReader<'_> {
 
 impl io::Read for FileReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let length = self.read_at(self.position, buffer).map_err(io::Error::other)?;
+        let length = self
+            .read_at(self.position, buffer)
+            .map_err(io::Error::other)?;
         self.position += length as u64;
         Ok(length)
     }

@@ -42,10 +42,18 @@ pub struct Contents {
 
 impl Contents {
     pub(crate) fn add(&mut self, entry: &Entry) {
-        self.files =
-            self.files.saturating_add(entry.contents.files.saturating_add(u64::from(!entry.is_folder())));
-        self.folders =
-            self.folders.saturating_add(entry.contents.folders.saturating_add(u64::from(entry.is_folder())));
+        self.files = self.files.saturating_add(
+            entry
+                .contents
+                .files
+                .saturating_add(u64::from(!entry.is_folder())),
+        );
+        self.folders = self.folders.saturating_add(
+            entry
+                .contents
+                .folders
+                .saturating_add(u64::from(entry.is_folder())),
+        );
         self.bytes = self.bytes.saturating_add(entry.size());
     }
 }
@@ -122,7 +130,11 @@ impl Entry {
     pub(crate) fn new(name: Vec<u8>, kind: EntryKind) -> Self {
         Self {
             name,
-            mode: if kind == EntryKind::Folder { 0o700 } else { 0o600 },
+            mode: if kind == EntryKind::Folder {
+                0o700
+            } else {
+                0o600
+            },
             kind,
             modified: FileTime::default(),
             uid: 0,
@@ -154,7 +166,11 @@ impl Entry {
 
     /// A file's length, or the sum of those below a folder. Zero for anything else.
     pub fn size(&self) -> u64 {
-        if self.is_folder() { self.contents.bytes } else { self.stream.size() }
+        if self.is_folder() {
+            self.contents.bytes
+        } else {
+            self.stream.size()
+        }
     }
 
     /// Whether two entries of one repository are known, without reading them, to have the same content. The
@@ -168,14 +184,23 @@ impl Entry {
     pub(crate) fn link_key(&self) -> Option<[u8; 32]> {
         let mut record = self.link?.device.to_le_bytes().to_vec();
         let file = Self::new(Vec::new(), self.kind.clone());
-        Self { inode: self.inode, modified: self.modified, stream: self.stream.clone(), ..file }
-            .encode(&mut record);
+        Self {
+            inode: self.inode,
+            modified: self.modified,
+            stream: self.stream.clone(),
+            ..file
+        }
+        .encode(&mut record);
         Some(blake3::hash(&record).into())
     }
 
     /// A folder's listing; for anything else, an empty one.
     pub(crate) fn listing(&self) -> &Stream {
-        if self.is_folder() { &self.stream } else { Stream::empty() }
+        if self.is_folder() {
+            &self.stream
+        } else {
+            Stream::empty()
+        }
     }
 
     pub(crate) fn encode(&self, record: &mut Vec<u8>) {
@@ -202,11 +227,19 @@ impl Entry {
             EntryKind::File => {
                 // Relative to the other time, which it mostly equals.
                 let seconds = self.changed.seconds.wrapping_sub(self.modified.seconds);
-                put_time(record, seconds, self.changed.nanoseconds ^ self.modified.nanoseconds);
+                put_time(
+                    record,
+                    seconds,
+                    self.changed.nanoseconds ^ self.modified.nanoseconds,
+                );
                 self.stream.encode(record);
             }
             EntryKind::Folder => {
-                for number in [self.contents.files, self.contents.folders, self.contents.bytes] {
+                for number in [
+                    self.contents.files,
+                    self.contents.folders,
+                    self.contents.bytes,
+                ] {
                     record.put_number(number);
                 }
                 self.stream.encode(record);
@@ -230,11 +263,17 @@ impl Entry {
             record.put_bytes(&field);
         };
         for (name, value) in &self.xattrs {
-            put(tag::XATTR, &|field| [name, value].iter().for_each(|bytes| field.put_bytes(bytes)));
+            put(tag::XATTR, &|field| {
+                [name, value]
+                    .iter()
+                    .for_each(|bytes| field.put_bytes(bytes))
+            });
         }
         if let Some(link) = self.link {
             put(tag::HARD_LINK, &|field| {
-                [link.device, link.names.into()].iter().for_each(|&n| field.put_number(n))
+                [link.device, link.names.into()]
+                    .iter()
+                    .for_each(|&n| field.put_number(n))
             });
         }
         if self.is_partial {
@@ -244,7 +283,9 @@ impl Entry {
             put(tag::FOLLOWED, &|field| field.put_bytes(path));
         }
         if let Some(names) = &self.unread {
-            put(tag::UNREAD, &|field| names.iter().for_each(|name| field.put_bytes(name)));
+            put(tag::UNREAD, &|field| {
+                names.iter().for_each(|name| field.put_bytes(name))
+            });
         }
         if self.is_mount {
             put(tag::MOUNT, &|_| {});
@@ -262,23 +303,32 @@ impl Entry {
         }
         let mut entry = Self::new(name.to_vec(), EntryKind::File);
         let kind = fields.byte()?;
-        (entry.mode, entry.uid, entry.gid) =
-            (fields.at_most(0o7777)? as u32, fields.small()?, fields.small()?);
+        (entry.mode, entry.uid, entry.gid) = (
+            fields.at_most(0o7777)? as u32,
+            fields.small()?,
+            fields.small()?,
+        );
         entry.user = String::from_utf8_lossy(fields.bytes()?).into_owned();
         entry.group = String::from_utf8_lossy(fields.bytes()?).into_owned();
-        entry.modified =
-            FileTime { seconds: fields.signed()?, nanoseconds: u32::from_le_bytes(fields.array()?) };
+        entry.modified = FileTime {
+            seconds: fields.signed()?,
+            nanoseconds: u32::from_le_bytes(fields.array()?),
+        };
         fields.require(entry.modified.nanoseconds < 1_000_000_000)?;
         entry.kind = match kind {
             b'f' => {
                 entry.changed.seconds = fields.signed()?.wrapping_add(entry.modified.seconds);
-                entry.changed.nanoseconds = u32::from_le_bytes(fields.array()?) ^ entry.modified.nanoseconds;
+                entry.changed.nanoseconds =
+                    u32::from_le_bytes(fields.array()?) ^ entry.modified.nanoseconds;
                 entry.stream = Stream::decode(&mut fields)?;
                 EntryKind::File
             }
             b'd' => {
-                entry.contents =
-                    Contents { files: fields.number()?, folders: fields.number()?, bytes: fields.number()? };
+                entry.contents = Contents {
+                    files: fields.number()?,
+                    folders: fields.number()?,
+                    bytes: fields.number()?,
+                };
                 entry.stream = Stream::decode(&mut fields)?;
                 EntryKind::Folder
             }
@@ -292,9 +342,14 @@ impl Entry {
         while !fields.is_empty() {
             let (tag, mut field) = (fields.number()?, Fields::new(fields.bytes()?, "entry"));
             match tag {
-                tag::XATTR => entry.xattrs.push((field.bytes()?.to_vec(), field.bytes()?.to_vec())),
+                tag::XATTR => entry
+                    .xattrs
+                    .push((field.bytes()?.to_vec(), field.bytes()?.to_vec())),
                 tag::HARD_LINK => {
-                    entry.link = Some(HardLink { device: field.number()?, names: field.small()? })
+                    entry.link = Some(HardLink {
+                        device: field.number()?,
+                        names: field.small()?,
+                    })
                 }
                 tag::PARTIAL => entry.is_partial = true,
                 tag::FOLLOWED => entry.led_to = Some(field.bytes()?.to_vec()),

@@ -24,7 +24,9 @@ pub(super) mod escaped_path {
         serializer.serialize_str(&text)
     }
 
-    pub fn deserialize<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
+    pub fn deserialize<'de, D: serde::Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<PathBuf, D::Error> {
         let text = String::deserialize(deserializer)?;
         let mut parts = text.as_bytes().split(|&byte| byte == b'%');
         let mut bytes = parts.next().unwrap_or_default().to_vec();
@@ -40,12 +42,20 @@ pub(super) mod escaped_path {
 pub(super) mod escaped_paths {
     use super::*;
 
-    pub fn serialize<S: serde::Serializer>(paths: &[PathBuf], serializer: S) -> Result<S::Ok, S::Error> {
+    pub fn serialize<S: serde::Serializer>(
+        paths: &[PathBuf],
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
         serializer.collect_seq(paths.iter().cloned().map(EscapedPath))
     }
 
-    pub fn deserialize<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<PathBuf>, D::Error> {
-        Ok(Vec::<EscapedPath>::deserialize(deserializer)?.into_iter().map(|path| path.0).collect())
+    pub fn deserialize<'de, D: serde::Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Vec<PathBuf>, D::Error> {
+        Ok(Vec::<EscapedPath>::deserialize(deserializer)?
+            .into_iter()
+            .map(|path| path.0)
+            .collect())
     }
 }
 
@@ -55,12 +65,23 @@ pub(super) mod escaped_list {
 
     use super::*;
 
-    pub fn serialize<S: serde::Serializer>(list: &[Vec<u8>], serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(list.iter().map(|bytes| EscapedPath(OsString::from_vec(bytes.clone()).into())))
+    pub fn serialize<S: serde::Serializer>(
+        list: &[Vec<u8>],
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(
+            list.iter()
+                .map(|bytes| EscapedPath(OsString::from_vec(bytes.clone()).into())),
+        )
     }
 
-    pub fn deserialize<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<Vec<u8>>, D::Error> {
+    pub fn deserialize<'de, D: serde::Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Vec<Vec<u8>>, D::Error> {
         let paths = escaped_paths::deserialize(deserializer)?;
-        Ok(paths.into_iter().map(|path| path.into_os_string().into_vec()).collect())
+        Ok(paths
+            .into_iter()
+            .map(|path| path.into_os_string().into_vec())
+            .collect())
     }
 }

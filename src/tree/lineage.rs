@@ -64,36 +64,60 @@ impl Previous {
     }
 
     fn around(&self, index: usize) -> impl Iterator<Item = &OldChunk> {
-        self.chunks.range(index.saturating_sub(2)..self.chunks.len().min(index + 3))
+        self.chunks
+            .range(index.saturating_sub(2)..self.chunks.len().min(index + 3))
     }
 
     /// The old chunks at and beside a new one's place, the likeliest base first.
     fn neighbours(&mut self, store: &ChunkStore, start: i64, length: i64) -> Vec<ChunkId> {
         let index = self.index_at(store, start + length / 2);
         let start = start.saturating_add(self.drift);
-        let overlap =
-            |old: &OldChunk| old.end.min(start.saturating_add(length)).saturating_sub(old.start.max(start));
-        let mut near: Vec<_> =
-            self.around(index).filter(|old| overlap(old) >= -length.max(64 << 10)).collect();
+        let overlap = |old: &OldChunk| {
+            old.end
+                .min(start.saturating_add(length))
+                .saturating_sub(old.start.max(start))
+        };
+        let mut near: Vec<_> = self
+            .around(index)
+            .filter(|old| overlap(old) >= -length.max(64 << 10))
+            .collect();
         near.sort_by_key(|old| (old.end - old.start != length, -overlap(old)));
         near.iter().map(|old| old.id).collect()
     }
 
     /// The old chunk nearest to `index` that `wanted` takes.
     fn nearest(&self, index: usize, wanted: impl Fn(&OldChunk) -> bool) -> Option<OldChunk> {
-        let outwards =
-            (0..self.chunks.len().max(index)).flat_map(|step| [index + step, index.wrapping_sub(step + 1)]);
-        outwards.filter_map(|index| self.chunks.get(index)).find(|old| wanted(old)).copied()
+        let outwards = (0..self.chunks.len().max(index))
+            .flat_map(|step| [index + step, index.wrapping_sub(step + 1)]);
+        outwards
+            .filter_map(|index| self.chunks.get(index))
+            .find(|old| wanted(old))
+            .copied()
     }
 
     /// Corrects the drift by how a chunk was stored.
-    fn learn(&mut self, store: &ChunkStore, start: i64, length: i64, id: ChunkId, outcome: Outcome) {
-        if matches!(outcome, Outcome::Whole | Outcome::Near { ends_with_base: false }) {
+    fn learn(
+        &mut self,
+        store: &ChunkStore,
+        start: i64,
+        length: i64,
+        id: ChunkId,
+        outcome: Outcome,
+    ) {
+        if matches!(
+            outcome,
+            Outcome::Whole
+                | Outcome::Near {
+                    ends_with_base: false
+                }
+        ) {
             return;
         }
         let index = self.index_at(store, start + length / 2);
         let drift = match outcome {
-            Outcome::Present => self.nearest(index, |old| old.id == id).map(|old| old.start - start),
+            Outcome::Present => self
+                .nearest(index, |old| old.id == id)
+                .map(|old| old.start - start),
             // The old chunk may be a delta of that base, and then is probably as long as it.
             Outcome::Resembling { base, size } => self
                 .nearest(index, |old| old.id == base)
@@ -121,14 +145,23 @@ impl Lineage {
         }
     }
 
-    pub fn store_segment(&self, encoder: &mut ChunkEncoder, segment: &Segment) -> Result<Vec<Span>> {
+    pub fn store_segment(
+        &self,
+        encoder: &mut ChunkEncoder,
+        segment: &Segment,
+    ) -> Result<Vec<Span>> {
         let (mut offset, mut data) = (segment.offset, segment.data());
         let mut spans = Vec::with_capacity(segment.pieces.len());
         for piece in &segment.pieces {
             let span = match *piece {
-                Piece::Hole(length) => Span { chunk: None, length },
+                Piece::Hole(length) => Span {
+                    chunk: None,
+                    length,
+                },
                 Piece::Chunk(length) => {
-                    let chunk = data.split_off(..length).expect("a segment holds its chunks");
+                    let chunk = data
+                        .split_off(..length)
+                        .expect("a segment holds its chunks");
                     Span {
                         chunk: Some(self.store_chunk(encoder, offset as i64, chunk)?),
                         length: length as u64,
@@ -144,15 +177,26 @@ impl Lineage {
     /// Takes note of a chunk that is known to be stored.
     pub fn pass(&self, store: &ChunkStore, start: i64, length: i64, id: ChunkId) {
         if let Self::Edited(previous) = self {
-            previous.lock().learn(store, start, length, id, Outcome::Present);
+            previous
+                .lock()
+                .learn(store, start, length, id, Outcome::Present);
         }
     }
 
-    pub fn store_chunk(&self, encoder: &mut ChunkEncoder, start: i64, chunk: &[u8]) -> Result<ChunkId> {
+    pub fn store_chunk(
+        &self,
+        encoder: &mut ChunkEncoder,
+        start: i64,
+        chunk: &[u8],
+    ) -> Result<ChunkId> {
         let (store, length) = (encoder.store(), chunk.len() as i64);
         match self {
-            Self::New => encoder.put(Kind::Data, chunk, Hint::Resembling).map(|(id, _)| id),
-            Self::Lost => encoder.put(Kind::Data, chunk, Hint::Whole).map(|(id, _)| id),
+            Self::New => encoder
+                .put(Kind::Data, chunk, Hint::Resembling)
+                .map(|(id, _)| id),
+            Self::Lost => encoder
+                .put(Kind::Data, chunk, Hint::Whole)
+                .map(|(id, _)| id),
             Self::Edited(previous) => {
                 let (id, outcome) = encoder.put(
                     Kind::Data,

@@ -33,7 +33,13 @@ impl Page {
     }
 
     pub fn read(store: &ChunkStore, span: Span) -> Result<Self> {
-        Self::new(store.read(span.chunk.ok_or_else(|| Error::damaged("a listing has a hole"))?)?, span)
+        Self::new(
+            store.read(
+                span.chunk
+                    .ok_or_else(|| Error::damaged("a listing has a hole"))?,
+            )?,
+            span,
+        )
     }
 
     fn first_name(&self) -> Result<&[u8]> {
@@ -49,8 +55,15 @@ impl Iterator for Page {
             return None;
         }
         let mut fields = Fields::new(&self.0, "listing");
-        let record = fields.at_most(MAX_ENTRY).and_then(|length| fields.take(length));
-        let used = self.0.len() - if record.is_ok() { fields.rest().len() } else { 0 };
+        let record = fields
+            .at_most(MAX_ENTRY)
+            .and_then(|length| fields.take(length));
+        let used = self.0.len()
+            - if record.is_ok() {
+                fields.rest().len()
+            } else {
+                0
+            };
         let entry = record.and_then(Entry::decode);
         bytes::Buf::advance(&mut self.0, used);
         Some(entry)
@@ -81,7 +94,11 @@ impl<'a> Entries<'a> {
 
     /// The entries from the page that holds `name`, or would, on.
     pub(crate) fn near(store: &'a ChunkStore, listing: &Stream, name: &[u8]) -> Result<Self> {
-        Ok(Self::from_offset(store, listing, page_for(store, listing, name)?))
+        Ok(Self::from_offset(
+            store,
+            listing,
+            page_for(store, listing, name)?,
+        ))
     }
 }
 
@@ -98,8 +115,14 @@ impl Iterator for Entries<'_> {
                         escape(&entry.name)
                     ))));
                 }
-                Some(entry) => return Some(entry.inspect(|entry| self.last_name.clone_from(&entry.name))),
-                None => match self.pages.next()?.and_then(|(_, span)| Page::read(self.store, span)) {
+                Some(entry) => {
+                    return Some(entry.inspect(|entry| self.last_name.clone_from(&entry.name)));
+                }
+                None => match self
+                    .pages
+                    .next()?
+                    .and_then(|(_, span)| Page::read(self.store, span))
+                {
                     Ok(page) => self.page = page,
                     Err(error) => return Some(Err(error)),
                 },
@@ -112,7 +135,9 @@ impl Iterator for Entries<'_> {
 fn page_for(store: &ChunkStore, listing: &Stream, name: &[u8]) -> Result<u64> {
     let (mut found, mut low, mut high) = (0, 0, listing.size());
     while low < high {
-        let middle = listing.spans_from(store, Role::Listing, low + (high - low) / 2).next();
+        let middle = listing
+            .spans_from(store, Role::Listing, low + (high - low) / 2)
+            .next();
         let (start, span) = middle.expect("the offset lies within the stream")?;
         if start == 0 || Page::read(store, span)?.first_name()? <= name {
             (found, low) = (start, start + span.length);
@@ -125,7 +150,8 @@ fn page_for(store: &ChunkStore, listing: &Stream, name: &[u8]) -> Result<u64> {
 
 pub(crate) fn find(store: &ChunkStore, listing: &Stream, name: &[u8]) -> Result<Option<Entry>> {
     let mut entries = Entries::near(store, listing, name)?;
-    let reached = entries.find(|entry| entry.as_ref().map_or(true, |entry| &entry.name[..] >= name));
+    let reached =
+        entries.find(|entry| entry.as_ref().map_or(true, |entry| &entry.name[..] >= name));
     Ok(reached.transpose()?.filter(|entry| entry.name == name))
 }
 
@@ -138,8 +164,9 @@ impl<'a> Follower<'a> {
     }
 
     pub fn find(&mut self, name: &[u8]) -> Result<Option<Entry>> {
-        while let Some(entry) =
-            self.0.next_if(|entry| entry.as_ref().map_or(true, |entry| &entry.name[..] <= name))
+        while let Some(entry) = self
+            .0
+            .next_if(|entry| entry.as_ref().map_or(true, |entry| &entry.name[..] <= name))
         {
             match entry {
                 Ok(entry) if entry.name == name => return Ok(Some(entry)),
@@ -164,8 +191,9 @@ pub(crate) struct ListingBuilder {
 }
 
 fn ends_page(name: &[u8]) -> bool {
-    let hash =
-        name.iter().fold(0x811c_9dc5_u32, |hash, &byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193));
+    let hash = name.iter().fold(0x811c_9dc5_u32, |hash, &byte| {
+        (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)
+    });
     hash.wrapping_mul(0x9e37_79b1) < u32::MAX / MEAN_ENTRIES
 }
 
@@ -186,7 +214,10 @@ impl ListingBuilder {
         self.record.clear();
         entry.encode(&mut self.record);
         // What would not be read back must not be written.
-        if !is_valid_name(&entry.name) || entry.name <= self.last_name || self.record.len() > MAX_ENTRY {
+        if !is_valid_name(&entry.name)
+            || entry.name <= self.last_name
+            || self.record.len() > MAX_ENTRY
+        {
             return Err(Error::invalid(format!(
                 "'{}' cannot be listed: it is misnamed, repeated or too large",
                 escape(&entry.name)
@@ -199,17 +230,30 @@ impl ListingBuilder {
         self.page.put_bytes(&self.record);
         self.last_name.clone_from(&entry.name);
         self.contents.add(entry);
-        let is_full = self.page.len() >= MAX_PAGE || (self.page.len() >= MIN_PAGE && ends_page(&entry.name));
-        if is_full { self.close_page(encoder) } else { Ok(()) }
+        let is_full =
+            self.page.len() >= MAX_PAGE || (self.page.len() >= MIN_PAGE && ends_page(&entry.name));
+        if is_full {
+            self.close_page(encoder)
+        } else {
+            Ok(())
+        }
     }
 
     /// The previous listing's pages that cover the same names as the page being built.
     fn previous_pages(&self, store: &ChunkStore) -> Result<Vec<ChunkId>> {
-        let Some(listing) = &self.previous else { return Ok(Vec::new()) };
-        let (first, last) =
-            (page_for(store, listing, &self.first_name)?, page_for(store, listing, &self.last_name)?);
+        let Some(listing) = &self.previous else {
+            return Ok(Vec::new());
+        };
+        let (first, last) = (
+            page_for(store, listing, &self.first_name)?,
+            page_for(store, listing, &self.last_name)?,
+        );
         let pages = listing.spans_from(store, Role::Listing, first).flatten();
-        Ok(pages.take_while(|(start, _)| *start <= last).take(4).filter_map(|(_, span)| span.chunk).collect())
+        Ok(pages
+            .take_while(|(start, _)| *start <= last)
+            .take(4)
+            .filter_map(|(_, span)| span.chunk)
+            .collect())
     }
 
     fn close_page(&mut self, encoder: &mut ChunkEncoder) -> Result<()> {
@@ -219,7 +263,13 @@ impl ListingBuilder {
             &self.page,
             Hint::Near(&|| self.previous_pages(store).unwrap_or_default()),
         )?;
-        self.stream.push(encoder, Span { chunk: Some(id), length: self.page.len() as u64 })?;
+        self.stream.push(
+            encoder,
+            Span {
+                chunk: Some(id),
+                length: self.page.len() as u64,
+            },
+        )?;
         self.page.clear();
         Ok(())
     }
@@ -233,17 +283,31 @@ impl ListingBuilder {
 }
 
 /// Stores a page that takes the place of `old` in a listing. `entries` are some of the old one's, in order.
-pub(crate) fn replace_page(encoder: &mut ChunkEncoder, old: Span, entries: &[Entry]) -> Result<Span> {
+pub(crate) fn replace_page(
+    encoder: &mut ChunkEncoder,
+    old: Span,
+    entries: &[Entry],
+) -> Result<Span> {
     let mut page = vec![PAGE];
     let mut record = Vec::new();
     for entry in entries {
         record.clear();
         entry.encode(&mut record);
         if record.len() > MAX_ENTRY {
-            return Err(Error::invalid(format!("'{}' is too large to be listed", escape(&entry.name))));
+            return Err(Error::invalid(format!(
+                "'{}' is too large to be listed",
+                escape(&entry.name)
+            )));
         }
         page.put_bytes(&record);
     }
-    let (id, _) = encoder.put(Kind::Metadata, &page, Hint::Near(&|| Vec::from_iter(old.chunk)))?;
-    Ok(Span { chunk: Some(id), length: page.len() as u64 })
+    let (id, _) = encoder.put(
+        Kind::Metadata,
+        &page,
+        Hint::Near(&|| Vec::from_iter(old.chunk)),
+    )?;
+    Ok(Span {
+        chunk: Some(id),
+        length: page.len() as u64,
+    })
 }

@@ -14,13 +14,19 @@ use crate::text::escape;
 
 /// The matcher takes only UTF-8, so each stray byte becomes a private-use character, in pattern and path alike.
 fn as_text(bytes: &[u8]) -> Cow<'_, str> {
-    std::str::from_utf8(bytes).map(Cow::Borrowed).unwrap_or_else(|_| {
-        let stand_in = |byte: &u8| char::from_u32(0x10_fe00 + u32::from(*byte));
-        bytes
-            .utf8_chunks()
-            .flat_map(|part| part.valid().chars().chain(part.invalid().iter().filter_map(stand_in)))
-            .collect()
-    })
+    std::str::from_utf8(bytes)
+        .map(Cow::Borrowed)
+        .unwrap_or_else(|_| {
+            let stand_in = |byte: &u8| char::from_u32(0x10_fe00 + u32::from(*byte));
+            bytes
+                .utf8_chunks()
+                .flat_map(|part| {
+                    part.valid()
+                        .chars()
+                        .chain(part.invalid().iter().filter_map(stand_in))
+                })
+                .collect()
+        })
 }
 
 /// A line as the matcher must see it to do what Git does, to which braces are ordinary characters.
@@ -28,7 +34,10 @@ fn translate(line: &[u8]) -> String {
     let text = as_text(line);
     let (negation, body) = text.split_at(usize::from(text.starts_with('!')));
     // Git would let `./x` match nothing, which nobody means.
-    let body = body.strip_prefix('.').filter(|rest| rest.starts_with('/')).unwrap_or(body);
+    let body = body
+        .strip_prefix('.')
+        .filter(|rest| rest.starts_with('/'))
+        .unwrap_or(body);
     let (mut translated, mut is_quoted) = (negation.to_owned(), false);
     for character in body.chars() {
         translated.extend((matches!(character, '{' | '}') && !is_quoted).then_some('\\'));
@@ -55,10 +64,15 @@ fn compile(
             && let Err(cause) = builder.add_line(Some(format!("{number:020}").into()), &pattern)
         {
             let cause = escape(cause.to_string().as_bytes());
-            malformed(Error::invalid(format!("'{}' is not a pattern: {cause}", escape(line))))?;
+            malformed(Error::invalid(format!(
+                "'{}' is not a pattern: {cause}",
+                escape(line)
+            )))?;
         }
     }
-    builder.build().map_err(|_| Error::invalid("there are too many patterns, or one is too long"))
+    builder
+        .build()
+        .map_err(|_| Error::invalid("there are too many patterns, or one is too long"))
 }
 
 /// A list of patterns, of which the last that matches decides.
@@ -74,7 +88,10 @@ impl Patterns {
     pub fn new(lines: &[impl AsRef<[u8]>]) -> Result<Self> {
         let is_absolute =
             |pattern: &str| has_path(pattern) && !pattern.trim_start_matches('!').starts_with('*');
-        Ok(Self { absolute: compile(lines, is_absolute, Err)?, ..Self::relative(lines, Err)? })
+        Ok(Self {
+            absolute: compile(lines, is_absolute, Err)?,
+            ..Self::relative(lines, Err)?
+        })
     }
 
     /// The patterns of an ignore file, without those that are malformed.
@@ -85,15 +102,26 @@ impl Patterns {
         })
     }
 
-    fn relative(lines: &[impl AsRef<[u8]>], malformed: impl Fn(Error) -> Result<()>) -> Result<Self> {
+    fn relative(
+        lines: &[impl AsRef<[u8]>],
+        malformed: impl Fn(Error) -> Result<()>,
+    ) -> Result<Self> {
         let has_paths = lines.iter().any(|line| has_path(&as_text(line.as_ref())));
-        Ok(Self { matcher: compile(lines, |_| true, malformed)?, absolute: Gitignore::empty(), has_paths })
+        Ok(Self {
+            matcher: compile(lines, |_| true, malformed)?,
+            absolute: Gitignore::empty(),
+            has_paths,
+        })
     }
 
     /// Whether a relative path matches; `Some(false)` if a pattern with `!` has the last word.
     pub fn decide(&self, path: &[u8], is_folder: bool) -> Option<bool> {
         let name = || path.rsplit(|&byte| byte == b'/').next().unwrap_or(path);
-        let last = last_match(&self.matcher, if self.has_paths { path } else { name() }, is_folder);
+        let last = last_match(
+            &self.matcher,
+            if self.has_paths { path } else { name() },
+            is_folder,
+        );
         last.map(|pattern| !pattern.is_whitelist())
     }
 
@@ -102,7 +130,8 @@ impl Patterns {
         if !self.has_paths {
             return self.decide(path, is_folder);
         }
-        self.last_from(anchors, path, is_folder).map(|(pattern, _)| !pattern.is_whitelist())
+        self.last_from(anchors, path, is_folder)
+            .map(|(pattern, _)| !pattern.is_whitelist())
     }
 
     /// Like [`decide_from`](Self::decide_from), but tells which pattern decides, and how.
@@ -119,11 +148,15 @@ impl Patterns {
     fn last_from(&self, anchors: &Anchors, path: &[u8], is_folder: bool) -> Option<(&Glob, usize)> {
         let from = |slash: usize| {
             let is_anchor = anchors.folders.contains(&path[..slash.max(1)]);
-            let matcher = is_anchor.then_some(&self.matcher).or((slash == 0).then_some(&self.absolute))?;
+            let matcher = is_anchor
+                .then_some(&self.matcher)
+                .or((slash == 0).then_some(&self.absolute))?;
             Some((last_match(matcher, &path[slash + 1..], is_folder)?, slash))
         };
         let slashes = (0..path.len().min(anchors.longest + 1)).filter(|&index| path[index] == b'/');
-        slashes.filter_map(from).max_by_key(|&(pattern, slash)| (pattern.from(), Reverse(slash)))
+        slashes
+            .filter_map(from)
+            .max_by_key(|&(pattern, slash)| (pattern.from(), Reverse(slash)))
     }
 }
 
@@ -137,7 +170,11 @@ pub(crate) struct Match {
 }
 
 fn last_match<'a>(matcher: &'a Gitignore, path: &[u8], is_folder: bool) -> Option<&'a Glob> {
-    if matcher.is_empty() { None } else { matcher.matched(&*as_text(path), is_folder).inner().copied() }
+    if matcher.is_empty() {
+        None
+    } else {
+        matcher.matched(&*as_text(path), is_folder).inner().copied()
+    }
 }
 
 /// The folders from which a pattern with a slash may start, beside `/`: the sources and their common parent.
@@ -149,8 +186,14 @@ pub(crate) struct Anchors {
 
 impl<P: AsRef<[u8]>> FromIterator<P> for Anchors {
     fn from_iter<I: IntoIterator<Item = P>>(folders: I) -> Self {
-        let folders: HashSet<_> = folders.into_iter().map(|folder| folder.as_ref().to_vec()).collect();
-        Self { longest: folders.iter().map(Vec::len).max().unwrap_or(0), folders }
+        let folders: HashSet<_> = folders
+            .into_iter()
+            .map(|folder| folder.as_ref().to_vec())
+            .collect();
+        Self {
+            longest: folders.iter().map(Vec::len).max().unwrap_or(0),
+            folders,
+        }
     }
 }
 
@@ -194,20 +237,35 @@ pub(crate) enum Selected {
 
 impl Selection {
     pub fn new(include: &[Vec<u8>], exclude: &[Vec<u8>], anchors: Anchors) -> Result<Self> {
-        let include = (!include.is_empty()).then(|| Patterns::new(include)).transpose()?;
-        Ok(Self { include, exclude: Patterns::new(exclude)?, anchors })
+        let include = (!include.is_empty())
+            .then(|| Patterns::new(include))
+            .transpose()?;
+        Ok(Self {
+            include,
+            exclude: Patterns::new(exclude)?,
+            anchors,
+        })
     }
 
     /// Where the folder above everything stands.
     pub fn top(&self) -> Selected {
-        if self.include.is_none() { Selected::Yes } else { Selected::Maybe }
+        if self.include.is_none() {
+            Selected::Yes
+        } else {
+            Selected::Maybe
+        }
     }
 
     pub fn decide(&self, path: &[u8], is_folder: bool, parent: Selected) -> Selected {
         let matches = |patterns: &Patterns| patterns.decide_from(&self.anchors, path, is_folder);
         if parent == Selected::No || matches(&self.exclude) == Some(true) {
             Selected::No
-        } else if self.include.as_ref().and_then(matches).unwrap_or(parent == Selected::Yes) {
+        } else if self
+            .include
+            .as_ref()
+            .and_then(matches)
+            .unwrap_or(parent == Selected::Yes)
+        {
             Selected::Yes
         } else if is_folder {
             Selected::Maybe
@@ -225,10 +283,25 @@ mod tests {
     fn a_pattern_with_a_slash_starts_at_a_source_its_parent_or_the_root() {
         let anchors = Anchors::from_iter(["/home/me", "/home/me/data"]);
         let decide = |pattern: &[u8], path: &[u8]| {
-            Patterns::new(&[pattern]).unwrap().decide_from(&anchors, path, true)
+            Patterns::new(&[pattern])
+                .unwrap()
+                .decide_from(&anchors, path, true)
         };
-        for pattern in ["a/b", "/a/b", "./a/b", "data/a/b", "/home/me/data/a/b", "b", "b/", "**/a/b"] {
-            assert_eq!(decide(pattern.as_bytes(), b"/home/me/data/a/b"), Some(true), "{pattern}");
+        for pattern in [
+            "a/b",
+            "/a/b",
+            "./a/b",
+            "data/a/b",
+            "/home/me/data/a/b",
+            "b",
+            "b/",
+            "**/a/b",
+        ] {
+            assert_eq!(
+                decide(pattern.as_bytes(), b"/home/me/data/a/b"),
+                Some(true),
+                "{pattern}"
+            );
         }
         assert_eq!(decide(b"a/b", b"/home/me/data/x/a/b"), None);
         assert_eq!(decide(b"\xff*", b"/home/me/data/\xffx"), Some(true));

@@ -32,7 +32,9 @@ pub(crate) struct Record {
 impl Record {
     /// When the snapshot was first stored. Unlike its date, this does not depend on its own machine's clock.
     pub fn first_arrived(&self) -> Option<Timestamp> {
-        self.snapshot.first_arrived.or_else(|| Timestamp::try_from(self.arrived).ok())
+        self.snapshot
+            .first_arrived
+            .or_else(|| Timestamp::try_from(self.arrived).ok())
     }
 }
 
@@ -54,14 +56,17 @@ pub(crate) struct Records {
 
 pub(crate) fn id_in(file: &str) -> SnapshotId {
     let mut id = [0; 32];
-    let digits = file.get(FOLDER.len() + 1..FOLDER.len() + 65).unwrap_or_default();
+    let digits = file
+        .get(FOLDER.len() + 1..FOLDER.len() + 65)
+        .unwrap_or_default();
     hex::decode_to_slice(digits, &mut id).expect("only names of this form are listed");
     SnapshotId(id)
 }
 
 /// Parses a record's content.
 pub(crate) fn parse(json: &[u8]) -> Result<Snapshot> {
-    let snapshot: Snapshot = serde_json::from_slice(json).map_err(|_| Error::damaged("it is malformed"))?;
+    let snapshot: Snapshot =
+        serde_json::from_slice(json).map_err(|_| Error::damaged("it is malformed"))?;
     snapshot.top().map(|_| snapshot)
 }
 
@@ -79,8 +84,9 @@ fn decode(repo: &RepoFiles, file: &str, mut bytes: Vec<u8>) -> Result<Snapshot> 
 fn in_order(mut records: Vec<Record>) -> Vec<Record> {
     let rank = |Record { snapshot, .. }: &Record| (snapshot.revision, snapshot.pinned);
     records.sort_by(|a, b| rank(a).cmp(&rank(b)).then_with(|| a.file.cmp(&b.file)));
-    let age_of =
-        |Record { snapshot, .. }: &Record| (snapshot.id, (snapshot.time, snapshot.started, snapshot.id));
+    let age_of = |Record { snapshot, .. }: &Record| {
+        (snapshot.id, (snapshot.time, snapshot.started, snapshot.id))
+    };
     let age_of_last: HashMap<_, _> = records.iter().map(age_of).collect();
     records.sort_by_cached_key(|record| age_of_last[&record.snapshot.id]);
     records
@@ -127,7 +133,10 @@ impl Records {
                 Some(bytes) => bytes,
                 None => {
                     let fetched = small_files::read(&*repo.storage, file)?;
-                    fetched.damage.iter().for_each(|damage| repo.observer.warn(damage));
+                    fetched
+                        .damage
+                        .iter()
+                        .for_each(|damage| repo.observer.warn(damage));
                     cache.and_then(|cache| cache.write(file, &fetched.bytes));
                     fetched.bytes
                 }
@@ -138,10 +147,18 @@ impl Records {
         crate::parallel::for_each(repo.readers(), files.clone(), |(file, arrived)| {
             repo.observer.check_cancelled()?;
             match read(&file) {
-                Ok(snapshot) => records.lock().readable.push(Record { file, snapshot, arrived }),
+                Ok(snapshot) => records.lock().readable.push(Record {
+                    file,
+                    snapshot,
+                    arrived,
+                }),
                 Err(error) if error.is(ErrorKind::NotFound) => {}
                 Err(error) if error.is(ErrorKind::Damaged) => {
-                    records.lock().unreadable.push(Unreadable { id: id_in(&file), file, error });
+                    records.lock().unreadable.push(Unreadable {
+                        id: id_in(&file),
+                        file,
+                        error,
+                    });
                 }
                 Err(error) => return Err(error),
             }
@@ -155,12 +172,14 @@ impl Records {
 
     /// The revisions of each snapshot, oldest snapshot first.
     pub fn revisions(&self) -> impl DoubleEndedIterator<Item = &[Record]> {
-        self.readable.chunk_by(|a, b| a.snapshot.id == b.snapshot.id)
+        self.readable
+            .chunk_by(|a, b| a.snapshot.id == b.snapshot.id)
     }
 
     /// The revision that counts of each snapshot, oldest first.
     pub fn current(&self) -> impl DoubleEndedIterator<Item = &Snapshot> {
-        self.revisions().filter_map(|revisions| Some(&revisions.last()?.snapshot))
+        self.revisions()
+            .filter_map(|revisions| Some(&revisions.last()?.snapshot))
     }
 
     pub fn find(&self, id: SnapshotId) -> Option<&Snapshot> {
@@ -190,11 +209,14 @@ impl Records {
 
 /// The name and content of a snapshot's file.
 pub(crate) fn encode(repo: &RepoFiles, snapshot: &Snapshot) -> Result<(String, Vec<u8>)> {
-    let json = serde_json::to_vec(snapshot)
-        .map_err(|cause| Error::invalid(format!("cannot record the snapshot: {cause}")).with_source(cause))?;
+    let json = serde_json::to_vec(snapshot).map_err(|cause| {
+        Error::invalid(format!("cannot record the snapshot: {cause}")).with_source(cause)
+    })?;
     let bytes = repo.keys.sealed(Purpose::Snapshot, &json)?;
     if bytes.len() > small_files::MAX_LENGTH {
-        return Err(Error::invalid("the snapshot's name, tags and paths take more than 64 MiB"));
+        return Err(Error::invalid(
+            "the snapshot's name, tags and paths take more than 64 MiB",
+        ));
     }
     let file = format!("{FOLDER}/{}-{}", snapshot.id, small_files::digest(&bytes));
     match decode(repo, &file, bytes.clone()) {
@@ -208,8 +230,11 @@ impl Snapshot {
     pub(crate) fn top(&self) -> Result<Entry> {
         let mut top = Entry::new(Vec::new(), EntryKind::Folder);
         top.stream = Stream::decode(&mut Fields::new(&self.tree, "snapshot"))?;
-        top.contents =
-            Contents { files: self.totals.files, folders: self.totals.folders, bytes: self.totals.bytes };
+        top.contents = Contents {
+            files: self.totals.files,
+            folders: self.totals.folders,
+            bytes: self.totals.bytes,
+        };
         (top.mode, top.modified, top.is_partial) = (0o755, self.time.into(), true);
         Ok(top)
     }
@@ -244,7 +269,11 @@ impl Snapshot {
 
     /// Where patterns with a slash start, and from `more` on too.
     pub(crate) fn anchors(&self, more: &[&[u8]]) -> Anchors {
-        let own = self.paths.iter().chain([&self.root]).map(|path| path.as_os_str().as_bytes());
+        let own = self
+            .paths
+            .iter()
+            .chain([&self.root])
+            .map(|path| path.as_os_str().as_bytes());
         own.chain(more.iter().copied()).collect()
     }
 }

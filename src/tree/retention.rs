@@ -100,7 +100,10 @@ impl Reason {
     /// Whether it keeps a part of the history, which a size limit may overrule, and not one snapshot in particular.
     pub(crate) fn is_by_age(&self) -> bool {
         use Reason::*;
-        matches!(self, Last | Hourly | Daily | Weekly | Monthly | Yearly | Within | NoRule)
+        matches!(
+            self,
+            Last | Hourly | Daily | Weekly | Monthly | Yearly | Within | NoRule
+        )
     }
 }
 
@@ -139,7 +142,10 @@ impl Retention {
         self.last.is_none()
             && self.within.is_none()
             && self.tags.is_empty()
-            && self.periodic_rules().iter().all(|(count, ..)| count.is_none())
+            && self
+                .periodic_rules()
+                .iter()
+                .all(|(count, ..)| count.is_none())
     }
 
     /// One verdict for each snapshot, oldest first. Periods are those of the zone of `now`.
@@ -149,7 +155,9 @@ impl Retention {
     ///
     /// Fails with [`ErrorKind::Refused`] when the rules would keep nothing of a series, as empty rules would.
     pub fn apply(&self, snapshots: &[Snapshot], now: &ZonedDateTime) -> Result<Vec<Verdict>> {
-        by_series(snapshots, |series| self.judge_series(series, now, &HashSet::new()))
+        by_series(snapshots, |series| {
+            self.judge_series(series, now, &HashSet::new())
+        })
     }
 
     /// Like [`apply`](Self::apply), but it knows which snapshots are hurt, and empty rules keep everything.
@@ -164,7 +172,11 @@ impl Retention {
                 return self.judge_series(series, now, hurt);
             }
             for Verdict { snapshot, reasons } in series.iter_mut() {
-                reasons.push(if snapshot.pinned { Reason::Pinned } else { Reason::NoRule });
+                reasons.push(if snapshot.pinned {
+                    Reason::Pinned
+                } else {
+                    Reason::NoRule
+                });
             }
             self.keep_oldest(series);
             Ok(())
@@ -180,8 +192,13 @@ impl Retention {
         let real_count = series.partition_point(|verdict| verdict.snapshot.time <= now.timestamp());
         self.keep_by_age(&mut series[..real_count], now, hurt);
         for Verdict { snapshot, reasons } in series.iter_mut() {
-            reasons
-                .extend(self.tags.iter().filter(|tags| has_tags(snapshot, tags)).cloned().map(Reason::Tag));
+            reasons.extend(
+                self.tags
+                    .iter()
+                    .filter(|tags| has_tags(snapshot, tags))
+                    .cloned()
+                    .map(Reason::Tag),
+            );
         }
         // Judged before pins are, so that one pin does not let a mistyped rule remove all the rest.
         let real = &mut series[..real_count];
@@ -190,8 +207,9 @@ impl Retention {
         {
             return Err(keeps_nothing(&doomed.snapshot));
         }
-        let lacks_nothing =
-            |Verdict { snapshot, .. }: &Verdict| snapshot.is_complete() && !hurt.contains(&snapshot.id);
+        let lacks_nothing = |Verdict { snapshot, .. }: &Verdict| {
+            snapshot.is_complete() && !hurt.contains(&snapshot.id)
+        };
         if let Some(complete) = real.iter().rposition(lacks_nothing)
             && !real[complete].keep()
             && real[complete..].iter().any(Verdict::keep)
@@ -213,30 +231,50 @@ impl Retention {
     }
 
     fn keep_by_age(&self, series: &mut [Verdict], now: &ZonedDateTime, hurt: &HashSet<SnapshotId>) {
-        let local = |verdict: &Verdict| verdict.snapshot.time.to_zoned_datetime(now.time_zone().clone());
-        for verdict in series.iter_mut().rev().take(self.last.unwrap_or(0) as usize) {
+        let local = |verdict: &Verdict| {
+            verdict
+                .snapshot
+                .time
+                .to_zoned_datetime(now.time_zone().clone())
+        };
+        for verdict in series
+            .iter_mut()
+            .rev()
+            .take(self.last.unwrap_or(0) as usize)
+        {
             verdict.reasons.push(Reason::Last);
         }
         for (count, reason, period_of) in self.periodic_rules() {
             let periods = series.chunk_by_mut(|a, b| period_of(&local(a)) == period_of(&local(b)));
             for period in periods.rev().take(count.unwrap_or(0) as usize) {
                 let newest_first = period.iter_mut().rev();
-                let better =
-                    |best: &Verdict, earlier: &Verdict| lacks_less(&earlier.snapshot, &best.snapshot, hurt);
-                let best =
-                    newest_first.reduce(|best, earlier| if better(best, earlier) { earlier } else { best });
-                best.expect("a period has a snapshot").reasons.push(reason.clone());
+                let better = |best: &Verdict, earlier: &Verdict| {
+                    lacks_less(&earlier.snapshot, &best.snapshot, hurt)
+                };
+                let best = newest_first
+                    .reduce(|best, earlier| if better(best, earlier) { earlier } else { best });
+                best.expect("a period has a snapshot")
+                    .reasons
+                    .push(reason.clone());
             }
         }
         if let (Some(span), Some(newest)) = (self.within, series.last()) {
-            let limit = local(newest).checked_sub(span.abs()).map_or(Timestamp::MIN, |time| time.timestamp());
-            for verdict in series.iter_mut().filter(|verdict| verdict.snapshot.time >= limit) {
+            let limit = local(newest)
+                .checked_sub(span.abs())
+                .map_or(Timestamp::MIN, |time| time.timestamp());
+            for verdict in series
+                .iter_mut()
+                .filter(|verdict| verdict.snapshot.time >= limit)
+            {
                 verdict.reasons.push(Reason::Within);
             }
         }
         // However much it lacks, it has the only copy of the latest work.
         let keeps_any = series.iter().any(Verdict::keep);
-        if let Some(newest) = series.last_mut().filter(|newest| keeps_any && !newest.keep()) {
+        if let Some(newest) = series
+            .last_mut()
+            .filter(|newest| keeps_any && !newest.keep())
+        {
             newest.reasons.push(Reason::Newest);
         }
     }
@@ -245,25 +283,45 @@ impl Retention {
         [
             // The offset tells apart the two hours that share a name when the clocks go back.
             (self.hourly, Reason::Hourly, |time| {
-                [time.year().into(), time.day_of_year().into(), time.hour().into(), time.offset().seconds()]
+                [
+                    time.year().into(),
+                    time.day_of_year().into(),
+                    time.hour().into(),
+                    time.offset().seconds(),
+                ]
             }),
-            (self.daily, Reason::Daily, |time| [time.year().into(), time.day_of_year().into(), 0, 0]),
+            (self.daily, Reason::Daily, |time| {
+                [time.year().into(), time.day_of_year().into(), 0, 0]
+            }),
             (self.weekly, Reason::Weekly, |time| {
                 let date = time.iso_week_date();
                 [date.year().into(), date.week().into(), 0, 0]
             }),
-            (self.monthly, Reason::Monthly, |time| [time.year().into(), time.month().into(), 0, 0]),
-            (self.yearly, Reason::Yearly, |time| [time.year().into(), 0, 0, 0]),
+            (self.monthly, Reason::Monthly, |time| {
+                [time.year().into(), time.month().into(), 0, 0]
+            }),
+            (self.yearly, Reason::Yearly, |time| {
+                [time.year().into(), 0, 0, 0]
+            }),
         ]
     }
 }
 
 /// Lets `judge` give reasons to each series, which it gets oldest first.
-fn by_series(snapshots: &[Snapshot], judge: impl Fn(&mut [Verdict]) -> Result<()>) -> Result<Vec<Verdict>> {
+fn by_series(
+    snapshots: &[Snapshot],
+    judge: impl Fn(&mut [Verdict]) -> Result<()>,
+) -> Result<Vec<Verdict>> {
     let mut by_series = BTreeMap::<_, Vec<_>>::new();
     for snapshot in snapshots {
-        let verdict = Verdict { snapshot: snapshot.clone(), reasons: Vec::new() };
-        by_series.entry(snapshot.series()).or_default().push(verdict);
+        let verdict = Verdict {
+            snapshot: snapshot.clone(),
+            reasons: Vec::new(),
+        };
+        by_series
+            .entry(snapshot.series())
+            .or_default()
+            .push(verdict);
     }
     let mut verdicts = Vec::with_capacity(snapshots.len());
     for mut series in by_series.into_values() {
@@ -290,8 +348,11 @@ fn lacks_less(one: &Snapshot, other: &Snapshot, hurt: &HashSet<SnapshotId>) -> b
 
 fn keeps_nothing(snapshot: &Snapshot) -> Error {
     let (name, host) = (quoted(&snapshot.name), quoted(&snapshot.host));
-    Error::new(ErrorKind::Refused, format!("these rules would keep no snapshot of {name} on {host}"))
-        .with_remedy(Remedy::KeepSomething)
+    Error::new(
+        ErrorKind::Refused,
+        format!("these rules would keep no snapshot of {name} on {host}"),
+    )
+    .with_remedy(Remedy::KeepSomething)
 }
 
 #[cfg(test)]
@@ -301,31 +362,55 @@ mod tests {
     use super::*;
 
     fn series(times: &[&str]) -> Vec<Snapshot> {
-        let make = |time| Snapshot::new(format!("{time}:00Z").parse().unwrap(), "desk", "docs").unwrap();
+        let make =
+            |time| Snapshot::new(format!("{time}:00Z").parse().unwrap(), "desk", "docs").unwrap();
         times.iter().map(make).collect()
     }
 
     /// Each snapshot's reasons, judged in central Europe in June 2027.
     fn reasons(rules: &Retention, snapshots: &[Snapshot]) -> Result<Vec<String>> {
         let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
-        let now = "2027-06-01T00:00:00Z".parse::<Timestamp>().unwrap().to_zoned_datetime(zone);
-        let joined =
-            |verdict: &Verdict| verdict.reasons.iter().map(Reason::to_string).collect::<Vec<_>>().join("+");
+        let now = "2027-06-01T00:00:00Z"
+            .parse::<Timestamp>()
+            .unwrap()
+            .to_zoned_datetime(zone);
+        let joined = |verdict: &Verdict| {
+            verdict
+                .reasons
+                .iter()
+                .map(Reason::to_string)
+                .collect::<Vec<_>>()
+                .join("+")
+        };
         Ok(rules.apply(snapshots, &now)?.iter().map(joined).collect())
     }
 
     fn last(count: u32) -> Retention {
-        Retention { last: Some(count), ..Retention::default() }
+        Retention {
+            last: Some(count),
+            ..Retention::default()
+        }
     }
 
     #[test]
     fn each_series_is_judged_alone_and_shows_every_rule() {
-        let mut snapshots =
-            series(&["2026-03-04T12:00", "2026-03-03T12:00", "2026-02-02T12:00", "2026-01-01T12:00"]);
+        let mut snapshots = series(&[
+            "2026-03-04T12:00",
+            "2026-03-03T12:00",
+            "2026-02-02T12:00",
+            "2026-01-01T12:00",
+        ]);
         snapshots[3].host = "laptop".into();
-        let rules = Retention { monthly: Some(2), yearly: Some(5), ..last(1) };
+        let rules = Retention {
+            monthly: Some(2),
+            yearly: Some(5),
+            ..last(1)
+        };
         let all = "last+monthly+yearly";
-        assert_eq!(reasons(&rules, &snapshots).unwrap(), [all, "monthly", "", all]);
+        assert_eq!(
+            reasons(&rules, &snapshots).unwrap(),
+            [all, "monthly", "", all]
+        );
     }
 
     #[test]
@@ -338,27 +423,54 @@ mod tests {
             "2026-10-25T01:30",
             "2026-10-25T22:30",
         ]);
-        let rules = Retention { hourly: Some(3), daily: Some(9), ..Retention::default() };
-        assert_eq!(reasons(&rules, &snapshots).unwrap(), ["daily", "", "hourly", "hourly", "hourly+daily"]);
+        let rules = Retention {
+            hourly: Some(3),
+            daily: Some(9),
+            ..Retention::default()
+        };
+        assert_eq!(
+            reasons(&rules, &snapshots).unwrap(),
+            ["daily", "", "hourly", "hourly", "hourly+daily"]
+        );
     }
 
     #[test]
     fn week_53_spans_the_new_year() {
-        let snapshots =
-            series(&["2026-12-27T12:00", "2026-12-31T12:00", "2027-01-03T12:00", "2027-01-04T12:00"]);
-        let rules = Retention { weekly: Some(9), ..Retention::default() };
-        assert_eq!(reasons(&rules, &snapshots).unwrap(), ["weekly", "", "weekly", "weekly"]);
+        let snapshots = series(&[
+            "2026-12-27T12:00",
+            "2026-12-31T12:00",
+            "2027-01-03T12:00",
+            "2027-01-04T12:00",
+        ]);
+        let rules = Retention {
+            weekly: Some(9),
+            ..Retention::default()
+        };
+        assert_eq!(
+            reasons(&rules, &snapshots).unwrap(),
+            ["weekly", "", "weekly", "weekly"]
+        );
     }
 
     #[test]
     fn rules_that_keep_nothing_are_refused_even_beside_a_pin() {
-        let mut snapshots =
-            series(&["2026-01-01T12:00", "2026-01-02T12:00", "2026-01-03T12:00", "2099-01-01T00:00"]);
+        let mut snapshots = series(&[
+            "2026-01-01T12:00",
+            "2026-01-02T12:00",
+            "2026-01-03T12:00",
+            "2099-01-01T00:00",
+        ]);
         snapshots[0].pinned = true;
         snapshots[1].tags = vec!["good".into()];
-        let tagged = |tag: &str| Retention { tags: vec![tag.into()], ..Retention::default() };
+        let tagged = |tag: &str| Retention {
+            tags: vec![tag.into()],
+            ..Retention::default()
+        };
         for rules in [last(0), tagged("goood"), Retention::default()] {
-            assert_eq!(reasons(&rules, &snapshots).unwrap_err().kind(), ErrorKind::Refused);
+            assert_eq!(
+                reasons(&rules, &snapshots).unwrap_err().kind(),
+                ErrorKind::Refused
+            );
         }
         assert!(!last(0).is_empty() && Retention::default().is_empty());
         assert_eq!(
@@ -369,9 +481,16 @@ mod tests {
 
     #[test]
     fn age_counts_from_the_newest_real_snapshot() {
-        let snapshots =
-            series(&["2025-01-01T12:00", "2025-02-01T12:00", "2025-02-20T12:00", "2099-01-01T00:00"]);
-        let rules = Retention { within: Some(Span::new().days(30)), ..last(1) };
+        let snapshots = series(&[
+            "2025-01-01T12:00",
+            "2025-02-01T12:00",
+            "2025-02-20T12:00",
+            "2099-01-01T00:00",
+        ]);
+        let rules = Retention {
+            within: Some(Span::new().days(30)),
+            ..last(1)
+        };
         assert_eq!(
             reasons(&rules, &snapshots).unwrap(),
             ["", "within", "last+within", "dated in the future"]
@@ -380,10 +499,17 @@ mod tests {
 
     #[test]
     fn incomplete_snapshots_do_not_displace_the_last_complete_one() {
-        let mut snapshots =
-            series(&["2026-01-01T12:00", "2026-01-02T12:00", "2026-01-03T12:00", "2026-01-04T12:00"]);
+        let mut snapshots = series(&[
+            "2026-01-01T12:00",
+            "2026-01-02T12:00",
+            "2026-01-03T12:00",
+            "2026-01-04T12:00",
+        ]);
         snapshots[2].totals.missing = 1;
         snapshots[3].totals.missing = 1;
-        assert_eq!(reasons(&last(1), &snapshots).unwrap(), ["", "last complete", "", "last"]);
+        assert_eq!(
+            reasons(&last(1), &snapshots).unwrap(),
+            ["", "last complete", "", "last"]
+        );
     }
 }

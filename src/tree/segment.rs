@@ -26,7 +26,15 @@ impl<R: io::Read + ?Sized> Input for R {
         loop {
             match self.read(buffer) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                read => return read.map(|length| if length == 0 { Got::End } else { Got::Bytes(length) }),
+                read => {
+                    return read.map(|length| {
+                        if length == 0 {
+                            Got::End
+                        } else {
+                            Got::Bytes(length)
+                        }
+                    });
+                }
             }
         }
     }
@@ -70,7 +78,13 @@ pub(crate) struct Segmenter {
 
 impl Segmenter {
     pub fn new(cutter: Cutter, size: usize) -> Self {
-        Self { cutter, size, carried: Vec::new(), offset: 0, ended: false }
+        Self {
+            cutter,
+            size,
+            carried: Vec::new(),
+            offset: 0,
+            ended: false,
+        }
     }
 
     /// Makes ready for another file, from an offset on.
@@ -86,7 +100,11 @@ impl Segmenter {
     }
 
     /// Fills `segment` anew, and says whether there was anything left to fill it with.
-    pub fn fill(&mut self, input: &mut (impl Input + ?Sized), segment: &mut Segment) -> io::Result<bool> {
+    pub fn fill(
+        &mut self,
+        input: &mut (impl Input + ?Sized),
+        segment: &mut Segment,
+    ) -> io::Result<bool> {
         (segment.offset, segment.bytes) = (self.offset, 0);
         segment.pieces.clear();
         let mut filled = self.carried.len();
@@ -95,7 +113,9 @@ impl Segmenter {
             segment.buffer.resize(room, 0);
         }
         segment.buffer[..filled].copy_from_slice(&self.carried);
-        while !self.ended && segment.pieces.len() < MAX_PIECES && (filled < room || segment.pieces.is_empty())
+        while !self.ended
+            && segment.pieces.len() < MAX_PIECES
+            && (filled < room || segment.pieces.is_empty())
         {
             if filled == room {
                 room += self.size;
@@ -105,9 +125,10 @@ impl Segmenter {
             if let Got::Bytes(length) = got {
                 filled += length;
             }
-            while let Some(length) =
-                self.cutter.cut(&segment.buffer[segment.bytes..filled], !matches!(got, Got::Bytes(_)))
-            {
+            while let Some(length) = self.cutter.cut(
+                &segment.buffer[segment.bytes..filled],
+                !matches!(got, Got::Bytes(_)),
+            ) {
                 segment.pieces.push(Piece::Chunk(length));
                 segment.bytes += length;
                 self.offset += length as u64;
@@ -123,7 +144,8 @@ impl Segmenter {
             }
         }
         self.carried.clear();
-        self.carried.extend_from_slice(&segment.buffer[segment.bytes..filled]);
+        self.carried
+            .extend_from_slice(&segment.buffer[segment.bytes..filled]);
         Ok(!segment.pieces.is_empty())
     }
 }

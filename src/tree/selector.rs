@@ -43,7 +43,8 @@ impl Filter {
 
 /// Whether the snapshot has every tag of a comma-separated list.
 pub(super) fn has_tags(snapshot: &Snapshot, tags: &str) -> bool {
-    tags.split(',').all(|tag| snapshot.tags.iter().any(|own| own == tag.trim()))
+    tags.split(',')
+        .all(|tag| snapshot.tags.iter().any(|own| own == tag.trim()))
 }
 
 /// Sorts oldest first. Of two snapshots given the same time, the one taken later is the newer.
@@ -93,7 +94,10 @@ impl Selector {
             )
             .with_remedy(Remedy::ListSnapshots)
         };
-        let mut allowed: Vec<_> = snapshots.iter().filter(|snapshot| filter.matches(snapshot)).collect();
+        let mut allowed: Vec<_> = snapshots
+            .iter()
+            .filter(|snapshot| filter.matches(snapshot))
+            .collect();
         allowed.sort_by_key(|snapshot| age_order(snapshot));
         let Some(oldest) = allowed.first() else {
             return Err(match snapshots {
@@ -101,23 +105,36 @@ impl Selector {
                 _ => not_found("none has the host, name and tags asked for".into()),
             });
         };
-        let among = if filter.is_empty() { "" } else { " with that host, name and tags" };
+        let among = if filter.is_empty() {
+            ""
+        } else {
+            " with that host, name and tags"
+        };
         match &self.0 {
             Form::Latest { back } => {
                 // One snapshot from a clock that ran ahead would otherwise be the latest for years.
                 if !oldest.is_in_future(now.timestamp()) {
                     allowed.retain(|snapshot| !snapshot.is_in_future(now.timestamp()));
                 }
-                let oldest = Self(Form::Latest { back: allowed.len() - 1 });
+                let oldest = Self(Form::Latest {
+                    back: allowed.len() - 1,
+                });
                 let found = allowed.iter().rev().nth(*back).copied();
                 found.ok_or_else(|| not_found(format!("the oldest{among} is {oldest}")))
             }
             Form::AtOrBefore(text) => {
                 let limit = *parse_time(text, now)?.end();
-                allowed.iter().rfind(|snapshot| snapshot.time <= limit).copied().ok_or_else(|| {
-                    let time = oldest.time.to_zoned_datetime(now.time_zone().clone());
-                    not_found(format!("the oldest{among} is from {}", time.strftime("%F %T %Z")))
-                })
+                allowed
+                    .iter()
+                    .rfind(|snapshot| snapshot.time <= limit)
+                    .copied()
+                    .ok_or_else(|| {
+                        let time = oldest.time.to_zoned_datetime(now.time_zone().clone());
+                        not_found(format!(
+                            "the oldest{among} is from {}",
+                            time.strftime("%F %T %Z")
+                        ))
+                    })
             }
             Form::IdPrefix(prefix) => {
                 allowed.retain(|snapshot| snapshot.id.to_string().starts_with(prefix));
@@ -146,9 +163,15 @@ impl Selector {
             return None;
         }
         let is_ahead = |snapshot: &Snapshot| snapshot.is_in_future(now.timestamp());
-        let date =
-            |snapshot: &Snapshot| now.time_zone().to_datetime(snapshot.time).strftime("%F %T").to_string();
-        let ahead = snapshots.iter().filter(|snapshot| filter.matches(snapshot) && is_ahead(snapshot));
+        let date = |snapshot: &Snapshot| {
+            now.time_zone()
+                .to_datetime(snapshot.time)
+                .strftime("%F %T")
+                .to_string()
+        };
+        let ahead = snapshots
+            .iter()
+            .filter(|snapshot| filter.matches(snapshot) && is_ahead(snapshot));
         let furthest = ahead.max_by_key(|snapshot| age_order(snapshot))?;
         let what = if is_ahead(chosen) {
             format!("which is dated in the future ({})", date(chosen))
@@ -175,7 +198,9 @@ impl Selector {
             return None;
         }
         let allowed = snapshots.iter().filter(|snapshot| filter.matches(snapshot));
-        let series: HashSet<_> = allowed.map(|snapshot| (&snapshot.host, &snapshot.name)).collect();
+        let series: HashSet<_> = allowed
+            .map(|snapshot| (&snapshot.host, &snapshot.name))
+            .collect();
         if series.len() < 2 {
             return None;
         }
@@ -192,11 +217,17 @@ impl Selector {
 
 fn ambiguous(prefix: &str, matches: &[&Snapshot]) -> Error {
     let digits = (prefix.len() + 4).clamp(8, 64);
-    let some: Vec<_> =
-        matches.iter().take(5).map(|snapshot| format!("{:.digits$}", snapshot.id.to_string())).collect();
+    let some: Vec<_> = matches
+        .iter()
+        .take(5)
+        .map(|snapshot| format!("{:.digits$}", snapshot.id.to_string()))
+        .collect();
     Error::new(
         ErrorKind::NotFound,
-        format!("'{prefix}' is ambiguous: the ids of {} snapshots start that way", matches.len()),
+        format!(
+            "'{prefix}' is ambiguous: the ids of {} snapshots start that way",
+            matches.len()
+        ),
     )
     .with_hint(format!("give more digits, such as {}", some.join(" or ")))
 }
@@ -207,13 +238,21 @@ impl FromStr for Selector {
     fn from_str(text: &str) -> Result<Self> {
         let lower = text.to_ascii_lowercase();
         let form = if let Some(time) = text.strip_prefix('@') {
-            parse_time(time, &Timestamp::UNIX_EPOCH.to_zoned_datetime(TimeZone::UTC))?;
+            parse_time(
+                time,
+                &Timestamp::UNIX_EPOCH.to_zoned_datetime(TimeZone::UTC),
+            )?;
             Form::AtOrBefore(time.to_owned())
         } else if lower == "latest" {
             return Ok(Self::LATEST);
-        } else if let Some(back) = lower.strip_prefix("latest~").and_then(|back| back.parse().ok()) {
+        } else if let Some(back) = lower
+            .strip_prefix("latest~")
+            .and_then(|back| back.parse().ok())
+        {
             Form::Latest { back }
-        } else if (1..=64).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        } else if (1..=64).contains(&text.len())
+            && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+        {
             Form::IdPrefix(lower)
         } else {
             let message = format!("there is no snapshot {}", quoted(text));
@@ -252,18 +291,27 @@ impl SnapshotPath {
         const MOST_COLONS_IN_A_TIME: usize = 3;
         let split_at = |end: usize| -> Result<Self> {
             let selector = String::from_utf8_lossy(&text[..end]).parse()?;
-            Ok(Self { selector, path: text.get(end + 1..).unwrap_or_default().to_vec() })
+            Ok(Self {
+                selector,
+                path: text.get(end + 1..).unwrap_or_default().to_vec(),
+            })
         };
         let mut ends = Vec::new();
         for end in (0..=text.len()).filter(|&at| text.get(at).is_none_or(|&byte| byte == b':')) {
             ends.push(end);
-            let time_may_go_on = text.starts_with(b"@") && text.get(end + 1).is_some_and(u8::is_ascii_digit);
+            let time_may_go_on =
+                text.starts_with(b"@") && text.get(end + 1).is_some_and(u8::is_ascii_digit);
             if !time_may_go_on || ends.len() > MOST_COLONS_IN_A_TIME {
                 break;
             }
         }
         let longest = split_at(ends.pop().unwrap_or(text.len()));
-        longest.or_else(|error| ends.into_iter().rev().find_map(|end| split_at(end).ok()).ok_or(error))
+        longest.or_else(|error| {
+            ends.into_iter()
+                .rev()
+                .find_map(|end| split_at(end).ok())
+                .ok_or(error)
+        })
     }
 
     /// The paths that may be meant, in the order to try them: the bytes as typed, then with the escapes of
@@ -296,8 +344,15 @@ mod tests {
     }
 
     fn resolve(text: &str, filter: &Filter) -> Result<u8> {
-        let now = "2026-03-06T08:00:00Z".parse::<Timestamp>().unwrap().to_zoned_datetime(TimeZone::UTC);
-        Ok(text.parse::<Selector>()?.resolve(&snapshots(), filter, &now)?.id.0[0])
+        let now = "2026-03-06T08:00:00Z"
+            .parse::<Timestamp>()
+            .unwrap()
+            .to_zoned_datetime(TimeZone::UTC);
+        Ok(text
+            .parse::<Selector>()?
+            .resolve(&snapshots(), filter, &now)?
+            .id
+            .0[0])
     }
 
     #[test]
@@ -325,11 +380,18 @@ mod tests {
             ("2026-03-05T08:45:00Z", "b1", 0xb1, false),
             ("1970-01-01T00:00:00Z", "latest", 0xb1, true),
         ] {
-            let now = now.parse::<Timestamp>().unwrap().to_zoned_datetime(TimeZone::UTC);
+            let now = now
+                .parse::<Timestamp>()
+                .unwrap()
+                .to_zoned_datetime(TimeZone::UTC);
             let selector: Selector = text.parse().unwrap();
             let chosen = selector.resolve(&snapshots, &filter, &now).unwrap();
             let doubt = selector.doubt_about_time(chosen, &snapshots, &filter, &now);
-            assert_eq!((chosen.id.0[0], doubt.is_some()), (id, is_doubtful), "{text} at {now}");
+            assert_eq!(
+                (chosen.id.0[0], doubt.is_some()),
+                (id, is_doubtful),
+                "{text} at {now}"
+            );
         }
     }
 
@@ -340,20 +402,47 @@ mod tests {
             ..Filter::default()
         };
         assert_eq!(
-            resolve("latest~1", &Filter { hosts: vec!["desk".into()], ..Filter::default() }).unwrap(),
+            resolve(
+                "latest~1",
+                &Filter {
+                    hosts: vec!["desk".into()],
+                    ..Filter::default()
+                }
+            )
+            .unwrap(),
             0xa1
         );
         assert_eq!(resolve("latest", &tagged(&["x", "y"])).unwrap(), 0xa2);
         assert_eq!(resolve("latest", &tagged(&["x,y"])).unwrap(), 0xa1);
-        assert!(resolve("latest", &Filter { names: vec!["other".into()], ..Filter::default() }).is_err());
+        assert!(
+            resolve(
+                "latest",
+                &Filter {
+                    names: vec!["other".into()],
+                    ..Filter::default()
+                }
+            )
+            .is_err()
+        );
     }
 
     #[test]
     fn errors_say_what_there_is() {
         let error = |text| resolve(text, &Filter::default()).unwrap_err();
-        assert_eq!(error("a").hint(), Some("give more digits, such as a1a1a1a1 or a2a2a2a2"));
-        assert!(error("latest~3").to_string().ends_with("the oldest is latest~2"));
-        assert!(error("@2026-02-28").to_string().ends_with("the oldest is from 2026-03-01 10:30:00 UTC"));
+        assert_eq!(
+            error("a").hint(),
+            Some("give more digits, such as a1a1a1a1 or a2a2a2a2")
+        );
+        assert!(
+            error("latest~3")
+                .to_string()
+                .ends_with("the oldest is latest~2")
+        );
+        assert!(
+            error("@2026-02-28")
+                .to_string()
+                .ends_with("the oldest is from 2026-03-01 10:30:00 UTC")
+        );
         assert_eq!(error("cc").kind(), ErrorKind::NotFound);
         assert!(error("").hint().unwrap().contains("latest~N"));
     }
@@ -365,16 +454,26 @@ mod tests {
             (b"latest:12:30:a\xff", "latest", b"12:30:a\xff"),
             (b"@2026-03-01T10:30:00", "@2026-03-01T10:30:00", b""),
             (b"@2026-03-01T10:30:00:a:b", "@2026-03-01T10:30:00", b"a:b"),
-            (b"@2026-03-01T10:30:00+01:00:12:13", "@2026-03-01T10:30:00+01:00", b"12:13"),
+            (
+                b"@2026-03-01T10:30:00+01:00:12:13",
+                "@2026-03-01T10:30:00+01:00",
+                b"12:13",
+            ),
             (b"@2026-03-01T10:30:2025/a", "@2026-03-01T10:30", b"2025/a"),
             (b"@2026-03-01:10:30", "@2026-03-01", b"10:30"),
             (b"@3d:/etc", "@3d", b"/etc"),
         ] {
             let parsed = SnapshotPath::parse(text).unwrap();
-            assert_eq!((parsed.selector.to_string().as_str(), &parsed.path[..]), (selector, path));
+            assert_eq!(
+                (parsed.selector.to_string().as_str(), &parsed.path[..]),
+                (selector, path)
+            );
         }
         assert!(
-            SnapshotPath::parse(b"@03/04/2026 10:30:a").unwrap_err().to_string().contains("day or the month")
+            SnapshotPath::parse(b"@03/04/2026 10:30:a")
+                .unwrap_err()
+                .to_string()
+                .contains("day or the month")
         );
     }
 

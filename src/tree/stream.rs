@@ -40,7 +40,10 @@ pub(crate) struct Stream {
     pub spans: Vec<Span>,
 }
 
-static EMPTY: Stream = Stream { depth: 0, spans: Vec::new() };
+static EMPTY: Stream = Stream {
+    depth: 0,
+    spans: Vec::new(),
+};
 
 impl Stream {
     pub fn empty() -> &'static Self {
@@ -75,9 +78,18 @@ impl Stream {
             let (length, is_hole) = (number >> 1, number & 1 == 1);
             size += length;
             fields.require(
-                length > 0 && size <= i64::MAX as u64 && (is_hole || depth > 0 || length <= MAX_CHUNK as u64),
+                length > 0
+                    && size <= i64::MAX as u64
+                    && (is_hole || depth > 0 || length <= MAX_CHUNK as u64),
             )?;
-            spans.push(Span { chunk: if is_hole { None } else { Some(ChunkId(fields.array()?)) }, length });
+            spans.push(Span {
+                chunk: if is_hole {
+                    None
+                } else {
+                    Some(ChunkId(fields.array()?))
+                },
+                length,
+            });
         }
         Ok(Self { depth, spans })
     }
@@ -87,13 +99,21 @@ impl Stream {
         let mut fields = Fields::new(chunk, "chunk list");
         let found = fields.byte()?;
         let list = Self::decode(&mut fields)?;
-        fields.require(found == role as u8 && list.depth + 1 == self.depth && list.size() == length)?;
+        fields.require(
+            found == role as u8 && list.depth + 1 == self.depth && list.size() == length,
+        )?;
         Ok(list)
     }
 
     /// The chunks and holes from the one that holds `offset` on, each with its own offset.
     pub fn spans_from<'a>(&self, store: &'a ChunkStore, role: Role, offset: u64) -> Spans<'a> {
-        Spans { store, role, lists: vec![(self.clone(), 0)], offset: 0, skip: offset }
+        Spans {
+            store,
+            role,
+            lists: vec![(self.clone(), 0)],
+            offset: 0,
+            skip: offset,
+        }
     }
 
     /// Whether a new snapshot may refer to this file's content without reading the file.
@@ -105,7 +125,10 @@ impl Stream {
             }
             if self.depth > 0 {
                 store.repo.observer.check_cancelled()?;
-                match store.read(id).and_then(|chunk| self.below(Role::File, span.length, &chunk)) {
+                match store
+                    .read(id)
+                    .and_then(|chunk| self.below(Role::File, span.length, &chunk))
+                {
                     Ok(list) if list.is_reliable(store)? => {}
                     Err(error) if !error.is_loss() => return Err(error),
                     _ => return Ok(false),
@@ -141,7 +164,11 @@ impl Iterator for Spans<'_> {
             match span.chunk {
                 _ if self.offset <= self.skip => {}
                 Some(id) if list.depth > 0 => {
-                    match self.store.read(id).and_then(|chunk| list.below(self.role, span.length, &chunk)) {
+                    match self
+                        .store
+                        .read(id)
+                        .and_then(|chunk| list.below(self.role, span.length, &chunk))
+                    {
                         Ok(below) => {
                             self.lists.push((below, 0));
                             self.offset = start;
@@ -163,7 +190,11 @@ pub(crate) fn wrong_length() -> Error {
 /// A chunk's content, which must be as long as its span says.
 pub(crate) fn read_chunk(store: &ChunkStore, id: ChunkId, length: u64) -> Result<Bytes> {
     let chunk = store.read(id)?;
-    if chunk.len() as u64 == length { Ok(chunk) } else { Err(wrong_length()) }
+    if chunk.len() as u64 == length {
+        Ok(chunk)
+    } else {
+        Err(wrong_length())
+    }
 }
 
 /// Builds a stream from its chunks and holes.
@@ -174,7 +205,10 @@ pub(crate) struct StreamBuilder {
 
 impl StreamBuilder {
     pub fn new(role: Role) -> Self {
-        Self { role, levels: Vec::new() }
+        Self {
+            role,
+            levels: Vec::new(),
+        }
     }
 
     pub fn push(&mut self, encoder: &mut ChunkEncoder, span: Span) -> Result<()> {
@@ -196,18 +230,31 @@ impl StreamBuilder {
     }
 
     fn close(&mut self, encoder: &mut ChunkEncoder, depth: usize) -> Result<()> {
-        let list = Stream { depth: depth as u8, spans: std::mem::take(&mut self.levels[depth]) };
+        let list = Stream {
+            depth: depth as u8,
+            spans: std::mem::take(&mut self.levels[depth]),
+        };
         let mut chunk = vec![self.role as u8];
         list.encode(&mut chunk);
         let (id, _) = encoder.put(Kind::Metadata, &chunk, Hint::Resembling)?;
-        self.push_at(encoder, depth + 1, Span { chunk: Some(id), length: list.size() })
+        self.push_at(
+            encoder,
+            depth + 1,
+            Span {
+                chunk: Some(id),
+                length: list.size(),
+            },
+        )
     }
 
     pub fn finish(mut self, encoder: &mut ChunkEncoder) -> Result<Stream> {
         let mut depth = 0;
         while let Some(level) = self.levels.get(depth) {
             if depth + 1 == self.levels.len() && level.len() <= INLINE {
-                return Ok(Stream { depth: depth as u8, spans: self.levels.swap_remove(depth) });
+                return Ok(Stream {
+                    depth: depth as u8,
+                    spans: self.levels.swap_remove(depth),
+                });
             }
             if !level.is_empty() {
                 self.close(encoder, depth)?;

@@ -14,7 +14,8 @@ pub(crate) fn too_deep() -> Error {
 
 /// The names of a path.
 pub(crate) fn names(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
-    path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
+    path.split(|&byte| byte == b'/')
+        .filter(|name| !matches!(*name, b"" | b"."))
 }
 
 /// Appends a name to a path, which may be empty or `/`.
@@ -25,7 +26,10 @@ pub(crate) fn push_name(path: &mut Vec<u8>, name: &[u8]) {
     path.extend_from_slice(name);
 }
 
-#[allow(clippy::large_enum_variant, reason = "nearly every step is an entry, and none is stored")]
+#[allow(
+    clippy::large_enum_variant,
+    reason = "nearly every step is an entry, and none is stored"
+)]
 pub(crate) enum Visit {
     Entry(Entry),
     /// The end of the folder last entered.
@@ -50,7 +54,12 @@ impl<'a> Walk<'a> {
     /// Paths start with `path`.
     pub(crate) fn new(store: &'a ChunkStore, folder: &Entry, path: &[u8]) -> Self {
         let folders = vec![(Entries::new(store, folder.listing()), path.len())];
-        Self { store, folders, path: path.to_vec(), to_enter: None }
+        Self {
+            store,
+            folders,
+            path: path.to_vec(),
+            to_enter: None,
+        }
     }
 
     /// The path of the entry just returned, or of the folder that an error is about.
@@ -65,7 +74,8 @@ impl<'a> Walk<'a> {
 
     /// Goes into the folder that [`visit`](Self::visit) has just returned.
     pub(crate) fn enter(&mut self, folder: &Entry) {
-        self.folders.push((Entries::new(self.store, &folder.stream), self.path.len()));
+        self.folders
+            .push((Entries::new(self.store, &folder.stream), self.path.len()));
     }
 
     /// The next step. It enters no folder by itself, and ends without leaving the first.

@@ -53,11 +53,21 @@ const SPEED_SPECS: &[&str] = &[
 ];
 
 fn main() -> Outcome {
-    let arguments: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
-    match arguments.iter().map(String::as_str).collect::<Vec<_>>().as_slice() {
+    let arguments: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|argument| argument != "--bench")
+        .collect();
+    match arguments
+        .iter()
+        .map(String::as_str)
+        .collect::<Vec<_>>()
+        .as_slice()
+    {
         ["speed", "--file", path, specs @ ..] => {
             let mut data = Vec::new();
-            File::open(path)?.take(SAMPLE as u64).read_to_end(&mut data)?;
+            File::open(path)?
+                .take(SAMPLE as u64)
+                .read_to_end(&mut data)?;
             speed(&data, specs)
         }
         ["speed", specs @ ..] => {
@@ -65,12 +75,14 @@ fn main() -> Outcome {
             fastrand::Rng::with_seed(1).fill(&mut data);
             speed(&data, specs)
         }
-        ["dedup", rest @ ..] if !rest.is_empty() => match rest.iter().position(|&word| word == "--specs") {
-            Some(at) => {
-                rest[at + 1..].iter().try_for_each(|spec| report(&spec.parse()?, &rest[..at]).map(drop))
+        ["dedup", rest @ ..] if !rest.is_empty() => {
+            match rest.iter().position(|&word| word == "--specs") {
+                Some(at) => rest[at + 1..]
+                    .iter()
+                    .try_for_each(|spec| report(&spec.parse()?, &rest[..at]).map(drop)),
+                None => dedup(rest),
             }
-            None => dedup(rest),
-        },
+        }
         _ => {
             println!("usage: speed [--file FILE] [SPEC…] | dedup VERSION… [--specs SPEC…]");
             Ok(())
@@ -111,9 +123,15 @@ fn ours(chunker: &Chunker, tier: Tier) -> CutFn {
 fn reference(chunker: &Chunker) -> CutFn {
     use fastcdc::v2020::{MASKS, cut};
     let small = chunker.max_size() <= 64 << 10;
-    let (min, avg, max): (usize, usize, usize) =
-        if small { (2 << 10, 8 << 10, 64 << 10) } else { (32 << 10, 64 << 10, 256 << 10) };
-    let (strict, loose) = (MASKS[avg.ilog2() as usize + 2], MASKS[avg.ilog2() as usize - 2]);
+    let (min, avg, max): (usize, usize, usize) = if small {
+        (2 << 10, 8 << 10, 64 << 10)
+    } else {
+        (32 << 10, 64 << 10, 256 << 10)
+    };
+    let (strict, loose) = (
+        MASKS[avg.ilog2() as usize + 2],
+        MASKS[avg.ilog2() as usize - 2],
+    );
     Box::new(move |data, eof| {
         let ready = data.len() >= max || (eof && !data.is_empty());
         ready.then(|| cut(data, min, avg, max, strict, loose, strict << 1, loose << 1).1)
@@ -130,21 +148,38 @@ fn speed(data: &[u8], specs: &[&str]) -> Outcome {
         let pieces = data.len().div_ceil(PIECE);
         let mut best = vec![vec![f64::INFINITY; pieces]; names.len() + 1];
         for _ in 0..ROUNDS {
-            let cuts = Tier::available().map(|tier| ours(&chunker, tier)).chain([reference(&chunker)]);
-            let mut runners: Vec<_> =
-                cuts.map(|cut| Runner { cut, buffer: vec![], lengths: vec![] }).collect();
+            let cuts = Tier::available()
+                .map(|tier| ours(&chunker, tier))
+                .chain([reference(&chunker)]);
+            let mut runners: Vec<_> = cuts
+                .map(|cut| Runner {
+                    cut,
+                    buffer: vec![],
+                    lengths: vec![],
+                })
+                .collect();
             for (index, piece) in data.chunks(PIECE).enumerate() {
                 for (runner, best) in runners.iter_mut().zip(&mut best) {
                     best[index] = best[index].min(runner.time(piece, index + 1 == pieces));
                 }
             }
-            assert!(runners[..names.len()].iter().all(|runner| runner.lengths == runners[0].lengths));
+            assert!(
+                runners[..names.len()]
+                    .iter()
+                    .all(|runner| runner.lengths == runners[0].lengths)
+            );
         }
-        let rates: Vec<_> =
-            best.iter().map(|times| data.len() as f64 / times.iter().sum::<f64>() / 1e6).collect();
+        let rates: Vec<_> = best
+            .iter()
+            .map(|times| data.len() as f64 / times.iter().sum::<f64>() / 1e6)
+            .collect();
         let (plain, tuned, reference) = (rates[0], rates[names.len() - 1], rates[names.len()]);
         let columns: String = rates.iter().map(|rate| format!("{rate:7.0}")).collect();
-        println!("{spec:40}{columns} {:5.1}x plain {:5.1}x crate", tuned / plain, tuned / reference);
+        println!(
+            "{spec:40}{columns} {:5.1}x plain {:5.1}x crate",
+            tuned / plain,
+            tuned / reference
+        );
     }
     Ok(())
 }
@@ -188,6 +223,10 @@ fn report(chunker: &Chunker, versions: &[&str]) -> Outcome<f64> {
             }
         }
     }
-    println!("{chunker:70} mean {:6.0}, removed {:5.2}%", bytes / count, 100.0 * (1.0 - unique / bytes));
+    println!(
+        "{chunker:70} mean {:6.0}, removed {:5.2}%",
+        bytes / count,
+        100.0 * (1.0 - unique / bytes)
+    );
     Ok(bytes / count)
 }

@@ -14,7 +14,9 @@ const SIZE: usize = 6 << 20;
 
 /// With the default chunker, whose chunks are far larger than the edits.
 fn world() -> World {
-    World::with(&InitOptions::default(), |_, _| Arc::new(MemoryStorage::default()))
+    World::with(&InitOptions::default(), |_, _| {
+        Arc::new(MemoryStorage::default())
+    })
 }
 
 /// Changes a few bytes in every 20,000 or so, so that no chunk is as it was; with `shifts`, their number too.
@@ -36,8 +38,15 @@ fn assert_cheap(world: &World, new: usize) -> SnapshotReport {
     let before = world.size_of("");
     let report = world.snapshot();
     assert_eq!(report.savings.stored(), world.size_of("") - before);
-    assert!(report.savings.after_deduplication > SIZE as u64 / 2, "the edits did not touch enough chunks");
-    assert!(report.savings.stored() < (new + SIZE / 100) as u64, "{:?}", report.savings);
+    assert!(
+        report.savings.after_deduplication > SIZE as u64 / 2,
+        "the edits did not touch enough chunks"
+    );
+    assert!(
+        report.savings.stored() < (new + SIZE / 100) as u64,
+        "{:?}",
+        report.savings
+    );
     world.assert_restores(&report.snapshot, &tree::read(&world.source));
     report
 }
@@ -60,10 +69,16 @@ fn scattered_edits_cost_little_version_after_version() {
 fn bases_are_found_again_after_large_insertions_deletions_and_moves() {
     let (old, new) = (noise(2, SIZE), noise(3, 1 << 20));
     let changed = edited(&old, 4, true);
-    let (start, middle, end) = (&changed[..1 << 20], &changed[1 << 20..3 << 20], &changed[3 << 20..]);
-    for (parts, added) in
-        [([start, &new, middle, end], new.len()), ([start, &[], &[], end], 0), ([end, start, middle, &[]], 0)]
-    {
+    let (start, middle, end) = (
+        &changed[..1 << 20],
+        &changed[1 << 20..3 << 20],
+        &changed[3 << 20..],
+    );
+    for (parts, added) in [
+        ([start, &new, middle, end], new.len()),
+        ([start, &[], &[], end], 0),
+        ([end, start, middle, &[]], 0),
+    ] {
         let world = world();
         world.write("file", &old);
         world.snapshot();
@@ -96,7 +111,9 @@ fn streams_are_delta_coded_also_under_a_new_name() {
     let world = world();
     let store = |name: &str, content: &[u8]| {
         let mut options = SnapshotOptions::default();
-        options.streams.push(StreamSource::new(name, Cursor::new(content.to_vec())));
+        options
+            .streams
+            .push(StreamSource::new(name, Cursor::new(content.to_vec())));
         world.repository.snapshot(options).unwrap().savings.stored()
     };
     let old = noise(7, SIZE);
@@ -108,22 +125,34 @@ fn streams_are_delta_coded_also_under_a_new_name() {
 #[test]
 fn touching_a_whole_tree_costs_a_fraction_of_its_listings() {
     let world = world();
-    let names: Vec<_> = (0..3000).map(|number| format!("{}/file-{number}", number / 1000)).collect();
+    let names: Vec<_> = (0..3000)
+        .map(|number| format!("{}/file-{number}", number / 1000))
+        .collect();
     names.iter().for_each(|name| world.write(name, name));
     world.snapshot();
     let touch = |seconds| {
         let time = std::time::UNIX_EPOCH + std::time::Duration::from_secs(seconds);
-        names
-            .iter()
-            .for_each(|name| fs::File::open(world.source.join(name)).unwrap().set_modified(time).unwrap());
+        names.iter().for_each(|name| {
+            fs::File::open(world.source.join(name))
+                .unwrap()
+                .set_modified(time)
+                .unwrap()
+        });
     };
     touch(1_700_000_000);
     let with_deltas = world.snapshot();
     world.assert_restores(&with_deltas.snapshot, &tree::read(&world.source));
     touch(1_800_000_000);
-    let without = world.snapshot_with(|options| options.deltas = DeltaMode::Never).unwrap().savings;
+    let without = world
+        .snapshot_with(|options| options.deltas = DeltaMode::Never)
+        .unwrap()
+        .savings;
     assert_eq!(with_deltas.savings.after_deduplication, 0);
-    assert!(with_deltas.savings.stored() < without.stored() / 4, "{:?} {without:?}", with_deltas.savings);
+    assert!(
+        with_deltas.savings.stored() < without.stored() / 4,
+        "{:?} {without:?}",
+        with_deltas.savings
+    );
 }
 
 #[test]
@@ -132,9 +161,16 @@ fn the_chunk_list_of_a_long_file_is_delta_coded() {
         let (world, mut content) = (World::new(), noise(10, SIZE));
         world.write("file", &content);
         world.snapshot();
-        content.iter_mut().step_by(100_000).for_each(|byte| *byte ^= 1);
+        content
+            .iter_mut()
+            .step_by(100_000)
+            .for_each(|byte| *byte ^= 1);
         world.write("file", &content);
-        world.snapshot_with(|options| options.deltas = deltas).unwrap().savings.overhead
+        world
+            .snapshot_with(|options| options.deltas = deltas)
+            .unwrap()
+            .savings
+            .overhead
     };
     assert!(overhead(DeltaMode::Auto) < overhead(DeltaMode::Never) / 2);
 }
@@ -144,10 +180,15 @@ fn unrelated_content_gets_no_deltas_and_neither_does_anything_when_they_are_off(
     let (world, old) = (world(), noise(11, SIZE));
     world.write("file", &old);
     world.snapshot();
-    for (content, deltas) in [(edited(&old, 12, false), DeltaMode::Never), (noise(13, SIZE), DeltaMode::Auto)]
-    {
+    for (content, deltas) in [
+        (edited(&old, 12, false), DeltaMode::Never),
+        (noise(13, SIZE), DeltaMode::Auto),
+    ] {
         world.write("file", content);
-        let savings = world.snapshot_with(|options| options.deltas = deltas).unwrap().savings;
+        let savings = world
+            .snapshot_with(|options| options.deltas = deltas)
+            .unwrap()
+            .savings;
         assert_eq!(savings.after_deltas, savings.after_deduplication);
         assert!(savings.stored() < SIZE as u64 + SIZE as u64 / 200);
     }

@@ -32,7 +32,8 @@ fn leaks(adjust: fn(&mut OpenOptions)) -> [Vec<&'static str>; 2] {
     for content in [large.clone(), edited(large.clone(), 1)] {
         world.write("large", content);
         let taken = world.snapshot_with(|options| {
-            (options.host, options.name) = (Some("private-host".into()), Some("private-series".into()));
+            (options.host, options.name) =
+                (Some("private-host".into()), Some("private-series".into()));
             options.tags = vec!["private-tag".into()];
         });
         world.restore(&taken.unwrap().snapshot);
@@ -51,21 +52,36 @@ fn leaks(adjust: fn(&mut OpenOptions)) -> [Vec<&'static str>; 2] {
         ("large content", &large[..16]),
         ("hash", &hash.as_bytes()[8..24]),
     ];
-    let stored = disk.image().into_iter().flat_map(|(name, file)| [name.into_bytes(), file.bytes.to_vec()]);
-    let cached = cache_files(&world)
+    let stored = disk
+        .image()
         .into_iter()
-        .flat_map(|path| [std::fs::read(&path).unwrap(), path.into_os_string().into_encoded_bytes()]);
+        .flat_map(|(name, file)| [name.into_bytes(), file.bytes.to_vec()]);
+    let cached = cache_files(&world).into_iter().flat_map(|path| {
+        [
+            std::fs::read(&path).unwrap(),
+            path.into_os_string().into_encoded_bytes(),
+        ]
+    });
     [stored.collect::<Vec<_>>(), cached.collect()].map(|files| {
-        let holds =
-            |part: &[u8]| files.iter().any(|file| file.windows(part.len()).any(|found| found == part));
-        let found = telltales.iter().filter(|(_, part)| holds(part) || holds(hex::encode(part).as_bytes()));
+        let holds = |part: &[u8]| {
+            files
+                .iter()
+                .any(|file| file.windows(part.len()).any(|found| found == part))
+        };
+        let found = telltales
+            .iter()
+            .filter(|(_, part)| holds(part) || holds(hex::encode(part).as_bytes()));
         found.map(|(what, _)| *what).collect()
     })
 }
 
 #[test]
 fn nothing_is_readable_in_the_repository_or_the_cache() {
-    assert_eq!(leaks(|_| {}).map(|found| found.len()), [9, 9], "the search finds what is there");
+    assert_eq!(
+        leaks(|_| {}).map(|found| found.len()),
+        [9, 9],
+        "the search finds what is there"
+    );
     assert_eq!(leaks(with_password), [[""; 0]; 2]);
 }
 
@@ -83,11 +99,16 @@ fn the_repository_and_the_cache_are_private_to_their_owner() {
         world.snapshot();
         world.repository.snapshots().unwrap();
         world.assert_sound();
-        for entry in
-            folders.iter().flat_map(|folder| walkdir::WalkDir::new(world.scratch.path().join(folder)))
+        for entry in folders
+            .iter()
+            .flat_map(|folder| walkdir::WalkDir::new(world.scratch.path().join(folder)))
         {
             let path = entry.unwrap().into_path();
-            assert_eq!(path.metadata().unwrap().permissions().mode() & 0o077, 0, "{path:?}");
+            assert_eq!(
+                path.metadata().unwrap().permissions().mode() & 0o077,
+                0,
+                "{path:?}"
+            );
         }
     }
 }
@@ -115,13 +136,18 @@ fn changes_with_names_and_checksums_to_match_are_detected() {
 
     scene.reset();
     let [old, new] = [0, 1].map(|version| scene.versions[version].0.id);
-    let [old_name, new_name] = [old, new].map(|id| disk.names(&format!("snapshots/{id}")).remove(0));
+    let [old_name, new_name] =
+        [old, new].map(|id| disk.names(&format!("snapshots/{id}")).remove(0));
     let mut flipped = disk.bytes(&new_name);
     flipped[60] ^= 1;
     // The older snapshot, passed off as the newer, is well sealed.
     for forged in [flipped, disk.bytes(&old_name)] {
         scene.reset();
-        replace(&new_name, &format!("snapshots/{new}-{}", digest(&forged)), &forged);
+        replace(
+            &new_name,
+            &format!("snapshots/{new}-{}", digest(&forged)),
+            &forged,
+        );
         assert_eq!(repository.snapshots().unwrap().unreadable, [new]);
         assert_eq!(check_all(repository).unwrap().hurt[0].snapshot, new);
     }
@@ -139,7 +165,10 @@ fn a_forged_or_foreign_config_is_refused_and_the_spare_serves() {
     ];
     for forged in forgeries {
         disk.write("spare/config", &forged).unwrap();
-        assert_eq!(world.repository.repair(None).unwrap().mended, ["spare/config"]);
+        assert_eq!(
+            world.repository.repair(None).unwrap().mended,
+            ["spare/config"]
+        );
         disk.write("config", &forged).unwrap();
         let repository = world.reopen();
         assert!(repository.is_encrypted() && repository.id() == world.repository.id());
@@ -147,7 +176,10 @@ fn a_forged_or_foreign_config_is_refused_and_the_spare_serves() {
         disk.write("spare/config", &forged).unwrap();
         assert_eq!(failure(open(&disk, Some("secret"))), ErrorKind::Damaged);
         assert!(repository.repair(None).unwrap().is_sound());
-        assert_eq!([disk.bytes("config"), disk.bytes("spare/config")], [own.clone(), own.clone()]);
+        assert_eq!(
+            [disk.bytes("config"), disk.bytes("spare/config")],
+            [own.clone(), own.clone()]
+        );
     }
     // Nor does another repository's key count, although the password is the same.
     disk.files().retain(|name, _| !name.contains("keys/"));
@@ -162,16 +194,25 @@ fn a_plain_repository_in_place_of_an_encrypted_one_is_never_written_to() {
     let (_, plain) = Disk::world(Distance::Remote, &small_settings(), |_| {});
     disk.load(&plain.image());
     // A machine that has seen it encrypted refuses it, with a password or without.
-    assert_eq!(failure(Repository::open(disk.clone(), &world.options)), ErrorKind::Damaged);
+    assert_eq!(
+        failure(Repository::open(disk.clone(), &world.options)),
+        ErrorKind::Damaged
+    );
     let password = world.options.password.take();
-    assert_eq!(failure(Repository::open(disk.clone(), &world.options)), ErrorKind::Damaged);
+    assert_eq!(
+        failure(Repository::open(disk.clone(), &world.options)),
+        ErrorKind::Damaged
+    );
 
     (world.options.password, world.options.cache_dir) = (password, None);
     world.repository = world.reopen();
     assert!(world.listener.warnings.lock().unwrap()[0].contains("not encrypted"));
     world.write("file", "private");
     assert_eq!(failure(world.snapshot_with(|_| {})), ErrorKind::Refused);
-    assert_eq!(failure(World::new().repository.copy_to(&world.repository, &[])), ErrorKind::Refused);
+    assert_eq!(
+        failure(World::new().repository.copy_to(&world.repository, &[])),
+        ErrorKind::Refused
+    );
     assert!(disk.image() == plain.image());
 }
 
@@ -183,18 +224,38 @@ fn passwords_are_added_changed_and_removed() {
     assert_eq!(failure(open(&disk, None)), ErrorKind::WrongPassword);
     let first = world.repository.keys().unwrap().remove(0);
     assert!(first.is_current);
-    assert_eq!(failure(world.repository.remove_key(&first.id)), ErrorKind::Refused);
-    assert_eq!(failure(world.repository.remove_key("")), ErrorKind::NotFound);
+    assert_eq!(
+        failure(world.repository.remove_key(&first.id)),
+        ErrorKind::Refused
+    );
+    assert_eq!(
+        failure(world.repository.remove_key("")),
+        ErrorKind::NotFound
+    );
 
-    let added = world.repository.add_key(&Password::new("second").unwrap()).unwrap();
+    let added = world
+        .repository
+        .add_key(&Password::new("second").unwrap())
+        .unwrap();
     let second = open(&disk, Some("second")).unwrap();
     assert_eq!(second.remove_key(&first.id[..8]).unwrap(), first.id);
-    assert_eq!(failure(open(&disk, Some("secret"))), ErrorKind::WrongPassword);
+    assert_eq!(
+        failure(open(&disk, Some("secret"))),
+        ErrorKind::WrongPassword
+    );
     // Whoever opened it with the removed key cannot remove the last one.
-    assert_eq!(failure(world.repository.remove_key(&added)), ErrorKind::NotFound);
+    assert_eq!(
+        failure(world.repository.remove_key(&added)),
+        ErrorKind::NotFound
+    );
 
-    let changed = second.change_password(&Password::new("third").unwrap()).unwrap();
-    assert_eq!(failure(open(&disk, Some("second"))), ErrorKind::WrongPassword);
+    let changed = second
+        .change_password(&Password::new("third").unwrap())
+        .unwrap();
+    assert_eq!(
+        failure(open(&disk, Some("second"))),
+        ErrorKind::WrongPassword
+    );
     let third = open(&disk, Some("third")).unwrap();
     assert_eq!(third.snapshots().unwrap().snapshots, [snapshot]);
     assert_eq!(
@@ -202,6 +263,9 @@ fn passwords_are_added_changed_and_removed() {
         [format!("keys/{changed}"), format!("spare/keys/{changed}")]
     );
     assert!(check_all(&third).unwrap().is_sound());
-    assert_eq!(format!("{:?}", Password::new("third").unwrap()), "Password(..)");
+    assert_eq!(
+        format!("{:?}", Password::new("third").unwrap()),
+        "Password(..)"
+    );
     assert_eq!(failure(World::new().repository.keys()), ErrorKind::Invalid);
 }

@@ -11,7 +11,8 @@ use std::sync::Arc;
 
 use backup::storage::LocalStorage;
 use backup::{
-    OpenOptions, Password, Repository, RestoreOptions, RestoreTarget, Snapshot, SnapshotOptions, StreamSource,
+    OpenOptions, Password, Repository, RestoreOptions, RestoreTarget, Snapshot, SnapshotOptions,
+    StreamSource,
 };
 use rustix::fs::{major, minor};
 use rustix::process::geteuid;
@@ -29,14 +30,21 @@ fn in_project(path: &str) -> PathBuf {
 
 fn open(path: &Path) -> Repository {
     let mut options = OpenOptions::default();
-    options.password = path.join("keys").exists().then(|| Password::new("fixture").unwrap());
+    options.password = path
+        .join("keys")
+        .exists()
+        .then(|| Password::new("fixture").unwrap());
     Repository::open(Arc::new(LocalStorage::new(path)), &options).unwrap()
 }
 
 /// A copy that a test may change.
 fn copy_of(path: &str) -> TempDir {
     let (from, copy) = (in_project(path), TempDir::new().unwrap());
-    for file in WalkDir::new(&from).into_iter().flatten().filter(|entry| entry.file_type().is_file()) {
+    for file in WalkDir::new(&from)
+        .into_iter()
+        .flatten()
+        .filter(|entry| entry.file_type().is_file())
+    {
         let to = copy.path().join(file.path().strip_prefix(&from).unwrap());
         std::fs::create_dir_all(to.parent().unwrap()).unwrap();
         std::fs::copy(file.path(), to).unwrap();
@@ -56,7 +64,16 @@ fn heading(snapshot: &Snapshot) -> String {
     fn list(values: impl IntoIterator<Item = impl AsRef<OsStr>>) -> String {
         values.into_iter().map(quote).collect::<Vec<_>>().join(",")
     }
-    let Snapshot { time, host, root, paths, tags, missing, pinned, .. } = snapshot;
+    let Snapshot {
+        time,
+        host,
+        root,
+        paths,
+        tags,
+        missing,
+        pinned,
+        ..
+    } = snapshot;
     let (root, paths, tags, pinned) = (quote(root), list(paths), list(tags), u8::from(*pinned));
     let missing = list(missing.iter().map(|missing| &missing.path));
     format!(
@@ -73,16 +90,31 @@ fn describe(top: &Path) -> Vec<String> {
             Err(_) if path.is_file() => std::fs::read(&path).unwrap(),
             Err(_) => format!("{},{}", major(facts.device), minor(facts.device)).into_bytes(),
         };
-        let digest = hex::encode(&ring::digest::digest(&ring::digest::SHA256, &content).as_ref()[..8]);
+        let digest =
+            hex::encode(&ring::digest::digest(&ring::digest::SHA256, &content).as_ref()[..8]);
         let time = i128::from(facts.modified.0) * 1_000_000_000 + i128::from(facts.modified.1);
         let (uid, gid) = facts.owner;
-        let owner = if uid == geteuid().as_raw() { "own".to_owned() } else { format!("{uid}:{gid}") };
+        let owner = if uid == geteuid().as_raw() {
+            "own".to_owned()
+        } else {
+            format!("{uid}:{gid}")
+        };
         let mut line = format!("{} {:o} {owner} {time} {digest}", quote(&name), facts.mode);
         if facts.first_name != name {
             write!(line, " ={}", quote(&facts.first_name)).unwrap();
         }
-        for (name, value) in facts.xattrs.iter().filter(|(name, _)| *name != b"security.selinux") {
-            write!(line, " {}={}", quote(OsStr::from_bytes(name)), hex::encode(value)).unwrap();
+        for (name, value) in facts
+            .xattrs
+            .iter()
+            .filter(|(name, _)| *name != b"security.selinux")
+        {
+            write!(
+                line,
+                " {}={}",
+                quote(OsStr::from_bytes(name)),
+                hex::encode(value)
+            )
+            .unwrap();
         }
         line
     };
@@ -93,7 +125,9 @@ fn describe(top: &Path) -> Vec<String> {
 fn assert_restores(repository: &Repository, manifest: &str) {
     let manifest = std::fs::read_to_string(in_project(manifest)).unwrap();
     let lines: Vec<_> = manifest.lines().collect();
-    let sections: Vec<_> = lines.chunk_by(|_, line| !line.starts_with("snapshot ")).collect();
+    let sections: Vec<_> = lines
+        .chunk_by(|_, line| !line.starts_with("snapshot "))
+        .collect();
     let snapshots = repository.snapshots().unwrap().snapshots;
     assert_eq!(snapshots.len(), sections.len());
     for (snapshot, section) in snapshots.iter().zip(sections) {
@@ -117,8 +151,13 @@ fn the_sample_repository_restores_and_is_left_as_it_was() {
     let repository = open(&in_project("sample-repo"));
     assert_restores(&repository, "tests/fixtures/sample-repo.manifest");
     assert!(check_all(&repository).unwrap().is_sound());
-    let stats = repository.stats(&repository.snapshots().unwrap().snapshots).unwrap();
-    assert!(stats.deltas > 0 && stats.repository_bytes < 1_000_000, "{stats:?}");
+    let stats = repository
+        .stats(&repository.snapshots().unwrap().snapshots)
+        .unwrap();
+    assert!(
+        stats.deltas > 0 && stats.repository_bytes < 1_000_000,
+        "{stats:?}"
+    );
     tree::assert_same(&tree::read(&in_project("sample-repo")), &before);
 }
 
@@ -131,10 +170,18 @@ fn format_1_restores_and_can_still_be_written_to_and_pruned() {
         assert!(check_all(&repository).unwrap().is_sound(), "{kind}");
         assert_restores(&repository, MANIFEST);
 
-        let later = repository.snapshot(SnapshotOptions::new([in_project("migrations")])).unwrap();
+        let later = repository
+            .snapshot(SnapshotOptions::new([in_project("migrations")]))
+            .unwrap();
         let mut options = prune_options();
         (options.remove, options.max_unused) = (vec![later.snapshot.id], 0.0);
-        assert!(repository.prune(repository.plan_prune(&options).unwrap()).unwrap().freed_bytes() > 0);
+        assert!(
+            repository
+                .prune(repository.plan_prune(&options).unwrap())
+                .unwrap()
+                .freed_bytes()
+                > 0
+        );
         assert!(check_all(&repository).unwrap().is_sound(), "{kind}");
         assert_restores(&repository, MANIFEST);
     }
@@ -145,14 +192,27 @@ fn content_is_still_cut_and_named_as_format_1_has_it() {
     for kind in ["plain", "encrypted"] {
         let copy = copy_of(&format!("tests/fixtures/format-1/{kind}"));
         let repository = open(copy.path());
-        let (first, browser) = (&repository.snapshots().unwrap().snapshots[0], repository.browse().unwrap());
+        let (first, browser) = (
+            &repository.snapshots().unwrap().snapshots[0],
+            repository.browse().unwrap(),
+        );
         let mut ledger = Vec::new();
         let entry = browser.lookup(first, b"notes/ledger.csv").unwrap();
-        browser.open(&entry).unwrap().read_to_end(&mut ledger).unwrap();
+        browser
+            .open(&entry)
+            .unwrap()
+            .read_to_end(&mut ledger)
+            .unwrap();
         let mut again = SnapshotOptions::default();
-        again.streams.push(StreamSource::new("ledger", Cursor::new(ledger)));
+        again
+            .streams
+            .push(StreamSource::new("ledger", Cursor::new(ledger)));
         let savings = repository.snapshot(again).unwrap().savings;
-        assert_eq!((savings.bytes, savings.after_deduplication), (entry.size(), 0), "{kind}");
+        assert_eq!(
+            (savings.bytes, savings.after_deduplication),
+            (entry.size(), 0),
+            "{kind}"
+        );
     }
 }
 
@@ -161,14 +221,22 @@ fn the_second_key_of_format_1_opens_it_too() {
     let mut options = OpenOptions::default();
     options.password = Some(Password::new("zweites Pa\u{df}wort").unwrap());
     let storage = LocalStorage::new(in_project("tests/fixtures/format-1/encrypted"));
-    let keys = Repository::open(Arc::new(storage), &options).unwrap().keys().unwrap();
-    assert_eq!(keys.iter().map(|key| key.is_current).collect::<Vec<_>>(), [false, true]);
+    let keys = Repository::open(Arc::new(storage), &options)
+        .unwrap()
+        .keys()
+        .unwrap();
+    assert_eq!(
+        keys.iter().map(|key| key.is_current).collect::<Vec<_>>(),
+        [false, true]
+    );
 }
 
 #[test]
 fn the_parity_of_format_1_still_mends() {
     let copy = copy_of("tests/fixtures/format-1/parity");
-    let packs = WalkDir::new(copy.path().join("packs")).into_iter().flatten();
+    let packs = WalkDir::new(copy.path().join("packs"))
+        .into_iter()
+        .flatten();
     for pack in packs.filter(|entry| entry.file_type().is_file()) {
         let mut bytes = std::fs::read(pack.path()).unwrap();
         bytes[20] ^= 1;

@@ -48,9 +48,14 @@ impl Model {
     }
 
     fn pick(&mut self, wanted: fn(walkdir::FileType) -> bool) -> Option<PathBuf> {
-        let entries = walkdir::WalkDir::new(&self.world.source).sort_by_file_name().into_iter().flatten();
-        let paths: Vec<_> =
-            entries.filter(|entry| wanted(entry.file_type())).map(|entry| entry.into_path()).collect();
+        let entries = walkdir::WalkDir::new(&self.world.source)
+            .sort_by_file_name()
+            .into_iter()
+            .flatten();
+        let paths: Vec<_> = entries
+            .filter(|entry| wanted(entry.file_type()))
+            .map(|entry| entry.into_path())
+            .collect();
         self.random.choice(paths)
     }
 
@@ -64,16 +69,20 @@ impl Model {
             (3, Some(file)) => fs::remove_file(file).unwrap(),
             (4, Some(file)) => fs::rename(file, fresh).unwrap(),
             (5, Some(file)) => fs::hard_link(file, fresh).unwrap(),
-            (6, Some(file)) => {
-                fs::set_permissions(file, fs::Permissions::from_mode(0o600 | self.random.u32(..0o200)))
-                    .unwrap()
-            }
+            (6, Some(file)) => fs::set_permissions(
+                file,
+                fs::Permissions::from_mode(0o600 | self.random.u32(..0o200)),
+            )
+            .unwrap(),
             (kind @ 7..=11, Some(file)) => {
                 let mut bytes = fs::read(&file).unwrap();
                 for _ in 0..self.random.usize(1..30) {
                     let start = self.random.usize(..=bytes.len());
                     let end = bytes.len().min(start + self.random.usize(..40));
-                    bytes.splice(start..end, noise(self.random.u64(..), self.random.usize(..40)));
+                    bytes.splice(
+                        start..end,
+                        noise(self.random.u64(..), self.random.usize(..40)),
+                    );
                 }
                 fs::write(if kind == 7 { fresh } else { file }, bytes).unwrap();
             }
@@ -82,14 +91,25 @@ impl Model {
     }
 
     fn snapshot(&mut self) {
-        let deltas =
-            [DeltaMode::Auto, DeltaMode::Auto, DeltaMode::Always, DeltaMode::Never][self.random.usize(..4)];
+        let deltas = [
+            DeltaMode::Auto,
+            DeltaMode::Auto,
+            DeltaMode::Always,
+            DeltaMode::Never,
+        ][self.random.usize(..4)];
         // So that the source is never empty, and something always lends itself to a delta.
-        self.world.write("journal", [noise(self.random.u64(..), 8), noise(0, 9000)].concat());
-        let report = self.world.snapshot_with(|options| options.deltas = deltas).unwrap();
+        self.world.write(
+            "journal",
+            [noise(self.random.u64(..), 8), noise(0, 9000)].concat(),
+        );
+        let report = self
+            .world
+            .snapshot_with(|options| options.deltas = deltas)
+            .unwrap();
         assert!(report.snapshot.is_complete());
         self.deltas_seen |= report.savings.after_deltas < report.savings.after_deduplication;
-        self.kept.push((report.snapshot, tree::read(&self.world.source)));
+        self.kept
+            .push((report.snapshot, tree::read(&self.world.source)));
     }
 
     fn prune(&mut self) {
@@ -104,9 +124,20 @@ impl Model {
             .unwrap();
         assert_eq!(report.waiting_bytes, 0);
         let snapshots = self.world.repository.snapshots().unwrap().snapshots;
-        assert!(snapshots.iter().eq(self.kept.iter().map(|(snapshot, _)| snapshot)));
+        assert!(
+            snapshots
+                .iter()
+                .eq(self.kept.iter().map(|(snapshot, _)| snapshot))
+        );
         if max_unused == 0.0 {
-            assert_eq!(self.world.repository.stats(&snapshots).unwrap().unused_bytes, 0);
+            assert_eq!(
+                self.world
+                    .repository
+                    .stats(&snapshots)
+                    .unwrap()
+                    .unused_bytes,
+                0
+            );
         }
     }
 
@@ -117,12 +148,24 @@ impl Model {
         tree::assert_same(&tree::read(&target.path().join("data")), &first.1);
         let mut options = RestoreOptions::new(RestoreTarget::Folder(target.path().to_owned()));
         (options.overwrite, options.delete) = (true, true);
-        assert_eq!(self.world.repository.restore(&second.0, &options).unwrap().failed, 0);
+        assert_eq!(
+            self.world
+                .repository
+                .restore(&second.0, &options)
+                .unwrap()
+                .failed,
+            0
+        );
         tree::assert_same(&tree::read(&target.path().join("data")), &second.1);
     }
 
     fn run(world: World, seed: u64) {
-        let mut model = Self { world, random: Rng::with_seed(seed), kept: Vec::new(), deltas_seen: false };
+        let mut model = Self {
+            world,
+            random: Rng::with_seed(seed),
+            kept: Vec::new(),
+            deltas_seen: false,
+        };
         (0..15).for_each(|_| model.edit());
         for _ in 0..14 {
             (0..model.random.usize(..8)).for_each(|_| model.edit());
@@ -159,7 +202,10 @@ fn every_kept_snapshot_matches_with_each_chunker() {
             println!("seed {seed}, {name}");
             let mut settings = small_settings();
             settings.chunker = format!("{name}:avg=4K").parse().unwrap();
-            Model::run(World::with(&settings, |_, _| Arc::new(MemoryStorage::default())), seed);
+            Model::run(
+                World::with(&settings, |_, _| Arc::new(MemoryStorage::default())),
+                seed,
+            );
         }
     }
 }

@@ -31,7 +31,11 @@ fn fuse_works() -> bool {
     programs_or_skip(&["fusermount3"])
 }
 
-fn mount_with(world: &World, repository: &Repository, options: &MountOptions) -> Option<(Mount, PathBuf)> {
+fn mount_with(
+    world: &World,
+    repository: &Repository,
+    options: &MountOptions,
+) -> Option<(Mount, PathBuf)> {
     let folder = world.scratch.path().join("mount");
     fs::create_dir_all(&folder).unwrap();
     fuse_works().then(|| (repository.mount(&folder, options).unwrap(), folder))
@@ -42,7 +46,10 @@ fn mount(world: &World) -> Option<(Mount, PathBuf)> {
 }
 
 fn names(folder: impl AsRef<Path>) -> Vec<String> {
-    fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect()
+    fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+        .collect()
 }
 
 #[track_caller]
@@ -55,15 +62,31 @@ fn everything_shows_as_it_was_and_nothing_can_be_changed() {
     let world = World::new();
     samples::write_everything(&world);
     let id = world.snapshot().snapshot.id;
-    let Some((_mount, top)) = mount(&world) else { return };
+    let Some((_mount, top)) = mount(&world) else {
+        return;
+    };
     for snapshot in ["latest".to_owned(), format!("ids/{id}")] {
-        tree::assert_same(&tree::read(&top.join(snapshot).join("data")), &tree::read(&world.source));
+        tree::assert_same(
+            &tree::read(&top.join(snapshot).join("data")),
+            &tree::read(&world.source),
+        );
     }
     let data = top.join("latest/data");
     assert_eq!(data.join("second name").metadata().unwrap().nlink(), 2);
-    assert!(data.read_dir().unwrap().flatten().all(|entry| entry.ino() == entry.metadata().unwrap().ino()));
-    assert_eq!(fs::write(data.join("empty"), "x").unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
-    assert_eq!(data.join("absent").metadata().unwrap_err().kind(), ErrorKind::NotFound);
+    assert!(
+        data.read_dir()
+            .unwrap()
+            .flatten()
+            .all(|entry| entry.ino() == entry.metadata().unwrap().ino())
+    );
+    assert_eq!(
+        fs::write(data.join("empty"), "x").unwrap_err().kind(),
+        ErrorKind::ReadOnlyFilesystem
+    );
+    assert_eq!(
+        data.join("absent").metadata().unwrap_err().kind(),
+        ErrorKind::NotFound
+    );
 }
 
 #[test]
@@ -77,24 +100,40 @@ fn snapshots_come_and_go_by_id_and_by_series_and_date() {
         });
         taken.unwrap().snapshot.id
     };
-    let Some((_mount, top)) = mount(&world) else { return };
+    let Some((_mount, top)) = mount(&world) else {
+        return;
+    };
     assert_eq!(names(&top), ["ids", "series"]);
     let first = take("/a/b", "2020-01-02T03:04:05Z");
     let twin = take("/a/b", "2020-01-02T03:04:05.5Z");
     take("a_b", "2021-01-01T00:00:00Z");
     eventually(|| names(top.join("ids")).len() == 3);
-    let which = |path: &str| fs::read_to_string(top.join(path).join("data/which")).unwrap_or_default();
+    let which =
+        |path: &str| fs::read_to_string(top.join(path).join("data/which")).unwrap_or_default();
     eventually(|| which("latest") == "a_b 2021-01-01T00:00:00Z");
     assert_eq!(names(top.join("series/_..")).len(), 2);
-    let dates = ["2020-01-02_03-04-05", &format!("2020-01-02_03-04-05~{}", twin.short()), "latest"];
+    let dates = [
+        "2020-01-02_03-04-05",
+        &format!("2020-01-02_03-04-05~{}", twin.short()),
+        "latest",
+    ];
     assert_eq!(names(top.join("series/_../a_b")), dates);
-    assert_eq!(which("series/_../a_b/latest"), "/a/b 2020-01-02T03:04:05.5Z");
-    assert_eq!(which(&format!("ids/{}", first.short())), "/a/b 2020-01-02T03:04:05Z");
+    assert_eq!(
+        which("series/_../a_b/latest"),
+        "/a/b 2020-01-02T03:04:05.5Z"
+    );
+    assert_eq!(
+        which(&format!("ids/{}", first.short())),
+        "/a/b 2020-01-02T03:04:05Z"
+    );
 
     take("/a/b", "2022-01-01T00:00:00Z");
-    world.prune_with(|options| options.retention.last = Some(1)).unwrap();
+    world
+        .prune_with(|options| options.retention.last = Some(1))
+        .unwrap();
     eventually(|| {
-        which("latest") == "/a/b 2022-01-01T00:00:00Z" && !top.join("ids").join(first.short()).exists()
+        which("latest") == "/a/b 2022-01-01T00:00:00Z"
+            && !top.join("ids").join(first.short()).exists()
     });
 }
 
@@ -137,11 +176,14 @@ fn a_random_read_fetches_little_and_holes_can_be_skipped() {
         .write_all_at(&content, start)
         .unwrap();
     world.snapshot();
-    let Some((_mount, top)) = mount(&world) else { return };
+    let Some((_mount, top)) = mount(&world) else {
+        return;
+    };
     let file = File::open(top.join("latest/data/image")).unwrap();
     let (before, mut buffer) = (storage.1.load(Ordering::Relaxed), [0; 5000]);
     for offset in [15_000_001, 77, 8_388_000, 4_000_000] {
-        file.read_exact_at(&mut buffer, start + offset as u64).unwrap();
+        file.read_exact_at(&mut buffer, start + offset as u64)
+            .unwrap();
         assert_eq!(buffer, content[offset..][..5000]);
     }
     assert!(storage.1.load(Ordering::Relaxed) - before < 1 << 20);
@@ -149,21 +191,40 @@ fn a_random_read_fetches_little_and_holes_can_be_skipped() {
     assert!(file.metadata().unwrap().blocks() * 512 < 100 << 30);
     let seek = |from| rustix::fs::seek(&file, from).ok();
     let end = start + content.len() as u64;
-    let found =
-        [SeekFrom::Data(0), SeekFrom::Hole(start + 5), SeekFrom::Hole(7), SeekFrom::Data(end)].map(seek);
+    let found = [
+        SeekFrom::Data(0),
+        SeekFrom::Hole(start + 5),
+        SeekFrom::Hole(7),
+        SeekFrom::Data(end),
+    ]
+    .map(seek);
     assert_eq!(found, [Some(start), Some(end), Some(7), None]);
 }
 
 #[test]
 fn a_large_folder_lists_each_name_once() {
     let world = World::new();
-    let expected: Vec<_> =
-        (0..20_000).map(|number| format!("{number:05}{}", "x".repeat(number % 50))).collect();
-    let archive = expected.iter().fold(Archive::default(), |archive, name| archive.file(name, "")).end();
-    world.repository.import(std::io::Cursor::new(archive), &ImportOptions::new("many")).unwrap();
-    let Some((_mount, top)) = mount(&world) else { return };
+    let expected: Vec<_> = (0..20_000)
+        .map(|number| format!("{number:05}{}", "x".repeat(number % 50)))
+        .collect();
+    let archive = expected
+        .iter()
+        .fold(Archive::default(), |archive, name| archive.file(name, ""))
+        .end();
+    world
+        .repository
+        .import(std::io::Cursor::new(archive), &ImportOptions::new("many"))
+        .unwrap();
+    let Some((_mount, top)) = mount(&world) else {
+        return;
+    };
     assert!(names(top.join("latest")) == expected);
-    assert!(expected.iter().step_by(37).all(|name| top.join("latest").join(name).is_file()));
+    assert!(
+        expected
+            .iter()
+            .step_by(37)
+            .all(|name| top.join("latest").join(name).is_file())
+    );
     assert!(!top.join("latest/10000y").exists());
 }
 
@@ -176,14 +237,31 @@ fn damage_gives_eio_and_the_rest_stays_readable() {
     world.snapshot();
     let packs = samples::packs(&world);
     samples::damage(&world, &packs[0]);
-    let Some((mounted, top)) = mount(&world) else { return };
-    assert_eq!(fs::read(top.join("latest/data/file")).unwrap_err().raw_os_error(), Some(libc::EIO));
+    let Some((mounted, top)) = mount(&world) else {
+        return;
+    };
+    assert_eq!(
+        fs::read(top.join("latest/data/file"))
+            .unwrap_err()
+            .raw_os_error(),
+        Some(libc::EIO)
+    );
     let (file, mut page) = (File::open(top.join("latest/data/file")).unwrap(), [0; 4096]);
     let read = |(number, expected): &(u64, &[u8])| {
-        file.read_exact_at(&mut page, number * 4096).inspect(|()| assert_eq!(page, *expected)).is_ok()
+        file.read_exact_at(&mut page, number * 4096)
+            .inspect(|()| assert_eq!(page, *expected))
+            .is_ok()
     };
     assert!((400..512).contains(&(0..).zip(content.chunks(4096)).filter(read).count()));
-    assert!(world.listener.warnings.lock().unwrap().iter().any(|text| text.contains("cannot read 'file'")));
+    assert!(
+        world
+            .listener
+            .warnings
+            .lock()
+            .unwrap()
+            .iter()
+            .any(|text| text.contains("cannot read 'file'"))
+    );
     drop((file, mounted));
 
     // A listing never ends early without an error, whichever pack is lost.
@@ -191,7 +269,9 @@ fn damage_gives_eio_and_the_rest_stays_readable() {
     for name in packs.iter().rev().take(4) {
         samples::damage(&world, name);
         let (_mount, top) = mount(&world).unwrap();
-        match fs::read_dir(top.join("latest/data/many")).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+        match fs::read_dir(top.join("latest/data/many"))
+            .and_then(Iterator::collect::<Result<Vec<_>, _>>)
+        {
             Ok(entries) => assert_eq!(entries.len(), 3000),
             Err(cause) => failures += usize::from(cause.raw_os_error() == Some(libc::EIO)),
         }
@@ -205,25 +285,46 @@ fn other_users_get_in_only_when_allowed_and_as_far_as_modes_and_acls_say() {
         return;
     }
     let world = World::new();
-    ["open", "shut", "granted"].iter().for_each(|name| world.write(name, ""));
-    let script = "chmod 755 . ..; chmod 644 open; chmod 600 shut granted; setfacl -m u:4321:r granted";
-    run(Command::new("sh").args(["-ec", script]).current_dir(&world.source));
+    ["open", "shut", "granted"]
+        .iter()
+        .for_each(|name| world.write(name, ""));
+    let script =
+        "chmod 755 . ..; chmod 644 open; chmod 600 shut granted; setfacl -m u:4321:r granted";
+    run(Command::new("sh")
+        .args(["-ec", script])
+        .current_dir(&world.source));
     world.snapshot();
     for (allow_other, expected) in [(false, [false; 3]), (true, [true, false, true])] {
         let mut options = MountOptions::new(TimeZone::UTC);
         options.allow_other = allow_other;
-        let Some((_mount, top)) = mount_with(&world, &world.repository, &options) else { return };
+        let Some((_mount, top)) = mount_with(&world, &world.repository, &options) else {
+            return;
+        };
         let can_read = |name| {
             let mut cat = Command::new("cat");
-            cat.arg(top.join("latest/data").join(name)).uid(4321).gid(4321).output().unwrap().status.success()
+            cat.arg(top.join("latest/data").join(name))
+                .uid(4321)
+                .gid(4321)
+                .output()
+                .unwrap()
+                .status
+                .success()
         };
         assert_eq!(["open", "shut", "granted"].map(can_read), expected);
     }
 }
 
 fn start(home: &Sandbox) -> Child {
-    let mut child = home.command("mount old --json").stdout(Stdio::piped()).spawn().unwrap();
-    let line = BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    let mut child = home
+        .command("mount old --json")
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let line = BufReader::new(child.stdout.take().unwrap())
+        .lines()
+        .next()
+        .unwrap()
+        .unwrap();
     assert!(line.contains(r#""type":"mounted""#), "{line}");
     child
 }
@@ -233,12 +334,19 @@ fn a_signal_unmounts_even_while_a_file_is_open() {
     let home = Sandbox::new();
     home.snapshot("data");
     fs::create_dir(home.path("old")).unwrap();
-    for signal in [Signal::INT, Signal::TERM, Signal::HUP].into_iter().filter(|_| fuse_works()) {
+    for signal in [Signal::INT, Signal::TERM, Signal::HUP]
+        .into_iter()
+        .filter(|_| fuse_works())
+    {
         let mut child = start(&home);
         let _open = File::open(home.path("old/latest/data/a.txt")).unwrap();
         kill_process(Pid::from_child(&child), signal).unwrap();
         // A hang-up that this test was started to ignore is ignored by the mount too.
-        std::thread::sleep(Duration::from_millis(if signal == Signal::HUP { 500 } else { 0 }));
+        std::thread::sleep(Duration::from_millis(if signal == Signal::HUP {
+            500
+        } else {
+            0
+        }));
         if signal == Signal::HUP && child.try_wait().unwrap().is_none() {
             kill_process(Pid::from_child(&child), Signal::TERM).unwrap();
         }
@@ -252,8 +360,10 @@ fn the_command_ends_when_it_is_unmounted_and_refuses_a_wrong_folder() {
     let home = Sandbox::new();
     home.snapshot("data");
     home.fails(1, "mount data").says("not empty");
-    home.fails(1, "mount old").says("an empty folder that exists");
-    home.fails(1, "mount .local/share/backup/repo/packs").says("inside the repository");
+    home.fails(1, "mount old")
+        .says("an empty folder that exists");
+    home.fails(1, "mount .local/share/backup/repo/packs")
+        .says("inside the repository");
     fs::create_dir(home.path("old")).unwrap();
     if fuse_works() {
         let mut child = start(&home);
@@ -265,7 +375,10 @@ fn the_command_ends_when_it_is_unmounted_and_refuses_a_wrong_folder() {
 #[test]
 fn latest_leads_past_a_snapshot_from_the_future() {
     let world = World::new();
-    for (content, time) in [("stale", "2099-01-01T00:00:00Z"), ("fresh", "2020-01-01T00:00:00Z")] {
+    for (content, time) in [
+        ("stale", "2099-01-01T00:00:00Z"),
+        ("fresh", "2020-01-01T00:00:00Z"),
+    ] {
         world.write("which", content);
         let taken = world.snapshot_with(|options| {
             (options.host, options.name) = (Some("desk".into()), Some("docs".into()));
@@ -274,9 +387,14 @@ fn latest_leads_past_a_snapshot_from_the_future() {
         taken.unwrap();
     }
     world.listener.warnings.lock().unwrap().clear();
-    let Some((_mount, top)) = mount(&world) else { return };
+    let Some((_mount, top)) = mount(&world) else {
+        return;
+    };
     for link in ["latest", "series/desk/docs/latest"] {
-        assert_eq!(fs::read_to_string(top.join(link).join("data/which")).unwrap(), "fresh");
+        assert_eq!(
+            fs::read_to_string(top.join(link).join("data/which")).unwrap(),
+            "fresh"
+        );
     }
     assert!(world.listener.warnings.lock().unwrap()[0].contains("dated in the future"));
 }

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use backup::storage::{MemoryStorage, Storage};
 use backup::{
-    DeltaMode, ErrorKind, Reason, Remedy, Repository, Revision, RewriteOptions, Snapshot, SnapshotId,
+    DeltaMode, ErrorKind, Reason, Remedy, Repository, Revision, RewriteOptions, Snapshot,
+    SnapshotId,
 };
 
 use crate::faults::disk::{Disk, Tap, Verb, injected};
@@ -13,7 +14,14 @@ use crate::faults::history::{self, History, open, prune, require_sound, require_
 use crate::support::{World, noise, prune_options, small_settings, tree};
 
 fn ids(world: &World) -> Vec<SnapshotId> {
-    world.repository.snapshots().unwrap().snapshots.iter().map(|snapshot| snapshot.id).collect()
+    world
+        .repository
+        .snapshots()
+        .unwrap()
+        .snapshots
+        .iter()
+        .map(|snapshot| snapshot.id)
+        .collect()
 }
 
 /// Snapshots that share nothing, of 100,000 bytes each.
@@ -25,7 +33,11 @@ fn unrelated(world: &World, count: u64) -> Vec<SnapshotId> {
     (0..count).map(take).collect()
 }
 
-fn revise(world: &World, id: SnapshotId, adjust: impl FnOnce(&mut Revision)) -> backup::Result<Snapshot> {
+fn revise(
+    world: &World,
+    id: SnapshotId,
+    adjust: impl FnOnce(&mut Revision),
+) -> backup::Result<Snapshot> {
     let mut revision = Revision::default();
     adjust(&mut revision);
     world.repository.revise(id, &revision)
@@ -39,7 +51,9 @@ fn rules_apply_to_each_series_and_spare_the_future_and_the_last_complete() {
         let report = world.snapshot_with(|options| {
             (options.host, options.name, options.time) =
                 (Some(host.into()), Some("daily".into()), time.parse().ok());
-            options.paths.extend((!is_complete).then(|| world.scratch.path().join("absent")));
+            options
+                .paths
+                .extend((!is_complete).then(|| world.scratch.path().join("absent")));
         });
         (report.unwrap().snapshot, tree::read(&world.source))
     };
@@ -49,12 +63,24 @@ fn rules_apply_to_each_series_and_spare_the_future_and_the_last_complete() {
     let future = take("laptop", "2999-01-01T10:00Z", true);
     let other = take("server", "2019-01-01T10:00Z", true);
 
-    let refusal = world.prune_with(|options| options.retention.last = Some(0)).unwrap_err();
+    let refusal = world
+        .prune_with(|options| options.retention.last = Some(0))
+        .unwrap_err();
     assert_eq!((refusal.kind(), ids(&world).len()), (ErrorKind::Refused, 5));
-    assert_eq!(world.prune_with(|options| options.retention.daily = Some(1)).unwrap().removed_snapshots, 1);
+    assert_eq!(
+        world
+            .prune_with(|options| options.retention.daily = Some(1))
+            .unwrap()
+            .removed_snapshots,
+        1
+    );
     let kept = [other, complete, partial, future];
-    assert_eq!(ids(&world), kept.each_ref().map(|(snapshot, _)| snapshot.id));
-    kept.iter().for_each(|(snapshot, expected)| world.assert_restores(snapshot, expected));
+    assert_eq!(
+        ids(&world),
+        kept.each_ref().map(|(snapshot, _)| snapshot.id)
+    );
+    kept.iter()
+        .for_each(|(snapshot, expected)| world.assert_restores(snapshot, expected));
 }
 
 #[test]
@@ -67,7 +93,10 @@ fn a_prune_alone_frees_its_space_at_once_as_planned() {
     let plan = world.repository.plan_prune(&options).unwrap();
     assert_eq!(world.storage.list("").unwrap(), files);
     let (planned, report) = (plan.freed_bytes, world.repository.prune(plan).unwrap());
-    assert_eq!((report.removed_snapshots, report.waiting_bytes, ids(&world)), (2, 0, vec![all[2]]));
+    assert_eq!(
+        (report.removed_snapshots, report.waiting_bytes, ids(&world)),
+        (2, 0, vec![all[2]])
+    );
     assert_eq!(before - world.size_of("packs"), report.freed_bytes());
     assert!(report.freed_bytes() > 200_000 && planned.abs_diff(report.freed_bytes()) < 1000);
     assert_eq!(world.storage.list("retired").unwrap(), []);
@@ -82,7 +111,10 @@ fn no_pack_goes_after_any_listing_has_failed() {
         let counter = listings.clone();
         let tap = Tap::new(&start.fork(), move |call, disk| {
             let has_failed = counter.load(Ordering::Relaxed) > target;
-            assert!(!(has_failed && call.is(Verb::Remove, "packs/")), "after listing {target}");
+            assert!(
+                !(has_failed && call.is(Verb::Remove, "packs/")),
+                "after listing {target}"
+            );
             let is_counted = call.verb == Verb::List && call.name != "reserve";
             match is_counted && counter.fetch_add(1, Ordering::Relaxed) == target {
                 true => Err(injected(ErrorKind::Unavailable)),
@@ -102,7 +134,10 @@ fn no_pack_goes_while_a_snapshot_cannot_be_read() {
     let history = History::new();
     let (start, old) = history.disk(0, &[0, 1, 2]);
     let spoil_record = |disk: &Disk| {
-        let record = disk.names("").into_iter().filter(|name| name.contains(&old[1].id.to_string()));
+        let record = disk
+            .names("")
+            .into_iter()
+            .filter(|name| name.contains(&old[1].id.to_string()));
         record.for_each(|name| disk.spoil(&name));
     };
     let lose_a_pack = |disk: &Disk| {
@@ -115,10 +150,17 @@ fn no_pack_goes_while_a_snapshot_cannot_be_read() {
                 .modified
         };
         packs.retain(|pack| (time_of(&old[0])..time_of(&old[1])).contains(&pack.modified));
-        disk.storage().remove(&packs.iter().max_by_key(|pack| pack.size).unwrap().name).unwrap();
+        disk.storage()
+            .remove(&packs.iter().max_by_key(|pack| pack.size).unwrap().name)
+            .unwrap();
     };
-    let by_name = Remedy::MendOrRemoveRecords { ids: old[1].id.short() };
-    for (harm, way_out) in [(&spoil_record as &dyn Fn(&Disk), by_name), (&lose_a_pack, Remedy::GiveUpHurt)] {
+    let by_name = Remedy::MendOrRemoveRecords {
+        ids: old[1].id.short(),
+    };
+    for (harm, way_out) in [
+        (&spoil_record as &dyn Fn(&Disk), by_name),
+        (&lose_a_pack, Remedy::GiveUpHurt),
+    ] {
         for is_planned_first in [false, true] {
             let (disk, mut options) = (start.fork(), prune_options());
             options.remove.push(old[0].id);
@@ -133,7 +175,9 @@ fn no_pack_goes_while_a_snapshot_cannot_be_read() {
             assert!(packs.iter().all(|pack| disk.names("packs").contains(pack)));
             // Naming it gives it up.
             prune(&repository, &[old[1].id], 0.0).unwrap();
-            history.require_all_restore(&repository, &[old[2].id]).unwrap();
+            history
+                .require_all_restore(&repository, &[old[2].id])
+                .unwrap();
         }
     }
 }
@@ -145,19 +189,31 @@ fn of_two_copies_the_good_one_survives() {
     let (twin, _) = history.disk(0, &[1]);
     // The same chunks once more, as two snapshots at the same time leave them; some there are deltas here.
     for name in twin.names("packs") {
-        start.storage().write(&name, &twin.storage().read(&name, 0, usize::MAX).unwrap()).unwrap();
+        start
+            .storage()
+            .write(&name, &twin.storage().read(&name, 0, usize::MAX).unwrap())
+            .unwrap();
     }
     let mut tried = 0;
-    for (pack, max_unused) in start.names("packs").iter().flat_map(|pack| [(pack, 0.0), (pack, 100.0)]) {
+    for (pack, max_unused) in start
+        .names("packs")
+        .iter()
+        .flat_map(|pack| [(pack, 0.0), (pack, 100.0)])
+    {
         let disk = start.fork();
         disk.spoil(pack);
         // Damage to a chunk that is there only once is another matter.
-        if history.require_restores(&open(disk.fork().storage()).unwrap(), &snapshots[1]).is_err() {
+        if history
+            .require_restores(&open(disk.fork().storage()).unwrap(), &snapshots[1])
+            .is_err()
+        {
             continue;
         }
         let repository = open(disk.storage()).unwrap();
         prune(&repository, &[snapshots[0].id], max_unused).unwrap();
-        history.require_all_restore(&repository, &[snapshots[1].id]).unwrap();
+        history
+            .require_all_restore(&repository, &[snapshots[1].id])
+            .unwrap();
         tried += 1;
     }
     assert!(tried >= 2 * twin.names("packs").len() + 4, "{tried}");
@@ -167,22 +223,40 @@ fn of_two_copies_the_good_one_survives() {
 fn dead_packs_go_though_there_is_no_room_to_rescue_a_retired_one() {
     let history = History::new();
     let (disk, old) = history.disk(0, &[0, 1, 2]);
-    let newest = disk.list("packs").into_iter().max_by_key(|pack| pack.modified).unwrap().name;
-    disk.storage().write(&format!("retired/{}", newest.rsplit('/').next().unwrap()), &[]).unwrap();
+    let newest = disk
+        .list("packs")
+        .into_iter()
+        .max_by_key(|pack| pack.modified)
+        .unwrap()
+        .name;
+    disk.storage()
+        .write(
+            &format!("retired/{}", newest.rsplit('/').next().unwrap()),
+            &[],
+        )
+        .unwrap();
     let full = Tap::new(&disk, |call, disk| match call.bytes {
         [] => disk.apply(call),
         _ => Err(injected(ErrorKind::NoSpace)),
     });
-    assert!(prune(&open(full).unwrap(), &[old[1].id], 0.0).unwrap().freed_bytes() > 0);
+    assert!(
+        prune(&open(full).unwrap(), &[old[1].id], 0.0)
+            .unwrap()
+            .freed_bytes()
+            > 0
+    );
     let repository = open(disk.storage()).unwrap();
-    history.require_all_restore(&repository, &[old[0].id, old[2].id]).unwrap();
+    history
+        .require_all_restore(&repository, &[old[0].id, old[2].id])
+        .unwrap();
     require_space_comes_back(&repository, &disk).unwrap();
 }
 
 /// Whether any file of the repository holds any of these bytes' pieces.
 fn holds_any_of(world: &World, secret: &[u8]) -> bool {
     let pieces: std::collections::HashSet<_> = secret.chunks_exact(12).collect();
-    let read = |file: &backup::storage::Listed| world.storage.read(&file.name, 0, usize::MAX).unwrap();
+    let read =
+        |file: &backup::storage::Listed| world.storage.read(&file.name, 0, usize::MAX).unwrap();
     world
         .storage
         .list("")
@@ -198,7 +272,11 @@ fn nothing_is_left_of_what_was_rewritten_away_not_even_a_base() {
     (settings.compression, settings.parity) = (0, 5);
     let world = World::with(&settings, |_, _| Arc::new(MemoryStorage::default()));
     // The harmless file is the secret one with its secrets struck out, and so is stored as deltas against it.
-    let (mut secret, harmless, name) = (noise(1, 120_000), noise(1, 120_000), "telltale-name-of-the-file");
+    let (mut secret, harmless, name) = (
+        noise(1, 120_000),
+        noise(1, 120_000),
+        "telltale-name-of-the-file",
+    );
     let secrets = noise(2, 24 * 120);
     secret
         .chunks_mut(1000)
@@ -208,18 +286,27 @@ fn nothing_is_left_of_what_was_rewritten_away_not_even_a_base() {
     world.write(name, secret);
     world.snapshot();
     world.write("harmless", harmless);
-    let second = world.snapshot_with(|options| options.deltas = DeltaMode::Always).unwrap();
+    let second = world
+        .snapshot_with(|options| options.deltas = DeltaMode::Always)
+        .unwrap();
     assert!(second.savings.after_deltas < second.savings.after_deduplication * 3 / 4);
 
     let (all, exclude) = (ids(&world), RewriteOptions::new([name]));
     let mut trial = exclude.clone();
     trial.dry_run = true;
     let files = world.storage.list("").unwrap();
-    assert_eq!(world.repository.rewrite(&all, &trial).unwrap()[0].removed.bytes, 120_000);
+    assert_eq!(
+        world.repository.rewrite(&all, &trial).unwrap()[0]
+            .removed
+            .bytes,
+        120_000
+    );
     assert_eq!(world.storage.list("").unwrap(), files);
     let reports = world.repository.rewrite(&all, &exclude).unwrap();
     assert!(holds_any_of(&world, &secrets) && holds_any_of(&world, name.as_bytes()));
-    world.prune_with(|options| options.max_unused = 0.0).unwrap();
+    world
+        .prune_with(|options| options.max_unused = 0.0)
+        .unwrap();
     assert!(!holds_any_of(&world, &secrets) && !holds_any_of(&world, name.as_bytes()));
 
     let mut expected = tree::read(&world.source);
@@ -233,8 +320,9 @@ fn nothing_is_left_of_what_was_rewritten_away_not_even_a_base() {
 fn dead_bases_are_dissolved_only_where_that_saves_space() {
     // One version with much changed is smaller whole. Several with little changed are best left sharing a base.
     let cases = [(300, 1, true), (2, 4, false)];
-    for ((changed, versions, is_dissolved), max_unused) in
-        cases.into_iter().flat_map(|case| [(case, 1.0), (case, 5.0)])
+    for ((changed, versions, is_dissolved), max_unused) in cases
+        .into_iter()
+        .flat_map(|case| [(case, 1.0), (case, 5.0)])
     {
         let mut settings = small_settings();
         settings.chunker = "fixed:avg=8K".parse().unwrap();
@@ -259,9 +347,18 @@ fn dead_bases_are_dissolved_only_where_that_saves_space() {
         // The file and its overhead, and the share that may stay unused. How much of that share does stay
         // depends on how the threads filled the packs.
         let dissolved = (406_000.0 / (1.0 - max_unused / 100.0)) as u64;
-        assert!(world.size_of("packs") <= if is_dissolved { dissolved } else { before }, "{report:?}");
+        assert!(
+            world.size_of("packs") <= if is_dissolved { dissolved } else { before },
+            "{report:?}"
+        );
         assert!(!is_dissolved || before > 520_000);
-        let last = world.repository.snapshots().unwrap().snapshots.pop().unwrap();
+        let last = world
+            .repository
+            .snapshots()
+            .unwrap()
+            .snapshots
+            .pop()
+            .unwrap();
         world.assert_restores(&last, &tree::read(&world.source));
         world.assert_sound();
     }
@@ -272,11 +369,21 @@ fn a_size_limit_removes_the_oldest_that_may_go() {
     let world = World::new();
     let all = unrelated(&world, 6);
     revise(&world, all[0], |revision| revision.pinned = Some(true)).unwrap();
-    assert_eq!(world.prune_with(|options| options.max_size = Some(1 << 20)).unwrap().removed_snapshots, 0);
-    world.prune_with(|options| options.max_size = Some(380_000)).unwrap();
+    assert_eq!(
+        world
+            .prune_with(|options| options.max_size = Some(1 << 20))
+            .unwrap()
+            .removed_snapshots,
+        0
+    );
+    world
+        .prune_with(|options| options.max_size = Some(380_000))
+        .unwrap();
     assert_eq!(ids(&world), [all[0], all[4], all[5]]);
     assert!(world.size_of("") <= 380_000 && world.listener.warnings.lock().unwrap().is_empty());
-    world.prune_with(|options| options.max_size = Some(1)).unwrap();
+    world
+        .prune_with(|options| options.max_size = Some(1))
+        .unwrap();
     assert_eq!(ids(&world), [all[0], all[4], all[5]]);
     assert!(world.listener.warnings.lock().unwrap()[0].contains("more than the size allowed"));
     world.assert_sound();
@@ -286,7 +393,9 @@ fn a_size_limit_removes_the_oldest_that_may_go() {
 fn lost_files_are_the_versions_that_no_kept_snapshot_has() {
     let world = World::new();
     let remove = |name| std::fs::remove_file(world.source.join(name)).unwrap();
-    ["stays", "renamed", "deleted", "sub/edited"].iter().for_each(|name| world.write(name, name));
+    ["stays", "renamed", "deleted", "sub/edited"]
+        .iter()
+        .for_each(|name| world.write(name, name));
     let first = world.snapshot().snapshot.id;
     world.write("sub/edited", "second");
     let second = world.snapshot().snapshot.id;
@@ -297,9 +406,18 @@ fn lost_files_are_the_versions_that_no_kept_snapshot_has() {
     let (mut options, mut lost) = (prune_options(), Vec::new());
     options.retention.last = Some(1);
     let plan = world.repository.plan_prune(&options).unwrap();
-    plan.lost_files(|file| lost.push((file.snapshot, String::from_utf8_lossy(file.path).into_owned())))
-        .unwrap();
-    let expected = [(second, "data/deleted"), (second, "data/sub/edited"), (first, "data/sub/edited")];
+    plan.lost_files(|file| {
+        lost.push((
+            file.snapshot,
+            String::from_utf8_lossy(file.path).into_owned(),
+        ))
+    })
+    .unwrap();
+    let expected = [
+        (second, "data/deleted"),
+        (second, "data/sub/edited"),
+        (first, "data/sub/edited"),
+    ];
     assert_eq!(lost, expected.map(|(id, path)| (id, path.to_owned())));
 }
 
@@ -308,34 +426,62 @@ fn pins_and_tags_keep_snapshots() {
     let world = World::new();
     let all = unrelated(&world, 4);
     revise(&world, all[0], |revision| revision.pinned = Some(true)).unwrap();
-    revise(&world, all[1], |revision| revision.add_tags = vec!["b".into(), "a".into(), "c".into()]).unwrap();
+    revise(&world, all[1], |revision| {
+        revision.add_tags = vec!["b".into(), "a".into(), "c".into()]
+    })
+    .unwrap();
     assert_eq!(
-        revise(&world, all[1], |revision| revision.remove_tags = vec!["c".into()]).unwrap().tags,
+        revise(&world, all[1], |revision| revision.remove_tags =
+            vec!["c".into()])
+        .unwrap()
+        .tags,
         ["a", "b"]
     );
     for unselectable in ["a,b", "", " a", "a\n"] {
-        let bad_tag = revise(&world, all[1], |revision| revision.add_tags = vec![unselectable.into()]);
+        let bad_tag = revise(&world, all[1], |revision| {
+            revision.add_tags = vec![unselectable.into()]
+        });
         assert_eq!(bad_tag.unwrap_err().kind(), ErrorKind::Invalid);
     }
     assert_eq!(
-        world.prune_with(|options| options.remove = vec![all[0]]).unwrap_err().kind(),
+        world
+            .prune_with(|options| options.remove = vec![all[0]])
+            .unwrap_err()
+            .kind(),
         ErrorKind::Refused
     );
 
     let mut options = prune_options();
     (options.retention.last, options.retention.tags) = (Some(1), vec!["a".into()]);
     let plan = world.repository.plan_prune(&options).unwrap();
-    let reasons: Vec<_> = plan.verdicts.iter().map(|verdict| verdict.reasons.clone()).collect();
-    assert_eq!(reasons, [vec![Reason::Pinned], vec![Reason::Tag("a".into())], vec![], vec![Reason::Last]]);
+    let reasons: Vec<_> = plan
+        .verdicts
+        .iter()
+        .map(|verdict| verdict.reasons.clone())
+        .collect();
+    assert_eq!(
+        reasons,
+        [
+            vec![Reason::Pinned],
+            vec![Reason::Tag("a".into())],
+            vec![],
+            vec![Reason::Last]
+        ]
+    );
     // A pin that comes after the plan still counts.
     revise(&world, all[2], |revision| revision.pinned = Some(true)).unwrap();
     assert_eq!(world.repository.prune(plan).unwrap().removed_snapshots, 0);
     assert_eq!(ids(&world), all);
 
     revise(&world, all[0], |revision| revision.pinned = Some(false)).unwrap();
-    world.prune_with(|options| options.retention.last = Some(1)).unwrap();
+    world
+        .prune_with(|options| options.retention.last = Some(1))
+        .unwrap();
     assert_eq!(ids(&world), all[2..]);
-    assert_eq!(revise(&world, all[0], |_| {}).unwrap_err().kind(), ErrorKind::NotFound);
+    assert_eq!(
+        revise(&world, all[0], |_| {}).unwrap_err().kind(),
+        ErrorKind::NotFound
+    );
     world.assert_sound();
 }
 
@@ -345,7 +491,8 @@ fn an_append_only_writer_removes_nothing_and_holds_up_no_prune() {
     let (disk, old) = history.disk(10, &[0]);
     let disk = disk.with_locks(false);
     let tap = Tap::new(&disk, |call, disk| {
-        let overwrites = call.verb == Verb::Write && disk.names("").iter().any(|name| name == call.name);
+        let overwrites =
+            call.verb == Verb::Write && disk.names("").iter().any(|name| name == call.name);
         assert!(call.verb != Verb::Remove && !overwrites, "{}", call.name);
         disk.apply(call)
     });
@@ -354,19 +501,29 @@ fn an_append_only_writer_removes_nothing_and_holds_up_no_prune() {
     let limited = Repository::open(tap, &options).unwrap();
     let new = history.snapshot(&limited, 1).unwrap();
     let (other, copied) = history.disk(0, &[2]);
-    open(other.storage()).unwrap().copy_to(&limited, &copied).unwrap();
+    open(other.storage())
+        .unwrap()
+        .copy_to(&limited, &copied)
+        .unwrap();
     require_sound(&limited).unwrap();
     let refusals = [
         prune(&limited, &[old[0].id], 0.0).map(drop),
         limited.revise(new.id, &Revision::default()).map(drop),
-        limited.rewrite(&[new.id], &RewriteOptions::new(["own"])).map(drop),
+        limited
+            .rewrite(&[new.id], &RewriteOptions::new(["own"]))
+            .map(drop),
         limited.repair(None).map(drop),
     ];
-    assert_eq!(refusals.map(|refusal| refusal.unwrap_err().kind()), [ErrorKind::Refused; 4]);
+    assert_eq!(
+        refusals.map(|refusal| refusal.unwrap_err().kind()),
+        [ErrorKind::Refused; 4]
+    );
 
     let repository = open(disk.storage()).unwrap();
     let report = prune(&repository, &[old[0].id], 0.0).unwrap();
     assert!(report.freed_bytes() > 10_000 && report.waiting_bytes == 0);
     assert_eq!(disk.names("running"), [""; 0]);
-    history.require_all_restore(&repository, &[new.id, copied[0].id]).unwrap();
+    history
+        .require_all_restore(&repository, &[new.id, copied[0].id])
+        .unwrap();
 }

@@ -22,7 +22,10 @@ impl BorgCut {
         Self {
             hash: Buzhash::new(rule.seed, rule.window),
             pattern: Pattern::zeros(low_bits(rule.mask_bits)),
-            bounds: Bounds { min: 1 << rule.min_exp, max: 1 << rule.max_exp },
+            bounds: Bounds {
+                min: 1 << rule.min_exp,
+                max: 1 << rule.max_exp,
+            },
             rolled: None,
             search: Search::new(tier),
         }
@@ -34,7 +37,9 @@ impl BorgCut {
         if self.bounds.min >= window || data.len() < window {
             return None;
         }
-        let (mut length, mut state) = self.rolled.unwrap_or_else(|| (0, self.hash.absorb(&data[..window])));
+        let (mut length, mut state) = self
+            .rolled
+            .unwrap_or_else(|| (0, self.hash.absorb(&data[..window])));
         while length + 1 < window && length + window < data.len() {
             state = self.hash.roll(state, data[length], data[length + window]);
             length += 1;
@@ -63,7 +68,9 @@ impl Cut for BorgCut {
         }
         let window = self.hash.window();
         let first_end = self.bounds.min.max(window) + window;
-        let end = self.search.find(&self.hash, self.pattern, data, first_end, longest.is_some());
+        let end = self
+            .search
+            .find(&self.hash, self.pattern, data, first_end, longest.is_some());
         let length = end.map(|end| end - window).or(longest)?;
         self.reset();
         Some(length)

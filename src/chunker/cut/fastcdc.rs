@@ -46,7 +46,12 @@ impl FastCdcCut {
             let mut hash = 0;
             let early = (min..data.len().min(first_end - 1)).find(|&length| {
                 hash = self.gear.push(hash, data[length]);
-                if length < avg { self.strict } else { self.loose }.matches(hash)
+                if length < avg {
+                    self.strict
+                } else {
+                    self.loose
+                }
+                .matches(hash)
             });
             if early.is_some() {
                 return early;
@@ -54,8 +59,22 @@ impl FastCdcCut {
         }
         let below_avg = &data[..data.len().min(avg)];
         self.search
-            .find(&self.gear, self.strict, below_avg, first_end, complete || data.len() >= avg)
-            .or_else(|| self.search.find(&self.gear, self.loose, data, first_end.max(avg + 1), complete))
+            .find(
+                &self.gear,
+                self.strict,
+                below_avg,
+                first_end,
+                complete || data.len() >= avg,
+            )
+            .or_else(|| {
+                self.search.find(
+                    &self.gear,
+                    self.loose,
+                    data,
+                    first_end.max(avg + 1),
+                    complete,
+                )
+            })
             .map(|end| end - 1)
     }
 }

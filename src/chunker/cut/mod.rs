@@ -26,26 +26,61 @@ impl Cutter {
     pub(super) fn new(rule: Rule, tier: Tier) -> Self {
         Self(match rule {
             Rule::FastCdc(rule) => Box::new(fastcdc::FastCdcCut::new(rule, tier)),
-            Rule::MinCdc { min, max, seed } => {
-                Box::new(mincdc::MinCdcCut { bounds: Bounds { min, max }, score: Score::new(seed), tier })
-            }
+            Rule::MinCdc { min, max, seed } => Box::new(mincdc::MinCdcCut {
+                bounds: Bounds { min, max },
+                score: Score::new(seed),
+                tier,
+            }),
             Rule::Bup { bits } => {
-                let ones = Pattern { mask: low_bits(bits), value: low_bits(bits) };
-                split(Rrs::rollsum(64), ones, Bounds { min: 1, max: rule.max_size() }, tier)
+                let ones = Pattern {
+                    mask: low_bits(bits),
+                    value: low_bits(bits),
+                };
+                split(
+                    Rrs::rollsum(64),
+                    ones,
+                    Bounds {
+                        min: 1,
+                        max: rule.max_size(),
+                    },
+                    tier,
+                )
             }
             Rule::Borg(rule) => Box::new(borg::BorgCut::new(rule, tier)),
-            Rule::Restic { polynomial, bounds, bits } => {
-                split(Rabin::new(polynomial, 64), Pattern::zeros(low_bits(bits)), bounds, tier)
-            }
+            Rule::Restic {
+                polynomial,
+                bounds,
+                bits,
+            } => split(
+                Rabin::new(polynomial, 64),
+                Pattern::zeros(low_bits(bits)),
+                bounds,
+                tier,
+            ),
             Rule::Rdc { window, horizon } => Box::new(rdc::RdcCut::new(window, horizon)),
             Rule::Gear { mask, bounds } => {
                 let memory = Memory::Stream { first_cut: 1 };
-                Box::new(Splitter::new(Gear::new(0, 64), Pattern::zeros(mask), bounds, memory, tier))
+                Box::new(Splitter::new(
+                    Gear::new(0, 64),
+                    Pattern::zeros(mask),
+                    bounds,
+                    memory,
+                    tier,
+                ))
             }
-            Rule::Rsyncable { window, modulus, bounds } => {
-                let (modulus, mask) =
-                    if modulus.is_power_of_two() { (None, modulus - 1) } else { (Some(modulus), u32::MAX) };
-                let memory = Memory::Stream { first_cut: window + 1 };
+            Rule::Rsyncable {
+                window,
+                modulus,
+                bounds,
+            } => {
+                let (modulus, mask) = if modulus.is_power_of_two() {
+                    (None, modulus - 1)
+                } else {
+                    (Some(modulus), u32::MAX)
+                };
+                let memory = Memory::Stream {
+                    first_cut: window + 1,
+                };
                 Box::new(Splitter::new(
                     MovingSum { window, modulus },
                     Pattern::zeros(mask.into()),
@@ -54,9 +89,13 @@ impl Cutter {
                     tier,
                 ))
             }
-            Rule::Hashsplit { hash, window, mask, value, bounds } => {
-                hashsplit(hash, window, Pattern { mask, value }, bounds, tier)
-            }
+            Rule::Hashsplit {
+                hash,
+                window,
+                mask,
+                value,
+                bounds,
+            } => hashsplit(hash, window, Pattern { mask, value }, bounds, tier),
             Rule::Fixed { size } => Box::new(Fixed(size)),
         })
     }
@@ -71,7 +110,11 @@ impl Cutter {
     ///
     /// After `None`, call again with the same bytes and more. After `Some(n)`, drop the first `n` of them.
     pub(crate) fn cut(&mut self, data: &[u8], eof: bool) -> Option<usize> {
-        if data.is_empty() { None } else { self.0.cut(data, eof) }
+        if data.is_empty() {
+            None
+        } else {
+            self.0.cut(data, eof)
+        }
     }
 }
 
@@ -79,19 +122,42 @@ fn split(hash: impl Scan, pattern: Pattern, bounds: Bounds, tier: Tier) -> Box<d
     Box::new(Splitter::new(hash, pattern, bounds, Memory::Chunk, tier))
 }
 
-fn hashsplit(hash: HashKind, window: usize, pattern: Pattern, bounds: Bounds, tier: Tier) -> Box<dyn Cut> {
+fn hashsplit(
+    hash: HashKind,
+    window: usize,
+    pattern: Pattern,
+    bounds: Bounds,
+    tier: Tier,
+) -> Box<dyn Cut> {
     match hash {
         HashKind::Rrs1 => split(Rrs::rrs1(window), pattern, bounds, tier),
         HashKind::Rollsum => split(Rrs::rollsum(window), pattern, bounds, tier),
         HashKind::Buzhash { seed } => split(Buzhash::new(seed, window), pattern, bounds, tier),
-        HashKind::Rabin { polynomial } => split(Rabin::new(polynomial, window), pattern, bounds, tier),
-        HashKind::RabinKarp { base, modulus, init } => {
-            split(RabinKarp::new(base, modulus, init, window), pattern, bounds, tier)
+        HashKind::Rabin { polynomial } => {
+            split(Rabin::new(polynomial, window), pattern, bounds, tier)
         }
+        HashKind::RabinKarp {
+            base,
+            modulus,
+            init,
+        } => split(
+            RabinKarp::new(base, modulus, init, window),
+            pattern,
+            bounds,
+            tier,
+        ),
         HashKind::Gear if window >= 64 => split(Gear::new(0, 64), pattern, bounds, tier),
         HashKind::Gear => split(ShortGear::new(window), pattern, bounds, tier),
         HashKind::H3 => split(H3::new(window), pattern, bounds, tier),
-        HashKind::Sum => split(MovingSum { window, modulus: None }, pattern, bounds, tier),
+        HashKind::Sum => split(
+            MovingSum {
+                window,
+                modulus: None,
+            },
+            pattern,
+            bounds,
+            tier,
+        ),
     }
 }
 

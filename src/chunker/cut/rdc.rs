@@ -21,7 +21,14 @@ pub(super) struct RdcCut {
 
 impl RdcCut {
     pub fn new(window: usize, horizon: usize) -> Self {
-        Self { hash: H3::new(window), horizon, hashes: Vec::new(), chunk_start: 0, candidate: 0, compared: 1 }
+        Self {
+            hash: H3::new(window),
+            horizon,
+            hashes: Vec::new(),
+            chunk_start: 0,
+            candidate: 0,
+            compared: 1,
+        }
     }
 
     /// Hashes the rest of `data`. Hashing stays a horizon ahead of every cut, and a window is shorter than
@@ -34,9 +41,16 @@ impl RdcCut {
             state = hash.roll(state, old, new);
             state
         };
-        let (early, later) = data[done..].split_at(window.saturating_sub(done).min(data.len() - done));
-        self.hashes.extend(iter::repeat(&0).zip(early).map(&mut roll));
-        self.hashes.extend(data[done.saturating_sub(window)..].iter().zip(later).map(roll));
+        let (early, later) =
+            data[done..].split_at(window.saturating_sub(done).min(data.len() - done));
+        self.hashes
+            .extend(iter::repeat(&0).zip(early).map(&mut roll));
+        self.hashes.extend(
+            data[done.saturating_sub(window)..]
+                .iter()
+                .zip(later)
+                .map(roll),
+        );
     }
 
     /// The next peak before position `limit`, as far as the hashes tell. Takes linear time over a stream.
@@ -56,7 +70,8 @@ impl RdcCut {
             }
             (self.candidate, self.compared) = (reach, reach + 1);
             if candidate > self.horizon.max(self.chunk_start)
-                && first_at_least(&self.hashes[candidate - self.horizon..candidate], height).is_none()
+                && first_at_least(&self.hashes[candidate - self.horizon..candidate], height)
+                    .is_none()
             {
                 return Some(candidate);
             }
@@ -79,9 +94,16 @@ impl RdcCut {
 
 /// Whole groups are tested without a branch, which the compiler turns into vector code.
 fn first_at_least(hashes: &[u32], height: u32) -> Option<usize> {
-    let is_lower = |group: &&[u32; 32]| group.iter().fold(true, |lower, &hash| lower & (hash < height));
+    let is_lower = |group: &&[u32; 32]| {
+        group
+            .iter()
+            .fold(true, |lower, &hash| lower & (hash < height))
+    };
     let start = 32 * hashes.as_chunks().0.iter().take_while(is_lower).count();
-    hashes[start..].iter().position(|&hash| hash >= height).map(|index| start + index)
+    hashes[start..]
+        .iter()
+        .position(|&hash| hash >= height)
+        .map(|index| start + index)
 }
 
 impl Cut for RdcCut {

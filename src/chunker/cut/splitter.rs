@@ -35,8 +35,17 @@ pub(super) struct Splitter<H: Scan> {
 impl<H: Scan> Splitter<H> {
     pub fn new(hash: H, pattern: Pattern, bounds: Bounds, memory: Memory, tier: Tier) -> Self {
         let (state, history, search) = (hash.start(), VecDeque::new(), Search::new(tier));
-        let mut splitter =
-            Self { hash, pattern, bounds, memory, barred: 0, history, state, rolled: 0, search };
+        let mut splitter = Self {
+            hash,
+            pattern,
+            bounds,
+            memory,
+            barred: 0,
+            history,
+            state,
+            rolled: 0,
+            search,
+        };
         splitter.reset();
         splitter
     }
@@ -51,12 +60,17 @@ impl<H: Scan> Splitter<H> {
         let missing = window - self.history.len();
         let mut state = self.state;
         let mut length = self.rolled;
-        let found = data[..data.len().min(window - 1)].iter().skip(length).any(|&new| {
-            let old = length.checked_sub(missing).map_or(0, |index| self.history[index]);
-            state = self.hash.roll(state, old, new);
-            length += 1;
-            self.pattern.matches(self.hash.value(state)) && length >= shortest
-        });
+        let found = data[..data.len().min(window - 1)]
+            .iter()
+            .skip(length)
+            .any(|&new| {
+                let old = length
+                    .checked_sub(missing)
+                    .map_or(0, |index| self.history[index]);
+                state = self.hash.roll(state, old, new);
+                length += 1;
+                self.pattern.matches(self.hash.value(state)) && length >= shortest
+            });
         (self.state, self.rolled) = (state, length);
         found.then_some(length)
     }
@@ -72,7 +86,8 @@ impl<H: Scan> Splitter<H> {
                 if tail.len() == window {
                     self.state = self.hash.absorb(tail);
                 }
-                self.history.drain(..(self.history.len() + tail.len()).saturating_sub(window));
+                self.history
+                    .drain(..(self.history.len() + tail.len()).saturating_sub(window));
                 self.history.extend(tail);
             }
         }
@@ -98,9 +113,16 @@ impl<H: Scan> Cut for Splitter<H> {
         let data = &data[..longest.unwrap_or(data.len())];
         let shortest = self.bounds.min.max(self.barred);
         let first_end = shortest.max(self.hash.window());
-        let short = if self.looks_back() { self.find_short(data, shortest) } else { None };
+        let short = if self.looks_back() {
+            self.find_short(data, shortest)
+        } else {
+            None
+        };
         let length = short
-            .or_else(|| self.search.find(&self.hash, self.pattern, data, first_end, longest.is_some()))
+            .or_else(|| {
+                self.search
+                    .find(&self.hash, self.pattern, data, first_end, longest.is_some())
+            })
             .or(longest)?;
         self.pass(&data[..length]);
         Some(length)

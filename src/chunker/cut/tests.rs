@@ -53,9 +53,16 @@ fn every_tier_cuts_alike_from_at_most_twice_the_largest_chunk() {
     for spec in SPECS {
         let chunker: Chunker = spec.parse().unwrap();
         let (expected, needed) = feed(&mut chunker.cutter_for(Tier::PLAIN), &data, 1);
-        assert!(needed <= 2 * chunker.max_size(), "{spec} needed {needed} bytes");
+        assert!(
+            needed <= 2 * chunker.max_size(),
+            "{spec} needed {needed} bytes"
+        );
         for (tier, step) in Tier::to_test().flat_map(|tier| [(tier, 777), (tier, data.len())]) {
-            assert_eq!(feed(&mut chunker.cutter_for(tier), &data, step).0, expected, "{spec}, {tier:?}");
+            assert_eq!(
+                feed(&mut chunker.cutter_for(tier), &data, step).0,
+                expected,
+                "{spec}, {tier:?}"
+            );
         }
     }
 }
@@ -66,7 +73,12 @@ fn a_reset_forgets_an_abandoned_stream() {
     for spec in SPECS {
         let mut cutter = spec.parse::<Chunker>().unwrap().cutter();
         let expected = feed(&mut cutter, &data, 5000).0;
-        for abandoned in [&data[9..40], &data[9..700], &data[9..90_000], &data[80_000..80_900]] {
+        for abandoned in [
+            &data[9..40],
+            &data[9..700],
+            &data[9..90_000],
+            &data[80_000..80_900],
+        ] {
             cutter.reset();
             let mut rest = abandoned;
             while let Some(length) = cutter.cut(rest, false) {
@@ -107,17 +119,39 @@ impl Scan for Counted {}
 #[test]
 fn work_is_linear_whatever_the_data_and_the_reads() {
     let rare_gaps = [vec![1; 70], vec![0; 64]].concat().repeat(1500);
-    for data in [vec![0; 200_000], vec![1; 200_000], rare_gaps, noise_and_zeros()] {
-        for (window, min, step) in
-            [(4096, 1, 1), (4096, 1, usize::MAX / 2), (4096, 4096, 1), (64, 64, 1 << 20)]
-        {
+    for data in [
+        vec![0; 200_000],
+        vec![1; 200_000],
+        rare_gaps,
+        noise_and_zeros(),
+    ] {
+        for (window, min, step) in [
+            (4096, 1, 1),
+            (4096, 1, usize::MAX / 2),
+            (4096, 4096, 1),
+            (64, 64, 1 << 20),
+        ] {
             let steps = Arc::new(AtomicUsize::new(0));
-            let hash = Counted(MovingSum { window, modulus: None }, steps.clone());
+            let hash = Counted(
+                MovingSum {
+                    window,
+                    modulus: None,
+                },
+                steps.clone(),
+            );
             let (pattern, bounds) = (Pattern::zeros(u64::MAX), Bounds { min, max: 1 << 20 });
-            let splitter =
-                Splitter::new(hash, pattern, bounds, Memory::Stream { first_cut: 1 }, Tier::best());
+            let splitter = Splitter::new(
+                hash,
+                pattern,
+                bounds,
+                Memory::Stream { first_cut: 1 },
+                Tier::best(),
+            );
             feed(&mut Cutter(Box::new(splitter)), &data, step);
-            assert!(steps.load(Relaxed) <= 5 * data.len(), "{steps:?} steps for {window}, {min}, {step}");
+            assert!(
+                steps.load(Relaxed) <= 5 * data.len(),
+                "{steps:?} steps for {window}, {min}, {step}"
+            );
         }
     }
 }

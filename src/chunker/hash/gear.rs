@@ -20,8 +20,13 @@ impl Gear {
 
     /// The window is at most 64.
     pub fn new(seed: u64, window: usize) -> Self {
-        let grouped = array::from_fn(|place| GEAR.map(|entry| (entry ^ seed) << (Self::GROUP - 1 - place)));
-        Self { grouped, planes: Planes::new(&GEAR.map(|entry| entry ^ seed)), window }
+        let grouped =
+            array::from_fn(|place| GEAR.map(|entry| (entry ^ seed) << (Self::GROUP - 1 - place)));
+        Self {
+            grouped,
+            planes: Planes::new(&GEAR.map(|entry| entry ^ seed)),
+            window,
+        }
     }
 
     #[inline(always)]
@@ -61,7 +66,10 @@ impl Rolling for Gear {
     fn absorb(&self, bytes: &[u8]) -> u64 {
         let (groups, rest) = bytes.as_chunks::<{ Self::GROUP }>();
         let hash = groups.iter().fold(0, |hash: u64, group| {
-            let entries = group.iter().enumerate().map(|(place, &byte)| self.grouped_entry(place, byte));
+            let entries = group
+                .iter()
+                .enumerate()
+                .map(|(place, &byte)| self.grouped_entry(place, byte));
             (hash << Self::GROUP).wrapping_add(entries.fold(0, u64::wrapping_add))
         });
         rest.iter().fold(hash, |hash, &new| self.push(hash, new))
@@ -81,7 +89,10 @@ pub(in crate::chunker) struct ShortGear {
 
 impl ShortGear {
     pub fn new(window: usize) -> Self {
-        Self { window, leave: GEAR.map(|entry| entry.unbounded_shl(window as u32)) }
+        Self {
+            window,
+            leave: GEAR.map(|entry| entry.unbounded_shl(window as u32)),
+        }
     }
 }
 

@@ -36,11 +36,17 @@ impl Division {
         // Each byte of a matrix, from the top down, selects the input bits that add up to one output bit.
         let matrices = |factor: u64| {
             let row = |output: usize| {
-                (0..8).fold(0, |row, input| row | (factor << input >> output & 1) << input) as u8
+                (0..8).fold(0, |row, input| {
+                    row | (factor << input >> output & 1) << input
+                }) as u8
             };
             array::from_fn(|byte| u64::from_be_bytes(array::from_fn(|bit| row(8 * byte + bit))))
         };
-        Self { quotient, times_remainder: matrices(remainder), times_polynomial: matrices(polynomial) }
+        Self {
+            quotient,
+            times_remainder: matrices(remainder),
+            times_polynomial: matrices(polynomial),
+        }
     }
 }
 
@@ -49,16 +55,26 @@ impl Rabin {
     pub fn new(polynomial: u64, window: usize) -> Self {
         let degree = polynomial.ilog2();
         let remainder = |number: u64| {
-            (0..8).rev().fold(number, |rest, bit| rest ^ ((rest >> (degree + bit) & 1) * (polynomial << bit)))
+            (0..8).rev().fold(number, |rest, bit| {
+                rest ^ ((rest >> (degree + bit) & 1) * (polynomial << bit))
+            })
         };
         let reduce: [u64; 256] =
             array::from_fn(|top| (top as u64) << degree ^ remainder((top as u64) << degree));
         let shift_byte = |hash: u64| hash << 8 ^ reduce[(hash >> (degree - 8)) as usize];
         let lowest = (0..window).fold(1, |hash, _| shift_byte(hash));
         let leave = array::from_fn(|byte| {
-            remainder((0..8).fold(0, |product, bit| product ^ ((byte as u64 >> bit & 1) * (lowest << bit))))
+            remainder((0..8).fold(0, |product, bit| {
+                product ^ ((byte as u64 >> bit & 1) * (lowest << bit))
+            }))
         });
-        Self { window, top_shift: degree - 8, reduce, leave, division: Division::new(polynomial) }
+        Self {
+            window,
+            top_shift: degree - 8,
+            reduce,
+            leave,
+            division: Division::new(polynomial),
+        }
     }
 
     #[inline]

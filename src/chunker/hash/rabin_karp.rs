@@ -22,7 +22,13 @@ impl RabinKarp {
         let leave = array::from_fn(|old| {
             ((modulus - (old as u128 + init_drift) % modulus * power % modulus) % modulus) as u64
         });
-        Self { window, base: base as u64, modulus, start: (init * power % modulus) as u64, leave }
+        Self {
+            window,
+            base: base as u64,
+            modulus,
+            start: (init * power % modulus) as u64,
+            leave,
+        }
     }
 }
 
@@ -42,9 +48,13 @@ impl Rolling for RabinKarp {
         let leave = self.leave[usize::from(old)];
         let largest = (self.modulus - 1) as u64;
         if largest & largest.wrapping_add(1) == 0 {
-            state.wrapping_mul(self.base).wrapping_add(leave.wrapping_add(new.into())) & largest
+            state
+                .wrapping_mul(self.base)
+                .wrapping_add(leave.wrapping_add(new.into()))
+                & largest
         } else {
-            let sum = u128::from(state) * u128::from(self.base) + u128::from(leave) + u128::from(new);
+            let sum =
+                u128::from(state) * u128::from(self.base) + u128::from(leave) + u128::from(new);
             (sum % self.modulus) as u64
         }
     }

@@ -41,7 +41,9 @@ pub(in crate::chunker) trait Rolling: Send + Sync + Sized + 'static {
     /// The state after `bytes`, which are at most a window.
     #[inline]
     fn absorb(&self, bytes: &[u8]) -> Self::State {
-        bytes.iter().fold(self.start(), |state, &new| self.roll(state, 0, new))
+        bytes
+            .iter()
+            .fold(self.start(), |state, &new| self.roll(state, 0, new))
     }
 }
 

@@ -17,7 +17,13 @@ impl Buzhash {
         let leave = enter.map(|entry| entry.rotate_left(window as u32));
         // Every 64 equal bytes cancel.
         let start = (0..window % 64).fold(0, |hash: u32, _| hash.rotate_left(1) ^ enter[0]);
-        Self { window, start, enter, leave, planes: Planes::new(&enter.map(u64::from)) }
+        Self {
+            window,
+            start,
+            enter,
+            leave,
+            planes: Planes::new(&enter.map(u64::from)),
+        }
     }
 
     #[inline]
@@ -58,7 +64,11 @@ pub(in crate::chunker) struct H3 {
 impl H3 {
     pub fn new(window: usize) -> Self {
         let rotation = (32 >> window.trailing_zeros().min(5)) % 32;
-        Self { window, rotation, table: tables::H3.map(|entry| entry.rotate_left(rotation)) }
+        Self {
+            window,
+            rotation,
+            table: tables::H3.map(|entry| entry.rotate_left(rotation)),
+        }
     }
 }
 
@@ -75,7 +85,8 @@ impl Rolling for H3 {
 
     #[inline(always)]
     fn roll(&self, state: u32, old: u8, new: u8) -> u32 {
-        state.rotate_left(self.rotation) ^ (self.table[usize::from(old)] ^ self.table[usize::from(new)])
+        state.rotate_left(self.rotation)
+            ^ (self.table[usize::from(old)] ^ self.table[usize::from(new)])
     }
 
     #[inline(always)]

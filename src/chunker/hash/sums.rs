@@ -15,7 +15,10 @@ impl Rrs {
     /// As the hashsplit specification defines it.
     pub fn rrs1(window: usize) -> Self {
         let bytes = window as u64;
-        Self { window, weighted_start: (Self::OFFSET * bytes * (bytes + 1) / 2) as u16 }
+        Self {
+            window,
+            weighted_start: (Self::OFFSET * bytes * (bytes + 1) / 2) as u16,
+        }
     }
 
     #[inline(always)]
@@ -26,7 +29,10 @@ impl Rrs {
     /// As bup computes it, which differs by a constant.
     pub fn rollsum(window: usize) -> Self {
         let bytes = window as u64;
-        Self { window, weighted_start: (Self::OFFSET * bytes * (bytes - 1)) as u16 }
+        Self {
+            window,
+            weighted_start: (Self::OFFSET * bytes * (bytes - 1)) as u16,
+        }
     }
 }
 
@@ -45,7 +51,10 @@ impl Rolling for Rrs {
     #[inline(always)]
     fn roll(&self, (sum, weighted): Self::State, old: u8, new: u8) -> Self::State {
         let sum = sum.wrapping_add(u32::from(new).wrapping_sub(old.into()));
-        (sum, weighted.wrapping_add(sum.wrapping_sub(self.window as u32 * u32::from(old))))
+        (
+            sum,
+            weighted.wrapping_add(sum.wrapping_sub(self.window as u32 * u32::from(old))),
+        )
     }
 
     #[inline(always)]
@@ -56,7 +65,8 @@ impl Rolling for Rrs {
     /// The low half nearly always settles it, which saves joining the halves.
     #[inline(always)]
     fn matches(&self, state: Self::State, pattern: Pattern) -> bool {
-        state.1 as u16 & pattern.mask as u16 == pattern.value as u16 && pattern.matches(self.value(state))
+        state.1 as u16 & pattern.mask as u16 == pattern.value as u16
+            && pattern.matches(self.value(state))
     }
 }
 

@@ -20,7 +20,9 @@ const LONG: usize = 33 << 10;
 /// spans, and a match wastes the lanes after it, which favours short ones.
 fn longest_span(window: usize, pattern: Pattern, lanes: usize) -> usize {
     let spacing = 1u64 << pattern.mask.count_ones().min(32);
-    2 * (2 * window as u64 * spacing / lanes as u64).isqrt().min(LONG as u64) as usize
+    2 * (2 * window as u64 * spacing / lanes as u64)
+        .isqrt()
+        .min(LONG as u64) as usize
 }
 
 /// Searches block by block from `start`, and leaves `start` at the first window not yet tested.
@@ -51,7 +53,9 @@ pub(super) fn find<H: Rolling>(hash: &H, data: &[u8], pattern: Pattern) -> Optio
     let mut start = 0;
     let mut pass = |span: usize, search: fn(&H, &[u8], Pattern) -> Option<usize>| {
         let search = |block: &[u8]| search(hash, block, pattern);
-        spans.contains(&span).then(|| by_blocks(data, &mut start, window, LANES * span, search))?
+        spans
+            .contains(&span)
+            .then(|| by_blocks(data, &mut start, window, LANES * span, search))?
     };
     pass(LONG, block::<H, LONG>)
         .or_else(|| pass(MEDIUM, block::<H, MEDIUM>))
@@ -119,7 +123,8 @@ pub(super) fn find_gear(gear: &Gear, data: &[u8], pattern: Pattern) -> Option<us
 fn gear_block<const SPAN: usize>(gear: &Gear, data: &[u8], mask: u64) -> Option<usize> {
     const GROUP: usize = Gear::GROUP;
     let window = gear.window();
-    let mut states: [u64; GEAR_LANES] = array::from_fn(|lane| gear.absorb(&data[lane * SPAN..][..window]));
+    let mut states: [u64; GEAR_LANES] =
+        array::from_fn(|lane| gear.absorb(&data[lane * SPAN..][..window]));
     if states[0] & mask == 0 {
         return Some(window);
     }

@@ -12,8 +12,13 @@ impl Score {
 
     pub fn new(seed: u64) -> Self {
         // Mixing keeps a small seed from giving a weak multiplier.
-        let mixed = (seed ^ seed >> 32).wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        Self { multiplier: (mixed >> 32) as u32 | 1, addend: mixed as u32 }
+        let mixed = (seed ^ seed >> 32)
+            .wrapping_add(1)
+            .wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        Self {
+            multiplier: (mixed >> 32) as u32 | 1,
+            addend: mixed as u32,
+        }
     }
 
     #[inline(always)]
@@ -25,7 +30,10 @@ impl Score {
     #[inline(always)]
     pub(super) fn plain(self, data: &[u8]) -> usize {
         let windows = data.windows(Self::WINDOW).enumerate();
-        Self::WINDOW + windows.min_by_key(|(_, window)| self.of(window)).map_or(0, |(start, _)| start)
+        Self::WINDOW
+            + windows
+                .min_by_key(|(_, window)| self.of(window))
+                .map_or(0, |(start, _)| start)
     }
 
     /// Narrows the search to ever smaller blocks, in loops that the compiler turns into vector code.
@@ -40,7 +48,9 @@ impl Score {
     #[inline(always)]
     fn lowest_block<const WINDOWS: usize>(self, data: &[u8]) -> (usize, &[u8]) {
         let size = WINDOWS + Self::WINDOW - 1;
-        let Some(last) = data.len().checked_sub(size) else { return (0, data) };
+        let Some(last) = data.len().checked_sub(size) else {
+            return (0, data);
+        };
         let (mut best, mut best_start) = (u32::MAX, 0);
         for block in 0..=last.div_ceil(WINDOWS) {
             // The last block overlaps the one before rather than run short.

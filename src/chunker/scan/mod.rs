@@ -12,7 +12,9 @@ mod tier;
 mod x86;
 
 use self::plain::plain;
-use super::hash::{Buzhash, Gear, H3, MovingSum, Pattern, Rabin, RabinKarp, Rolling, Rrs, ShortGear};
+use super::hash::{
+    Buzhash, Gear, H3, MovingSum, Pattern, Rabin, RabinKarp, Rolling, Rrs, ShortGear,
+};
 pub(super) use lowest::Score;
 pub(crate) use tier::Tier;
 
@@ -24,7 +26,11 @@ pub(super) trait Scan: Rolling {
 }
 
 pub(super) fn find<H: Scan>(hash: &H, data: &[u8], pattern: Pattern, tier: Tier) -> Option<usize> {
-    if tier == Tier::PLAIN { plain(hash, data, pattern) } else { hash.tuned(data, pattern, tier) }
+    if tier == Tier::PLAIN {
+        plain(hash, data, pattern)
+    } else {
+        hash.tuned(data, pattern, tier)
+    }
 }
 
 impl Score {
@@ -34,7 +40,11 @@ impl Score {
         if let Some(end) = x86::lowest::find(tier, self, data) {
             return end;
         }
-        if tier == Tier::PLAIN { self.plain(data) } else { self.by_blocks(data) }
+        if tier == Tier::PLAIN {
+            self.plain(data)
+        } else {
+            self.by_blocks(data)
+        }
     }
 }
 
@@ -71,7 +81,10 @@ impl Scan for Rrs {
 impl Scan for MovingSum {
     fn tuned(&self, data: &[u8], pattern: Pattern, _tier: Tier) -> Option<usize> {
         #[cfg(target_arch = "x86_64")]
-        if let Some(cpu) = _tier.avx2().filter(|_| self.modulus.is_none() && pattern.mask <= 0xffff) {
+        if let Some(cpu) = _tier
+            .avx2()
+            .filter(|_| self.modulus.is_none() && pattern.mask <= 0xffff)
+        {
             return x86::sums::find_sum(cpu, _tier, self, data, pattern);
         }
         plain(self, data, pattern)

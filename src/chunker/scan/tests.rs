@@ -36,7 +36,10 @@ fn pattern<H: Rolling>(random: &mut Rng, hash: &H, data: &[u8], width: u32) -> P
     };
     let window = data[random.usize(..=data.len())..].get(..hash.window());
     match window {
-        Some(window) if random.bool() => Pattern { mask, value: hash.value(hash.absorb(window)) & mask },
+        Some(window) if random.bool() => Pattern {
+            mask,
+            value: hash.value(hash.absorb(window)) & mask,
+        },
         _ => Pattern::zeros(mask),
     }
 }
@@ -56,12 +59,19 @@ fn tiers_agree<H: Scan>(width: u32, make: impl Fn(&mut Rng, usize) -> H) {
         for tier in Tier::to_test().skip(1) {
             let found = |data| find(&hash, data, pattern, tier);
             assert_eq!(found(&data), expected, "case {case}, {tier:?}");
-            assert_eq!(found(&data[..end.min(data.len())]), expected, "case {case}, {tier:?}");
+            assert_eq!(
+                found(&data[..end.min(data.len())]),
+                expected,
+                "case {case}, {tier:?}"
+            );
             assert_eq!(found(&data[..end - 1]), None, "case {case}, {tier:?}");
         }
         matches += usize::from(expected.is_some_and(|end| end > window + 64));
     }
-    assert!(matches > 50, "only {matches} cases got past the first block");
+    assert!(
+        matches > 50,
+        "only {matches} cases got past the first block"
+    );
 }
 
 #[test]
@@ -81,14 +91,23 @@ fn tiers_agree_on_rotating_hashes() {
 fn tiers_agree_on_sums() {
     tiers_agree(34, |_, window| Rrs::rrs1(window));
     tiers_agree(16, |_, window| Rrs::rollsum(window));
-    tiers_agree(18, |_, window| MovingSum { window, modulus: None });
+    tiers_agree(18, |_, window| MovingSum {
+        window,
+        modulus: None,
+    });
 }
 
 #[test]
 fn tiers_agree_on_polynomial_hashes() {
-    tiers_agree(53, |random, window| Rabin::new(random.u64(1 << 53..1 << 54), window));
-    tiers_agree(24, |random, window| Rabin::new(random.u64(1 << 53..1 << 54) >> random.u32(..46), window));
-    tiers_agree(32, |random, window| RabinKarp::new(random.u64(1..), random.u128(2..1 << 33), 1, window));
+    tiers_agree(53, |random, window| {
+        Rabin::new(random.u64(1 << 53..1 << 54), window)
+    });
+    tiers_agree(24, |random, window| {
+        Rabin::new(random.u64(1 << 53..1 << 54) >> random.u32(..46), window)
+    });
+    tiers_agree(32, |random, window| {
+        RabinKarp::new(random.u64(1..), random.u128(2..1 << 33), 1, window)
+    });
 }
 
 #[test]
@@ -102,7 +121,11 @@ fn tiers_agree_on_data_that_always_passes_the_gear_filter() {
         let expected = plain(&gear, &data, pattern);
         assert!(expected > Some(zeros));
         for tier in Tier::to_test() {
-            assert_eq!(find(&gear, &data, pattern, tier), expected, "{zeros} zeros, {tier:?}");
+            assert_eq!(
+                find(&gear, &data, pattern, tier),
+                expected,
+                "{zeros} zeros, {tier:?}"
+            );
         }
     }
 }
@@ -111,7 +134,10 @@ fn tiers_agree_on_data_that_always_passes_the_gear_filter() {
 fn tiers_agree_on_the_lowest_score() {
     let mut random = Rng::with_seed(4);
     for case in 0..2000 {
-        let (score, data) = (Score::new(random.u64(..)), [sample(&mut random, 9000), vec![7; 4]].concat());
+        let (score, data) = (
+            Score::new(random.u64(..)),
+            [sample(&mut random, 9000), vec![7; 4]].concat(),
+        );
         let expected = score.lowest(&data, Tier::PLAIN);
         for tier in Tier::to_test().skip(1) {
             assert_eq!(score.lowest(&data, tier), expected, "case {case}, {tier:?}");

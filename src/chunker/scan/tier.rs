@@ -20,15 +20,18 @@ impl Tier {
 
     /// From the plainest to the fastest.
     pub fn available() -> impl Iterator<Item = Self> {
-        [Level::Plain, Level::Portable].into_iter().chain(vector_levels()).map(Self)
+        [Level::Plain, Level::Portable]
+            .into_iter()
+            .chain(vector_levels())
+            .map(Self)
     }
 
     /// As [`Self::available`], and says which the test must leave out.
     #[cfg(test)]
     pub fn to_test() -> impl Iterator<Item = Self> {
         // Every processor has the two tiers without vectors.
-        let lacking =
-            &["AVX2", "AVX-512 with VBMI, IFMA, GFNI and VPCLMULQDQ"][Self::available().count() - 2..];
+        let lacking = &["AVX2", "AVX-512 with VBMI, IFMA, GFNI and VPCLMULQDQ"]
+            [Self::available().count() - 2..];
         if !lacking.is_empty() {
             crate::skip::skip(&lacking.join(", and "), crate::skip::Remedy::OtherProcessor);
         }
@@ -56,7 +59,9 @@ fn vector_levels() -> impl Iterator<Item = Level> {
         && has!("avx512ifma")
         && has!("gfni")
         && has!("vpclmulqdq");
-    avx2.then_some(Level::Avx2).into_iter().chain(avx512.then_some(Level::Avx512))
+    avx2.then_some(Level::Avx2)
+        .into_iter()
+        .chain(avx512.then_some(Level::Avx512))
 }
 
 /// Proof of AVX2.

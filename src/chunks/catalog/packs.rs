@@ -71,8 +71,8 @@ impl PackCatalog {
         let files = self.repo.list_packs()?;
         let listed: HashMap<_, _> = files.into_iter().map(|file| (file.id, file)).collect();
 
-        let has_same_packs =
-            listed.len() == self.listed.len() && listed.keys().all(|id| self.listed.contains_key(id));
+        let has_same_packs = listed.len() == self.listed.len()
+            && listed.keys().all(|id| self.listed.contains_key(id));
         if !has_same_packs || !retired.is_subset(&self.retired) {
             self.generation += 1;
         }
@@ -130,8 +130,12 @@ impl PackCatalog {
         let indexed: HashSet<_> = rows.iter().map(|row| row.id).collect();
         self.trailers.keep_damage_of(&indexed);
 
-        let mut new_files: Vec<_> =
-            self.listed.values().filter(|file| !indexed.contains(&file.id)).copied().collect();
+        let mut new_files: Vec<_> = self
+            .listed
+            .values()
+            .filter(|file| !indexed.contains(&file.id))
+            .copied()
+            .collect();
         // Oldest first, since the index takes a higher number for a newer pack.
         new_files.sort_by_key(|file| file.modified);
         if !new_files.is_empty() {
@@ -159,7 +163,10 @@ impl PackCatalog {
     /// Reads trailers on many threads, and adds them to the index.
     fn index_all(&mut self, files: Vec<PackFile>) -> Result<Vec<PackRow>, Failure> {
         self.index.tables.begin_bulk()?;
-        let bulk = Mutex::new(Bulk { index: &mut self.index.tables, rows: Ok(Vec::new()) });
+        let bulk = Mutex::new(Bulk {
+            index: &mut self.index.tables,
+            rows: Ok(Vec::new()),
+        });
         let reading = parallel::for_each(self.repo.readers(), files, |file| {
             self.repo.observer.check_cancelled()?;
             if let Some(trailer) = self.trailers.read(file)? {
@@ -176,7 +183,11 @@ impl PackCatalog {
 
     /// A pack that was known keeps its `Pack`, so that whoever holds that sees it being retired.
     fn replace_packs(&mut self, rows: Vec<PackRow>) {
-        let before: HashMap<_, _> = self.packs.drain().map(|(_, pack)| (pack.id, pack)).collect();
+        let before: HashMap<_, _> = self
+            .packs
+            .drain()
+            .map(|(_, pack)| (pack.id, pack))
+            .collect();
         self.numbers.clear();
         for row in rows {
             let pack = match before.get(&row.id) {
@@ -210,7 +221,14 @@ impl PackCatalog {
         if self.numbers.contains_key(&id) {
             return Ok(());
         }
-        self.listed.insert(id, PackFile { id, size, modified: SystemTime::now() });
+        self.listed.insert(
+            id,
+            PackFile {
+                id,
+                size,
+                modified: SystemTime::now(),
+            },
+        );
         let row = match self.index.tables.add(id, size, trailer) {
             Ok(row) => row,
             // It is listed now, so the new index reads its trailer with all the others.

@@ -34,7 +34,12 @@ impl RecoveringIndex {
         let tables = Index::open(Home::Temporary, serves).map_err(index_error)?;
         let claimed = cache.and_then(Cache::claim_index);
         let file = claimed.map(|(path, _lock)| ClaimedFile { path, _lock });
-        let mut index = Self { tables, file, serves, restarts: 0 };
+        let mut index = Self {
+            tables,
+            file,
+            serves,
+            restarts: 0,
+        };
         if let Some(file) = &index.file {
             match Index::open(Home::File(&file.path), serves) {
                 Ok(lasting) => index.tables = lasting,
@@ -58,7 +63,9 @@ impl RecoveringIndex {
             if let Some(file) = &self.file {
                 Cache::clear_index(&file.path);
             }
-            let Some(home) = self.next_home() else { return Err(index_error(cause)) };
+            let Some(home) = self.next_home() else {
+                return Err(index_error(cause));
+            };
             match Index::open(home, self.serves) {
                 Ok(tables) => {
                     self.tables = tables;

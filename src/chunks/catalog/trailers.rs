@@ -31,7 +31,12 @@ pub(super) struct TrailerReader {
 
 impl TrailerReader {
     pub fn new(repo: &Arc<RepoFiles>, trust: Trust) -> Self {
-        Self { repo: repo.clone(), trust, damaged: Mutex::default(), reported: Mutex::default() }
+        Self {
+            repo: repo.clone(),
+            trust,
+            damaged: Mutex::default(),
+            reported: Mutex::default(),
+        }
     }
 
     /// A pack's trailer, unless it is lost or the pack is gone.
@@ -55,7 +60,11 @@ impl TrailerReader {
         if trailer.is_none() {
             self.warn_once(file.id, &error);
         }
-        let damaged = DamagedPack { file, error, is_indexed: trailer.is_some() };
+        let damaged = DamagedPack {
+            file,
+            error,
+            is_indexed: trailer.is_some(),
+        };
         self.damaged.lock().insert(file.id, damaged);
         Ok(trailer)
     }
@@ -67,7 +76,9 @@ impl TrailerReader {
         }
         let is_news = self.reported.lock().insert(id);
         if is_news {
-            self.repo.observer.warn(&error.clone().with_remedy(Remedy::Repair));
+            self.repo
+                .observer
+                .warn(&error.clone().with_remedy(Remedy::Repair));
         }
     }
 

@@ -58,7 +58,9 @@ pub(super) struct Filter {
 
 impl Drop for Filter {
     fn drop(&mut self) {
-        self.room.0.fetch_add(self.held.get_mut().len() as u32, Ordering::Relaxed);
+        self.room
+            .0
+            .fetch_add(self.held.get_mut().len() as u32, Ordering::Relaxed);
     }
 }
 
@@ -76,8 +78,17 @@ fn probes(key: u64) -> impl Iterator<Item = (usize, u8)> {
 impl Filter {
     /// The filter with this number, for about `keys` keys. One for none lets every key pass.
     pub fn new(number: usize, keys: i64, room: &Room) -> Self {
-        let parts = keys.unsigned_abs().div_ceil(KEYS_IN_A_PART).try_into().unwrap_or(u32::MAX);
-        Self { first: (number as i64) << 32, parts, held: RefCell::default(), room: room.clone() }
+        let parts = keys
+            .unsigned_abs()
+            .div_ceil(KEYS_IN_A_PART)
+            .try_into()
+            .unwrap_or(u32::MAX);
+        Self {
+            first: (number as i64) << 32,
+            parts,
+            held: RefCell::default(),
+            room: room.clone(),
+        }
     }
 
     fn part_of(&self, key: u64) -> u32 {
@@ -90,13 +101,23 @@ impl Filter {
 
     fn checksum(&self, part: u32, bits: &Bits) -> [u8; CHECKSUM] {
         let mut hasher = blake3::Hasher::new();
-        hasher.update(&self.row(part).to_le_bytes()).update(&self.parts.to_le_bytes()).update(bits);
-        *hasher.finalize().as_bytes().first_chunk().expect("a hash is longer")
+        hasher
+            .update(&self.row(part).to_le_bytes())
+            .update(&self.parts.to_le_bytes())
+            .update(bits);
+        *hasher
+            .finalize()
+            .as_bytes()
+            .first_chunk()
+            .expect("a hash is longer")
     }
 
     pub fn delete(&self, db: &Connection) -> Result<()> {
-        db.execute("DELETE FROM filters WHERE part BETWEEN ? AND ?", [self.first, self.row(u32::MAX)])
-            .map(drop)
+        db.execute(
+            "DELETE FROM filters WHERE part BETWEEN ? AND ?",
+            [self.first, self.row(u32::MAX)],
+        )
+        .map(drop)
     }
 
     /// Stores the filter of `keys`, which come in rising order.
@@ -112,18 +133,30 @@ impl Filter {
                     bits[byte] |= bit;
                 }
             }
-            insert.execute(params![self.row(part), [&bits[..], &self.checksum(part, &bits)].concat()])?;
+            insert.execute(params![
+                self.row(part),
+                [&bits[..], &self.checksum(part, &bits)].concat()
+            ])?;
         }
         // A key that was left over is out of order.
-        if keys.next().is_none() { Ok(()) } else { Err(corrupt()) }
+        if keys.next().is_none() {
+            Ok(())
+        } else {
+            Err(corrupt())
+        }
     }
 
     fn read(&self, db: &Connection, part: u32) -> Result<Bits> {
-        db.prepare_cached("SELECT bits FROM filters WHERE part = ?")?.query_row([self.row(part)], |row| {
-            let stored = row.get_ref(0)?.as_blob().ok().and_then(<[u8]>::split_first_chunk);
-            let sound = stored.filter(|(bits, claimed)| self.checksum(part, bits) == **claimed);
-            sound.map(|(bits, _)| *bits).ok_or_else(corrupt)
-        })
+        db.prepare_cached("SELECT bits FROM filters WHERE part = ?")?
+            .query_row([self.row(part)], |row| {
+                let stored = row
+                    .get_ref(0)?
+                    .as_blob()
+                    .ok()
+                    .and_then(<[u8]>::split_first_chunk);
+                let sound = stored.filter(|(bits, claimed)| self.checksum(part, bits) == **claimed);
+                sound.map(|(bits, _)| *bits).ok_or_else(corrupt)
+            })
     }
 
     fn read_all(&self, db: &Connection, parts: Range<u32>) -> Result<Vec<Bits>> {

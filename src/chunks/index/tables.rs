@@ -96,7 +96,12 @@ impl Index {
         for (number, capacity) in CAPACITIES.into_iter().enumerate() {
             tiers.push(Tier::open(&db, number, capacity, &room)?);
         }
-        Ok(Self { db, serves, tiers, staged: None })
+        Ok(Self {
+            db,
+            serves,
+            tiers,
+            staged: None,
+        })
     }
 
     pub fn commit(&self) -> Result<()> {
@@ -104,18 +109,35 @@ impl Index {
     }
 
     pub fn packs(&self) -> Result<Vec<PackRow>> {
-        let mut query = self.db.prepare("SELECT number, id, size, kind, count FROM packs")?;
+        let mut query = self
+            .db
+            .prepare("SELECT number, id, size, kind, count FROM packs")?;
         let rows = query.query_map([], |row| {
-            let kind = if row.get(3)? { Kind::Metadata } else { Kind::Data };
+            let kind = if row.get(3)? {
+                Kind::Metadata
+            } else {
+                Kind::Data
+            };
             let size = row.get::<_, u32>(2)?.into();
-            Ok(PackRow { number: row.get(0)?, id: PackId(row.get(1)?), size, kind, count: row.get(4)? })
+            Ok(PackRow {
+                number: row.get(0)?,
+                id: PackId(row.get(1)?),
+                size,
+                kind,
+                count: row.get(4)?,
+            })
         })?;
         rows.collect()
     }
 
     pub fn forget(&self, pack: &PackRow) -> Result<()> {
-        self.db.prepare_cached("DELETE FROM packs WHERE number = ?")?.execute([pack.number])?;
-        self.db.prepare_cached("UPDATE tallies SET dead = dead + ?")?.execute([pack.count]).map(drop)
+        self.db
+            .prepare_cached("DELETE FROM packs WHERE number = ?")?
+            .execute([pack.number])?;
+        self.db
+            .prepare_cached("UPDATE tallies SET dead = dead + ?")?
+            .execute([pack.count])
+            .map(drop)
     }
 
     /// Drops the rows of forgotten packs, once they are many.
@@ -142,9 +164,14 @@ impl Index {
 
     pub fn end_bulk(&mut self) -> Result<()> {
         let staged = self.staged.take().unwrap_or(0);
-        let number = self.tiers.iter().take_while(|tier| staged > tier.capacity).count();
+        let number = self
+            .tiers
+            .iter()
+            .take_while(|tier| staged > tier.capacity)
+            .count();
         self.tiers[number].take_from(&self.db, "staged")?;
-        self.db.execute_batch("DROP TABLE chunks_staged; DROP TABLE features_staged")?;
+        self.db
+            .execute_batch("DROP TABLE chunks_staged; DROP TABLE features_staged")?;
         self.spill_from(number)
     }
 
@@ -177,7 +204,13 @@ impl Index {
                 self.spill_from(0)?;
             }
         }
-        Ok(PackRow { number, id, size, kind, count })
+        Ok(PackRow {
+            number,
+            id,
+            size,
+            kind,
+            count,
+        })
     }
 
     fn insert_chunks(&self, id: PackId, number: i64, trailer: Trailer) -> Result<()> {
@@ -214,7 +247,10 @@ impl Index {
         for tier in &self.tiers {
             tier.copies(&self.db, prefix, |number, slot, place| {
                 if let Some((id, pack)) = pack(number) {
-                    found(pack, row::decode(id, prefix, slot, place).ok_or_else(corrupt)?);
+                    found(
+                        pack,
+                        row::decode(id, prefix, slot, place).ok_or_else(corrupt)?,
+                    );
                 }
                 Ok(())
             })?;
@@ -224,7 +260,11 @@ impl Index {
 
     /// For each feature, the id prefix of a chunk that shares it, from the newest pack that
     /// `wanted` takes.
-    pub fn resembling(&self, features: Features, wanted: impl Fn(i64) -> bool) -> Result<Vec<[u8; 8]>> {
+    pub fn resembling(
+        &self,
+        features: Features,
+        wanted: impl Fn(i64) -> bool,
+    ) -> Result<Vec<[u8; 8]>> {
         let mut prefixes = Vec::new();
         for feature in features.numbers() {
             let mut newest = None;

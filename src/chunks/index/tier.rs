@@ -69,8 +69,11 @@ impl Tier {
     }
 
     fn save(&self, db: &Connection) -> Result<()> {
-        let mut update = db.prepare_cached("UPDATE tiers SET count = ?, filtered = ? WHERE number = ?")?;
-        update.execute(params![self.count, self.filtered, self.number as i64]).map(drop)
+        let mut update =
+            db.prepare_cached("UPDATE tiers SET count = ?, filtered = ? WHERE number = ?")?;
+        update
+            .execute(params![self.count, self.filtered, self.number as i64])
+            .map(drop)
     }
 
     fn size_filters_for(&mut self, chunks: i64) {
@@ -98,14 +101,19 @@ impl Tier {
             [],
         )?;
         db.execute(
-            &format!("INSERT OR IGNORE INTO features_{own} SELECT * FROM features_{source} ORDER BY 1, 2"),
+            &format!(
+                "INSERT OR IGNORE INTO features_{own} SELECT * FROM features_{source} ORDER BY 1, 2"
+            ),
             [],
         )?;
         self.grow(db, added as i64)
     }
 
     pub fn clear(&mut self, db: &Connection) -> Result<()> {
-        db.execute_batch(&format!("DELETE FROM chunks_{0}; DELETE FROM features_{0}", self.number))?;
+        db.execute_batch(&format!(
+            "DELETE FROM chunks_{0}; DELETE FROM features_{0}",
+            self.number
+        ))?;
         self.count = 0;
         self.grow(db, 0)
     }
@@ -115,7 +123,9 @@ impl Tier {
         let sweep = |table: &str| {
             let number = self.number;
             db.execute(
-                &format!("DELETE FROM {table}_{number} WHERE pack NOT IN (SELECT number FROM packs)"),
+                &format!(
+                    "DELETE FROM {table}_{number} WHERE pack NOT IN (SELECT number FROM packs)"
+                ),
                 [],
             )
         };
@@ -126,12 +136,17 @@ impl Tier {
 
     pub fn build_filters(&mut self, db: &Connection) -> Result<()> {
         // The stored count has no checksum, and would decide how much is written.
-        self.count =
-            db.query_row(&format!("SELECT count(*) FROM chunks_{}", self.number), [], |row| row.get(0))?;
+        self.count = db.query_row(
+            &format!("SELECT count(*) FROM chunks_{}", self.number),
+            [],
+            |row| row.get(0),
+        )?;
         self.size_filters_for(self.count);
         let build = |filter: &Filter, column: &str, table: &str, key: fn(i64) -> u64| {
-            let mut query =
-                db.prepare(&format!("SELECT {column} FROM {table}_{} ORDER BY 1", self.number))?;
+            let mut query = db.prepare(&format!(
+                "SELECT {column} FROM {table}_{} ORDER BY 1",
+                self.number
+            ))?;
             filter.build(db, query.query_map([], |row| row.get(0).map(key))?)
         };
         build(&self.chunk_filter, "prefix", "chunks", chunk_key)?;
@@ -152,7 +167,11 @@ impl Tier {
         let mut query = db.prepare_cached(&self.find_chunk)?;
         let mut rows = query.query([prefix])?;
         while let Some(row) = rows.next()? {
-            found(row.get(0)?, row.get(1)?, row.get_ref(2)?.as_blob().map_err(|_| corrupt())?)?;
+            found(
+                row.get(0)?,
+                row.get(1)?,
+                row.get_ref(2)?.as_blob().map_err(|_| corrupt())?,
+            )?;
         }
         Ok(())
     }
@@ -170,6 +189,7 @@ impl Tier {
         }
         let mut query = db.prepare_cached(&self.find_feature)?;
         let mut rows = query.query_map([feature], |row| Ok((row.get(0)?, row.get(1)?)))?;
-        rows.find(|row| row.as_ref().map_or(true, |&(pack, _)| wanted(pack))).transpose()
+        rows.find(|row| row.as_ref().map_or(true, |&(pack, _)| wanted(pack)))
+            .transpose()
     }
 }

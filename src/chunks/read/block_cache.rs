@@ -36,8 +36,14 @@ pub(super) struct BlockCache {
 
 impl BlockCache {
     pub fn new(limit: usize) -> Self {
-        let entries = Entries { by_use: LruCache::unbounded(), total_weight: 0 };
-        Self { limit, entries: Mutex::new(entries) }
+        let entries = Entries {
+            by_use: LruCache::unbounded(),
+            total_weight: 0,
+        };
+        Self {
+            limit,
+            entries: Mutex::new(entries),
+        }
     }
 
     /// The block, loaded once however many threads want it. That it is damaged is remembered too.

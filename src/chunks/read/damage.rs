@@ -92,7 +92,9 @@ impl KnownDamage {
     /// Takes note that a copy in a condemned pack cannot be read, so that no route leads through
     /// it.
     pub fn note_unsound(&self, place: &Place) {
-        self.unsound.lock().insert((place.pack.id, place.slot.number));
+        self.unsound
+            .lock()
+            .insert((place.pack.id, place.slot.number));
     }
 
     /// Whether a copy is not known to fail.
@@ -101,6 +103,9 @@ impl KnownDamage {
         if !place.pack.is_retired() {
             return true;
         }
-        !self.unsound.lock().contains(&(place.pack.id, place.slot.number))
+        !self
+            .unsound
+            .lock()
+            .contains(&(place.pack.id, place.slot.number))
     }
 }

@@ -19,7 +19,10 @@ pub(in crate::chunks) struct Finder {
 
 impl Finder {
     pub fn new(catalog: &Arc<Mutex<PackCatalog>>, damage: &Arc<KnownDamage>) -> Self {
-        Self { catalog: catalog.clone(), damage: damage.clone() }
+        Self {
+            catalog: catalog.clone(),
+            damage: damage.clone(),
+        }
     }
 
     /// Every copy of a chunk, the best first.
@@ -44,7 +47,9 @@ impl Finder {
     pub fn choose(&self, places: &[Place]) -> Result<Option<Route>> {
         let mut fallback = None;
         for place in places {
-            let Some(route) = self.route_through(place)? else { continue };
+            let Some(route) = self.route_through(place)? else {
+                continue;
+            };
             if route.is_reliable() {
                 return Ok(Some(route));
             }
@@ -68,7 +73,10 @@ impl Finder {
                 None => return Ok(None),
             }
         }
-        Ok(Some(Route { place: place.clone(), bases }))
+        Ok(Some(Route {
+            place: place.clone(),
+            bases,
+        }))
     }
 
     /// Whether a new snapshot may refer to the chunk without storing it.
@@ -93,5 +101,11 @@ impl Finder {
 /// repack's work is never undone. The rest only makes every process choose alike.
 fn rank(place: &Place) -> impl Ord + use<> {
     let pack = &place.pack;
-    (pack.is_retired(), place.is_delta(), Reverse(pack.modified), pack.id, place.slot.number)
+    (
+        pack.is_retired(),
+        place.is_delta(),
+        Reverse(pack.modified),
+        pack.id,
+        place.slot.number,
+    )
 }

@@ -65,10 +65,19 @@ impl BlockLoader {
     /// The decoded block that holds a copy.
     pub fn block_of(&self, place: &Place) -> Result<Bytes> {
         let is_small = place.is_delta() || place.pack.kind == Kind::Metadata;
-        let cache = if is_small { &self.small_blocks } else { &self.data_blocks };
+        let cache = if is_small {
+            &self.small_blocks
+        } else {
+            &self.data_blocks
+        };
         let extent = place.slot.block;
-        let block = cache.get((place.pack.id, extent.offset), || self.load(&place.pack, extent));
-        if block.as_ref().is_err_and(|error| error.is(ErrorKind::Damaged)) {
+        let block = cache.get((place.pack.id, extent.offset), || {
+            self.load(&place.pack, extent)
+        });
+        if block
+            .as_ref()
+            .is_err_and(|error| error.is(ErrorKind::Damaged))
+        {
             self.damage.note_unsound(place);
         }
         block
@@ -79,7 +88,9 @@ impl BlockLoader {
         let start = place.slot.start as usize;
         let end = start + place.slot.item.stored as usize;
         if end > block.len() {
-            return Err(self.damage.damaged_copy(place, "a block is shorter than the trailer says"));
+            return Err(self
+                .damage
+                .damaged_copy(place, "a block is shorter than the trailer says"));
         }
         Ok(block.slice(start..end))
     }
@@ -102,14 +113,19 @@ impl BlockLoader {
         if self.trust == Trust::RepositoryOnly {
             return Ok(None);
         }
-        let Some(cache) = self.repo.file_cache() else { return Ok(None) };
-        let is_wanted = pack.kind == Kind::Metadata && !cache.holds(pack.id) && cache.could_hold(pack.size);
+        let Some(cache) = self.repo.file_cache() else {
+            return Ok(None);
+        };
+        let is_wanted =
+            pack.kind == Kind::Metadata && !cache.holds(pack.id) && cache.could_hold(pack.size);
         // Only once, or a pack that the cache cannot keep would be fetched for each of its blocks.
         if is_wanted && self.fetched.lock().insert(pack.id) {
             cache.add_pack(pack.id, pack.kind, &self.repo.read_pack(pack.id)?);
         }
         let record = cache.read_pack(pack.id, extent.offset.into(), extent.length as usize);
-        let Some(record) = record else { return Ok(None) };
+        let Some(record) = record else {
+            return Ok(None);
+        };
         let block = self.decode(record).ok();
         if block.is_none() {
             // The damage may be the cache's own.
@@ -119,7 +135,9 @@ impl BlockLoader {
     }
 
     fn load_from_repository(&self, id: PackId, extent: Extent) -> Result<Bytes> {
-        let record = self.repo.read_range(&id.file(), extent.offset.into(), extent.length as usize)?;
+        let record =
+            self.repo
+                .read_range(&id.file(), extent.offset.into(), extent.length as usize)?;
         self.decode(record)
     }
 
@@ -149,7 +167,11 @@ impl BlockLoader {
             return Ok(Some(file.clone()));
         }
         let is_hopeless = self.damage.is_condemned(id);
-        let file = if is_hopeless { None } else { self.repo.read_mended(id)? };
+        let file = if is_hopeless {
+            None
+        } else {
+            self.repo.read_mended(id)?
+        };
         let Some(file) = file.map(Bytes::from) else {
             mended.last = None;
             return Ok(None);
@@ -167,7 +189,12 @@ impl BlockLoader {
     /// Every copy in a pack, in the order in which they are stored.
     pub fn contents(&self, pack: &Arc<Pack>) -> Result<Vec<Place>> {
         let slots = self.trailer_of(pack)?.into_slots().into_iter();
-        Ok(slots.map(|slot| Place { pack: pack.clone(), slot }).collect())
+        Ok(slots
+            .map(|slot| Place {
+                pack: pack.clone(),
+                slot,
+            })
+            .collect())
     }
 
     fn trailer_of(&self, pack: &Pack) -> Result<Trailer> {

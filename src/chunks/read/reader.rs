@@ -84,7 +84,10 @@ impl ChunkReader {
             finder: finder.clone(),
             loader: loader.clone(),
             damage: damage.clone(),
-            futile_relists: Mutex::new(FutileRelists { count: 0, last: Instant::now() }),
+            futile_relists: Mutex::new(FutileRelists {
+                count: 0,
+                last: Instant::now(),
+            }),
         }
     }
 
@@ -105,7 +108,9 @@ impl ChunkReader {
                 return Err(unreadable(cause.to_string()).with_source(cause));
             }
             if has_rebuilt_index {
-                return Err(unreadable("a chunk is missing from the repository".to_owned()));
+                return Err(unreadable(
+                    "a chunk is missing from the repository".to_owned(),
+                ));
             }
             // The index may have lost it.
             self.catalog.lock().rebuild_index()?;
@@ -167,7 +172,10 @@ impl ChunkReader {
 
     /// Makes a chunk of a copy's stored bytes and its bases, and checks it.
     pub fn assemble(&self, place: &Place, stored: Bytes, bases: &[Bytes]) -> Result<Bytes> {
-        let mismatch = || self.damage.damaged_copy(place, "a chunk does not match its id");
+        let mismatch = || {
+            self.damage
+                .damaged_copy(place, "a chunk does not match its id")
+        };
         let content = if place.is_delta() {
             let mut applied = Vec::new();
             if delta::apply(&stored, bases, &mut applied).is_err() {

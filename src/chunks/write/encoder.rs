@@ -41,7 +41,10 @@ impl<'a> ChunkEncoder<'a> {
     /// Stores a chunk unless the repository has it.
     pub fn put(&mut self, kind: Kind, chunk: &[u8], hint: Hint) -> Result<(ChunkId, Outcome)> {
         if !is_storable(chunk) {
-            return Err(Error::invalid(format!("a chunk of {} bytes cannot be stored", chunk.len())));
+            return Err(Error::invalid(format!(
+                "a chunk of {} bytes cannot be stored",
+                chunk.len()
+            )));
         }
         let store = self.store();
         let id = store.repo.keys.chunk_id(chunk);
@@ -50,7 +53,10 @@ impl<'a> ChunkEncoder<'a> {
             return Ok((id, Outcome::Present));
         }
         let places = store.places(id)?;
-        if store.choose(&places)?.is_some_and(|route| route.is_reliable()) {
+        if store
+            .choose(&places)?
+            .is_some_and(|route| route.is_reliable())
+        {
             self.packer.release(id);
             return Ok((id, Outcome::Present));
         }
@@ -66,10 +72,15 @@ impl<'a> ChunkEncoder<'a> {
     fn put_new(&mut self, kind: Kind, id: ChunkId, chunk: &[u8], hint: Hint) -> Result<Outcome> {
         match self.search.choose(kind, chunk, hint)? {
             Choice::Whole(features) => {
-                self.blocks.push(kind, id, Form::Whole(features), chunk, id)?;
+                self.blocks
+                    .push(kind, id, Form::Whole(features), chunk, id)?;
                 Ok(Outcome::Whole)
             }
-            Choice::Delta { delta, offered, outcome } => {
+            Choice::Delta {
+                delta,
+                offered,
+                outcome,
+            } => {
                 self.put_encoded(kind, id, &delta, &offered)?;
                 Ok(outcome)
             }
@@ -97,7 +108,13 @@ impl<'a> ChunkEncoder<'a> {
 
     /// Stores a chunk whether or not it is there: against `bases` if that pays. Says whether it
     /// did.
-    pub fn put_against(&mut self, kind: Kind, id: ChunkId, chunk: &[u8], bases: &[Base]) -> Result<bool> {
+    pub fn put_against(
+        &mut self,
+        kind: Kind,
+        id: ChunkId,
+        chunk: &[u8],
+        bases: &[Base],
+    ) -> Result<bool> {
         let Some(delta) = self.search.encode(kind, chunk, bases) else {
             self.put_whole(kind, id, chunk)?;
             return Ok(false);
@@ -106,13 +123,29 @@ impl<'a> ChunkEncoder<'a> {
         Ok(true)
     }
 
-    fn put_encoded(&mut self, kind: Kind, id: ChunkId, delta: &Delta, offered: &[Base]) -> Result<()> {
-        let used: Vec<_> = delta.used.iter().map(|&used| offered[used].clone()).collect();
+    fn put_encoded(
+        &mut self,
+        kind: Kind,
+        id: ChunkId,
+        delta: &Delta,
+        offered: &[Base],
+    ) -> Result<()> {
+        let used: Vec<_> = delta
+            .used
+            .iter()
+            .map(|&used| offered[used].clone())
+            .collect();
         self.put_delta(kind, id, &delta.payload, &used)
     }
 
     /// Stores a delta whether or not the chunk is there, after checking that it makes the chunk.
-    pub fn put_delta(&mut self, kind: Kind, id: ChunkId, payload: &[u8], bases: &[Base]) -> Result<()> {
+    pub fn put_delta(
+        &mut self,
+        kind: Kind,
+        id: ChunkId,
+        payload: &[u8],
+        bases: &[Base],
+    ) -> Result<()> {
         let keys = &self.store().repo.keys;
         // Hashed before it is applied, so that a bit which flips at any time fails one of the
         // checks.
@@ -122,8 +155,10 @@ impl<'a> ChunkEncoder<'a> {
         if !applies || keys.chunk_id(&self.applied) != id {
             return Err(miscomputed("a delta"));
         }
-        let form =
-            Form::Delta { size: self.applied.len() as u32, bases: bases.iter().map(|(id, _)| *id).collect() };
+        let form = Form::Delta {
+            size: self.applied.len() as u32,
+            bases: bases.iter().map(|(id, _)| *id).collect(),
+        };
         self.blocks.push(kind, id, form, payload, check)
     }
 
@@ -131,7 +166,8 @@ impl<'a> ChunkEncoder<'a> {
     /// of `payload`.
     pub fn put_proven_delta(&mut self, old: &Place, payload: &[u8], check: ChunkId) -> Result<()> {
         let form = old.slot.item.form.clone();
-        self.blocks.push(old.pack.kind, old.id(), form, payload, check)
+        self.blocks
+            .push(old.pack.kind, old.id(), form, payload, check)
     }
 
     /// Says that the next chunks do not follow on from these, so that a block that is nearly full

@@ -38,8 +38,19 @@ impl<'a> OpenBlocks<'a> {
     }
 
     /// Adds a chunk. `check` is the id of `stored`, against which the sealed block is read back.
-    pub fn push(&mut self, kind: Kind, id: ChunkId, form: Form, stored: &[u8], check: ChunkId) -> Result<()> {
-        let holds = if form.is_delta() { Holds::Deltas } else { Holds::WholeChunks };
+    pub fn push(
+        &mut self,
+        kind: Kind,
+        id: ChunkId,
+        form: Form,
+        stored: &[u8],
+        check: ChunkId,
+    ) -> Result<()> {
+        let holds = if form.is_delta() {
+            Holds::Deltas
+        } else {
+            Holds::WholeChunks
+        };
         let limit = self.limit(kind, holds);
         let block = &mut self.blocks[kind as usize][holds as usize];
         block.push(id, form, stored, check);

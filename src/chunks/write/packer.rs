@@ -28,7 +28,11 @@ pub(crate) struct Packer {
 
 impl Packer {
     pub fn new(store: &Arc<ChunkStore>, deltas: DeltaMode, mode: RunMode) -> Self {
-        Self { deltas, open: Default::default(), uploader: Uploader::start(store, mode) }
+        Self {
+            deltas,
+            open: Default::default(),
+            uploader: Uploader::start(store, mode),
+        }
     }
 
     fn shared(&self) -> &Shared {
@@ -97,7 +101,10 @@ impl Packer {
         };
         // With room for the block that runs over, and for the trailer.
         let room = self.pack_size(kind) + 2 * self.block_size();
-        PackBuilder::new(kind, reused.unwrap_or_else(|| AlignedBytes::with_capacity(room)))
+        PackBuilder::new(
+            kind,
+            reused.unwrap_or_else(|| AlignedBytes::with_capacity(room)),
+        )
     }
 
     fn close(&self, open: &mut Option<PackBuilder>) {
@@ -117,7 +124,10 @@ impl Packer {
 
         let shared = self.shared();
         if shared.mode == RunMode::Real {
-            assert!(shared.pending.lock().is_empty(), "an encoder was dropped without being finished");
+            assert!(
+                shared.pending.lock().is_empty(),
+                "an encoder was dropped without being finished"
+            );
             // Also when nothing was written: this run may rely on packs that a killed one left.
             shared.store.repo.sync_packs()?;
         }

@@ -82,13 +82,17 @@ impl Trial {
 
     /// Of two that cost the same, the first stays.
     fn is_beaten_by(&self, rival: &Delta) -> bool {
-        self.best.as_ref().is_none_or(|best| cost(rival) < cost(best))
+        self.best
+            .as_ref()
+            .is_none_or(|best| cost(rival) < cost(best))
     }
 
     /// Whether the delta is within one part in `parts` of its chunk, beyond a delta's own header.
     fn is_within(&self, parts: usize, chunk: &[u8]) -> bool {
         let limit = 32 + chunk.len() / parts;
-        self.best.as_ref().is_some_and(|best| best.payload.len() <= limit)
+        self.best
+            .as_ref()
+            .is_some_and(|best| best.payload.len() <= limit)
     }
 }
 
@@ -103,7 +107,12 @@ pub(super) struct DeltaSearch<'a> {
 
 impl<'a> DeltaSearch<'a> {
     pub fn new(store: &'a ChunkStore, mode: DeltaMode) -> Self {
-        Self { store, mode, encoder: DeltaEncoder::default(), misses: 0 }
+        Self {
+            store,
+            mode,
+            encoder: DeltaEncoder::default(),
+            misses: 0,
+        }
     }
 
     /// Decides how to store a chunk that the repository lacks.
@@ -122,7 +131,10 @@ impl<'a> DeltaSearch<'a> {
     }
 
     fn try_given(&mut self, kind: Kind, chunk: &[u8], bases: &[Base]) -> Trial {
-        Trial { bases: bases.to_vec(), best: self.encode(kind, chunk, bases) }
+        Trial {
+            bases: bases.to_vec(),
+            best: self.encode(kind, chunk, bases),
+        }
     }
 
     fn try_neighbours_if_hopeful(
@@ -131,10 +143,14 @@ impl<'a> DeltaSearch<'a> {
         chunk: &[u8],
         neighbours: &dyn Fn() -> Vec<ChunkId>,
     ) -> Result<Trial> {
-        let is_hopeful =
-            self.takes_pains_with(kind) || self.misses < PATIENCE || self.misses.is_multiple_of(RETRY_EVERY);
-        let trial =
-            if is_hopeful { self.try_neighbours(kind, chunk, &neighbours())? } else { Trial::default() };
+        let is_hopeful = self.takes_pains_with(kind)
+            || self.misses < PATIENCE
+            || self.misses.is_multiple_of(RETRY_EVERY);
+        let trial = if is_hopeful {
+            self.try_neighbours(kind, chunk, &neighbours())?
+        } else {
+            Trial::default()
+        };
         // It counts as a miss until it has a delta, wherever that comes from.
         if kind == Kind::Data {
             self.misses = self.misses.wrapping_add(1);
@@ -143,9 +159,16 @@ impl<'a> DeltaSearch<'a> {
     }
 
     /// Tries the likeliest neighbour alone, which mostly does, and then all of them.
-    fn try_neighbours(&mut self, kind: Kind, chunk: &[u8], neighbours: &[ChunkId]) -> Result<Trial> {
+    fn try_neighbours(
+        &mut self,
+        kind: Kind,
+        chunk: &[u8],
+        neighbours: &[ChunkId],
+    ) -> Result<Trial> {
         let mut trial = Trial::default();
-        let Some((likeliest, others)) = neighbours.split_at_checked(1) else { return Ok(trial) };
+        let Some((likeliest, others)) = neighbours.split_at_checked(1) else {
+            return Ok(trial);
+        };
         self.add_neighbours(kind, chunk, likeliest, &mut trial)?;
         // A chunk that ends elsewhere than its base may go on in the next neighbour.
         let ends_with_base = trial.best.as_ref().is_some_and(|best| best.ends_with_base);
@@ -180,17 +203,34 @@ impl<'a> DeltaSearch<'a> {
     }
 
     /// Chooses between the delta against the hinted bases, one against resembling chunks, and none.
-    fn improve_by_resemblance(&mut self, kind: Kind, chunk: &[u8], hinted: Trial) -> Result<Choice> {
+    fn improve_by_resemblance(
+        &mut self,
+        kind: Kind,
+        chunk: &[u8],
+        hinted: Trial,
+    ) -> Result<Choice> {
         // Features take a pass over the chunk, which a close delta has no use for.
-        let features = if hinted.is_within(CLOSE, chunk) { None } else { self.features_of(chunk) };
+        let features = if hinted.is_within(CLOSE, chunk) {
+            None
+        } else {
+            self.features_of(chunk)
+        };
         if let Some(features) = features
             && let Some(cheaper) = self.try_resembling(kind, chunk, features, &hinted)?
         {
             return Ok(cheaper);
         }
-        let Some(delta) = hinted.best else { return Ok(Choice::Whole(features)) };
-        let outcome = Outcome::Near { ends_with_base: delta.ends_with_base };
-        Ok(Choice::Delta { delta, offered: hinted.bases, outcome })
+        let Some(delta) = hinted.best else {
+            return Ok(Choice::Whole(features));
+        };
+        let outcome = Outcome::Near {
+            ends_with_base: delta.ends_with_base,
+        };
+        Ok(Choice::Delta {
+            delta,
+            offered: hinted.bases,
+            outcome,
+        })
     }
 
     /// A delta against chunks with the same features, if it is cheaper than the hinted one.
@@ -205,8 +245,13 @@ impl<'a> DeltaSearch<'a> {
         places.retain(|place| !hinted.has_tried(place.id()));
         let mut offered = Vec::new();
         self.load(&places, &mut offered)?;
-        let Some((base, content)) = offered.first() else { return Ok(None) };
-        let outcome = Outcome::Resembling { base: *base, size: content.len() as u32 };
+        let Some((base, content)) = offered.first() else {
+            return Ok(None);
+        };
+        let outcome = Outcome::Resembling {
+            base: *base,
+            size: content.len() as u32,
+        };
 
         // The hinted bases that were of use may still serve for parts of the chunk.
         if let Some(best) = &hinted.best {
@@ -214,7 +259,11 @@ impl<'a> DeltaSearch<'a> {
         }
         offered.truncate(MAX_BASES);
         match self.encode(kind, chunk, &offered) {
-            Some(delta) if hinted.is_beaten_by(&delta) => Ok(Some(Choice::Delta { delta, offered, outcome })),
+            Some(delta) if hinted.is_beaten_by(&delta) => Ok(Some(Choice::Delta {
+                delta,
+                offered,
+                outcome,
+            })),
             _ => Ok(None),
         }
     }
@@ -247,7 +296,9 @@ impl<'a> DeltaSearch<'a> {
         let repo = &self.store.repo;
         self.takes_pains_with(place.pack.kind)
             || repo.storage.distance() != Distance::Metered
-            || repo.file_cache().is_some_and(|cache| cache.holds(place.pack.id))
+            || repo
+                .file_cache()
+                .is_some_and(|cache| cache.holds(place.pack.id))
     }
 
     /// Whether any delta is worth its trouble. For metadata it is: there is little of it to read,
@@ -258,8 +309,15 @@ impl<'a> DeltaSearch<'a> {
 
     /// The delta, if it is enough smaller than the chunk. Otherwise the chunk becomes a fresh base.
     pub fn encode(&mut self, kind: Kind, chunk: &[u8], bases: &[Base]) -> Option<Delta> {
-        let limit = if self.takes_pains_with(kind) { chunk.len() / 4 * 3 } else { chunk.len() / 2 };
-        let bases: Vec<_> = bases.iter().map(|(id, content)| (*id, &content[..])).collect();
+        let limit = if self.takes_pains_with(kind) {
+            chunk.len() / 4 * 3
+        } else {
+            chunk.len() / 2
+        };
+        let bases: Vec<_> = bases
+            .iter()
+            .map(|(id, content)| (*id, &content[..]))
+            .collect();
         let delta = self.encoder.encode(chunk, &bases, limit)?;
         (cost(&delta) <= limit).then_some(delta)
     }

@@ -63,7 +63,11 @@ impl Uploader {
         // As many as the system will give.
         let wanted = threads_wanted(&store.repo);
         let threads = parallel::leaving_room(|| (0..wanted).map_while(spawn).collect());
-        Self { shared, queue: Some(queue), threads }
+        Self {
+            shared,
+            queue: Some(queue),
+            threads,
+        }
     }
 
     /// Waits until a thread takes the pack. A failure shows in [`check`](Self::check).
@@ -145,7 +149,10 @@ impl Shared {
         }
         // Into the index before out of `pending`, so that each chunk is always in one of them.
         let chunks: Vec<_> = trailer.ids().collect();
-        self.store.catalog.lock().add(id, file.len() as u64, trailer)?;
+        self.store
+            .catalog
+            .lock()
+            .add(id, file.len() as u64, trailer)?;
         let mut pending = self.pending.lock();
         for chunk in &chunks {
             pending.remove(chunk);

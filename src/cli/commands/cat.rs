@@ -29,7 +29,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             return Err(refuse("a folder".into())
                 .with_hint("`backup ls` lists it, and `backup restore` gets it back"));
         }
-        EntryKind::Symlink(target) => return Err(refuse(format!("a symlink to {}", escape(target)))),
+        EntryKind::Symlink(target) => {
+            return Err(refuse(format!("a symlink to {}", escape(target))));
+        }
         _ => return Err(refuse("not a regular file".into())),
     };
     let (mut stdout, mut buffer, mut offset) = (context.out.raw(), vec![0; 1 << 20], 0);

@@ -27,7 +27,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let is_sound = check(&context.open()?, args.read_data.unwrap_or(0.0), &context.out)?;
+    let is_sound = check(
+        &context.open()?,
+        args.read_data.unwrap_or(0.0),
+        &context.out,
+    )?;
     Ok(Exit::Damaged.when(!is_sound))
 }
 
@@ -37,19 +41,32 @@ pub fn check(repository: &Repository, percent: f64, out: &Output) -> Result<bool
     options.read_data = percent;
     let report = repository.check(&options)?;
     for damage in &report.damage {
-        let fields = json!({"file": damage.file, "problem": damage.problem, "mendable": damage.is_mendable});
-        let remark = if damage.is_mendable { " (can be mended)" } else { "" };
+        let fields =
+            json!({"file": damage.file, "problem": damage.problem, "mendable": damage.is_mendable});
+        let remark = if damage.is_mendable {
+            " (can be mended)"
+        } else {
+            ""
+        };
         out.finding(
             "damage",
             fields,
-            &format!("damaged  {}: {}{remark}", format::label(&damage.file), damage.problem),
+            &format!(
+                "damaged  {}: {}{remark}",
+                format::label(&damage.file),
+                damage.problem
+            ),
         );
     }
     show_hurt(&report.hurt, out);
     let read = match report.packs_read {
         0 => "no file data was read".to_owned(),
         packs => {
-            format!("read {} of them in full, {}", format::number(packs), format_size(report.bytes_read))
+            format!(
+                "read {} of them in full, {}",
+                format::number(packs),
+                format_size(report.bytes_read)
+            )
         }
     };
     let hint = way_out(&report.hurt);
@@ -68,9 +85,15 @@ pub fn check(repository: &Repository, percent: f64, out: &Output) -> Result<bool
         "read_bytes": report.bytes_read, "damaged_files": report.damage.len(), "hurt_snapshots": report.hurt.len(),
         "hint": hint,
     });
-    let (snapshots, packs) =
-        (format::count(report.snapshots, "snapshot"), format::count(report.packs, "pack"));
-    out.summary("check", fields, format!("Checked {snapshots} and {packs}; {read}\n{verdict}"));
+    let (snapshots, packs) = (
+        format::count(report.snapshots, "snapshot"),
+        format::count(report.packs, "pack"),
+    );
+    out.summary(
+        "check",
+        fields,
+        format!("Checked {snapshots} and {packs}; {read}\n{verdict}"),
+    );
     Ok(report.is_sound())
 }
 
@@ -94,7 +117,10 @@ pub fn show_hurt(all: &[Hurt], out: &Output) {
         let mut lines: Vec<_> = paths.iter().map(line).collect();
         let unnamed = hurt.count.saturating_sub(paths.len() as u64);
         if unnamed > 0 || lines.is_empty() {
-            lines.push(format!("hurt     {id} at {}", format::count(unnamed, "more path")));
+            lines.push(format!(
+                "hurt     {id} at {}",
+                format::count(unnamed, "more path")
+            ));
         }
         out.finding(
             "hurt",

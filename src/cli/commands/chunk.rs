@@ -31,9 +31,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     while let Some(chunk) = chunks.next_chunk().map_err(cannot_read)? {
         let (length, hash) = (chunk.len() as u64, blake3::hash(chunk).to_hex());
         if context.out.is_json() {
-            context
-                .out
-                .record("chunk", json!({"offset": offset, "length": length, "blake3": hash.as_str()}))?;
+            context.out.record(
+                "chunk",
+                json!({"offset": offset, "length": length, "blake3": hash.as_str()}),
+            )?;
         } else {
             context.out.line(format!("{offset} {length} {hash}"))?;
         }

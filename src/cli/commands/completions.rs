@@ -20,7 +20,14 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     // The generator panics when a write fails, as it would on a closed pipe.
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut crate::Cli::command(), "backup", &mut script);
-    context.out.line(String::from_utf8_lossy(&script).trim_end())?;
+    clap_complete::generate(
+        args.shell,
+        &mut crate::Cli::command(),
+        "backup",
+        &mut script,
+    );
+    context
+        .out
+        .line(String::from_utf8_lossy(&script).trim_end())?;
     Ok(Exit::Done)
 }

@@ -63,27 +63,54 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 impl Destination {
     /// Opens the repository at `to`, in the way that `source` was opened unless the flags say otherwise.
     pub fn open(&self, to: &OsStr, source: &Opener, context: &Context) -> Result<Repository> {
-        let flags = PasswordSource::of(self.to_password_file.clone(), self.to_password_command.clone());
-        let password =
-            context.other_password(flags, "BACKUP_TO_PASSWORD")?.or(source.options.password.clone());
+        let flags = PasswordSource::of(
+            self.to_password_file.clone(),
+            self.to_password_command.clone(),
+        );
+        let password = context
+            .other_password(flags, "BACKUP_TO_PASSWORD")?
+            .or(source.options.password.clone());
         let password = password.filter(|_| !self.to_plain);
-        let mut opener = Opener::new(&context.access, &context.out, &parse_location(to)?, password, "to-")?;
+        let mut opener = Opener::new(
+            &context.access,
+            &context.out,
+            &parse_location(to)?,
+            password,
+            "to-",
+        )?;
         opener.options.append_only = source.options.append_only;
         let target = opener.open()?;
         if !target.is_encrypted() && opener.options.password.is_some() {
-            return Err(Error::new(ErrorKind::Refused, format!("{} is not encrypted", target.location()))
-                .with_hint("to copy there all the same, use --to-plain"));
+            return Err(Error::new(
+                ErrorKind::Refused,
+                format!("{} is not encrypted", target.location()),
+            )
+            .with_hint("to copy there all the same, use --to-plain"));
         }
         Ok(target)
     }
 }
 
 /// Copies, reports, and says whether every snapshot was sound enough to copy.
-pub fn copy(source: &Repository, target: &Repository, snapshots: &[Snapshot], out: &Output) -> Result<bool> {
+pub fn copy(
+    source: &Repository,
+    target: &Repository,
+    snapshots: &[Snapshot],
+    out: &Output,
+) -> Result<bool> {
     let report = source.copy_to(target, snapshots)?;
-    let (copied, to) = (format::count(report.copied.len() as u64, "snapshot"), target.location());
-    let mut text = format!("Copied {copied} to {to}, adding {}", format_size(report.added_bytes));
-    for (ids, fate) in [(&report.present, "already there"), (&report.damaged, "damaged, and not copied")] {
+    let (copied, to) = (
+        format::count(report.copied.len() as u64, "snapshot"),
+        target.location(),
+    );
+    let mut text = format!(
+        "Copied {copied} to {to}, adding {}",
+        format_size(report.added_bytes)
+    );
+    for (ids, fate) in [
+        (&report.present, "already there"),
+        (&report.damaged, "damaged, and not copied"),
+    ] {
         if !ids.is_empty() {
             text += &format!("\n  {} {fate}", format::number(ids.len() as u64));
         }

@@ -5,8 +5,8 @@ use std::io::{self, IsTerminal, Write};
 
 use backup::text::{escape, format_size};
 use backup::{
-    Browser, Change, DiffOptions, DiffReport, Difference, EntryKind, Error, Exclusions, Patch, Result,
-    Snapshot, SnapshotPath,
+    Browser, Change, DiffOptions, DiffReport, Difference, EntryKind, Error, Exclusions, Patch,
+    Result, Snapshot, SnapshotPath,
 };
 use serde_json::json;
 
@@ -39,7 +39,10 @@ pub struct Args {
     metadata: bool,
     #[command(flatten)]
     narrow: Narrow,
-    #[command(flatten, next_help_heading = "Leaving out of the disk what the snapshot left out")]
+    #[command(
+        flatten,
+        next_help_heading = "Leaving out of the disk what the snapshot left out"
+    )]
     excludes: Excludes,
 }
 
@@ -48,13 +51,22 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let snapshots = repository.snapshots()?.snapshots;
     let resolve = |text: &OsString| {
         let target = SnapshotPath::parse(text.as_encoded_bytes())?;
-        let snapshot = args.narrow.choose(&repository, &snapshots, &target.selector)?;
-        args.narrow.note_series(&snapshots, &target.selector, snapshot, out);
+        let snapshot = args
+            .narrow
+            .choose(&repository, &snapshots, &target.selector)?;
+        args.narrow
+            .note_series(&snapshots, &target.selector, snapshot, out);
         Ok::<_, Error>((snapshot, target))
     };
-    let ((old, old_target), new) = (resolve(&args.old)?, args.new.as_ref().map(resolve).transpose()?);
+    let ((old, old_target), new) = (
+        resolve(&args.old)?,
+        args.new.as_ref().map(resolve).transpose()?,
+    );
     let browser = repository.browse()?;
-    let compared: Vec<_> = [old].into_iter().chain(new.as_ref().map(|(new, _)| *new)).collect();
+    let compared: Vec<_> = [old]
+        .into_iter()
+        .chain(new.as_ref().map(|(new, _)| *new))
+        .collect();
     let mut paths = [&old_target]
         .into_iter()
         .chain(new.as_ref().map(|(_, target)| target))
@@ -66,7 +78,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     options.patches = args.patch;
     for snapshot in compared.iter().filter(|snapshot| !snapshot.is_complete()) {
         let id = snapshot.id.short();
-        out.note(format!("Snapshot {id} is incomplete: what it could not read counts as absent from it."));
+        out.note(format!(
+            "Snapshot {id} is incomplete: what it could not read counts as absent from it."
+        ));
     }
     let mut show = |difference: Difference| match difference.change {
         Change::Metadata if !args.metadata => Ok(()),
@@ -80,12 +94,20 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         }
     };
     summarise(&report, &args, out);
-    Ok(if report.damaged > 0 { Exit::Damaged } else { Exit::Partial.when(report.unreadable > 0) })
+    Ok(if report.damaged > 0 {
+        Exit::Damaged
+    } else {
+        Exit::Partial.when(report.unreadable > 0)
+    })
 }
 
 /// The reading of a typed path that one of the snapshots has.
 fn spelling(browser: &Browser, snapshots: &[&Snapshot], target: &SnapshotPath) -> Vec<u8> {
-    let is_stored = |path: &Vec<u8>| snapshots.iter().any(|snapshot| browser.lookup(snapshot, path).is_ok());
+    let is_stored = |path: &Vec<u8>| {
+        snapshots
+            .iter()
+            .any(|snapshot| browser.lookup(snapshot, path).is_ok())
+    };
     let mut spellings = select::spellings(target);
     let known = spellings.iter().position(is_stored);
     spellings.swap_remove(known.unwrap_or(spellings.len() - 1))
@@ -94,8 +116,14 @@ fn spelling(browser: &Browser, snapshots: &[&Snapshot], target: &SnapshotPath) -
 /// The flags, on top of what the profile in force leaves out.
 fn exclusions(flags: &Excludes, context: &Context) -> Result<Exclusions> {
     let given = flags.exclusions(&context.out)?;
-    let Some(profile) = context.profile.as_deref() else { return Ok(given) };
-    let mut all = context.config.profile(Some(profile))?.parse::<Excludes>()?.exclusions(&context.out)?;
+    let Some(profile) = context.profile.as_deref() else {
+        return Ok(given);
+    };
+    let mut all = context
+        .config
+        .profile(Some(profile))?
+        .parse::<Excludes>()?
+        .exclusions(&context.out)?;
     all.patterns.extend(given.patterns);
     all.if_present.extend(given.if_present);
     all.larger_than = given.larger_than.or(all.larger_than);
@@ -120,16 +148,26 @@ fn show(difference: &Difference, out: &Output) -> Result<()> {
         }
         return out.record("change", fields);
     }
-    let detail = match (difference.change, &difference.patch, difference.old_size.zip(difference.new_size)) {
+    let detail = match (
+        difference.change,
+        &difference.patch,
+        difference.old_size.zip(difference.new_size),
+    ) {
         (Change::Metadata, ..) => format!("  ({})", difference.metadata.join(", ")),
         (_, Some(Patch::Binary), _) => "  (binary)".into(),
         (_, Some(Patch::TooLarge), _) => "  (too large for a patch)".into(),
-        (_, _, Some((old, new))) if old != new => format!("  ({} -> {})", format_size(old), format_size(new)),
+        (_, _, Some((old, new))) if old != new => {
+            format!("  ({} -> {})", format_size(old), format_size(new))
+        }
         _ => String::new(),
     };
     out.line(format!(
         "{letter} {path}{}{detail}",
-        if *difference.kind == EntryKind::Folder { "/" } else { "" }
+        if *difference.kind == EntryKind::Folder {
+            "/"
+        } else {
+            ""
+        }
     ))?;
     match &difference.patch {
         Some(Patch::Text(hunks)) if !hunks.is_empty() => show_patch(difference, hunks, out),
@@ -154,8 +192,14 @@ fn header_name(side: &str, path: &[u8], size: Option<u64>) -> String {
 }
 
 fn show_patch(difference: &Difference, hunks: &[u8], out: &Output) -> Result<()> {
-    out.line(format!("--- {}", header_name("a", difference.path, difference.old_size)))?;
-    out.line(format!("+++ {}", header_name("b", difference.path, difference.new_size)))?;
+    out.line(format!(
+        "--- {}",
+        header_name("a", difference.path, difference.old_size)
+    ))?;
+    out.line(format!(
+        "+++ {}",
+        header_name("b", difference.path, difference.new_size)
+    ))?;
     // A patch must keep its bytes to apply, but a terminal would obey some of them.
     if !io::stdout().is_terminal() {
         return out
@@ -171,8 +215,13 @@ fn show_patch(difference: &Difference, hunks: &[u8], out: &Output) -> Result<()>
 }
 
 fn summarise(report: &DiffReport, args: &Args, out: &Output) {
-    let [added, removed, changed, metadata] =
-        [report.added, report.removed, report.changed, report.metadata].map(format::number);
+    let [added, removed, changed, metadata] = [
+        report.added,
+        report.removed,
+        report.changed,
+        report.metadata,
+    ]
+    .map(format::number);
     let mut text = match report.added + report.removed + report.changed {
         0 if report.damaged + report.unreadable > 0 => {
             "No content differs in what could be compared".to_owned()
@@ -183,7 +232,11 @@ fn summarise(report: &DiffReport, args: &Args, out: &Output) {
     if report.metadata > 0 {
         text += &format!(
             "; {metadata} with other metadata{}",
-            if args.metadata { "" } else { " (see --metadata)" }
+            if args.metadata {
+                ""
+            } else {
+                " (see --metadata)"
+            }
         );
     }
     if !out.is_json() {

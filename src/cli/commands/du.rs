@@ -38,20 +38,35 @@ pub struct Args {
 /// The snapshot of the same series that comes before this one.
 fn previous<'a>(snapshots: &'a [Snapshot], snapshot: &Snapshot) -> Option<&'a Snapshot> {
     let earlier = snapshots.iter().take_while(|other| other.id != snapshot.id);
-    earlier.filter(|other| (&other.host, &other.name) == (&snapshot.host, &snapshot.name)).last()
+    earlier
+        .filter(|other| (&other.host, &other.name) == (&snapshot.host, &snapshot.name))
+        .last()
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let (out, repository) = (&context.out, context.open()?);
     let snapshots = repository.snapshots()?.snapshots;
     let found = args.narrow.find(&repository, &snapshots, &args.snapshot)?;
-    args.narrow.note_series(&snapshots, &found.selector, &found.snapshot, out);
-    let depth = args.depth.unwrap_or(if found.path.is_empty() { 2 } else { 1 });
+    args.narrow
+        .note_series(&snapshots, &found.selector, &found.snapshot, out);
+    let depth = args
+        .depth
+        .unwrap_or(if found.path.is_empty() { 2 } else { 1 });
     let earlier = previous(&snapshots, &found.snapshot);
-    let mut report = found.browser.usage(&found.snapshot, &found.path, depth, earlier)?;
+    let mut report = found
+        .browser
+        .usage(&found.snapshot, &found.path, depth, earlier)?;
     out.end_progress();
-    report.parts.retain(|part| !args.changed || part.changed_bytes > 0);
-    report.parts.sort_by_key(|part| Reverse(if args.changed { part.changed_bytes } else { part.bytes }));
+    report
+        .parts
+        .retain(|part| !args.changed || part.changed_bytes > 0);
+    report.parts.sort_by_key(|part| {
+        Reverse(if args.changed {
+            part.changed_bytes
+        } else {
+            part.bytes
+        })
+    });
     if out.is_json() {
         let fields = |usage: &Usage| {
             json!({
@@ -59,17 +74,29 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
                 "bytes": usage.bytes, "changed_bytes": usage.changed_bytes,
             })
         };
-        report.parts.iter().try_for_each(|part| out.record("usage", fields(part)))?;
+        report
+            .parts
+            .iter()
+            .try_for_each(|part| out.record("usage", fields(part)))?;
         let mut total = fields(&report.total);
-        (total["snapshot"], total["previous"]) = (json!(found.snapshot.id), json!(earlier.map(|one| one.id)));
+        (total["snapshot"], total["previous"]) =
+            (json!(found.snapshot.id), json!(earlier.map(|one| one.id)));
         out.summary("du", total, "");
     } else {
         let row = |usage: &Usage, name: String| {
-            [format_size(usage.bytes), format::number(usage.files), format_size(usage.changed_bytes), name]
+            [
+                format_size(usage.bytes),
+                format::number(usage.files),
+                format_size(usage.changed_bytes),
+                name,
+            ]
         };
         let mut table = Table::new(&[">Size", ">Files", ">Changed", "Path"]);
         for part in &report.parts {
-            table.row(row(part, escape(&part.path) + if part.is_folder { "/" } else { "" }));
+            table.row(row(
+                part,
+                escape(&part.path) + if part.is_folder { "/" } else { "" },
+            ));
         }
         table.row(row(&report.total, "total".into()));
         out.table(&table)?;

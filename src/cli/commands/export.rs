@@ -33,28 +33,45 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
-    let is_standard = ["-", "/dev/stdout"].map(Path::new).contains(&args.output.as_path());
+    let is_standard = ["-", "/dev/stdout"]
+        .map(Path::new)
+        .contains(&args.output.as_path());
     if is_standard {
         refuse_terminal(&io::stdout())?;
     }
     // Before the repository is opened, which can take long.
-    let output = (!is_standard).then(|| OutputFile::prepare(&args.output, context)).transpose()?;
-    let Found { snapshot, entry, browser, .. } = args.target.find(&context.open()?, &context.out)?;
+    let output = (!is_standard)
+        .then(|| OutputFile::prepare(&args.output, context))
+        .transpose()?;
+    let Found {
+        snapshot,
+        entry,
+        browser,
+        ..
+    } = args.target.find(&context.open()?, &context.out)?;
     if !snapshot.is_complete() {
-        let (id, paths) = (snapshot.id.short(), format::count(snapshot.totals.missing, "path"));
+        let (id, paths) = (
+            snapshot.id.short(),
+            format::count(snapshot.totals.missing, "path"),
+        );
         context.out.warn(&Error::new(
             ErrorKind::Other,
             format!("snapshot {id} lacks {paths} that could not be read"),
         ));
     }
     let Some(output) = output else {
-        return browser.export(&entry, context.out.raw()).map(|_| Exit::Done);
+        return browser
+            .export(&entry, context.out.raw())
+            .map(|_| Exit::Done);
     };
     let report = output.write(|file| browser.export(&entry, file))?;
     let fields = json!({
         "snapshot": snapshot.id, "files": report.files, "folders": report.folders, "archive_bytes": report.bytes,
     });
-    let (files, path) = (format::count(report.files, "file"), escape_path(&args.output));
+    let (files, path) = (
+        format::count(report.files, "file"),
+        escape_path(&args.output),
+    );
     context.out.summary(
         "export",
         fields,
@@ -83,7 +100,11 @@ enum OutputKind {
     /// A device or a pipe, which is written to as it is.
     Special,
     /// A regular file gets its name only once it is complete.
-    Regular { folder: Held, real: PathBuf, mode: u32 },
+    Regular {
+        folder: Held,
+        real: PathBuf,
+        mode: u32,
+    },
 }
 
 fn cannot_write(path: &Path, cause: impl Into<io::Error>) -> Error {
@@ -95,19 +116,37 @@ impl<'a> OutputFile<'a> {
         let syncs = !context.access.no_sync;
         let cannot = |cause| cannot_write(path, cause);
         let existing = path.metadata().ok();
-        if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
-            return Ok(Self { path, syncs, kind: OutputKind::Special });
+        if existing
+            .as_ref()
+            .is_some_and(|existing| !existing.is_file())
+        {
+            return Ok(Self {
+                path,
+                syncs,
+                kind: OutputKind::Special,
+            });
         }
-        let real = path.canonicalize().or_else(|_| std::path::absolute(path)).map_err(cannot)?;
+        let real = path
+            .canonicalize()
+            .or_else(|_| std::path::absolute(path))
+            .map_err(cannot)?;
         let folder = Held::open(real.parent().unwrap_or(&real)).map_err(cannot)?;
         // It may hold anything, so only its owner can read a new one.
         let mode = existing.map_or(0o600, |existing| existing.permissions().mode() & 0o777);
-        Ok(Self { path, syncs, kind: OutputKind::Regular { folder, real, mode } })
+        Ok(Self {
+            path,
+            syncs,
+            kind: OutputKind::Regular { folder, real, mode },
+        })
     }
 
     /// A disk may report a failed write only now. Pipes, tapes and some file systems have nothing to sync.
     fn sync(&self, file: impl AsFd) -> io::Result<()> {
-        if self.syncs { syncing::sync_if_able(file.as_fd()) } else { Ok(()) }
+        if self.syncs {
+            syncing::sync_if_able(file.as_fd())
+        } else {
+            Ok(())
+        }
     }
 
     fn sync_and_close(&self, file: File) -> io::Result<()> {
@@ -115,10 +154,16 @@ impl<'a> OutputFile<'a> {
         syncing::close(file.into())
     }
 
-    fn write(&self, export: impl FnOnce(&mut dyn Write) -> Result<ExportReport>) -> Result<ExportReport> {
+    fn write(
+        &self,
+        export: impl FnOnce(&mut dyn Write) -> Result<ExportReport>,
+    ) -> Result<ExportReport> {
         let cannot = |cause| cannot_write(self.path, cause);
         let OutputKind::Regular { folder, real, mode } = &self.kind else {
-            let mut device = File::options().write(true).open(self.path).map_err(cannot)?;
+            let mut device = File::options()
+                .write(true)
+                .open(self.path)
+                .map_err(cannot)?;
             refuse_terminal(&device)?;
             let report = export(&mut device)?;
             return self.sync_and_close(device).map(|()| report).map_err(cannot);
@@ -126,16 +171,24 @@ impl<'a> OutputFile<'a> {
         folder.confirm()?;
         // By way of the open folder, so that it is neither made in a bare mount point nor left on a detached disk.
         let by_handle = open::path_by_descriptor(folder.handle.as_fd());
-        let within = if by_handle.is_dir() { &by_handle } else { real.parent().unwrap_or(real) };
-        let temporary = tempfile::Builder::new().prefix(".backup-export-").tempfile_in(within);
+        let within = if by_handle.is_dir() {
+            &by_handle
+        } else {
+            real.parent().unwrap_or(real)
+        };
+        let temporary = tempfile::Builder::new()
+            .prefix(".backup-export-")
+            .tempfile_in(within);
         let (mut file, temporary) = temporary.map_err(cannot)?.into_parts();
         // A file system without modes refuses, and is none the worse.
         let _ = file.set_permissions(PermissionsExt::from_mode(*mode));
-        let exported =
-            export(&mut file).and_then(|report| self.sync_and_close(file).map(|()| report).map_err(cannot));
+        let exported = export(&mut file)
+            .and_then(|report| self.sync_and_close(file).map(|()| report).map_err(cannot));
         let report = folder.confirm().and(exported)?;
         let name = real.file_name().unwrap_or_default();
-        temporary.persist(within.join(name)).map_err(|failure| cannot(failure.error))?;
+        temporary
+            .persist(within.join(name))
+            .map_err(|failure| cannot(failure.error))?;
         // A folder that its user may write to but not list cannot be synced.
         if let Ok(folder) = open::for_reading(folder.handle.as_fd(), b".") {
             self.sync(folder).map_err(cannot)?;

@@ -39,15 +39,31 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let (out, repository) = (&context.out, context.open()?);
-    let snapshots = args.narrow.many(&repository, &args.snapshot, &context.out)?;
+    let snapshots = args
+        .narrow
+        .many(&repository, &args.snapshot, &context.out)?;
     let mut options = FindOptions::default();
-    options.patterns = args.patterns.iter().map(|typed| values::glob(typed.as_encoded_bytes())).collect();
+    options.patterns = args
+        .patterns
+        .iter()
+        .map(|typed| values::glob(typed.as_encoded_bytes()))
+        .collect();
     options.ignore_case = args.ignore_case;
     options.limit = args.limit;
     let report = repository.browse()?.find(&snapshots, &options)?;
     out.end_progress();
-    let has_hosts = report.matches.windows(2).any(|pair| pair[0].last.host != pair[1].last.host);
-    let mut table = Table::new(&["Snapshot", "First seen", "Last seen", ">Size", "Host", "Path"]);
+    let has_hosts = report
+        .matches
+        .windows(2)
+        .any(|pair| pair[0].last.host != pair[1].last.host);
+    let mut table = Table::new(&[
+        "Snapshot",
+        "First seen",
+        "Last seen",
+        ">Size",
+        "Host",
+        "Path",
+    ]);
     for found in &report.matches {
         if out.is_json() {
             let (first, last) = (found.first, found.last);
@@ -55,14 +71,21 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
                 "snapshot": last.id, "first_snapshot": first.id, "last_snapshot": last.id, "snapshots": found.snapshots,
                 "first_seen": first.time, "last_seen": last.time, "host": last.host, "series": last.name,
             });
-            out.record("match", fields::joined(fields::entry(&found.entry, &found.path), stretch))?;
+            out.record(
+                "match",
+                fields::joined(fields::entry(&found.entry, &found.path), stretch),
+            )?;
         } else {
             table.row([
                 found.last.id.short(),
                 format::time(found.first.time),
                 format::time(found.last.time),
                 format::size_or_kind(&found.entry),
-                if has_hosts { format::label(&found.last.host) } else { String::new() },
+                if has_hosts {
+                    format::label(&found.last.host)
+                } else {
+                    String::new()
+                },
                 escape(&found.path),
             ]);
         }

@@ -38,8 +38,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             return Ok(Exit::Damaged.when(history.damaged > 0));
         }
     }
-    Err(Error::new(ErrorKind::NotFound, format!("no snapshot has '{}'", escape_path(&args.path)))
-        .with_hint("`backup find NAME` searches by name"))
+    Err(Error::new(
+        ErrorKind::NotFound,
+        format!("no snapshot has '{}'", escape_path(&args.path)),
+    )
+    .with_hint("`backup find NAME` searches by name"))
 }
 
 /// The paths that may be meant, the likeliest first.
@@ -47,12 +50,20 @@ fn meanings(typed: &Path) -> Vec<Vec<u8>> {
     let unescaped = std::ffi::OsString::from_vec(unescape(typed.as_os_str().as_bytes()));
     let mut meanings = Vec::new();
     for path in [typed, Path::new(&unescaped)] {
-        let on_disk = files::expand_home(path).and_then(|path| files::absolute(&path)).ok();
+        let on_disk = files::expand_home(path)
+            .and_then(|path| files::absolute(&path))
+            .ok();
         let real = on_disk
             .as_ref()
             .and_then(|path| Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?)));
         let from_top = path.strip_prefix("/").unwrap_or(path).to_owned();
-        for meaning in on_disk.as_deref().map(without_dots).into_iter().chain(real).chain([from_top]) {
+        for meaning in on_disk
+            .as_deref()
+            .map(without_dots)
+            .into_iter()
+            .chain(real)
+            .chain([from_top])
+        {
             let meaning = meaning.into_os_string().into_vec();
             if !meanings.contains(&meaning) {
                 meanings.push(meaning);
@@ -74,24 +85,45 @@ fn without_dots(path: &Path) -> PathBuf {
 }
 
 fn show(history: &History, path: &[u8], snapshots: &[Snapshot], out: &Output) -> Result<()> {
-    let newest: HashMap<_, _> = snapshots.iter().map(|one| ((&one.host, &one.name), one.id)).collect();
-    let mut table =
-        Table::new(&["Snapshot", "First seen", "Last seen", ">Snapshots", ">Size", "Modified", "Notes"]);
+    let newest: HashMap<_, _> = snapshots
+        .iter()
+        .map(|one| ((&one.host, &one.name), one.id))
+        .collect();
+    let mut table = Table::new(&[
+        "Snapshot",
+        "First seen",
+        "Last seen",
+        ">Snapshots",
+        ">Size",
+        "Modified",
+        "Notes",
+    ]);
     let mut example = None;
     for version in &history.versions {
-        let (Some(first), Some(last)) = (version.snapshots.first(), version.snapshots.last()) else {
+        let (Some(first), Some(last)) = (version.snapshots.first(), version.snapshots.last())
+        else {
             continue;
         };
-        let is_current = version.snapshots.iter().any(|one| newest[&(&one.host, &one.name)] == one.id);
+        let is_current = version
+            .snapshots
+            .iter()
+            .any(|one| newest[&(&one.host, &one.name)] == one.id);
         let path = first.relative_path(path);
         example = Some(format!("{}:{}", first.id.short(), escape(&path)));
         if out.is_json() {
-            let ids: Vec<_> = version.snapshots.iter().map(|snapshot| snapshot.id).collect();
+            let ids: Vec<_> = version
+                .snapshots
+                .iter()
+                .map(|snapshot| snapshot.id)
+                .collect();
             let seen = json!({
                 "snapshot": first.id, "first_snapshot": first.id, "last_snapshot": last.id, "snapshots": ids.len(),
                 "first_seen": first.time, "last_seen": last.time, "snapshot_ids": ids, "current": is_current,
             });
-            out.record("version", fields::joined(fields::entry(&version.entry, &path), seen))?;
+            out.record(
+                "version",
+                fields::joined(fields::entry(&version.entry, &path), seen),
+            )?;
             continue;
         }
         let target = match &version.entry.kind {
@@ -104,13 +136,24 @@ fn show(history: &History, path: &[u8], snapshots: &[Snapshot], out: &Output) ->
             format::time(last.time),
             format::number(version.snapshots.len() as u64),
             format::size_or_kind(&version.entry),
-            version.entry.modified.timestamp().map(format::time).unwrap_or_default(),
-            target.into_iter().chain(is_current.then(|| "current".into())).collect::<Vec<_>>().join(", "),
+            version
+                .entry
+                .modified
+                .timestamp()
+                .map(format::time)
+                .unwrap_or_default(),
+            target
+                .into_iter()
+                .chain(is_current.then(|| "current".into()))
+                .collect::<Vec<_>>()
+                .join(", "),
         ]);
     }
     out.table(&table)?;
     if let Some(example) = example.filter(|_| !out.is_json()) {
-        out.note(format!("`backup cat` and `backup restore` take a version as in {example}"));
+        out.note(format!(
+            "`backup cat` and `backup restore` take a version as in {example}"
+        ));
     }
     Ok(())
 }

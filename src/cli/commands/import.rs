@@ -53,13 +53,20 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let is_input = files::is_standard_input(&args.file);
     if is_input && io::stdin().is_terminal() {
-        return Err(invalid("there is no archive to import").with_hint("name a file, or pipe one in"));
+        return Err(
+            invalid("there is no archive to import").with_hint("name a file, or pipe one in")
+        );
     }
     context.access.share_standard_input(is_input.into())?;
     let archive = files::open_input(&args.file)
         .map_err(|cause| Error::io(format!("cannot read {}", escape_path(&args.file)), cause))?;
-    let file_name = args.file.file_name().filter(|_| !is_input).unwrap_or("stdin".as_ref());
-    let mut options = ImportOptions::new(args.name.unwrap_or_else(|| escape_path(file_name.as_ref())));
+    let file_name = args
+        .file
+        .file_name()
+        .filter(|_| !is_input)
+        .unwrap_or("stdin".as_ref());
+    let mut options =
+        ImportOptions::new(args.name.unwrap_or_else(|| escape_path(file_name.as_ref())));
     options.host = args.host;
     options.tags = args.tag;
     options.time = args.time;

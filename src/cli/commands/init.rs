@@ -37,7 +37,9 @@ pub fn compression(text: &str) -> Result<i32, String> {
         "fast" => Ok(1),
         "auto" => Ok(InitOptions::default().compression),
         "max" => Ok(19),
-        level => level.parse().map_err(|_| "it must be a number, off, fast or max".to_owned()),
+        level => level
+            .parse()
+            .map_err(|_| "it must be a number, off, fast or max".to_owned()),
     }
 }
 
@@ -46,21 +48,32 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     settings.chunker = args.chunker.unwrap_or_default();
     settings.chunker.check_for_repository()?;
     settings.compression = args.compression.unwrap_or(settings.compression);
-    settings.parity = args.parity.map_or(settings.parity, |percent| percent.ceil() as u8);
+    settings.parity = args
+        .parity
+        .map_or(settings.parity, |percent| percent.ceil() as u8);
     let location = context.location()?;
     let mut opener = if args.no_encrypt {
         Opener::new(&context.access, &context.out, &location, None, "")?
     } else {
         context.opener()?
     };
-    if opener.options.password.is_none() && !args.no_encrypt && (args.encrypt || location.is_remote()) {
+    if opener.options.password.is_none()
+        && !args.no_encrypt
+        && (args.encrypt || location.is_remote())
+    {
         refuse_existing(&opener)?;
         opener.options.password = Some(PasswordSource::ask_new("")?);
     }
     let repository = opener.init(&settings)?;
-    context.out.summary("init", fields::repository(&repository)?, announcement(&repository));
+    context.out.summary(
+        "init",
+        fields::repository(&repository)?,
+        announcement(&repository),
+    );
     if args.no_encrypt && context.access.password.is_some() {
-        context.out.note("Nothing will be written to it while a password is set.");
+        context
+            .out
+            .note("Nothing will be written to it while a password is set.");
     }
     Ok(Exit::Done)
 }
@@ -72,7 +85,10 @@ fn refuse_existing(opener: &Opener) -> Result<()> {
         Err(error) if error.kind() != ErrorKind::WrongPassword => Err(error),
         _ => Err(Error::new(
             ErrorKind::Refused,
-            format!("there already is a repository at {}", opener.storage.location()),
+            format!(
+                "there already is a repository at {}",
+                opener.storage.location()
+            ),
         )),
     }
 }

@@ -65,7 +65,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let keys = repository.keys()?;
     let (command, done, id) = match args.action {
         Action::List => return list(&keys, &context.out).map(|()| Exit::Done),
-        Action::Add(new) => ("key add", "Added key", repository.add_key(&new.read(context)?)?),
+        Action::Add(new) => (
+            "key add",
+            "Added key",
+            repository.add_key(&new.read(context)?)?,
+        ),
         Action::Remove { id } => ("key remove", "Removed key", repository.remove_key(&id)?),
         Action::Passwd(new) => (
             "key passwd",
@@ -73,19 +77,29 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             repository.change_password(&new.read(context)?)?,
         ),
     };
-    context.out.summary(command, json!({"id": id}), format!("{done} {id:.8}"));
+    context
+        .out
+        .summary(command, json!({"id": id}), format!("{done} {id:.8}"));
     Ok(Exit::Done)
 }
 
 fn list(keys: &[KeyInfo], out: &Output) -> Result<()> {
     if out.is_json() {
         let fields = |key: &KeyInfo| json!({"id": key.id, "created": key.created, "current": key.is_current});
-        return keys.iter().try_for_each(|key| out.record("key", fields(key)));
+        return keys
+            .iter()
+            .try_for_each(|key| out.record("key", fields(key)));
     }
     let mut table = Table::new(&["ID", "Created", ""]);
     for key in keys {
-        let created = key.created.map_or_else(|| "(damaged)".to_owned(), format::time);
-        table.row([format!("{:.8}", key.id), created, if key.is_current { "in use" } else { "" }.to_owned()]);
+        let created = key
+            .created
+            .map_or_else(|| "(damaged)".to_owned(), format::time);
+        table.row([
+            format!("{:.8}", key.id),
+            created,
+            if key.is_current { "in use" } else { "" }.to_owned(),
+        ]);
     }
     out.table(&table)
 }

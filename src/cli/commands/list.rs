@@ -27,14 +27,23 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let out = &context.out;
-    let snapshots = args.narrow.many(&context.open()?, &args.snapshots, &context.out)?;
+    let snapshots = args
+        .narrow
+        .many(&context.open()?, &args.snapshots, &context.out)?;
     if out.is_json() {
-        snapshots.iter().try_for_each(|snapshot| out.record("snapshot", fields::snapshot(snapshot)))?;
+        snapshots
+            .iter()
+            .try_for_each(|snapshot| out.record("snapshot", fields::snapshot(snapshot)))?;
         return Ok(Exit::Done);
     }
-    let mut table = Table::new(&["ID", "Time", "Host", ">Files", ">Size", ">Added", "Name", "Tags", "Notes"]);
+    let mut table = Table::new(&[
+        "ID", "Time", "Host", ">Files", ">Size", ">Added", "Name", "Tags", "Notes",
+    ]);
     for snapshot in &snapshots {
-        let notes = [snapshot.pinned.then_some("pinned"), (!snapshot.is_complete()).then_some("incomplete")];
+        let notes = [
+            snapshot.pinned.then_some("pinned"),
+            (!snapshot.is_complete()).then_some("incomplete"),
+        ];
         table.row([
             snapshot.id.short(),
             format::time(snapshot.time),

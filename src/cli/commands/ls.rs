@@ -37,7 +37,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         match entry {
             Ok(entry) => show(&entry, walk.path(), &args, &context.out)?,
             Err(error) => {
-                exit = context.out.fail(&error.context(format!("cannot list '{}'", escape(walk.path()))))
+                exit = context
+                    .out
+                    .fail(&error.context(format!("cannot list '{}'", escape(walk.path()))))
             }
         }
         if !args.recursive {
@@ -55,9 +57,17 @@ fn show(entry: &Entry, path: &[u8], args: &Args, out: &Output) -> Result<()> {
     if !args.long {
         return out.line(name);
     }
-    let owner =
-        |name: &str, number: u32| if name.is_empty() { number.to_string() } else { format::label(name) };
-    let (user, group) = (owner(&entry.user, entry.uid), owner(&entry.group, entry.gid));
+    let owner = |name: &str, number: u32| {
+        if name.is_empty() {
+            number.to_string()
+        } else {
+            format::label(name)
+        }
+    };
+    let (user, group) = (
+        owner(&entry.user, entry.uid),
+        owner(&entry.group, entry.gid),
+    );
     let (size, link) = match &entry.kind {
         EntryKind::CharacterDevice(major, minor) | EntryKind::BlockDevice(major, minor) => {
             (format!("{major}, {minor}"), String::new())
@@ -65,7 +75,13 @@ fn show(entry: &Entry, path: &[u8], args: &Args, out: &Output) -> Result<()> {
         EntryKind::Symlink(target) => (target.len().to_string(), format!(" -> {}", escape(target))),
         _ => (entry.size().to_string(), String::new()),
     };
-    let time = entry.modified.timestamp().map_or_else(|| entry.modified.seconds.to_string(), format::time);
+    let time = entry
+        .modified
+        .timestamp()
+        .map_or_else(|| entry.modified.seconds.to_string(), format::time);
     let [user, group] = [user, group].map(|name| format!("{name}{}", padding(&name, 8)));
-    out.line(format!("{} {user} {group} {size:>12} {time} {name}{link}", format::permissions(entry)))
+    out.line(format!(
+        "{} {user} {group} {size:>12} {time} {name}{link}",
+        format::permissions(entry)
+    ))
 }

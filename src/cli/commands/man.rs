@@ -20,7 +20,8 @@ const EXIT_STATUS: &str = "0 done; 1 failed; 2 wrong usage; 3 done, but some fil
                            4 damage found; 10 no repository there; 12 wrong password; 130 interrupted.";
 
 pub fn run(Args {}: Args, context: &Context) -> Result<Exit> {
-    write_page(&mut context.out.raw()).map_err(|cause| Error::io("cannot write the manual page", cause))?;
+    write_page(&mut context.out.raw())
+        .map_err(|cause| Error::io("cannot write the manual page", cause))?;
     Ok(Exit::Done)
 }
 
@@ -48,12 +49,29 @@ fn write_command(page: &mut dyn Write, parent: &str, command: &Command) -> io::R
     man.render_options_section(&mut sections)?;
     writeln!(page, ".SS \"{name}\"")?;
     for line in String::from_utf8_lossy(&sections).lines() {
-        writeln!(page, "{}", if line.starts_with(".SH") { ".PP" } else { line })?;
+        writeln!(
+            page,
+            "{}",
+            if line.starts_with(".SH") { ".PP" } else { line }
+        )?;
     }
     writeln!(page, ".PP\n.nf")?;
-    for line in command.get_after_help().map(ToString::to_string).unwrap_or_default().lines() {
-        writeln!(page, "\\&{}", line.replace('\\', "\\e").replace('-', "\\-").replace('\'', "\\(aq"))?;
+    for line in command
+        .get_after_help()
+        .map(ToString::to_string)
+        .unwrap_or_default()
+        .lines()
+    {
+        writeln!(
+            page,
+            "\\&{}",
+            line.replace('\\', "\\e")
+                .replace('-', "\\-")
+                .replace('\'', "\\(aq")
+        )?;
     }
     writeln!(page, ".fi")?;
-    command.get_subcommands().try_for_each(|inner| write_command(page, &name, inner))
+    command
+        .get_subcommands()
+        .try_for_each(|inner| write_command(page, &name, inner))
 }

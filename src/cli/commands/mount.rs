@@ -27,8 +27,11 @@ pub struct Args {
 
 #[cfg(not(feature = "mount"))]
 pub fn run(_: Args, _: &Context) -> Result<Exit> {
-    Err(backup::Error::new(backup::ErrorKind::Unsupported, "this build of backup cannot mount")
-        .with_hint("build it with the `mount` feature"))
+    Err(backup::Error::new(
+        backup::ErrorKind::Unsupported,
+        "this build of backup cannot mount",
+    )
+    .with_hint("build it with the `mount` feature"))
 }
 
 #[cfg(feature = "mount")]

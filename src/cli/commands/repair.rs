@@ -28,7 +28,12 @@ pub struct Args {
     #[arg(long, value_name = "FILE", requires = "from", value_parser = values::path())]
     from_password_file: Option<PathBuf>,
     /// Take it from a shell command's output [env: BACKUP_FROM_PASSWORD_COMMAND]
-    #[arg(long, value_name = "COMMAND", requires = "from", conflicts_with = "from_password_file")]
+    #[arg(
+        long,
+        value_name = "COMMAND",
+        requires = "from",
+        conflicts_with = "from_password_file"
+    )]
     from_password_command: Option<OsString>,
 }
 
@@ -37,15 +42,32 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let repository = opener.open()?;
     let open_other = |other: OsString| {
         let flags = PasswordSource::of(args.from_password_file, args.from_password_command);
-        let password = context.other_password(flags, "BACKUP_FROM_PASSWORD")?.or(opener.options.password);
-        Opener::new(&context.access, &context.out, &parse_location(&other)?, password, "from-")?.open()
+        let password = context
+            .other_password(flags, "BACKUP_FROM_PASSWORD")?
+            .or(opener.options.password);
+        Opener::new(
+            &context.access,
+            &context.out,
+            &parse_location(&other)?,
+            password,
+            "from-",
+        )?
+        .open()
     };
     let report = repository.repair(args.from.map(open_other).transpose()?.as_ref())?;
     for file in &report.mended {
-        out.report("mended", json!({"file": file}), format!("mended   {}", format::label(file)));
+        out.report(
+            "mended",
+            json!({"file": file}),
+            format!("mended   {}", format::label(file)),
+        );
     }
     for file in &report.remaining {
-        out.finding("damage", json!({"file": file}), &format!("damaged  {}", format::label(file)));
+        out.finding(
+            "damage",
+            json!({"file": file}),
+            &format!("damaged  {}", format::label(file)),
+        );
     }
     show_hurt(&report.hurt, out);
     let mut text = format!(

@@ -63,7 +63,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         out.report(
             "rewritten",
             fields,
-            format!("{}  less {}{remark}", id.short(), format::files(removed.files, removed.bytes)),
+            format!(
+                "{}  less {}{remark}",
+                id.short(),
+                format::files(removed.files, removed.bytes)
+            ),
         );
     }
     let share = format!(
@@ -71,7 +75,14 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         format::number(reports.len() as u64),
         format::count(ids.len() as u64, "snapshot")
     );
-    let text = format!("{} {share}", if args.dry_run { "Would rewrite" } else { "Rewrote" });
+    let text = format!(
+        "{} {share}",
+        if args.dry_run {
+            "Would rewrite"
+        } else {
+            "Rewrote"
+        }
+    );
     out.summary(
         "rewrite",
         json!({"snapshots": ids.len(), "rewritten": reports.len(), "dry_run": args.dry_run}),

@@ -48,28 +48,47 @@ impl Narrow {
     }
 
     /// Says which series `selector` has led to, if there are several.
-    pub fn note_series(&self, snapshots: &[Snapshot], selector: &Selector, chosen: &Snapshot, out: &Output) {
+    pub fn note_series(
+        &self,
+        snapshots: &[Snapshot],
+        selector: &Selector,
+        chosen: &Snapshot,
+        out: &Output,
+    ) {
         if let Some(doubt) = selector.doubt_about_series(chosen, snapshots, &self.filter()) {
-            out.note(format!("{doubt}; {}.", crate::terminal::remedy::hint(&doubt).unwrap_or_default()));
+            out.note(format!(
+                "{doubt}; {}.",
+                crate::terminal::remedy::hint(&doubt).unwrap_or_default()
+            ));
         }
     }
 
     /// The snapshot that `selector` names for removal. Whoever sees one from the future at the end of the list may
     /// well mean that by `latest`, and a warning would come too late.
     pub fn one(&self, snapshots: &[Snapshot], selector: &str) -> Result<Snapshot> {
-        let (selector, filter, now) = (selector.parse::<Selector>()?, self.filter(), ZonedDateTime::now());
+        let (selector, filter, now) = (
+            selector.parse::<Selector>()?,
+            self.filter(),
+            ZonedDateTime::now(),
+        );
         let chosen = selector.resolve(snapshots, &filter, &now)?;
         match selector.doubt_about_time(chosen, snapshots, &filter, &now) {
             Some(doubt) if !chosen.is_in_future(now.timestamp()) => {
-                Err(Error::new(ErrorKind::Refused, doubt.to_string())
-                    .with_hint("nothing was removed; name the snapshot by its id, which `backup list` shows"))
+                Err(Error::new(ErrorKind::Refused, doubt.to_string()).with_hint(
+                    "nothing was removed; name the snapshot by its id, which `backup list` shows",
+                ))
             }
             _ => Ok(chosen.clone()),
         }
     }
 
     /// The snapshots that are named, or else all that are allowed. Each comes once, oldest first.
-    pub fn many(&self, repository: &Repository, selectors: &[String], out: &Output) -> Result<Vec<Snapshot>> {
+    pub fn many(
+        &self,
+        repository: &Repository,
+        selectors: &[String],
+        out: &Output,
+    ) -> Result<Vec<Snapshot>> {
         let mut snapshots = repository.snapshots()?.snapshots;
         let named = selectors.iter().map(|selector| {
             let selector = selector.parse()?;
@@ -110,14 +129,17 @@ impl Target {
         let snapshots = repository.snapshots()?.snapshots;
         let found = self.narrow.find(repository, &snapshots, &self.snapshot);
         let found = found.inspect_err(|_| self.note_series_searched(&snapshots, out))?;
-        self.narrow.note_series(&snapshots, &found.selector, &found.snapshot, out);
+        self.narrow
+            .note_series(&snapshots, &found.selector, &found.snapshot, out);
         Ok(found)
     }
 
     /// A path is often absent only because the snapshot is of another series than the user had in mind.
     fn note_series_searched(&self, snapshots: &[Snapshot], out: &Output) {
-        if let Ok(SnapshotPath { selector, .. }) = SnapshotPath::parse(self.snapshot.as_encoded_bytes())
-            && let Ok(chosen) = selector.resolve(snapshots, &self.narrow.filter(), &ZonedDateTime::now())
+        if let Ok(SnapshotPath { selector, .. }) =
+            SnapshotPath::parse(self.snapshot.as_encoded_bytes())
+            && let Ok(chosen) =
+                selector.resolve(snapshots, &self.narrow.filter(), &ZonedDateTime::now())
         {
             self.narrow.note_series(snapshots, &selector, chosen, out);
         }
@@ -130,25 +152,49 @@ pub fn spellings(target: &SnapshotPath) -> Vec<Vec<u8>> {
     // The shell leaves a ~ after a colon alone.
     let at_home = files::expand_home(OsStr::from_bytes(&target.path).as_ref());
     spellings.extend(
-        at_home.map(|path| path.into_os_string().into_vec()).ok().filter(|path| *path != target.path),
+        at_home
+            .map(|path| path.into_os_string().into_vec())
+            .ok()
+            .filter(|path| *path != target.path),
     );
     spellings
 }
 
 impl Narrow {
     /// What `SNAP[:PATH]` names.
-    pub fn find(&self, repository: &Repository, snapshots: &[Snapshot], target: &OsStr) -> Result<Found> {
+    pub fn find(
+        &self,
+        repository: &Repository,
+        snapshots: &[Snapshot],
+        target: &OsStr,
+    ) -> Result<Found> {
         let target = SnapshotPath::parse(target.as_encoded_bytes())?;
-        let snapshot = self.choose(repository, snapshots, &target.selector)?.clone();
+        let snapshot = self
+            .choose(repository, snapshots, &target.selector)?
+            .clone();
         let browser = repository.browse()?;
-        let look_up = |path: &[u8]| Ok((browser.lookup(&snapshot, path)?, snapshot.relative_path(path)));
+        let look_up = |path: &[u8]| {
+            Ok((
+                browser.lookup(&snapshot, path)?,
+                snapshot.relative_path(path),
+            ))
+        };
         let mut found: Result<_> = look_up(&target.path);
         for other in spellings(&target).into_iter().skip(1) {
-            if found.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            if found
+                .as_ref()
+                .is_err_and(|error| error.kind() == ErrorKind::NotFound)
+            {
                 found = look_up(&other).or(found);
             }
         }
         let (entry, path) = found?;
-        Ok(Found { selector: target.selector, snapshot, path, entry, browser })
+        Ok(Found {
+            selector: target.selector,
+            snapshot,
+            path,
+            entry,
+            browser,
+        })
     }
 }

@@ -24,7 +24,11 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let (out, repository) = (&context.out, context.open()?);
-    let stats = repository.stats(&args.narrow.many(&repository, &args.snapshots, &context.out)?)?;
+    let stats = repository.stats(&args.narrow.many(
+        &repository,
+        &args.snapshots,
+        &context.out,
+    )?)?;
     let (settings, savings) = (repository.settings()?, stats.savings);
     out.end_progress();
     if out.is_json() {
@@ -40,14 +44,25 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let row = |label: &str, bytes: u64, remark: String| {
         out.line(format!("{label:<24}{:>10}  {remark}", format_size(bytes)).trim_end())
     };
-    let encryption = if repository.is_encrypted() { "encrypted" } else { "not encrypted" };
+    let encryption = if repository.is_encrypted() {
+        "encrypted"
+    } else {
+        "not encrypted"
+    };
     out.line(format!("{} ({encryption})", repository.location()))?;
     out.line(format!(
         "{}, compression {}, parity {}%\n",
         settings.chunker, settings.compression, settings.parity
     ))?;
-    let (files, snapshots) = (format::count(stats.files, "file"), format::count(stats.snapshots, "snapshot"));
-    row("Backed up", savings.bytes, format!("{files} in {snapshots}"))?;
+    let (files, snapshots) = (
+        format::count(stats.files, "file"),
+        format::count(stats.snapshots, "snapshot"),
+    );
+    row(
+        "Backed up",
+        savings.bytes,
+        format!("{files} in {snapshots}"),
+    )?;
     for (how, bytes) in format::savings(&savings) {
         row(
             &format!("  saved by {how}"),
@@ -56,10 +71,17 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         )?;
     }
     row("  metadata and parity", savings.overhead, String::new())?;
-    let chunks =
-        format!("{}, {} as deltas", format::count(stats.chunks, "chunk"), format::number(stats.deltas));
+    let chunks = format!(
+        "{}, {} as deltas",
+        format::count(stats.chunks, "chunk"),
+        format::number(stats.deltas)
+    );
     row("Stored", savings.stored(), chunks)?;
     let unused = format_size(stats.unused_bytes);
-    row("Whole repository", stats.repository_bytes, format!("{unused} of it not used by these snapshots"))?;
+    row(
+        "Whole repository",
+        stats.repository_bytes,
+        format!("{unused} of it not used by these snapshots"),
+    )?;
     Ok(Exit::Done)
 }

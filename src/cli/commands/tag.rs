@@ -28,9 +28,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let mut revision = Revision::default();
     revision.add_tags = args.add;
     revision.remove_tags = args.remove;
-    args.chosen.revise(&revision, context, |snapshot| match snapshot.tags.is_empty() {
-        true => "has no tags".to_owned(),
-        false => format!("is tagged {}", format::label(&snapshot.tags.join(", "))),
+    args.chosen.revise(&revision, context, |snapshot| {
+        match snapshot.tags.is_empty() {
+            true => "has no tags".to_owned(),
+            false => format!("is tagged {}", format::label(&snapshot.tags.join(", "))),
+        }
     })
 }
 

@@ -18,5 +18,6 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let mut revision = Revision::default();
     revision.pinned = Some(false);
-    args.chosen.revise(&revision, context, |_| "is not pinned".to_owned())
+    args.chosen
+        .revise(&revision, context, |_| "is not pinned".to_owned())
 }

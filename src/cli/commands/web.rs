@@ -22,12 +22,19 @@ pub struct Args {
 }
 
 fn loopback(text: &str) -> Result<SocketAddr, &'static str> {
-    let port = text.strip_prefix("localhost:").or(text.strip_prefix(':')).unwrap_or(text);
-    match port.parse::<u16>().map(|port| (Ipv4Addr::LOCALHOST, port).into()).or(text.parse::<SocketAddr>()) {
+    let port = text
+        .strip_prefix("localhost:")
+        .or(text.strip_prefix(':'))
+        .unwrap_or(text);
+    match port
+        .parse::<u16>()
+        .map(|port| (Ipv4Addr::LOCALHOST, port).into())
+        .or(text.parse::<SocketAddr>())
+    {
         Ok(address) if address.ip().is_loopback() => Ok(address),
-        Ok(_) => {
-            Err("the pages are not encrypted, so only loopback is allowed; forward the port with `ssh -L`")
-        }
+        Ok(_) => Err(
+            "the pages are not encrypted, so only loopback is allowed; forward the port with `ssh -L`",
+        ),
         Err(_) => Err("write it as 127.0.0.1:8080, [::1]:8080 or 8080"),
     }
 }
@@ -39,8 +46,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 
 #[cfg(not(feature = "web"))]
 pub fn run(_: Args, _: &Context) -> Result<Exit> {
-    Err(backup::Error::new(backup::ErrorKind::Unsupported, "this build has no web server")
-        .with_hint("build it with the cargo feature `web`"))
+    Err(backup::Error::new(
+        backup::ErrorKind::Unsupported,
+        "this build has no web server",
+    )
+    .with_hint("build it with the cargo feature `web`"))
 }
 
 #[cfg(test)]

@@ -64,7 +64,11 @@ unsafe impl GlobalAlloc for Allocator {
 
 #[inline]
 fn granted(memory: *mut u8) -> *mut u8 {
-    if memory.is_null() { give_up(MEMORY) } else { memory }
+    if memory.is_null() {
+        give_up(MEMORY)
+    } else {
+        memory
+    }
 }
 
 /// Some libraries answer a refused thread, or a failed allocation of their C code, with a panic. Any other panic
@@ -73,7 +77,11 @@ pub fn catch_panics(wants_json: bool) {
     WANTS_JSON.store(wants_json, Ordering::Relaxed);
     let usual = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        let says = |words: &str| panic.payload_as_str().is_some_and(|message| message.contains(words));
+        let says = |words: &str| {
+            panic
+                .payload_as_str()
+                .is_some_and(|message| message.contains(words))
+        };
         if says("alternative stack") || says("zstd returned null") {
             give_up(MEMORY);
         }
@@ -98,7 +106,9 @@ pub fn no_thread(cause: std::io::Error) -> Error {
 
 /// Why some thread has stopped for good, if one has.
 pub fn shortage() -> Option<Error> {
-    SHORTAGE.get().map(|shortage| Error::new(ErrorKind::Other, shortage.message).with_hint(shortage.hint))
+    SHORTAGE
+        .get()
+        .map(|shortage| Error::new(ErrorKind::Other, shortage.message).with_hint(shortage.hint))
 }
 
 /// Ends the program. If the main thread has hooks to run, this thread stands still until it has done so.
@@ -119,7 +129,13 @@ fn give_up(shortage: Shortage) -> ! {
 /// Goes past the program's output, whose locks this very thread may hold.
 fn report(Shortage { message, hint }: Shortage) {
     let parts = match WANTS_JSON.load(Ordering::Relaxed) {
-        true => [r#"{"type":"error","code":1,"message":""#, message, r#"","hint":""#, hint, "\"}\n"],
+        true => [
+            r#"{"type":"error","code":1,"message":""#,
+            message,
+            r#"","hint":""#,
+            hint,
+            "\"}\n",
+        ],
         false => ["error: ", message, "\nhint: ", hint, "\n"],
     };
     terminal::write_last_words(&parts.map(|part| std::io::IoSlice::new(part.as_bytes())));

@@ -15,8 +15,14 @@ struct Need {
     each_thread: u64,
 }
 
-const MEMORY: Need = Need { fixed: 192 << 20, each_thread: 96 << 20 };
-const OPEN_FILES: Need = Need { fixed: 32, each_thread: 16 };
+const MEMORY: Need = Need {
+    fixed: 192 << 20,
+    each_thread: 96 << 20,
+};
+const OPEN_FILES: Need = Need {
+    fixed: 32,
+    each_thread: 16,
+};
 
 /// Makes the most of the limits. It must be called before any thread starts.
 pub fn prepare() {
@@ -31,12 +37,18 @@ pub fn prepare() {
 /// One thread for each core, or as many as the limits leave room for.
 pub fn default_threads() -> usize {
     let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-    cores.min(MEMORY.threads_within(limits::memory())).min(OPEN_FILES.threads_within(limits::open_files()))
+    cores
+        .min(MEMORY.threads_within(limits::memory()))
+        .min(OPEN_FILES.threads_within(limits::open_files()))
 }
 
 impl Need {
     fn threads_within(&self, limit: Option<u64>) -> usize {
-        let Some(limit) = limit else { return usize::MAX };
-        usize::try_from(limit.saturating_sub(self.fixed) / self.each_thread).unwrap_or(usize::MAX).max(1)
+        let Some(limit) = limit else {
+            return usize::MAX;
+        };
+        usize::try_from(limit.saturating_sub(self.fixed) / self.each_thread)
+            .unwrap_or(usize::MAX)
+            .max(1)
     }
 }

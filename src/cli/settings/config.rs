@@ -35,13 +35,21 @@ impl Config {
     /// Reads the file that was named, or else the default one if it exists. `flags` defines the keys.
     pub fn load(named: Option<PathBuf>, flags: Command) -> Result<Self> {
         let default = || Self::default_path().filter(|path| path.symlink_metadata().is_ok());
-        let Some(path) = named.or_else(default) else { return Ok(Self::default()) };
+        let Some(path) = named.or_else(default) else {
+            return Ok(Self::default());
+        };
         let path = files::absolute(&path)?;
         let text = files::read("config file", &path, MAX_BYTES, |bytes| {
-            String::from_utf8(text::decode(bytes)?)
-                .map_err(|_| invalid("it is not text in UTF-8 or UTF-16").with_hint("save it as UTF-8"))
+            String::from_utf8(text::decode(bytes)?).map_err(|_| {
+                invalid("it is not text in UTF-8 or UTF-16").with_hint("save it as UTF-8")
+            })
         })?;
-        Reader { path: &path, text: &text, flags }.config()
+        Reader {
+            path: &path,
+            text: &text,
+            flags,
+        }
+        .config()
     }
 
     fn default_path() -> Option<PathBuf> {
@@ -56,10 +64,15 @@ impl Config {
     pub fn profile(&self, name: Option<&str>) -> Result<Profile> {
         let mut merged = self.top.clone();
         let Some(name) = name else { return Ok(merged) };
-        let own = self.profiles.get(name).ok_or_else(|| self.no_such_profile(name))?;
+        let own = self
+            .profiles
+            .get(name)
+            .ok_or_else(|| self.no_such_profile(name))?;
         // A profile's password replaces the shared one, whichever way each is given.
         for (stem, _) in own.0.keys().filter_map(|key| key.split_once("password-")) {
-            merged.0.retain(|key, _| !key.starts_with(&format!("{stem}password-")));
+            merged
+                .0
+                .retain(|key, _| !key.starts_with(&format!("{stem}password-")));
         }
         merged.0.extend(own.0.clone());
         Ok(merged)
@@ -67,13 +80,23 @@ impl Config {
 
     fn no_such_profile(&self, name: &str) -> Error {
         let names: Vec<_> = self.profile_names().map(label).collect();
-        let file = self.path.clone().or_else(Self::default_path).unwrap_or("the config file".into());
+        let file = self
+            .path
+            .clone()
+            .or_else(Self::default_path)
+            .unwrap_or("the config file".into());
         let hint = match closest(name, self.profile_names()) {
             Some(close) => format!("did you mean '{}'?", label(close)),
-            None if names.is_empty() => format!("add [{PROFILES}.{}] to {}", label(name), escape_path(&file)),
+            None if names.is_empty() => {
+                format!("add [{PROFILES}.{}] to {}", label(name), escape_path(&file))
+            }
             None => format!("{} has {}", escape_path(&file), names.join(", ")),
         };
-        Error::new(ErrorKind::NotFound, format!("there is no profile '{}'", label(name))).with_hint(hint)
+        Error::new(
+            ErrorKind::NotFound,
+            format!("there is no profile '{}'", label(name)),
+        )
+        .with_hint(hint)
     }
 }
 
@@ -81,8 +104,11 @@ impl Profile {
     /// Reads the keys that `T` has flags for.
     pub fn parse<T: Args>(&self) -> Result<T> {
         let flags = T::augment_args(Command::new("config"));
-        let words: Vec<_> =
-            flags.get_arguments().filter_map(|flag| self.0.get(flag.get_long()?)).flatten().collect();
+        let words: Vec<_> = flags
+            .get_arguments()
+            .filter_map(|flag| self.0.get(flag.get_long()?))
+            .flatten()
+            .collect();
         (flags.no_binary_name(true).try_get_matches_from(words))
             .and_then(|matches| T::from_arg_matches(&matches))
             .map_err(|error| usage_error(&error).context("in the config file"))
@@ -97,22 +123,36 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     fn config(&self) -> Result<Config> {
-        let mut top = DeTable::parse(self.text).map(Spanned::into_inner).map_err(|error| {
-            let offset = error.span().unwrap_or_default().start;
-            self.error_at(offset, error.message()).with_hint(self.syntax_hint(offset))
-        })?;
+        let mut top = DeTable::parse(self.text)
+            .map(Spanned::into_inner)
+            .map_err(|error| {
+                let offset = error.span().unwrap_or_default().start;
+                self.error_at(offset, error.message())
+                    .with_hint(self.syntax_hint(offset))
+            })?;
         let mut profiles = BTreeMap::new();
         if let Some(tables) = top.remove(PROFILES) {
             for (name, table) in self.table(&tables)? {
-                profiles.insert(name.get_ref().to_string(), self.profile(self.table(table)?)?);
+                profiles.insert(
+                    name.get_ref().to_string(),
+                    self.profile(self.table(table)?)?,
+                );
             }
         }
-        Ok(Config { path: Some(self.path.to_owned()), top: self.profile(&top)?, profiles })
+        Ok(Config {
+            path: Some(self.path.to_owned()),
+            top: self.profile(&top)?,
+            profiles,
+        })
     }
 
     fn table<'v, 't>(&self, value: &'v Spanned<DeValue<'t>>) -> Result<&'v DeTable<'t>> {
-        let misplaced =
-            || self.error_at(value.span().start, &format!("a profile starts with [{PROFILES}.NAME]"));
+        let misplaced = || {
+            self.error_at(
+                value.span().start,
+                &format!("a profile starts with [{PROFILES}.NAME]"),
+            )
+        };
         value.get_ref().as_table().ok_or_else(misplaced)
     }
 
@@ -121,10 +161,15 @@ impl Reader<'_> {
         for (spelling, value) in table {
             let key = spelling.get_ref().replace('_', "-");
             let at_key = |error: Error| error.context(self.place(spelling.span().start));
-            let flag = self.flags.get_arguments().find(|flag| flag.get_long() == Some(&key));
-            let flag = flag.ok_or_else(|| at_key(self.unknown_key(spelling.get_ref(), value.get_ref())))?;
-            let words =
-                self.words(&key, flag, value.get_ref()).map_err(|error| at_key(error.context(&key)))?;
+            let flag = self
+                .flags
+                .get_arguments()
+                .find(|flag| flag.get_long() == Some(&key));
+            let flag =
+                flag.ok_or_else(|| at_key(self.unknown_key(spelling.get_ref(), value.get_ref())))?;
+            let words = self
+                .words(&key, flag, value.get_ref())
+                .map_err(|error| at_key(error.context(&key)))?;
             if profile.0.insert(key.clone(), words).is_some() {
                 return Err(at_key(invalid(format!("{key} is set twice"))));
             }
@@ -133,7 +178,11 @@ impl Reader<'_> {
     }
 
     fn unknown_key(&self, key: &str, value: &DeValue<'_>) -> Error {
-        let keys = self.flags.get_arguments().filter_map(Arg::get_long).filter(|_| !value.is_table());
+        let keys = self
+            .flags
+            .get_arguments()
+            .filter_map(Arg::get_long)
+            .filter(|_| !value.is_table());
         let hint = match closest(key, keys.chain([PROFILES])) {
             _ if key == "password" => "use password-file or password-command".to_owned(),
             Some(close) => format!("did you mean '{close}'?"),
@@ -150,8 +199,12 @@ impl Reader<'_> {
             (ArgAction::SetTrue, DeValue::Boolean(on)) => {
                 return Ok(on.then(|| format!("--{key}").into()).into_iter().collect());
             }
-            (ArgAction::SetTrue, _) => return Err(invalid("it must be true or false, without quotes")),
-            (ArgAction::Append, DeValue::Array(list)) => list.iter().map(Spanned::get_ref).collect(),
+            (ArgAction::SetTrue, _) => {
+                return Err(invalid("it must be true or false, without quotes"));
+            }
+            (ArgAction::Append, DeValue::Array(list)) => {
+                list.iter().map(Spanned::get_ref).collect()
+            }
             _ => vec![value],
         };
         let word = |value| {
@@ -161,20 +214,29 @@ impl Reader<'_> {
         };
         let words = values.into_iter().map(word).collect::<Result<Vec<_>>>()?;
         // Values are tried here, where their line is known. Conflicts between keys show when they are used.
-        match self.flags.clone().no_binary_name(true).try_get_matches_from(&words) {
+        match self
+            .flags
+            .clone()
+            .no_binary_name(true)
+            .try_get_matches_from(&words)
+        {
             Ok(_) => Ok(words),
-            Err(error) => {
-                Err(std::error::Error::source(&error)
-                    .map_or(usage_error(&error), |why| invalid(why.to_string())))
-            }
+            Err(error) => Err(std::error::Error::source(&error)
+                .map_or(usage_error(&error), |why| invalid(why.to_string()))),
         }
     }
 
     /// A relative path starts at the config file, since a scheduled run has no particular working folder.
     fn anchored(&self, flag: &Arg, value: String) -> OsString {
-        let is_path = match flag.get_value_names().and_then(<[_]>::first).map(|name| name.as_str()) {
+        let is_path = match flag
+            .get_value_names()
+            .and_then(<[_]>::first)
+            .map(|name| name.as_str())
+        {
             Some("FILE" | "DIR" | "PATH") => !value.is_empty(),
-            Some("REPO") => Location::parse(value.as_ref()).is_ok_and(|location| !location.is_remote()),
+            Some("REPO") => {
+                Location::parse(value.as_ref()).is_ok_and(|location| !location.is_remote())
+            }
             _ => false,
         };
         match self.path.parent() {
@@ -185,7 +247,11 @@ impl Reader<'_> {
 
     /// Text that was pasted from a page or a word processor has faults that are hard to see.
     fn syntax_hint(&self, offset: usize) -> &'static str {
-        let line = self.text.lines().nth(self.lines_before(offset)).unwrap_or_default();
+        let line = self
+            .text
+            .lines()
+            .nth(self.lines_before(offset))
+            .unwrap_or_default();
         if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
             "the line has a non-breaking or other special space; type an ordinary one"
         } else if line.contains(['“', '”', '„', '‘', '’']) {
@@ -196,11 +262,19 @@ impl Reader<'_> {
     }
 
     fn lines_before(&self, offset: usize) -> usize {
-        self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+        self.text
+            .bytes()
+            .take(offset)
+            .filter(|&byte| byte == b'\n')
+            .count()
     }
 
     fn place(&self, offset: usize) -> String {
-        format!("{}, line {}", escape_path(self.path), self.lines_before(offset) + 1)
+        format!(
+            "{}, line {}",
+            escape_path(self.path),
+            self.lines_before(offset) + 1
+        )
     }
 
     fn error_at(&self, offset: usize, message: &str) -> Error {
@@ -213,7 +287,10 @@ fn scalar(value: &DeValue<'_>) -> Result<String> {
         DeValue::String(text) => Ok(text.to_string()),
         DeValue::Integer(number) if number.radix() == 10 => Ok(number.as_str().to_owned()),
         DeValue::Float(number) => Ok(number.as_str().to_owned()),
-        _ => Err(invalid(format!("it takes text or a number, not this {}", value.type_str()))),
+        _ => Err(invalid(format!(
+            "it takes text or a number, not this {}",
+            value.type_str()
+        ))),
     }
 }
 

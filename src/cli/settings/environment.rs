@@ -25,8 +25,9 @@ impl Environment {
             .filter_map(|(name, value)| Some((name.into_string().ok()?, value)))
             .filter(|(name, value)| name.starts_with("BACKUP_") && !value.is_empty())
             .collect();
-        for name in
-            ours.keys().filter(|name| name.ends_with("_PASSWORD") || name.ends_with("_PASSWORD_COMMAND"))
+        for name in ours
+            .keys()
+            .filter(|name| name.ends_with("_PASSWORD") || name.ends_with("_PASSWORD_COMMAND"))
         {
             // SAFETY: the caller promises that no other thread can be reading the environment.
             unsafe { std::env::remove_var(name) };
@@ -39,14 +40,22 @@ impl Environment {
     }
 
     pub fn path(&self, name: &str) -> Result<Option<PathBuf>> {
-        self.0.get(name).map(|path| expand_home(path.as_ref())).transpose()
+        self.0
+            .get(name)
+            .map(|path| expand_home(path.as_ref()))
+            .transpose()
     }
 
     /// The password that `NAME_COMMAND`, `NAME_FILE` or `NAME` gives, in that order.
     pub fn password(&self, name: &str) -> Result<Option<PasswordSource>> {
-        let indirect =
-            PasswordSource::of(self.path(&format!("{name}_FILE"))?, self.get(&format!("{name}_COMMAND")));
-        let given = self.get(name).map(|password| Password::new(password.into_vec())).transpose()?;
+        let indirect = PasswordSource::of(
+            self.path(&format!("{name}_FILE"))?,
+            self.get(&format!("{name}_COMMAND")),
+        );
+        let given = self
+            .get(name)
+            .map(|password| Password::new(password.into_vec()))
+            .transpose()?;
         Ok(indirect.or(given.map(PasswordSource::Given)))
     }
 }

@@ -10,6 +10,11 @@ pub fn invalid(message: impl Into<String>) -> Error {
 /// The first paragraph of one of clap's errors, on one line.
 pub fn usage_error(error: &clap::Error) -> Error {
     let text = error.render().to_string();
-    let words: Vec<_> = text.split("\n\n").next().unwrap_or_default().split_whitespace().collect();
+    let words: Vec<_> = text
+        .split("\n\n")
+        .next()
+        .unwrap_or_default()
+        .split_whitespace()
+        .collect();
     invalid(words.join(" ").trim_start_matches("error: "))
 }

@@ -14,9 +14,15 @@ pub fn home() -> Option<PathBuf> {
 
 /// Replaces a leading `~` with the home folder.
 pub fn expand_home(path: &Path) -> Result<PathBuf> {
-    let Ok(rest) = path.strip_prefix("~") else { return Ok(path.to_owned()) };
+    let Ok(rest) = path.strip_prefix("~") else {
+        return Ok(path.to_owned());
+    };
     let home = home().ok_or_else(|| {
-        Error::new(ErrorKind::NotFound, "there is no home folder for ~ to stand for").with_hint("set HOME")
+        Error::new(
+            ErrorKind::NotFound,
+            "there is no home folder for ~ to stand for",
+        )
+        .with_hint("set HOME")
     })?;
     Ok(home.join(rest).components().collect())
 }
@@ -52,7 +58,9 @@ impl Base {
 
     /// The folder that all programs share.
     pub fn folder(self) -> Option<PathBuf> {
-        self.setting().map(|(_, path)| path).or_else(|| Some(home()?.join(self.names().1)))
+        self.setting()
+            .map(|(_, path)| path)
+            .or_else(|| Some(home()?.join(self.names().1)))
     }
 
     /// This program's folder within it.
@@ -68,11 +76,20 @@ pub fn is_standard_input(path: &Path) -> bool {
 
 /// A file, or standard input for `-`.
 pub fn open_input(path: &Path) -> io::Result<Box<dyn Read + Send>> {
-    Ok(if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) })
+    Ok(if path == Path::new("-") {
+        Box::new(io::stdin())
+    } else {
+        Box::new(File::open(path)?)
+    })
 }
 
 /// Reads a file of at most `limit` bytes and hands it to `decode`. Errors name it as `what`.
-pub fn read<T>(what: &str, path: &Path, limit: usize, decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<T> {
+pub fn read<T>(
+    what: &str,
+    path: &Path,
+    limit: usize,
+    decode: impl FnOnce(&[u8]) -> Result<T>,
+) -> Result<T> {
     let failed = format!("cannot read the {what} {}", escape_path(path));
     let mut bytes = zeroize::Zeroizing::new(Vec::new());
     open_input(path)

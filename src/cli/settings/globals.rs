@@ -37,7 +37,12 @@ pub struct Access {
     #[arg(long, global = true, value_name = "FILE", value_parser = values::path())]
     pub password_file: Option<PathBuf>,
     /// Take the password from a shell command's output [env: BACKUP_PASSWORD_COMMAND]
-    #[arg(long, global = true, value_name = "COMMAND", conflicts_with = "password_file")]
+    #[arg(
+        long,
+        global = true,
+        value_name = "COMMAND",
+        conflicts_with = "password_file"
+    )]
     pub password_command: Option<OsString>,
     /// Where to keep the index, which can always be rebuilt [env: BACKUP_CACHE_DIR] [default: ~/.cache/backup]
     #[arg(long, global = true, value_name = "DIR", value_parser = values::path())]
@@ -86,10 +91,11 @@ impl Access {
     /// Refuses to let standard input serve more than one of the password and `other_readers`, since the first
     /// would leave nothing for the second.
     pub fn share_standard_input(&self, other_readers: usize) -> Result<()> {
-        let has_password =
-            matches!(&self.password, Some(PasswordSource::File(path)) if files::is_standard_input(path));
+        let has_password = matches!(&self.password, Some(PasswordSource::File(path)) if files::is_standard_input(path));
         if other_readers + usize::from(has_password) > 1 {
-            return Err(invalid("standard input can be read only once").with_hint("give the rest in files"));
+            return Err(
+                invalid("standard input can be read only once").with_hint("give the rest in files")
+            );
         }
         Ok(())
     }
@@ -98,9 +104,15 @@ impl Access {
     pub fn or(self, lower: Self) -> Self {
         Self {
             repo: self.repo.or(lower.repo),
-            password: (self.password.or(PasswordSource::of(self.password_file, self.password_command)))
-                .or(lower.password)
-                .or(PasswordSource::of(lower.password_file, lower.password_command)),
+            password: (self.password.or(PasswordSource::of(
+                self.password_file,
+                self.password_command,
+            )))
+            .or(lower.password)
+            .or(PasswordSource::of(
+                lower.password_file,
+                lower.password_command,
+            )),
             password_file: None,
             password_command: None,
             cache_dir: self.cache_dir.or(lower.cache_dir),

@@ -29,15 +29,24 @@ pub fn paths(list: &Path, out: &Output) -> Result<Vec<PathBuf>> {
 /// Paths that each end with a NUL byte.
 pub fn raw_paths(list: &Path, out: &Output) -> Result<Vec<PathBuf>> {
     files::read("list of paths", list, MAX_TEXT_BYTES, |bytes| {
-        let paths = bytes.split(|&byte| byte == 0).filter(|path| !path.is_empty());
-        Ok(noting_if_empty(paths.map(|path| OsStr::from_bytes(path).into()).collect(), list, out))
+        let paths = bytes
+            .split(|&byte| byte == 0)
+            .filter(|path| !path.is_empty());
+        Ok(noting_if_empty(
+            paths.map(|path| OsStr::from_bytes(path).into()).collect(),
+            list,
+            out,
+        ))
     })
 }
 
 /// An empty list is what a failed command leaves, and other sources would hide that.
 fn noting_if_empty(paths: Vec<PathBuf>, list: &Path, out: &Output) -> Vec<PathBuf> {
     if paths.is_empty() {
-        out.warn(&invalid(format!("the list {} names no path", escape_path(list))));
+        out.warn(&invalid(format!(
+            "the list {} names no path",
+            escape_path(list)
+        )));
     }
     paths
 }
@@ -52,7 +61,12 @@ fn warn_of_code_page(lines: &[Vec<u8>], out: &Output) {
 pub fn patterns(given: &[OsString], lists: &[PathBuf], out: &Output) -> Result<Vec<Vec<u8>>> {
     let mut patterns = Vec::new();
     for list in lists {
-        patterns.extend(files::read("list of patterns", list, MAX_TEXT_BYTES, lines)?);
+        patterns.extend(files::read(
+            "list of patterns",
+            list,
+            MAX_TEXT_BYTES,
+            lines,
+        )?);
     }
     warn_of_code_page(&patterns, out);
     patterns.extend(given.iter().map(|pattern| match pattern.as_bytes() {
@@ -65,7 +79,10 @@ pub fn patterns(given: &[OsString], lists: &[PathBuf], out: &Output) -> Result<V
 
 fn expand_home(pattern: Vec<u8>) -> Vec<u8> {
     let (negation, body) = pattern.split_at(usize::from(pattern.starts_with(b"!")));
-    let Some((rest, home)) = body.strip_prefix(b"~/").and_then(|rest| Some((rest, files::home()?))) else {
+    let Some((rest, home)) = body
+        .strip_prefix(b"~/")
+        .and_then(|rest| Some((rest, files::home()?)))
+    else {
         return pattern;
     };
     let mut expanded = negation.to_vec();

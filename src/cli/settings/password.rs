@@ -61,8 +61,11 @@ impl PasswordSource {
 
 fn typed(question: &str, role: &str) -> Result<Zeroizing<Vec<u8>>> {
     prompt::secret(question)?.ok_or_else(|| {
-        Error::new(ErrorKind::WrongPassword, "a password is needed, and there is no terminal to ask on")
-            .with_hint(PasswordSource::advice(role))
+        Error::new(
+            ErrorKind::WrongPassword,
+            "a password is needed, and there is no terminal to ask on",
+        )
+        .with_hint(PasswordSource::advice(role))
     })
 }
 
@@ -92,10 +95,16 @@ fn from_command(script: &OsStr) -> Result<Password> {
     let cannot_run = |cause| Error::io("cannot run the password command", cause);
     let failed = |how: String| Error::new(ErrorKind::Other, format!("the password command {how}"));
     // Standard input may be the data of a snapshot, which the command must not eat.
-    let mut child =
-        shell::command(script).stdin(Stdio::null()).stdout(Stdio::piped()).spawn().map_err(cannot_run)?;
+    let mut child = shell::command(script)
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .spawn()
+        .map_err(cannot_run)?;
     let mut printed = Zeroizing::new(Vec::new());
-    let read = child.stdout.take().map(|pipe| pipe.take(MAX_SOURCE_BYTES as u64).read_to_end(&mut printed));
+    let read = child
+        .stdout
+        .take()
+        .map(|pipe| pipe.take(MAX_SOURCE_BYTES as u64).read_to_end(&mut printed));
     let status = child.wait().map_err(cannot_run)?;
     read.transpose().map_err(cannot_run)?;
     if !status.success() {

@@ -56,9 +56,15 @@ pub fn duration(text: &str) -> Result<Span, String> {
 
 /// The library would quietly clamp a lease outside these bounds.
 pub fn lease(text: &str) -> Result<Duration, String> {
-    let end = Timestamp::UNIX_EPOCH.to_zoned_datetime(TimeZone::UTC).checked_add(duration(text)?).ok();
+    let end = Timestamp::UNIX_EPOCH
+        .to_zoned_datetime(TimeZone::UTC)
+        .checked_add(duration(text)?)
+        .ok();
     end.and_then(|end| {
-        SystemTime::try_from(end.timestamp()).ok()?.duration_since(SystemTime::UNIX_EPOCH).ok()
+        SystemTime::try_from(end.timestamp())
+            .ok()?
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .ok()
     })
     .filter(|lease| (Duration::from_secs(1)..=Duration::from_secs(24 * 3600)).contains(lease))
     .ok_or_else(|| "it must be from 1s to 24h".to_owned())
@@ -77,7 +83,9 @@ pub fn time(text: &str) -> Result<Timestamp, String> {
 pub fn count(text: &str) -> Result<u32, String> {
     match text.trim() {
         "all" | "unlimited" | "-1" => Ok(u32::MAX),
-        number => number.parse().map_err(|_| "it must be a whole number, or 'all'".to_owned()),
+        number => number
+            .parse()
+            .map_err(|_| "it must be a whole number, or 'all'".to_owned()),
     }
 }
 
@@ -91,7 +99,10 @@ pub fn label(text: &str) -> Result<String, String> {
 
 pub fn threads(text: &str) -> Result<NonZeroUsize, String> {
     const MOST: usize = 1024;
-    let threads = text.parse().ok().filter(|threads: &NonZeroUsize| threads.get() <= MOST);
+    let threads = text
+        .parse()
+        .ok()
+        .filter(|threads: &NonZeroUsize| threads.get() <= MOST);
     threads.ok_or_else(|| format!("it must be a whole number from 1 to {MOST}"))
 }
 

@@ -17,7 +17,11 @@ pub fn number(value: u64) -> String {
 
 /// `1 file`, `2 files`.
 pub fn count(value: u64, noun: &str) -> String {
-    format!("{} {noun}{}", number(value), if value == 1 { "" } else { "s" })
+    format!(
+        "{} {noun}{}",
+        number(value),
+        if value == 1 { "" } else { "s" }
+    )
 }
 
 /// The two largest units of a length of time: `40s`, `3min 5s`, `2d 4h`.
@@ -33,12 +37,19 @@ pub fn age(seconds: u64) -> String {
 
 /// How long some work took.
 pub fn elapsed(time: Duration) -> String {
-    if time.as_secs() < 10 { format!("{:.1}s", time.as_secs_f64()) } else { age(time.as_secs()) }
+    if time.as_secs() < 10 {
+        format!("{:.1}s", time.as_secs_f64())
+    } else {
+        age(time.as_secs())
+    }
 }
 
 /// Local time to the second, in a form that `@TIME` reads back.
 pub fn time(time: Timestamp) -> String {
-    TimeZone::system().to_datetime(time).strftime("%F %T").to_string()
+    TimeZone::system()
+        .to_datetime(time)
+        .strftime("%F %T")
+        .to_string()
 }
 
 /// A host, name or tag, made safe to print.
@@ -54,9 +65,22 @@ pub fn series(snapshot: &Snapshot) -> String {
 /// What deduplication, deltas and compression each saved.
 pub fn savings(savings: &Savings) -> [(&'static str, u64); 3] {
     [
-        ("deduplication", savings.bytes.saturating_sub(savings.after_deduplication)),
-        ("deltas", savings.after_deduplication.saturating_sub(savings.after_deltas)),
-        ("compression", savings.after_deltas.saturating_sub(savings.after_compression)),
+        (
+            "deduplication",
+            savings.bytes.saturating_sub(savings.after_deduplication),
+        ),
+        (
+            "deltas",
+            savings
+                .after_deduplication
+                .saturating_sub(savings.after_deltas),
+        ),
+        (
+            "compression",
+            savings
+                .after_deltas
+                .saturating_sub(savings.after_compression),
+        ),
     ]
 }
 
@@ -116,10 +140,12 @@ pub fn sign(change: Change) -> (char, &'static str) {
 
 /// A line of a file with its control characters escaped, but not its tabs and backslashes.
 pub fn printable(line: &[u8]) -> String {
-    let pieces = line.split_inclusive(|byte| b"\t\\".contains(byte)).map(|piece| match piece {
-        [text @ .., kept @ (b'\t' | b'\\')] => format!("{}{}", escape(text), char::from(*kept)),
-        text => escape(text),
-    });
+    let pieces = line
+        .split_inclusive(|byte| b"\t\\".contains(byte))
+        .map(|piece| match piece {
+            [text @ .., kept @ (b'\t' | b'\\')] => format!("{}{}", escape(text), char::from(*kept)),
+            text => escape(text),
+        });
     pieces.collect()
 }
 
@@ -129,8 +155,14 @@ mod tests {
 
     #[test]
     fn figures_are_grouped_and_rounded_down() {
-        assert_eq!([0, 999, 1000, 12_003_040].map(number), ["0", "999", "1,000", "12,003,040"]);
-        assert_eq!([59, 185, 3600, 190_000].map(age), ["59s", "3min 5s", "1h 0min", "2d 4h"]);
+        assert_eq!(
+            [0, 999, 1000, 12_003_040].map(number),
+            ["0", "999", "1,000", "12,003,040"]
+        );
+        assert_eq!(
+            [59, 185, 3600, 190_000].map(age),
+            ["59s", "3min 5s", "1h 0min", "2d 4h"]
+        );
     }
 
     #[test]

@@ -49,7 +49,8 @@ pub struct Output {
 
 impl Output {
     pub fn new(display: &Display) -> Self {
-        let fancy = io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|term| term != "dumb");
+        let fancy = io::stderr().is_terminal()
+            && std::env::var_os("TERM").is_none_or(|term| term != "dumb");
         // The standard handle searches everything for line ends, which slows `cat` and `export`.
         let stdout: Box<dyn Write + Send> = match io::stdout().as_fd().try_clone_to_owned() {
             Ok(descriptor) => Box::new(File::from(descriptor)),
@@ -70,7 +71,10 @@ impl Output {
 
     /// For reporting arguments that could not be parsed.
     pub fn json_only() -> Self {
-        Self::new(&Display { json: true, ..Display::default() })
+        Self::new(&Display {
+            json: true,
+            ..Display::default()
+        })
     }
 
     pub fn is_json(&self) -> bool {
@@ -83,7 +87,8 @@ impl Output {
 
     /// A dry run names each file as `--verbose` does, since that is its point.
     pub fn set_dry_run(&self, dry_run: bool) {
-        self.names_items.fetch_or(dry_run && !self.display.quiet, Ordering::Relaxed);
+        self.names_items
+            .fetch_or(dry_run && !self.display.quiet, Ordering::Relaxed);
     }
 
     /// Set when the user has asked to stop.
@@ -93,13 +98,18 @@ impl Output {
 
     /// Fails once the user has asked to stop.
     pub fn check_cancelled(&self) -> Result<()> {
-        if self.cancelled() { Err(Error::new(ErrorKind::Interrupted, "interrupted")) } else { Ok(()) }
+        if self.cancelled() {
+            Err(Error::new(ErrorKind::Interrupted, "interrupted"))
+        } else {
+            Ok(())
+        }
     }
 
     /// One line of a listing, whatever the flags.
     pub fn line(&self, text: impl AsRef<str>) -> Result<()> {
         self.check_cancelled()?;
-        self.write_line(text.as_ref()).map_err(|cause| cannot_write(self.note_closed_pipe(cause)))
+        self.write_line(text.as_ref())
+            .map_err(|cause| cannot_write(self.note_closed_pipe(cause)))
     }
 
     /// One JSON object of a listing.
@@ -124,7 +134,11 @@ impl Output {
 
     /// Like [`report`](Self::report), for what even `--quiet` must not hide.
     pub fn finding(&self, kind: &str, fields: impl Serialize, text: &str) {
-        if self.display.json { self.emit(kind, fields) } else { self.result(text) }
+        if self.display.json {
+            self.emit(kind, fields)
+        } else {
+            self.result(text)
+        }
     }
 
     /// The last thing that a command says: a `summary` that names the command, or `text`.
@@ -161,7 +175,10 @@ impl Output {
             self.to_stderr(&if self.display.json {
                 json_line("note", json!({"message": text}))
             } else {
-                text.lines().map(without_controls).collect::<Vec<_>>().join("\n")
+                text.lines()
+                    .map(without_controls)
+                    .collect::<Vec<_>>()
+                    .join("\n")
             });
         }
     }
@@ -173,7 +190,12 @@ impl Output {
     /// Reports a failure, and gives the exit code that it calls for.
     pub fn fail(&self, error: &Error) -> Exit {
         // Ctrl-C reaches child processes too, and their deaths can surface first.
-        self.error(&self.check_cancelled().err().unwrap_or_else(|| error.clone()))
+        self.error(
+            &self
+                .check_cancelled()
+                .err()
+                .unwrap_or_else(|| error.clone()),
+        )
     }
 
     /// Like [`fail`](Self::fail), for a failure that must be told even after an interruption.
@@ -213,13 +235,17 @@ impl Output {
     }
 
     fn remember_failure(&self, result: io::Result<()>) {
-        if let Some(cause) = result.err().filter(|cause| cause.kind() != io::ErrorKind::BrokenPipe) {
+        if let Some(cause) = result
+            .err()
+            .filter(|cause| cause.kind() != io::ErrorKind::BrokenPipe)
+        {
             self.write_error.get_or_init(|| cannot_write(cause));
         }
     }
 
     fn note_closed_pipe(&self, cause: io::Error) -> io::Error {
-        self.stopped_by_closed_pipe.fetch_or(cause.kind() == io::ErrorKind::BrokenPipe, Ordering::Relaxed);
+        self.stopped_by_closed_pipe
+            .fetch_or(cause.kind() == io::ErrorKind::BrokenPipe, Ordering::Relaxed);
         cause
     }
 
@@ -239,7 +265,11 @@ impl Output {
             fields["hint"] = super::remedy::hint(error).into();
             return self.to_stderr(&json_line(kind, fields));
         }
-        let colour = if kind == "error" { AnsiColor::Red } else { AnsiColor::Yellow };
+        let colour = if kind == "error" {
+            AnsiColor::Red
+        } else {
+            AnsiColor::Yellow
+        };
         let mut text = self.labelled(kind, colour, &error.to_string());
         if let Some(hint) = &super::remedy::hint(error) {
             text = format!("{text}\n{}", self.labelled("hint", AnsiColor::Cyan, hint));
@@ -248,14 +278,22 @@ impl Output {
     }
 
     fn labelled(&self, label: &str, colour: AnsiColor, message: &str) -> String {
-        let style = if self.colour { colour.on_default().bold() } else { Style::new() };
+        let style = if self.colour {
+            colour.on_default().bold()
+        } else {
+            Style::new()
+        };
         format!("{style}{label}:{style:#} {}", without_controls(message))
     }
 
     fn to_stderr(&self, text: &str) {
         // Both streams may lead to one log, which should read in order. But a thread that is stuck on a full pipe
         // must not hold up one that has been told to stop.
-        let stdout = if self.cancelled() { self.stdout.try_lock() } else { Some(self.stdout.lock()) };
+        let stdout = if self.cancelled() {
+            self.stdout.try_lock()
+        } else {
+            Some(self.stdout.lock())
+        };
         self.remember_failure(stdout.map_or(Ok(()), |mut stdout| stdout.flush()));
         // There is nowhere left to report a failure of standard error.
         let _ = self.without_bar(|| io::stderr().write_all(format!("{text}\n").as_bytes()));
@@ -275,7 +313,13 @@ impl Observer for Output {
             (Event::Stage(name), Some(progress)) => progress.begin(name),
             (Event::Total(work), Some(progress)) => progress.set_total(work),
             (Event::Advance(work), Some(progress)) => progress.advance(work),
-            (Event::Item { action: "unchanged", .. }, _) if self.display.verbose < 2 => {}
+            (
+                Event::Item {
+                    action: "unchanged",
+                    ..
+                },
+                _,
+            ) if self.display.verbose < 2 => {}
             (Event::Item { path, action, .. }, _) if self.names_items.load(Ordering::Relaxed) => {
                 self.tell(&match self.display.json {
                     true => json_line("item", json!({"action": action, "path": escape(path)})),
@@ -311,11 +355,19 @@ struct Raw<'a>(&'a Output);
 
 impl Write for Raw<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.stdout.lock().write(bytes).map_err(|cause| self.0.note_closed_pipe(cause))
+        self.0
+            .stdout
+            .lock()
+            .write(bytes)
+            .map_err(|cause| self.0.note_closed_pipe(cause))
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.0.stdout.lock().flush().map_err(|cause| self.0.note_closed_pipe(cause))
+        self.0
+            .stdout
+            .lock()
+            .flush()
+            .map_err(|cause| self.0.note_closed_pipe(cause))
     }
 }
 
@@ -335,5 +387,9 @@ fn json_line(kind: &str, fields: impl Serialize) -> String {
         #[serde(flatten)]
         fields: T,
     }
-    serde_json::to_string(&Line { r#type: kind, fields }).expect("records are objects with text keys")
+    serde_json::to_string(&Line {
+        r#type: kind,
+        fields,
+    })
+    .expect("records are objects with text keys")
 }

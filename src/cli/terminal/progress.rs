@@ -23,15 +23,27 @@ struct Stage {
 impl Progress {
     pub fn begin(&self, name: &'static str) {
         self.clear();
-        let bar = ProgressBar::no_length().with_style(style(format::number, None)).with_prefix(name);
+        let bar = ProgressBar::no_length()
+            .with_style(style(format::number, None))
+            .with_prefix(name);
         // Where the system gives no thread for this, the bar still moves whenever the work does.
         let ticking = bar.downgrade();
         let _ = std::thread::Builder::new().spawn(move || {
-            while ticking.upgrade().filter(|bar| !bar.is_finished()).map(|bar| bar.tick()).is_some() {
+            while ticking
+                .upgrade()
+                .filter(|bar| !bar.is_finished())
+                .map(|bar| bar.tick())
+                .is_some()
+            {
                 std::thread::sleep(Duration::from_millis(100));
             }
         });
-        *self.0.lock() = Some(Stage { bar, done: Work::default(), total: None, counts_bytes: false });
+        *self.0.lock() = Some(Stage {
+            bar,
+            done: Work::default(),
+            total: None,
+            counts_bytes: false,
+        });
     }
 
     pub fn set_total(&self, total: Work) {
@@ -72,14 +84,22 @@ impl Progress {
 
 impl Stage {
     fn amount(&self, work: Work) -> u64 {
-        if self.counts_bytes { work.bytes } else { work.items }
+        if self.counts_bytes {
+            work.bytes
+        } else {
+            work.items
+        }
     }
 
     fn restyle(&self) {
         if let Some(total) = self.total {
             self.bar.set_length(self.amount(total));
         }
-        let amount = if self.counts_bytes { format_size } else { format::number };
+        let amount = if self.counts_bytes {
+            format_size
+        } else {
+            format::number
+        };
         self.bar.set_style(style(amount, self.total));
     }
 
@@ -98,7 +118,11 @@ fn style(amount: fn(u64) -> String, total: Option<Work>) -> ProgressStyle {
             None => write!(line, "{done}, {rate}/s"),
             Some(total) if state.pos() == 0 => write!(line, "{done} of {total}"),
             Some(total) => {
-                write!(line, "{done} of {total}, {rate}/s, {} left", format::age(state.eta().as_secs()))
+                write!(
+                    line,
+                    "{done} of {total}, {rate}/s, {} left",
+                    format::age(state.eta().as_secs())
+                )
             }
         };
     };

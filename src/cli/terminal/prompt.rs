@@ -19,10 +19,14 @@ pub fn secret(question: &str) -> Result<Option<Zeroizing<Vec<u8>>>> {
     // Standard input may be carrying data, so the answer is read from the terminal itself.
     let attended = io::stdin().is_terminal() || io::stderr().is_terminal();
     let open = || File::options().read(true).write(true).open("/dev/tty").ok();
-    let Some(terminal) = attended.then(open).flatten() else { return Ok(None) };
+    let Some(terminal) = attended.then(open).flatten() else {
+        return Ok(None);
+    };
     let answer = ask(terminal, question);
     abandon();
-    answer.map(Some).map_err(|cause| Error::io("cannot read the password", cause))
+    answer
+        .map(Some)
+        .map_err(|cause| Error::io("cannot read the password", cause))
 }
 
 fn ask(mut terminal: File, question: &str) -> io::Result<Zeroizing<Vec<u8>>> {
@@ -40,7 +44,9 @@ fn ask(mut terminal: File, question: &str) -> io::Result<Zeroizing<Vec<u8>>> {
 
 /// Closes the prompt, and says whether one was open.
 pub fn abandon() -> bool {
-    let Some((mut terminal, usual)) = SILENCED.lock().take() else { return false };
+    let Some((mut terminal, usual)) = SILENCED.lock().take() else {
+        return false;
+    };
     // If these fail the terminal has gone, and there is nothing to put back.
     let _ = usual.apply(&terminal);
     let _ = writeln!(terminal);

@@ -4,7 +4,10 @@ use backup::{Error, Remedy};
 
 /// What to tell the user to try after an error.
 pub fn hint(error: &Error) -> Option<String> {
-    error.remedy().map(as_typed).or_else(|| error.hint().map(str::to_owned))
+    error
+        .remedy()
+        .map(as_typed)
+        .or_else(|| error.hint().map(str::to_owned))
 }
 
 fn as_typed(remedy: &Remedy) -> String {
@@ -14,7 +17,9 @@ fn as_typed(remedy: &Remedy) -> String {
         Remedy::RepairConfig => "`backup repair` writes them again",
         Remedy::RepairFromParity => "`backup repair` mends it for good",
         Remedy::RepairBeforeDeleting => "it is kept until `backup repair` has looked at it",
-        Remedy::RepairFromCopy => "`backup repair` may bring more back, above all with --from a copy",
+        Remedy::RepairFromCopy => {
+            "`backup repair` may bring more back, above all with --from a copy"
+        }
         Remedy::RepairOrGiveUpListing => {
             "repair it first, exclude that folder too, or give up what is lost with --hurt"
         }
@@ -30,7 +35,9 @@ fn as_typed(remedy: &Remedy) -> String {
              alone, and keeps the snapshots"
         }
         Remedy::MendOrRemoveRecord { id } => {
-            return format!("`backup repair --from` a copy mends it, and `backup prune {id}` removes it");
+            return format!(
+                "`backup repair --from` a copy mends it, and `backup prune {id}` removes it"
+            );
         }
         Remedy::MendOrRemoveRecords { ids } => {
             return format!(
@@ -38,7 +45,9 @@ fn as_typed(remedy: &Remedy) -> String {
                  `backup prune {ids}` gives them up"
             );
         }
-        Remedy::MountOrForce => "check that its disk is mounted; if it really is empty now, use --force",
+        Remedy::MountOrForce => {
+            "check that its disk is mounted; if it really is empty now, use --force"
+        }
         Remedy::MountOrForget => {
             "mount it; if it is gone for good, exclude the folder, or use --force \
              once"
@@ -50,7 +59,9 @@ fn as_typed(remedy: &Remedy) -> String {
         Remedy::ReadSpecial => "to store its content, use --read-special",
         Remedy::StoreOutput => "to store a program's output, use --command",
         Remedy::NameChunker => "install a newer version, or give `backup snapshot` a --chunker",
-        Remedy::Init => "check the location and that its disk is mounted, or create one with `backup init`",
+        Remedy::Init => {
+            "check the location and that its disk is mounted, or create one with `backup init`"
+        }
         Remedy::InitEncrypted => "make one with `backup init --encrypt`, and `backup copy --to` it",
         Remedy::GivePassword => "set BACKUP_PASSWORD, or use --password-file or --password-command",
         Remedy::ListKeys => "`backup key list` shows their ids",
@@ -74,7 +85,9 @@ fn as_typed(remedy: &Remedy) -> String {
             "give the restore the snapshot's --exclude patterns and --delete-excluded"
         }
         Remedy::Overwrite => "--overwrite replaces it",
-        Remedy::WriteToDevice => "write the output of `backup cat` to it, or restore into another folder",
+        Remedy::WriteToDevice => {
+            "write the output of `backup cat` to it, or restore into another folder"
+        }
         Remedy::MountOrNameTarget => {
             "mount it; to restore without it, name a target folder instead of --in-place"
         }
@@ -110,7 +123,9 @@ fn as_typed(remedy: &Remedy) -> String {
              lose or damage what was written shortly before, although the command reported \
              success"
         }
-        Remedy::AllowMoreFiles => "raise the limit on open files (`ulimit -n`), or use fewer --threads",
+        Remedy::AllowMoreFiles => {
+            "raise the limit on open files (`ulimit -n`), or use fewer --threads"
+        }
         Remedy::AllowMoreThreads => {
             "raise the limit on processes (`ulimit -u`, TasksMax) or on memory (`ulimit -v`), \
              or use fewer --threads"

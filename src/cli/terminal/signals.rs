@@ -58,14 +58,22 @@ pub fn watch(out: &Arc<Output>) -> Result<()> {
     // Catching this turns a write past `ulimit -f` into an ordinary error.
     flag::register(SIGXFSZ, Arc::default()).map_err(cannot)?;
     // Under `nohup`, the work is meant to outlast its terminal.
-    let stops: &[_] = if is_ignored(SIGHUP) { &[SIGINT, SIGTERM] } else { &[SIGINT, SIGTERM, SIGHUP] };
+    let stops: &[_] = if is_ignored(SIGHUP) {
+        &[SIGINT, SIGTERM]
+    } else {
+        &[SIGINT, SIGTERM, SIGHUP]
+    };
 
     let has_watcher = Signals::new(stops).is_ok_and(|signals| start_watcher(signals).is_ok());
     for &signal in stops {
         if !has_watcher {
             // With no thread or file left for a watcher, it takes a second signal to end a stuck program.
-            flag::register_conditional_shutdown(signal, Exit::Interrupted as i32, out.cancel_flag().clone())
-                .map_err(cannot)?;
+            flag::register_conditional_shutdown(
+                signal,
+                Exit::Interrupted as i32,
+                out.cancel_flag().clone(),
+            )
+            .map_err(cannot)?;
         }
         flag::register(signal, out.cancel_flag().clone()).map_err(cannot)?;
     }
@@ -81,5 +89,8 @@ fn start_watcher(mut signals: Signals) -> std::io::Result<()> {
         }
         signal_hook::low_level::exit(Exit::Interrupted as i32);
     };
-    thread::Builder::new().name("signals".into()).spawn(wait).map(drop)
+    thread::Builder::new()
+        .name("signals".into())
+        .spawn(wait)
+        .map(drop)
 }

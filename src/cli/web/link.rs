@@ -10,7 +10,11 @@ pub struct Query(HashMap<String, String>);
 
 impl Query {
     pub fn parse(text: &str) -> Self {
-        Self(form_urlencoded::parse(text.as_bytes()).into_owned().collect())
+        Self(
+            form_urlencoded::parse(text.as_bytes())
+                .into_owned()
+                .collect(),
+        )
     }
 
     /// Empty if it is absent.
@@ -26,8 +30,12 @@ impl Query {
     pub fn page(&self) -> Result<usize> {
         match self.text("page") {
             "" => Ok(1),
-            text => (text.parse::<u32>().ok().filter(|&page| page > 0).map(|page| page as usize))
-                .ok_or_else(|| Error::new(ErrorKind::Invalid, "pages are numbered from 1")),
+            text => (text
+                .parse::<u32>()
+                .ok()
+                .filter(|&page| page > 0)
+                .map(|page| page as usize))
+            .ok_or_else(|| Error::new(ErrorKind::Invalid, "pages are numbered from 1")),
         }
     }
 }
@@ -46,7 +54,10 @@ pub fn id(snapshot: &Snapshot) -> String {
 
 impl Link {
     fn to(route: &'static str) -> Self {
-        Self { route, parameters: Vec::new() }
+        Self {
+            route,
+            parameters: Vec::new(),
+        }
     }
 
     pub fn series(snapshot: &Snapshot) -> Self {
@@ -54,29 +65,40 @@ impl Link {
     }
 
     pub fn browse(snapshot: &Snapshot, path: &[u8]) -> Self {
-        Self::to("browse").with("snapshot", id(snapshot)).with("path", escape(path))
+        Self::to("browse")
+            .with("snapshot", id(snapshot))
+            .with("path", escape(path))
     }
 
     pub fn download(snapshot: &Snapshot, path: &[u8]) -> Self {
-        Self { route: "download", ..Self::browse(snapshot, path) }
+        Self {
+            route: "download",
+            ..Self::browse(snapshot, path)
+        }
     }
 
     /// `path` is from the top of `new`.
     pub fn diff(old: &Snapshot, new: &Snapshot, path: &[u8]) -> Self {
-        Self::to("diff").with("old", id(old)).with("new", id(new)).with("path", escape(path))
+        Self::to("diff")
+            .with("old", id(old))
+            .with("new", id(new))
+            .with("path", escape(path))
     }
 
     /// An empty value is left out.
     pub fn with(mut self, key: &'static str, value: impl ToString) -> Self {
         self.parameters.retain(|(other, _)| *other != key);
-        self.parameters.extend(Some((key, value.to_string())).filter(|(_, value)| !value.is_empty()));
+        self.parameters
+            .extend(Some((key, value.to_string())).filter(|(_, value)| !value.is_empty()));
         self
     }
 }
 
 impl maud::Render for Link {
     fn render_to(&self, page: &mut String) {
-        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(&self.parameters).finish();
+        let query = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(&self.parameters)
+            .finish();
         format!("{}?{query}", self.route).render_to(page);
     }
 }

@@ -46,11 +46,14 @@ pub fn serve(address: SocketAddr, context: &Context) -> Result<()> {
     opener.options.observer = Arc::new(ProblemsOnly(out.clone()));
     let site = Site::new(opener.open()?)?;
     let cannot_listen = |cause| {
-        Error::io(format!("cannot listen on {address}"), cause).with_hint("choose another port with --listen")
+        Error::io(format!("cannot listen on {address}"), cause)
+            .with_hint("choose another port with --listen")
     };
     let listener = TcpListener::bind(address).map_err(cannot_listen)?;
     let gate = Gate::new(listener.local_addr().map_err(cannot_listen)?)?;
     out.finding("listening", json!({"url": gate.url()}), &gate.url());
-    out.note("Open that address in a browser. Whoever has it can read every snapshot. Ctrl-C stops.");
+    out.note(
+        "Open that address in a browser. Whoever has it can read every snapshot. Ctrl-C stops.",
+    );
     server::run(listener, gate, site, out.clone())
 }

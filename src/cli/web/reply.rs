@@ -29,28 +29,44 @@ pub struct Reply {
 
 impl Reply {
     pub fn new(media_type: &str, content: Content) -> Self {
-        Self { status: StatusCode::OK, headers: HeaderMap::new(), content }
-            .with(header::CONTENT_TYPE, media_type)
-            .with(header::CONTENT_SECURITY_POLICY, INERT_POLICY)
-            .with(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
-            .with(header::REFERRER_POLICY, "no-referrer")
-            // What was encrypted in the repository should not lie in the browser's cache.
-            .with(header::CACHE_CONTROL, "no-store")
-            .with(HeaderName::from_static("cross-origin-resource-policy"), "same-origin")
+        Self {
+            status: StatusCode::OK,
+            headers: HeaderMap::new(),
+            content,
+        }
+        .with(header::CONTENT_TYPE, media_type)
+        .with(header::CONTENT_SECURITY_POLICY, INERT_POLICY)
+        .with(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
+        .with(header::REFERRER_POLICY, "no-referrer")
+        // What was encrypted in the repository should not lie in the browser's cache.
+        .with(header::CACHE_CONTROL, "no-store")
+        .with(
+            HeaderName::from_static("cross-origin-resource-policy"),
+            "same-origin",
+        )
     }
 
     pub fn plain(status: StatusCode, text: &str) -> Self {
-        Self { status, ..Self::new("text/plain; charset=utf-8", Content::Ready(text.into())) }
+        Self {
+            status,
+            ..Self::new("text/plain; charset=utf-8", Content::Ready(text.into()))
+        }
     }
 
     pub fn page(status: StatusCode, page: Markup) -> Self {
-        let reply = Self::new("text/html; charset=utf-8", Content::Ready(page.into_string().into()));
+        let reply = Self::new(
+            "text/html; charset=utf-8",
+            Content::Ready(page.into_string().into()),
+        );
         Self { status, ..reply }.with(header::CONTENT_SECURITY_POLICY, PAGE_POLICY)
     }
 
     /// `value` must be printable ASCII.
     pub fn with(mut self, name: HeaderName, value: &str) -> Self {
-        self.headers.insert(name, HeaderValue::from_str(value).expect("header values are encoded first"));
+        self.headers.insert(
+            name,
+            HeaderValue::from_str(value).expect("header values are encoded first"),
+        );
         self
     }
 }

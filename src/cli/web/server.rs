@@ -36,8 +36,18 @@ struct Server {
     workers: Arc<Semaphore>,
 }
 
-pub fn run(listener: std::net::TcpListener, gate: Gate, site: Site, out: Arc<Output>) -> Result<()> {
-    let server = Arc::new(Server { gate, site, out, workers: Arc::new(Semaphore::new(WORKERS)) });
+pub fn run(
+    listener: std::net::TcpListener,
+    gate: Gate,
+    site: Site,
+    out: Arc<Output>,
+) -> Result<()> {
+    let server = Arc::new(Server {
+        gate,
+        site,
+        out,
+        workers: Arc::new(Semaphore::new(WORKERS)),
+    });
     let cannot = |cause| Error::io("cannot start the web server", cause);
     listener.set_nonblocking(true).map_err(cannot)?;
     let mut builder = tokio::runtime::Builder::new_current_thread();
@@ -56,7 +66,10 @@ async fn accept(listener: std::net::TcpListener, server: &Arc<Server>) -> io::Re
                 let service = service_fn(move |request| server.clone().respond(request));
                 let mut http = http1::Builder::new();
                 // With a timer, a connection that sends no request is closed after a while.
-                tokio::spawn(http.timer(TokioTimer::new()).serve_connection(TokioIo::new(socket), service));
+                tokio::spawn(
+                    http.timer(TokioTimer::new())
+                        .serve_connection(TokioIo::new(socket), service),
+                );
             }
             // Descriptors may have run out, which passes as connections close.
             Ok(Err(_)) => tokio::time::sleep(TICK).await,
@@ -67,16 +80,27 @@ async fn accept(listener: std::net::TcpListener, server: &Arc<Server>) -> io::Re
 }
 
 fn broke_off() -> Error {
-    Error::new(ErrorKind::Other, "the work on this request ended unexpectedly")
+    Error::new(
+        ErrorKind::Other,
+        "the work on this request ended unexpectedly",
+    )
 }
 
 impl Server {
-    async fn respond(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Outgoing>, Infallible> {
+    async fn respond(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+    ) -> Result<Response<Outgoing>, Infallible> {
         let mut reply = match self.gate.admit(&request) {
             Ok(route) => {
-                let (server, query) = (self.clone(), Query::parse(request.uri().query().unwrap_or_default()));
+                let (server, query) = (
+                    self.clone(),
+                    Query::parse(request.uri().query().unwrap_or_default()),
+                );
                 let answer = async {
-                    let answer = self.start(move || server.site.answer(&route, &query)).await?;
+                    let answer = self
+                        .start(move || server.site.answer(&route, &query))
+                        .await?;
                     answer.await.map_err(|_| broke_off())?
                 };
                 answer.await.unwrap_or_else(|error| pages::failure(&error))
@@ -85,8 +109,15 @@ impl Server {
         };
         let body = loop {
             reply = match reply.content {
-                Content::Ready(bytes) => break Outgoing { ready: Some(bytes.into()), rest: None },
-                Content::Streamed(_) if request.method() == Method::HEAD => break Outgoing::unsent(),
+                Content::Ready(bytes) => {
+                    break Outgoing {
+                        ready: Some(bytes.into()),
+                        rest: None,
+                    };
+                }
+                Content::Streamed(_) if request.method() == Method::HEAD => {
+                    break Outgoing::unsent();
+                }
                 // It could not tell a download that broke off from a complete one.
                 Content::Streamed(_)
                     if request.version() < Version::HTTP_11
@@ -120,14 +151,19 @@ impl Server {
             // Nobody waits for it if the browser has gone.
             let _ = done.send(work());
         });
-        started.map(|_| awaited).map_err(|cause| Error::io("cannot start a thread", cause))
+        started
+            .map(|_| awaited)
+            .map_err(|cause| Error::io("cannot start a thread", cause))
     }
 
     /// Starts the producer, and waits for its first piece.
     async fn stream(&self, producer: Producer) -> Result<Outgoing> {
         let ((sender, mut receiver), out) = (mpsc::channel(2), self.out.clone());
         self.start(move || {
-            let mut pipe = Pipe { sender, piece: Vec::new() };
+            let mut pipe = Pipe {
+                sender,
+                piece: Vec::new(),
+            };
             let last = producer(&mut pipe).map(|()| Piece::Last(pipe.piece.into()));
             if let Some(error) = last.as_ref().err().filter(|_| !pipe.sender.is_closed()) {
                 out.warn(&error.clone().context("a download failed"));
@@ -137,8 +173,14 @@ impl Server {
         })
         .await?;
         Ok(match receiver.recv().await.ok_or_else(broke_off)?? {
-            Piece::More(bytes) => Outgoing { ready: Some(bytes), rest: Some(receiver) },
-            Piece::Last(bytes) => Outgoing { ready: Some(bytes), rest: None },
+            Piece::More(bytes) => Outgoing {
+                ready: Some(bytes),
+                rest: Some(receiver),
+            },
+            Piece::Last(bytes) => Outgoing {
+                ready: Some(bytes),
+                rest: None,
+            },
         })
     }
 }
@@ -158,7 +200,9 @@ impl Write for Pipe {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.piece.len() >= PIECE {
             let piece = Piece::More(std::mem::take(&mut self.piece).into());
-            self.sender.blocking_send(Ok(piece)).map_err(|_| io::ErrorKind::BrokenPipe)?;
+            self.sender
+                .blocking_send(Ok(piece))
+                .map_err(|_| io::ErrorKind::BrokenPipe)?;
         }
         self.piece.extend_from_slice(bytes);
         Ok(bytes.len())
@@ -178,7 +222,10 @@ struct Outgoing {
 impl Outgoing {
     /// Of unknown length, for a request that asks only for the headers.
     fn unsent() -> Self {
-        Self { ready: None, rest: Some(mpsc::channel(1).1) }
+        Self {
+            ready: None,
+            rest: Some(mpsc::channel(1).1),
+        }
     }
 }
 
@@ -186,16 +233,23 @@ impl Body for Outgoing {
     type Data = Bytes;
     type Error = Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        task: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>>>> {
         if let Some(bytes) = self.ready.take() {
             return Poll::Ready(Some(Ok(Frame::data(bytes))));
         }
-        let Some(rest) = &mut self.rest else { return Poll::Ready(None) };
+        let Some(rest) = &mut self.rest else {
+            return Poll::Ready(None);
+        };
         let piece = ready!(rest.poll_recv(task)).unwrap_or_else(|| Err(broke_off()));
         if matches!(piece, Ok(Piece::Last(_))) {
             self.rest = None;
         }
-        Poll::Ready(Some(piece.map(|(Piece::More(bytes) | Piece::Last(bytes))| Frame::data(bytes))))
+        Poll::Ready(Some(piece.map(
+            |(Piece::More(bytes) | Piece::Last(bytes))| Frame::data(bytes),
+        )))
     }
 
     fn size_hint(&self) -> SizeHint {

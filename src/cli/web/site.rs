@@ -24,7 +24,11 @@ pub struct Site {
 impl Site {
     pub fn new(repository: Repository) -> Result<Self> {
         let listing = Mutex::new((Arc::new(repository.snapshots()?), Instant::now()));
-        Ok(Self { browser: repository.browse()?, repository, listing })
+        Ok(Self {
+            browser: repository.browse()?,
+            repository,
+            listing,
+        })
     }
 
     /// Lists the snapshots again unless the last listing is recent and `suffices`.
@@ -41,7 +45,8 @@ impl Site {
     }
 
     pub fn answer(&self, route: &str, query: &Query) -> Result<Reply> {
-        let asset = |media_type, text: &str| Ok(Reply::new(media_type, Content::Ready(text.into())));
+        let asset =
+            |media_type, text: &str| Ok(Reply::new(media_type, Content::Ready(text.into())));
         let handler: fn(&View, &Query) -> Result<Reply> = match route {
             "" => |view, query| pages::overview(view, query).map(found),
             "browse" => pages::browse,
@@ -60,10 +65,20 @@ impl Site {
             .filter(|id| !id.is_empty())
             .collect();
         let list = self.snapshots(|list| {
-            let is_known = |id: &&str| list.snapshots.iter().any(|one| one.id.to_string().starts_with(id));
+            let is_known = |id: &&str| {
+                list.snapshots
+                    .iter()
+                    .any(|one| one.id.to_string().starts_with(id))
+            };
             !route.is_empty() && !named.is_empty() && named.iter().all(is_known)
         })?;
-        handler(&View { browser: &self.browser, list: &list }, query)
+        handler(
+            &View {
+                browser: &self.browser,
+                list: &list,
+            },
+            query,
+        )
     }
 }
 

@@ -12,12 +12,17 @@ pub struct View<'a> {
 impl<'a> View<'a> {
     /// Takes whatever names a snapshot on the command line.
     pub fn snapshot(&self, selector: &str) -> Result<&'a Snapshot> {
-        selector.parse::<Selector>()?.resolve(&self.list.snapshots, &Filter::default(), &ZonedDateTime::now())
+        selector.parse::<Selector>()?.resolve(
+            &self.list.snapshots,
+            &Filter::default(),
+            &ZonedDateTime::now(),
+        )
     }
 
     /// The series that a snapshot belongs to, oldest first.
     pub fn series(&self, snapshot: &Snapshot) -> Vec<&'a Snapshot> {
         let all = self.list.snapshots.iter();
-        all.filter(|other| (&other.host, &other.name) == (&snapshot.host, &snapshot.name)).collect()
+        all.filter(|other| (&other.host, &other.name) == (&snapshot.host, &snapshot.name))
+            .collect()
     }
 }

@@ -38,8 +38,10 @@ impl<'a> Scan<'a> {
         let xattrs = self.list(spot, &folder, level).unwrap_or_else(|cause| {
             level.is_partial = true;
             if spot.loss(&cause) == Loss::Unreadable {
-                self.failures
-                    .push(Found::Failed { name: Vec::new(), error: Error::io("cannot list it", cause) });
+                self.failures.push(Found::Failed {
+                    name: Vec::new(),
+                    error: Error::io("cannot list it", cause),
+                });
             }
             Vec::new()
         });
@@ -56,38 +58,67 @@ impl<'a> Scan<'a> {
     ) -> Result<Option<Arc<Watch>>> {
         let outer = self.levels.last().and_then(|outer| outer.watch.as_ref());
         let is_top = candidate.is_mount_point
-            || !outer.zip(status).is_some_and(|(outer, status)| outer.covers(&status));
+            || !outer
+                .zip(status)
+                .is_some_and(|(outer, status)| outer.covers(&status));
         if !is_top && candidate.source.is_none() {
             return Ok(None);
         }
         // Opening it has an automounter mount it, so only now is its status the one that counts.
-        let entered = self.cursor.open(folder).and_then(Status::of).doing(|| "cannot list it")?;
+        let entered = self
+            .cursor
+            .open(folder)
+            .and_then(Status::of)
+            .doing(|| "cannot list it")?;
         self.confirm(candidate, &entered)?;
         if !is_top {
             return Ok(None);
         }
         let watch = Watch::new(folder.clone(), entered, candidate.mounts.paths());
-        let is_filled_mount =
-            candidate.mounts.here().any(|mount| self.sources.filled_mounts.contains(&mount.id));
-        if is_filled_mount || candidate.source.is_some_and(|source| source.holds_files == Some(true)) {
+        let is_filled_mount = candidate
+            .mounts
+            .here()
+            .any(|mount| self.sources.filled_mounts.contains(&mount.id));
+        if is_filled_mount
+            || candidate
+                .source
+                .is_some_and(|source| source.holds_files == Some(true))
+        {
             watch.expect_files();
         }
         Ok(Some(Arc::new(watch)))
     }
 
-    fn list(&mut self, spot: &Spot, folder: &Arc<Folder>, level: &mut Level<'a>) -> io::Result<Xattrs> {
+    fn list(
+        &mut self,
+        spot: &Spot,
+        folder: &Arc<Folder>,
+        level: &mut Level<'a>,
+    ) -> io::Result<Xattrs> {
         let (opened, names) = spot.insist(&mut self.cursor, |cursor| {
             let opened = open::folder_quietly(cursor.open(folder)?, b".")?;
             read_names(opened.as_fd()).map(|names| (opened, names))
         })?;
         let (xattrs, flaw) = xattrs_or_error(Subject::Open(opened.as_fd()));
-        self.failures.extend(flaw.map(|error| Found::Failed { name: Vec::new(), error }));
+        self.failures.extend(flaw.map(|error| Found::Failed {
+            name: Vec::new(),
+            error,
+        }));
 
-        let view = ListedFolder { handle: opened.as_fd(), names: &names };
+        let view = ListedFolder {
+            handle: opened.as_fd(),
+            names: &names,
+        };
         let warn = |error: Error| self.observer.warn(&error.context(escape(&self.path)));
         level.scope = self.rules.enter(&level.scope, &self.path, &view, &warn);
-        self.auditor.entered(&view, &level.scope).into_iter().for_each(warn);
-        level.names = level.scope.marker().map_or(names, |marker| Names::from_iter([marker]));
+        self.auditor
+            .entered(&view, &level.scope)
+            .into_iter()
+            .for_each(warn);
+        level.names = level
+            .scope
+            .marker()
+            .map_or(names, |marker| Names::from_iter([marker]));
         if !level.mounts.is_empty() {
             level.mount_id = mount_id(opened.as_fd());
             self.add_lost_mounts(level);
@@ -97,7 +128,10 @@ impl<'a> Scan<'a> {
 
     /// A mount point may have been removed together with its mount. Its name is examined all the same, to be missed.
     fn add_lost_mounts(&self, level: &mut Level) {
-        let ways = level.mounts.held_by(level.mount_id).filter_map(|(rest, _)| names(rest).next());
+        let ways = level
+            .mounts
+            .held_by(level.mount_id)
+            .filter_map(|(rest, _)| names(rest).next());
         let mut lost: Vec<_> = ways.filter(|name| !level.names.contains(name)).collect();
         lost.retain(|name| self.has_lost_mount(&level.mounts.within(name), level.mount_id));
         if !lost.is_empty() {
@@ -110,7 +144,8 @@ impl<'a> Scan<'a> {
     /// that with names that they cannot convert.
     pub(super) fn report_contradictions(&mut self) {
         let level = self.level_mut();
-        let (mut absent, Some(folder)) = (std::mem::take(&mut level.absent), level.folder.clone()) else {
+        let (mut absent, Some(folder)) = (std::mem::take(&mut level.absent), level.folder.clone())
+        else {
             return;
         };
         for _ in 0..CONTRADICTIONS {
@@ -123,17 +158,27 @@ impl<'a> Scan<'a> {
                     absent.retain(|name| names.contains(name) && Status::at(handle, name).is_err())
                 }
                 // The folder has been deleted too, or else its watch will tell.
-                Err(cause) if is_absence(&cause) || cause.kind() == io::ErrorKind::NotADirectory => return,
+                Err(cause)
+                    if is_absence(&cause) || cause.kind() == io::ErrorKind::NotADirectory =>
+                {
+                    return;
+                }
                 Err(cause) => {
                     let error = Error::io("cannot list it", cause);
-                    return self.failures.push(Found::Failed { name: Vec::new(), error });
+                    return self.failures.push(Found::Failed {
+                        name: Vec::new(),
+                        error,
+                    });
                 }
             }
             if absent.is_empty() {
                 return;
             }
         }
-        let failed = |name| Found::Failed { name, error: Error::io("cannot read it", contradiction()) };
+        let failed = |name| Found::Failed {
+            name,
+            error: Error::io("cannot read it", contradiction()),
+        };
         self.failures.extend(absent.into_iter().rev().map(failed));
     }
 }

@@ -61,6 +61,9 @@ impl Entire {
 pub(crate) fn xattrs_or_error(subject: Subject) -> (Xattrs, Option<Error>) {
     match read_xattrs(subject) {
         Ok(xattrs) => (xattrs, None),
-        Err(cause) => (Vec::new(), Some(Error::io("stored without its extended attributes", cause))),
+        Err(cause) => (
+            Vec::new(),
+            Some(Error::io("stored without its extended attributes", cause)),
+        ),
     }
 }

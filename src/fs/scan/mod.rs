@@ -45,7 +45,10 @@ impl<'a> Scan<'a> {
             path: sources.root.as_os_str().as_bytes().to_vec(),
             failures: Vec::new(),
         };
-        let mut level = Level { node: Some(&sources.top), ..Level::default() };
+        let mut level = Level {
+            node: Some(&sources.top),
+            ..Level::default()
+        };
         if let Origin::Source(number) = sources.top.origin {
             let source = &sources.present[number];
             let status = Status::of_path(&source.real).doing(|| "cannot read the source")?;
@@ -76,7 +79,10 @@ impl<'a> Scan<'a> {
     fn leave(&mut self) -> Option<Found> {
         let is_partial = self.levels.pop()?.is_partial;
         if self.levels.is_empty() {
-            self.auditor.finished(self.exclusions).iter().for_each(|warning| self.observer.warn(warning));
+            self.auditor
+                .finished(self.exclusions)
+                .iter()
+                .for_each(|warning| self.observer.warn(warning));
             return None;
         }
         Some(Found::Leave { is_partial })

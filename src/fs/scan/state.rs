@@ -66,7 +66,12 @@ pub(crate) struct Scan<'a> {
 }
 
 pub(super) fn full_path(path: &[u8]) -> Spot {
-    Spot { folder: None, name: path.to_vec(), watch: None, is_special_source: false }
+    Spot {
+        folder: None,
+        name: path.to_vec(),
+        watch: None,
+        is_special_source: false,
+    }
 }
 
 impl<'a> Scan<'a> {
@@ -81,7 +86,12 @@ impl<'a> Scan<'a> {
     /// A level within the current one that lists nothing yet.
     pub(super) fn inner_level(&self, node: Option<&'a Node>) -> Level<'a> {
         let outer = self.level();
-        Level { node, scope: outer.scope.unmarked(), watch: outer.watch.clone(), ..Level::default() }
+        Level {
+            node,
+            scope: outer.scope.unmarked(),
+            watch: outer.watch.clone(),
+            ..Level::default()
+        }
     }
 
     pub(super) fn enter_unseen(&mut self, name: &[u8], node: Option<&'a Node>) -> Found {
@@ -108,7 +118,10 @@ impl<'a> Scan<'a> {
 
     /// Whether one of these mounts that was to be stored has gone since the run began.
     pub(super) fn has_lost_mount(&self, mounts: &Nearby, holder: Option<u64>) -> bool {
-        let mut wanted = mounts.held_by(holder).filter(|_| !self.exclusions.one_file_system).peekable();
+        let mut wanted = mounts
+            .held_by(holder)
+            .filter(|_| !self.exclusions.one_file_system)
+            .peekable();
         wanted.peek().is_some() && {
             let now = Mounts::read();
             wanted.any(|(_, mount)| !now.still_has(mount))
@@ -121,12 +134,16 @@ impl<'a> Scan<'a> {
             return self.sources.confirm(source, now);
         }
         let mounts = || candidate.mounts.here();
-        let is_as_it_was =
-            mounts().any(|mount| mount.id == now.mount) && mounts().all(|mount| mount.parent != now.mount);
+        let is_as_it_was = mounts().any(|mount| mount.id == now.mount)
+            && mounts().all(|mount| mount.parent != now.mount);
         if !candidate.is_mount_point || is_as_it_was || self.exclusions.one_file_system {
             return Ok(());
         }
         let table = Mounts::read();
-        if mounts().all(|mount| table.still_has(mount)) { Ok(()) } else { Err(went_away("unmounted")) }
+        if mounts().all(|mount| table.still_has(mount)) {
+            Ok(())
+        } else {
+            Err(went_away("unmounted"))
+        }
     }
 }

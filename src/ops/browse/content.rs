@@ -37,22 +37,36 @@ struct Position<'a> {
 
 impl<'a> Position<'a> {
     fn new(store: &'a ChunkStore, file: &Entry) -> Self {
-        Self { store, spans: file.stream.spans_from(store, Role::File, 0), ahead: Ahead::Zeros(0) }
+        Self {
+            store,
+            spans: file.stream.spans_from(store, Role::File, 0),
+            ahead: Ahead::Zeros(0),
+        }
     }
 
     /// Whether the file goes on.
     fn has_more(&mut self) -> Result<bool> {
         self.store.repo.observer.check_cancelled()?;
         if self.ahead.length() == 0 {
-            let Some((_, span)) = self.spans.next().transpose()? else { return Ok(false) };
-            self.ahead = if span.chunk.is_some() { Ahead::Unread(span) } else { Ahead::Zeros(span.length) };
+            let Some((_, span)) = self.spans.next().transpose()? else {
+                return Ok(false);
+            };
+            self.ahead = if span.chunk.is_some() {
+                Ahead::Unread(span)
+            } else {
+                Ahead::Zeros(span.length)
+            };
         }
         Ok(true)
     }
 
     /// Moves on by no more than is ahead, and gives the bytes passed unless they are a hole.
     fn take(&mut self, length: u64) -> Result<Option<Bytes>> {
-        if let Ahead::Unread(Span { chunk: Some(id), length }) = self.ahead {
+        if let Ahead::Unread(Span {
+            chunk: Some(id),
+            length,
+        }) = self.ahead
+        {
             let chunk = read_chunk(self.store, id, length)?;
             self.store.repo.observer.advance(0, length);
             self.ahead = Ahead::Bytes(chunk);
@@ -67,8 +81,10 @@ impl<'a> Position<'a> {
 
 /// Orders stretches of equal length, where nothing stands for zeros.
 fn order_stretches(a: Option<&[u8]>, b: Option<&[u8]>) -> Ordering {
-    let has_data = |bytes: Option<&[u8]>| bytes.is_some_and(|bytes| bytes.iter().any(|&byte| byte != 0));
-    a.zip(b).map_or_else(|| has_data(a).cmp(&has_data(b)), |(a, b)| a.cmp(b))
+    let has_data =
+        |bytes: Option<&[u8]>| bytes.is_some_and(|bytes| bytes.iter().any(|&byte| byte != 0));
+    a.zip(b)
+        .map_or_else(|| has_data(a).cmp(&has_data(b)), |(a, b)| a.cmp(b))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -132,7 +148,9 @@ pub(super) fn matches_input(
                 return Ok(Ok(false));
             }
             let length = left.min(stored.ahead.length());
-            let on_disk = bytes.as_mut().and_then(|bytes| bytes.split_off(..length as usize));
+            let on_disk = bytes
+                .as_mut()
+                .and_then(|bytes| bytes.split_off(..length as usize));
             if order_stretches(stored.take(length)?.as_deref(), on_disk).is_ne() {
                 return Ok(Ok(false));
             }

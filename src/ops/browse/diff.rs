@@ -91,7 +91,10 @@ fn metadata_changes(old: &Entry, new: &Entry) -> Vec<&'static str> {
         ("mtime", old.modified != new.modified),
         ("xattrs", old.xattrs != new.xattrs),
     ];
-    fields.into_iter().filter_map(|(name, differs)| differs.then_some(name)).collect()
+    fields
+        .into_iter()
+        .filter_map(|(name, differs)| differs.then_some(name))
+        .collect()
 }
 
 pub(super) fn file_size(entry: Option<&Entry>) -> Option<u64> {
@@ -106,19 +109,34 @@ impl<'a> Difference<'a> {
         new: Option<&'a Entry>,
         has_same_bytes: bool,
     ) -> Option<Self> {
-        let metadata = old.zip(new).map(|(old, new)| metadata_changes(old, new)).unwrap_or_default();
+        let metadata = old
+            .zip(new)
+            .map(|(old, new)| metadata_changes(old, new))
+            .unwrap_or_default();
         let change = match (old, new) {
             (None, _) => Change::Added,
             (_, None) => Change::Removed,
-            (Some(old), Some(new)) if discriminant(&old.kind) != discriminant(&new.kind) => Change::Kind,
-            (Some(old), Some(new)) if old.kind != new.kind || (old.is_file() && !has_same_bytes) => {
+            (Some(old), Some(new)) if discriminant(&old.kind) != discriminant(&new.kind) => {
+                Change::Kind
+            }
+            (Some(old), Some(new))
+                if old.kind != new.kind || (old.is_file() && !has_same_bytes) =>
+            {
                 Change::Content
             }
             _ if metadata.is_empty() => return None,
             _ => Change::Metadata,
         };
         let (old_size, new_size) = (file_size(old), file_size(new));
-        Some(Self { path, change, kind: &new.or(old)?.kind, old_size, new_size, metadata, patch: None })
+        Some(Self {
+            path,
+            change,
+            kind: &new.or(old)?.kind,
+            old_size,
+            new_size,
+            metadata,
+            patch: None,
+        })
     }
 }
 
@@ -139,7 +157,13 @@ impl<'a> Reporter<'a> {
     ) -> Self {
         browser.store.repo.observer.stage("Comparing", 0, 0);
         let losses = Losses::new(&browser.store);
-        Self { browser, losses, report: DiffReport::default(), patches: options.patches, found }
+        Self {
+            browser,
+            losses,
+            report: DiffReport::default(),
+            patches: options.patches,
+            found,
+        }
     }
 
     /// `read_new` gives the new content, or nothing once it has reported why it cannot.
@@ -161,19 +185,27 @@ impl<'a> Reporter<'a> {
             Some(size) if size > MAX_TEXT => Some(Patch::TooLarge),
             Some(_) => {
                 let old = self.read_stored(difference.path, old)?;
-                old.zip(read_new(self)?).map(|(old, new)| patch::between(&old, &new))
+                old.zip(read_new(self)?)
+                    .map(|(old, new)| patch::between(&old, &new))
             }
         };
         (self.found)(difference)
     }
 
     fn read_stored(&mut self, path: &[u8], entry: Option<&Entry>) -> Result<Option<Vec<u8>>> {
-        self.losses.survive(path, patch::read_stored(self.browser, entry))
+        self.losses
+            .survive(path, patch::read_stored(self.browser, entry))
     }
 
-    fn compare_entries(&mut self, path: &[u8], old: Option<&Entry>, new: Option<&Entry>) -> Result<()> {
-        let is_same =
-            old.zip(new).map_or(Ok(false), |(old, new)| content::is_same(&self.browser.store, old, new));
+    fn compare_entries(
+        &mut self,
+        path: &[u8],
+        old: Option<&Entry>,
+        new: Option<&Entry>,
+    ) -> Result<()> {
+        let is_same = old.zip(new).map_or(Ok(false), |(old, new)| {
+            content::is_same(&self.browser.store, old, new)
+        });
         let is_same = self.losses.survive(path, is_same)?;
         match is_same.and_then(|is_same| Difference::between(path, old, new, is_same)) {
             Some(difference) => self.tell(difference, old, |this| this.read_stored(path, new)),
@@ -182,7 +214,12 @@ impl<'a> Reporter<'a> {
     }
 
     /// Compares two stored entries, and all below them.
-    pub fn compare_trees(&mut self, path: &[u8], old: Option<&Entry>, new: Option<&Entry>) -> Result<()> {
+    pub fn compare_trees(
+        &mut self,
+        path: &[u8],
+        old: Option<&Entry>,
+        new: Option<&Entry>,
+    ) -> Result<()> {
         self.compare_entries(path, old, new)?;
         let mut pairs = Pairs::new(&self.browser.store, path);
         pairs.enter(old, new)?;
@@ -196,7 +233,9 @@ impl<'a> Reporter<'a> {
             if pair.is_doubtful {
                 continue;
             }
-            if pairs.depth() > invented || !old.zip(new).is_some_and(|(old, new)| old.kind == new.kind) {
+            if pairs.depth() > invented
+                || !old.zip(new).is_some_and(|(old, new)| old.kind == new.kind)
+            {
                 self.compare_entries(pairs.path(), old, new)?;
             }
             pairs.enter(old, new)?;
@@ -205,29 +244,52 @@ impl<'a> Reporter<'a> {
     }
 
     pub fn finish(self) -> DiffReport {
-        DiffReport { damaged: self.losses.count, ..self.report }
+        DiffReport {
+            damaged: self.losses.count,
+            ..self.report
+        }
     }
 }
 
 /// Whether the snapshots are of some of the same files. Adding a source can move a snapshot's root upwards.
 fn overlap(old: &Snapshot, new: &Snapshot) -> bool {
     let covers = |outer: &Snapshot, inner: &Snapshot| {
-        let sources: std::collections::HashSet<&Path> = outer.paths.iter().map(AsRef::as_ref).collect();
+        let sources: std::collections::HashSet<&Path> =
+            outer.paths.iter().map(AsRef::as_ref).collect();
         let on_disk = inner.paths.iter().filter(|path| path.is_absolute());
-        on_disk.flat_map(|path| path.ancestors()).any(|above| sources.contains(above))
+        on_disk
+            .flat_map(|path| path.ancestors())
+            .any(|above| sources.contains(above))
     };
     covers(old, new) || covers(new, old)
 }
 
 /// The folders that lead down to a snapshot's top from the other's root, the top first.
 fn approach(snapshot: &Snapshot, other: &Snapshot) -> Result<Vec<Entry>> {
-    let way = snapshot.root.strip_prefix(&other.root).ok().filter(|_| overlap(snapshot, other));
-    let (top, way) = (snapshot.top()?, way.unwrap_or(Path::new("")).as_os_str().as_encoded_bytes());
-    Ok(names(way).rev().map(|name| Entry { name: name.to_vec(), ..top.clone() }).collect())
+    let way = snapshot
+        .root
+        .strip_prefix(&other.root)
+        .ok()
+        .filter(|_| overlap(snapshot, other));
+    let (top, way) = (
+        snapshot.top()?,
+        way.unwrap_or(Path::new("")).as_os_str().as_encoded_bytes(),
+    );
+    Ok(names(way)
+        .rev()
+        .map(|name| Entry {
+            name: name.to_vec(),
+            ..top.clone()
+        })
+        .collect())
 }
 
 impl Browser {
-    pub(super) fn lookup_if_there(&self, snapshot: &Snapshot, path: &[u8]) -> Result<Option<Entry>> {
+    pub(super) fn lookup_if_there(
+        &self,
+        snapshot: &Snapshot,
+        path: &[u8],
+    ) -> Result<Option<Entry>> {
         match self.lookup(snapshot, path) {
             Err(error) if error.is(ErrorKind::NotFound) => Ok(None),
             found => found.map(Some),
@@ -249,15 +311,24 @@ impl Browser {
         let (old_path, new_path) = paths_in_each(old, new, options);
         if options.new_path.is_none() && names(&old_path).chain(names(&new_path)).next().is_none() {
             let approaches = [approach(old, new)?, approach(new, old)?];
-            let (mut pairs, invented) =
-                (Pairs::new(&self.store, b""), approaches[0].len() + approaches[1].len());
+            let (mut pairs, invented) = (
+                Pairs::new(&self.store, b""),
+                approaches[0].len() + approaches[1].len(),
+            );
             pairs.approach_through(approaches);
             pairs.enter(Some(&old.top()?), Some(&new.top()?))?;
             reporter.compare_pairs(pairs, invented)?;
             return Ok(reporter.finish());
         }
-        let (before, after) = (self.lookup_if_there(old, &old_path)?, self.lookup_if_there(new, &new_path)?);
-        let path = if after.is_some() { new.relative_path(&new_path) } else { old.relative_path(&old_path) };
+        let (before, after) = (
+            self.lookup_if_there(old, &old_path)?,
+            self.lookup_if_there(new, &new_path)?,
+        );
+        let path = if after.is_some() {
+            new.relative_path(&new_path)
+        } else {
+            old.relative_path(&old_path)
+        };
         match (&before, &after) {
             (None, None) => return Err(in_neither(&options.path)),
             // A top is no stored entry, so there is only what it holds to compare.
@@ -273,8 +344,11 @@ impl Browser {
 }
 
 pub(super) fn in_neither(path: &[u8]) -> Error {
-    Error::new(ErrorKind::NotFound, format!("neither side has '{}'", crate::text::escape(path)))
-        .with_remedy(Remedy::Find)
+    Error::new(
+        ErrorKind::NotFound,
+        format!("neither side has '{}'", crate::text::escape(path)),
+    )
+    .with_remedy(Remedy::Find)
 }
 
 /// One relative path means the same file in both, even where one's root lies below the other's.
@@ -283,7 +357,11 @@ fn paths_in_each(old: &Snapshot, new: &Snapshot, options: &DiffOptions) -> (Vec<
     if let Some(new_path) = &options.new_path {
         return (path.clone(), new_path.clone());
     }
-    if old.root == new.root || path.starts_with(b"/") || names(path).next().is_none() || !overlap(old, new) {
+    if old.root == new.root
+        || path.starts_with(b"/")
+        || names(path).next().is_none()
+        || !overlap(old, new)
+    {
         return (path.clone(), path.clone());
     }
     let from = |snapshot: &Snapshot| {
@@ -292,8 +370,14 @@ fn paths_in_each(old: &Snapshot, new: &Snapshot, options: &DiffOptions) -> (Vec<
         absolute
     };
     // It is from the outer root if it leads through the inner one, as the paths of an entire diff do.
-    let (outer, inner) = if new.root.starts_with(&old.root) { (old, new) } else { (new, old) };
-    let leads_inwards = names(inner.root_bytes()).zip(names(&from(outer))).all(|(a, b)| a == b);
+    let (outer, inner) = if new.root.starts_with(&old.root) {
+        (old, new)
+    } else {
+        (new, old)
+    };
+    let leads_inwards = names(inner.root_bytes())
+        .zip(names(&from(outer)))
+        .all(|(a, b)| a == b);
     let absolute = from(if leads_inwards { outer } else { inner });
     (absolute.clone(), absolute)
 }

@@ -52,7 +52,8 @@ struct Comparison<'a> {
 
 /// Whether `path` is `folder` or lies below it.
 fn is_within(path: &[u8], folder: &[u8]) -> bool {
-    path.strip_prefix(folder).is_some_and(|rest| folder.is_empty() || matches!(rest, [] | [b'/', ..]))
+    path.strip_prefix(folder)
+        .is_some_and(|rest| folder.is_empty() || matches!(rest, [] | [b'/', ..]))
 }
 
 fn open(cursor: &mut Cursor, spot: &Spot) -> io::Result<SourceFile> {
@@ -73,7 +74,12 @@ fn read_text(mut file: SourceFile, buffer: &mut [u8]) -> io::Result<Vec<u8>> {
 
 fn note_unreadable(reporter: &mut Reporter, path: &[u8], error: &Error) {
     reporter.report.unreadable += 1;
-    reporter.browser.store.repo.observer.event(Event::Skipped { path, error });
+    reporter
+        .browser
+        .store
+        .repo
+        .observer
+        .event(Event::Skipped { path, error });
 }
 
 impl Comparison<'_> {
@@ -85,7 +91,11 @@ impl Comparison<'_> {
 
     fn enter(&mut self, folder: Option<&Entry>) {
         let stored = Side::new(&self.reporter.browser.store, folder);
-        self.levels.push(Level { stored, path_length: self.path.len(), has_failed: false });
+        self.levels.push(Level {
+            stored,
+            path_length: self.path.len(),
+            has_failed: false,
+        });
     }
 
     /// Reports as removed what is stored before `name`, or up to the folder's end, and moves the path to `name`.
@@ -93,7 +103,9 @@ impl Comparison<'_> {
     fn reach(&mut self, name: Option<&[u8]>) -> Result<Option<Option<Entry>>> {
         while let Some(level) = self.levels.last_mut() {
             self.path.truncate(level.path_length);
-            let next = level.stored.next_name(&self.path, &mut self.reporter.losses)?;
+            let next = level
+                .stored
+                .next_name(&self.path, &mut self.reporter.losses)?;
             let is_passed = next.is_some_and(|next| name.is_none_or(|name| next < name));
             if !is_passed {
                 let is_match = next.is_some() && next == name;
@@ -115,17 +127,26 @@ impl Comparison<'_> {
     fn report_removed(&mut self, entry: &Entry) -> Result<()> {
         // A stream is recorded by its bare name, and never was on the disk.
         let path = Path::new(OsStr::from_bytes(&self.path));
-        if self.snapshot.paths.iter().any(|source| source.is_relative() && source.starts_with(path)) {
+        if self
+            .snapshot
+            .paths
+            .iter()
+            .any(|source| source.is_relative() && source.starts_with(path))
+        {
             return Ok(());
         }
         if self.is_wanted() {
             return self.reporter.compare_trees(&self.path, Some(entry), None);
         }
         if is_within(&self.wanted, &self.path)
-            && let Some(wanted) = self.reporter.browser.lookup_if_there(self.snapshot, &self.wanted)?
+            && let Some(wanted) = self
+                .reporter
+                .browser
+                .lookup_if_there(self.snapshot, &self.wanted)?
         {
             self.has_met_wanted = true;
-            self.reporter.compare_trees(&self.wanted, Some(&wanted), None)?;
+            self.reporter
+                .compare_trees(&self.wanted, Some(&wanted), None)?;
         }
         Ok(())
     }
@@ -162,7 +183,8 @@ impl Comparison<'_> {
     /// Says whether to go into it.
     fn compare_folder(&mut self, new: &Entry, known: Known) -> Result<bool> {
         let old = self.reach(Some(&new.name))?;
-        let is_of_interest = old.is_some() && (self.is_wanted() || is_within(&self.wanted, &self.path));
+        let is_of_interest =
+            old.is_some() && (self.is_wanted() || is_within(&self.wanted, &self.path));
         let old = old.flatten().filter(|_| is_of_interest);
         let may_differ = known == Known::All || !old.as_ref().is_some_and(Entry::is_folder);
         if is_of_interest
@@ -170,7 +192,8 @@ impl Comparison<'_> {
             && may_differ
             && let Some(difference) = Difference::between(&self.path, old.as_ref(), Some(new), true)
         {
-            self.reporter.tell(difference, old.as_ref(), |_| Ok(Some(Vec::new())))?;
+            self.reporter
+                .tell(difference, old.as_ref(), |_| Ok(Some(Vec::new())))?;
         }
         self.enter(old.as_ref());
         Ok(is_of_interest)
@@ -183,10 +206,15 @@ impl Comparison<'_> {
         spot: &Spot,
         status: &Status,
     ) -> Result<()> {
-        let Some(old) = self.reach(Some(&name))? else { return Ok(()) };
+        let Some(old) = self.reach(Some(&name))? else {
+            return Ok(());
+        };
         self.reporter.browser.store.repo.observer.advance(1, 0);
         let started = self.snapshot.started.into();
-        if old.as_ref().is_some_and(|old| describe::is_unchanged(status, old, started, self.now)) {
+        if old
+            .as_ref()
+            .is_some_and(|old| describe::is_unchanged(status, old, started, self.now))
+        {
             self.is_wanted();
             return Ok(());
         }
@@ -197,20 +225,35 @@ impl Comparison<'_> {
         let (new, has_same_bytes) = match self.reporter.losses.survive(&self.path, examined)? {
             Some(Ok(Some(examined))) => examined,
             Some(Err(cause)) if cause.kind() != io::ErrorKind::NotFound => {
-                note_unreadable(&mut self.reporter, &self.path, &Error::io("cannot read it", cause));
+                note_unreadable(
+                    &mut self.reporter,
+                    &self.path,
+                    &Error::io("cannot read it", cause),
+                );
                 return Ok(());
             }
             Some(_) => return old.map_or(Ok(()), |old| self.report_removed(&old)),
             None => return Ok(()),
         };
-        let Self { reporter, path, buffer, .. } = self;
-        if let Some(mut difference) = Difference::between(path, old.as_ref(), Some(&new), has_same_bytes) {
+        let Self {
+            reporter,
+            path,
+            buffer,
+            ..
+        } = self;
+        if let Some(mut difference) =
+            Difference::between(path, old.as_ref(), Some(&new), has_same_bytes)
+        {
             difference.new_size = new.is_file().then_some(status.size);
             reporter.tell(difference, old.as_ref(), |reporter| {
-                let text = new.is_file().then(|| read_text(open(cursor, spot)?, buffer));
+                let text = new
+                    .is_file()
+                    .then(|| read_text(open(cursor, spot)?, buffer));
                 let text = text.unwrap_or(Ok(Vec::new()));
                 Ok(text
-                    .map_err(|cause| note_unreadable(reporter, path, &Error::io("cannot read it", cause)))
+                    .map_err(|cause| {
+                        note_unreadable(reporter, path, &Error::io("cannot read it", cause))
+                    })
                     .ok())
             })?;
         }
@@ -229,18 +272,26 @@ impl Comparison<'_> {
         old: Option<&Entry>,
     ) -> Result<io::Result<Option<(Entry, bool)>>> {
         let described = spot.open_folder(cursor).and_then(|folder| {
-            let Some(kind) = describe::kind(folder, &spot.name, status)? else { return Ok(None) };
-            let xattrs = old.map(|_| read_xattrs(Subject::Named(folder, &spot.name))).transpose()?;
+            let Some(kind) = describe::kind(folder, &spot.name, status)? else {
+                return Ok(None);
+            };
+            let xattrs = old
+                .map(|_| read_xattrs(Subject::Named(folder, &spot.name)))
+                .transpose()?;
             Ok(Some(Entry {
                 xattrs: xattrs.unwrap_or_default(),
                 ..describe::entry(name, kind, status, &self.accounts)
             }))
         });
-        let may_be_same = old.filter(|old| old.is_file() && status.is_file() && old.size() == status.size);
+        let may_be_same =
+            old.filter(|old| old.is_file() && status.is_file() && old.size() == status.size);
         let has_same_bytes = match may_be_same.map(|old| (old, open(cursor, spot))) {
-            Some((old, Ok(mut file))) => {
-                content::matches_input(&self.reporter.browser.store, old, &mut file, &mut self.buffer)?
-            }
+            Some((old, Ok(mut file))) => content::matches_input(
+                &self.reporter.browser.store,
+                old,
+                &mut file,
+                &mut self.buffer,
+            )?,
             Some((_, Err(cause))) => Err(cause),
             None => Ok(false),
         };
@@ -249,14 +300,30 @@ impl Comparison<'_> {
 
     fn follow(&mut self, mut scan: Scan) -> Result<()> {
         while let Some(found) = scan.next() {
-            self.reporter.browser.store.repo.observer.check_cancelled()?;
+            self.reporter
+                .browser
+                .store
+                .repo
+                .observer
+                .check_cancelled()?;
             match found {
-                Found::Enter { name, status, xattrs, .. } => {
+                Found::Enter {
+                    name,
+                    status,
+                    xattrs,
+                    ..
+                } => {
                     let entry = match status {
-                        Some(status) => describe::entry(name, EntryKind::Folder, &status, &self.accounts),
+                        Some(status) => {
+                            describe::entry(name, EntryKind::Folder, &status, &self.accounts)
+                        }
                         None => Entry::new(name, EntryKind::Folder),
                     };
-                    let known = if status.is_some() { Known::All } else { Known::OnlyKind };
+                    let known = if status.is_some() {
+                        Known::All
+                    } else {
+                        Known::OnlyKind
+                    };
                     if !self.compare_folder(&Entry { xattrs, ..entry }, known)? {
                         scan.skip_folder();
                     }
@@ -292,7 +359,9 @@ impl Browser {
         found: &mut dyn FnMut(Difference) -> Result<()>,
     ) -> Result<DiffReport> {
         if options.new_path.is_some() {
-            return Err(Error::invalid("the disk is compared at the paths that the snapshot has"));
+            return Err(Error::invalid(
+                "the disk is compared at the paths that the snapshot has",
+            ));
         }
         let sources = self.sources_of(snapshot)?;
         let mut comparison = Comparison {
@@ -326,24 +395,39 @@ impl Browser {
 
     fn sources_of(&self, snapshot: &Snapshot) -> Result<Sources> {
         let refuse = |why: &str| {
-            let message = format!("cannot compare snapshot {} with the disk: {why}", snapshot.id.short());
-            Error::new(ErrorKind::Other, message).with_hint("name a second snapshot to compare it with")
+            let message = format!(
+                "cannot compare snapshot {} with the disk: {why}",
+                snapshot.id.short()
+            );
+            Error::new(ErrorKind::Other, message)
+                .with_hint("name a second snapshot to compare it with")
         };
-        let mut paths: Vec<PathBuf> =
-            snapshot.paths.iter().filter(|path| path.is_absolute()).cloned().collect();
+        let mut paths: Vec<PathBuf> = snapshot
+            .paths
+            .iter()
+            .filter(|path| path.is_absolute())
+            .cloned()
+            .collect();
         if paths == [snapshot.root.as_path()] && snapshot.root.parent().is_some() {
             // There were too many sources to record, but its top names them.
             let names = self.list(&snapshot.top()?).map(|entry| Ok(entry?.name));
             let names = names.collect::<Result<Vec<_>>>()?;
-            paths = names.iter().map(|name| snapshot.root.join(OsStr::from_bytes(name))).collect();
+            paths = names
+                .iter()
+                .map(|name| snapshot.root.join(OsStr::from_bytes(name)))
+                .collect();
         }
         if paths.is_empty() {
             return Err(refuse("it was not taken from files"));
         }
-        let sources =
-            Sources::new(&paths, None, &[]).map_err(|error| refuse(&error.to_string()).with_source(error))?;
+        let sources = Sources::new(&paths, None, &[])
+            .map_err(|error| refuse(&error.to_string()).with_source(error))?;
         // One that is gone was removed, but of one that is out of reach nothing is known.
-        match sources.missing.iter().find(|(_, error)| !error.is(ErrorKind::NotFound)) {
+        match sources
+            .missing
+            .iter()
+            .find(|(_, error)| !error.is(ErrorKind::NotFound))
+        {
             Some((_, error)) => Err(refuse(&error.to_string()).with_source(error.clone())),
             None if sources.root != snapshot.root => Err(refuse("its sources now lead elsewhere")),
             None => Ok(sources),

@@ -71,20 +71,37 @@ fn fold_case(bytes: &[u8], case: Case) -> Cow<'_, [u8]> {
     let mut folded = Vec::with_capacity(bytes.len());
     for part in bytes.utf8_chunks() {
         // A letter at a time, since the case of a final sigma depends on what follows it.
-        let letters =
-            part.valid().chars().flat_map(char::to_lowercase).map(|c| if c == 'ς' { 'σ' } else { c });
-        folded.extend(letters.collect::<String>().bytes().chain(part.invalid().iter().copied()));
+        let letters = part
+            .valid()
+            .chars()
+            .flat_map(char::to_lowercase)
+            .map(|c| if c == 'ς' { 'σ' } else { c });
+        folded.extend(
+            letters
+                .collect::<String>()
+                .bytes()
+                .chain(part.invalid().iter().copied()),
+        );
     }
     folded.into()
 }
 
 impl Matcher {
     fn new(options: &FindOptions) -> Result<Self> {
-        if options.patterns.is_empty() || options.patterns.iter().any(|glob| glob.trim_ascii().is_empty()) {
+        if options.patterns.is_empty()
+            || options
+                .patterns
+                .iter()
+                .any(|glob| glob.trim_ascii().is_empty())
+        {
             return Err(Error::invalid("there is nothing to search for")
                 .with_hint("give a name, or a glob such as '*.pdf'"));
         }
-        let case = if options.ignore_case { Case::Ignored } else { Case::Matters };
+        let case = if options.ignore_case {
+            Case::Ignored
+        } else {
+            Case::Matters
+        };
         let has_slash = |glob: &[u8]| glob.strip_suffix(b"/").unwrap_or(glob).contains(&b'/');
         let as_ignore_line = |glob: &Vec<u8>| {
             let glob = fold_case(glob.strip_prefix(b"./").unwrap_or(glob), case);
@@ -98,14 +115,22 @@ impl Matcher {
         };
         let lines: Vec<_> = options.patterns.iter().map(as_ignore_line).collect();
         let needs_paths = lines.iter().any(|line| has_slash(line));
-        Ok(Self { patterns: Patterns::new(&lines)?, case, needs_paths })
+        Ok(Self {
+            patterns: Patterns::new(&lines)?,
+            case,
+            needs_paths,
+        })
     }
 
     fn matches(&self, snapshot: &Snapshot, path: &[u8], entry: &Entry) -> bool {
-        let absolute = self.needs_paths.then(|| [snapshot.root_bytes(), path].join(&b'/'));
+        let absolute = self
+            .needs_paths
+            .then(|| [snapshot.root_bytes(), path].join(&b'/'));
         let subject = absolute.as_deref().unwrap_or(&entry.name);
         let subject = &subject[subject.iter().take_while(|&&byte| byte == b'/').count()..];
-        self.patterns.decide(&fold_case(subject, self.case), entry.is_folder()) == Some(true)
+        self.patterns
+            .decide(&fold_case(subject, self.case), entry.is_folder())
+            == Some(true)
     }
 }
 
@@ -137,7 +162,11 @@ impl<'a> Search<'a, '_> {
     fn step_back(&mut self, series: &mut Series<'a>, snapshot: &'a Snapshot) -> Result<()> {
         let store = &self.browser.store;
         let mut pairs = Pairs::new(store, b"");
-        let newer = series.searched.last().map(|newer| newer.top()).transpose()?;
+        let newer = series
+            .searched
+            .last()
+            .map(|newer| newer.top())
+            .transpose()?;
         pairs.enter(Some(&snapshot.top()?), newer.as_ref())?;
         while !(self.has_more && series.open.is_empty())
             && let Some(pair) = pairs.next(&mut self.losses)?
@@ -146,7 +175,9 @@ impl<'a> Search<'a, '_> {
             let open = series.open.get(path).copied();
             let goes_on = match old.zip(new).filter(|_| open.is_some()) {
                 Some((old, new)) => {
-                    self.losses.survive(path, content::is_same(store, old, new))? == Some(true)
+                    self.losses
+                        .survive(path, content::is_same(store, old, new))?
+                        == Some(true)
                 }
                 None => false,
             };
@@ -154,12 +185,22 @@ impl<'a> Search<'a, '_> {
                 series.close(&mut self.matches[number], began);
                 series.open.remove(path);
             }
-            if let Some(entry) = old.filter(|old| !goes_on && self.matcher.matches(snapshot, path, old)) {
+            if let Some(entry) =
+                old.filter(|old| !goes_on && self.matcher.matches(snapshot, path, old))
+            {
                 self.has_more |= self.matches.len() >= self.limit;
                 if !self.has_more {
-                    series.open.insert(path.to_vec(), (self.matches.len(), series.searched.len()));
+                    series
+                        .open
+                        .insert(path.to_vec(), (self.matches.len(), series.searched.len()));
                     let (path, entry) = (path.to_vec(), entry.clone());
-                    self.matches.push(Match { path, entry, first: snapshot, last: snapshot, snapshots: 1 });
+                    self.matches.push(Match {
+                        path,
+                        entry,
+                        first: snapshot,
+                        last: snapshot,
+                        snapshots: 1,
+                    });
                 }
             }
             pairs.enter(old, new)?;
@@ -171,7 +212,11 @@ impl<'a> Search<'a, '_> {
 
 impl Browser {
     /// Searches `snapshots`, which are oldest first.
-    pub fn find<'a>(&self, snapshots: &'a [Snapshot], options: &FindOptions) -> Result<FindReport<'a>> {
+    pub fn find<'a>(
+        &self,
+        snapshots: &'a [Snapshot],
+        options: &FindOptions,
+    ) -> Result<FindReport<'a>> {
         let mut search = Search {
             browser: self,
             matcher: Matcher::new(options)?,
@@ -204,6 +249,10 @@ impl Browser {
             ))
         });
         let matches = numbered.into_iter().map(|(_, found)| found).collect();
-        Ok(FindReport { matches, has_more: search.has_more, damaged: search.losses.count })
+        Ok(FindReport {
+            matches,
+            has_more: search.has_more,
+            damaged: search.losses.count,
+        })
     }
 }

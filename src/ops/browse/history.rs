@@ -39,7 +39,12 @@ struct Trail {
 }
 
 impl Trail {
-    fn follow(&mut self, browser: &Browser, snapshot: &Snapshot, way: &[&[u8]]) -> Result<Option<&Entry>> {
+    fn follow(
+        &mut self,
+        browser: &Browser,
+        snapshot: &Snapshot,
+        way: &[&[u8]],
+    ) -> Result<Option<&Entry>> {
         let (mut listings, mut reached) = (HashMap::new(), Some(snapshot.top()?));
         for (left, name) in (1..=way.len()).rev().zip(way) {
             let Some(folder) = &reached else { break };
@@ -51,7 +56,10 @@ impl Trail {
             browser.store.repo.observer.advance(1, 0);
             reached = browser.child(folder, name)?;
         }
-        *self = Self { listings, end: reached };
+        *self = Self {
+            listings,
+            end: reached,
+        };
         Ok(self.end.as_ref())
     }
 }
@@ -71,7 +79,11 @@ impl Versions<'_> {
         let (mut low, mut high) = (0, self.by_bytes.len());
         while low < high {
             let middle = low.midpoint(high);
-            match content::order(&browser.store, &self.found[self.by_bytes[middle]].entry, file)? {
+            match content::order(
+                &browser.store,
+                &self.found[self.by_bytes[middle]].entry,
+                file,
+            )? {
                 Ordering::Less => low = middle + 1,
                 Ordering::Greater => high = middle,
                 Ordering::Equal => return Ok(Ok(self.by_bytes[middle])),
@@ -99,7 +111,10 @@ impl Versions<'_> {
             }
         }
         if number == self.found.len() {
-            self.found.push(Version { entry: entry.clone(), snapshots: Vec::new() });
+            self.found.push(Version {
+                entry: entry.clone(),
+                snapshots: Vec::new(),
+            });
         }
         self.by_chunks.insert(key, number);
         Ok(number)
@@ -119,17 +134,24 @@ impl Browser {
         let mut trails = HashMap::<_, Trail>::new();
         for snapshot in snapshots {
             observer.check_cancelled()?;
-            let root: Vec<_> = names(snapshot.root_bytes()).filter(|_| path.starts_with(b"/")).collect();
-            let Some(way) = all_names.strip_prefix(&root[..]) else { continue };
+            let root: Vec<_> = names(snapshot.root_bytes())
+                .filter(|_| path.starts_with(b"/"))
+                .collect();
+            let Some(way) = all_names.strip_prefix(&root[..]) else {
+                continue;
+            };
             let trail = trails.entry((&snapshot.host, &snapshot.name)).or_default();
             let followed = trail.follow(self, snapshot, way);
-            let followed =
-                followed.map_err(|error| error.context(format!("in snapshot {}", snapshot.id.short())));
+            let followed = followed
+                .map_err(|error| error.context(format!("in snapshot {}", snapshot.id.short())));
             if let Some(entry) = losses.survive(path, followed)?.flatten() {
                 let number = versions.number_of(self, entry, path, &mut losses)?;
                 versions.found[number].snapshots.push(snapshot);
             }
         }
-        Ok(History { versions: versions.found, damaged: losses.count })
+        Ok(History {
+            versions: versions.found,
+            damaged: losses.count,
+        })
     }
 }

@@ -21,12 +21,17 @@ impl<'a> Losses<'a> {
             return Err(error);
         }
         self.count += 1;
-        self.store.repo.observer.event(Event::Skipped { path, error: &error });
+        self.store.repo.observer.event(Event::Skipped {
+            path,
+            error: &error,
+        });
         Ok(())
     }
 
     /// The value, or nothing if it was lost.
     pub fn survive<T>(&mut self, path: &[u8], result: Result<T>) -> Result<Option<T>> {
-        result.map(Some).or_else(|error| self.note(path, error).map(|()| None))
+        result
+            .map(Some)
+            .or_else(|error| self.note(path, error).map(|()| None))
     }
 }

@@ -26,13 +26,25 @@ impl<'a> Side<'a> {
     pub fn new(store: &'a ChunkStore, folder: Option<&Entry>) -> Self {
         let listing = folder.map_or(Stream::empty(), Entry::listing);
         let pages = listing.spans_from(store, Role::Listing, 0).peekable();
-        Self { store, pages, page: None, head: None, has_gap: false }
+        Self {
+            store,
+            pages,
+            page: None,
+            head: None,
+            has_gap: false,
+        }
     }
 
     /// The next page, if nothing is left of the last one.
     fn unread_page_ahead(&mut self) -> Option<Span> {
-        let is_between = self.head.is_none() && self.page.as_mut().is_none_or(|page| page.peek().is_none());
-        self.pages.peek().filter(|_| is_between)?.as_ref().ok().map(|(_, span)| *span)
+        let is_between =
+            self.head.is_none() && self.page.as_mut().is_none_or(|page| page.peek().is_none());
+        self.pages
+            .peek()
+            .filter(|_| is_between)?
+            .as_ref()
+            .ok()
+            .map(|(_, span)| *span)
     }
 
     fn read_entry(&mut self) -> Result<Option<Entry>> {
@@ -40,7 +52,9 @@ impl<'a> Side<'a> {
             if let Some(entry) = self.page.as_mut().and_then(Iterator::next) {
                 return entry.map(Some);
             }
-            let Some((_, span)) = self.pages.next().transpose()? else { return Ok(None) };
+            let Some((_, span)) = self.pages.next().transpose()? else {
+                return Ok(None);
+            };
             let observer = &self.store.repo.observer;
             observer.check_cancelled()?;
             self.page = Some(Page::read(self.store, span)?.peekable());
@@ -101,7 +115,12 @@ pub(super) struct Pairs<'a> {
 impl<'a> Pairs<'a> {
     /// Paths start with `path`.
     pub fn new(store: &'a ChunkStore, path: &[u8]) -> Self {
-        Self { store, levels: Vec::new(), path: path.to_vec(), approaches: Default::default() }
+        Self {
+            store,
+            levels: Vec::new(),
+            path: path.to_vec(),
+            approaches: Default::default(),
+        }
     }
 
     /// Makes each of these the only entry of the next folder that is entered on its side, the last first.
@@ -121,9 +140,15 @@ impl<'a> Pairs<'a> {
 
     /// Goes into the pair just returned, as far as they are folders. Entries that are equal may be left out.
     pub fn enter(&mut self, old: Option<&Entry>, new: Option<&Entry>) -> Result<()> {
-        let is_shared = old.zip(new).is_some_and(|(old, new)| old.listing() == new.listing());
+        let is_shared = old
+            .zip(new)
+            .is_some_and(|(old, new)| old.listing() == new.listing());
         let is_approaching = self.approaches.iter().any(|folders| !folders.is_empty());
-        if is_shared && !is_approaching { Ok(()) } else { self.open(old, new, Shared::Skipped) }
+        if is_shared && !is_approaching {
+            Ok(())
+        } else {
+            self.open(old, new, Shared::Skipped)
+        }
     }
 
     /// Like [`enter`](Self::enter), but leaves nothing out.
@@ -141,23 +166,42 @@ impl<'a> Pairs<'a> {
         let [old, new] = [(old, 0), (new, 1)].map(|(folder, side)| {
             match folder.and_then(|_| self.approaches[side].pop()) {
                 None => Side::new(self.store, folder),
-                head => Side { head, ..Side::new(self.store, None) },
+                head => Side {
+                    head,
+                    ..Side::new(self.store, None)
+                },
             }
         });
-        self.levels.push(Level { old, new, path_length: self.path.len(), shared });
+        self.levels.push(Level {
+            old,
+            new,
+            path_length: self.path.len(),
+            shared,
+        });
         Ok(())
     }
 
     pub fn next(&mut self, losses: &mut Losses) -> Result<Option<Pair>> {
-        while let Some(Level { old, new, path_length, shared }) = self.levels.last_mut() {
+        while let Some(Level {
+            old,
+            new,
+            path_length,
+            shared,
+        }) = self.levels.last_mut()
+        {
             self.path.truncate(*path_length);
             while *shared == Shared::Skipped
-                && old.unread_page_ahead().is_some_and(|page| new.unread_page_ahead() == Some(page))
+                && old
+                    .unread_page_ahead()
+                    .is_some_and(|page| new.unread_page_ahead() == Some(page))
             {
                 old.pages.next();
                 new.pages.next();
             }
-            let order = match (old.next_name(&self.path, losses)?, new.next_name(&self.path, losses)?) {
+            let order = match (
+                old.next_name(&self.path, losses)?,
+                new.next_name(&self.path, losses)?,
+            ) {
                 (Some(old), Some(new)) => old.cmp(new),
                 (Some(_), None) => Ordering::Less,
                 (None, Some(_)) => Ordering::Greater,

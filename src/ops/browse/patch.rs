@@ -29,8 +29,11 @@ pub enum Patch {
 
 /// The content of a stored file of at most [`MAX_TEXT`] bytes. Anything else is empty.
 pub(super) fn read_stored(browser: &Browser, entry: Option<&Entry>) -> Result<Vec<u8>> {
-    let Some(file) = entry.filter(|entry| entry.is_file()) else { return Ok(Vec::new()) };
-    let (mut reader, mut text, mut filled) = (browser.open(file)?, vec![0; file.size() as usize], 0);
+    let Some(file) = entry.filter(|entry| entry.is_file()) else {
+        return Ok(Vec::new());
+    };
+    let (mut reader, mut text, mut filled) =
+        (browser.open(file)?, vec![0; file.size() as usize], 0);
     while let length @ 1.. = reader.read_at(filled as u64, &mut text[filled..])? {
         filled += length;
     }
@@ -41,9 +44,16 @@ pub(super) fn between(old: &[u8], new: &[u8]) -> Patch {
     if old.contains(&0) || new.contains(&0) {
         return Patch::Binary;
     }
-    let [old, new] = [old, new].map(|text| text.split_inclusive(|&byte| byte == b'\n').collect::<Vec<_>>());
-    let steps =
-        similar::capture_diff_slices_deadline(Algorithm::Myers, &old, &new, Some(Instant::now() + PATIENCE));
+    let [old, new] = [old, new].map(|text| {
+        text.split_inclusive(|&byte| byte == b'\n')
+            .collect::<Vec<_>>()
+    });
+    let steps = similar::capture_diff_slices_deadline(
+        Algorithm::Myers,
+        &old,
+        &new,
+        Some(Instant::now() + PATIENCE),
+    );
     // Where each hunk starts is counted here, since a step's place in the text that it leaves alone is loose.
     let (mut patch, mut growth) = (Vec::new(), 0isize);
     for hunk in similar::group_diff_ops(steps, CONTEXT_LINES) {
@@ -57,10 +67,16 @@ pub(super) fn between(old: &[u8], new: &[u8]) -> Patch {
                 put_lines(&mut body, b'+', new.get(new_lines).unwrap_or_default());
             }
         }
-        let first = hunk.iter().map(|step| step.old_range()).find(|lines| !lines.is_empty());
+        let first = hunk
+            .iter()
+            .map(|step| step.old_range())
+            .find(|lines| !lines.is_empty());
         let old_start = first.map_or(0, |lines| lines.start);
         let new_start = old_start.saturating_add_signed(growth);
-        let (from, to) = (place(old_start..old_start + old_count), place(new_start..new_start + new_count));
+        let (from, to) = (
+            place(old_start..old_start + old_count),
+            place(new_start..new_start + new_count),
+        );
         writeln!(patch, "@@ -{from} +{to} @@").expect("writing to memory does not fail");
         patch.append(&mut body);
         growth += new_count as isize - old_count as isize;
@@ -70,7 +86,11 @@ pub(super) fn between(old: &[u8], new: &[u8]) -> Patch {
 
 /// Lines count from 1, and an empty range is named by the line before it.
 fn place(lines: Range<usize>) -> String {
-    format!("{},{}", lines.start + usize::from(!lines.is_empty()), lines.len())
+    format!(
+        "{},{}",
+        lines.start + usize::from(!lines.is_empty()),
+        lines.len()
+    )
 }
 
 fn put_lines(patch: &mut Vec<u8>, sign: u8, lines: &[&[u8]]) {

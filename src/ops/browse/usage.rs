@@ -39,7 +39,13 @@ impl Usage {
     fn of(path: &[u8], entry: &Entry) -> Self {
         let is_folder = entry.is_folder();
         let files = if is_folder { entry.contents.files } else { 1 };
-        Self { path: path.to_vec(), is_folder, files, bytes: entry.size(), changed_bytes: 0 }
+        Self {
+            path: path.to_vec(),
+            is_folder,
+            files,
+            bytes: entry.size(),
+            changed_bytes: 0,
+        }
     }
 }
 
@@ -60,7 +66,11 @@ impl Browser {
             push_name(&mut absolute, &path);
             self.lookup_if_there(
                 earlier,
-                if snapshot.root.starts_with(&earlier.root) { &absolute } else { &path },
+                if snapshot.root.starts_with(&earlier.root) {
+                    &absolute
+                } else {
+                    &path
+                },
             )
         });
         let mut old = losses.survive(&path, before)?.flatten();
@@ -71,7 +81,10 @@ impl Browser {
             let level = pairs.depth();
             if level <= depth {
                 above.truncate(level);
-                rows.push((Usage::of(pairs.path(), &new), above.last().copied().unwrap_or(0)));
+                rows.push((
+                    Usage::of(pairs.path(), &new),
+                    above.last().copied().unwrap_or(0),
+                ));
                 above.push(rows.len() - 1);
             }
             let is_changed = match &old {
@@ -82,14 +95,17 @@ impl Browser {
                     pairs.enter(Some(old), Some(&new)).map(|()| false)?
                 }
                 Some(old) => {
-                    losses.survive(pairs.path(), content::is_same(&self.store, old, &new))? != Some(true)
+                    losses.survive(pairs.path(), content::is_same(&self.store, old, &new))?
+                        != Some(true)
                 }
                 None => true,
             };
             let changed = &mut rows[above[above.len() - 1]].0.changed_bytes;
             *changed = changed.saturating_add(if is_changed { new.size() } else { 0 });
             (old, new) = loop {
-                let Some(pair) = pairs.next(&mut losses)? else { break 'entries };
+                let Some(pair) = pairs.next(&mut losses)? else {
+                    break 'entries;
+                };
                 if let Some(new) = pair.new {
                     break (pair.old, new);
                 }
@@ -100,6 +116,10 @@ impl Browser {
             rows[folder].0.changed_bytes = rows[folder].0.changed_bytes.saturating_add(changed);
         }
         let mut parts: Vec<_> = rows.into_iter().map(|(row, _)| row).collect();
-        Ok(UsageReport { total: parts.remove(0), parts, damaged: losses.count })
+        Ok(UsageReport {
+            total: parts.remove(0),
+            parts,
+            damaged: losses.count,
+        })
     }
 }

@@ -40,14 +40,29 @@ pub(crate) fn examine_all(
 ) -> Result<()> {
     let repo = &store.repo;
     if !packs.is_empty() {
-        repo.observer.stage("Reading packs", packs.len() as u64, packs.iter().map(|pack| pack.size).sum());
+        repo.observer.stage(
+            "Reading packs",
+            packs.len() as u64,
+            packs.iter().map(|pack| pack.size).sum(),
+        );
     }
-    let examiner = Examiner { store, waiting: Mutex::default(), undecided: Mutex::default() };
-    let report_decided = || examiner.decided().into_iter().try_for_each(|(id, health)| found(id, health));
+    let examiner = Examiner {
+        store,
+        waiting: Mutex::default(),
+        undecided: Mutex::default(),
+    };
+    let report_decided = || {
+        examiner
+            .decided()
+            .into_iter()
+            .try_for_each(|(id, health)| found(id, health))
+    };
     // Each holds a whole pack in memory.
     parallel::for_each(repo.readers().min(repo.threads.max(3)), packs, |pack| {
         repo.observer.check_cancelled()?;
-        examiner.examine(pack.id)?.map_or(Ok(()), |health| found(pack.id, health))?;
+        examiner
+            .examine(pack.id)?
+            .map_or(Ok(()), |health| found(pack.id, health))?;
         report_decided()?;
         repo.observer.advance(1, pack.size);
         Ok(())
@@ -97,14 +112,22 @@ impl Examiner<'_> {
             file => file?,
         };
         let is_intact = PackId::of(&file) == id;
-        let mended = if is_intact { None } else { repo.mend(id, &file)? };
+        let mended = if is_intact {
+            None
+        } else {
+            repo.mend(id, &file)?
+        };
         if !is_intact && mended.is_none() {
             store.condemn(id);
         }
         let seems_sound = is_intact
             && (repo.config.parity == 0
                 || repo.read_parity(id)? == Some(parity::encode(&file, repo.config.parity)?));
-        let deltas = if seems_sound { Deltas::MayWait } else { Deltas::AtOnce };
+        let deltas = if seems_sound {
+            Deltas::MayWait
+        } else {
+            Deltas::AtOnce
+        };
         let lost = self.check_chunks(id, mended.as_ref().unwrap_or(&file), deltas)?;
         if let Some(pack) = self.undecided.lock().get_mut(&id) {
             pack.is_read = true;
@@ -115,7 +138,11 @@ impl Examiner<'_> {
             (Some(0), Some(mended)) => Health::Mendable(mended),
             (Some(0), None) if seems_sound => Health::Sound,
             (Some(0), None) if is_intact => Health::BadParity(file),
-            (Some(0), None) => condemn(store, id, "it is not the file that was written under this name"),
+            (Some(0), None) => condemn(
+                store,
+                id,
+                "it is not the file that was written under this name",
+            ),
             (Some(lost), _) => condemn(store, id, unreadable(lost)),
             (None, _) => condemn(store, id, "its trailer cannot be read"),
         }))
@@ -123,21 +150,38 @@ impl Examiner<'_> {
 
     /// Takes the packs whose last delta has been applied.
     fn decided(&self) -> Vec<(PackId, Health)> {
-        let done: Vec<_> =
-            self.undecided.lock().extract_if(|_, pack| pack.is_read && pack.waiting == 0).collect();
-        let health =
-            |id, lost| if lost == 0 { Health::Sound } else { condemn(self.store, id, unreadable(lost)) };
-        done.into_iter().map(|(id, pack)| (id, health(id, pack.lost))).collect()
+        let done: Vec<_> = self
+            .undecided
+            .lock()
+            .extract_if(|_, pack| pack.is_read && pack.waiting == 0)
+            .collect();
+        let health = |id, lost| {
+            if lost == 0 {
+                Health::Sound
+            } else {
+                condemn(self.store, id, unreadable(lost))
+            }
+        };
+        done.into_iter()
+            .map(|(id, pack)| (id, health(id, pack.lost)))
+            .collect()
     }
 
     /// How many of a pack's chunks are lost, or `None` if its trailer is.
     fn check_chunks(&self, id: PackId, file: &[u8], deltas: Deltas) -> Result<Option<usize>> {
         let store = self.store;
-        let (Some(pack), Ok(trailer)) = (store.pack(id), Trailer::of_file(&store.repo.keys, file)) else {
+        let (Some(pack), Ok(trailer)) = (store.pack(id), Trailer::of_file(&store.repo.keys, file))
+        else {
             return Ok(None);
         };
-        let places: Vec<_> =
-            trailer.into_slots().into_iter().map(|slot| Place { pack: pack.clone(), slot }).collect();
+        let places: Vec<_> = trailer
+            .into_slots()
+            .into_iter()
+            .map(|slot| Place {
+                pack: pack.clone(),
+                slot,
+            })
+            .collect();
         let mut lost = 0;
         for places in places.chunk_by(|a, b| a.slot.block == b.slot.block) {
             let extent = places[0].slot.block;
@@ -145,7 +189,11 @@ impl Examiner<'_> {
             let block = block::decode(&store.repo.keys, Purpose::Block, record);
             for place in places {
                 store.repo.observer.check_cancelled()?;
-                match block.as_ref().ok().and_then(|block| store.cut_from(block, place).ok()) {
+                match block
+                    .as_ref()
+                    .ok()
+                    .and_then(|block| store.cut_from(block, place).ok())
+                {
                     Some(stored) if deltas == Deltas::MayWait && place.is_delta() => {
                         self.defer(place, &stored)?
                     }
@@ -166,7 +214,11 @@ impl Examiner<'_> {
             pack_weight = (place.pack.size / PACK_WEIGHT_SHARE) as usize;
             Undecided::default()
         };
-        self.undecided.lock().entry(place.pack.id).or_insert_with(first).waiting += 1;
+        self.undecided
+            .lock()
+            .entry(place.pack.id)
+            .or_insert_with(first)
+            .waiting += 1;
         // The other threads wait while a batch is applied, which bounds the memory.
         let (deltas, weight) = &mut *self.waiting.lock();
         deltas.push((place.clone(), Bytes::copy_from_slice(stored)));
@@ -181,17 +233,24 @@ impl Examiner<'_> {
     /// Applies deltas in the order in which their first bases are stored, so that each block is read once.
     fn apply(&self, deltas: Vec<Stored>) -> Result<()> {
         let store = self.store;
-        parallel::for_each(store.repo.readers(), by_first_base(store, deltas)?, |group| {
-            for (delta, stored) in &group {
-                store.repo.observer.check_cancelled()?;
-                let is_lost = !is_readable(store, delta, stored)?;
-                self.undecided.lock().entry(delta.pack.id).and_modify(|pack| {
-                    pack.waiting -= 1;
-                    pack.lost += usize::from(is_lost);
-                });
-            }
-            Ok(())
-        })
+        parallel::for_each(
+            store.repo.readers(),
+            by_first_base(store, deltas)?,
+            |group| {
+                for (delta, stored) in &group {
+                    store.repo.observer.check_cancelled()?;
+                    let is_lost = !is_readable(store, delta, stored)?;
+                    self.undecided
+                        .lock()
+                        .entry(delta.pack.id)
+                        .and_modify(|pack| {
+                            pack.waiting -= 1;
+                            pack.lost += usize::from(is_lost);
+                        });
+                }
+                Ok(())
+            },
+        )
     }
 }
 

@@ -88,12 +88,21 @@ pub(super) fn read_both(repo: &RepoFiles, name: &str) -> Result<[Result<Vec<u8>>
 }
 
 pub(super) fn is_missing(copy: &Result<Vec<u8>>) -> bool {
-    copy.as_ref().is_err_and(|error| error.is(ErrorKind::NotFound))
+    copy.as_ref()
+        .is_err_and(|error| error.is(ErrorKind::NotFound))
 }
 
 fn damaged_copy(file: &str, copy: &Result<Vec<u8>>, is_mendable: bool) -> Damage {
-    let problem = if is_missing(copy) { "it is missing" } else { "it is not what was written" };
-    Damage { file: file.to_owned(), problem: problem.to_owned(), is_mendable }
+    let problem = if is_missing(copy) {
+        "it is missing"
+    } else {
+        "it is not what was written"
+    };
+    Damage {
+        file: file.to_owned(),
+        problem: problem.to_owned(),
+        is_mendable,
+    }
 }
 
 /// Whether the two copies of the config differ, and either could be the right one. Only a key can tell.
@@ -105,13 +114,25 @@ pub(super) fn are_rivals(copies: &[Result<Vec<u8>>; 2]) -> bool {
 fn check_config(repo: &RepoFiles) -> Result<Vec<Damage>> {
     let copies = read_both(repo, paths::CONFIG)?;
     if are_rivals(&copies) {
-        let problem = "it differs from spare/config; delete the one that is another repository's".to_owned();
-        return Ok(vec![Damage { file: paths::CONFIG.to_owned(), problem, is_mendable: false }]);
+        let problem =
+            "it differs from spare/config; delete the one that is another repository's".to_owned();
+        return Ok(vec![Damage {
+            file: paths::CONFIG.to_owned(),
+            problem,
+            is_mendable: false,
+        }]);
     }
     let accepted = repo.config_file.lock().clone();
-    let named = [paths::CONFIG.to_owned(), small_files::spare_of(paths::CONFIG)].into_iter().zip(&copies);
+    let named = [
+        paths::CONFIG.to_owned(),
+        small_files::spare_of(paths::CONFIG),
+    ]
+    .into_iter()
+    .zip(&copies);
     let wrong = named.filter(|(_, copy)| copy.is_err() || copy.as_ref().ok() != accepted.as_ref());
-    Ok(wrong.map(|(file, copy)| damaged_copy(&file, copy, true)).collect())
+    Ok(wrong
+        .map(|(file, copy)| damaged_copy(&file, copy, true))
+        .collect())
 }
 
 fn check_small_file(repo: &RepoFiles, name: &str) -> Result<Vec<Damage>> {
@@ -140,21 +161,44 @@ fn check_small_file(repo: &RepoFiles, name: &str) -> Result<Vec<Damage>> {
 pub(super) fn vanished_packs(repo: &RepoFiles) -> Result<Vec<PackId>> {
     let (parity, mut known) = (repo.list_parity()?, repo.list_retired()?);
     known.extend(repo.list_packs()?.iter().map(|pack| pack.id));
-    Ok(parity.iter().map(|file| file.id).filter(|id| !known.contains(id)).collect())
+    Ok(parity
+        .iter()
+        .map(|file| file.id)
+        .filter(|id| !known.contains(id))
+        .collect())
 }
 
-fn unread_suspects(store: &ChunkStore, packs: &[PackFile], read: &HashMap<PackId, u64>) -> Vec<PackFile> {
-    let mut suspects: HashSet<_> = store.damaged_trailers().iter().map(|pack| pack.file.id).collect();
+fn unread_suspects(
+    store: &ChunkStore,
+    packs: &[PackFile],
+    read: &HashMap<PackId, u64>,
+) -> Vec<PackFile> {
+    let mut suspects: HashSet<_> = store
+        .damaged_trailers()
+        .iter()
+        .map(|pack| pack.file.id)
+        .collect();
     suspects.extend(store.condemned().into_iter().chain(store.mended_packs()));
-    packs.iter().filter(|pack| suspects.contains(&pack.id) && !read.contains_key(&pack.id)).copied().collect()
+    packs
+        .iter()
+        .filter(|pack| suspects.contains(&pack.id) && !read.contains_key(&pack.id))
+        .copied()
+        .collect()
 }
 
 /// Surveys every snapshot. One whose file cannot be read is hurt at its top.
 pub(super) fn survey_all(store: &Arc<ChunkStore>) -> Result<(Records, Survey)> {
     let (records, mut survey) =
         Survey::of_repository(store, |_| Ok(()), |records| Ok(records.current().collect()))?;
-    let lost = records.unreadable.iter().filter(|record| records.find(record.id).is_none());
-    survey.hurt.extend(lost.map(|record| Hurt { snapshot: record.id, paths: vec![Vec::new()], count: 1 }));
+    let lost = records
+        .unreadable
+        .iter()
+        .filter(|record| records.find(record.id).is_none());
+    survey.hurt.extend(lost.map(|record| Hurt {
+        snapshot: record.id,
+        paths: vec![Vec::new()],
+        count: 1,
+    }));
     Ok((records, survey))
 }
 
@@ -164,7 +208,9 @@ impl Repository {
     pub fn check(&self, options: &CheckOptions) -> Result<CheckReport> {
         let repo = &self.repo;
         if !(0.0..=100.0).contains(&options.read_data) {
-            return Err(Error::invalid("the share of the data to read must be from 0 to 100 percent"));
+            return Err(Error::invalid(
+                "the share of the data to read must be from 0 to 100 percent",
+            ));
         }
         let findings = Findings(Mutex::new(check_config(repo)?));
         repo.observer.stage("Reading trailers", 0, 0);
@@ -232,11 +278,19 @@ struct Findings(Mutex<Vec<Damage>>);
 
 impl Findings {
     fn mendable(&self, file: String, problem: &str) {
-        self.0.lock().push(Damage { file, problem: problem.to_owned(), is_mendable: true });
+        self.0.lock().push(Damage {
+            file,
+            problem: problem.to_owned(),
+            is_mendable: true,
+        });
     }
 
     fn beyond_mending(&self, file: String, problem: &str) {
-        self.0.lock().push(Damage { file, problem: problem.to_owned(), is_mendable: false });
+        self.0.lock().push(Damage {
+            file,
+            problem: problem.to_owned(),
+            is_mendable: false,
+        });
     }
 
     fn add_pack(&self, repo: &RepoFiles, id: PackId, health: Health) -> Result<()> {
@@ -244,14 +298,21 @@ impl Findings {
             Health::Sound | Health::Gone => {}
             // A prune has just deleted both.
             Health::BadParity(_) if !small_files::exists(&*repo.storage, &id.file())? => {}
-            Health::BadParity(_) => self.mendable(id.parity_file(), "it is missing or not what was written"),
+            Health::BadParity(_) => {
+                self.mendable(id.parity_file(), "it is missing or not what was written")
+            }
             Health::Mendable(_) => self.mendable(id.file(), "it is not what was written"),
             Health::Damaged(error) => self.beyond_mending(id.file(), &error.to_string()),
         }
         Ok(())
     }
 
-    fn add_what_reading_showed(&self, store: &ChunkStore, records: &Records, survey: &Survey) -> Result<()> {
+    fn add_what_reading_showed(
+        &self,
+        store: &ChunkStore,
+        records: &Records,
+        survey: &Survey,
+    ) -> Result<()> {
         for record in &records.unreadable {
             self.beyond_mending(record.file.clone(), "it cannot be read");
         }
@@ -275,7 +336,11 @@ impl Findings {
             return Ok(());
         }
         let protected: HashSet<_> = repo.list_parity()?.iter().map(|file| file.id).collect();
-        for id in packs.iter().map(|pack| pack.id).filter(|id| !protected.contains(id)) {
+        for id in packs
+            .iter()
+            .map(|pack| pack.id)
+            .filter(|id| !protected.contains(id))
+        {
             // Unless a prune has deleted both since the pack was listed.
             if small_files::exists(&*repo.storage, &id.file())? {
                 self.mendable(id.parity_file(), "it is missing");
@@ -303,13 +368,22 @@ mod tests {
     use crate::tree::stream::{Role, Span, Stream};
     use crate::tree::{Entry, EntryKind, Snapshot};
 
-    const LOST: Span = Span { chunk: Some(ChunkId([9; 32])), length: 1 };
+    const LOST: Span = Span {
+        chunk: Some(ChunkId([9; 32])),
+        length: 1,
+    };
 
     fn listing(encoder: &mut ChunkEncoder, kind: EntryKind, stream: &Stream) -> Stream {
         let mut listing = ListingBuilder::new(None);
         for name in [b"a", b"b"] {
             listing
-                .push(encoder, &Entry { stream: stream.clone(), ..Entry::new(name.to_vec(), kind.clone()) })
+                .push(
+                    encoder,
+                    &Entry {
+                        stream: stream.clone(),
+                        ..Entry::new(name.to_vec(), kind.clone())
+                    },
+                )
                 .unwrap();
         }
         listing.finish(encoder).unwrap().0
@@ -318,9 +392,13 @@ mod tests {
     /// What a check says of a snapshot with this top listing.
     fn hurt(build: impl FnOnce(&mut ChunkEncoder) -> Stream) -> Hurt {
         let storage = Arc::new(MemoryStorage::default());
-        let repository = Repository::init(storage.clone(), &Default::default(), &Default::default()).unwrap();
-        let packer =
-            Packer::new(&ChunkStore::open(&repository.repo).unwrap(), DeltaMode::Never, RunMode::Real);
+        let repository =
+            Repository::init(storage.clone(), &Default::default(), &Default::default()).unwrap();
+        let packer = Packer::new(
+            &ChunkStore::open(&repository.repo).unwrap(),
+            DeltaMode::Never,
+            RunMode::Real,
+        );
         let mut encoder = ChunkEncoder::new(&packer).unwrap();
         let mut snapshot = Snapshot::new(jiff::Timestamp::now(), "host", "name").unwrap();
         snapshot.set_top(&build(&mut encoder), Default::default());
@@ -328,14 +406,27 @@ mod tests {
         packer.finish().unwrap();
         let (file, bytes) = records::encode(&repository.repo, &snapshot).unwrap();
         small_files::write(&*storage, &file, &bytes).unwrap();
-        repository.check(&CheckOptions::default()).unwrap().hurt.remove(0)
+        repository
+            .check(&CheckOptions::default())
+            .unwrap()
+            .hurt
+            .remove(0)
     }
 
     #[test]
     fn folders_that_share_a_loss_too_often_to_go_through_are_counted() {
         let hurt = hurt(|encoder| {
-            let files = listing(encoder, EntryKind::File, &Stream { depth: 0, spans: vec![LOST] });
-            (1..50).fold(files, |below, _| listing(encoder, EntryKind::Folder, &below))
+            let files = listing(
+                encoder,
+                EntryKind::File,
+                &Stream {
+                    depth: 0,
+                    spans: vec![LOST],
+                },
+            );
+            (1..50).fold(files, |below, _| {
+                listing(encoder, EntryKind::Folder, &below)
+            })
         });
         assert_eq!((hurt.count, hurt.paths.len()), (1 << 50, 100_000));
     }
@@ -343,11 +434,26 @@ mod tests {
     #[test]
     fn a_list_that_a_file_repeats_is_gone_through_once() {
         let hurt = hurt(|encoder| {
-            let file = (1..=7).fold(Stream { depth: 0, spans: vec![LOST] }, |below, depth| {
-                let list = [vec![Role::File as u8], below.to_bytes()].concat();
-                let (id, _) = encoder.put(Kind::Metadata, &list, Hint::Whole).unwrap();
-                Stream { depth, spans: vec![Span { chunk: Some(id), length: below.size() }; 256] }
-            });
+            let file = (1..=7).fold(
+                Stream {
+                    depth: 0,
+                    spans: vec![LOST],
+                },
+                |below, depth| {
+                    let list = [vec![Role::File as u8], below.to_bytes()].concat();
+                    let (id, _) = encoder.put(Kind::Metadata, &list, Hint::Whole).unwrap();
+                    Stream {
+                        depth,
+                        spans: vec![
+                            Span {
+                                chunk: Some(id),
+                                length: below.size()
+                            };
+                            256
+                        ],
+                    }
+                },
+            );
             listing(encoder, EntryKind::File, &file)
         });
         assert_eq!(hurt.paths, [b"a", b"b"]);

@@ -24,24 +24,47 @@ pub(super) struct Queue {
 impl Queue {
     /// The queue of these packs. Those that are new join it.
     pub fn load(repo: &RepoFiles, packs: &[PackFile]) -> Self {
-        let bytes = repo.cache.as_ref().and_then(|cache| cache.read(FILE)).unwrap_or_default();
-        let entry =
-            |row: &[u8; 40]| Some((PackId(*row.first_chunk()?), i64::from_le_bytes(*row.last_chunk()?)));
+        let bytes = repo
+            .cache
+            .as_ref()
+            .and_then(|cache| cache.read(FILE))
+            .unwrap_or_default();
+        let entry = |row: &[u8; 40]| {
+            Some((
+                PackId(*row.first_chunk()?),
+                i64::from_le_bytes(*row.last_chunk()?),
+            ))
+        };
         let known: HashMap<_, _> = bytes.as_chunks().0.iter().filter_map(entry).collect();
-        let mut places: Vec<_> = known.values().copied().filter(|place| *place != SUSPECT).collect();
+        let mut places: Vec<_> = known
+            .values()
+            .copied()
+            .filter(|place| *place != SUSPECT)
+            .collect();
         places.sort_unstable();
         places.dedup();
         // Counted from zero again, so that not even a damaged file can leave no room at the back.
-        let renumbered = |place: &i64| places.binary_search(place).map_or(SUSPECT, |number| number as i64);
+        let renumbered = |place: &i64| {
+            places
+                .binary_search(place)
+                .map_or(SUSPECT, |number| number as i64)
+        };
         let joining = places.len() as i64;
-        let places = packs.iter().map(|pack| (pack.id, known.get(&pack.id).map_or(joining, renumbered)));
-        Self { places: places.collect(), back: joining + 1 }
+        let places = packs
+            .iter()
+            .map(|pack| (pack.id, known.get(&pack.id).map_or(joining, renumbered)));
+        Self {
+            places: places.collect(),
+            back: joining + 1,
+        }
     }
 
     pub fn save(&self, repo: &RepoFiles) {
         let row = |(id, place): (&PackId, &i64)| [&id.0[..], &place.to_le_bytes()].concat();
         let rows: Vec<_> = self.places.iter().flat_map(row).collect();
-        repo.cache.as_ref().and_then(|cache| cache.write(FILE, &rows));
+        repo.cache
+            .as_ref()
+            .and_then(|cache| cache.write(FILE, &rows));
     }
 
     pub fn send_to_back(&mut self, id: PackId) {
@@ -59,7 +82,10 @@ impl Queue {
         let mut packs = packs.to_vec();
         // Chance breaks ties, so that a machine without a cache gets round to every pack too.
         packs.sort_by_cached_key(|pack| {
-            (self.places.get(&pack.id).copied(), *blake3::keyed_hash(&salt, &pack.id.0).as_bytes())
+            (
+                self.places.get(&pack.id).copied(),
+                *blake3::keyed_hash(&salt, &pack.id.0).as_bytes(),
+            )
         });
         let mut budget = packs.iter().map(|pack| pack.size as f64).sum::<f64>() * percent / 100.0;
         packs.retain(|pack| {

@@ -24,7 +24,11 @@ pub(super) struct Source {
 
 /// How many bytes the files of a version have.
 pub(super) fn size_of(root: &Entry) -> u64 {
-    if root.is_folder() { root.contents.bytes } else { root.size() }
+    if root.is_folder() {
+        root.contents.bytes
+    } else {
+        root.size()
+    }
 }
 
 /// Fills `buffer` with a file's bytes from `offset` on.
@@ -41,7 +45,11 @@ pub(super) fn read_exactly(file: &mut FileReader, offset: u64, buffer: &mut [u8]
 
 impl Source {
     pub fn new(browser: Browser, roots: Vec<Entry>) -> Self {
-        Self { browser, roots, reading: Mutex::default() }
+        Self {
+            browser,
+            roots,
+            reading: Mutex::default(),
+        }
     }
 
     pub fn bytes(&self) -> u64 {
@@ -67,7 +75,12 @@ impl Source {
     pub fn read_ahead<'a>(&'a self, file: &'a Entry) -> ReadAhead<'a> {
         let threads = self.browser.store.repo.threads;
         let parts = vec![Cursor::default(); threads.min(file.size().div_ceil(PART) as usize)];
-        ReadAhead { source: self, file, offset: 0, parts }
+        ReadAhead {
+            source: self,
+            file,
+            offset: 0,
+            parts,
+        }
     }
 }
 
@@ -99,11 +112,16 @@ impl Read for ReadAhead<'_> {
         if self.offset < self.file.size() && self.parts.iter().all(is_used_up) {
             self.refill().map_err(io::Error::other)?;
         }
-        self.parts.iter_mut().find(|part| !is_used_up(part)).map_or(Ok(0), |part| part.read(buffer))
+        self.parts
+            .iter_mut()
+            .find(|part| !is_used_up(part))
+            .map_or(Ok(0), |part| part.read(buffer))
     }
 }
 
 /// The error that a [`ReadAhead`] wrapped.
 pub(super) fn unwrap_error(cause: io::Error) -> Error {
-    cause.downcast().unwrap_or_else(|cause| Error::io("cannot read a stored file", cause))
+    cause
+        .downcast()
+        .unwrap_or_else(|cause| Error::io("cannot read a stored file", cause))
 }

@@ -39,7 +39,10 @@ impl Cuts {
     }
 
     fn merge(&mut self, other: &Self) {
-        other.counts.values().for_each(|&(size, number)| self.count(size, number));
+        other
+            .counts
+            .values()
+            .for_each(|&(size, number)| self.count(size, number));
         self.forced += other.forced;
         self.time += other.time;
     }
@@ -60,12 +63,33 @@ pub(super) fn measure(
     let teams = threads.div_ceil(source.roots.len()).min(chunkers.len());
     observer.stage("Cutting", 0, source.bytes().saturating_mul(teams as u64));
     let totals = Mutex::new(vec![Cuts::default(); chunkers.len()]);
-    let jobs = source.roots.iter().flat_map(|root| (0..teams).map(move |team| (root, team)));
+    let jobs = source
+        .roots
+        .iter()
+        .flat_map(|root| (0..teams).map(move |team| (root, team)));
     parallel::for_each(threads, jobs, |(root, team)| {
-        let runners = chunkers.iter().skip(team).step_by(teams).map(Runner::new).collect();
-        let mut race = Race { source, observer, runners, buffer: Vec::new(), fresh: 0, ends: Vec::new() };
+        let runners = chunkers
+            .iter()
+            .skip(team)
+            .step_by(teams)
+            .map(Runner::new)
+            .collect();
+        let mut race = Race {
+            source,
+            observer,
+            runners,
+            buffer: Vec::new(),
+            fresh: 0,
+            ends: Vec::new(),
+        };
         race.run(root)?;
-        for (total, runner) in totals.lock().iter_mut().skip(team).step_by(teams).zip(&race.runners) {
+        for (total, runner) in totals
+            .lock()
+            .iter_mut()
+            .skip(team)
+            .step_by(teams)
+            .zip(&race.runners)
+        {
             total.merge(&runner.cuts);
         }
         Ok(())
@@ -89,7 +113,10 @@ struct Race<'a> {
 impl Race<'_> {
     fn run(&mut self, root: &Entry) -> Result<()> {
         self.add(root)?;
-        self.source.browser.walk(root, b"").try_for_each(|entry| self.add(&entry?))?;
+        self.source
+            .browser
+            .walk(root, b"")
+            .try_for_each(|entry| self.add(&entry?))?;
         self.take_turns()
     }
 
@@ -99,7 +126,10 @@ impl Race<'_> {
         }
         let (mut file, size, mut offset) = (self.source.browser.open(entry)?, entry.size(), 0);
         while offset < size {
-            let (start, length) = (self.buffer.len(), (size - offset).min((BATCH_BYTES - self.fresh) as u64));
+            let (start, length) = (
+                self.buffer.len(),
+                (size - offset).min((BATCH_BYTES - self.fresh) as u64),
+            );
             self.buffer.resize(start + length as usize, 0);
             read_exactly(&mut file, offset, &mut self.buffer[start..])?;
             offset += length;
@@ -116,14 +146,24 @@ impl Race<'_> {
 
     fn take_turns(&mut self) -> Result<()> {
         self.observer.check_cancelled()?;
-        self.runners.iter_mut().for_each(|runner| runner.cut(&self.buffer, &self.ends));
-        self.observer.advance(0, std::mem::take(&mut self.fresh) as u64);
+        self.runners
+            .iter_mut()
+            .for_each(|runner| runner.cut(&self.buffer, &self.ends));
+        self.observer
+            .advance(0, std::mem::take(&mut self.fresh) as u64);
         self.ends.clear();
-        let done = self.runners.iter().map(|runner| runner.position).min().unwrap_or(0);
+        let done = self
+            .runners
+            .iter()
+            .map(|runner| runner.position)
+            .min()
+            .unwrap_or(0);
         // Waiting until half is done with keeps the cost of moving the rest linear.
         if done >= self.buffer.len() / 2 {
             self.buffer.drain(..done);
-            self.runners.iter_mut().for_each(|runner| runner.position -= done);
+            self.runners
+                .iter_mut()
+                .for_each(|runner| runner.position -= done);
         }
         Ok(())
     }
@@ -142,7 +182,13 @@ struct Runner {
 impl Runner {
     fn new(chunker: &Chunker) -> Self {
         let (cutter, max) = (chunker.cutter(), chunker.max_size());
-        Self { cutter, max, position: 0, found: Vec::new(), cuts: Cuts::default() }
+        Self {
+            cutter,
+            max,
+            position: 0,
+            found: Vec::new(),
+            cuts: Cuts::default(),
+        }
     }
 
     fn cut(&mut self, buffer: &[u8], ends: &[usize]) {
@@ -163,7 +209,8 @@ impl Runner {
     fn cut_up_to(&mut self, buffer: &[u8], is_end: bool) {
         while let Some(length) = self.cutter.cut(&buffer[self.position..], is_end) {
             self.position += length;
-            self.found.push((length, is_end && self.position == buffer.len()));
+            self.found
+                .push((length, is_end && self.position == buffer.len()));
         }
     }
 }

@@ -28,8 +28,12 @@ pub(super) fn take_in(
     options: &CompareOptions,
 ) -> Result<(Source, u64)> {
     match versions {
-        Versions::Live(versions) if !versions.is_empty() => read_from_disk(versions, spool, options),
-        Versions::Stored(browser, roots) if !roots.is_empty() => Ok((read_stored(browser, roots, spool)?, 0)),
+        Versions::Live(versions) if !versions.is_empty() => {
+            read_from_disk(versions, spool, options)
+        }
+        Versions::Stored(browser, roots) if !roots.is_empty() => {
+            Ok((read_stored(browser, roots, spool)?, 0))
+        }
         _ => Err(Error::invalid("there is no data to compare chunkers on")
             .with_hint("name at least one file, folder or snapshot")),
     }
@@ -42,7 +46,12 @@ fn read_stored(browser: Browser, roots: Vec<Entry>, spool: &Scratch) -> Result<S
     for _ in &original.roots {
         replay.store_next()?;
     }
-    Ok(Source::new(Browser { store: replay.store }, replay.roots))
+    Ok(Source::new(
+        Browser {
+            store: replay.store,
+        },
+        replay.roots,
+    ))
 }
 
 fn read_from_disk(
@@ -50,9 +59,14 @@ fn read_from_disk(
     spool: &Scratch,
     options: &CompareOptions,
 ) -> Result<(Source, u64)> {
-    let repository = Repository { repo: spool.repo.clone() };
+    let repository = Repository {
+        repo: spool.repo.clone(),
+    };
     // A mistake in the last path is reported before the first is read.
-    let located = versions.into_iter().map(locate).collect::<Result<Vec<_>>>()?;
+    let located = versions
+        .into_iter()
+        .map(locate)
+        .collect::<Result<Vec<_>>>()?;
     let mut taken = Vec::new();
     for (path, mut request) in located {
         request.name = Some("versions".to_owned());
@@ -65,13 +79,25 @@ fn read_from_disk(
         .lookup(snapshot, path.as_os_str().as_bytes())
     {
         Err(error) if error.is_loss() => {
-            let reason = snapshot.missing.first().map_or(error.to_string(), |missing| missing.reason.clone());
-            Err(Error::new(error.kind(), format!("{}: {reason}", cannot_read(path))).with_source(error))
+            let reason = snapshot
+                .missing
+                .first()
+                .map_or(error.to_string(), |missing| missing.reason.clone());
+            Err(
+                Error::new(error.kind(), format!("{}: {reason}", cannot_read(path)))
+                    .with_source(error),
+            )
         }
         found => found,
     };
     let roots = taken.iter().map(root).collect::<Result<_>>()?;
-    Ok((Source::new(browser, roots), taken.iter().map(|(_, snapshot)| snapshot.totals.missing).sum()))
+    Ok((
+        Source::new(browser, roots),
+        taken
+            .iter()
+            .map(|(_, snapshot)| snapshot.totals.missing)
+            .sum(),
+    ))
 }
 
 fn cannot_read(path: &Path) -> String {
@@ -94,11 +120,20 @@ fn locate(version: LiveVersion) -> Result<(PathBuf, SnapshotOptions)> {
                     Err(cause) => return Err(Error::io(cannot_read(&path), cause)),
                 }
             }
-            (path.file_name().unwrap_or(STREAM_NAME.as_ref()).into(), Box::new(Pipe { path, file: None }))
+            (
+                path.file_name().unwrap_or(STREAM_NAME.as_ref()).into(),
+                Box::new(Pipe { path, file: None }),
+            )
         }
     };
     let streams = vec![StreamSource::new(&name, stream)];
-    Ok((name, SnapshotOptions { streams, ..SnapshotOptions::default() }))
+    Ok((
+        name,
+        SnapshotOptions {
+            streams,
+            ..SnapshotOptions::default()
+        },
+    ))
 }
 
 /// Opened only when its turn comes: opening waits for the program that feeds it, which may be busy with the version before.

@@ -91,7 +91,10 @@ pub fn compare(versions: Versions, options: &CompareOptions) -> Result<Compariso
     if options.chunkers.is_empty() {
         return Err(Error::invalid("there is no chunker to compare"));
     }
-    let mut too_large = options.chunkers.iter().filter(|chunker| chunker.max_size() > MAX_CHUNK);
+    let mut too_large = options
+        .chunkers
+        .iter()
+        .filter(|chunker| chunker.max_size() > MAX_CHUNK);
     too_large.try_for_each(Chunker::check_for_repository)?;
     // A bad level or folder is better found before the data is read.
     Scratch::new(options, options.compression)?;
@@ -99,13 +102,31 @@ pub fn compare(versions: Versions, options: &CompareOptions) -> Result<Compariso
     let spool = Scratch::new(options, intake::COMPRESSION)?;
     let (source, missing) = intake::take_in(versions, &spool, options)?;
     memory::release_freed();
-    let cuts = cutting::measure(&source, &options.chunkers, spool.repo.threads, &*options.observer)?;
+    let cuts = cutting::measure(
+        &source,
+        &options.chunkers,
+        spool.repo.threads,
+        &*options.observer,
+    )?;
 
-    options.observer.stage("Storing", 0, source.bytes().saturating_mul(cuts.len() as u64));
-    let mut comparison = Comparison { missing, ..Comparison::default() };
+    options.observer.stage(
+        "Storing",
+        0,
+        source.bytes().saturating_mul(cuts.len() as u64),
+    );
+    let mut comparison = Comparison {
+        missing,
+        ..Comparison::default()
+    };
     for (chunker, cuts) in options.chunkers.iter().zip(cuts) {
         let scratch = Scratch::new(options, options.compression)?;
-        comparison.trials.push(try_chunker(&source, &scratch, chunker, cuts, options.deltas)?);
+        comparison.trials.push(try_chunker(
+            &source,
+            &scratch,
+            chunker,
+            cuts,
+            options.deltas,
+        )?);
         comparison.scratch_bytes = comparison.scratch_bytes.max(spool.size() + scratch.size());
     }
     Ok(comparison)
@@ -129,7 +150,11 @@ fn try_chunker(
         memory::release_freed();
         versions.push(replay.store_next()?);
     }
-    let content_packs = replay.store.packs().into_iter().filter(|pack| pack.kind == Kind::Data);
+    let content_packs = replay
+        .store
+        .packs()
+        .into_iter()
+        .filter(|pack| pack.kind == Kind::Data);
     Ok(Trial {
         chunker: chunker.clone(),
         sizes: cuts.sizes(),

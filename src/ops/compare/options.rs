@@ -51,7 +51,10 @@ pub struct CompareOptions {
 
 impl CompareOptions {
     /// Options for these chunkers in a repository with the default settings.
-    pub fn new(chunkers: impl IntoIterator<Item = Chunker>, scratch_dir: impl Into<PathBuf>) -> Self {
+    pub fn new(
+        chunkers: impl IntoIterator<Item = Chunker>,
+        scratch_dir: impl Into<PathBuf>,
+    ) -> Self {
         Self {
             chunkers: chunkers.into_iter().collect(),
             deltas: DeltaMode::default(),

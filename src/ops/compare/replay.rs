@@ -42,13 +42,22 @@ impl<'a> Replay<'a> {
         chunker: &'a Chunker,
         deltas: DeltaMode,
     ) -> Result<Self> {
-        Ok(Self { source, chunker, deltas, store: ChunkStore::open(repo)?, roots: Vec::new() })
+        Ok(Self {
+            source,
+            chunker,
+            deltas,
+            store: ChunkStore::open(repo)?,
+            roots: Vec::new(),
+        })
     }
 
     /// Stores the source's next version.
     pub fn store_next(&mut self) -> Result<Savings> {
         let (done, rest) = self.source.roots.split_at(self.roots.len());
-        let root = Entry { name: ROOT_NAME.into(), ..rest[0].clone() };
+        let root = Entry {
+            name: ROOT_NAME.into(),
+            ..rest[0].clone()
+        };
         let before = Before::of(done.last().cloned(), self.roots.last().cloned());
         let repo = &self.store.repo;
 
@@ -75,14 +84,23 @@ impl<'a> Replay<'a> {
         // A snapshot's record has a spare copy.
         let record = 2 * records::encode(repo, &snapshot)?.1.len() as u64;
         let stored = listing::find(&self.store, &built.listing, &root.name)?;
-        self.roots.push(stored.ok_or_else(|| Error::damaged("a version is missing from its own listing"))?);
-        Ok(Savings { bytes: size_of(&root), overhead: savings.overhead + record, ..savings })
+        self.roots.push(
+            stored.ok_or_else(|| Error::damaged("a version is missing from its own listing"))?,
+        );
+        Ok(Savings {
+            bytes: size_of(&root),
+            overhead: savings.overhead + record,
+            ..savings
+        })
     }
 }
 
 impl Before {
     fn of(original: Option<Entry>, stored: Option<Entry>) -> Option<Self> {
-        Some(Self { original: original?, stored: stored? })
+        Some(Self {
+            original: original?,
+            stored: stored?,
+        })
     }
 }
 
@@ -101,11 +119,20 @@ struct Feeder<'a> {
 }
 
 fn add(entry: Entry) -> Step {
-    Step::Add { entry, change: Change::New, flaw: None }
+    Step::Add {
+        entry,
+        change: Change::New,
+        flaw: None,
+    }
 }
 
 impl Feeder<'_> {
-    fn feed_version<'s>(&'s self, feed: &mut Feed<'s>, root: &Entry, before: Option<Before>) -> Result<()> {
+    fn feed_version<'s>(
+        &'s self,
+        feed: &mut Feed<'s>,
+        root: &Entry,
+        before: Option<Before>,
+    ) -> Result<()> {
         if !root.is_folder() {
             return self.feed_other(feed, root.clone(), before);
         }
@@ -114,8 +141,10 @@ impl Feeder<'_> {
         while let Some(mut level) = levels.pop() {
             match walk.visit() {
                 Some(Visit::Entry(entry)) => {
-                    let before =
-                        Before::of(level.original.find(&entry.name)?, level.stored.find(&entry.name)?);
+                    let before = Before::of(
+                        level.original.find(&entry.name)?,
+                        level.stored.find(&entry.name)?,
+                    );
                     levels.push(level);
                     if entry.is_folder() {
                         walk.enter(&entry);
@@ -133,8 +162,13 @@ impl Feeder<'_> {
 
     fn enter(&self, feed: &mut Feed, folder: Entry, before: Option<Before>) -> Result<Level<'_>> {
         let before = before.filter(|before| before.stored.is_folder());
-        let (original, stored) = before.map(|before| (before.original.stream, before.stored.stream)).unzip();
-        feed.step(Step::Enter { name: folder.name.clone(), previous: stored.clone() })?;
+        let (original, stored) = before
+            .map(|before| (before.original.stream, before.stored.stream))
+            .unzip();
+        feed.step(Step::Enter {
+            name: folder.name.clone(),
+            previous: stored.clone(),
+        })?;
         Ok(Level {
             folder,
             original: Follower::new(&self.source.browser.store, original.as_ref()),
@@ -142,14 +176,22 @@ impl Feeder<'_> {
         })
     }
 
-    fn feed_other<'s>(&'s self, feed: &mut Feed<'s>, entry: Entry, before: Option<Before>) -> Result<()> {
+    fn feed_other<'s>(
+        &'s self,
+        feed: &mut Feed<'s>,
+        entry: Entry,
+        before: Option<Before>,
+    ) -> Result<()> {
         if !entry.is_file() {
             return feed.step(add(entry));
         }
         let lineage = match before.filter(|before| before.stored.is_file()) {
             Some(before) if before.original.stream == entry.stream => {
                 self.advance(entry.size());
-                return feed.step(add(Entry { stream: before.stored.stream, ..entry }));
+                return feed.step(add(Entry {
+                    stream: before.stored.stream,
+                    ..entry
+                }));
             }
             before => Lineage::after(before.as_ref().map(|before| &before.stored.stream)),
         };
@@ -165,13 +207,19 @@ impl Feeder<'_> {
         })?
         .map_err(unwrap_error)?;
         drop(content);
-        feed.step(Step::EndOfFile { entry, change: Change::New, flaw: None })
+        feed.step(Step::EndOfFile {
+            entry,
+            change: Change::New,
+            flaw: None,
+        })
     }
 
     fn store_small(&self, worker: &mut Worker, file: &Entry, lineage: &Lineage) -> Result<Stream> {
         let mut content = Vec::new();
         self.source.read(file, 0, file.size(), &mut content)?;
-        worker.store_stream(&mut &content[..], || self.segmenter(), lineage)?.map_err(unwrap_error)
+        worker
+            .store_stream(&mut &content[..], || self.segmenter(), lineage)?
+            .map_err(unwrap_error)
     }
 
     fn segmenter(&self) -> Segmenter {

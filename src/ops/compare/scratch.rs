@@ -34,7 +34,8 @@ impl Scratch {
     pub fn new(options: &CompareOptions, compression: i32) -> Result<Self> {
         let (master, folder) = (Secret::new(random()?), escape_path(&options.scratch_dir));
         let storage = Arc::new(ScratchStorage {
-            file: tempfile::tempfile_in(&options.scratch_dir).map_err(|cause| failed(&folder, cause))?,
+            file: tempfile::tempfile_in(&options.scratch_dir)
+                .map_err(|cause| failed(&folder, cause))?,
             folder,
             length: AtomicU64::new(0),
             packs: Mutex::default(),
@@ -42,14 +43,26 @@ impl Scratch {
             keys: Keys::sealing_only(master.clone()),
             keeps_content: AtomicBool::new(true),
         });
-        let settings = InitOptions { compression, pack_size: PACK_SIZE, ..InitOptions::default() };
+        let settings = InitOptions {
+            compression,
+            pack_size: PACK_SIZE,
+            ..InitOptions::default()
+        };
         let access = OpenOptions {
             threads: options.threads,
             observer: options.observer.clone(),
             ..OpenOptions::default()
         };
-        let repo = RepoFiles::ephemeral(storage.clone(), &settings, Keys::sealing_only(master), &access)?;
-        Ok(Self { repo: Arc::new(repo), storage })
+        let repo = RepoFiles::ephemeral(
+            storage.clone(),
+            &settings,
+            Keys::sealing_only(master),
+            &access,
+        )?;
+        Ok(Self {
+            repo: Arc::new(repo),
+            storage,
+        })
     }
 
     /// From now on packs of file content are counted and indexed, but cannot be read back.
@@ -108,9 +121,13 @@ impl Storage for ScratchStorage {
         let Some(pack) = self.packs.lock().get(name).copied() else {
             return self.others.read(name, offset, length);
         };
-        let start = pack.start.ok_or_else(|| Error::new(ErrorKind::Other, format!("{name} was not kept")))?;
+        let start = pack
+            .start
+            .ok_or_else(|| Error::new(ErrorKind::Other, format!("{name} was not kept")))?;
         let mut bytes = vec![0; pack.size.saturating_sub(offset).min(length as u64) as usize];
-        self.file.read_exact_at(&mut bytes, start + offset).map_err(|cause| failed(&self.folder, cause))?;
+        self.file
+            .read_exact_at(&mut bytes, start + offset)
+            .map_err(|cause| failed(&self.folder, cause))?;
         Ok(bytes)
     }
 
@@ -123,9 +140,18 @@ impl Storage for ScratchStorage {
         let size = bytes.len() as u64;
         let start = is_kept.then(|| self.length.fetch_add(size, Ordering::Relaxed));
         if let Some(start) = start {
-            self.file.write_all_at(bytes, start).map_err(|cause| failed(&self.folder, cause))?;
+            self.file
+                .write_all_at(bytes, start)
+                .map_err(|cause| failed(&self.folder, cause))?;
         }
-        self.packs.lock().insert(name.to_owned(), StoredPack { start, size, modified: SystemTime::now() });
+        self.packs.lock().insert(
+            name.to_owned(),
+            StoredPack {
+                start,
+                size,
+                modified: SystemTime::now(),
+            },
+        );
         Ok(())
     }
 

@@ -28,12 +28,19 @@ pub(super) struct Intake<'a> {
 }
 
 impl Intake<'_> {
-    pub fn feed<'s>(&'s self, feed: &mut Feed<'s>, source: Source, parent: Option<&Parent>) -> Result<()> {
+    pub fn feed<'s>(
+        &'s self,
+        feed: &mut Feed<'s>,
+        source: Source,
+        parent: Option<&Parent>,
+    ) -> Result<()> {
         let mut archive = Reader::new(source);
         let mut segmenter = self.segmenter();
         let mut last_path = None;
         loop {
-            let next = archive.next_member().map_err(|cause| unreadable(cause, last_path.as_deref()))?;
+            let next = archive
+                .next_member()
+                .map_err(|cause| unreadable(cause, last_path.as_deref()))?;
             let Some(member) = next else { return Ok(()) };
             let (place, same_as) = match places(&member) {
                 Ok(places) => places,
@@ -77,7 +84,10 @@ impl Intake<'_> {
     ) -> Result<()> {
         let members = self.members.clone();
         // Headers can be large too, and must count towards a batch's size.
-        let xattrs = entry.xattrs.iter().map(|(name, value)| name.len() + value.len());
+        let xattrs = entry
+            .xattrs
+            .iter()
+            .map(|(name, value)| name.len() + value.len());
         let target = match &entry.kind {
             EntryKind::Symlink(target) => target.len(),
             _ => same_as.as_ref().map_or(0, Place::len),
@@ -133,5 +143,9 @@ fn places(member: &Member) -> Result<(Place, Option<Place>)> {
         return Err(Error::new(ErrorKind::Refused, "it has no name"));
     }
     let same_as = member.same_as.as_deref().map(Place::new).transpose();
-    Ok((place, same_as.map_err(|error| error.context("it is a hard link to something that is left out"))?))
+    Ok((
+        place,
+        same_as
+            .map_err(|error| error.context("it is a hard link to something that is left out"))?,
+    ))
 }

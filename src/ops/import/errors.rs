@@ -15,7 +15,10 @@ fn shown(path: &[u8]) -> &[u8] {
 
 /// Reports a member that is not in the snapshot as the archive has it.
 pub(super) fn left_out(path: &[u8], error: Error) -> Step {
-    Step::Missing { name: shown(path).to_vec(), error }
+    Step::Missing {
+        name: shown(path).to_vec(),
+        error,
+    }
 }
 
 /// The error for an archive that cannot be read beyond the header of `last`.
@@ -27,10 +30,14 @@ pub(super) fn unreadable(cause: io::Error, last: Option<&[u8]>) -> Error {
     let advice = match cause.kind() {
         io::ErrorKind::UnexpectedEof => "check that whatever wrote or copied it has succeeded",
         io::ErrorKind::Unsupported => "one whole tar archive is needed: plain, gzip or zstd",
-        io::ErrorKind::FileTooLarge => "unpack the archive with tar, and take a snapshot of the result",
+        io::ErrorKind::FileTooLarge => {
+            "unpack the archive with tar, and take a snapshot of the result"
+        }
         _ => "check the archive with `tar -tf`",
     };
-    let place = last.map_or(String::new(), |path| format!(" beyond '{}'", escape(shown(path))));
+    let place = last.map_or(String::new(), |path| {
+        format!(" beyond '{}'", escape(shown(path)))
+    });
     let cause = if cause.kind() == io::ErrorKind::UnexpectedEof {
         io::Error::other("it is cut short")
     } else {

@@ -32,7 +32,10 @@ pub(super) fn feed(
     time: FileTime,
 ) -> Result<Vec<u8>> {
     let implied = describe::invented(Vec::new(), EntryKind::Folder, time, &Accounts::default());
-    let implied = Entry { mode: 0o755, ..implied };
+    let implied = Entry {
+        mode: 0o755,
+        ..implied
+    };
     let mut lister = Lister {
         feed,
         parent,
@@ -52,23 +55,48 @@ impl Lister<'_, '_> {
     fn take(&mut self, place: &Place, entry: Option<Entry>) -> Result<()> {
         let names: Vec<_> = place.names().collect();
         let above = &names[..names.len() - 1];
-        let shared =
-            self.folders.iter().zip(above).take_while(|((open, _), name)| open.name == **name).count();
+        let shared = self
+            .folders
+            .iter()
+            .zip(above)
+            .take_while(|((open, _), name)| open.name == **name)
+            .count();
         self.leave_to(shared)?;
-        if self.common.as_ref().is_some_and(|(_, depth)| *depth > shared) {
+        if self
+            .common
+            .as_ref()
+            .is_some_and(|(_, depth)| *depth > shared)
+        {
             self.common = Some((self.path.clone(), shared));
         }
-        let refused = |why| left_out(&names[shared..].join(&b'/'), Error::new(ErrorKind::Refused, why));
-        if above.get(shared).is_some_and(|name| self.last_leaf.as_deref() == Some(name)) {
+        let refused = |why| {
+            left_out(
+                &names[shared..].join(&b'/'),
+                Error::new(ErrorKind::Refused, why),
+            )
+        };
+        if above
+            .get(shared)
+            .is_some_and(|name| self.last_leaf.as_deref() == Some(name))
+        {
             return self.feed.step(refused("it lies below a symlink or file"));
         }
         let Some(entry) = entry else {
-            return self.feed.step(refused("it is a hard link to a file that the archive lacks"));
+            return self.feed.step(refused(
+                "it is a hard link to a file that the archive lacks",
+            ));
         };
         for name in &above[shared..] {
-            self.enter(Entry { name: name.to_vec(), ..self.implied.clone() })?;
+            self.enter(Entry {
+                name: name.to_vec(),
+                ..self.implied.clone()
+            })?;
         }
-        if entry.is_folder() { self.enter(entry) } else { self.add(place, entry) }
+        if entry.is_folder() {
+            self.enter(entry)
+        } else {
+            self.add(place, entry)
+        }
     }
 
     fn add(&mut self, place: &Place, entry: Entry) -> Result<()> {
@@ -84,18 +112,34 @@ impl Lister<'_, '_> {
             }
             Some(_) => Change::Changed,
         };
-        self.common.get_or_insert_with(|| (self.path.clone(), self.folders.len()));
+        self.common
+            .get_or_insert_with(|| (self.path.clone(), self.folders.len()));
         self.last_leaf = Some(entry.name.clone());
-        self.feed.step(Step::Add { entry, change, flaw: None })
+        self.feed.step(Step::Add {
+            entry,
+            change,
+            flaw: None,
+        })
     }
 
     fn enter(&mut self, folder: Entry) -> Result<()> {
         let length = self.path.len();
         push_name(&mut self.path, &folder.name);
-        let previous = previous(self.parent, &self.path)?.filter(Entry::is_folder).map(|old| old.stream);
-        self.feed.step(Step::Enter { name: folder.name.clone(), previous })?;
+        let previous = previous(self.parent, &self.path)?
+            .filter(Entry::is_folder)
+            .map(|old| old.stream);
+        self.feed.step(Step::Enter {
+            name: folder.name.clone(),
+            previous,
+        })?;
         // An archive does not say whether it has all that a folder held: one of /home/me may list /home too.
-        self.folders.push((Entry { is_partial: true, ..folder }, length));
+        self.folders.push((
+            Entry {
+                is_partial: true,
+                ..folder
+            },
+            length,
+        ));
         self.last_leaf = None;
         Ok(())
     }

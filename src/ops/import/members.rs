@@ -39,7 +39,10 @@ impl Place {
     }
 
     pub fn path(&self) -> Vec<u8> {
-        self.0.iter().map(|&byte| if byte == 0 { b'/' } else { byte }).collect()
+        self.0
+            .iter()
+            .map(|&byte| if byte == 0 { b'/' } else { byte })
+            .collect()
     }
 }
 
@@ -66,7 +69,10 @@ pub(super) struct Members {
 impl Members {
     pub fn new() -> Result<Self> {
         let db = scratch_database().and_then(|db| db.execute_batch(SCHEMA).map(|()| db));
-        Ok(Self { db: db.map_err(scratch_failed)?, links: 0 })
+        Ok(Self {
+            db: db.map_err(scratch_failed)?,
+            links: 0,
+        })
     }
 
     /// Adds a member, in place of any earlier one of its path.
@@ -75,12 +81,22 @@ impl Members {
         // An entry must have a name. The real one is in its place, and differs for each hard link.
         entry.name = b"-".to_vec();
         entry.encode(&mut record);
-        self.put(place, Row { entry: Some(record), ..Row::default() }).map_err(scratch_failed)
+        self.put(
+            place,
+            Row {
+                entry: Some(record),
+                ..Row::default()
+            },
+        )
+        .map_err(scratch_failed)
     }
 
     /// Adds another name for what is at `target` now, or if there is nothing, for what will be.
     pub fn link(&mut self, place: &Place, target: &Place) -> Result<()> {
-        let waiting = || Row { target: Some(target.0.clone()), ..Row::default() };
+        let waiting = || Row {
+            target: Some(target.0.clone()),
+            ..Row::default()
+        };
         self.share(target)
             .and_then(|row| self.put(place, row.unwrap_or_else(waiting)))
             .map_err(scratch_failed)
@@ -88,8 +104,11 @@ impl Members {
 
     fn put(&self, place: &Place, row: Row) -> rusqlite::Result<()> {
         let number = row.target.as_ref().map(|_| self.links);
-        let mut put = self.db.prepare_cached("REPLACE INTO member VALUES (?, ?, ?, ?, ?)")?;
-        put.execute((&place.0, row.entry, row.inode, row.target, number)).map(drop)
+        let mut put = self
+            .db
+            .prepare_cached("REPLACE INTO member VALUES (?, ?, ?, ?, ?)")?;
+        put.execute((&place.0, row.entry, row.inode, row.target, number))
+            .map(drop)
     }
 
     /// The row of a member that is about to get another name.
@@ -98,24 +117,37 @@ impl Members {
         let mut share = self.db.prepare_cached(
             "UPDATE member SET inode = coalesce(inode, ?) WHERE place = ? RETURNING entry, inode, target",
         )?;
-        let read =
-            |row: &rusqlite::Row| Ok(Row { entry: row.get(0)?, inode: row.get(1)?, target: row.get(2)? });
+        let read = |row: &rusqlite::Row| {
+            Ok(Row {
+                entry: row.get(0)?,
+                inode: row.get(1)?,
+                target: row.get(2)?,
+            })
+        };
         share.query_row((self.links, &place.0), read).optional()
     }
 
     /// Resolves the links that came before their files. Their numbers serve as a stack: a link that another leads
     /// to is moved to the top, but only once, so that a ring of links comes to an end.
     fn resolve_links(&mut self) -> rusqlite::Result<()> {
-        const LAST: &str =
-            "SELECT place, target FROM member WHERE number IS NOT NULL ORDER BY number DESC LIMIT 1";
+        const LAST: &str = "SELECT place, target FROM member WHERE number IS NOT NULL ORDER BY number DESC LIMIT 1";
         let read = |row: &rusqlite::Row| Ok((Place(row.get(0)?), Place(row.get(1)?)));
         const RAISE: &str = "UPDATE member SET number = ? WHERE place = ? AND number <= ?";
         let highest = self.links;
         loop {
-            let last = self.db.prepare_cached(LAST)?.query_row([], read).optional()?;
+            let last = self
+                .db
+                .prepare_cached(LAST)?
+                .query_row([], read)
+                .optional()?;
             let Some((place, target)) = last else { break };
             let row = self.share(&target)?.filter(|row| row.entry.is_some());
-            if self.db.prepare_cached(RAISE)?.execute((self.links, &target.0, highest))? == 0 {
+            if self
+                .db
+                .prepare_cached(RAISE)?
+                .execute((self.links, &target.0, highest))?
+                == 0
+            {
                 self.put(&place, row.unwrap_or_default())?;
             }
         }
@@ -125,12 +157,16 @@ impl Members {
     }
 
     /// Goes through the members in the order of a walk. A hard link that leads to no file has no entry.
-    pub fn for_each(&mut self, mut take: impl FnMut(&Place, Option<Entry>) -> Result<()>) -> Result<()> {
-        const ALL: &str =
-            "SELECT place, entry, file.inode, names FROM member LEFT JOIN file USING (inode) ORDER BY place";
+    pub fn for_each(
+        &mut self,
+        mut take: impl FnMut(&Place, Option<Entry>) -> Result<()>,
+    ) -> Result<()> {
+        const ALL: &str = "SELECT place, entry, file.inode, names FROM member LEFT JOIN file USING (inode) ORDER BY place";
         self.resolve_links().map_err(scratch_failed)?;
         let mut all = self.db.prepare(ALL).map_err(scratch_failed)?;
-        let rows = all.query_map([], |row| row.try_into()).map_err(scratch_failed)?;
+        let rows = all
+            .query_map([], |row| row.try_into())
+            .map_err(scratch_failed)?;
         for row in rows {
             let (place, record, inode, names): (_, Option<Vec<u8>>, Option<i64>, Option<u32>) =
                 row.map_err(scratch_failed)?;

@@ -46,13 +46,21 @@ impl ImportOptions {
 
     /// The record of an import that starts now.
     pub(super) fn record(&self) -> Result<Snapshot> {
-        if !self.root.is_absolute() || self.root.components().any(|part| part == Component::ParentDir) {
+        if !self.root.is_absolute()
+            || self
+                .root
+                .components()
+                .any(|part| part == Component::ParentDir)
+        {
             return Err(Error::invalid(format!(
                 "{} is not an absolute path without '..'",
                 escape_path(&self.root)
             )));
         }
         let record = blank_record(self.host.clone(), &self.name, &self.tags, self.time)?;
-        Ok(Snapshot { root: self.root.components().collect(), ..record })
+        Ok(Snapshot {
+            root: self.root.components().collect(),
+            ..record
+        })
     }
 }

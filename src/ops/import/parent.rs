@@ -34,7 +34,9 @@ impl Parent {
         let db = scratch_database().map_err(scratch_failed)?;
         db.execute_batch("CREATE TABLE entry (key INTEGER PRIMARY KEY, record BLOB)")
             .map_err(scratch_failed)?;
-        let mut insert = db.prepare("REPLACE INTO entry VALUES (?, ?)").map_err(scratch_failed)?;
+        let mut insert = db
+            .prepare("REPLACE INTO entry VALUES (?, ?)")
+            .map_err(scratch_failed)?;
         let mut walk = Walk::new(store, &snapshot.top()?, b"");
         let mut record = Vec::new();
         let mut top_names = Vec::new();
@@ -46,7 +48,9 @@ impl Parent {
             };
             record.clear();
             entry.encode(&mut record);
-            insert.execute((key(walk.path()), &record)).map_err(scratch_failed)?;
+            insert
+                .execute((key(walk.path()), &record))
+                .map_err(scratch_failed)?;
             if walk.path() == entry.name && top_names.len() < 2 {
                 top_names.push(entry.name);
             }
@@ -57,21 +61,44 @@ impl Parent {
             push_name(&mut root, b"");
             root
         });
-        let only_name = if top_names.len() == 1 { top_names.pop() } else { None };
-        Ok(Self { db, roots, only_name })
+        let only_name = if top_names.len() == 1 {
+            top_names.pop()
+        } else {
+            None
+        };
+        Ok(Self {
+            db,
+            roots,
+            only_name,
+        })
     }
 
     /// The previous version of what is at a path: at the same place on the disk, at the same place in the snapshot,
     /// or there below a top folder whose name carries another version or date.
     pub fn find(&self, path: &[u8]) -> Result<Option<Entry>> {
         let absolute = [&self.roots[0], path].concat();
-        let on_disk = absolute.strip_prefix(&self.roots[1][..]).filter(|on_disk| *on_disk != path);
-        let below_top = &path[path.iter().position(|&byte| byte == b'/').unwrap_or(path.len())..];
-        let renamed = self.only_name.as_ref().map(|name| [name, below_top].concat());
-        let mut find =
-            self.db.prepare_cached("SELECT record FROM entry WHERE key = ?").map_err(scratch_failed)?;
-        for path in [on_disk, Some(path), renamed.as_deref()].into_iter().flatten() {
-            let record = find.query_row([key(path)], |row| row.get::<_, Vec<u8>>(0)).optional();
+        let on_disk = absolute
+            .strip_prefix(&self.roots[1][..])
+            .filter(|on_disk| *on_disk != path);
+        let below_top = &path[path
+            .iter()
+            .position(|&byte| byte == b'/')
+            .unwrap_or(path.len())..];
+        let renamed = self
+            .only_name
+            .as_ref()
+            .map(|name| [name, below_top].concat());
+        let mut find = self
+            .db
+            .prepare_cached("SELECT record FROM entry WHERE key = ?")
+            .map_err(scratch_failed)?;
+        for path in [on_disk, Some(path), renamed.as_deref()]
+            .into_iter()
+            .flatten()
+        {
+            let record = find
+                .query_row([key(path)], |row| row.get::<_, Vec<u8>>(0))
+                .optional();
             if let Some(record) = record.map_err(scratch_failed)? {
                 return Entry::decode(&record).map(Some);
             }
@@ -82,5 +109,7 @@ impl Parent {
 
 /// The previous version of what is at a path, if there is a parent.
 pub(super) fn previous(parent: Option<&Parent>, path: &[u8]) -> Result<Option<Entry>> {
-    parent.filter(|_| path.len() <= MAX_PATH).map_or(Ok(None), |parent| parent.find(path))
+    parent
+        .filter(|_| path.len() <= MAX_PATH)
+        .map_or(Ok(None), |parent| parent.find(path))
 }

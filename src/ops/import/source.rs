@@ -38,15 +38,28 @@ pub(super) struct Source {
 
 impl Source {
     /// The thread is not waited for, since a pipe may keep it for ever. It ends at its next buffer.
-    pub fn new(input: impl Read + Send + 'static, observer: Arc<dyn Observer>) -> crate::error::Result<Self> {
+    pub fn new(
+        input: impl Read + Send + 'static,
+        observer: Arc<dyn Observer>,
+    ) -> crate::error::Result<Self> {
         let (sender, buffers) = bounded(BUFFERS_AHEAD);
-        crate::parallel::spawn(move || decode(input, &sender).or_else(|cause| send(&sender, Err(cause))))?;
-        Ok(Self { buffers, buffer: Vec::new(), used: 0, has_ended: false, observer })
+        crate::parallel::spawn(move || {
+            decode(input, &sender).or_else(|cause| send(&sender, Err(cause)))
+        })?;
+        Ok(Self {
+            buffers,
+            buffer: Vec::new(),
+            used: 0,
+            has_ended: false,
+            observer,
+        })
     }
 }
 
 fn send(sender: &Sender<Message>, message: Message) -> io::Result<()> {
-    sender.send(message).map_err(|_| io::ErrorKind::BrokenPipe.into())
+    sender
+        .send(message)
+        .map_err(|_| io::ErrorKind::BrokenPipe.into())
 }
 
 fn unsupported(message: impl Into<String>) -> io::Error {
@@ -65,8 +78,15 @@ fn decode(mut input: impl Read, sender: &Sender<Message>) -> io::Result<()> {
             while input.fill_buf()?.first().is_some_and(|&byte| byte != 0) {
                 pass_on(GzDecoder::new(&mut input), sender)?;
             }
-            if input.bytes().find(|byte| !matches!(byte, Ok(0))).transpose()?.is_some() {
-                return Err(io::Error::other("more data follows the end of the gzip stream"));
+            if input
+                .bytes()
+                .find(|byte| !matches!(byte, Ok(0)))
+                .transpose()?
+                .is_some()
+            {
+                return Err(io::Error::other(
+                    "more data follows the end of the gzip stream",
+                ));
             }
         }
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
@@ -75,12 +95,17 @@ fn decode(mut input: impl Read, sender: &Sender<Message>) -> io::Result<()> {
         [] => return Err(io::Error::other("it is empty")),
         _ if start.iter().all(|&byte| byte == 0) => pass_on(input, sender)?,
         _ => {
-            return Err(match OTHER_FORMATS.iter().find(|(magic, _)| start.starts_with(magic)) {
-                Some((_, tool)) => {
-                    unsupported(format!("it is compressed with {tool}; pipe it through `{tool} -d`"))
-                }
-                None => unsupported("it is not a tar archive"),
-            });
+            return Err(
+                match OTHER_FORMATS
+                    .iter()
+                    .find(|(magic, _)| start.starts_with(magic))
+                {
+                    Some((_, tool)) => unsupported(format!(
+                        "it is compressed with {tool}; pipe it through `{tool} -d`"
+                    )),
+                    None => unsupported("it is not a tar archive"),
+                },
+            );
         }
     }
     send(sender, Ok(Vec::new()))
@@ -110,7 +135,9 @@ impl BufRead for Source {
                     self.observer.advance(0, self.buffer.len() as u64);
                 }
                 Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return Err(io::Error::other("its reader has failed")),
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(io::Error::other("its reader has failed"));
+                }
             }
         }
         Ok(&self.buffer[self.used..])

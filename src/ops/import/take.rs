@@ -61,15 +61,25 @@ impl Repository {
                 .with_hint("no snapshot was made; run the command again"));
         };
         let parent = parent.map(|parent| parent.id);
-        Ok(SnapshotReport::new(snapshot, parent, &built, savings, record_bytes))
+        Ok(SnapshotReport::new(
+            snapshot,
+            parent,
+            &built,
+            savings,
+            record_bytes,
+        ))
     }
 }
 
 /// The snapshot of the same series that was taken last. One that a wrong clock dated after `new` is a last resort.
 fn choose_parent(repo: &Arc<RepoFiles>, new: &Snapshot) -> Result<Option<Snapshot>> {
     let records = Records::read_cached(repo)?;
-    let series = records.current().filter(|old| old.host == new.host && old.name == new.name);
-    Ok(series.max_by_key(|old| (old.started <= new.started, old.started)).cloned())
+    let series = records
+        .current()
+        .filter(|old| old.host == new.host && old.name == new.name);
+    Ok(series
+        .max_by_key(|old| (old.started <= new.started, old.started))
+        .cloned())
 }
 
 /// Stores the members, and sets the snapshot's tree and paths.
@@ -82,7 +92,9 @@ fn build(
     let store = packer.store();
     let repo = &store.repo;
     let previous = parent.map(Snapshot::top).transpose()?.map(|top| top.stream);
-    let parent = parent.map(|parent| Parent::load(store, parent, &snapshot.root)).transpose()?;
+    let parent = parent
+        .map(|parent| Parent::load(store, parent, &snapshot.root))
+        .transpose()?;
     let intake = Intake {
         packer,
         chunker: repo.keyed(&repo.config.chunker()?),
@@ -94,11 +106,23 @@ fn build(
         repo.observer.advance(1, 0);
     };
 
-    let content_pass = Pipeline { packer, workers: repo.threads, root: b"", previous: None, added };
+    let content_pass = Pipeline {
+        packer,
+        workers: repo.threads,
+        root: b"",
+        previous: None,
+        added,
+    };
     let read = content_pass.run(|feed| intake.feed(feed, source, parent.as_ref()))?;
 
     repo.observer.stage("Listing", 0, 0);
-    let listing_pass = Pipeline { packer, workers: 1, root: b"", previous, added };
+    let listing_pass = Pipeline {
+        packer,
+        workers: 1,
+        root: b"",
+        previous,
+        added,
+    };
     let mut common_folder = Vec::new();
     let listed = listing_pass.run(|feed| {
         let members = &mut intake.members.lock();
@@ -116,8 +140,11 @@ fn build(
 
 fn refuse_empty(snapshot: &Snapshot) -> Result<()> {
     if snapshot.totals.files == 0 && snapshot.totals.folders == 0 {
-        return Err(Error::new(ErrorKind::Refused, "the archive holds nothing that can be stored")
-            .with_hint("no snapshot was made; check whatever wrote the archive"));
+        return Err(Error::new(
+            ErrorKind::Refused,
+            "the archive holds nothing that can be stored",
+        )
+        .with_hint("no snapshot was made; check whatever wrote the archive"));
     }
     Ok(())
 }

@@ -29,10 +29,12 @@ pub(super) fn refuse_too_many(gaps: usize) -> Result<()> {
     if gaps <= MAX_GAPS {
         return Ok(());
     }
-    let message =
-        format!("a series lacks more than {MAX_GAPS} paths, too many to find their last good copies");
-    Err(Error::new(ErrorKind::Refused, message)
-        .with_hint("exclude what cannot be read and take a new snapshot, or remove snapshots by id"))
+    let message = format!(
+        "a series lacks more than {MAX_GAPS} paths, too many to find their last good copies"
+    );
+    Err(Error::new(ErrorKind::Refused, message).with_hint(
+        "exclude what cannot be read and take a new snapshot, or remove snapshots by id",
+    ))
 }
 
 /// A record names only the first of the paths that were not read. The tree has the rest.
@@ -43,7 +45,10 @@ fn names_all(snapshot: &Snapshot) -> bool {
 /// Nothing that lies in the mount point of a disk that is away stands for that disk's files, even under the same
 /// name. These gaps come last, so that they override what the tree says of the same paths.
 fn absent_mounts(snapshot: &Snapshot, within: &Path) -> impl Iterator<Item = (PathBuf, Gap)> {
-    let mounts = snapshot.absent_mounts.iter().filter(move |mount| mount.starts_with(within));
+    let mounts = snapshot
+        .absent_mounts
+        .iter()
+        .filter(move |mount| mount.starts_with(within));
     mounts.map(|mount| (mount.clone(), Gap::Absent))
 }
 
@@ -61,7 +66,12 @@ pub(super) struct GapFinder<'a> {
 
 impl<'a> GapFinder<'a> {
     pub fn new(store: &'a Arc<ChunkStore>, hurt: &'a HashSet<SnapshotId>) -> Self {
-        Self { store, hurt, survey: Survey::without_paths(store), gapless: HashSet::new() }
+        Self {
+            store,
+            hurt,
+            survey: Survey::without_paths(store),
+            gapless: HashSet::new(),
+        }
     }
 
     /// All that a snapshot lacks of its sources.
@@ -72,7 +82,11 @@ impl<'a> GapFinder<'a> {
             gaps.extend(absent_mounts(snapshot, &snapshot.root));
             return Ok(gaps);
         }
-        for source in snapshot.paths.iter().map(|source| snapshot.root.join(source)) {
+        for source in snapshot
+            .paths
+            .iter()
+            .map(|source| snapshot.root.join(source))
+        {
             match self.look_up(&top, source.strip_prefix(&snapshot.root).unwrap_or(&source))? {
                 Some(entry) => self.search_tree(snapshot, &source, &entry, &mut gaps)?,
                 None => gaps.push((source, Gap::Absent)),
@@ -83,7 +97,12 @@ impl<'a> GapFinder<'a> {
     }
 
     /// What a snapshot lacks at and below `path`, which lies within one of its sources and is `entry` in it.
-    pub fn below(&mut self, snapshot: &Snapshot, path: &Path, entry: &Entry) -> Result<Vec<(PathBuf, Gap)>> {
+    pub fn below(
+        &mut self,
+        snapshot: &Snapshot,
+        path: &Path,
+        entry: &Entry,
+    ) -> Result<Vec<(PathBuf, Gap)>> {
         let mut gaps = self.named_in_record(snapshot, path, entry)?;
         self.search_tree(snapshot, path, entry, &mut gaps)?;
         gaps.extend(absent_mounts(snapshot, path));
@@ -97,7 +116,11 @@ impl<'a> GapFinder<'a> {
         entry: &Entry,
     ) -> Result<Vec<(PathBuf, Gap)>> {
         let mut gaps = Vec::new();
-        for missing in snapshot.missing.iter().map(|missing| snapshot.root.join(&missing.path)) {
+        for missing in snapshot
+            .missing
+            .iter()
+            .map(|missing| snapshot.root.join(&missing.path))
+        {
             if let Ok(rest) = missing.strip_prefix(path) {
                 gaps.extend(gap_at(self.look_up(entry, rest)?).map(|gap| (missing, gap)));
             }
@@ -107,11 +130,17 @@ impl<'a> GapFinder<'a> {
 
     /// Whether the folder above `path` says that it was stored with a flaw, where the record does not.
     pub fn is_flawed_unnamed(&self, snapshot: &Snapshot, path: &Path) -> Result<bool> {
-        let below_top = path.strip_prefix(&snapshot.root).ok().filter(|_| !names_all(snapshot));
-        let Some((folder, name)) = below_top.and_then(|path| path.parent().zip(path.file_name())) else {
+        let below_top = path
+            .strip_prefix(&snapshot.root)
+            .ok()
+            .filter(|_| !names_all(snapshot));
+        let Some((folder, name)) = below_top.and_then(|path| path.parent().zip(path.file_name()))
+        else {
             return Ok(false);
         };
-        let unread = self.look_up(&snapshot.top()?, folder)?.and_then(|folder| folder.unread);
+        let unread = self
+            .look_up(&snapshot.top()?, folder)?
+            .and_then(|folder| folder.unread);
         Ok(unread.is_some_and(|names| names.iter().any(|unread| unread == name.as_bytes())))
     }
 
@@ -119,7 +148,9 @@ impl<'a> GapFinder<'a> {
     fn look_up(&self, folder: &Entry, path: &Path) -> Result<Option<Entry>> {
         let mut entry = folder.clone();
         for name in path {
-            match unless_lost(listing::find(self.store, entry.listing(), name.as_bytes()))?.flatten() {
+            match unless_lost(listing::find(self.store, entry.listing(), name.as_bytes()))?
+                .flatten()
+            {
                 Some(child) => entry = child,
                 None => return Ok(None),
             }
@@ -160,7 +191,10 @@ impl<'a> GapFinder<'a> {
                 }
                 Visit::Failed(error) if error.is_loss() => {
                     let (listing, _) = open.last().expect("the first folder is never left");
-                    gaps.push((as_path(walk.path()).to_owned(), Gap::Unlisted(listing.clone())));
+                    gaps.push((
+                        as_path(walk.path()).to_owned(),
+                        Gap::Unlisted(listing.clone()),
+                    ));
                 }
                 Visit::Failed(error) => return Err(error),
             }
@@ -187,7 +221,9 @@ impl<'a> GapFinder<'a> {
         match &entry.unread {
             Some(names) => {
                 for name in names.iter().map(|name| as_path(name)) {
-                    gaps.extend(gap_at(self.look_up(entry, name)?).map(|gap| (path.join(name), gap)));
+                    gaps.extend(
+                        gap_at(self.look_up(entry, name)?).map(|gap| (path.join(name), gap)),
+                    );
                 }
             }
             None => gaps.extend(gap_at(Some(entry.clone())).map(|gap| (path.to_owned(), gap))),

@@ -26,18 +26,30 @@ pub(super) fn find(
     series: &[&Snapshot],
     hurt: &HashSet<SnapshotId>,
 ) -> Result<BTreeSet<(SnapshotId, PathBuf)>> {
-    let Some((newest, older @ [_, ..])) = series.split_last() else { return Ok(BTreeSet::new()) };
-    let mut search =
-        Search { store, gaps: GapFinder::new(store, hurt), wanted: Wanted::new(), held: BTreeSet::new() };
+    let Some((newest, older @ [_, ..])) = series.split_last() else {
+        return Ok(BTreeSet::new());
+    };
+    let mut search = Search {
+        store,
+        gaps: GapFinder::new(store, hurt),
+        wanted: Wanted::new(),
+        held: BTreeSet::new(),
+    };
     for (path, gap) in search.gaps.in_snapshot(newest)? {
         search.want(&path, gap)?;
     }
     for snapshot in older.iter().rev() {
         search.look_in(snapshot)?;
     }
-    let Search { wanted, mut held, .. } = search;
+    let Search {
+        wanted, mut held, ..
+    } = search;
     for node in (0..wanted.nodes.len()).filter(|&node| wanted.want(node) == Want::SoundCopy) {
-        held.extend(wanted.nodes[node].flawed_copy.map(|holder| (holder, wanted.path(node))));
+        held.extend(
+            wanted.nodes[node]
+                .flawed_copy
+                .map(|holder| (holder, wanted.path(node))),
+        );
     }
     Ok(held)
 }
@@ -69,13 +81,21 @@ impl Search<'_> {
     }
 
     fn readable_entries(&self, listing: &Stream) -> Result<Vec<Entry>> {
-        Entries::new(self.store, listing).filter_map(|entry| unless_lost(entry).transpose()).collect()
+        Entries::new(self.store, listing)
+            .filter_map(|entry| unless_lost(entry).transpose())
+            .collect()
     }
 
     /// Goes down the wanted paths and the snapshot's tree side by side.
     fn look_in(&mut self, snapshot: &Snapshot) -> Result<()> {
-        let Some(top) = self.node_of_top(snapshot) else { return Ok(()) };
-        let sources: HashSet<_> = snapshot.paths.iter().map(|source| snapshot.root.join(source)).collect();
+        let Some(top) = self.node_of_top(snapshot) else {
+            return Ok(());
+        };
+        let sources: HashSet<_> = snapshot
+            .paths
+            .iter()
+            .map(|source| snapshot.root.join(source))
+            .collect();
         let mut pending = vec![(top, snapshot.top()?)];
         while let Some((node, entry)) = pending.pop() {
             self.store.repo.observer.check_cancelled()?;
@@ -118,7 +138,13 @@ impl Search<'_> {
         }
     }
 
-    fn take_file(&mut self, snapshot: &Snapshot, node: NodeId, path: &Path, file: &Entry) -> Result<()> {
+    fn take_file(
+        &mut self,
+        snapshot: &Snapshot,
+        node: NodeId,
+        path: &Path,
+        file: &Entry,
+    ) -> Result<()> {
         let is_sound = self.gaps.below(snapshot, path, file)?.is_empty()
             && !self.gaps.is_flawed_unnamed(snapshot, path)?;
         match self.wanted.want(node) {
@@ -136,7 +162,13 @@ impl Search<'_> {
     }
 
     /// Takes what is wanted of a folder that lies within the snapshot's sources, and wants what that lacks.
-    fn take_folder(&mut self, snapshot: &Snapshot, node: NodeId, path: &Path, folder: &Entry) -> Result<()> {
+    fn take_folder(
+        &mut self,
+        snapshot: &Snapshot,
+        node: NodeId,
+        path: &Path,
+        folder: &Entry,
+    ) -> Result<()> {
         let entries = self.readable_entries(&folder.stream)?;
         // An empty folder is mostly the mount point of a disk that is away. A stray file there changes nothing.
         if entries.is_empty() || snapshot.absent_mounts.iter().any(|mount| mount == path) {
@@ -150,36 +182,55 @@ impl Search<'_> {
                     .is_some_and(|child| self.wanted.nodes[child].is_accounted_for)
             };
             gaps.retain(|(gap, _)| {
-                !gap.strip_prefix(path).is_ok_and(|rest| rest.iter().next().is_some_and(is_known))
+                !gap.strip_prefix(path)
+                    .is_ok_and(|rest| rest.iter().next().is_some_and(is_known))
             });
-            let new_names =
-                entries.iter().map(|entry| OsStr::from_bytes(&entry.name)).filter(|name| !is_known(name));
-            self.held.extend(new_names.map(|name| (snapshot.id, path.join(name))));
+            let new_names = entries
+                .iter()
+                .map(|entry| OsStr::from_bytes(&entry.name))
+                .filter(|name| !is_known(name));
+            self.held
+                .extend(new_names.map(|name| (snapshot.id, path.join(name))));
         } else {
             self.held.insert((snapshot.id, path.to_owned()));
         }
         self.wanted.set_want(node, Want::Nothing);
-        gaps.into_iter().try_for_each(|(path, gap)| self.want(&path, gap))
+        gaps.into_iter()
+            .try_for_each(|(path, gap)| self.want(&path, gap))
     }
 
     /// The folder's entries at or below which something is wanted.
     fn wanted_children(&mut self, node: NodeId, folder: &Entry) -> Result<Vec<(NodeId, Entry)>> {
         let listing = folder.listing();
-        if self.wanted.nodes[node].last_listing.replace(listing.clone()).as_ref() == Some(listing) {
+        if self.wanted.nodes[node]
+            .last_listing
+            .replace(listing.clone())
+            .as_ref()
+            == Some(listing)
+        {
             return Ok(Vec::new());
         }
-        let children =
-            self.wanted.nodes[node].children.iter().filter(|(_, child)| self.wanted.has_wants(**child));
+        let children = self.wanted.nodes[node]
+            .children
+            .iter()
+            .filter(|(_, child)| self.wanted.has_wants(**child));
         let names: Vec<_> = children.map(|(name, _)| name).collect();
         let entries = if names.len() <= FEW_NAMES {
-            let find =
-                |name: &&Vec<u8>| unless_lost(listing::find(self.store, listing, name)).map(Option::flatten);
-            names.iter().filter_map(|name| find(name).transpose()).collect::<Result<_>>()?
+            let find = |name: &&Vec<u8>| {
+                unless_lost(listing::find(self.store, listing, name)).map(Option::flatten)
+            };
+            names
+                .iter()
+                .filter_map(|name| find(name).transpose())
+                .collect::<Result<_>>()?
         } else {
             self.readable_entries(listing)?
         };
-        let with_node =
-            entries.into_iter().filter_map(|entry| Some((self.wanted.child(node, &entry.name)?, entry)));
-        Ok(with_node.filter(|(child, _)| self.wanted.has_wants(*child)).collect())
+        let with_node = entries
+            .into_iter()
+            .filter_map(|entry| Some((self.wanted.child(node, &entry.name)?, entry)));
+        Ok(with_node
+            .filter(|(child, _)| self.wanted.has_wants(*child))
+            .collect())
     }
 }

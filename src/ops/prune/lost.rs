@@ -30,7 +30,11 @@ fn is_kept(kept: &Survey, stream: &Stream) -> Result<bool> {
 }
 
 /// Calls `found` once for each such version. `doomed` is oldest first.
-pub(super) fn find(kept: &Survey, doomed: &[&Snapshot], found: &mut dyn FnMut(LostFile)) -> Result<()> {
+pub(super) fn find(
+    kept: &Survey,
+    doomed: &[&Snapshot],
+    found: &mut dyn FnMut(LostFile),
+) -> Result<()> {
     let mut seen = HashSet::new();
     for snapshot in doomed.iter().rev() {
         let mut walk = Walk::new(&kept.store, &snapshot.top()?, b"");
@@ -40,12 +44,20 @@ pub(super) fn find(kept: &Survey, doomed: &[&Snapshot], found: &mut dyn FnMut(Lo
                 Err(error) if error.is_loss() => continue,
                 entry => entry?,
             };
-            let version =
-                || blake3::Hasher::new().update(&entry.stream.to_bytes()).update(walk.path()).finalize();
+            let version = || {
+                blake3::Hasher::new()
+                    .update(&entry.stream.to_bytes())
+                    .update(walk.path())
+                    .finalize()
+            };
             if is_kept(kept, &entry.stream)? || !seen.insert(version()) {
                 walk.skip_folder();
             } else if entry.is_file() {
-                found(LostFile { snapshot: snapshot.id, path: walk.path(), entry: &entry });
+                found(LostFile {
+                    snapshot: snapshot.id,
+                    path: walk.path(),
+                    entry: &entry,
+                });
             }
         }
     }

@@ -115,7 +115,9 @@ impl Repository {
             written_bytes: tally.written_bytes,
             waiting_bytes: tally.waiting_bytes,
             settling_bytes: tally.settling_bytes,
-            settled_at: tally.settled_at.and_then(|time| Timestamp::try_from(time).ok()),
+            settled_at: tally
+                .settled_at
+                .and_then(|time| Timestamp::try_from(time).ok()),
         })
     }
 }
@@ -123,8 +125,11 @@ impl Repository {
 /// Even an empty file may find no room. Then the reserve makes some, or else the records that are to go anyway.
 fn announce_making_room(repo: &RepoFiles, going: &[String]) -> Result<Announcement> {
     let announce = || repo.announce(Role::Keeper, &HashSet::new());
-    let is_full =
-        |outcome: &Result<Announcement>| outcome.as_ref().is_err_and(|error| error.is(ErrorKind::NoSpace));
+    let is_full = |outcome: &Result<Announcement>| {
+        outcome
+            .as_ref()
+            .is_err_and(|error| error.is(ErrorKind::NoSpace))
+    };
     let mut outcome = announce();
     if is_full(&outcome) {
         outcome = reserve::release(repo).and_then(|()| announce());
@@ -140,14 +145,22 @@ fn remove_records(repo: &RepoFiles, files: &[String]) -> Result<()> {
     repo.storage.sync(records::FOLDER, Reach::Folder)?;
     crate::parallel::for_each(repo.readers(), files.chunks(REMOVED_AT_ONCE), |files| {
         // Stopping is no failure halfway through a record, so it must not leave the announcement behind.
-        if repo.observer.cancelled() { Ok(()) } else { small_files::remove(&*repo.storage, files) }
+        if repo.observer.cancelled() {
+            Ok(())
+        } else {
+            small_files::remove(&*repo.storage, files)
+        }
     })
 }
 
 fn remove_rivals(repo: &RepoFiles, announcement: &Announcement, plan: &PrunePlan) -> Result<()> {
     let rivals = &plan.files.rivals;
     if rivals.is_empty()
-        || announcement.census(plan.settle)?.peers.iter().any(|peer| peer.role == Role::Writer)
+        || announcement
+            .census(plan.settle)?
+            .peers
+            .iter()
+            .any(|peer| peer.role == Role::Writer)
     {
         return Ok(());
     }
@@ -157,6 +170,13 @@ fn remove_rivals(repo: &RepoFiles, announcement: &Announcement, plan: &PrunePlan
 /// One that was pinned or tagged after the plan was made has a new file, and has stayed.
 fn count_removed(plan: &PrunePlan, files_left: &BTreeSet<String>) -> u64 {
     let left: HashSet<_> = files_left.iter().map(|file| records::id_in(file)).collect();
-    let doomed = plan.verdicts.iter().filter(|verdict| !verdict.keep()).map(|verdict| &verdict.snapshot.id);
-    doomed.chain(&plan.unreadable).filter(|id| !left.contains(id)).count() as u64
+    let doomed = plan
+        .verdicts
+        .iter()
+        .filter(|verdict| !verdict.keep())
+        .map(|verdict| &verdict.snapshot.id);
+    doomed
+        .chain(&plan.unreadable)
+        .filter(|id| !left.contains(id))
+        .count() as u64
 }

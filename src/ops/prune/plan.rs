@@ -58,8 +58,12 @@ pub struct PrunePlan {
 impl PrunePlan {
     /// Calls `found` with each version of a file that only the snapshots to be removed hold.
     pub fn lost_files(&self, mut found: impl FnMut(LostFile)) -> Result<()> {
-        let doomed: Vec<_> =
-            self.verdicts.iter().filter(|verdict| !verdict.keep()).map(|verdict| &verdict.snapshot).collect();
+        let doomed: Vec<_> = self
+            .verdicts
+            .iter()
+            .filter(|verdict| !verdict.keep())
+            .map(|verdict| &verdict.snapshot)
+            .collect();
         lost::find(&self.survey, &doomed, &mut found)
     }
 
@@ -81,19 +85,32 @@ pub(super) struct RecordFiles {
 impl RecordFiles {
     fn new(records: &Records, staying: &[&Revisions]) -> Self {
         let file = |record: &Record| record.file.clone();
-        let rivals: Vec<_> = staying.iter().flat_map(|revisions| revisions.rivals()).map(file).collect();
-        let staying: BTreeSet<_> =
-            staying.iter().flat_map(|revisions| revisions.lasting()).map(file).collect();
+        let rivals: Vec<_> = staying
+            .iter()
+            .flat_map(|revisions| revisions.rivals())
+            .map(file)
+            .collect();
+        let staying: BTreeSet<_> = staying
+            .iter()
+            .flat_map(|revisions| revisions.lasting())
+            .map(file)
+            .collect();
         let mut going = records.files_of(|_| true);
         going.retain(|file| !staying.contains(file) && !rivals.contains(file));
-        Self { staying, rivals, going }
+        Self {
+            staying,
+            rivals,
+            going,
+        }
     }
 }
 
 /// A plan that may have an obstacle.
 pub(super) fn draft(repo: &Arc<RepoFiles>, options: &PruneOptions) -> Result<PrunePlan> {
     if !(0.0..=100.0).contains(&options.max_unused) {
-        return Err(Error::invalid("the share that may stay unused must be from 0 to 100 percent"));
+        return Err(Error::invalid(
+            "the share that may stay unused must be from 0 to 100 percent",
+        ));
     }
     repo.check_may_delete()?;
     repo.check_has_config()?;
@@ -118,7 +135,9 @@ pub(super) fn draft(repo: &Arc<RepoFiles>, options: &PruneOptions) -> Result<Pru
         }
         .plan()
     })?;
-    warnings.iter().for_each(|warning| repo.observer.warn(warning));
+    warnings
+        .iter()
+        .for_each(|warning| repo.observer.warn(warning));
     Ok(plan)
 }
 
@@ -186,15 +205,20 @@ impl Planner<'_> {
 
         let staying = staying(&all, &verdicts);
         let layout = Layout::new(&mut survey, &tolerance)?;
-        let obstacle = self.obstacle(&records, &survey).and_then(|()| check_rights(&store.repo, &layout));
+        let obstacle = self
+            .obstacle(&records, &survey)
+            .and_then(|()| check_rights(&store.repo, &layout));
         if obstacle.is_ok() && self.rehearse(&survey, &layout, &staying)? == Reading::Incomplete {
             return Ok(None);
         }
         if stamp != store.stamp() {
             return Ok(None);
         }
-        let settling_bytes =
-            layout.going().filter(|pack| !self.has_settled(pack)).map(|pack| pack.size).sum();
+        let settling_bytes = layout
+            .going()
+            .filter(|pack| !self.has_settled(pack))
+            .map(|pack| pack.size)
+            .sum();
         let plan = PrunePlan {
             files: RecordFiles::new(&records, &staying),
             verdicts,
@@ -230,7 +254,10 @@ impl Planner<'_> {
         records: &Records,
     ) -> Result<Option<Survey>> {
         let going = going_ids(verdicts);
-        let going: Vec<_> = all.iter().filter(|revisions| going.contains(&revisions.id())).collect();
+        let going: Vec<_> = all
+            .iter()
+            .filter(|revisions| going.contains(&revisions.id()))
+            .collect();
         let mut everything = of_staying.continued();
         everything.visit_all(&lasting_snapshots(&going))?;
         let reading = verify::retired_copies(&everything)?;
@@ -243,8 +270,11 @@ impl Planner<'_> {
     }
 
     fn usual_tolerance(&self, everything: &Survey) -> Result<Tolerance> {
-        let mut tolerance =
-            Tolerance { percent: self.options.max_unused, size: SizeGoal::Any, unfinished: HashSet::new() };
+        let mut tolerance = Tolerance {
+            percent: self.options.max_unused,
+            size: SizeGoal::Any,
+            unfinished: HashSet::new(),
+        };
         if !tolerance.purges() && !reserve::is_space_short(&self.store.repo) {
             tolerance.unfinished = self.unfinished_packs(everything)?;
         }
@@ -255,12 +285,22 @@ impl Planner<'_> {
     fn unfinished_packs(&self, everything: &Survey) -> Result<HashSet<PackId>> {
         let periods = unfinished::periods(&*self.store.repo.storage, self.now)?;
         let is_unfinished = |pack: &&Arc<Pack>| {
-            let has_unclaimed = everything.marks.of_pack(pack.id).is_none_or(|marks| marks.dead_bytes() > 0);
+            let has_unclaimed = everything
+                .marks
+                .of_pack(pack.id)
+                .is_none_or(|marks| marks.dead_bytes() > 0);
             // Where listings lag, the writer of a young pack may not be listed at all.
             let is_young = !has_age(pack.modified, self.settle, self.now);
-            has_unclaimed && (is_young || periods.iter().any(|period| period.contains(&pack.modified)))
+            has_unclaimed
+                && (is_young || periods.iter().any(|period| period.contains(&pack.modified)))
         };
-        Ok(self.store.packs().iter().filter(is_unfinished).map(|pack| pack.id).collect())
+        Ok(self
+            .store
+            .packs()
+            .iter()
+            .filter(is_unfinished)
+            .map(|pack| pack.id)
+            .collect())
     }
 
     fn obstacle(&self, records: &Records, survey: &Survey) -> Result<()> {
@@ -272,7 +312,12 @@ impl Planner<'_> {
 
     /// Reads all that the prune will read. Damage that only came to light there would stop it with records gone,
     /// and one of those might have been the last good copy.
-    fn rehearse(&self, survey: &Survey, layout: &Layout, staying: &[&Revisions]) -> Result<Reading> {
+    fn rehearse(
+        &self,
+        survey: &Survey,
+        layout: &Layout,
+        staying: &[&Revisions],
+    ) -> Result<Reading> {
         let reading = verify::copies_to_repack(survey, layout)?;
         let doomed: HashSet<_> = layout.going().map(|pack| pack.id).collect();
         if reading == Reading::Incomplete || doomed.is_empty() || !survey.has_twins {
@@ -285,7 +330,12 @@ impl Planner<'_> {
     }
 
     fn has_settled(&self, pack: &Pack) -> bool {
-        let retired = self.retirements.retired.get(&pack.id).copied().unwrap_or(self.now);
+        let retired = self
+            .retirements
+            .retired
+            .get(&pack.id)
+            .copied()
+            .unwrap_or(self.now);
         has_age(retired, self.settle, self.now)
     }
 }
@@ -293,18 +343,33 @@ impl Planner<'_> {
 /// On this machine, the rights to every folder that the prune will change can be asked for beforehand. Elsewhere,
 /// a lack of them shows when it announces itself or removes the first record.
 fn check_rights(repo: &RepoFiles, layout: &Layout) -> Result<()> {
-    let Some(top) = repo.storage.local_path() else { return Ok(()) };
+    let Some(top) = repo.storage.local_path() else {
+        return Ok(());
+    };
     let spares = small_files::spare_of(paths::SNAPSHOTS);
-    let usual = [paths::RUNNING, paths::SNAPSHOTS, &spares, paths::RETIRED, paths::PACKS, paths::PARITY];
+    let usual = [
+        paths::RUNNING,
+        paths::SNAPSHOTS,
+        &spares,
+        paths::RETIRED,
+        paths::PACKS,
+        paths::PARITY,
+    ];
     let mut folders: BTreeSet<_> = usual.iter().map(|folder| top.join(folder)).collect();
-    for file in layout.going().flat_map(|pack| [pack.id.file(), pack.id.parity_file()]) {
+    for file in layout
+        .going()
+        .flat_map(|pack| [pack.id.file(), pack.id.parity_file()])
+    {
         folders.extend(top.join(file).parent().map(Path::to_owned));
     }
     for folder in folders {
         // Any other answer is left for the real call to give.
         let refusal = check_may_change(&folder)
             .map_err(|cause| Error::io(format!("cannot change {}", escape_path(&folder)), cause));
-        if refusal.as_ref().is_err_and(|error| error.is(ErrorKind::Denied)) {
+        if refusal
+            .as_ref()
+            .is_err_and(|error| error.is(ErrorKind::Denied))
+        {
             return refusal;
         }
     }
@@ -312,15 +377,25 @@ fn check_rights(repo: &RepoFiles, layout: &Layout) -> Result<()> {
 }
 
 fn going_ids(verdicts: &[Verdict]) -> HashSet<SnapshotId> {
-    verdicts.iter().filter(|verdict| !verdict.keep()).map(|verdict| verdict.snapshot.id).collect()
+    verdicts
+        .iter()
+        .filter(|verdict| !verdict.keep())
+        .map(|verdict| verdict.snapshot.id)
+        .collect()
 }
 
 /// Also those that have no verdict, because the filter passes over them.
 fn staying<'a, 'r>(all: &'a [Revisions<'r>], verdicts: &[Verdict]) -> Vec<&'a Revisions<'r>> {
     let going = going_ids(verdicts);
-    all.iter().filter(|revisions| !going.contains(&revisions.id())).collect()
+    all.iter()
+        .filter(|revisions| !going.contains(&revisions.id()))
+        .collect()
 }
 
 fn lasting_snapshots<'r>(snapshots: &[&Revisions<'r>]) -> Vec<&'r crate::tree::Snapshot> {
-    snapshots.iter().flat_map(|revisions| revisions.lasting()).map(|record| &record.snapshot).collect()
+    snapshots
+        .iter()
+        .flat_map(|revisions| revisions.lasting())
+        .map(|record| &record.snapshot)
+        .collect()
 }

@@ -21,9 +21,13 @@ impl<'a> Revisions<'a> {
     /// Of each snapshot, oldest first.
     pub fn of_all(records: &'a Records, probation: Duration, now: SystemTime) -> Vec<Self> {
         let part = |revisions: &'a [Record]| {
-            let (trusted, on_probation) =
-                revisions.iter().partition(|record| has_age(record.arrived, probation, now));
-            Self { trusted, on_probation }
+            let (trusted, on_probation) = revisions
+                .iter()
+                .partition(|record| has_age(record.arrived, probation, now));
+            Self {
+                trusted,
+                on_probation,
+            }
         };
         let mut all: Vec<_> = records.revisions().map(part).collect();
         all.sort_by_key(|revisions| (revisions.shown().time, revisions.shown().started));
@@ -37,7 +41,12 @@ impl<'a> Revisions<'a> {
 
     /// The revision that stands for the snapshot in a plan.
     pub fn shown(&self) -> &'a Snapshot {
-        &self.trusted.last().or(self.on_probation.last()).expect("a snapshot has a record").snapshot
+        &self
+            .trusted
+            .last()
+            .or(self.on_probation.last())
+            .expect("a snapshot has a record")
+            .snapshot
     }
 
     pub fn id(&self) -> SnapshotId {
@@ -50,7 +59,9 @@ impl<'a> Revisions<'a> {
 
     /// The records that stay if the snapshot does.
     pub fn lasting(&self) -> impl Iterator<Item = &'a Record> {
-        self.trusted().into_iter().chain(self.on_probation.iter().copied())
+        self.trusted()
+            .into_iter()
+            .chain(self.on_probation.iter().copied())
     }
 
     /// Revisions that were made at the same time as the one that counts, whose maker may yet merge them.

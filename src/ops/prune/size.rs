@@ -31,11 +31,24 @@ pub(super) struct Fit {
 }
 
 /// Takes their reasons from as few of the oldest snapshots as will do, and from none if no number will.
-pub(super) fn fit(scales: &Scales, verdicts: &mut [Verdict], options: &PruneOptions) -> Result<Fit> {
+pub(super) fn fit(
+    scales: &Scales,
+    verdicts: &mut [Verdict],
+    options: &PruneOptions,
+) -> Result<Fit> {
     let candidates = candidates(verdicts, options);
-    let going: Vec<_> =
-        verdicts.iter().filter(|verdict| !verdict.keep()).map(|verdict| verdict.snapshot.id).collect();
-    let without = |count: usize| going.iter().chain(&candidates[..count]).copied().collect::<HashSet<_>>();
+    let going: Vec<_> = verdicts
+        .iter()
+        .filter(|verdict| !verdict.keep())
+        .map(|verdict| verdict.snapshot.id)
+        .collect();
+    let without = |count: usize| {
+        going
+            .iter()
+            .chain(&candidates[..count])
+            .copied()
+            .collect::<HashSet<_>>()
+    };
 
     // Mostly few have to go, so try 0, 1, 2, 4 and so on, and then narrow it down.
     let (mut too_few, mut count) = (None, 0);
@@ -49,11 +62,14 @@ pub(super) fn fit(scales: &Scales, verdicts: &mut [Verdict], options: &PruneOpti
                     warning: Some(warning),
                 });
             }
-            Weight::AtLeast(_) => (too_few, count) = (Some(count), (count * 2).clamp(1, candidates.len())),
+            Weight::AtLeast(_) => {
+                (too_few, count) = (Some(count), (count * 2).clamp(1, candidates.len()))
+            }
         }
     };
-    while let Some(middle) =
-        too_few.filter(|too_few| enough - too_few > 1).map(|too_few| too_few.midpoint(enough))
+    while let Some(middle) = too_few
+        .filter(|too_few| enough - too_few > 1)
+        .map(|too_few| too_few.midpoint(enough))
     {
         match scales.weigh(&without(middle))? {
             Weight::Fits(fitting) => (enough, tolerance) = (middle, fitting),
@@ -61,10 +77,16 @@ pub(super) fn fit(scales: &Scales, verdicts: &mut [Verdict], options: &PruneOpti
         }
     }
     let removed = without(enough);
-    for verdict in verdicts.iter_mut().filter(|verdict| removed.contains(&verdict.snapshot.id)) {
+    for verdict in verdicts
+        .iter_mut()
+        .filter(|verdict| removed.contains(&verdict.snapshot.id))
+    {
         verdict.reasons.clear();
     }
-    Ok(Fit { tolerance, warning: None })
+    Ok(Fit {
+        tolerance,
+        warning: None,
+    })
 }
 
 /// The snapshots that a size may remove, oldest first: those that only their age keeps.
@@ -81,10 +103,18 @@ fn candidates(verdicts: &[Verdict], options: &PruneOptions) -> Vec<SnapshotId> {
             newest_complete.insert(snapshot.series(), snapshot.id);
         }
     }
-    let safe: HashSet<_> = newest.into_values().chain(newest_complete.into_values()).collect();
-    let by_age =
-        verdicts.iter().filter(is_real).filter(|verdict| verdict.reasons.iter().all(Reason::is_by_age));
-    by_age.map(|verdict| verdict.snapshot.id).filter(|id| !safe.contains(id)).collect()
+    let safe: HashSet<_> = newest
+        .into_values()
+        .chain(newest_complete.into_values())
+        .collect();
+    let by_age = verdicts
+        .iter()
+        .filter(is_real)
+        .filter(|verdict| verdict.reasons.iter().all(Reason::is_by_age));
+    by_age
+        .map(|verdict| verdict.snapshot.id)
+        .filter(|id| !safe.contains(id))
+        .collect()
 }
 
 enum Weight {
@@ -121,25 +151,48 @@ impl<'a> Scales<'a> {
         let repo = &store.repo;
         // Junk of any kind must not push out real snapshots, so no file counts while it is on probation.
         let counted = |size: u64, written| {
-            if has_age(written, options.probation, options.system_time()) { size } else { 0 }
+            if has_age(written, options.probation, options.system_time()) {
+                size
+            } else {
+                0
+            }
         };
         let size_of = |folder| -> Result<u64> {
-            Ok(repo.storage.list(folder)?.iter().map(|file| counted(file.size, file.modified)).sum())
+            Ok(repo
+                .storage
+                .list(folder)?
+                .iter()
+                .map(|file| counted(file.size, file.modified))
+                .sum())
         };
         let packs = repo.list_packs()?;
-        let mut pack_sizes: HashMap<_, _> =
-            packs.iter().map(|pack| (pack.id, counted(pack.size, pack.modified))).collect();
+        let mut pack_sizes: HashMap<_, _> = packs
+            .iter()
+            .map(|pack| (pack.id, counted(pack.size, pack.modified)))
+            .collect();
         // A pack that the store has not seen belongs to a snapshot that is still running.
-        let unindexed: HashSet<_> = store.damaged_trailers().iter().map(|pack| pack.file.id).collect();
+        let unindexed: HashSet<_> = store
+            .damaged_trailers()
+            .iter()
+            .map(|pack| pack.file.id)
+            .collect();
         pack_sizes.retain(|id, _| store.pack(*id).is_some() || unindexed.contains(id));
         for parity in repo.list_parity()? {
-            pack_sizes.entry(parity.id).and_modify(|size| *size += counted(parity.size, parity.modified));
+            pack_sizes
+                .entry(parity.id)
+                .and_modify(|size| *size += counted(parity.size, parity.modified));
         }
-        let record_sizes =
-            repo.storage.list(records::FOLDER)?.into_iter().map(|file| (file.name, 2 * file.size));
+        let record_sizes = repo
+            .storage
+            .list(records::FOLDER)?
+            .into_iter()
+            .map(|file| (file.name, 2 * file.size));
         let keys = size_of(paths::KEYS)?;
-        let config = small_files::read(&*repo.storage, paths::CONFIG)?.bytes.len() as u64;
-        let reserve = size_of(reserve::FOLDER)?.max(reserve::wanted_size(repo, &store.pack_sizes()));
+        let config = small_files::read(&*repo.storage, paths::CONFIG)?
+            .bytes
+            .len() as u64;
+        let reserve =
+            size_of(reserve::FOLDER)?.max(reserve::wanted_size(repo, &store.pack_sizes()));
         Ok(Self {
             store,
             records: all.iter().filter_map(Revisions::trusted).collect(),
@@ -153,11 +206,18 @@ impl<'a> Scales<'a> {
     }
 
     fn without_unfinished(&self, size: SizeGoal) -> Tolerance {
-        Tolerance { percent: self.usual.percent, size, unfinished: HashSet::new() }
+        Tolerance {
+            percent: self.usual.percent,
+            size,
+            unfinished: HashSet::new(),
+        }
     }
 
     fn staying(&self, going: &HashSet<SnapshotId>) -> impl DoubleEndedIterator<Item = &'a Record> {
-        self.records.iter().copied().filter(|record| !going.contains(&record.snapshot.id))
+        self.records
+            .iter()
+            .copied()
+            .filter(|record| !going.contains(&record.snapshot.id))
     }
 
     /// Tries ever more thorough prunes, since repacking is a smaller loss than a snapshot.
@@ -171,8 +231,8 @@ impl<'a> Scales<'a> {
         }
         let room = self.limit.saturating_sub(small_files);
         let without_parity = room / (100 + u64::from(self.store.repo.config.parity)) * 100;
-        let goals =
-            [SizeGoal::AtMost(without_parity), SizeGoal::Least].map(|goal| self.without_unfinished(goal));
+        let goals = [SizeGoal::AtMost(without_parity), SizeGoal::Least]
+            .map(|goal| self.without_unfinished(goal));
         let mut size = 0;
         for tolerance in [self.usual.clone()].into_iter().chain(goals) {
             let layout = Layout::new(&mut survey, &tolerance)?;
@@ -191,7 +251,12 @@ impl<'a> Scales<'a> {
         let going: u64 = layout.going().map(|pack| size_of(&pack.id)).sum();
         let untouched = self.pack_sizes.values().sum::<u64>() - going;
         // Twice their size, since chunks may compress worse in other company.
-        let at_most = untouched + 2 * layout.sparse.iter().map(|(pack, _)| size_of(&pack.id)).sum::<u64>();
+        let at_most = untouched
+            + 2 * layout
+                .sparse
+                .iter()
+                .map(|(pack, _)| size_of(&pack.id))
+                .sum::<u64>();
         if untouched > room {
             return Ok(untouched);
         }
@@ -205,8 +270,11 @@ impl<'a> Scales<'a> {
 
     /// For what differs from run to run, which is how threads fill the blocks, and for the checksums of parity.
     fn allowance(&self, written: u64) -> u64 {
-        let for_parity =
-            if self.store.repo.config.parity > 0 { (written / 30).min(32 << 10) + 4096 } else { 0 };
+        let for_parity = if self.store.repo.config.parity > 0 {
+            (written / 30).min(32 << 10) + 4096
+        } else {
+            0
+        };
         written / 500 + for_parity
     }
 

@@ -49,7 +49,9 @@ pub(super) struct Wanted {
 
 impl Wanted {
     pub fn new() -> Self {
-        Self { nodes: vec![Node::default()] }
+        Self {
+            nodes: vec![Node::default()],
+        }
     }
 
     pub fn want(&self, node: NodeId) -> Want {
@@ -79,7 +81,11 @@ impl Wanted {
     pub fn add_child(&mut self, folder: NodeId, name: &[u8]) -> NodeId {
         self.child(folder, name).unwrap_or_else(|| {
             let child = self.nodes.len();
-            self.nodes.push(Node { parent: Some(folder), name: name.to_vec(), ..Node::default() });
+            self.nodes.push(Node {
+                parent: Some(folder),
+                name: name.to_vec(),
+                ..Node::default()
+            });
             self.nodes[folder].children.insert(name.to_vec(), child);
             child
         })
@@ -90,9 +96,16 @@ impl Wanted {
     }
 
     pub fn path(&self, node: NodeId) -> PathBuf {
-        let upwards = std::iter::successors(Some(&self.nodes[node]), |node| Some(&self.nodes[node.parent?]));
-        let names: Vec<_> =
-            upwards.filter(|node| node.parent.is_some()).map(|node| OsStr::from_bytes(&node.name)).collect();
-        names.into_iter().rev().fold(PathBuf::from("/"), |path, name| path.join(name))
+        let upwards = std::iter::successors(Some(&self.nodes[node]), |node| {
+            Some(&self.nodes[node.parent?])
+        });
+        let names: Vec<_> = upwards
+            .filter(|node| node.parent.is_some())
+            .map(|node| OsStr::from_bytes(&node.name))
+            .collect();
+        names
+            .into_iter()
+            .rev()
+            .fold(PathBuf::from("/"), |path, name| path.join(name))
     }
 }

@@ -21,7 +21,11 @@ fn wanted(survey: &Survey) -> Result<HashSet<ChunkId>> {
     let mut wanted = survey.missing.clone();
     for &id in &survey.missing {
         for &base in survey.store.places(id)?.iter().flat_map(Place::bases) {
-            if survey.store.route(base)?.is_none_or(|route| route.place.is_delta()) {
+            if survey
+                .store
+                .route(base)?
+                .is_none_or(|route| route.place.is_delta())
+            {
                 wanted.insert(base);
             }
         }
@@ -30,7 +34,11 @@ fn wanted(survey: &Survey) -> Result<HashSet<ChunkId>> {
 }
 
 /// Fetches chunks by id, which works where both repositories are plain or have the same keys.
-fn fetch_chunks(store: &Arc<ChunkStore>, other: &ChunkStore, wanted: &HashSet<ChunkId>) -> Result<u64> {
+fn fetch_chunks(
+    store: &Arc<ChunkStore>,
+    other: &ChunkStore,
+    wanted: &HashSet<ChunkId>,
+) -> Result<u64> {
     let mut places = Vec::new();
     for &id in wanted {
         places.extend(other.route(id)?.map(|route| route.place));
@@ -48,7 +56,11 @@ fn fetch_chunks(store: &Arc<ChunkStore>, other: &ChunkStore, wanted: &HashSet<Ch
 /// Reads through a repository with other keys, where only its content can show that a chunk is a wanted one.
 fn sift(store: &Arc<ChunkStore>, other: &ChunkStore, mut wanted: HashSet<ChunkId>) -> Result<u64> {
     let (observer, packs) = (&*store.repo.observer, other.packs());
-    observer.stage("Searching", packs.len() as u64, packs.iter().map(|pack| pack.size).sum());
+    observer.stage(
+        "Searching",
+        packs.len() as u64,
+        packs.iter().map(|pack| pack.size).sum(),
+    );
     write_with(store, |encoder| {
         for pack in packs {
             if wanted.is_empty() {
@@ -57,7 +69,9 @@ fn sift(store: &Arc<ChunkStore>, other: &ChunkStore, mut wanted: HashSet<ChunkId
             for place in unless_lost(other.contents(&pack))?.unwrap_or_default() {
                 observer.check_cancelled()?;
                 let chunk = unless_lost(other.read_copy(&place))?;
-                if let Some(chunk) = chunk.filter(|chunk| wanted.remove(&store.repo.keys.chunk_id(chunk))) {
+                if let Some(chunk) =
+                    chunk.filter(|chunk| wanted.remove(&store.repo.keys.chunk_id(chunk)))
+                {
                     encoder.keep_whole(pack.kind, &chunk)?;
                 }
             }
@@ -132,10 +146,20 @@ impl Search<'_> {
     }
 
     /// Tries the cheapest way first.
-    pub fn elsewhere(&mut self, other: &Arc<ChunkStore>, announcement: &Announcement) -> Result<u64> {
+    pub fn elsewhere(
+        &mut self,
+        other: &Arc<ChunkStore>,
+        announcement: &Announcement,
+    ) -> Result<u64> {
         let mut fetched = self.by_id(other)?;
         if !self.survey.hurt.is_empty() {
-            fetched += fetch_snapshots(self.store, other, &self.records, &self.survey.hurt, announcement)?;
+            fetched += fetch_snapshots(
+                self.store,
+                other,
+                &self.records,
+                &self.survey.hurt,
+                announcement,
+            )?;
             self.survey_again()?;
             // A snapshot whose record came back may need more.
             fetched += self.by_id(other)?;

@@ -65,12 +65,19 @@ enum Room {
 
 fn shares_packs(repo: &RepoFiles, other: &RepoFiles) -> Result<bool> {
     let ours: HashSet<_> = repo.list_packs()?.iter().map(|pack| pack.id).collect();
-    Ok(other.list_packs()?.iter().any(|pack| ours.contains(&pack.id)))
+    Ok(other
+        .list_packs()?
+        .iter()
+        .any(|pack| ours.contains(&pack.id)))
 }
 
 /// Makes both copies of the config the one that opened the repository. If there was none, the one of a copy of
 /// its files serves, or else a new one.
-fn mend_config(repo: &RepoFiles, other: Option<&RepoFiles>, report: &mut RepairReport) -> Result<()> {
+fn mend_config(
+    repo: &RepoFiles,
+    other: Option<&RepoFiles>,
+    report: &mut RepairReport,
+) -> Result<()> {
     let copies = read_both(repo, paths::CONFIG)?;
     if are_rivals(&copies) {
         report.remaining.push(paths::CONFIG.to_owned());
@@ -80,11 +87,19 @@ fn mend_config(repo: &RepoFiles, other: Option<&RepoFiles>, report: &mut RepairR
     if let Some(other) = other.filter(|_| file.is_none())
         && shares_packs(repo, other)?
     {
-        file = other.config_file.lock().clone().filter(|file| Config::authenticate(file, &repo.keys).is_ok());
+        file = other
+            .config_file
+            .lock()
+            .clone()
+            .filter(|file| Config::authenticate(file, &repo.keys).is_ok());
     }
     let file = file.unwrap_or_else(|| repo.config.encode(&repo.keys));
-    for (name, copy) in
-        [paths::CONFIG.to_owned(), small_files::spare_of(paths::CONFIG)].into_iter().zip(copies)
+    for (name, copy) in [
+        paths::CONFIG.to_owned(),
+        small_files::spare_of(paths::CONFIG),
+    ]
+    .into_iter()
+    .zip(copies)
     {
         if !copy.is_ok_and(|copy| copy == file) {
             small_files::write_copy(&*repo.storage, &name, &file)?;
@@ -108,9 +123,23 @@ fn mend_small_file(
         return Ok(());
     }
     // Its name holds its digest, so whatever matches that is the file, wherever it comes from.
-    let cached = || repo.file_cache()?.read(name).filter(|bytes| name.ends_with(&small_files::digest(bytes)));
-    let elsewhere = || small_files::read(&*other?.storage, name).ok().map(|file| file.bytes);
-    let Some(bytes) = original.as_ref().or(spare.as_ref()).ok().cloned().or_else(cached).or_else(elsewhere)
+    let cached = || {
+        repo.file_cache()?
+            .read(name)
+            .filter(|bytes| name.ends_with(&small_files::digest(bytes)))
+    };
+    let elsewhere = || {
+        small_files::read(&*other?.storage, name)
+            .ok()
+            .map(|file| file.bytes)
+    };
+    let Some(bytes) = original
+        .as_ref()
+        .or(spare.as_ref())
+        .ok()
+        .cloned()
+        .or_else(cached)
+        .or_else(elsewhere)
     else {
         report.lock().remaining.push(name.to_owned());
         return Ok(());
@@ -138,11 +167,14 @@ fn mend_packs(store: &ChunkStore, packs: &[PackFile]) -> Result<Vec<String>> {
     };
     // Enough parity makes up for a whole pack.
     for id in vanished_packs(repo)? {
-        repo.mend(id, &[])?.map_or(Ok(()), |file| rewrite(id, &file))?;
+        repo.mend(id, &[])?
+            .map_or(Ok(()), |file| rewrite(id, &file))?;
     }
     examine_all(store, packs, |id, health| match health {
         Health::Sound | Health::Gone | Health::Damaged(_) => Ok(()),
-        Health::BadParity(file) => repo.write_parity(id, &file).map(|_| names.lock().push(id.parity_file())),
+        Health::BadParity(file) => repo
+            .write_parity(id, &file)
+            .map(|_| names.lock().push(id.parity_file())),
         Health::Mendable(file) => rewrite(id, &file),
     })?;
     store.reread(&rewritten.into_inner())?;
@@ -160,7 +192,10 @@ fn delete_damaged(store: &Arc<ChunkStore>, announcement: &Announcement) -> Resul
             ErrorKind::Unavailable,
             "some retired packs cannot be deleted yet, since listings may lag",
         );
-        store.repo.observer.warn(&warning.with_hint(format!("repair again in {minutes} minutes")));
+        store
+            .repo
+            .observer
+            .warn(&warning.with_hint(format!("repair again in {minutes} minutes")));
     }
     Ok(())
 }
@@ -241,16 +276,26 @@ fn find_lost_chunks<'a>(
     announcement: &Announcement,
     report: &mut RepairReport,
 ) -> Result<Search<'a>> {
-    let unindexed: Vec<_> = store.condemned().into_iter().filter(|&id| store.pack(id).is_none()).collect();
+    let unindexed: Vec<_> = store
+        .condemned()
+        .into_iter()
+        .filter(|&id| store.pack(id).is_none())
+        .collect();
     // First, since deltas in packs without a trailer may need these for bases.
     report.salvaged_bytes += salvage_blocks(store)?;
     report.salvaged_bytes += salvage(store, &unindexed)?;
 
     let (records, survey) = survey_all(store)?;
-    let mut search = Search { store, records, survey };
+    let mut search = Search {
+        store,
+        records,
+        survey,
+    };
     // A base that is lost may have been stored again as a delta, which its own deltas cannot use.
     report.salvaged_bytes += search.by_id(store)?;
-    let Some(other) = other.filter(|_| !search.survey.hurt.is_empty()) else { return Ok(search) };
+    let Some(other) = other.filter(|_| !search.survey.hurt.is_empty()) else {
+        return Ok(search);
+    };
 
     report.fetched_bytes += search.elsewhere(&ChunkStore::open(other)?, announcement)?;
     if !search.survey.hurt.is_empty() {
@@ -262,7 +307,11 @@ fn find_lost_chunks<'a>(
 
 /// Copies what is needed out of the damaged packs, and gives the last survey that this took.
 fn empty_damaged_packs(search: Search, report: &mut RepairReport) -> Result<(Records, Survey)> {
-    let Search { store, mut records, mut survey } = search;
+    let Search {
+        store,
+        mut records,
+        mut survey,
+    } = search;
     for _ in 0..ATTEMPTS {
         if let Some(written) = rescue(&survey)? {
             report.salvaged_bytes += written.stored();
@@ -278,8 +327,12 @@ fn empty_damaged_packs(search: Search, report: &mut RepairReport) -> Result<(Rec
 fn sum_up(store: &ChunkStore, mut report: RepairReport) -> Result<RepairReport> {
     let storage = &*store.repo.storage;
     report.damaged_packs = store.condemned().iter().map(PackId::file).collect();
-    for file in std::mem::take(&mut report.remaining).iter().chain(&report.damaged_packs) {
-        if small_files::exists(storage, file)? || small_files::exists(storage, &small_files::spare_of(file))?
+    for file in std::mem::take(&mut report.remaining)
+        .iter()
+        .chain(&report.damaged_packs)
+    {
+        if small_files::exists(storage, file)?
+            || small_files::exists(storage, &small_files::spare_of(file))?
         {
             report.remaining.push(file.clone());
         }

@@ -64,15 +64,26 @@ impl Context<'_> {
     }
 
     pub fn run(&self) -> Run {
-        if self.options.dry_run { Run::Dry } else { Run::Real }
+        if self.options.dry_run {
+            Run::Dry
+        } else {
+            Run::Real
+        }
     }
 
     pub fn tell(&self, folder: &Arc<Folder>, name: &[u8], action: &'static str) {
-        self.observer.event(Event::Item { path: &folder.path_from(&self.target, name), action });
+        self.observer.event(Event::Item {
+            path: &folder.path_from(&self.target, name),
+            action,
+        });
     }
 
     pub fn note_restored(&self, folder: &Arc<Folder>, entry: &Entry, occupant: Occupant) {
-        let action = if occupant == Occupant::None { "restored" } else { "replaced" };
+        let action = if occupant == Occupant::None {
+            "restored"
+        } else {
+            "replaced"
+        };
         self.tell(folder, &entry.name, action);
         self.observer.advance(1, 0);
         let mut report = self.report.lock();
@@ -94,13 +105,22 @@ impl Context<'_> {
 
     /// Reports an entry that is not restored, or queues it to be salvaged if that may help.
     pub fn give_up(&self, casualty: Casualty) {
-        let Casualty { entry, destination, error, .. } = &casualty;
+        let Casualty {
+            entry,
+            destination,
+            error,
+            ..
+        } = &casualty;
         let is_hurt = entry.is_file() && error.is(ErrorKind::Damaged);
         let is_blocked = entry.is_file() && error.is(ErrorKind::Refused);
         if self.hurt_files == HurtFiles::Salvaged && (is_hurt || is_blocked) {
             return self.casualties.lock().push(casualty);
         }
-        let error = if is_hurt { error.clone().with_remedy(Remedy::Salvage) } else { error.clone() };
+        let error = if is_hurt {
+            error.clone().with_remedy(Remedy::Salvage)
+        } else {
+            error.clone()
+        };
         self.fail(&destination.folder, &entry.name, error);
     }
 
@@ -121,7 +141,10 @@ impl Context<'_> {
             self.note_damage();
         }
         self.report.lock().failed += 1;
-        self.observer.event(Event::Skipped { path, error: &error });
+        self.observer.event(Event::Skipped {
+            path,
+            error: &error,
+        });
     }
 
     pub fn note_damage(&self) {
@@ -136,13 +159,21 @@ impl Context<'_> {
     }
 
     pub fn sync_file(&self, file: BorrowedFd) -> io::Result<()> {
-        if self.options.sync { retry_interrupted(|| sync_if_able(file)) } else { Ok(()) }
+        if self.options.sync {
+            retry_interrupted(|| sync_if_able(file))
+        } else {
+            Ok(())
+        }
     }
 
     /// Syncs the file system that a folder is on, if that is wanted and any file has been written.
     pub fn sync(&self, folder: &Arc<Folder>) -> Result<()> {
         let has_written = !self.options.dry_run && self.report.lock().files > 0;
-        if self.options.sync && has_written { self.disks.sync(folder) } else { Ok(()) }
+        if self.options.sync && has_written {
+            self.disks.sync(folder)
+        } else {
+            Ok(())
+        }
     }
 
     /// The restore's result, once all its threads have ended.
@@ -157,10 +188,14 @@ impl Context<'_> {
         }
         let mut salvaged = self.salvaged.into_inner();
         salvaged.sort_by(|a, b| a.path.cmp(&b.path));
-        Ok(SalvageReport { restored: self.report.into_inner(), salvaged })
+        Ok(SalvageReport {
+            restored: self.report.into_inner(),
+            salvaged,
+        })
     }
 }
 
 pub(super) fn in_the_way() -> Error {
-    Error::new(ErrorKind::Refused, "something different is there already").with_remedy(Remedy::Overwrite)
+    Error::new(ErrorKind::Refused, "something different is there already")
+        .with_remedy(Remedy::Overwrite)
 }

@@ -31,10 +31,15 @@ impl Judge for Context<'_> {
         path: &[u8],
         status: &Status,
     ) -> Verdict {
-        let selected = self.selection.decide(path, status.is_folder(), standing.selected);
+        let selected = self
+            .selection
+            .decide(path, status.is_folder(), standing.selected);
         if selected == Selected::No || self.own.judge(folder, name, status) != Ownership::Other {
             Verdict::OutOfBounds
-        } else if self.left_alone.includes(&standing.shelter, folder, path, status) {
+        } else if self
+            .left_alone
+            .includes(&standing.shelter, folder, path, status)
+        {
             Verdict::Excluded
         } else if selected == Selected::Yes {
             Verdict::Goes
@@ -48,7 +53,10 @@ impl Judge for Context<'_> {
         if let Some(error) = failure {
             self.warn_of_shelter(path, error);
         }
-        Standing { selected: self.selection.decide(path, true, outer.selected), shelter }
+        Standing {
+            selected: self.selection.decide(path, true, outer.selected),
+            shelter,
+        }
     }
 
     fn comes_last(&self, name: &[u8]) -> bool {
@@ -73,19 +81,35 @@ impl Context<'_> {
             let path = &self.in_target(path);
             match fate {
                 Fate::Removed => {
-                    self.observer.event(Event::Item { path, action: "deleted" });
+                    self.observer.event(Event::Item {
+                        path,
+                        action: "deleted",
+                    });
                     self.report.lock().deleted += 1;
                 }
                 Fate::Excluded => {
-                    self.observer.event(Event::Item { path, action: "left-alone" });
+                    self.observer.event(Event::Item {
+                        path,
+                        action: "left-alone",
+                    });
                     self.report.lock().left_alone += 1;
                 }
                 Fate::Failed(cause) => self.fail_at(path, Error::io("cannot delete it", cause)),
                 Fate::OutOfBounds => {}
             }
         };
-        let removal = Removal { judge: self, hear: &hear, run: self.run() };
-        removal.remove(cursor, folder, &folder.path_from(&self.origin, b""), names, standing);
+        let removal = Removal {
+            judge: self,
+            hear: &hear,
+            run: self.run(),
+        };
+        removal.remove(
+            cursor,
+            folder,
+            &folder.path_from(&self.origin, b""),
+            names,
+            standing,
+        );
     }
 
     /// Whether [`remove`](Self::remove) would leave something of a folder on purpose.
@@ -102,8 +126,18 @@ impl Context<'_> {
                 some_stay.set(true);
             }
         };
-        let removal = Removal { judge: self, hear: &hear, run: Run::Dry };
-        removal.remove(cursor, folder, &folder.path_from(&self.origin, b""), [name], standing);
+        let removal = Removal {
+            judge: self,
+            hear: &hear,
+            run: Run::Dry,
+        };
+        removal.remove(
+            cursor,
+            folder,
+            &folder.path_from(&self.origin, b""),
+            [name],
+            standing,
+        );
         some_stay.get()
     }
 
@@ -120,7 +154,8 @@ impl Context<'_> {
     fn warn_of_shelter(&self, path: &[u8], error: Error) {
         if self.options.delete {
             let path = crate::text::escape(&self.in_target(path));
-            self.observer.warn(&error.context(format!("nothing in {path} is deleted")));
+            self.observer
+                .warn(&error.context(format!("nothing in {path} is deleted")));
         }
     }
 

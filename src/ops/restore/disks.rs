@@ -37,7 +37,11 @@ pub(super) struct Disks {
 /// Opens the longest start of `path` that exists, and gives it with the rest.
 fn open_nearest(path: &Path) -> io::Result<(OwnedFd, PathBuf, PathBuf)> {
     for start in path.ancestors() {
-        let base = if start.as_os_str().is_empty() { Path::new(".") } else { start };
+        let base = if start.as_os_str().is_empty() {
+            Path::new(".")
+        } else {
+            start
+        };
         match open::folder_handle_at(base) {
             Err(cause) if Errno::NoSuchFile.is(&cause) => {}
             opened => {
@@ -66,7 +70,11 @@ impl Disks {
         let (base, given, rest) =
             open_nearest(target).doing(|| format!("cannot reach {}", escape_path(target)))?;
         // A relative path would lead into the disk even after that was detached, if the current folder is on it.
-        let base_path = given.canonicalize().ok().filter(|real| real.exists()).unwrap_or(given);
+        let base_path = given
+            .canonicalize()
+            .ok()
+            .filter(|real| real.exists())
+            .unwrap_or(given);
         let real: PathBuf = base_path.join(&rest).components().collect();
         let table = Mounts::read();
         let mounts = table.below(real.as_os_str().as_bytes());
@@ -74,7 +82,9 @@ impl Disks {
         Ok(Self {
             shown: target.as_os_str().as_bytes().to_vec(),
             top: Folder::from_open(base.clone(), rest.as_os_str().as_bytes()),
-            mounts: mounts.map(|(path, mount)| (path.to_vec(), mount.clone())).collect(),
+            mounts: mounts
+                .map(|(path, mount)| (path.to_vec(), mount.clone()))
+                .collect(),
             entered: Mutex::default(),
             base,
             base_path,
@@ -96,10 +106,18 @@ impl Disks {
             match names::make_folder(self.base.as_fd(), way.as_os_str().as_bytes(), 0o777) {
                 Ok(()) => {}
                 Err(cause) if Errno::Exists.is(&cause) => {}
-                Err(cause) => return Err(Error::io(format!("cannot create {}", escape(&self.shown)), cause)),
+                Err(cause) => {
+                    return Err(Error::io(
+                        format!("cannot create {}", escape(&self.shown)),
+                        cause,
+                    ));
+                }
             }
         }
-        Cursor::default().open(&self.top).map(drop).doing(|| format!("cannot create {}", escape(&self.shown)))
+        Cursor::default()
+            .open(&self.top)
+            .map(drop)
+            .doing(|| format!("cannot create {}", escape(&self.shown)))
     }
 
     /// Fails if something was mounted on this folder at the start, and no longer is.
@@ -133,17 +151,25 @@ impl Disks {
 
     /// Stops watching a mount point, after a last look.
     pub fn leave(&self, folder: &Arc<Folder>) -> Result<()> {
-        self.entered.lock().retain(|entered| !Arc::ptr_eq(entered, folder));
+        self.entered
+            .lock()
+            .retain(|entered| !Arc::ptr_eq(entered, folder));
         self.confirm_mount(folder)
     }
 
     /// Fails unless the paths still lead to the file systems that are being written to.
     pub fn confirm(&self) -> Result<()> {
         // Both are asked anew, since some file systems do not keep their numbers.
-        let is_same =
-            || Ok(Status::of_path(&self.base_path)?.identity == Status::of(self.base.as_fd())?.identity);
+        let is_same = || {
+            Ok(Status::of_path(&self.base_path)?.identity
+                == Status::of(self.base.as_fd())?.identity)
+        };
         match is_same() {
-            Ok(true) => self.entered.lock().iter().try_for_each(|folder| self.confirm_mount(folder)),
+            Ok(true) => self
+                .entered
+                .lock()
+                .iter()
+                .try_for_each(|folder| self.confirm_mount(folder)),
             outcome => Err(gone(self.base_path.as_os_str().as_bytes(), outcome.err())),
         }
     }
@@ -157,15 +183,23 @@ impl Disks {
     /// room than it claims, says so only now.
     pub fn sync(&self, folder: &Arc<Folder>) -> Result<()> {
         let mut cursor = Cursor::default();
-        let opened = cursor.open(folder).and_then(|folder| open::folder_quietly(folder, b"."));
+        let opened = cursor
+            .open(folder)
+            .and_then(|folder| open::folder_quietly(folder, b"."));
         let synced = match opened {
             // A folder that its user may write to but not list offers no way to ask.
             Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => Ok(()),
             opened => opened.and_then(|opened| syncing::sync_file_system_if_able(opened.as_fd())),
         };
         synced.map_err(|cause| {
-            Error::io(format!("cannot write out {}", escape(&folder.path_from(&self.shown, b""))), cause)
-                .with_remedy(Remedy::RestoreOver)
+            Error::io(
+                format!(
+                    "cannot write out {}",
+                    escape(&folder.path_from(&self.shown, b""))
+                ),
+                cause,
+            )
+            .with_remedy(Remedy::RestoreOver)
         })
     }
 }

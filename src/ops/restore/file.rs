@@ -45,11 +45,18 @@ pub(super) struct OpenFile {
 }
 
 impl OpenFile {
-    pub fn new(entry: Entry, destination: Destination, is_published: Option<Arc<AtomicBool>>) -> Arc<Self> {
+    pub fn new(
+        entry: Entry,
+        destination: Destination,
+        is_published: Option<Arc<AtomicBool>>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             entry,
             destination,
-            progress: Mutex::new(Progress { pending: 1, ..Progress::default() }),
+            progress: Mutex::new(Progress {
+                pending: 1,
+                ..Progress::default()
+            }),
             turn: Mutex::default(),
             is_published,
         })
@@ -89,7 +96,9 @@ impl OpenFile {
         }
         let file = open::for_writing(folder, temporary)?;
         if Some(Status::of(file.as_fd())?.identity) != progress.identity {
-            return Err(io::Error::other("something else replaced its temporary file"));
+            return Err(io::Error::other(
+                "something else replaced its temporary file",
+            ));
         }
         Ok(file)
     }
@@ -103,8 +112,8 @@ impl OpenFile {
         let mut slices: Vec<_> = run.iter().map(|bytes| IoSlice::new(bytes)).collect();
         let mut rest = &mut slices[..];
         while !rest.is_empty() {
-            let written =
-                retry_interrupted(|| uncached::write_at(file, rest, offset)).map_err(cannot_write)?;
+            let written = retry_interrupted(|| uncached::write_at(file, rest, offset))
+                .map_err(cannot_write)?;
             if written == 0 {
                 return Err(cannot_write(io::ErrorKind::WriteZero.into()));
             }
@@ -116,7 +125,13 @@ impl OpenFile {
 
     /// Says that `count` pieces are dealt with, or that the planner is, and finishes the file after the
     /// last.
-    pub fn release(&self, context: &Context, cursor: &mut Cursor, count: usize, file: Option<OwnedFd>) {
+    pub fn release(
+        &self,
+        context: &Context,
+        cursor: &mut Cursor,
+        count: usize,
+        file: Option<OwnedFd>,
+    ) {
         let mut progress = self.progress.lock();
         progress.pending -= count;
         if progress.pending > 0 {
@@ -162,10 +177,17 @@ impl OpenFile {
         }
         // Some file systems agree to a write or a new length, and do nothing.
         if Status::of(file.as_fd()).map_err(cannot_write)?.size != self.entry.size() {
-            return Err(cannot_write(io::Error::other("the file system gives it another length")));
+            return Err(cannot_write(io::Error::other(
+                "the file system gives it another length",
+            )));
         }
         // Only now, since a write would change its time and clear setuid.
-        let Destination { folder, strays, occupant, .. } = &self.destination;
+        let Destination {
+            folder,
+            strays,
+            occupant,
+            ..
+        } = &self.destination;
         context.apply(Subject::Open(file.as_fd()), folder, &self.entry, *strays);
         // A power cut must not take the old file and the new one both.
         if *occupant != Occupant::None {
@@ -180,7 +202,9 @@ impl OpenFile {
         if let Some(is_published) = &self.is_published {
             is_published.store(true, Ordering::Release);
         }
-        let Destination { folder, occupant, .. } = &self.destination;
+        let Destination {
+            folder, occupant, ..
+        } = &self.destination;
         context.note_restored(folder, &self.entry, *occupant);
     }
 

@@ -38,7 +38,11 @@ pub(super) struct Closing {
 }
 
 pub(super) enum Deferred {
-    Link { first: FirstName, entry: Entry, destination: Destination },
+    Link {
+        first: FirstName,
+        entry: Entry,
+        destination: Destination,
+    },
     Close(Closing),
 }
 
@@ -52,7 +56,11 @@ pub(super) struct Finisher {
 impl Finisher {
     pub fn take(&mut self, context: &Context, deferred: Deferred) {
         match deferred {
-            Deferred::Link { first, entry, destination } => {
+            Deferred::Link {
+                first,
+                entry,
+                destination,
+            } => {
                 if let Err(error) = first.link(context, &mut self.cursors, &entry, &destination) {
                     context.fail(&destination.folder, &entry.name, error);
                 }
@@ -99,7 +107,9 @@ impl Finisher {
     }
 
     pub fn into_undone(self) -> impl Iterator<Item = Deferred> {
-        self.last.into_iter().map(|(closing, _)| Deferred::Close(closing))
+        self.last
+            .into_iter()
+            .map(|(closing, _)| Deferred::Close(closing))
     }
 }
 
@@ -116,7 +126,11 @@ pub(super) fn close_up(undone: Vec<Deferred>) {
 impl Closing {
     fn shuts_owner_out(&self) -> bool {
         const OWNER_ENTERS: u32 = 0o100;
-        let final_mode = if self.gets_metadata { Some(self.entry.mode) } else { self.closed_mode };
+        let final_mode = if self.gets_metadata {
+            Some(self.entry.mode)
+        } else {
+            self.closed_mode
+        };
         final_mode.is_some_and(|mode| mode & OWNER_ENTERS == 0)
     }
 
@@ -142,11 +156,15 @@ impl Closing {
             }
         }
         extras.extend(names);
-        Ok(without_respelt(folder, extras, &unseen)?.into_iter().collect())
+        Ok(without_respelt(folder, extras, &unseen)?
+            .into_iter()
+            .collect())
     }
 
     fn delete(&self, context: &Context, cursor: &mut Cursor, extras: &Names) {
-        let Some(standing) = &self.deletes else { return };
+        let Some(standing) = &self.deletes else {
+            return;
+        };
         if extras.is_empty() {
             return;
         }
@@ -181,7 +199,11 @@ impl Closing {
 
     /// Syncs the disk that is mounted here, and makes sure that it still is.
     fn leave_disk(&self, context: &Context) -> Result<()> {
-        let synced = if self.entry.contents.files > 0 { context.sync(&self.folder) } else { Ok(()) };
+        let synced = if self.entry.contents.files > 0 {
+            context.sync(&self.folder)
+        } else {
+            Ok(())
+        };
         // A disk that has gone is the better explanation of a sync that failed.
         context.disks.leave(&self.folder)?;
         synced
@@ -189,7 +211,9 @@ impl Closing {
 
     fn apply_metadata(&self, context: &Context, cursor: &mut Cursor) -> std::io::Result<()> {
         let opened = open::folder_quietly(cursor.open(&self.folder)?, b".")?;
-        context.applier.apply(Subject::Open(opened.as_fd()), &self.entry, self.strays)
+        context
+            .applier
+            .apply(Subject::Open(opened.as_fd()), &self.entry, self.strays)
     }
 
     /// Undoes what working in the folder has done to it.

@@ -89,21 +89,32 @@ impl Level {
 
     /// Where a folder in it stands that has the name of something selected.
     pub fn standing_of_occupant(&self) -> Standing {
-        Standing { selected: Selected::Yes, shelter: self.shelter.for_occupant() }
+        Standing {
+            selected: Selected::Yes,
+            shelter: self.shelter.for_occupant(),
+        }
     }
 
     fn closing(&self, context: &Context) -> Closing {
         let is_new = self.state == State::New;
         // What a partial listing lacks may have been there all the same.
-        let may_delete =
-            self.state == State::Existing && !self.entry.is_partial && self.purpose == Purpose::Goal;
-        let standing = || Standing { selected: self.selected, shelter: self.shelter.clone() };
+        let may_delete = self.state == State::Existing
+            && !self.entry.is_partial
+            && self.purpose == Purpose::Goal;
+        let standing = || Standing {
+            selected: self.selected,
+            shelter: self.shelter.clone(),
+        };
         Closing {
             folder: self.folder.clone(),
             entry: self.entry.clone(),
             deletes: (may_delete && context.options.delete).then(standing),
             gets_metadata: is_new || self.is_updated,
-            strays: if is_new { Strays::None } else { Strays::Possible },
+            strays: if is_new {
+                Strays::None
+            } else {
+                Strays::Possible
+            },
             closed_mode: self.closed_mode,
             kept_time: self.kept_time,
             is_mount_point: self.is_mount_point,
@@ -126,16 +137,21 @@ impl<'a> Folders<'a> {
     /// Starts at the target, which stands for `start` and lies within `outer`.
     pub fn new(context: &'a Context<'a>, start: &Entry, outer: &Shelter) -> Self {
         let mut cursor = Cursor::default();
-        let mut top =
-            Level::absent(start.clone(), context.disks.top(), context.selection.top(), Purpose::Passage);
-        if let Ok((handle, status)) =
-            cursor.open(&top.folder).and_then(|handle| Ok((handle, Status::of(handle)?)))
+        let mut top = Level::absent(
+            start.clone(),
+            context.disks.top(),
+            context.selection.top(),
+            Purpose::Passage,
+        );
+        if let Ok((handle, status)) = cursor
+            .open(&top.folder)
+            .and_then(|handle| Ok((handle, Status::of(handle)?)))
         {
             top.state = State::Existing;
             top.strays = target::strays_in(handle);
             top.device = Some(status.identity.device);
-            let is_kept =
-                matches!(context.options.target, RestoreTarget::InPlace) && !context.options.dry_run;
+            let is_kept = matches!(context.options.target, RestoreTarget::InPlace)
+                && !context.options.dry_run;
             top.kept_time = is_kept.then_some(status.modified);
             let path = &context.origin;
             let meeting = Meeting {
@@ -147,7 +163,12 @@ impl<'a> Folders<'a> {
             };
             top.shelter = context.shelter_of(outer, &meeting);
         }
-        Self { context, cursor, levels: vec![top], implied: Implied::new(context.snapshot, context.store) }
+        Self {
+            context,
+            cursor,
+            levels: vec![top],
+            implied: Implied::new(context.snapshot, context.store),
+        }
     }
 
     pub fn innermost(&self) -> &Level {
@@ -164,12 +185,17 @@ impl<'a> Folders<'a> {
         if level.state != State::Existing {
             return Ok(None);
         }
-        let folder = self.cursor.open(&level.folder).doing(|| "cannot open its folder")?;
+        let folder = self
+            .cursor
+            .open(&level.folder)
+            .doing(|| "cannot open its folder")?;
         let status = match Status::at(folder, name) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
             status => status.doing(|| "cannot look at what has its name")?,
         };
-        level.claims.claim(folder, name, self.context.store, &level.entry)?;
+        level
+            .claims
+            .claim(folder, name, self.context.store, &level.entry)?;
         Ok(Some(status))
     }
 
@@ -178,35 +204,54 @@ impl<'a> Folders<'a> {
         let status = self.look(&entry.name).ok()??;
         let parent = self.innermost().folder.clone();
         if status.kind != Kind::Symlink {
-            return status.is_folder().then(|| (parent.child(&entry.name), status));
+            return status
+                .is_folder()
+                .then(|| (parent.child(&entry.name), status));
         }
         // Only a link that the snapshot itself went through is followed, and only to where it led then.
         let in_place = matches!(self.context.options.target, RestoreTarget::InPlace);
         let former = Folder::without_links(entry.led_to.as_ref().filter(|_| in_place)?);
         let status = Status::of(Cursor::default().open(&former).ok()?).ok()?;
         let folder = parent.through_link(&entry.name, status.identity);
-        self.cursor.open(&folder).is_ok().then_some((folder, status))
+        self.cursor
+            .open(&folder)
+            .is_ok()
+            .then_some((folder, status))
     }
 
     fn is_own(&mut self, name: &[u8], status: &Status) -> bool {
         let (own, parent) = (&self.context.own, self.innermost().folder.clone());
-        self.cursor.open(&parent).is_ok_and(|parent| own.judge(parent, name, status) != Ownership::Other)
+        self.cursor
+            .open(&parent)
+            .is_ok_and(|parent| own.judge(parent, name, status) != Ownership::Other)
     }
 
-    pub fn enter(&mut self, entry: Entry, path: &[u8], selected: Selected, purpose: Purpose) -> Result<()> {
+    pub fn enter(
+        &mut self,
+        entry: Entry,
+        path: &[u8],
+        selected: Selected,
+        purpose: Purpose,
+    ) -> Result<()> {
         if self.is_remote_and_unwanted(&entry, path) {
             let folder = self.innermost().folder.child(&entry.name);
             let level = Level::absent(entry, folder, selected, purpose);
-            self.levels.push(Level { state: State::Blocked, ..level });
+            self.levels.push(Level {
+                state: State::Blocked,
+                ..level
+            });
             return Ok(());
         }
         let existing = self.existing(&entry);
         let child = || self.innermost().folder.child(&entry.name);
-        let folder = existing.as_ref().map_or_else(child, |(folder, _)| folder.clone());
+        let folder = existing
+            .as_ref()
+            .map_or_else(child, |(folder, _)| folder.clone());
         let mut level = Level::absent(entry, folder, selected, purpose);
         // After the look, so that it cannot have met a bare mount point unnoticed.
         self.context.disks.require_mounted(&level.folder)?;
-        level.lacks_its_disk = self.lacks_its_disk(&level, existing.as_ref().map(|(_, status)| status));
+        level.lacks_its_disk =
+            self.lacks_its_disk(&level, existing.as_ref().map(|(_, status)| status));
         match existing {
             _ if level.lacks_its_disk => {}
             Some((_, status)) if self.is_own(&level.entry.name, &status) => {
@@ -216,7 +261,8 @@ impl<'a> Folders<'a> {
             }
             Some((_, status)) => {
                 if let Err(cause) = self.adopt(&mut level, path, &status) {
-                    self.context.fail(&level.folder, b"", Error::io("cannot open it", cause));
+                    self.context
+                        .fail(&level.folder, b"", Error::io("cannot open it", cause));
                     level.state = State::Blocked;
                 }
             }
@@ -230,8 +276,11 @@ impl<'a> Folders<'a> {
     /// call if its server is gone. There is nothing to restore or delete in it, so it is not touched.
     fn is_remote_and_unwanted(&self, entry: &Entry, path: &[u8]) -> bool {
         let context = self.context;
-        let kept_to_one =
-            context.snapshot.exclusions.as_ref().is_some_and(|recorded| recorded.one_file_system);
+        let kept_to_one = context
+            .snapshot
+            .exclusions
+            .as_ref()
+            .is_some_and(|recorded| recorded.one_file_system);
         let was_not_entered = kept_to_one && entry.is_partial && entry.listing().size() == 0;
         let mount = || context.disks.mount_at(context.below_origin(path));
         was_not_entered && mount().is_some_and(|mount| !mount.is_local())
@@ -263,7 +312,9 @@ impl<'a> Folders<'a> {
             // An automounter mounts it only now.
             status = Status::of(self.cursor.open(&level.folder)?)?;
             if !level.folder.is_link() {
-                level.folder = parent.folder.mounted_child(&level.entry.name, status.identity);
+                level.folder = parent
+                    .folder
+                    .mounted_child(&level.entry.name, status.identity);
             }
             context.disks.enter(&level.folder);
         }
@@ -278,11 +329,22 @@ impl<'a> Folders<'a> {
         }
         level.strays = target::strays_in(handle);
         // A snapshot knows of a source only by its status that it is a mount, so the table is not asked.
-        let is_source = || context.snapshot.paths.iter().any(|source| source.as_os_str().as_bytes() == path);
+        let is_source = || {
+            context
+                .snapshot
+                .paths
+                .iter()
+                .any(|source| source.as_os_str().as_bytes() == path)
+        };
         let is_mounted_on =
             status.is_mount_point || (context.disks.has_mount_on(&level.folder) && !is_source());
-        let meeting =
-            Meeting { entry: &level.entry, path, handle: Some(handle), is_other_file_system, is_mounted_on };
+        let meeting = Meeting {
+            entry: &level.entry,
+            path,
+            handle: Some(handle),
+            is_other_file_system,
+            is_mounted_on,
+        };
         level.shelter = context.shelter_of(&parent.shelter, &meeting);
         Ok(())
     }
@@ -291,14 +353,18 @@ impl<'a> Folders<'a> {
     pub fn note_loss(&mut self, error: Error) {
         let level = self.levels.last_mut().expect("the target is never left");
         level.entry.is_partial = true;
-        self.context.fail(&level.folder, b"", error.context("cannot list all of it"));
+        self.context
+            .fail(&level.folder, b"", error.context("cannot list all of it"));
     }
 
     /// Makes the folders that are still absent on the way here, and says whether the innermost is there now.
     pub fn make(&mut self) -> Result<bool> {
         let context = self.context;
-        let first =
-            self.levels.iter().rposition(|level| level.state != State::Absent).map_or(0, |index| index + 1);
+        let first = self
+            .levels
+            .iter()
+            .rposition(|level| level.state != State::Absent)
+            .map_or(0, |index| index + 1);
         for index in first..self.levels.len() {
             self.levels[index].state = match index.checked_sub(1) {
                 None => {
@@ -322,7 +388,10 @@ impl<'a> Folders<'a> {
         if !self.context.options.dry_run {
             self.context.disks.create_top()?;
             let top = &mut self.levels[0];
-            top.strays = self.cursor.open(&top.folder).map_or(Strays::None, target::strays_in);
+            top.strays = self
+                .cursor
+                .open(&top.folder)
+                .map_or(Strays::None, target::strays_in);
         }
         Ok(())
     }
@@ -330,7 +399,9 @@ impl<'a> Folders<'a> {
     fn make_in(&mut self, parent: usize) -> Result<()> {
         if self.levels[parent + 1].lacks_its_disk {
             let message = "the disk that the snapshot found here is not mounted";
-            return Err(Error::new(ErrorKind::Unavailable, message).with_remedy(Remedy::MountOrNameTarget));
+            return Err(
+                Error::new(ErrorKind::Unavailable, message).with_remedy(Remedy::MountOrNameTarget)
+            );
         }
 
         let options = self.context.options;
@@ -342,7 +413,10 @@ impl<'a> Folders<'a> {
         let parent = &self.levels[parent];
         if is_occupied {
             if !options.dry_run {
-                let handle = self.cursor.open(&parent.folder).doing(|| "cannot open its folder")?;
+                let handle = self
+                    .cursor
+                    .open(&parent.folder)
+                    .doing(|| "cannot open its folder")?;
                 names::remove(handle, &name).doing(|| "cannot remove what has its name")?;
             }
             self.context.tell(&parent.folder, &name, "replaced");
@@ -350,7 +424,10 @@ impl<'a> Folders<'a> {
         if options.dry_run {
             return Ok(());
         }
-        let handle = self.cursor.open(&parent.folder).doing(|| "cannot open its folder")?;
+        let handle = self
+            .cursor
+            .open(&parent.folder)
+            .doing(|| "cannot open its folder")?;
         target::create_folder(handle, &name, parent.strays).map_err(|cause| match cause.kind() {
             io::ErrorKind::AlreadyExists => name_is_taken(),
             _ => Error::io("cannot create it", cause),
@@ -360,11 +437,18 @@ impl<'a> Folders<'a> {
     /// Leaves the innermost folder, unless it is the target, and says what remains to be done about it.
     pub fn leave(&mut self) -> Option<Closing> {
         let is_below_target = self.levels.len() > 1;
-        Some(self.levels.pop_if(|_| is_below_target)?.closing(self.context))
+        Some(
+            self.levels
+                .pop_if(|_| is_below_target)?
+                .closing(self.context),
+        )
     }
 
     /// What remains to be done about the target, which never gets the metadata of what it stands for.
     pub fn target_closing(&self) -> Closing {
-        Closing { gets_metadata: false, ..self.levels[0].closing(self.context) }
+        Closing {
+            gets_metadata: false,
+            ..self.levels[0].closing(self.context)
+        }
     }
 }

@@ -23,7 +23,11 @@ pub(super) struct Implied<'a> {
 
 impl<'a> Implied<'a> {
     pub fn new(snapshot: &'a Snapshot, store: &'a ChunkStore) -> Self {
-        Self { snapshot, store, is_imported: OnceCell::new() }
+        Self {
+            snapshot,
+            store,
+            is_imported: OnceCell::new(),
+        }
     }
 
     /// Whether the snapshot only implied the folder that was at `path`.
@@ -32,8 +36,13 @@ impl<'a> Implied<'a> {
             return false;
         }
         let path = Path::new(OsStr::from_bytes(path));
-        let is_above_sources = !self.snapshot.paths.iter().any(|source| path.starts_with(source));
-        let is_made_up = folder.modified == self.snapshot.time.into() && matches!(folder.mode, 0o700 | 0o755);
+        let is_above_sources = !self
+            .snapshot
+            .paths
+            .iter()
+            .any(|source| path.starts_with(source));
+        let is_made_up =
+            folder.modified == self.snapshot.time.into() && matches!(folder.mode, 0o700 | 0o755);
         if is_above_sources || is_made_up {
             return true;
         }
@@ -48,15 +57,23 @@ impl<'a> Implied<'a> {
     fn may_lack_some(&self, folder: &Path) -> bool {
         let missing = &self.snapshot.missing;
         let is_list_cut = (missing.len() as u64) < self.snapshot.totals.missing;
-        is_list_cut || missing.iter().any(|one| one.path == folder || one.path.parent() == Some(folder))
+        is_list_cut
+            || missing
+                .iter()
+                .any(|one| one.path == folder || one.path.parent() == Some(folder))
     }
 
     /// No record says so, but an archive gives only partial folders, and no file a time of change.
     fn is_imported(&self) -> bool {
-        let is_from_disk =
-            |entry: Entry| entry.changed != FileTime::default() || (entry.is_folder() && !entry.is_partial);
-        let has_some_from_disk =
-            |top| Walk::new(self.store, &top, b"").take(SAMPLE).flatten().any(is_from_disk);
+        let is_from_disk = |entry: Entry| {
+            entry.changed != FileTime::default() || (entry.is_folder() && !entry.is_partial)
+        };
+        let has_some_from_disk = |top| {
+            Walk::new(self.store, &top, b"")
+                .take(SAMPLE)
+                .flatten()
+                .any(is_from_disk)
+        };
         *self.is_imported.get_or_init(|| {
             self.snapshot.exclusions.is_none() && !self.snapshot.top().is_ok_and(has_some_from_disk)
         })

@@ -42,7 +42,10 @@ pub(super) struct Shelter {
 impl Shelter {
     /// For what has the name of a stored entry. However old it is, that does not show that it was left out.
     pub fn for_occupant(&self) -> Self {
-        Self { covers_older: false, ..self.clone() }
+        Self {
+            covers_older: false,
+            ..self.clone()
+        }
     }
 }
 
@@ -91,14 +94,24 @@ impl<'a> LeftAlone<'a> {
             Some(_) => Rules::of_snapshot(snapshot),
             None => {
                 // These may have been in force, and need no more than a yes to apply.
-                let possible = Exclusions { caches: true, gitignore: true, ..Exclusions::default() };
+                let possible = Exclusions {
+                    caches: true,
+                    gitignore: true,
+                    ..Exclusions::default()
+                };
                 Rules::new(&possible, snapshot.anchors(&[]))
             }
         };
         // Even without `delete`, a folder goes if a file is to have its name.
         let is_needed = (options.delete || options.overwrite) && !options.delete_excluded;
         let rules = is_needed.then(rules).transpose()?;
-        Ok(Self { snapshot, browser, rules, is_at_origin, sheltering: Mutex::default() })
+        Ok(Self {
+            snapshot,
+            browser,
+            rules,
+            is_at_origin,
+            sheltering: Mutex::default(),
+        })
     }
 
     /// What the user must know before anything is deleted.
@@ -122,14 +135,27 @@ impl<'a> LeftAlone<'a> {
     /// The shelter of a folder that the snapshot has. If that covers all because of a failure, it comes with it.
     pub fn enter_stored(&self, outer: &Shelter, folder: &Meeting) -> (Shelter, Option<Error>) {
         let path = Path::new(OsStr::from_bytes(folder.path));
-        let source = self.snapshot.paths.iter().find(|source| path.starts_with(source));
-        let Some((rules, source)) = self.rules.as_ref().zip(source) else { return Default::default() };
+        let source = self
+            .snapshot
+            .paths
+            .iter()
+            .find(|source| path.starts_with(source));
+        let Some((rules, source)) = self.rules.as_ref().zip(source) else {
+            return Default::default();
+        };
         let failure = RefCell::new(None);
-        let stored = StoredFolder { browser: self.browser, entry: folder.entry, failure: &failure };
+        let stored = StoredFolder {
+            browser: self.browser,
+            entry: folder.entry,
+            failure: &failure,
+        };
         let in_snapshot = rules.enter(&outer.stored, folder.path, &stored, &drop);
         let on_disk = match folder.handle {
             Some(handle) => {
-                let view = DiskFolder { handle, failure: &failure };
+                let view = DiskFolder {
+                    handle,
+                    failure: &failure,
+                };
                 rules.enter(&outer.on_disk, folder.path, &view, &drop)
             }
             None => outer.on_disk.unmarked(),
@@ -148,7 +174,10 @@ impl<'a> LeftAlone<'a> {
         let shelter = Shelter {
             stored: in_snapshot,
             on_disk,
-            covers_all: outer.covers_all || is_ignored_since || may_lack_anything || failure.is_some(),
+            covers_all: outer.covers_all
+                || is_ignored_since
+                || may_lack_anything
+                || failure.is_some(),
             covers_older: self.is_at_origin && self.snapshot.exclusions.is_none(),
         };
         (shelter, failure)
@@ -168,10 +197,20 @@ impl<'a> LeftAlone<'a> {
     }
 
     /// The shelter of a folder that only the target has.
-    pub fn enter_extra(&self, outer: &Shelter, path: &[u8], handle: BorrowedFd) -> (Shelter, Option<Error>) {
-        let Some(rules) = &self.rules else { return Default::default() };
+    pub fn enter_extra(
+        &self,
+        outer: &Shelter,
+        path: &[u8],
+        handle: BorrowedFd,
+    ) -> (Shelter, Option<Error>) {
+        let Some(rules) = &self.rules else {
+            return Default::default();
+        };
         let failure = RefCell::new(None);
-        let folder = DiskFolder { handle, failure: &failure };
+        let folder = DiskFolder {
+            handle,
+            failure: &failure,
+        };
         let stored = rules.enter(&outer.stored, path, &folder, &drop);
         let on_disk = rules.enter(&outer.on_disk, path, &folder, &drop);
         // The snapshot may have been taken into this one, and be restored from a copy.
@@ -180,15 +219,35 @@ impl<'a> LeftAlone<'a> {
             .all(|name| Status::at(handle, name).is_ok());
         let failure = failure.into_inner();
         let covers_all = is_repository || failure.is_some();
-        (Shelter { stored, on_disk, covers_all, covers_older: false }, failure)
+        (
+            Shelter {
+                stored,
+                on_disk,
+                covers_all,
+                covers_older: false,
+            },
+            failure,
+        )
     }
 
     /// Whether something that the snapshot lacks must stay, with all below it.
-    pub fn includes(&self, shelter: &Shelter, folder: BorrowedFd, path: &[u8], status: &Status) -> bool {
-        let Some(rules) = &self.rules else { return false };
-        let name_start = path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
+    pub fn includes(
+        &self,
+        shelter: &Shelter,
+        folder: BorrowedFd,
+        path: &[u8],
+        status: &Status,
+    ) -> bool {
+        let Some(rules) = &self.rules else {
+            return false;
+        };
+        let name_start = path
+            .iter()
+            .rposition(|&byte| byte == b'/')
+            .map_or(0, |slash| slash + 1);
         let (above, name) = path.split_at(name_start);
-        let is_left_out = |scope: &Scope| scope.marker().is_some() || rules.leaves_out(scope, path, status);
+        let is_left_out =
+            |scope: &Scope| scope.marker().is_some() || rules.leaves_out(scope, path, status);
         let started = self.snapshot.started.into();
         let is_left_alone = shelter.covers_all
 || is_left_out(&shelter.stored)
@@ -240,11 +299,16 @@ impl FolderView for DiskFolder<'_> {
     }
 
     fn read_start(&self, name: &[u8], limit: usize) -> io::Result<Vec<u8>> {
-        let read = ListedFolder { handle: self.handle, names: &Names::default() }.read_start(name, limit);
+        let read = ListedFolder {
+            handle: self.handle,
+            names: &Names::default(),
+        }
+        .read_start(name, limit);
         // What is no regular file, the snapshot did not use either.
         if let Some(code) = read.as_ref().err().and_then(io::Error::raw_os_error) {
             let what = format!("cannot read {}", crate::text::escape(name));
-            self.failure.replace(Some(Error::io(what, io::Error::from_raw_os_error(code))));
+            self.failure
+                .replace(Some(Error::io(what, io::Error::from_raw_os_error(code))));
         }
         read
     }
@@ -277,7 +341,11 @@ impl StoredFolder<'_> {
         if (contents.files, contents.folders) != (1, 0) {
             return false;
         }
-        let only = self.browser.list(self.entry).next().and_then(|only| self.noting(only));
+        let only = self
+            .browser
+            .list(self.entry)
+            .next()
+            .and_then(|only| self.noting(only));
         only.is_some_and(|only| only.is_file() && (only.name.starts_with(b".") || only.size() == 0))
     }
 }
@@ -288,12 +356,16 @@ impl FolderView for StoredFolder<'_> {
     }
 
     fn read_start(&self, name: &[u8], limit: usize) -> io::Result<Vec<u8>> {
-        let file = self.find(name).filter(Entry::is_file).ok_or(io::ErrorKind::InvalidInput)?;
+        let file = self
+            .find(name)
+            .filter(Entry::is_file)
+            .ok_or(io::ErrorKind::InvalidInput)?;
         let mut bytes = Vec::new();
         let reader = self.browser.open(&file).map_err(io::Error::other)?;
         let read = reader.take(limit as u64).read_to_end(&mut bytes);
         let what = format!("cannot read the snapshot's {}", crate::text::escape(name));
-        self.noting(read.map_err(|cause| Error::io(what, cause))).ok_or(io::ErrorKind::InvalidData)?;
+        self.noting(read.map_err(|cause| Error::io(what, cause)))
+            .ok_or(io::ErrorKind::InvalidData)?;
         Ok(bytes)
     }
 }

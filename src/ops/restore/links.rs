@@ -32,7 +32,13 @@ pub(super) struct FirstName {
 type Key = (u64, u64, FileTime, u64, EntryKind);
 
 fn key(entry: &Entry) -> Option<Key> {
-    Some((entry.link?.device, entry.inode, entry.modified, entry.size(), entry.kind.clone()))
+    Some((
+        entry.link?.device,
+        entry.inode,
+        entry.modified,
+        entry.size(),
+        entry.kind.clone(),
+    ))
 }
 
 struct Known {
@@ -74,7 +80,12 @@ impl Links {
         };
         self.0.insert(
             key,
-            Known { first, stream: entry.stream.clone(), changed: entry.changed, names_to_come },
+            Known {
+                first,
+                stream: entry.stream.clone(),
+                changed: entry.changed,
+                names_to_come,
+            },
         );
         Some(is_published)
     }
@@ -99,10 +110,15 @@ impl FirstName {
         destination: &Destination,
     ) -> Result<()> {
         if !self.is_published.load(Ordering::Acquire) {
-            return Err(Error::new(ErrorKind::Other, "it is another name of a file that was not restored"));
+            return Err(Error::new(
+                ErrorKind::Other,
+                "it is another name of a file that was not restored",
+            ));
         }
         let from = there.open(&self.folder).doing(|| "cannot create it")?;
-        let to = here.open(&destination.folder).doing(|| "cannot create it")?;
+        let to = here
+            .open(&destination.folder)
+            .doing(|| "cannot create it")?;
         let link = || names::make_hard_link(from, &self.name, to, &destination.temporary);
         if let Err(cause) = target::make_anew(to, &destination.temporary, link) {
             // The file system has no hard links, or the two folders are on different ones.
@@ -130,7 +146,9 @@ impl FirstName {
         entry: &Entry,
         destination: &Destination,
     ) -> io::Result<()> {
-        let apply = |subject: Subject| context.apply(subject, &destination.folder, entry, destination.strays);
+        let apply = |subject: Subject| {
+            context.apply(subject, &destination.folder, entry, destination.strays)
+        };
         if !entry.is_file() {
             target::create_special(to, &destination.temporary, &entry.kind)?;
             apply(Subject::Named(to, &destination.temporary));

@@ -62,13 +62,23 @@ impl Repository {
     /// Restores a snapshot or a part of it. Nothing outside the target is ever written, and a file gets its name
     /// only once all of it is written. What cannot be restored is reported to the observer, and the rest still is.
     pub fn restore(&self, snapshot: &Snapshot, options: &RestoreOptions) -> Result<RestoreReport> {
-        Ok(self.run_restore(snapshot, options, HurtFiles::LeftOut)?.restored)
+        Ok(self
+            .run_restore(snapshot, options, HurtFiles::LeftOut)?
+            .restored)
     }
 
     /// Like [`restore`](Self::restore), but also writes each hurt file, with zeros for what is lost. It gets a name
     /// that says so, and replaces nothing.
-    pub fn restore_salvaging(&self, snapshot: &Snapshot, options: &RestoreOptions) -> Result<SalvageReport> {
-        let hurt_files = if options.dry_run { HurtFiles::LeftOut } else { HurtFiles::Salvaged };
+    pub fn restore_salvaging(
+        &self,
+        snapshot: &Snapshot,
+        options: &RestoreOptions,
+    ) -> Result<SalvageReport> {
+        let hurt_files = if options.dry_run {
+            HurtFiles::LeftOut
+        } else {
+            HurtFiles::Salvaged
+        };
         self.run_restore(snapshot, options, hurt_files)
     }
 
@@ -87,7 +97,10 @@ impl Repository {
         };
         let (skipped, walked) = names.split_at(skipped_count);
         if target.as_os_str().is_empty() || (target.exists() && !target.is_dir()) {
-            return Err(Error::invalid(format!("the target '{}' is not a folder", escape_path(target))));
+            return Err(Error::invalid(format!(
+                "the target '{}' is not a folder",
+                escape_path(target)
+            )));
         }
         // Before the index is read, which can take minutes.
         let disks = Disks::open(target)?;
@@ -97,7 +110,11 @@ impl Repository {
         refuse_own_folder(&own, target)?;
         let origin = absolute(snapshot, skipped);
         let anchors = snapshot.anchors(&[&origin, &absolute(snapshot, &names)]);
-        let owners = if options.numeric_owner { Owners::ByNumber } else { Owners::ByName };
+        let owners = if options.numeric_owner {
+            Owners::ByNumber
+        } else {
+            Owners::ByName
+        };
         let context = Context {
             store: &browser.store,
             observer: &*self.repo.observer,
@@ -119,13 +136,18 @@ impl Repository {
         };
         let (start, shelter) = descend(&context, &browser, skipped)?;
         // How much a selection holds is not known beforehand.
-        let (files, bytes) =
-            if options.include.is_empty() { (chosen.contents.files.max(1), chosen.size()) } else { (0, 0) };
+        let (files, bytes) = if options.include.is_empty() {
+            (chosen.contents.files.max(1), chosen.size())
+        } else {
+            (0, 0)
+        };
         context.observer.stage("Restoring", files, bytes);
         let undone = std::thread::scope(|scope| {
             let context = &context;
             let (jobs, waiting) = crossbeam_channel::unbounded();
-            parallel::spawn_workers(scope, self.restore_workers(), move || worker::work(context, waiting))?;
+            parallel::spawn_workers(scope, self.restore_workers(), move || {
+                worker::work(context, waiting)
+            })?;
             Ok::<_, Error>(plan::Planner::run(context, jobs, &start, &shelter, walked))
         })?;
         finish::close_up(undone);
@@ -135,7 +157,9 @@ impl Repository {
     fn restore_workers(&self) -> usize {
         let open_files = limits::open_files().unwrap_or(u64::MAX);
         let most = open_files.saturating_sub(OPEN_FILES_BESIDES) / OPEN_FILES_A_WORKER;
-        (self.repo.readers().max(self.repo.workers()) as u64).min(most).max(1) as usize
+        (self.repo.readers().max(self.repo.workers()) as u64)
+            .min(most)
+            .max(1) as usize
     }
 }
 
@@ -151,8 +175,13 @@ fn refuse_own_folder(own: &OwnFolders, target: &Path) -> Result<()> {
         own.judge(CURRENT_FOLDER, target.as_os_str().as_bytes(), &status) != Ownership::Other
     };
     if Status::of_path(target).is_ok_and(is_own) {
-        let message = format!("the target '{}' is the repository or its cache", escape_path(target));
-        return Err(Error::new(ErrorKind::Refused, message).with_hint("restore into another folder"));
+        let message = format!(
+            "the target '{}' is the repository or its cache",
+            escape_path(target)
+        );
+        return Err(
+            Error::new(ErrorKind::Refused, message).with_hint("restore into another folder")
+        );
     }
     Ok(())
 }
@@ -171,8 +200,9 @@ fn descend(context: &Context, browser: &Browser, names: &[&[u8]]) -> Result<(Ent
             is_mounted_on: false,
         };
         shelter = context.shelter_of(&shelter, &above);
-        entry =
-            browser.child(&entry, names[depth])?.ok_or_else(|| Error::damaged("a listing has changed"))?;
+        entry = browser
+            .child(&entry, names[depth])?
+            .ok_or_else(|| Error::damaged("a listing has changed"))?;
     }
     Ok((entry, shelter))
 }

@@ -62,9 +62,15 @@ impl<'a> Planner<'a> {
         let (mut path, mut below) = (context.origin.clone(), Some(start.clone()));
         for (index, name) in names.iter().enumerate() {
             let Some(folder) = below.take() else { break };
-            let Some(entry) = listing::find(context.store, folder.listing(), name)? else { break };
+            let Some(entry) = listing::find(context.store, folder.listing(), name)? else {
+                break;
+            };
             push_name(&mut path, name);
-            let purpose = if index + 1 < names.len() { Purpose::Passage } else { Purpose::Goal };
+            let purpose = if index + 1 < names.len() {
+                Purpose::Passage
+            } else {
+                Purpose::Goal
+            };
             let is_entered = self.take(entry.clone(), &path, purpose)?;
             below = is_entered.then_some(entry);
         }
@@ -72,11 +78,15 @@ impl<'a> Planner<'a> {
             self.walk(&folder, &path)?;
         }
         self.leave_all();
-        let is_selective = !(context.options.include.is_empty() && context.options.exclude.is_empty());
+        let is_selective =
+            !(context.options.include.is_empty() && context.options.exclude.is_empty());
         if !self.has_selected && is_selective {
             return match context.report.lock().failed {
-                0 => Err(Error::new(ErrorKind::NotFound, "nothing in the snapshot matches the selection")
-                    .with_remedy(Remedy::CheckPatterns)),
+                0 => Err(Error::new(
+                    ErrorKind::NotFound,
+                    "nothing in the snapshot matches the selection",
+                )
+                .with_remedy(Remedy::CheckPatterns)),
                 // It may lie in the part that failed.
                 _ => Ok(()),
             };
@@ -105,12 +115,15 @@ impl<'a> Planner<'a> {
 
     fn leave_all(&mut self) {
         while self.leave() {}
-        self.schedule.defer(Deferred::Close(self.folders.target_closing()));
+        self.schedule
+            .defer(Deferred::Close(self.folders.target_closing()));
     }
 
     /// Says whether there was a folder to leave.
     fn leave(&mut self) -> bool {
-        let Some(closing) = self.folders.leave() else { return false };
+        let Some(closing) = self.folders.leave() else {
+            return false;
+        };
         self.schedule.defer(Deferred::Close(closing));
         true
     }
@@ -158,13 +171,21 @@ impl<'a> Planner<'a> {
     fn restore_entry(&mut self, entry: Entry) -> Result<()> {
         let context = self.context;
         let first = self.links.first_name(&entry);
-        let occupant = match self.comparer.compare(&mut self.folders, &entry, first.as_ref()) {
+        let occupant = match self
+            .comparer
+            .compare(&mut self.folders, &entry, first.as_ref())
+        {
             Ok(occupant) => occupant,
             Err(error) => {
                 context.check()?;
                 // Whatever is there has no leave to be replaced.
                 let destination = self.destination(&entry, Occupant::None);
-                context.give_up(Casualty { entry, destination, is_published: None, error });
+                context.give_up(Casualty {
+                    entry,
+                    destination,
+                    is_published: None,
+                    error,
+                });
                 return Ok(());
             }
         };
@@ -186,7 +207,11 @@ impl<'a> Planner<'a> {
         if context.options.dry_run {
             self.pretend(&entry, &destination);
         } else if let Some(first) = first {
-            self.schedule.defer(Deferred::Link { first, entry, destination });
+            self.schedule.defer(Deferred::Link {
+                first,
+                entry,
+                destination,
+            });
         } else if entry.is_file() {
             let file = OpenFile::new(entry, destination, is_published);
             if let Err(error) = self.schedule.add_file(&file, &mut self.folders.cursor) {
@@ -205,9 +230,19 @@ impl<'a> Planner<'a> {
 
     /// Reports what restoring an entry would do. In a dry run, a removal only reports too.
     fn pretend(&mut self, entry: &Entry, destination: &Destination) {
-        let Destination { folder, occupant, standing, .. } = destination;
+        let Destination {
+            folder,
+            occupant,
+            standing,
+            ..
+        } = destination;
         if *occupant == Occupant::Folder {
-            self.context.remove(&mut self.folders.cursor, folder, [&entry.name[..]], standing);
+            self.context.remove(
+                &mut self.folders.cursor,
+                folder,
+                [&entry.name[..]],
+                standing,
+            );
         }
         self.context.note_restored(folder, entry, *occupant);
     }
@@ -215,10 +250,14 @@ impl<'a> Planner<'a> {
     /// Restores a symlink, FIFO or device.
     fn restore_special(&mut self, entry: &Entry, destination: &Destination) -> Result<()> {
         let cursor = &mut self.folders.cursor;
-        let folder = cursor.open(&destination.folder).doing(|| "cannot open its folder")?;
-        target::create_special(folder, &destination.temporary, &entry.kind).doing(|| "cannot create it")?;
+        let folder = cursor
+            .open(&destination.folder)
+            .doing(|| "cannot open its folder")?;
+        target::create_special(folder, &destination.temporary, &entry.kind)
+            .doing(|| "cannot create it")?;
         let subject = Subject::Named(folder, &destination.temporary);
-        self.context.apply(subject, &destination.folder, entry, destination.strays);
+        self.context
+            .apply(subject, &destination.folder, entry, destination.strays);
         publish(self.context, cursor, destination, &entry.name)
     }
 }

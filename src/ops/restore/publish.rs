@@ -20,7 +20,9 @@ pub(super) fn publish(
     if destination.occupant == Occupant::Folder {
         context.remove(cursor, &destination.folder, [name], &destination.standing);
     }
-    let folder = cursor.open(&destination.folder).doing(|| "cannot open its folder")?;
+    let folder = cursor
+        .open(&destination.folder)
+        .doing(|| "cannot open its folder")?;
     let temporary = &destination.temporary;
     let published = match destination.occupant {
         Occupant::None => target::publish_if_free(folder, temporary, name),

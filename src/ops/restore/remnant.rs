@@ -40,8 +40,15 @@ pub(super) struct Remnants {
 impl Remnants {
     /// The most that any copy of the chunk still gives.
     pub fn of(&mut self, store: &ChunkStore, id: ChunkId, length: u64) -> Result<Option<Remnant>> {
-        if let Some(chunk) = self.unlisted.read(store, id)?.filter(|chunk| chunk.len() as u64 == length) {
-            return Ok(Some(Remnant { content: chunk.into(), lost: Vec::new() }));
+        if let Some(chunk) = self
+            .unlisted
+            .read(store, id)?
+            .filter(|chunk| chunk.len() as u64 == length)
+        {
+            return Ok(Some(Remnant {
+                content: chunk.into(),
+                lost: Vec::new(),
+            }));
         }
         let mut remnants = Vec::new();
         for place in store.places(id)?.iter().filter(|place| place.is_delta()) {
@@ -52,21 +59,26 @@ impl Remnants {
         }
         remnants.retain(|remnant| remnant.content.len() as u64 == length);
         // If nothing is missing, then the id can tell.
-        remnants
-            .retain(|remnant| !remnant.lost.is_empty() || store.repo.keys.chunk_id(&remnant.content) == id);
+        remnants.retain(|remnant| {
+            !remnant.lost.is_empty() || store.repo.keys.chunk_id(&remnant.content) == id
+        });
         Ok(remnants.into_iter().min_by_key(Remnant::lost_bytes))
     }
 
     /// Applies the delta twice, with zeros and with ones for the lost bases. What differs came from those.
     fn apply(&mut self, payload: &[u8], bases: &[Base]) -> Option<Remnant> {
-        let fillers = self.fillers.get_or_insert_with(|| [0, 0xff].map(|byte| vec![byte; MAX_CHUNK]));
+        let fillers = self
+            .fillers
+            .get_or_insert_with(|| [0, 0xff].map(|byte| vec![byte; MAX_CHUNK]));
         let [with_zeros, with_ones] = fillers.each_ref().map(|filler| {
             let filled = bases.iter().map(|base| match base {
                 Base::Sound(content) => &content[..],
                 Base::Lost { length } => &filler[..MAX_CHUNK.min(*length)],
             });
             let mut chunk = Vec::new();
-            delta::apply(payload, &Vec::from_iter(filled), &mut chunk).ok().map(|()| chunk)
+            delta::apply(payload, &Vec::from_iter(filled), &mut chunk)
+                .ok()
+                .map(|()| chunk)
         });
         let (content, with_ones) = with_zeros.zip(with_ones)?;
         let mut lost: Vec<Range<usize>> = Vec::new();
@@ -88,7 +100,9 @@ fn bases(store: &ChunkStore, unlisted: &mut Unlisted, delta: &Place) -> Result<V
         } else if let Some(content) = unlisted.read(store, id)? {
             bases.push(Base::Sound(content));
         } else if let Some(place) = store.places(id)?.first() {
-            bases.push(Base::Lost { length: place.slot.item.size() as usize });
+            bases.push(Base::Lost {
+                length: place.slot.item.size() as usize,
+            });
         } else {
             // The bases are joined end to end, so without this one's length nobody knows where the next begin.
             bases.resize_with(delta.bases().len(), || Base::Lost { length: MAX_CHUNK });

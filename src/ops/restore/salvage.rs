@@ -74,7 +74,9 @@ impl Salvager {
             context.store.refresh()?;
         }
         for casualty in casualties {
-            let Casualty { entry, destination, .. } = &casualty;
+            let Casualty {
+                entry, destination, ..
+            } = &casualty;
             if let Err(error) = self.salvage(context, &casualty) {
                 if let Ok(folder) = self.cursor.open(&destination.folder) {
                     destination.discard(folder);
@@ -87,13 +89,22 @@ impl Salvager {
     }
 
     fn salvage(&mut self, context: &Context, casualty: &Casualty) -> Result<()> {
-        let Casualty { entry, destination, is_published, error } = casualty;
+        let Casualty {
+            entry,
+            destination,
+            is_published,
+            error,
+        } = casualty;
         // A file that was given up since another is in its way has not been read yet.
         if !error.is(ErrorKind::Damaged) && is_sound(context, entry)? {
             return Err(error.clone());
         }
-        let folder = self.cursor.open(&destination.folder).doing(|| "cannot open its folder")?;
-        let file = target::create_file(folder, &destination.temporary).doing(|| "cannot create it")?;
+        let folder = self
+            .cursor
+            .open(&destination.folder)
+            .doing(|| "cannot open its folder")?;
+        let file =
+            target::create_file(folder, &destination.temporary).doing(|| "cannot create it")?;
         let file = File::from(file);
         let lost = self.fill(context, entry, &file)?;
         let metadata = if lost.is_empty() {
@@ -102,8 +113,15 @@ impl Salvager {
             context.note_damage();
             without_privileges(entry)
         };
-        context.apply(Subject::Open(file.as_fd()), &destination.folder, &metadata, destination.strays);
-        context.sync_file(file.as_fd()).doing(|| "cannot write it")?;
+        context.apply(
+            Subject::Open(file.as_fd()),
+            &destination.folder,
+            &metadata,
+            destination.strays,
+        );
+        context
+            .sync_file(file.as_fd())
+            .doing(|| "cannot write it")?;
         syncing::close(file.into()).doing(|| "cannot write it")?;
 
         if lost.is_empty() {
@@ -114,12 +132,19 @@ impl Salvager {
             context.note_restored(&destination.folder, entry, destination.occupant);
             return Ok(());
         }
-        let folder = self.cursor.open(&destination.folder).doing(|| "cannot open its folder")?;
+        let folder = self
+            .cursor
+            .open(&destination.folder)
+            .doing(|| "cannot open its folder")?;
         let name = publish_beside(context.snapshot.id, folder, destination, &entry.name)
             .doing(|| "it is hurt, and what is left of it cannot be put in place")?;
         let path_of = |name| destination.folder.path_from(&context.target, name);
-        let file =
-            SalvagedFile { path: path_of(&entry.name), written_to: path_of(&name), size: entry.size(), lost };
+        let file = SalvagedFile {
+            path: path_of(&entry.name),
+            written_to: path_of(&name),
+            size: entry.size(),
+            lost,
+        };
         context.fail_at(&file.path, describe(&file, &name));
         context.salvaged.lock().push(file);
         Ok(())
@@ -131,7 +156,9 @@ impl Salvager {
         for span in entry.stream.spans_from(context.store, Role::File, 0) {
             context.check()?;
             // The spans go on after a lost list, so the gap before the next says how much it held.
-            let Some((offset, span)) = unless_damaged(context, span)? else { continue };
+            let Some((offset, span)) = unless_damaged(context, span)? else {
+                continue;
+            };
             lost.add(reached..offset);
             reached = offset + span.length;
             if let Some(id) = span.chunk {
@@ -152,11 +179,15 @@ impl Salvager {
         lost: &mut Losses,
     ) -> Result<()> {
         let (start, length) = (place.start, place.end - place.start);
-        let write = |content: &[u8]| file.write_all_at(content, start).doing(|| "cannot write it");
+        let write = |content: &[u8]| {
+            file.write_all_at(content, start)
+                .doing(|| "cannot write it")
+        };
         if let Some(content) = unless_damaged(context, read_chunk(context.store, id, length))? {
             return write(&content);
         }
-        let Some(remnant) = unless_damaged(context, self.remnants.of(context.store, id, length))?.flatten()
+        let Some(remnant) =
+            unless_damaged(context, self.remnants.of(context.store, id, length))?.flatten()
         else {
             lost.add(place);
             return Ok(());
@@ -172,7 +203,9 @@ fn is_sound(context: &Context, entry: &Entry) -> Result<bool> {
     for span in entry.stream.spans_from(context.store, Role::File, 0) {
         context.check()?;
         let read = span.and_then(|(_, span)| {
-            span.chunk.map(|id| read_chunk(context.store, id, span.length)).transpose()
+            span.chunk
+                .map(|id| read_chunk(context.store, id, span.length))
+                .transpose()
         });
         if unless_damaged(context, read)?.is_none() {
             return Ok(false);
@@ -183,15 +216,23 @@ fn is_sound(context: &Context, entry: &Entry) -> Result<bool> {
 
 /// A program with holes in it must not run with another's rights.
 fn without_privileges(entry: &Entry) -> Entry {
-    let mut entry = Entry { mode: entry.mode & 0o777, ..entry.clone() };
-    entry.xattrs.retain(|(name, _)| name != b"security.capability");
+    let mut entry = Entry {
+        mode: entry.mode & 0o777,
+        ..entry.clone()
+    };
+    entry
+        .xattrs
+        .retain(|(name, _)| name != b"security.capability");
     entry
 }
 
 fn describe(file: &SalvagedFile, name: &[u8]) -> Error {
     let lost = format_size(file.lost.iter().map(|range| range.end - range.start).sum());
-    let message =
-        format!("{lost} of its {} are lost; the rest is in {}", format_size(file.size), escape(name));
+    let message = format!(
+        "{lost} of its {} are lost; the rest is in {}",
+        format_size(file.size),
+        escape(name)
+    );
     Error::damaged(message).with_remedy(Remedy::RepairFromCopy)
 }
 
@@ -203,9 +244,17 @@ fn publish_beside(
     destination: &Destination,
     name: &[u8],
 ) -> io::Result<Vec<u8>> {
-    let limit = Room::of(folder).ok().map(|room| room.longest_name).filter(|&limit| limit > 0);
+    let limit = Room::of(folder)
+        .ok()
+        .map(|room| room.longest_name)
+        .filter(|&limit| limit > 0);
     for attempt in 0..MAX_ATTEMPTS {
-        let name = salvaged_name(snapshot, name, attempt, limit.unwrap_or(MAX_NAME).min(MAX_NAME));
+        let name = salvaged_name(
+            snapshot,
+            name,
+            attempt,
+            limit.unwrap_or(MAX_NAME).min(MAX_NAME),
+        );
         match target::publish_if_free(folder, &destination.temporary, &name) {
             Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => {}
             published => return published.map(|()| name),
@@ -223,7 +272,8 @@ fn have_same_content(folder: BorrowedFd, ours: &[u8], theirs: &[u8]) -> io::Resu
         return Ok(false);
     }
     let open = |name| {
-        open::file_quietly(folder, name).map(|file| BufReader::with_capacity(1 << 20, File::from(file)))
+        open::file_quietly(folder, name)
+            .map(|file| BufReader::with_capacity(1 << 20, File::from(file)))
     };
     let (mut ours, mut theirs) = (open(ours)?, open(theirs)?);
     loop {

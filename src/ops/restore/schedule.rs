@@ -80,14 +80,23 @@ impl<'a> Schedule<'a> {
                 self.grow()?;
             }
             let route = context.store.route(id)?;
-            let block = route.as_ref().map(main_place).map(|place| (place.pack.id, place.slot.block.offset));
+            let block = route
+                .as_ref()
+                .map(main_place)
+                .map(|place| (place.pack.id, place.slot.block.offset));
             let Window { jobs, by_block, .. } = &mut self.window;
             let job = *by_block.entry(block).or_insert_with(|| {
                 jobs.push(Vec::new());
                 jobs.len() - 1
             });
             file.expect_piece();
-            jobs[job].push(Piece { file: file.clone(), offset, length: span.length, id, route });
+            jobs[job].push(Piece {
+                file: file.clone(),
+                offset,
+                length: span.length,
+                id,
+                route,
+            });
         }
         file.release(context, cursor, 1, None);
         Ok(())
@@ -96,7 +105,11 @@ impl<'a> Schedule<'a> {
     /// Counts one more entry or piece, and sends the window off if it is full.
     pub fn grow(&mut self) -> Result<()> {
         self.window.size += 1;
-        if self.window.size >= self.window_size { self.dispatch() } else { Ok(()) }
+        if self.window.size >= self.window_size {
+            self.dispatch()
+        } else {
+            Ok(())
+        }
     }
 
     /// Sends the window to the workers, then waits for the one before it and finishes that.
@@ -105,7 +118,9 @@ impl<'a> Schedule<'a> {
         self.window_size = (4 * self.window_size).min(MAX_WINDOW);
         let (token, done) = crossbeam_channel::bounded(0);
         for job in window.jobs {
-            self.workers.send((job, token.clone())).map_err(|_| Error::interrupted())?;
+            self.workers
+                .send((job, token.clone()))
+                .map_err(|_| Error::interrupted())?;
         }
         drop(token);
         if let Some((done, deferred)) = self.under_way.replace((done, window.deferred)) {
@@ -115,7 +130,10 @@ impl<'a> Schedule<'a> {
             self.salvager.catch_up(self.context)?;
             for _ in 0..deferred {
                 self.context.check()?;
-                self.finisher.take(self.context, self.deferred.pop_front().expect("they were counted"));
+                self.finisher.take(
+                    self.context,
+                    self.deferred.pop_front().expect("they were counted"),
+                );
             }
         }
         self.context.check()

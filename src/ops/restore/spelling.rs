@@ -30,10 +30,14 @@ enum Clue {
 /// The clues to a name, the weakest last, or nothing if it leads nowhere.
 fn clues(folder: BorrowedFd, name: &[u8]) -> io::Result<Option<[Clue; 4]>> {
     // What the kernel remembers under one spelling is stale once the file is written under another.
-    let Some(status) = Status::afresh(folder, name)? else { return Ok(None) };
+    let Some(status) = Status::afresh(folder, name)? else {
+        return Ok(None);
+    };
     let looks = (status.kind, status.size, status.modified);
     // Windows also ignores dots and spaces at the end.
-    let lowercase = String::from_utf8_lossy(name).trim_end_matches(['.', ' ']).to_lowercase();
+    let lowercase = String::from_utf8_lossy(name)
+        .trim_end_matches(['.', ' '])
+        .to_lowercase();
     let letters = plain_letters(&lowercase);
     Ok(Some([
         Clue::Identity(status.identity),
@@ -75,14 +79,25 @@ impl Spellings {
 
     /// The names that the most telling clue points to.
     fn likeliest(&self, clues: &[Clue; 4]) -> &[Vec<u8>] {
-        let found = clues.iter().map(|clue| self.with(clue)).filter(|names| !names.is_empty());
+        let found = clues
+            .iter()
+            .map(|clue| self.with(clue))
+            .filter(|names| !names.is_empty());
         found.min_by_key(|names| names.len()).unwrap_or_default()
     }
 
     /// The names that any clue points to. The weakest counts only if no other does.
     fn possible(&self, [strong @ .., weakest]: &[Clue; 4]) -> Vec<&[u8]> {
-        let found: Vec<_> = strong.iter().flat_map(|clue| self.with(clue)).map(Vec::as_slice).collect();
-        if found.is_empty() { self.with(weakest).iter().map(Vec::as_slice).collect() } else { found }
+        let found: Vec<_> = strong
+            .iter()
+            .flat_map(|clue| self.with(clue))
+            .map(Vec::as_slice)
+            .collect();
+        if found.is_empty() {
+            self.with(weakest).iter().map(Vec::as_slice).collect()
+        } else {
+            found
+        }
     }
 }
 
@@ -106,8 +121,9 @@ pub(super) fn without_respelt<'a>(
     for clues in &respelt {
         let possible = spellings.possible(clues);
         if possible.is_empty() {
-            return Err(Error::new(ErrorKind::Refused, cannot())
-                .with_hint("its file system takes several names for one; delete what is extra yourself"));
+            return Err(Error::new(ErrorKind::Refused, cannot()).with_hint(
+                "its file system takes several names for one; delete what is extra yourself",
+            ));
         }
         kept.extend(possible);
     }
@@ -121,7 +137,9 @@ pub(super) fn name_is_taken() -> Error {
         ErrorKind::Refused,
         "its name leads to another of the snapshot's files, or to one that is brand new",
     )
-    .with_hint("this file system may ignore case or accents; restore it by itself into another folder")
+    .with_hint(
+        "this file system may ignore case or accents; restore it by itself into another folder",
+    )
 }
 
 /// Sees to it that no two entries of a folder that was there already are restored onto one file.
@@ -159,16 +177,26 @@ impl Claims {
             Some(spellings) => spellings,
             unknown => unknown.insert(Spellings::of(folder, listed.iter()).doing(cannot)?),
         };
-        let twins = clues(folder, name).doing(cannot)?.map_or(&[][..], |clues| spellings.likeliest(&clues));
+        let twins = clues(folder, name)
+            .doing(cannot)?
+            .map_or(&[][..], |clues| spellings.likeliest(&clues));
         for twin in twins {
-            let is_claimed = self.claimed.get(twin).is_some_and(|claimer| claimer != name);
+            let is_claimed = self
+                .claimed
+                .get(twin)
+                .is_some_and(|claimer| claimer != name);
             if is_claimed || listing::find(store, stored.listing(), twin)?.is_some() {
                 return Err(name_is_taken());
             }
         }
-        self.claimed.extend(twins.iter().map(|twin| (twin.clone(), name.to_vec())));
+        self.claimed
+            .extend(twins.iter().map(|twin| (twin.clone(), name.to_vec())));
         // Without a twin, it leads to something that has been made since the listing.
-        if twins.is_empty() { Err(name_is_taken()) } else { Ok(()) }
+        if twins.is_empty() {
+            Err(name_is_taken())
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -189,13 +217,22 @@ mod tests {
             ]
         };
         let mut spellings = Spellings(HashMap::new());
-        let listed = [("E\u{301}te\u{301}.txt", 4), ("other.txt", 4), ("Photo.JPG", 5), ("a long name", 6)];
+        let listed = [
+            ("E\u{301}te\u{301}.txt", 4),
+            ("other.txt", 4),
+            ("Photo.JPG", 5),
+            ("a long name", 6),
+        ];
         for (inode, (name, size)) in (0..).zip(listed) {
             for clue in clues(inode, name, size) {
                 spellings.0.entry(clue).or_default().push(name.into());
             }
         }
-        for (name, size, twin) in [("\u{e9}t\u{e9}.txt", 4, 0), ("photo.jpg", 77, 2), ("ALONGN~1", 6, 3)] {
+        for (name, size, twin) in [
+            ("\u{e9}t\u{e9}.txt", 4, 0),
+            ("photo.jpg", 77, 2),
+            ("ALONGN~1", 6, 3),
+        ] {
             let (clues, twin) = (clues(9, name, size), listed[twin].0.as_bytes());
             assert_eq!(
                 (spellings.possible(&clues), spellings.likeliest(&clues)),

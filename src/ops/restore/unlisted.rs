@@ -29,7 +29,11 @@ pub(super) struct Unlisted {
 
 impl Default for Unlisted {
     fn default() -> Self {
-        Self { homes: None, held: LruCache::new(HELD_PACKS), damaged_blocks: DamagedBlocks::default() }
+        Self {
+            homes: None,
+            held: LruCache::new(HELD_PACKS),
+            damaged_blocks: DamagedBlocks::default(),
+        }
     }
 }
 
@@ -42,14 +46,25 @@ impl Unlisted {
             Some(homes) => homes,
             unknown => unknown.insert(homes(store)?),
         };
-        let Some(&pack) = homes.get(&id) else { return Ok(None) };
-        Ok(self.held.try_get_or_insert(pack, || chunks_in(store, pack))?.get(&id).cloned())
+        let Some(&pack) = homes.get(&id) else {
+            return Ok(None);
+        };
+        Ok(self
+            .held
+            .try_get_or_insert(pack, || chunks_in(store, pack))?
+            .get(&id)
+            .cloned())
     }
 }
 
 fn homes(store: &ChunkStore) -> Result<HashMap<ChunkId, PackId>> {
     let mut homes = HashMap::new();
-    for pack in store.damaged_trailers().iter().filter(|pack| !pack.is_indexed).map(|pack| pack.file.id) {
+    for pack in store
+        .damaged_trailers()
+        .iter()
+        .filter(|pack| !pack.is_indexed)
+        .map(|pack| pack.file.id)
+    {
         homes.extend(chunks_in(store, pack)?.into_keys().map(|id| (id, pack)));
     }
     Ok(homes)
@@ -62,7 +77,11 @@ fn chunks_in(store: &ChunkStore, pack: PackId) -> Result<Chunks> {
         blocks(&repo.keys, &file).flat_map(|block| block::split(&block).unwrap_or_default())
     {
         repo.observer.check_cancelled()?;
-        let chunk = if is_delta { apply(store, &item)? } else { Some(item) };
+        let chunk = if is_delta {
+            apply(store, &item)?
+        } else {
+            Some(item)
+        };
         chunks.extend(chunk.map(|chunk| (repo.keys.chunk_id(&chunk), chunk)));
     }
     Ok(chunks)
@@ -72,9 +91,13 @@ fn chunks_in(store: &ChunkStore, pack: PackId) -> Result<Chunks> {
 fn apply(store: &ChunkStore, payload: &[u8]) -> Result<Option<Bytes>> {
     let mut bases = Vec::new();
     for &prefix in delta::base_prefixes(payload).unwrap_or_default() {
-        let Some(place) = store.starting_with(prefix)?.pop() else { return Ok(None) };
+        let Some(place) = store.starting_with(prefix)?.pop() else {
+            return Ok(None);
+        };
         bases.extend(unless_lost(store.read(place.id()))?);
     }
     let mut chunk = Vec::new();
-    Ok(delta::apply(payload, &bases, &mut chunk).ok().map(|()| chunk.into()))
+    Ok(delta::apply(payload, &bases, &mut chunk)
+        .ok()
+        .map(|()| chunk.into()))
 }

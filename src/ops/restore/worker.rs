@@ -53,7 +53,9 @@ pub(super) fn work(context: &Context, jobs: Receiver<Job>) {
                     None
                 }
             };
-            context.observer.advance(0, pieces.iter().map(|piece| piece.length).sum());
+            context
+                .observer
+                .advance(0, pieces.iter().map(|piece| piece.length).sum());
             file.release(context, &mut cursor, pieces.len(), opened);
         }
     }
@@ -70,7 +72,9 @@ fn open_and_write(
     if file.has_failed() {
         return Ok(None);
     }
-    let opened = file.open(cursor, pieces.len()).doing(|| "cannot create it")?;
+    let opened = file
+        .open(cursor, pieces.len())
+        .doing(|| "cannot create it")?;
     write(context, opened.as_fd(), pieces, held)?;
     Ok(Some(opened))
 }
@@ -135,7 +139,11 @@ fn read_by_route(store: &ChunkStore, route: &Route, held: &mut Held) -> Result<B
     };
     let stored = |place: &Place| {
         let is_held = place.pack.id == main.pack.id && place.slot.block == main.slot.block;
-        if is_held { store.cut_from(block, place) } else { store.stored(place) }
+        if is_held {
+            store.cut_from(block, place)
+        } else {
+            store.stored(place)
+        }
     };
     // The bases need no check of their own, since what is made of them gets one.
     let bases: Vec<_> = route.bases.iter().map(stored).collect::<Result<_>>()?;

@@ -56,7 +56,8 @@ impl Omissions {
         self.removed = sum(self.removed, more.removed);
         self.hurt_count = self.hurt_count.saturating_add(more.hurt_count);
         let room = MAX_MISSING.saturating_sub(self.hurt_paths.len());
-        self.hurt_paths.extend(more.hurt_paths.iter().take(room).cloned());
+        self.hurt_paths
+            .extend(more.hurt_paths.iter().take(room).cloned());
     }
 }
 
@@ -122,7 +123,12 @@ pub(super) struct Filter<'a> {
 
 impl<'a> Filter<'a> {
     pub fn new(encoder: ChunkEncoder<'a>, survey: Survey, options: &'a RewriteOptions) -> Self {
-        Self { encoder, survey, options, outcomes: HashMap::new() }
+        Self {
+            encoder,
+            survey,
+            options,
+            outcomes: HashMap::new(),
+        }
     }
 
     pub fn finish(self) -> Result<()> {
@@ -142,7 +148,9 @@ impl<'a> Filter<'a> {
         loop {
             self.encoder.store().repo.observer.check_cancelled()?;
             let depth = folders.len();
-            let folder = folders.last_mut().expect("the loop ends with the top folder");
+            let folder = folders
+                .last_mut()
+                .expect("the loop ends with the top folder");
             let step = match folder.page {
                 Some(_) => self.next_entry(folder, &selection, depth)?,
                 None => self.next_page(folder, anchors)?,
@@ -151,8 +159,10 @@ impl<'a> Filter<'a> {
                 Step::Next => {}
                 Step::Enter(entry, path) => folders.push(self.open(*entry, path)),
                 Step::Leave => {
-                    let (entry, omissions) = self.close(folders.pop().expect("it was just looked at"))?;
-                    let Some(page) = folders.last_mut().and_then(|outer| outer.page.as_mut()) else {
+                    let (entry, omissions) =
+                        self.close(folders.pop().expect("it was just looked at"))?;
+                    let Some(page) = folders.last_mut().and_then(|outer| outer.page.as_mut())
+                    else {
                         return Ok((entry, omissions));
                     };
                     page.outcome.omissions.add(&omissions);
@@ -163,15 +173,25 @@ impl<'a> Filter<'a> {
     }
 
     fn open(&self, entry: Entry, path: Vec<u8>) -> OpenFolder<'a> {
-        let pages = entry.stream.spans_from(self.encoder.store(), Role::Listing, 0);
-        OpenFolder { entry, path, pages, page: None, outcome: Outcome::default() }
+        let pages = entry
+            .stream
+            .spans_from(self.encoder.store(), Role::Listing, 0);
+        OpenFolder {
+            entry,
+            path,
+            pages,
+            page: None,
+            outcome: Outcome::default(),
+        }
     }
 
     fn next_page(&mut self, folder: &mut OpenFolder, anchors: Key) -> Result<Step> {
         let span = match folder.pages.next() {
             None => return Ok(Step::Leave),
             Some(Ok((_, span))) => span,
-            Some(Err(error)) => return self.give_up_names(error, &folder.path, &mut folder.outcome),
+            Some(Err(error)) => {
+                return self.give_up_names(error, &folder.path, &mut folder.outcome);
+            }
         };
         let mut key = blake3::Hasher::new_keyed(anchors.as_bytes());
         key.update(&span.chunk.map_or([0; 32], |id| id.0))
@@ -184,15 +204,25 @@ impl<'a> Filter<'a> {
         }
         match Page::read(self.encoder.store(), span) {
             Ok(rest) => {
-                folder.page =
-                    Some(OpenPage { key, span, rest, kept: Vec::new(), outcome: Outcome::default() })
+                folder.page = Some(OpenPage {
+                    key,
+                    span,
+                    rest,
+                    kept: Vec::new(),
+                    outcome: Outcome::default(),
+                })
             }
             Err(error) => return self.give_up_names(error, &folder.path, &mut folder.outcome),
         }
         Ok(Step::Next)
     }
 
-    fn next_entry(&mut self, folder: &mut OpenFolder, selection: &Selection, depth: usize) -> Result<Step> {
+    fn next_entry(
+        &mut self,
+        folder: &mut OpenFolder,
+        selection: &Selection,
+        depth: usize,
+    ) -> Result<Step> {
         let page = folder.page.as_mut().expect("a page is open");
         let entry = match page.rest.next() {
             None => return self.close_page(folder),
@@ -217,7 +247,10 @@ impl<'a> Filter<'a> {
             page.kept.push(entry);
             return Ok(Step::Next);
         }
-        self.encoder.store().repo.observer.event(Event::Item { path: &path, action: "removed" });
+        self.encoder.store().repo.observer.event(Event::Item {
+            path: &path,
+            action: "removed",
+        });
         page.outcome.lost_an_entry = true;
         page.outcome.omissions.removed.add(&entry);
         if is_hurt {
@@ -235,19 +268,30 @@ impl<'a> Filter<'a> {
                 .with_remedy(Remedy::RepairOrGiveUpListing));
         }
         if !std::mem::replace(&mut outcome.lost_names, true) {
-            self.encoder.store().repo.observer.event(Event::Item { path: folder, action: "removed" });
+            self.encoder.store().repo.observer.event(Event::Item {
+                path: folder,
+                action: "removed",
+            });
             outcome.omissions.note_hurt(folder);
         }
         Ok(Step::Next)
     }
 
     fn close_page(&mut self, folder: &mut OpenFolder) -> Result<Step> {
-        let OpenPage { key, span, kept, mut outcome, .. } = folder.page.take().expect("a page is open");
+        let OpenPage {
+            key,
+            span,
+            kept,
+            mut outcome,
+            ..
+        } = folder.page.take().expect("a page is open");
         kept.iter().for_each(|entry| outcome.kept.add(entry));
         if outcome.omissions.is_empty() {
             outcome.pages.push(span);
         } else if !kept.is_empty() {
-            outcome.pages.push(listing::replace_page(&mut self.encoder, span, &kept)?);
+            outcome
+                .pages
+                .push(listing::replace_page(&mut self.encoder, span, &kept)?);
         }
         folder.outcome.add(&outcome);
         self.outcomes.insert(key, outcome);
@@ -255,12 +299,17 @@ impl<'a> Filter<'a> {
     }
 
     fn close(&mut self, folder: OpenFolder) -> Result<(Entry, Omissions)> {
-        let OpenFolder { mut entry, outcome, .. } = folder;
+        let OpenFolder {
+            mut entry, outcome, ..
+        } = folder;
         if outcome.omissions.is_empty() {
             return Ok((entry, outcome.omissions));
         }
         let mut listing = StreamBuilder::new(Role::Listing);
-        outcome.pages.iter().try_for_each(|page| listing.push(&mut self.encoder, *page))?;
+        outcome
+            .pages
+            .iter()
+            .try_for_each(|page| listing.push(&mut self.encoder, *page))?;
         (entry.stream, entry.contents) = (listing.finish(&mut self.encoder)?, outcome.kept);
         if outcome.lost_an_entry || outcome.lost_names {
             entry.unread = unread_names(&entry, &outcome);
@@ -276,7 +325,13 @@ fn unread_names(folder: &Entry, outcome: &Outcome) -> Option<Vec<Vec<u8>>> {
     if outcome.lost_names || (folder.is_partial && folder.unread.is_none()) {
         return None;
     }
-    let mut names: Vec<_> = folder.unread.iter().flatten().chain(&outcome.hurt_names).cloned().collect();
+    let mut names: Vec<_> = folder
+        .unread
+        .iter()
+        .flatten()
+        .chain(&outcome.hurt_names)
+        .cloned()
+        .collect();
     names.sort();
     names.dedup();
     (names.iter().map(|name| name.len() + 2).sum::<usize>() <= MAX_UNREAD_BYTES).then_some(names)

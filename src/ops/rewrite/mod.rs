@@ -38,9 +38,17 @@ pub struct RewriteReport {
 impl Repository {
     /// Takes whatever matches the patterns out of snapshots. Its content stays in the repository until a prune
     /// that leaves nothing unused.
-    pub fn rewrite(&self, ids: &[SnapshotId], options: &RewriteOptions) -> Result<Vec<RewriteReport>> {
+    pub fn rewrite(
+        &self,
+        ids: &[SnapshotId],
+        options: &RewriteOptions,
+    ) -> Result<Vec<RewriteReport>> {
         // What is given up must be what `check` and `prune` find hurt, and they trust no cache.
-        let open: Open = if options.hurt { ChunkStore::open_afresh } else { ChunkStore::open };
+        let open: Open = if options.hurt {
+            ChunkStore::open_afresh
+        } else {
+            ChunkStore::open
+        };
         let mut taken_out = HashMap::new();
         let mut change = |store: &Arc<ChunkStore>, old: &[Snapshot]| {
             let mut new = Vec::new();
@@ -62,7 +70,11 @@ impl Repository {
         };
         let report = |snapshot: Snapshot| {
             let omissions = taken_out.remove(&snapshot.id).unwrap_or_default();
-            RewriteReport { removed: omissions.removed, hurt: omissions.hurt_count, snapshot }
+            RewriteReport {
+                removed: omissions.removed,
+                hurt: omissions.hurt_count,
+                snapshot,
+            }
         };
         Ok(snapshots.into_iter().map(report).collect())
     }
@@ -81,7 +93,11 @@ fn rewritten(
     };
     let observer = &*store.repo.observer;
     observer.stage("Rewriting", snapshots.len() as u64, 0);
-    let mode = if options.dry_run { RunMode::Dry } else { RunMode::Real };
+    let mode = if options.dry_run {
+        RunMode::Dry
+    } else {
+        RunMode::Real
+    };
     let packer = Packer::new(store, DeltaMode::Auto, mode);
     let mut filter = Filter::new(ChunkEncoder::new(&packer)?, survey, options);
     let mut all = Vec::new();
@@ -107,10 +123,18 @@ fn rewritten(
 }
 
 /// Makes sure of what is hurt before it is given up.
-fn find_hurt(store: &Arc<ChunkStore>, snapshots: &[Snapshot], options: &RewriteOptions) -> Result<Survey> {
+fn find_hurt(
+    store: &Arc<ChunkStore>,
+    snapshots: &[Snapshot],
+    options: &RewriteOptions,
+) -> Result<Survey> {
     let repo = &store.repo;
-    let unindexed: Vec<_> =
-        store.damaged_trailers().iter().filter(|pack| !pack.is_indexed).map(|pack| pack.file.id).collect();
+    let unindexed: Vec<_> = store
+        .damaged_trailers()
+        .iter()
+        .filter(|pack| !pack.is_indexed)
+        .map(|pack| pack.file.id)
+        .collect();
     if !unindexed.is_empty() && !options.dry_run {
         salvage(store, &unindexed)?;
     }
@@ -124,7 +148,12 @@ fn find_hurt(store: &Arc<ChunkStore>, snapshots: &[Snapshot], options: &RewriteO
         }
     }
     let settle = Retirements::list(repo)?.settle();
-    refuse_unsettled(&Records::read_cached(repo)?, &survey.hurt, settle, SystemTime::now())?;
+    refuse_unsettled(
+        &Records::read_cached(repo)?,
+        &survey.hurt,
+        settle,
+        SystemTime::now(),
+    )?;
     Ok(survey)
 }
 
@@ -145,5 +174,7 @@ fn count_as_missing(snapshot: &mut Snapshot, omissions: &Omissions) {
         path: path.clone(),
         reason: "it was hurt, and was given up".into(),
     };
-    snapshot.missing.extend(omissions.hurt_paths.iter().take(room).map(missing));
+    snapshot
+        .missing
+        .extend(omissions.hurt_paths.iter().take(room).map(missing));
 }

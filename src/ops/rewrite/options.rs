@@ -15,6 +15,10 @@ pub struct RewriteOptions {
 impl RewriteOptions {
     /// Options that take out what matches these patterns.
     pub fn new(exclude: impl IntoIterator<Item = impl Into<Vec<u8>>>) -> Self {
-        Self { exclude: exclude.into_iter().map(Into::into).collect(), hurt: false, dry_run: false }
+        Self {
+            exclude: exclude.into_iter().map(Into::into).collect(),
+            hurt: false,
+            dry_run: false,
+        }
     }
 }

@@ -120,21 +120,45 @@ impl<'a> Capture<'a> {
         let mut folders = Vec::new();
         let cursor = &mut Cursor::default();
         let segmenter = &mut self.reader.segmenter();
-        let sink = &mut Dispatcher { reader: &self.reader, feed, cursor, segmenter };
+        let sink = &mut Dispatcher {
+            reader: &self.reader,
+            feed,
+            cursor,
+            segmenter,
+        };
         for found in scan {
             if let Found::Other { name, .. } | Found::Stream { name, .. } = &found {
                 disks.found_file(name);
             }
             match found {
-                Found::Enter { name, status, xattrs, led_to, watch, entire } => {
+                Found::Enter {
+                    name,
+                    status,
+                    xattrs,
+                    led_to,
+                    watch,
+                    entire,
+                } => {
                     let old = earlier.enter(&name)?;
                     disks.enter(&name, entire.as_ref());
                     let entry = self.describe(name.clone(), EntryKind::Folder, status.as_ref());
-                    folders.push((Entry { xattrs, led_to, ..entry }, watch));
-                    sink.feed.step(Step::Enter { name, previous: old.map(|old| old.entry.stream) })?;
+                    folders.push((
+                        Entry {
+                            xattrs,
+                            led_to,
+                            ..entry
+                        },
+                        watch,
+                    ));
+                    sink.feed.step(Step::Enter {
+                        name,
+                        previous: old.map(|old| old.entry.stream),
+                    })?;
                 }
                 Found::Leave { is_partial } => {
-                    let (entry, watch) = folders.pop().expect("the scan leaves only what it has entered");
+                    let (entry, watch) = folders
+                        .pop()
+                        .expect("the scan leaves only what it has entered");
                     earlier.leave();
                     if is_partial {
                         disks.doubt();
@@ -160,13 +184,15 @@ impl<'a> Capture<'a> {
                 Found::Other { name, spot, status } => {
                     let old = earlier.find(&name, |_| true)?;
                     let described = self.describe_other(sink.cursor, &name, &spot, &status, old);
-                    sink.feed.step(described.unwrap_or_else(|cause| failed(name, &spot, cause)))?;
+                    sink.feed
+                        .step(described.unwrap_or_else(|cause| failed(name, &spot, cause)))?;
                 }
                 Found::Stream { name, number } => {
                     let old = earlier.find(&name, |_| true)?;
                     let entry = self.describe(name.clone(), EntryKind::File, None);
                     let read = self.read_stream(sink, entry, &mut streams[number], old)?;
-                    sink.feed.step(read.map_err(|cause| stream_failed(&name, cause))?)?;
+                    sink.feed
+                        .step(read.map_err(|cause| stream_failed(&name, cause))?)?;
                 }
             }
         }
@@ -180,7 +206,12 @@ impl<'a> Capture<'a> {
         watch: Option<Arc<Watch>>,
         findings: Findings<'a>,
     ) -> Result<()> {
-        let Findings { absence, vanished, empty_source, .. } = findings;
+        let Findings {
+            absence,
+            vanished,
+            empty_source,
+            ..
+        } = findings;
         for (name, error) in vanished {
             feed.step(Step::Missing { name, error })?;
         }
@@ -191,7 +222,10 @@ impl<'a> Capture<'a> {
             // A source or mount that went away during the run explains whatever else was found.
             let went_away = watch.and_then(|watch| watch.confirm().err());
             if let Some(error) = went_away.or(absence) {
-                return Ok(Step::Missing { name: Vec::new(), error });
+                return Ok(Step::Missing {
+                    name: Vec::new(),
+                    error,
+                });
             }
             if let Some(source) = empty_source {
                 guard::refuse_excluded_source(self.reader.packer.store(), source, self.yardsticks)?;
@@ -209,7 +243,10 @@ impl<'a> Capture<'a> {
         old: Option<Old>,
     ) -> Result<io::Result<Step>> {
         let old = old.filter(|old| old.entry.is_file());
-        if let Err(cause) = self.reader.read_stream(sink, stream, lineage_of(old.as_ref()))? {
+        if let Err(cause) = self
+            .reader
+            .read_stream(sink, stream, lineage_of(old.as_ref()))?
+        {
             return Ok(Err(cause));
         }
         let in_parent = in_parent(old);
@@ -217,8 +254,16 @@ impl<'a> Capture<'a> {
         if sink.segmenter.offset() == 0 && had_content && !self.force {
             return Err(guard::emptied(&escape(&entry.name)).with_remedy(Remedy::ForceEmptyStream));
         }
-        let change = if in_parent.is_some() { Change::Changed } else { Change::New };
-        Ok(Ok(Step::EndOfFile { entry, change, flaw: None }))
+        let change = if in_parent.is_some() {
+            Change::Changed
+        } else {
+            Change::New
+        };
+        Ok(Ok(Step::EndOfFile {
+            entry,
+            change,
+            flaw: None,
+        }))
     }
 
     /// Stores a device or pipe as a file. Its times say nothing of its content, so they are those of a stream.
@@ -257,13 +302,23 @@ impl<'a> Capture<'a> {
         status: &Status,
         old: Option<Old>,
     ) -> io::Result<Step> {
-        let kind =
-            spot.insist(cursor, |cursor| describe::kind(spot.open_folder(cursor)?, &spot.name, status))?;
-        let Some(kind) = kind else { return Ok(Step::Nothing) };
+        let kind = spot.insist(cursor, |cursor| {
+            describe::kind(spot.open_folder(cursor)?, &spot.name, status)
+        })?;
+        let Some(kind) = kind else {
+            return Ok(Step::Nothing);
+        };
         let (xattrs, flaw) = xattrs_or_error(Subject::Named(spot.open_folder(cursor)?, &spot.name));
-        let entry = Entry { xattrs, ..self.describe(name.to_vec(), kind, Some(status)) };
+        let entry = Entry {
+            xattrs,
+            ..self.describe(name.to_vec(), kind, Some(status))
+        };
         let change = compare(&entry, in_parent(old).as_ref(), |_| true);
-        Ok(Step::Add { entry, change, flaw })
+        Ok(Step::Add {
+            entry,
+            change,
+            flaw,
+        })
     }
 
     /// A regular file is taken over from an earlier snapshot if it is unchanged, and otherwise read.
@@ -281,14 +336,28 @@ impl<'a> Capture<'a> {
                 // The usual case, with no chunk to look up and no attribute to read again.
                 if old.from.has_all_chunks && old.entry.changed == status.changed {
                     let entry = self.with_content_of(name, &status, old.entry);
-                    return sink.feed.step(Step::Add { entry, change: Change::Unchanged, flaw: None });
+                    return sink.feed.step(Step::Add {
+                        entry,
+                        change: Change::Unchanged,
+                        flaw: None,
+                    });
                 }
-                let wanted = Wanted { path: earlier.path_of(&name), name, spot };
+                let wanted = Wanted {
+                    path: earlier.path_of(&name),
+                    name,
+                    spot,
+                };
                 let weight = status.size / LOOKING_UP_IS_FASTER;
-                sink.feed.task(weight, move |worker| self.reuse(worker, wanted, &status, old))
+                sink.feed.task(weight, move |worker| {
+                    self.reuse(worker, wanted, &status, old)
+                })
             }
             old => {
-                let wanted = Wanted { path: earlier.path_of(&name), name, spot };
+                let wanted = Wanted {
+                    path: earlier.path_of(&name),
+                    name,
+                    spot,
+                };
                 self.feed_reading(sink, wanted, status, old)
             }
         }
@@ -322,7 +391,11 @@ impl<'a> Capture<'a> {
         let step = match self.reader.read_file(sink, &wanted, lineage)? {
             Ok((entry, flaw)) => {
                 let change = compare(&entry, old.as_ref(), |_| true);
-                Step::EndOfFile { entry, change, flaw }
+                Step::EndOfFile {
+                    entry,
+                    change,
+                    flaw,
+                }
             }
             Err(cause) => abandon(sink, wanted.name, &wanted.spot, cause)?,
         };
@@ -334,12 +407,28 @@ impl<'a> Capture<'a> {
     fn with_content_of(&self, name: Vec<u8>, status: &Status, known: Entry) -> Entry {
         self.reader.observer.advance(0, status.size);
         let entry = self.describe(name, EntryKind::File, Some(status));
-        let inode = if entry.link.is_some() { entry.inode } else { known.inode };
-        Entry { stream: known.stream, xattrs: known.xattrs, changed: known.changed, inode, ..entry }
+        let inode = if entry.link.is_some() {
+            entry.inode
+        } else {
+            known.inode
+        };
+        Entry {
+            stream: known.stream,
+            xattrs: known.xattrs,
+            changed: known.changed,
+            inode,
+            ..entry
+        }
     }
 
     /// Takes over an unchanged file, if its chunks are still there.
-    fn reuse(&self, worker: &mut Worker, wanted: Wanted, status: &Status, old: Old) -> Result<Step> {
+    fn reuse(
+        &self,
+        worker: &mut Worker,
+        wanted: Wanted,
+        status: &Status,
+        old: Old,
+    ) -> Result<Step> {
         let in_parent = old.from.is_parent;
         if !old.from.has_all_chunks && !old.entry.stream.is_reliable(self.store)? {
             // An entry that nothing equals, so that it counts as changed.
@@ -358,8 +447,16 @@ impl<'a> Capture<'a> {
             entry.xattrs = xattrs;
             flaw = unread;
         }
-        let change = if in_parent { Change::Unchanged } else { Change::New };
-        Ok(Step::Add { entry, change, flaw })
+        let change = if in_parent {
+            Change::Unchanged
+        } else {
+            Change::New
+        };
+        Ok(Step::Add {
+            entry,
+            change,
+            flaw,
+        })
     }
 
     fn read_in_worker(
@@ -371,14 +468,24 @@ impl<'a> Capture<'a> {
     ) -> Result<Step> {
         let mut sink = Storer::new(&self.reader, worker);
         Ok(match self.reader.read_file(&mut sink, &wanted, lineage)? {
-            Ok((entry, flaw)) => added(Entry { stream: sink.finish()?, ..entry }, flaw, old.as_ref()),
+            Ok((entry, flaw)) => added(
+                Entry {
+                    stream: sink.finish()?,
+                    ..entry
+                },
+                flaw,
+                old.as_ref(),
+            ),
             Err(cause) => failed(wanted.name, &wanted.spot, cause),
         })
     }
 }
 
 fn lineage_of(old: Option<&Old>) -> Lineage {
-    Lineage::after(old.filter(|old| old.entry.is_file()).map(|old| &old.entry.stream))
+    Lineage::after(
+        old.filter(|old| old.entry.is_file())
+            .map(|old| &old.entry.stream),
+    )
 }
 
 /// Files count as new, changed or unchanged by the parent alone.
@@ -387,24 +494,47 @@ fn in_parent(old: Option<Old>) -> Option<Entry> {
 }
 
 fn added(entry: Entry, flaw: Option<Error>, in_parent: Option<&Entry>) -> Step {
-    Step::Add { change: compare(&entry, in_parent, |old| old.stream == entry.stream), entry, flaw }
+    Step::Add {
+        change: compare(&entry, in_parent, |old| old.stream == entry.stream),
+        entry,
+        flaw,
+    }
 }
 
 /// A file that had to be read, perhaps only to be sure, may still turn out to be as it was.
-fn compare(entry: &Entry, old: Option<&Entry>, has_same_content: impl Fn(&Entry) -> bool) -> Change {
-    let facts =
-        |entry: &Entry| (entry.modified, entry.changed, entry.inode, entry.mode, entry.uid, entry.gid);
+fn compare(
+    entry: &Entry,
+    old: Option<&Entry>,
+    has_same_content: impl Fn(&Entry) -> bool,
+) -> Change {
+    let facts = |entry: &Entry| {
+        (
+            entry.modified,
+            entry.changed,
+            entry.inode,
+            entry.mode,
+            entry.uid,
+            entry.gid,
+        )
+    };
     let Some(old) = old else { return Change::New };
     let has_same_metadata =
         old.kind == entry.kind && facts(old) == facts(entry) && old.xattrs == entry.xattrs;
-    if has_same_metadata && has_same_content(old) { Change::Unchanged } else { Change::Changed }
+    if has_same_metadata && has_same_content(old) {
+        Change::Unchanged
+    } else {
+        Change::Changed
+    }
 }
 
 fn failed(name: Vec<u8>, spot: &Spot, cause: io::Error) -> Step {
     match spot.loss(&cause) {
         Loss::Deleted => Step::Nothing,
         Loss::WithItsSource => Step::Doubt,
-        Loss::Unreadable => Step::Missing { name, error: Error::io("cannot read it", cause) },
+        Loss::Unreadable => Step::Missing {
+            name,
+            error: Error::io("cannot read it", cause),
+        },
     }
 }
 
@@ -417,5 +547,7 @@ fn abandon(sink: &mut Dispatcher, name: Vec<u8>, spot: &Spot, cause: io::Error) 
 /// Unlike a file, a stream that fails ends the snapshot.
 fn stream_failed(name: &[u8], cause: io::Error) -> Error {
     let message = format!("cannot read {}: {cause}", escape(name));
-    Error::new(ErrorKind::Other, message).with_source(cause).with_hint("no snapshot was made")
+    Error::new(ErrorKind::Other, message)
+        .with_source(cause)
+        .with_hint("no snapshot was made")
 }

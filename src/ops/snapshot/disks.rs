@@ -77,13 +77,21 @@ impl<'a> Disks<'a> {
         observer: &'a dyn Observer,
         parent: Option<&Snapshot>,
     ) -> Self {
-        let expected = parent.into_iter().flat_map(|old| old.mounts.iter().chain(&old.absent_mounts));
+        let expected = parent
+            .into_iter()
+            .flat_map(|old| old.mounts.iter().chain(&old.absent_mounts));
         let mut mounts = Mounts::default();
-        let mut top =
-            Level { is_entire: matches!(sources.top.origin, Origin::Source(_)), ..Level::default() };
+        let mut top = Level {
+            is_entire: matches!(sources.top.origin, Origin::Source(_)),
+            ..Level::default()
+        };
         for mount in expected {
             // A source that is missing has been reported, and the scan will not come to it.
-            if sources.missing.iter().any(|(source, _)| mount.starts_with(source)) {
+            if sources
+                .missing
+                .iter()
+                .any(|(source, _)| mount.starts_with(source))
+            {
                 mounts.absent.push(mount.clone());
             } else if mount.starts_with(&sources.root) {
                 top.ahead.push(mount.clone());
@@ -110,12 +118,17 @@ impl<'a> Disks<'a> {
             return Vec::new();
         }
         let path = self.path.join(OsStr::from_bytes(name));
-        self.level().ahead.extract_if(.., |mount| mount.starts_with(&path)).collect()
+        self.level()
+            .ahead
+            .extract_if(.., |mount| mount.starts_with(&path))
+            .collect()
     }
 
     fn source(&self) -> Option<&'a Source> {
         let present = &self.sources.present;
-        let number = present.binary_search_by(|source| source.path.cmp(&self.path)).ok()?;
+        let number = present
+            .binary_search_by(|source| source.path.cmp(&self.path))
+            .ok()?;
         Some(&present[number])
     }
 
@@ -124,11 +137,15 @@ impl<'a> Disks<'a> {
         self.path.push(OsStr::from_bytes(name));
         let was_mount = ahead.contains(&self.path);
         ahead.retain(|mount| *mount != self.path);
-        let mut level = Level { ahead, ..Level::default() };
+        let mut level = Level {
+            ahead,
+            ..Level::default()
+        };
         if let Some(folder) = entire {
             level.is_entire = true;
             level.is_expected = was_mount && (self.crosses_mounts() || self.source().is_some());
-            level.is_mounted = folder.is_mount_point || (level.is_expected && folder.is_mounted_now());
+            level.is_mounted =
+                folder.is_mount_point || (level.is_expected && folder.is_mounted_now());
         }
         self.levels.push(level);
     }
@@ -163,8 +180,14 @@ impl<'a> Disks<'a> {
     }
 
     pub fn leave(&mut self) -> Result<Findings<'a>> {
-        let mut level = self.levels.pop().expect("the scan leaves only what it has entered");
-        let mut findings = Findings { is_mount: level.is_mounted, ..Findings::default() };
+        let mut level = self
+            .levels
+            .pop()
+            .expect("the scan leaves only what it has entered");
+        let mut findings = Findings {
+            is_mount: level.is_mounted,
+            ..Findings::default()
+        };
 
         let is_away = level.is_expected && !(level.is_mounted && level.has_files);
         if is_away && self.options.force && !level.is_unlisted {
@@ -195,7 +218,8 @@ impl<'a> Disks<'a> {
     /// Whether the next snapshot should miss what is mounted on the current folder.
     fn is_worth_expecting(&self) -> bool {
         let table = self.table.get_or_init(mounts::Mounts::read);
-        self.mounts.present.len() < MAX_MOUNTS && !table.has_passing_at(self.path.as_os_str().as_bytes())
+        self.mounts.present.len() < MAX_MOUNTS
+            && !table.has_passing_at(self.path.as_os_str().as_bytes())
     }
 
     /// The expected mounts in the current folder that the scan never came to, although they are not excluded.
@@ -213,7 +237,8 @@ impl<'a> Disks<'a> {
                 continue;
             }
             let below = mount.strip_prefix(&self.path).unwrap_or(&mount);
-            let error = away("it has gone, and the disk that earlier snapshots found here is not mounted");
+            let error =
+                away("it has gone, and the disk that earlier snapshots found here is not mounted");
             vanished.push((below.as_os_str().as_bytes().to_vec(), error));
             level.lacks_some = true;
             self.mounts.absent.push(mount);
@@ -240,9 +265,13 @@ fn why_away(level: &Level) -> Option<Error> {
     if level.is_unlisted {
         None
     } else if level.is_mounted {
-        Some(away("what is mounted here holds no files, but did in earlier snapshots"))
+        Some(away(
+            "what is mounted here holds no files, but did in earlier snapshots",
+        ))
     } else {
-        Some(away("the disk that earlier snapshots found here is not mounted"))
+        Some(away(
+            "the disk that earlier snapshots found here is not mounted",
+        ))
     }
 }
 

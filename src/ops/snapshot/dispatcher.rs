@@ -32,7 +32,8 @@ impl Sink for Dispatcher<'_, '_> {
 
     fn take_stored(&mut self, spans: Vec<Span>) -> Result<()> {
         // As a task, so that its size counts towards the batch.
-        self.feed.task(length_of(&spans) / 16, |_| Ok(Step::Spans(spans)))
+        self.feed
+            .task(length_of(&spans) / 16, |_| Ok(Step::Spans(spans)))
     }
 
     fn take(
@@ -42,8 +43,9 @@ impl Sink for Dispatcher<'_, '_> {
         version: Option<Version>,
     ) -> Result<io::Result<()>> {
         let reader = self.reader;
-        self.feed.segments(input, self.segmenter, lineage, move |offset, spans| {
-            reader.stored(version, offset, spans)
-        })
+        self.feed
+            .segments(input, self.segmenter, lineage, move |offset, spans| {
+                reader.stored(version, offset, spans)
+            })
     }
 }

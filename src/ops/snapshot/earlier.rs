@@ -49,10 +49,22 @@ impl Reference {
         let wanted = Footprint::of(new);
         let is_at_same_place = sources(old).any(|path| wanted.overlaps(path));
         // Sources that have moved are matched from the top down.
-        let way = old.root.strip_prefix(&new.root).ok().filter(|_| is_at_same_place).unwrap_or(Path::new(""));
-        let below = new.root.starts_with(&old.root).then(|| new.root.as_os_str().as_bytes());
-        let top = match unless_lost(Browser { store: store.clone() }.lookup(old, below.unwrap_or_default()))?
-        {
+        let way = old
+            .root
+            .strip_prefix(&new.root)
+            .ok()
+            .filter(|_| is_at_same_place)
+            .unwrap_or(Path::new(""));
+        let below = new
+            .root
+            .starts_with(&old.root)
+            .then(|| new.root.as_os_str().as_bytes());
+        let top = match unless_lost(
+            Browser {
+                store: store.clone(),
+            }
+            .lookup(old, below.unwrap_or_default()),
+        )? {
             Some(top) => top,
             None if is_at_same_place => Entry::new(Vec::new(), EntryKind::Folder),
             None => old.top()?,
@@ -61,7 +73,11 @@ impl Reference {
             is_parent: false,
             has_all_chunks: false,
             started: old.started.into(),
-            proof: if is_at_same_place { proof } else { Proof::Given(Evidence::ALL) },
+            proof: if is_at_same_place {
+                proof
+            } else {
+                Proof::Given(Evidence::ALL)
+            },
             top,
             way: way.iter().map(|name| name.as_bytes().to_vec()).collect(),
             only_entry: None,
@@ -86,7 +102,11 @@ impl Reference {
         let is_unnamed = |snapshot: &Snapshot| snapshot.name == default_name(&snapshot.paths);
         for old in &chosen.others {
             let is_same_job = old.name == new.name || (is_unnamed(old) && is_unnamed(new));
-            let proof = if is_same_job { Proof::Given(evidence) } else { Proof::Exact };
+            let proof = if is_same_job {
+                Proof::Given(evidence)
+            } else {
+                Proof::Exact
+            };
             references.push(Self::new(store, old, new, proof)?);
         }
         Ok(references)
@@ -105,7 +125,11 @@ impl Reference {
     }
 
     fn start<'a>(&'a self, store: &'a ChunkStore, depth: usize) -> Position<'a> {
-        if depth < self.way.len() { Position::Above } else { Position::within(store, self.top.listing()) }
+        if depth < self.way.len() {
+            Position::Above
+        } else {
+            Position::within(store, self.top.listing())
+        }
     }
 }
 
@@ -150,27 +174,40 @@ struct Track<'a> {
 impl<'a> Track<'a> {
     /// The entry of a name in the deepest folder reached. Names must come in order.
     fn find(&mut self, name: &[u8]) -> Result<Option<Entry>> {
-        let Some(Position::Within(follower)) = self.positions.last_mut() else { return Ok(None) };
+        let Some(Position::Within(follower)) = self.positions.last_mut() else {
+            return Ok(None);
+        };
         let found = follower.find(name)?;
-        Ok(found
-            .or_else(|| self.reference.only_entry.as_ref().filter(|_| self.positions.len() == 1).cloned()))
+        Ok(found.or_else(|| {
+            self.reference
+                .only_entry
+                .as_ref()
+                .filter(|_| self.positions.len() == 1)
+                .cloned()
+        }))
     }
 
     /// Goes one folder deeper, and gives its entry.
     fn enter(&mut self, store: &'a ChunkStore, name: &[u8]) -> Result<Option<Entry>> {
         let (reference, depth) = (self.reference, self.positions.len());
-        if matches!(self.positions.last(), Some(Position::Above)) && reference.way[depth - 1] == name {
+        if matches!(self.positions.last(), Some(Position::Above))
+            && reference.way[depth - 1] == name
+        {
             self.positions.push(reference.start(store, depth));
             return Ok((depth == reference.way.len()).then(|| reference.top.clone()));
         }
         let folder = self.find(name)?.filter(Entry::is_folder);
         self.positions
-            .push(folder.as_ref().map_or(Position::Nowhere, |it| Position::within(store, it.listing())));
+            .push(folder.as_ref().map_or(Position::Nowhere, |it| {
+                Position::within(store, it.listing())
+            }));
         Ok(folder)
     }
 
     fn catch_up(&mut self, store: &'a ChunkStore, folders: &[(Vec<u8>, usize)]) -> Result<()> {
-        folders[self.positions.len() - 1..].iter().try_for_each(|(name, _)| self.enter(store, name).map(drop))
+        folders[self.positions.len() - 1..]
+            .iter()
+            .try_for_each(|(name, _)| self.enter(store, name).map(drop))
     }
 }
 
@@ -185,8 +222,10 @@ pub(super) struct Earlier<'a> {
 
 impl<'a> Earlier<'a> {
     pub fn new(store: &'a ChunkStore, references: &'a [Reference], root: &[u8]) -> Self {
-        let track =
-            |reference: &'a Reference| Track { reference, positions: vec![reference.start(store, 0)] };
+        let track = |reference: &'a Reference| Track {
+            reference,
+            positions: vec![reference.start(store, 0)],
+        };
         Self {
             store,
             tracks: references.iter().map(track).collect(),
@@ -197,7 +236,9 @@ impl<'a> Earlier<'a> {
 
     /// The parent's listing of the top.
     pub fn top_listing(references: &[Reference]) -> Option<Stream> {
-        let parent = references.first().filter(|first| first.is_parent && first.way.is_empty())?;
+        let parent = references
+            .first()
+            .filter(|first| first.is_parent && first.way.is_empty())?;
         Some(parent.top.listing().clone())
     }
 
@@ -206,7 +247,10 @@ impl<'a> Earlier<'a> {
         let mut old = None;
         for track in &mut self.tracks {
             track.catch_up(self.store, &self.folders)?;
-            old = track.enter(self.store, name)?.map(|entry| Old { entry, from: track.reference });
+            old = track.enter(self.store, name)?.map(|entry| Old {
+                entry,
+                from: track.reference,
+            });
             if old.is_some() {
                 break;
             }
@@ -220,7 +264,9 @@ impl<'a> Earlier<'a> {
         if let Some((_, path_length)) = self.folders.pop() {
             self.path.truncate(path_length);
         }
-        self.tracks.iter_mut().for_each(|track| track.positions.truncate(self.folders.len() + 1));
+        self.tracks
+            .iter_mut()
+            .for_each(|track| track.positions.truncate(self.folders.len() + 1));
     }
 
     /// What the parent has of a name. Failing that, what another has, and if possible something that is `good`.
@@ -228,8 +274,13 @@ impl<'a> Earlier<'a> {
         let mut first = None;
         for track in &mut self.tracks {
             track.catch_up(self.store, &self.folders)?;
-            let Some(entry) = track.find(name)? else { continue };
-            let old = Old { entry, from: track.reference };
+            let Some(entry) = track.find(name)? else {
+                continue;
+            };
+            let old = Old {
+                entry,
+                from: track.reference,
+            };
             if old.from.is_parent || good(&old) {
                 return Ok(Some(old));
             }

@@ -26,7 +26,8 @@ pub(super) fn during<T>(
     work: impl FnOnce() -> T,
 ) -> T {
     let expected = previous.map(|top| top.contents).unwrap_or_default();
-    repo.observer.stage("Reading", expected.files, expected.bytes);
+    repo.observer
+        .stage("Reading", expected.files, expected.bytes);
     let stop = AtomicBool::new(false);
     std::thread::scope(|scope| {
         if repo.observer.wants_totals() {
@@ -57,7 +58,10 @@ fn wait_for_short_run(stop: &AtomicBool) {
 fn count(repo: &RepoFiles, sources: &Sources, exclusions: &Exclusions, stop: &AtomicBool) {
     let own = OwnFolders::of(repo);
     let mut total = Work::default();
-    for found in Scan::new(sources, exclusions, &own, &Silent).into_iter().flatten() {
+    for found in Scan::new(sources, exclusions, &own, &Silent)
+        .into_iter()
+        .flatten()
+    {
         if stop.load(Ordering::Relaxed) {
             return;
         }

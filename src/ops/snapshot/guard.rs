@@ -12,8 +12,11 @@ use crate::text::escape_path;
 use crate::tree::{Browser, Snapshot};
 
 pub(super) fn emptied(what: &str) -> Error {
-    Error::new(ErrorKind::Refused, format!("{what} is empty, but was not in an earlier snapshot"))
-        .with_remedy(Remedy::MountOrForce)
+    Error::new(
+        ErrorKind::Refused,
+        format!("{what} is empty, but was not in an earlier snapshot"),
+    )
+    .with_remedy(Remedy::MountOrForce)
 }
 
 /// Looks at each source before any work is done.
@@ -24,7 +27,8 @@ pub(super) fn refuse_emptied_sources(
 ) -> Result<()> {
     for source in &sources.present {
         let leads_nowhere = source.target.is_none() && !source.is_nested;
-        if (leads_nowhere || source.holds_files == Some(false)) && had_files(store, source, earlier) {
+        if (leads_nowhere || source.holds_files == Some(false)) && had_files(store, source, earlier)
+        {
             let what = if leads_nowhere { "the target of " } else { "" };
             return Err(emptied(&format!("{what}{}", escape_path(&source.real))));
         }
@@ -39,15 +43,22 @@ pub(super) fn refuse_excluded_source(
     earlier: &[Snapshot],
 ) -> Result<()> {
     if source.holds_files == Some(true) && had_files(store, source, earlier) {
-        return Err(emptied(&format!("{}, after exclusions,", escape_path(&source.real))));
+        return Err(emptied(&format!(
+            "{}, after exclusions,",
+            escape_path(&source.real)
+        )));
     }
     Ok(())
 }
 
 fn had_files(store: &Arc<ChunkStore>, source: &Source, earlier: &[Snapshot]) -> bool {
-    let browser = Browser { store: store.clone() };
+    let browser = Browser {
+        store: store.clone(),
+    };
     earlier.iter().any(|snapshot| {
-        let Ok(below) = source.path.strip_prefix(&snapshot.root) else { return false };
+        let Ok(below) = source.path.strip_prefix(&snapshot.root) else {
+            return false;
+        };
         let old = browser.lookup(snapshot, below.as_os_str().as_bytes());
         old.is_ok_and(|old| old.contents.files > 0 || old.size() > 0)
     })
@@ -58,5 +69,9 @@ pub(super) fn refuse_emptied_snapshot(snapshot: &Snapshot, earlier: &[Snapshot])
     let is_emptied = snapshot.totals.files == 0
         && snapshot.is_complete()
         && earlier.iter().any(|other| other.totals.files > 0);
-    if is_emptied { Err(emptied("the source, after exclusions,")) } else { Ok(()) }
+    if is_emptied {
+        Err(emptied("the source, after exclusions,"))
+    } else {
+        Ok(())
+    }
 }

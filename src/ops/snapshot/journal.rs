@@ -59,7 +59,10 @@ impl<'a> Journal<'a> {
         let mut journal = Self {
             store,
             evidence: options.evidence(),
-            prefix: format!("{FOLDER}/{}-", super::known_packs::series_name(store, snapshot)),
+            prefix: format!(
+                "{FOLDER}/{}-",
+                super::known_packs::series_name(store, snapshot)
+            ),
             is_kept: store.repo.cache.is_some() && !options.dry_run,
             part: Mutex::default(),
             earlier: None,
@@ -89,19 +92,31 @@ impl<'a> Journal<'a> {
             return None;
         }
         let db = scratch_database().ok()?;
-        db.execute_batch("CREATE TABLE note (version BLOB, start INTEGER, spans BLOB)").ok()?;
-        for name in names.iter().take_while(|_| !self.store.repo.observer.cancelled()) {
-            if let Some(notes) = cache.read(name).filter(|notes| *name == self.name_of(notes)) {
+        db.execute_batch("CREATE TABLE note (version BLOB, start INTEGER, spans BLOB)")
+            .ok()?;
+        for name in names
+            .iter()
+            .take_while(|_| !self.store.repo.observer.cancelled())
+        {
+            if let Some(notes) = cache
+                .read(name)
+                .filter(|notes| *name == self.name_of(notes))
+            {
                 insert(&db, &notes)?;
             }
         }
-        db.execute_batch("CREATE INDEX place ON note (version, start)").ok()?;
+        db.execute_batch("CREATE INDEX place ON note (version, start)")
+            .ok()?;
         Some(db)
     }
 
     /// The name shows any damage to a part.
     fn name_of(&self, notes: &[u8]) -> String {
-        format!("{}{}", self.prefix, hex::encode(&self.store.repo.keys.chunk_id(notes).0[..16]))
+        format!(
+            "{}{}",
+            self.prefix,
+            hex::encode(&self.store.repo.keys.chunk_id(notes).0[..16])
+        )
     }
 
     /// The version of a file that has just been opened, unless an edit could leave its status as it is.
@@ -116,14 +131,29 @@ impl<'a> Journal<'a> {
         facts.put_bytes(path);
         facts.extend([self.evidence.inode, self.evidence.change_time].map(u8::from));
         facts.put_number(status.size);
-        facts.put_number(if self.evidence.inode { status.identity.inode } else { 0 });
-        for time in
-            [Some(status.modified), self.evidence.change_time.then_some(status.changed)].into_iter().flatten()
+        facts.put_number(if self.evidence.inode {
+            status.identity.inode
+        } else {
+            0
+        });
+        for time in [
+            Some(status.modified),
+            self.evidence.change_time.then_some(status.changed),
+        ]
+        .into_iter()
+        .flatten()
         {
             facts.put_signed(time.seconds);
             facts.put_number(time.nanoseconds.into());
         }
-        self.store.repo.keys.chunk_id(&facts).0.first_chunk().copied().map(Version)
+        self.store
+            .repo
+            .keys
+            .chunk_id(&facts)
+            .0
+            .first_chunk()
+            .copied()
+            .map(Version)
     }
 
     /// Notes the spans that a version has from an offset on. Their chunks need not be in the repository yet.
@@ -135,18 +165,35 @@ impl<'a> Journal<'a> {
         for spans in spans.chunks(MAX_SPANS) {
             part.notes.extend(version.0);
             part.notes.put_number(offset);
-            part.notes.put_bytes(&Stream { depth: 0, spans: spans.to_vec() }.to_bytes());
+            part.notes.put_bytes(
+                &Stream {
+                    depth: 0,
+                    spans: spans.to_vec(),
+                }
+                .to_bytes(),
+            );
             offset += length_of(spans);
         }
-        part.covered += spans.iter().filter(|span| span.chunk.is_some()).map(|span| span.length).sum::<u64>();
-        let due = (self.store.repo.config.pack_size as u64 / 2).max(part.covered_before / SHARE_AT_RISK);
+        part.covered += spans
+            .iter()
+            .filter(|span| span.chunk.is_some())
+            .map(|span| span.length)
+            .sum::<u64>();
+        let due =
+            (self.store.repo.config.pack_size as u64 / 2).max(part.covered_before / SHARE_AT_RISK);
         if part.covered >= due || part.notes.len() >= MAX_PART {
             self.write(&mut part);
         }
     }
 
     fn write(&self, part: &mut Part) {
-        if let Some(cache) = self.store.repo.cache.as_ref().filter(|_| !part.notes.is_empty()) {
+        if let Some(cache) = self
+            .store
+            .repo
+            .cache
+            .as_ref()
+            .filter(|_| !part.notes.is_empty())
+        {
             cache.write(&self.name_of(&part.notes), &part.notes);
         }
         part.notes.clear();
@@ -155,9 +202,14 @@ impl<'a> Journal<'a> {
 
     /// Some spans that a version has from an offset on, whose chunks a new snapshot may rely on.
     pub fn recall(&self, version: Version, offset: u64) -> Result<Option<Vec<Span>>> {
-        let Some(db) = &self.earlier else { return Ok(None) };
+        let Some(db) = &self.earlier else {
+            return Ok(None);
+        };
         let noted = select(&db.lock(), version, offset).unwrap_or_default();
-        for stream in noted.iter().filter_map(|spans| Stream::decode(&mut Fields::new(spans, "note")).ok()) {
+        for stream in noted
+            .iter()
+            .filter_map(|spans| Stream::decode(&mut Fields::new(spans, "note")).ok())
+        {
             if stream.depth == 0 && stream.size() > 0 && stream.is_reliable(self.store)? {
                 return Ok(Some(stream.spans));
             }
@@ -181,16 +233,22 @@ impl Drop for Journal<'_> {
 }
 
 fn insert(db: &Connection, notes: &[u8]) -> Option<()> {
-    let mut insert = db.prepare_cached("INSERT INTO note VALUES (?, ?, ?)").ok()?;
+    let mut insert = db
+        .prepare_cached("INSERT INTO note VALUES (?, ?, ?)")
+        .ok()?;
     let mut fields = Fields::new(notes, "note");
     while !fields.is_empty() {
         let version: [u8; 16] = fields.array().ok()?;
-        insert.execute((version, fields.number().ok()? as i64, fields.bytes().ok()?)).ok()?;
+        insert
+            .execute((version, fields.number().ok()? as i64, fields.bytes().ok()?))
+            .ok()?;
     }
     Some(())
 }
 
 fn select(db: &Connection, version: Version, offset: u64) -> rusqlite::Result<Vec<Vec<u8>>> {
     let mut select = db.prepare_cached("SELECT spans FROM note WHERE version = ? AND start = ?")?;
-    select.query_map((version.0, offset as i64), |row| row.get(0))?.collect()
+    select
+        .query_map((version.0, offset as i64), |row| row.get(0))?
+        .collect()
 }

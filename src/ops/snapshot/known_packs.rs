@@ -13,17 +13,27 @@ use crate::tree::Snapshot;
 type Mark = [u8; 20];
 
 fn reliable_packs(store: &ChunkStore) -> impl Iterator<Item = Mark> {
-    store.packs().into_iter().filter(|pack| !pack.is_retired()).map(|pack| {
-        let mut mark = [0; 20];
-        mark[..16].copy_from_slice(&pack.id.0[..16]);
-        mark[16..].copy_from_slice(&(pack.size as u32).to_le_bytes());
-        mark
-    })
+    store
+        .packs()
+        .into_iter()
+        .filter(|pack| !pack.is_retired())
+        .map(|pack| {
+            let mut mark = [0; 20];
+            mark[..16].copy_from_slice(&pack.id.0[..16]);
+            mark[16..].copy_from_slice(&(pack.size as u32).to_le_bytes());
+            mark
+        })
 }
 
 /// What a snapshot's series is called in the cache.
 pub(super) fn series_name(store: &ChunkStore, snapshot: &Snapshot) -> String {
-    hex::encode(store.repo.keys.chunk_id(format!("{}\0{}", snapshot.host, snapshot.name).as_bytes()).prefix())
+    hex::encode(
+        store
+            .repo
+            .keys
+            .chunk_id(format!("{}\0{}", snapshot.host, snapshot.name).as_bytes())
+            .prefix(),
+    )
 }
 
 fn file(store: &ChunkStore, snapshot: &Snapshot) -> String {
@@ -32,7 +42,10 @@ fn file(store: &ChunkStore, snapshot: &Snapshot) -> String {
 
 /// Binds the marks to one tree, and shows any damage to them.
 fn checksum(store: &ChunkStore, snapshot: &Snapshot, marks: &[u8]) -> ChunkId {
-    store.repo.keys.chunk_id(&[&blake3::hash(&snapshot.tree).as_bytes()[..], marks].concat())
+    store
+        .repo
+        .keys
+        .chunk_id(&[&blake3::hash(&snapshot.tree).as_bytes()[..], marks].concat())
 }
 
 /// To be called only if no pack has gone or been retired since the snapshot's chunks were looked up.
@@ -46,11 +59,19 @@ pub(super) fn write(store: &ChunkStore, snapshot: &Snapshot) {
 
 /// Whether a new snapshot may rely on every chunk of this one.
 pub(super) fn vouches_for(store: &ChunkStore, snapshot: &Snapshot) -> bool {
-    let note =
-        store.repo.cache.as_ref().and_then(|cache| cache.read(&file(store, snapshot))).unwrap_or_default();
+    let note = store
+        .repo
+        .cache
+        .as_ref()
+        .and_then(|cache| cache.read(&file(store, snapshot)))
+        .unwrap_or_default();
     note.split_last_chunk().is_some_and(|(marks, claimed)| {
         let present: HashSet<_> = reliable_packs(store).collect();
         checksum(store, snapshot, marks).0 == *claimed
-            && marks.as_chunks().0.iter().all(|mark| present.contains(mark))
+            && marks
+                .as_chunks()
+                .0
+                .iter()
+                .all(|mark| present.contains(mark))
     })
 }

@@ -38,7 +38,9 @@ fn create() -> rusqlite::Result<Connection> {
 impl Links {
     fn ask<T>(&self, query: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Option<T> {
         let mut table = self.0.lock();
-        let Table::Open(db) = &*table else { return None };
+        let Table::Open(db) = &*table else {
+            return None;
+        };
         query(db).inspect_err(|_| *table = Table::Failed).ok()
     }
 
@@ -48,15 +50,22 @@ impl Links {
             *table = create().map_or(Table::Failed, Table::Open);
         }
         let key = key(status.identity.device, status.version());
-        self.ask(|db| db.prepare_cached("INSERT OR IGNORE INTO file VALUES (?, NULL)")?.execute([key]))
-            == Some(0)
+        self.ask(|db| {
+            db.prepare_cached("INSERT OR IGNORE INTO file VALUES (?, NULL)")?
+                .execute([key])
+        }) == Some(0)
     }
 
     /// Hears of each entry that is complete. One with a flaw has no change time, and so is not found again.
     pub fn note(&self, entry: &Entry) {
-        let Some(link) = entry.link.filter(|_| entry.is_file()) else { return };
+        let Some(link) = entry.link.filter(|_| entry.is_file()) else {
+            return;
+        };
         self.ask(|db| {
-            let key = key(link.device, (entry.inode, entry.size(), entry.modified, entry.changed));
+            let key = key(
+                link.device,
+                (entry.inode, entry.size(), entry.modified, entry.changed),
+            );
             let mut record = Vec::new();
             entry.encode(&mut record);
             db.prepare_cached("UPDATE file SET entry = ? WHERE key = ? AND entry IS NULL")?
@@ -70,7 +79,9 @@ impl Links {
         let record = self.ask(|db| {
             let mut query =
                 db.prepare_cached("SELECT entry FROM file WHERE key = ? AND entry IS NOT NULL")?;
-            query.query_row([key], |row| row.get::<_, Vec<u8>>(0)).optional()
+            query
+                .query_row([key], |row| row.get::<_, Vec<u8>>(0))
+                .optional()
         });
         Entry::decode(&record??).ok()
     }

@@ -23,7 +23,10 @@ impl StreamSource {
     /// A reader that may be silent for long should fail with `Interrupted` now and then. It is then read again,
     /// unless the observer has asked to stop.
     pub fn new(name: impl Into<PathBuf>, reader: impl Read + Send + 'static) -> Self {
-        Self { name: name.into(), reader: Box::new(reader) }
+        Self {
+            name: name.into(),
+            reader: Box::new(reader),
+        }
     }
 
     /// Waits until a pipe has something to read, or has ended. After a short while it fails with `Interrupted`.
@@ -72,10 +75,16 @@ pub struct SnapshotOptions {
 impl SnapshotOptions {
     /// Options for a snapshot of these paths.
     pub fn new(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
-        Self { paths: paths.into_iter().map(Into::into).collect(), ..Self::default() }
+        Self {
+            paths: paths.into_iter().map(Into::into).collect(),
+            ..Self::default()
+        }
     }
 
     pub(super) fn evidence(&self) -> Evidence {
-        Evidence { inode: !self.ignore_inode, change_time: !self.ignore_ctime }
+        Evidence {
+            inode: !self.ignore_inode,
+            change_time: !self.ignore_ctime,
+        }
     }
 }

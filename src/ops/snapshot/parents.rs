@@ -21,16 +21,35 @@ pub(super) struct Chosen {
 impl Chosen {
     /// Only those of the same host count, since inode numbers and times mean nothing on another.
     pub fn among(records: &Records, new: &Snapshot) -> Self {
-        let mut candidates: Vec<_> = records.current().filter(|old| old.host == new.host).collect();
+        let mut candidates: Vec<_> = records
+            .current()
+            .filter(|old| old.host == new.host)
+            .collect();
         // By when they were taken, not by the time that they were given. Its own series comes first.
-        candidates.sort_by_key(|old| (old.name == new.name, old.started <= new.started, old.started));
+        candidates.sort_by_key(|old| {
+            (
+                old.name == new.name,
+                old.started <= new.started,
+                old.started,
+            )
+        });
         candidates.reverse();
-        let series = || candidates.iter().copied().take_while(|old| old.name == new.name);
+        let series = || {
+            candidates
+                .iter()
+                .copied()
+                .take_while(|old| old.name == new.name)
+        };
         let parent = series().next();
-        let last_complete = series().filter(|old| old.is_complete()).max_by_key(|old| old.started);
-        let fuller = |old: &&Snapshot| parent.is_some_and(|parent| old.totals.files > parent.totals.files);
-        let fullest =
-            series().take(RECENT).filter(fuller).min_by_key(|old| std::cmp::Reverse(old.totals.files));
+        let last_complete = series()
+            .filter(|old| old.is_complete())
+            .max_by_key(|old| old.started);
+        let fuller =
+            |old: &&Snapshot| parent.is_some_and(|parent| old.totals.files > parent.totals.files);
+        let fullest = series()
+            .take(RECENT)
+            .filter(fuller)
+            .min_by_key(|old| std::cmp::Reverse(old.totals.files));
 
         let mut others = holders_of_sources(&candidates, new);
         others.extend(last_complete.into_iter().chain(fullest));
@@ -45,12 +64,20 @@ impl Chosen {
 
     /// The snapshots that show whether a source used to hold files.
     pub fn yardsticks(&self) -> Vec<Snapshot> {
-        self.parent.iter().chain(&self.last_complete).cloned().collect()
+        self.parent
+            .iter()
+            .chain(&self.last_complete)
+            .cloned()
+            .collect()
     }
 }
 
 pub(super) fn sources(snapshot: &Snapshot) -> impl Iterator<Item = &Path> {
-    snapshot.paths.iter().filter(|path| path.is_absolute()).map(|path| &**path)
+    snapshot
+        .paths
+        .iter()
+        .filter(|path| path.is_absolute())
+        .map(|path| &**path)
 }
 
 fn is_within(path: &Path, folders: &HashSet<&Path>) -> bool {
@@ -65,7 +92,10 @@ pub(super) struct Footprint<'a> {
 
 impl<'a> Footprint<'a> {
     pub fn of(new: &'a Snapshot) -> Self {
-        Self { sources: sources(new).collect(), above: sources(new).flat_map(Path::ancestors).collect() }
+        Self {
+            sources: sources(new).collect(),
+            above: sources(new).flat_map(Path::ancestors).collect(),
+        }
     }
 
     pub fn overlaps(&self, path: &Path) -> bool {
@@ -88,7 +118,9 @@ fn holders_of_sources<'a>(candidates: &[&'a Snapshot], new: &Snapshot) -> Vec<&'
         }
         held.extend(more);
         holders.push(old);
-        if holders.len() > MOST_OTHERS || wanted.sources.iter().all(|source| is_within(source, &held)) {
+        if holders.len() > MOST_OTHERS
+            || wanted.sources.iter().all(|source| is_within(source, &held))
+        {
             break;
         }
     }

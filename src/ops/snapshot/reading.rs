@@ -80,7 +80,8 @@ impl Reader<'_> {
         let mut attempts = 0;
         let mut has_grown = false;
         loop {
-            let open = |cursor: &mut Cursor| SourceFile::open(spot.open_folder(cursor)?, &spot.name);
+            let open =
+                |cursor: &mut Cursor| SourceFile::open(spot.open_folder(cursor)?, &spot.name);
             let mut file = match spot.insist(sink.cursor(), open) {
                 Ok(file) => file,
                 Err(cause) => return Ok(Err(cause)),
@@ -104,9 +105,10 @@ impl Reader<'_> {
                 Ok(Reading::Sound) if flaw.is_none() => (describe(&file.status), None),
                 Ok(Reading::Sound) => (never_unchanged(describe(&file.status)), flaw),
                 Ok(Reading::EarlierState(status)) => (never_unchanged(describe(&status)), flaw),
-                Ok(Reading::Unsound(conduct)) if is_last => {
-                    (never_unchanged(describe(&file.status)), Some(blame(conduct)))
-                }
+                Ok(Reading::Unsound(conduct)) if is_last => (
+                    never_unchanged(describe(&file.status)),
+                    Some(blame(conduct)),
+                ),
                 Ok(Reading::Unsound(conduct)) => {
                     has_grown = conduct == Conduct::Grew;
                     continue;
@@ -146,7 +148,12 @@ impl Reader<'_> {
     }
 
     /// Takes the start of a file from the journal, as far as that has it.
-    fn skip_stored(&self, sink: &mut dyn Sink, file: &mut SourceFile, version: Version) -> Result<()> {
+    fn skip_stored(
+        &self,
+        sink: &mut dyn Sink,
+        file: &mut SourceFile,
+        version: Version,
+    ) -> Result<()> {
         while let Some(spans) = self.journal.recall(version, file.offset())? {
             let end = file.offset().saturating_add(length_of(&spans));
             if end > file.status.size {
@@ -200,19 +207,34 @@ impl Reader<'_> {
         lineage: Lineage,
     ) -> Result<io::Result<()>> {
         sink.restart()?;
-        let mut input = Stoppable { stream, observer: self.observer, was_stopped: false };
+        let mut input = Stoppable {
+            stream,
+            observer: self.observer,
+            was_stopped: false,
+        };
         let read = sink.take(&mut input, &Arc::new(lineage), None)?;
-        if input.was_stopped { Err(Error::interrupted()) } else { Ok(read) }
+        if input.was_stopped {
+            Err(Error::interrupted())
+        } else {
+            Ok(read)
+        }
     }
 }
 
 fn most_reads(status: &Status) -> usize {
-    if status.size > VERY_LARGE { READS - 1 } else { READS }
+    if status.size > VERY_LARGE {
+        READS - 1
+    } else {
+        READS
+    }
 }
 
 /// Takes the change time from an entry that may not be the file as it is now, so that the next run reads it.
 fn never_unchanged(entry: Entry) -> Entry {
-    Entry { changed: FileTime::default(), ..entry }
+    Entry {
+        changed: FileTime::default(),
+        ..entry
+    }
 }
 
 fn blame(conduct: Conduct) -> Error {
@@ -233,7 +255,11 @@ struct Digesting<'a> {
 
 impl<'a> Digesting<'a> {
     fn new(file: &'a mut SourceFile) -> Self {
-        Self { file, bytes: blake3::Hasher::new(), holes: blake3::Hasher::new() }
+        Self {
+            file,
+            bytes: blake3::Hasher::new(),
+            holes: blake3::Hasher::new(),
+        }
     }
 
     fn digest(self) -> [blake3::Hash; 2] {
@@ -247,7 +273,9 @@ impl Input for Digesting<'_> {
         match got {
             Got::Bytes(length) => _ = self.bytes.update(&buffer[..length]),
             Got::Hole(length) => {
-                _ = self.holes.update(&[self.file.offset(), length].map(u64::to_le_bytes).concat())
+                _ = self
+                    .holes
+                    .update(&[self.file.offset(), length].map(u64::to_le_bytes).concat())
             }
             Got::End => {}
         }
@@ -265,6 +293,10 @@ struct Stoppable<'a> {
 impl Read for Stoppable<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.was_stopped |= self.observer.cancelled();
-        if self.was_stopped { Err(io::Error::other("it was stopped")) } else { self.stream.read(buffer) }
+        if self.was_stopped {
+            Err(io::Error::other("it was stopped"))
+        } else {
+            self.stream.read(buffer)
+        }
     }
 }

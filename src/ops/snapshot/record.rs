@@ -22,7 +22,9 @@ const MAX_DEFAULT_NAME: usize = 400;
 pub(super) fn default_name(paths: &[PathBuf]) -> String {
     let shown: Vec<_> = paths.iter().map(|path| escape_path(path)).collect();
     let name = shown.join(" ");
-    let Some((end, _)) = name.char_indices().nth(MAX_DEFAULT_NAME) else { return name };
+    let Some((end, _)) = name.char_indices().nth(MAX_DEFAULT_NAME) else {
+        return name;
+    };
     let hash = blake3::hash(name.as_bytes()).to_hex();
     format!("{}… {}", &name[..end], &hash[..12])
 }
@@ -35,8 +37,13 @@ pub(in crate::ops) fn blank_record(
     time: Option<Timestamp>,
 ) -> Result<Snapshot> {
     let host = host.unwrap_or_else(crate::sys::host::name);
-    if [&host, name].iter().any(|text| text.is_empty() || text.len() > MAX_NAME) {
-        return Err(Error::invalid(format!("a host or name has from 1 to {MAX_NAME} bytes")));
+    if [&host, name]
+        .iter()
+        .any(|text| text.is_empty() || text.len() > MAX_NAME)
+    {
+        return Err(Error::invalid(format!(
+            "a host or name has from 1 to {MAX_NAME} bytes"
+        )));
     }
     let started = Timestamp::now();
     Ok(Snapshot {
@@ -47,7 +54,10 @@ pub(in crate::ops) fn blank_record(
 }
 
 pub(super) fn new_record(options: &SnapshotOptions, sources: &Sources) -> Result<Snapshot> {
-    let name = options.name.clone().unwrap_or_else(|| default_name(&sources.recorded));
+    let name = options
+        .name
+        .clone()
+        .unwrap_or_else(|| default_name(&sources.recorded));
     let record = blank_record(options.host.clone(), &name, &options.tags, options.time)?;
     Ok(Snapshot {
         paths: sources.recorded.clone(),
@@ -69,7 +79,12 @@ pub(super) fn complete_record(
     for (path, error) in &sources.missing {
         built.note_missing(&*repo.observer, path.as_os_str().as_bytes(), error);
     }
-    snapshot.missing = built.missing.drain(..).chain(within).take(MAX_MISSING).collect();
+    snapshot.missing = built
+        .missing
+        .drain(..)
+        .chain(within)
+        .take(MAX_MISSING)
+        .collect();
     snapshot.totals.missing = built.missing_count;
     snapshot.set_top(&built.listing, built.contents);
 }

@@ -31,8 +31,11 @@ impl SnapshotReport {
         packed: Savings,
         record_bytes: u64,
     ) -> Self {
-        let savings =
-            Savings { bytes: snapshot.totals.bytes, overhead: packed.overhead + record_bytes, ..packed };
+        let savings = Savings {
+            bytes: snapshot.totals.bytes,
+            overhead: packed.overhead + record_bytes,
+            ..packed
+        };
         Self {
             snapshot,
             parent,

@@ -22,7 +22,11 @@ pub(super) struct Storer<'w, 'l> {
 
 impl<'w, 'l> Storer<'w, 'l> {
     pub fn new(reader: &'w Reader<'w>, worker: &'w mut Worker<'l>) -> Self {
-        Self { reader, worker, stream: StreamBuilder::new(Role::File) }
+        Self {
+            reader,
+            worker,
+            stream: StreamBuilder::new(Role::File),
+        }
     }
 
     pub fn finish(self) -> Result<Stream> {
@@ -41,7 +45,9 @@ impl Sink for Storer<'_, '_> {
     }
 
     fn take_stored(&mut self, spans: Vec<Span>) -> Result<()> {
-        spans.into_iter().try_for_each(|span| self.stream.push(&mut self.worker.encoder, span))
+        spans
+            .into_iter()
+            .try_for_each(|span| self.stream.push(&mut self.worker.encoder, span))
     }
 
     fn take(
@@ -50,7 +56,11 @@ impl Sink for Storer<'_, '_> {
         lineage: &Arc<Lineage>,
         version: Option<Version>,
     ) -> Result<io::Result<()>> {
-        let Self { reader, worker, stream } = self;
+        let Self {
+            reader,
+            worker,
+            stream,
+        } = self;
         let mut offset = input.offset();
         worker.store(
             input,
@@ -59,7 +69,9 @@ impl Sink for Storer<'_, '_> {
             |encoder, spans| {
                 reader.stored(version, offset, &spans);
                 offset += length_of(&spans);
-                spans.into_iter().try_for_each(|span| stream.push(encoder, span))
+                spans
+                    .into_iter()
+                    .try_for_each(|span| stream.push(encoder, span))
             },
         )
     }

@@ -44,7 +44,11 @@ impl Repository {
 
         let mut chosen = Chosen::among(&Records::read_cached(repo)?, &snapshot);
         let parent = chosen.parent.as_ref().map(|parent| parent.id);
-        let yardsticks = if options.force { Vec::new() } else { chosen.yardsticks() };
+        let yardsticks = if options.force {
+            Vec::new()
+        } else {
+            chosen.yardsticks()
+        };
         guard::refuse_emptied_sources(&store, &sources, &yardsticks)?;
 
         let journal = Journal::open(&store, &snapshot, &options);
@@ -58,7 +62,8 @@ impl Repository {
         };
         let mut savings = Savings::default();
         for _ in 0..ATTEMPTS {
-            let (mut built, packed) = job.store_tree(&chosen, &mut snapshot, &mut streams.readers)?;
+            let (mut built, packed) =
+                job.store_tree(&chosen, &mut snapshot, &mut streams.readers)?;
             savings += packed;
             complete_record(repo, &mut snapshot, &sources, &mut built);
             snapshot.totals.added_bytes = savings.stored();
@@ -76,7 +81,13 @@ impl Repository {
             if !options.dry_run && store.stamp() == stamp_at_start {
                 known_packs::write(&store, &snapshot);
             }
-            return Ok(SnapshotReport::new(snapshot, parent, &built, savings, record_bytes));
+            return Ok(SnapshotReport::new(
+                snapshot,
+                parent,
+                &built,
+                savings,
+                record_bytes,
+            ));
         }
         Err(too_busy())
     }
@@ -101,7 +112,11 @@ impl Streams {
 }
 
 /// Finds the sources, and warns of those and of the patterns that are likely to be mistakes.
-fn find_sources(repo: &RepoFiles, options: &SnapshotOptions, streams: &[PathBuf]) -> Result<Sources> {
+fn find_sources(
+    repo: &RepoFiles,
+    options: &SnapshotOptions,
+    streams: &[PathBuf],
+) -> Result<Sources> {
     let mut sources = Sources::new(&options.paths, options.as_path.as_deref(), streams)?;
     if options.read_special {
         sources.read_special();
@@ -172,7 +187,11 @@ impl Job<'_> {
         streams: &mut [Box<dyn Read + Send>],
     ) -> Result<(Built, Savings)> {
         let repo = &self.store.repo;
-        let mode = if self.options.dry_run { RunMode::Dry } else { RunMode::Real };
+        let mode = if self.options.dry_run {
+            RunMode::Dry
+        } else {
+            RunMode::Real
+        };
         let packer = Packer::new(self.store, self.options.deltas, mode);
         let references = self.line_up(chosen, snapshot)?;
         let reader = Reader {
@@ -184,11 +203,19 @@ impl Job<'_> {
         };
         let capture = Capture::new(reader, self.options, snapshot, &references, self.yardsticks);
         let previous = references.first().map(Reference::top);
-        let disks = Disks::new(self.sources, self.options, &*repo.observer, chosen.parent.as_ref());
-        let (built, mounts) =
-            estimate::during(repo, self.sources, &self.options.exclusions, previous, || {
-                capture.run(self.sources, disks, streams)
-            })?;
+        let disks = Disks::new(
+            self.sources,
+            self.options,
+            &*repo.observer,
+            chosen.parent.as_ref(),
+        );
+        let (built, mounts) = estimate::during(
+            repo,
+            self.sources,
+            &self.options.exclusions,
+            previous,
+            || capture.run(self.sources, disks, streams),
+        )?;
         snapshot.mounts = mounts.present;
         snapshot.absent_mounts = mounts.absent;
         Ok((built, packer.finish()?))
@@ -196,7 +223,8 @@ impl Job<'_> {
 
     /// The earlier snapshots, ready to be followed in step with the scan.
     fn line_up(&self, chosen: &Chosen, snapshot: &Snapshot) -> Result<Vec<Reference>> {
-        let mut references = Reference::line_up(self.store, chosen, snapshot, self.options.evidence())?;
+        let mut references =
+            Reference::line_up(self.store, chosen, snapshot, self.options.evidence())?;
         let has_single_source = self.sources.top.children.len() == 1;
         if has_single_source
             && let Some(first) = references.first_mut()
@@ -210,10 +238,14 @@ impl Job<'_> {
 
 /// Fails if another attempt would have to read something that can be read only once.
 fn refuse_second_reading(streams: &Streams, sources: &Sources) -> Result<()> {
-    let has_special_source = sources.present.iter().any(|source| source.is_read_as_stream);
+    let has_special_source = sources
+        .present
+        .iter()
+        .any(|source| source.is_read_as_stream);
     if streams.readers.is_empty() && !has_special_source {
         return Ok(());
     }
     let message = "data that the snapshot relies on was lost, and a stream cannot be read twice";
-    Err(Error::new(ErrorKind::Unavailable, message).with_hint("no snapshot was made; run the command again"))
+    Err(Error::new(ErrorKind::Unavailable, message)
+        .with_hint("no snapshot was made; run the command again"))
 }

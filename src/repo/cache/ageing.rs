@@ -45,7 +45,12 @@ fn remove_if_unused(folder: &Path) -> io::Result<()> {
 /// The first release marks no use, but leaves its traces on the files at the top.
 fn is_old(folder: &Path) -> io::Result<bool> {
     for entry in fs::read_dir(folder)? {
-        if !entry?.metadata()?.modified()?.elapsed().is_ok_and(|age| age > UNUSED_FOR) {
+        if !entry?
+            .metadata()?
+            .modified()?
+            .elapsed()
+            .is_ok_and(|age| age > UNUSED_FOR)
+        {
             return Ok(false);
         }
     }
@@ -55,7 +60,10 @@ fn is_old(folder: &Path) -> io::Result<bool> {
 /// Takes each lock that a process using the cache may hold, and fails if one does.
 fn lock_out_users(folder: &Path) -> io::Result<Vec<File>> {
     let mut locks = Vec::new();
-    for path in (0..INDEX_SLOTS).map(|slot| lock_file(folder, slot)).chain([folder.join(IN_USE)]) {
+    for path in (0..INDEX_SLOTS)
+        .map(|slot| lock_file(folder, slot))
+        .chain([folder.join(IN_USE)])
+    {
         let file = match File::options().write(true).open(path) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => continue,
             opened => opened?,

@@ -36,9 +36,18 @@ pub(crate) struct Cache {
 
 impl Cache {
     pub fn open(root: &Path, repository: &[u8], location: &str, limit: u64) -> Option<Self> {
-        let folder = root.join(format!("{}-{}", location_name(location), hex::encode(repository)));
+        let folder = root.join(format!(
+            "{}-{}",
+            location_name(location),
+            hex::encode(repository)
+        ));
         create_folder(&folder)?;
-        let cache = Self { _in_use: ageing::mark_in_use(&folder), folder, limit, packs: Mutex::default() };
+        let cache = Self {
+            _in_use: ageing::mark_in_use(&folder),
+            folder,
+            limit,
+            packs: Mutex::default(),
+        };
         if !cache.folder.join(TAG_FILE).exists() {
             cache.write(TAG_FILE, TAG.as_bytes());
         }
@@ -89,7 +98,11 @@ impl Cache {
 
     /// Removes the files of one folder that `keep` does not want, by their names in the cache.
     pub fn retain(&self, folder: &str, mut keep: impl FnMut(&str, &fs::Metadata) -> bool) {
-        for file in fs::read_dir(self.folder.join(folder)).into_iter().flatten().flatten() {
+        for file in fs::read_dir(self.folder.join(folder))
+            .into_iter()
+            .flatten()
+            .flatten()
+        {
             let name = format!("{folder}/{}", file.file_name().to_string_lossy());
             if !file.metadata().is_ok_and(|metadata| keep(&name, &metadata)) {
                 let _ = fs::remove_file(file.path());

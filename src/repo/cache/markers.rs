@@ -25,5 +25,9 @@ pub(crate) fn forget_encryption(root: &Path, location: &str) {
 pub(crate) fn has_seen(root: &Path, location: &str) -> bool {
     let name = location_name(location);
     let mut files = fs::read_dir(root).into_iter().flatten().flatten();
-    files.any(|file| file.file_name().as_encoded_bytes().starts_with(name.as_bytes()))
+    files.any(|file| {
+        file.file_name()
+            .as_encoded_bytes()
+            .starts_with(name.as_bytes())
+    })
 }

@@ -19,7 +19,9 @@ pub(super) fn location_name(location: &str) -> String {
 /// Whether this is the name of a repository's cache, or of a marker.
 pub(super) fn is_own_name(name: &OsStr) -> bool {
     let parts = name.to_str().and_then(|name| name.split_once(['-', '.']));
-    parts.is_some_and(|(location, rest)| is_hex(location, 16) && (rest == "encrypted" || is_hex(rest, 32)))
+    parts.is_some_and(|(location, rest)| {
+        is_hex(location, 16) && (rest == "encrypted" || is_hex(rest, 32))
+    })
 }
 
 pub(super) fn lock_file(folder: &Path, slot: usize) -> PathBuf {

@@ -22,7 +22,9 @@ fn pack_name(id: PackId, kind: Kind) -> String {
 
 /// Data goes before metadata, and then the oldest first.
 fn first_to_go(packs: &HashMap<PackId, PackCopy>) -> Option<(PackId, PackCopy)> {
-    let (id, copy) = packs.iter().min_by_key(|(_, copy)| (copy.kind as u8, copy.made))?;
+    let (id, copy) = packs
+        .iter()
+        .min_by_key(|(_, copy)| (copy.kind as u8, copy.made))?;
     Some((*id, *copy))
 }
 
@@ -36,7 +38,9 @@ impl Cache {
         // Metadata has the first claim on the room.
         for kind in [Kind::Metadata, Kind::Data] {
             self.retain(kind_folder(kind), |name, file| {
-                let Some(id) = PackId::from_name(name) else { return false };
+                let Some(id) = PackId::from_name(name) else {
+                    return false;
+                };
                 let size = file.len();
                 if !existing.contains(&id) || size > room {
                     return false;
@@ -90,13 +94,22 @@ impl Cache {
             if kind == Kind::Data {
                 return;
             }
-            let Some((old, copy)) = first_to_go(&packs) else { return };
+            let Some((old, copy)) = first_to_go(&packs) else {
+                return;
+            };
             self.remove_file_of(old, copy);
             packs.remove(&old);
             used -= copy.size;
         }
         if self.write(&pack_name(id, kind), file).is_some() {
-            packs.insert(id, PackCopy { kind, size, made: SystemTime::now() });
+            packs.insert(
+                id,
+                PackCopy {
+                    kind,
+                    size,
+                    made: SystemTime::now(),
+                },
+            );
         }
     }
 }

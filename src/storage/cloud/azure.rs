@@ -9,26 +9,41 @@ use crate::storage::StorageOptions;
 
 pub fn bucket(container: &str, options: &StorageOptions) -> Result<Bucket> {
     let variables = Variables::new(options);
-    let connection = variables.get("AZURE_STORAGE_CONNECTION_STRING").unwrap_or_default();
+    let connection = variables
+        .get("AZURE_STORAGE_CONNECTION_STRING")
+        .unwrap_or_default();
     let part = |key: &str| {
-        let mut parts = connection.split(';').filter_map(|part| part.trim().split_once('='));
+        let mut parts = connection
+            .split(';')
+            .filter_map(|part| part.trim().split_once('='));
         parts
             .find(|(name, value)| name.eq_ignore_ascii_case(key) && !value.is_empty())
             .map(|(_, value)| value)
     };
-    let account =
-        variables.first(&["AZURE_STORAGE_ACCOUNT_NAME", "AZURE_STORAGE_ACCOUNT"]).or(part("AccountName"));
+    let account = variables
+        .first(&["AZURE_STORAGE_ACCOUNT_NAME", "AZURE_STORAGE_ACCOUNT"])
+        .or(part("AccountName"));
     let account = account.ok_or_else(|| {
         Error::invalid("no storage account is named")
             .with_hint("set AZURE_STORAGE_ACCOUNT_NAME or AZURE_STORAGE_CONNECTION_STRING")
     })?;
     let account = label("the storage account", account)?;
-    let usual = format!("https://{account}.blob.{}", part("EndpointSuffix").unwrap_or("core.windows.net"));
-    let endpoint = variables.get("AZURE_STORAGE_ENDPOINT").or(part("BlobEndpoint")).unwrap_or(&usual);
+    let usual = format!(
+        "https://{account}.blob.{}",
+        part("EndpointSuffix").unwrap_or("core.windows.net")
+    );
+    let endpoint = variables
+        .get("AZURE_STORAGE_ENDPOINT")
+        .or(part("BlobEndpoint"))
+        .unwrap_or(&usual);
     let server = variables.endpoint(endpoint, "AZURE_ALLOW_HTTP")?;
 
-    let key = variables.first(&["AZURE_STORAGE_ACCOUNT_KEY", "AZURE_STORAGE_KEY"]).or(part("AccountKey"));
-    let signature = variables.get("AZURE_STORAGE_SAS_TOKEN").or(part("SharedAccessSignature"));
+    let key = variables
+        .first(&["AZURE_STORAGE_ACCOUNT_KEY", "AZURE_STORAGE_KEY"])
+        .or(part("AccountKey"));
+    let signature = variables
+        .get("AZURE_STORAGE_SAS_TOKEN")
+        .or(part("SharedAccessSignature"));
     let client = variables.get("AZURE_CLIENT_ID");
     let mut builder = MicrosoftAzureBuilder::new();
     // Naming the kind of credentials keeps `object_store` from choosing one.
@@ -46,7 +61,10 @@ pub fn bucket(container: &str, options: &StorageOptions) -> Result<Bucket> {
         if let Some(host) = variables.get("AZURE_AUTHORITY_HOST") {
             builder = builder.with_authority_host(variables.endpoint(host, "AZURE_ALLOW_HTTP")?);
         }
-        match (variables.get("AZURE_CLIENT_SECRET"), variables.get("AZURE_FEDERATED_TOKEN_FILE")) {
+        match (
+            variables.get("AZURE_CLIENT_SECRET"),
+            variables.get("AZURE_FEDERATED_TOKEN_FILE"),
+        ) {
             (Some(secret), _) => {
                 builder = builder.with_client_secret(secret);
                 "client_secret"
@@ -73,10 +91,17 @@ pub fn bucket(container: &str, options: &StorageOptions) -> Result<Bucket> {
         .with_http_connector(Transport::new(options, &variables, None)?)
         .build()
         .map_err(unusable)?;
-    Ok(Bucket { store: Box::new(store), server: Some(server), is_minio: Default::default() })
+    Ok(Bucket {
+        store: Box::new(store),
+        server: Some(server),
+        is_minio: Default::default(),
+    })
 }
 
 fn managed_identity(options: &StorageOptions) -> Result<&'static str> {
-    allow_metadata(options, "set AZURE_STORAGE_ACCOUNT_KEY or AZURE_STORAGE_SAS_TOKEN")?;
+    allow_metadata(
+        options,
+        "set AZURE_STORAGE_ACCOUNT_KEY or AZURE_STORAGE_SAS_TOKEN",
+    )?;
     Ok("managed_identity")
 }

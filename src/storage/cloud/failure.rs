@@ -42,17 +42,29 @@ impl Refusal {
         let body = String::from_utf8_lossy(body);
         let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
         let first_line = |text: &str| {
-            escape(text.lines().next().unwrap_or_default().chars().take(200).collect::<String>().as_bytes())
+            escape(
+                text.lines()
+                    .next()
+                    .unwrap_or_default()
+                    .chars()
+                    .take(200)
+                    .collect::<String>()
+                    .as_bytes(),
+            )
         };
         // Token services answer in JSON.
         let json: serde_json::Value = serde_json::from_str(&body).unwrap_or_default();
-        let code = element(&body, "Code").or(header("x-ms-error-code")).or(json["error"].as_str());
+        let code = element(&body, "Code")
+            .or(header("x-ms-error-code"))
+            .or(json["error"].as_str());
         let message = element(&body, "Message").or(json["error_description"].as_str());
         Self {
             status,
             code: first_line(code.unwrap_or_default()),
             message: first_line(message.unwrap_or_default()),
-            region: header("x-amz-bucket-region").or(element(&body, "Region")).map(first_line),
+            region: header("x-amz-bucket-region")
+                .or(element(&body, "Region"))
+                .map(first_line),
         }
     }
 
@@ -65,34 +77,42 @@ impl Refusal {
         };
         match (self.status.as_u16(), self.code.as_str(), &self.region) {
             // A 404 alone could as well come from a missing bucket, or from a server that is no object store.
-            (404, "NoSuchKey" | "BlobNotFound", _) => Error::new(ErrorKind::NotFound, "no such file"),
+            (404, "NoSuchKey" | "BlobNotFound", _) => {
+                Error::new(ErrorKind::NotFound, "no such file")
+            }
             (404, "NoSuchBucket" | "ContainerNotFound", _) => {
                 error(ErrorKind::NoRepository, "the bucket does not exist")
                     .with_hint("check its name, or create it with your provider's tools")
             }
-            (404, ..) => {
-                error(ErrorKind::Other, "no object store answers there").with_hint("check the endpoint")
-            }
+            (404, ..) => error(ErrorKind::Other, "no object store answers there")
+                .with_hint("check the endpoint"),
             (301 | 307, _, Some(region)) | (400, "AuthorizationHeaderMalformed", Some(region)) => {
                 error(ErrorKind::Other, "the bucket is in another region")
                     .with_hint(format!("set AWS_REGION={region}"))
             }
-            (_, "RequestTimeTooSkewed", _) => {
-                error(ErrorKind::Denied, "this machine's clock is too far from the server's")
-                    .with_hint("set the clock")
-            }
+            (_, "RequestTimeTooSkewed", _) => error(
+                ErrorKind::Denied,
+                "this machine's clock is too far from the server's",
+            )
+            .with_hint("set the clock"),
             (401, ..) => wrong_credentials(),
             (_, code, _) if BAD_CREDENTIALS.contains(&code) => wrong_credentials(),
             (507, ..) | (_, "QuotaExceeded", _) => error(ErrorKind::NoSpace, "the bucket is full"),
-            (403, ..) => error(ErrorKind::Denied, "the credentials are wrong or do not allow this")
-                .with_hint("check the credentials and the bucket's policy"),
+            (403, ..) => error(
+                ErrorKind::Denied,
+                "the credentials are wrong or do not allow this",
+            )
+            .with_hint("check the credentials and the bucket's policy"),
             (412, ..) | (409, "BlobImmutableDueToPolicy" | "BlobImmutableDueToLegalHold", _) => {
                 error(ErrorKind::Denied, "the file exists and may not be changed")
             }
             (408 | 429 | 500 | 502..=599, ..)
             | (
                 _,
-                "RequestTimeout" | "IncompleteBody" | "ConditionalRequestConflict" | "OperationAborted",
+                "RequestTimeout"
+                | "IncompleteBody"
+                | "ConditionalRequestConflict"
+                | "OperationAborted",
                 _,
             ) => error(ErrorKind::Unavailable, "the server is busy or failing"),
             _ => error(ErrorKind::Other, "the server refused the request"),
@@ -140,12 +160,25 @@ impl From<object_store::Error> for Failure {
         }
         // Azure deletes in batches, and the status of a part reaches us only as text.
         let text = error.to_string();
-        let status = text.split_once("(code: ").and_then(|(_, rest)| rest.get(..3)?.parse().ok());
+        let status = text
+            .split_once("(code: ")
+            .and_then(|(_, rest)| rest.get(..3)?.parse().ok());
         let Some(status) = status else {
-            return Self::Broken(Error::new(ErrorKind::Other, escape(text.as_bytes())).with_source(error));
+            return Self::Broken(
+                Error::new(ErrorKind::Other, escape(text.as_bytes())).with_source(error),
+            );
         };
-        let code = if status == StatusCode::NOT_FOUND { "BlobNotFound" } else { "" };
-        Self::Refused(Refusal { status, code: code.to_owned(), message: String::new(), region: None })
+        let code = if status == StatusCode::NOT_FOUND {
+            "BlobNotFound"
+        } else {
+            ""
+        };
+        Self::Refused(Refusal {
+            status,
+            code: code.to_owned(),
+            message: String::new(),
+            region: None,
+        })
     }
 }
 
@@ -161,9 +194,11 @@ type Cause = dyn std::error::Error + 'static;
 
 /// An error, then what caused it, and so on.
 pub fn causes(error: &Cause) -> impl Iterator<Item = &Cause> {
-    std::iter::successors(Some(error), |&error| match error.downcast_ref::<std::io::Error>() {
-        // Its `source` skips the error that it wraps.
-        Some(error) => error.get_ref().map(|inner| inner as &Cause),
-        None => error.source(),
+    std::iter::successors(Some(error), |&error| {
+        match error.downcast_ref::<std::io::Error>() {
+            // Its `source` skips the error that it wraps.
+            Some(error) => error.get_ref().map(|inner| inner as &Cause),
+            None => error.source(),
+        }
     })
 }

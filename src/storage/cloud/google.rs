@@ -12,20 +12,35 @@ const DEFAULT_CREDENTIALS: &str = ".config/gcloud/application_default_credential
 
 pub fn bucket(name: &str, options: &StorageOptions) -> Result<Bucket> {
     let variables = Variables::new(options);
-    let in_home =
-        options.home.as_ref().map(|home| home.join(DEFAULT_CREDENTIALS)).filter(|path| path.exists());
-    let file =
-        variables.get("GOOGLE_APPLICATION_CREDENTIALS").or(in_home.as_ref().and_then(|path| path.to_str()));
-    let token =
-        variables.get("GOOGLE_BEARER_TOKEN").map(|token| printable("the token", token)).transpose()?;
+    let in_home = options
+        .home
+        .as_ref()
+        .map(|home| home.join(DEFAULT_CREDENTIALS))
+        .filter(|path| path.exists());
+    let file = variables
+        .get("GOOGLE_APPLICATION_CREDENTIALS")
+        .or(in_home.as_ref().and_then(|path| path.to_str()));
+    let token = variables
+        .get("GOOGLE_BEARER_TOKEN")
+        .map(|token| printable("the token", token))
+        .transpose()?;
     let sources = [
         (Key::BearerToken, token),
-        (Key::ServiceAccountKey, variables.get("GOOGLE_SERVICE_ACCOUNT_KEY")),
-        (Key::ServiceAccount, variables.first(&["GOOGLE_SERVICE_ACCOUNT", "GOOGLE_SERVICE_ACCOUNT_PATH"])),
+        (
+            Key::ServiceAccountKey,
+            variables.get("GOOGLE_SERVICE_ACCOUNT_KEY"),
+        ),
+        (
+            Key::ServiceAccount,
+            variables.first(&["GOOGLE_SERVICE_ACCOUNT", "GOOGLE_SERVICE_ACCOUNT_PATH"]),
+        ),
         (Key::ApplicationCredentials, file),
     ];
     let mut builder = GoogleCloudStorageBuilder::new();
-    match sources.into_iter().find_map(|(key, value)| Some((key, value?))) {
+    match sources
+        .into_iter()
+        .find_map(|(key, value)| Some((key, value?)))
+    {
         Some((key, value)) => builder = builder.with_config(key, value),
         None => allow_metadata(
             options,
@@ -33,7 +48,9 @@ pub fn bucket(name: &str, options: &StorageOptions) -> Result<Bucket> {
         )?,
     }
     let endpoint = variables.get("GOOGLE_BASE_URL");
-    let server = endpoint.map(|url| variables.endpoint(url, "GOOGLE_ALLOW_HTTP")).transpose()?;
+    let server = endpoint
+        .map(|url| variables.endpoint(url, "GOOGLE_ALLOW_HTTP"))
+        .transpose()?;
     if let Some(server) = &server {
         builder = builder.with_config(Key::BaseUrl, server);
     }
@@ -44,5 +61,9 @@ pub fn bucket(name: &str, options: &StorageOptions) -> Result<Bucket> {
         .with_http_connector(Transport::new(options, &variables, None)?)
         .build()
         .map_err(unusable)?;
-    Ok(Bucket { store: Box::new(store), server, is_minio: Default::default() })
+    Ok(Bucket {
+        store: Box::new(store),
+        server,
+        is_minio: Default::default(),
+    })
 }

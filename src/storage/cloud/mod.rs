@@ -44,14 +44,20 @@ pub(super) struct CloudStorage {
 }
 
 impl CloudStorage {
-    pub fn new(address: &BucketAddress, options: &StorageOptions, backoff: Arc<Backoff>) -> Result<Self> {
+    pub fn new(
+        address: &BucketAddress,
+        options: &StorageOptions,
+        backoff: Arc<Backoff>,
+    ) -> Result<Self> {
         let bucket = match address.cloud {
             Cloud::S3 => s3::bucket(&address.bucket, options),
             Cloud::Azure => azure::bucket(&address.bucket, options),
             Cloud::Google => google::bucket(&address.bucket, options),
         }?;
         let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4)))
+            .worker_threads(
+                std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4)),
+            )
             .thread_name("http")
             .enable_all()
             .build()
@@ -65,8 +71,15 @@ impl CloudStorage {
         })
     }
 
-    fn wait<T>(&self, request: impl Future<Output = object_store::Result<T>>) -> Result<T, Failure> {
-        Ok(self.runtime.as_ref().expect("the runtime lives as long as the storage").block_on(request)?)
+    fn wait<T>(
+        &self,
+        request: impl Future<Output = object_store::Result<T>>,
+    ) -> Result<T, Failure> {
+        Ok(self
+            .runtime
+            .as_ref()
+            .expect("the runtime lives as long as the storage")
+            .block_on(request)?)
     }
 
     /// The start of the keys of everything in `folder`.
@@ -95,11 +108,17 @@ impl CloudStorage {
     /// `If-None-Match`, which other servers reject, so it is sent only where a plain write is forbidden.
     fn put(&self, key: &Path, payload: &PutPayload) -> Result<(), Failure> {
         let (usual, other, sign_of_wrong_mode) = if self.create_only.load(Ordering::Relaxed) {
-            (PutMode::Create, PutMode::Overwrite, StatusCode::PRECONDITION_FAILED)
+            (
+                PutMode::Create,
+                PutMode::Overwrite,
+                StatusCode::PRECONDITION_FAILED,
+            )
         } else {
             (PutMode::Overwrite, PutMode::Create, StatusCode::FORBIDDEN)
         };
-        let Err(first) = self.put_as(usual, key, payload) else { return Ok(()) };
+        let Err(first) = self.put_as(usual, key, payload) else {
+            return Ok(());
+        };
         if self.address.cloud != Cloud::S3 || first.status() != Some(sign_of_wrong_mode) {
             return Err(first);
         }
@@ -113,11 +132,19 @@ impl CloudStorage {
             self.create_only.store(true, Ordering::Relaxed);
         }
         // A server that does not know the header says less than the first refusal did.
-        if second.explain().is(ErrorKind::Other) { Err(first) } else { Err(second) }
+        if second.explain().is(ErrorKind::Other) {
+            Err(first)
+        } else {
+            Err(second)
+        }
     }
 
     fn put_as(&self, mode: PutMode, key: &Path, payload: &PutPayload) -> Result<(), Failure> {
-        self.wait(self.bucket.store.put_opts(key, payload.clone(), mode.into()))?;
+        self.wait(
+            self.bucket
+                .store
+                .put_opts(key, payload.clone(), mode.into()),
+        )?;
         Ok(())
     }
 }
@@ -135,21 +162,38 @@ impl Storage for CloudStorage {
         let (mut files, mut page_token) = (Vec::new(), None);
         loop {
             let fetch = || {
-                let options = PaginatedListOptions { page_token: page_token.clone(), ..Default::default() };
-                self.wait(self.bucket.store.list_paginated((!prefix.is_empty()).then_some(&prefix), options))
-                    .map_err(|failure| self.failed("list", folder, &failure))
+                let options = PaginatedListOptions {
+                    page_token: page_token.clone(),
+                    ..Default::default()
+                };
+                self.wait(
+                    self.bucket
+                        .store
+                        .list_paginated((!prefix.is_empty()).then_some(&prefix), options),
+                )
+                .map_err(|failure| self.failed("list", folder, &failure))
             };
             // A listing of thousands of pages might never end if each fault sent it back to the first.
-            let page = if page_token.is_some() { self.backoff.unless_cancelled(fetch) } else { fetch() }?;
+            let page = if page_token.is_some() {
+                self.backoff.unless_cancelled(fetch)
+            } else {
+                fetch()
+            }?;
             files.extend(page.result.objects.into_iter().filter_map(|object| {
                 let name = object.location.as_ref().strip_prefix(&root)?.to_owned();
-                Some(Listed { name, size: object.size, modified: object.last_modified.into() })
+                Some(Listed {
+                    name,
+                    size: object.size,
+                    modified: object.last_modified.into(),
+                })
             }));
             match page.page_token.filter(|token| !token.is_empty()) {
                 None => return Ok(files),
                 next if next == page_token => {
-                    let cause =
-                        Error::new(ErrorKind::Other, "the server sends the same page again and again");
+                    let cause = Error::new(
+                        ErrorKind::Other,
+                        "the server sends the same page again and again",
+                    );
                     return Err(self.failed("list", folder, &cause.into()));
                 }
                 next => page_token = next,
@@ -164,21 +208,29 @@ impl Storage for CloudStorage {
             BEYOND_ANY_FILE.. => GetRange::Offset(start),
             end => GetRange::Bounded(start..end),
         };
-        let options = GetOptions { range: Some(range), ..Default::default() };
+        let options = GetOptions {
+            range: Some(range),
+            ..Default::default()
+        };
         let fetch = async {
             let part = self.bucket.store.get_opts(&key, options).await?;
             Ok((part.range.end - part.range.start, part.bytes().await?))
         };
         match self.wait(fetch) {
             Ok((promised, bytes)) if bytes.len() as u64 != promised => {
-                let cause = Error::new(ErrorKind::Unavailable, "the reply is not as long as the server says");
+                let cause = Error::new(
+                    ErrorKind::Unavailable,
+                    "the reply is not as long as the server says",
+                );
                 Err(self.failed("read", name, &cause.into()))
             }
             Ok((_, mut bytes)) => {
                 bytes.truncate(length);
                 Ok(bytes.into())
             }
-            Err(failure) if failure.status() == Some(StatusCode::RANGE_NOT_SATISFIABLE) => Ok(Vec::new()),
+            Err(failure) if failure.status() == Some(StatusCode::RANGE_NOT_SATISFIABLE) => {
+                Ok(Vec::new())
+            }
             Err(failure) => Err(self.failed("read", name, &failure)),
         }
     }
@@ -186,7 +238,8 @@ impl Storage for CloudStorage {
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let key = self.key(name)?;
         let payload = PutPayload::from(Bytes::copy_from_slice(bytes));
-        self.put(&key, &payload).map_err(|failure| self.failed("write", name, &failure))
+        self.put(&key, &payload)
+            .map_err(|failure| self.failed("write", name, &failure))
     }
 
     fn remove(&self, name: &str) -> Result<()> {
@@ -207,8 +260,16 @@ impl Storage for CloudStorage {
     }
 
     fn listing_lag(&self) -> Duration {
-        let is_known = self.bucket.server.as_deref().is_none_or(services::has_current_listings);
-        if is_known || self.bucket.is_minio.load(Ordering::Relaxed) { Duration::ZERO } else { UNKNOWN_LAG }
+        let is_known = self
+            .bucket
+            .server
+            .as_deref()
+            .is_none_or(services::has_current_listings);
+        if is_known || self.bucket.is_minio.load(Ordering::Relaxed) {
+            Duration::ZERO
+        } else {
+            UNKNOWN_LAG
+        }
     }
 
     fn distance(&self) -> Distance {

@@ -29,7 +29,12 @@ const PASSED_ON: [&str; 13] = [
     "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE",
 ];
 /// Keys of a profile that gets its credentials in a way that only the AWS command line knows.
-const INDIRECT: [&str; 4] = ["role_arn", "credential_process", "sso_session", "sso_start_url"];
+const INDIRECT: [&str; 4] = [
+    "role_arn",
+    "credential_process",
+    "sso_session",
+    "sso_start_url",
+];
 
 pub fn bucket(name: &str, options: &StorageOptions) -> Result<Bucket> {
     let variables = Variables::new(options);
@@ -41,23 +46,43 @@ pub fn bucket(name: &str, options: &StorageOptions) -> Result<Bucket> {
         .with_config(Key::DisableBulkDelete, "true");
     for variable in PASSED_ON {
         if let Some(value) = variables.get(variable) {
-            builder = builder.with_config(variable.to_ascii_lowercase().parse().map_err(unusable)?, value);
+            builder = builder.with_config(
+                variable.to_ascii_lowercase().parse().map_err(unusable)?,
+                value,
+            );
         }
     }
-    if let Some(region) = variables.first(&["AWS_REGION", "AWS_DEFAULT_REGION"]).or(profile.get("region")) {
+    if let Some(region) = variables
+        .first(&["AWS_REGION", "AWS_DEFAULT_REGION"])
+        .or(profile.get("region"))
+    {
         builder = builder.with_region(label("the region", region)?);
     }
     let endpoint = variables.first(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"]);
-    let endpoint = endpoint.or(profile.get("s3.endpoint_url")).or(profile.get("endpoint_url"));
-    let server = endpoint.map(|url| variables.endpoint(url, "AWS_ALLOW_HTTP")).transpose()?;
+    let endpoint = endpoint
+        .or(profile.get("s3.endpoint_url"))
+        .or(profile.get("endpoint_url"));
+    let server = endpoint
+        .map(|url| variables.endpoint(url, "AWS_ALLOW_HTTP"))
+        .transpose()?;
     if let Some(server) = &server {
         builder = builder.with_endpoint(server);
     }
-    let transport =
-        Transport::new(options, &variables, variables.get("AWS_CA_BUNDLE").or(profile.get("ca_bundle")))?;
+    let transport = Transport::new(
+        options,
+        &variables,
+        variables.get("AWS_CA_BUNDLE").or(profile.get("ca_bundle")),
+    )?;
     let is_minio = transport.is_minio.clone();
-    let store = builder.with_http_connector(transport).build().map_err(unusable)?;
-    Ok(Bucket { store: Box::new(store), server, is_minio })
+    let store = builder
+        .with_http_connector(transport)
+        .build()
+        .map_err(unusable)?;
+    Ok(Bucket {
+        store: Box::new(store),
+        server,
+        is_minio,
+    })
 }
 
 fn with_credentials(
@@ -66,33 +91,50 @@ fn with_credentials(
     profile: &Profile,
     options: &StorageOptions,
 ) -> Result<AmazonS3Builder> {
-    let names = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"];
+    let names = [
+        "AWS_ACCESS_KEY_ID",
+        "AWS_SECRET_ACCESS_KEY",
+        "AWS_SESSION_TOKEN",
+    ];
     // The three values belong together, so they all come from one place.
     let mut found = names.map(|name| variables.get(name));
     if found[..2] == [None, None] {
-        if variables.get("AWS_WEB_IDENTITY_TOKEN_FILE").and(variables.get("AWS_ROLE_ARN")).is_some() {
+        if variables
+            .get("AWS_WEB_IDENTITY_TOKEN_FILE")
+            .and(variables.get("AWS_ROLE_ARN"))
+            .is_some()
+        {
             return Ok(builder);
         }
         if let Some(key) = INDIRECT.iter().find(|key| profile.get(key).is_some()) {
-            return Err(Error::invalid(format!("the AWS profile uses `{key}`, which is not supported"))
-                .with_hint("run `eval \"$(aws configure export-credentials --format env)\"` first"));
+            return Err(Error::invalid(format!(
+                "the AWS profile uses `{key}`, which is not supported"
+            ))
+            .with_hint("run `eval \"$(aws configure export-credentials --format env)\"` first"));
         }
         found = names.map(|name| profile.get(&name.to_ascii_lowercase()));
     }
     match found {
         [Some(id), Some(secret), token] => {
-            let builder =
-                builder.with_access_key_id(printable("the access key", id)?).with_secret_access_key(secret);
+            let builder = builder
+                .with_access_key_id(printable("the access key", id)?)
+                .with_secret_access_key(secret);
             Ok(match token {
                 Some(token) => builder.with_token(printable("the session token", token)?),
                 None => builder,
             })
         }
         [None, None, _] => {
-            allow_metadata(options, "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE")?;
+            allow_metadata(
+                options,
+                "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE",
+            )?;
             Ok(builder)
         }
-        [id, ..] => Err(Error::invalid(format!("the credentials lack {}", names[usize::from(id.is_some())]))),
+        [id, ..] => Err(Error::invalid(format!(
+            "the credentials lack {}",
+            names[usize::from(id.is_some())]
+        ))),
     }
 }
 
@@ -119,11 +161,16 @@ impl Profile {
             section(&credentials, name),
         ];
         if name != "default" && sections.iter().all(Option::is_none) {
-            return Err(Error::invalid(format!("there is no AWS profile `{}`", escape(name.as_bytes())))
-                .with_hint("check AWS_PROFILE, ~/.aws/config and ~/.aws/credentials"));
+            return Err(Error::invalid(format!(
+                "there is no AWS profile `{}`",
+                escape(name.as_bytes())
+            ))
+            .with_hint("check AWS_PROFILE, ~/.aws/config and ~/.aws/credentials"));
         }
         let mut profile = Self(sections.into_iter().flatten().flatten().collect());
-        let services = profile.get("services").and_then(|name| section(&config, &format!("services {name}")));
+        let services = profile
+            .get("services")
+            .and_then(|name| section(&config, &format!("services {name}")));
         profile.0.extend(services.into_iter().flatten());
         Ok(profile)
     }
@@ -139,13 +186,19 @@ fn read_if_present(path: PathBuf) -> Result<String> {
     match std::fs::File::open(&path)
         .and_then(|file| file.take(MAX_TEXT_BYTES as u64 + 1).read_to_end(&mut bytes))
     {
-        Err(cause) if matches!(cause.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
+        Err(cause)
+            if matches!(
+                cause.kind(),
+                io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
+            ) =>
+        {
             Ok(String::new())
         }
         Err(cause) => Err(Error::io(what(), cause)),
-        Ok(_) => {
-            Ok(String::from_utf8_lossy(&decode(&bytes).map_err(|error| error.context(what()))?).into_owned())
-        }
+        Ok(_) => Ok(String::from_utf8_lossy(
+            &decode(&bytes).map_err(|error| error.context(what()))?,
+        )
+        .into_owned()),
     }
 }
 
@@ -154,10 +207,20 @@ fn section(text: &str, title: &str) -> Option<Vec<(String, String)>> {
     let (mut keys, mut inside) = (None::<Vec<_>>, false);
     // A key without a value, and how far it is indented.
     let mut group: Option<(String, usize)> = None;
-    for line in text.lines().filter(|line| !line.trim_start().starts_with(['#', ';'])) {
+    for line in text
+        .lines()
+        .filter(|line| !line.trim_start().starts_with(['#', ';']))
+    {
         let indent = line.len() - line.trim_start().len();
-        if let Some((found, _)) = line.trim().strip_prefix('[').and_then(|rest| rest.split_once(']')) {
-            inside = found.replace('"', "").split_whitespace().eq(title.split_whitespace());
+        if let Some((found, _)) = line
+            .trim()
+            .strip_prefix('[')
+            .and_then(|rest| rest.split_once(']'))
+        {
+            inside = found
+                .replace('"', "")
+                .split_whitespace()
+                .eq(title.split_whitespace());
             group = None;
             if inside {
                 keys.get_or_insert_default();
@@ -166,7 +229,9 @@ fn section(text: &str, title: &str) -> Option<Vec<(String, String)>> {
             let (key, value) = (key.trim().to_ascii_lowercase(), value.trim().to_owned());
             group = group.filter(|(_, outer)| indent > *outer);
             match &group {
-                Some((group, _)) => keys.get_or_insert_default().push((format!("{group}.{key}"), value)),
+                Some((group, _)) => keys
+                    .get_or_insert_default()
+                    .push((format!("{group}.{key}"), value)),
                 None if value.is_empty() => group = Some((key, indent)),
                 None => keys.get_or_insert_default().push((key, value)),
             }

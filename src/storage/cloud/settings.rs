@@ -33,7 +33,10 @@ pub struct Variables<'a>(BTreeMap<&'a str, &'a str>);
 
 impl<'a> Variables<'a> {
     pub fn new(options: &'a StorageOptions) -> Self {
-        let trimmed = options.variables.iter().map(|(name, value)| (name.as_str(), value.trim()));
+        let trimmed = options
+            .variables
+            .iter()
+            .map(|(name, value)| (name.as_str(), value.trim()));
         Self(trimmed.filter(|(_, value)| !value.is_empty()).collect())
     }
 
@@ -63,11 +66,15 @@ impl<'a> Variables<'a> {
                 && url.as_str().parse::<http::Uri>().is_ok()
         };
         let Some(url) = Url::parse(text).ok().filter(usable) else {
-            return Err(Error::invalid("the endpoint is not of the form https://host[:port][/path]"));
+            return Err(Error::invalid(
+                "the endpoint is not of the form https://host[:port][/path]",
+            ));
         };
         if url.scheme() == "http" && !self.is_true(allow_http)? {
-            return Err(Error::invalid(format!("the endpoint {url} is not encrypted"))
-                .with_hint(format!("use https://, or set {allow_http}=true")));
+            return Err(
+                Error::invalid(format!("the endpoint {url} is not encrypted"))
+                    .with_hint(format!("use https://, or set {allow_http}=true")),
+            );
         }
         Ok(url.as_str().trim_end_matches('/').to_owned())
     }
@@ -82,15 +89,22 @@ pub fn printable<'a>(what: &str, value: &'a str) -> Result<&'a str> {
     if value.bytes().all(|byte| byte.is_ascii_graphic()) {
         return Ok(value);
     }
-    Err(Error::invalid(format!("{what} holds a space, a line break or a character outside ASCII")))
+    Err(Error::invalid(format!(
+        "{what} holds a space, a line break or a character outside ASCII"
+    )))
 }
 
 /// Checks a value that becomes part of a host's name.
 pub fn label<'a>(what: &str, value: &'a str) -> Result<&'a str> {
-    if value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)) {
+    if value
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+    {
         return Ok(value);
     }
-    Err(Error::invalid(format!("{what} may hold only letters, digits, `-`, `_` and `.`")))
+    Err(Error::invalid(format!(
+        "{what} may hold only letters, digits, `-`, `_` and `.`"
+    )))
 }
 
 /// To be called when no credentials were found, before a client is built that would ask the metadata service.
@@ -98,13 +112,19 @@ pub fn allow_metadata(options: &StorageOptions, advice: &str) -> Result<()> {
     if options.metadata_credentials {
         return Ok(());
     }
-    Err(Error::new(ErrorKind::Denied, "no credentials were found")
-        .with_hint(format!("{advice}. The cloud's metadata service is asked only if you opt in")))
+    Err(
+        Error::new(ErrorKind::Denied, "no credentials were found").with_hint(format!(
+            "{advice}. The cloud's metadata service is asked only if you opt in"
+        )),
+    )
 }
 
 /// Retrying is done around the storage, the same way for every back end.
 pub fn no_retries() -> RetryConfig {
-    RetryConfig { max_retries: 0, ..RetryConfig::default() }
+    RetryConfig {
+        max_retries: 0,
+        ..RetryConfig::default()
+    }
 }
 
 pub fn unusable(error: object_store::Error) -> Error {

@@ -10,8 +10,8 @@ use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use http_body::{Body, Frame, SizeHint};
 use object_store::client::{
-    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody, HttpResponse,
-    HttpService,
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody,
+    HttpResponse, HttpService,
 };
 use object_store::{ClientConfigKey, ClientOptions};
 use parking_lot::Mutex;
@@ -46,7 +46,11 @@ pub struct Transport {
 
 impl Transport {
     /// Trusts the certificates in the file `ca_bundle`, or else the system's.
-    pub fn new(options: &StorageOptions, variables: &Variables, ca_bundle: Option<&str>) -> Result<Self> {
+    pub fn new(
+        options: &StorageOptions,
+        variables: &Variables,
+        ca_bundle: Option<&str>,
+    ) -> Result<Self> {
         #[allow(
             deprecated,
             reason = "ring has no post-quantum key exchange, but aws-lc is a second large C build"
@@ -65,9 +69,11 @@ impl Transport {
             .redirect(reqwest::redirect::Policy::none())
             .no_proxy();
         if let Some(url) = variables.first(&["https_proxy", "HTTPS_PROXY"]) {
-            let exceptions =
-                variables.first(&["no_proxy", "NO_PROXY"]).and_then(reqwest::NoProxy::from_string);
-            let proxy = reqwest::Proxy::https(url).map_err(|_| Error::invalid("HTTPS_PROXY is not a URL"))?;
+            let exceptions = variables
+                .first(&["no_proxy", "NO_PROXY"])
+                .and_then(reqwest::NoProxy::from_string);
+            let proxy = reqwest::Proxy::https(url)
+                .map_err(|_| Error::invalid("HTTPS_PROXY is not a URL"))?;
             client = client.proxy(proxy.no_proxy(exceptions));
         }
         Ok(Self {
@@ -89,23 +95,39 @@ impl Transport {
         if request.uri().scheme_str() != Some("https") && !self.allow_http {
             return Err(Error::invalid("the address of a server must start with https://").into());
         }
-        let is_listing = request.uri().query().is_some_and(|query| query.contains("list-type=2"));
+        let is_listing = request
+            .uri()
+            .query()
+            .is_some_and(|query| query.contains("list-type=2"));
         let most = most_expected(&request);
         let request = request.map(|rest| {
             let (pace, progress) = (self.upload.clone(), progress.clone());
-            reqwest::Body::wrap(Upload { rest, taken: Bytes::new(), turn: None, pace, progress })
+            reqwest::Body::wrap(Upload {
+                rest,
+                taken: Bytes::new(),
+                turn: None,
+                pace,
+                progress,
+            })
         });
-        let mut response = self.client.execute(request.try_into().map_err(broken)?).await.map_err(broken)?;
+        let mut response = self
+            .client
+            .execute(request.try_into().map_err(broken)?)
+            .await
+            .map_err(broken)?;
 
-        let mut body = Vec::with_capacity(response.content_length().unwrap_or(0).min(MAX_UNASKED) as usize);
+        let mut body =
+            Vec::with_capacity(response.content_length().unwrap_or(0).min(MAX_UNASKED) as usize);
         progress.lock().silent_from = Instant::now();
         progress.lock().unconfirmed = 0;
         while let Some(piece) = response.chunk().await.map_err(broken)? {
             body.extend_from_slice(&piece);
             if body.len() as u64 > most {
-                return Err(
-                    Error::new(ErrorKind::Other, "the server sends far more than was asked for").into()
-                );
+                return Err(Error::new(
+                    ErrorKind::Other,
+                    "the server sends far more than was asked for",
+                )
+                .into());
             }
             let turn = self.download.book(piece.len());
             progress.lock().silent_from = turn.unwrap_or_else(Instant::now);
@@ -117,11 +139,22 @@ impl Transport {
         let mut response = http::Response::from(response);
         *response.status_mut() = standard_status(response.status(), response.headers());
         if !response.status().is_success() {
-            return Err(Failure::Refused(Refusal::new(response.status(), response.headers(), &body)));
+            return Err(Failure::Refused(Refusal::new(
+                response.status(),
+                response.headers(),
+                &body,
+            )));
         }
         let server = response.headers().get(http::header::SERVER);
-        self.is_minio.store(server.is_some_and(|name| name == "MinIO"), Ordering::Relaxed);
-        let body = if is_listing { vet_listing(&body)? } else { body };
+        self.is_minio.store(
+            server.is_some_and(|name| name == "MinIO"),
+            Ordering::Relaxed,
+        );
+        let body = if is_listing {
+            vet_listing(&body)?
+        } else {
+            body
+        };
         Ok(response.map(|_| body.into()))
     }
 
@@ -133,7 +166,10 @@ impl Transport {
             if let Err(error) = self.cancel.check_request(started) {
                 return error;
             }
-            let Progress { silent_from, unconfirmed } = *progress.lock();
+            let Progress {
+                silent_from,
+                unconfirmed,
+            } = *progress.lock();
             // What was handed over may still be creeping out of buffers, where it cannot be seen to move.
             let patience = 1.0 + unconfirmed.min(2 << 20) as f64 / f64::from(1 << 20);
             if silent_from.elapsed().div_f64(patience) > self.stall_timeout {
@@ -146,16 +182,23 @@ impl Transport {
 
 impl HttpConnector for Transport {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        let allow_http =
-            options.get_config_value(&ClientConfigKey::AllowHttp).is_some_and(|value| value == "true");
-        Ok(HttpClient::new(Self { allow_http, ..self.clone() }))
+        let allow_http = options
+            .get_config_value(&ClientConfigKey::AllowHttp)
+            .is_some_and(|value| value == "true");
+        Ok(HttpClient::new(Self {
+            allow_http,
+            ..self.clone()
+        }))
     }
 }
 
 #[async_trait::async_trait]
 impl HttpService for Transport {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        let progress = Arc::new(Mutex::new(Progress { silent_from: Instant::now(), unconfirmed: 0 }));
+        let progress = Arc::new(Mutex::new(Progress {
+            silent_from: Instant::now(),
+            unconfirmed: 0,
+        }));
         let outcome = tokio::select! {
             outcome = self.exchange(request, &progress) => outcome,
             reason = self.watch(&progress) => Err(reason.into()),
@@ -172,8 +215,14 @@ fn trusted_roots(ca_bundle: Option<&str>) -> Result<rustls::RootCertStore> {
     };
     let bundle = std::fs::read(path).map_err(|cause| {
         Error::invalid(
-            Error::io(format!("cannot read a PEM certificate from {}", escape(path.as_bytes())), cause)
-                .to_string(),
+            Error::io(
+                format!(
+                    "cannot read a PEM certificate from {}",
+                    escape(path.as_bytes())
+                ),
+                cause,
+            )
+            .to_string(),
         )
     })?;
     roots.add_parsable_certificates(CertificateDer::pem_slice_iter(&bundle).map_while(Result::ok));
@@ -190,8 +239,15 @@ fn trusted_roots(ca_bundle: Option<&str>) -> Result<rustls::RootCertStore> {
 /// takes neither. It goes on to check that the range is the one it asked for.
 fn standard_status(status: StatusCode, headers: &HeaderMap) -> StatusCode {
     let start_and_size = || {
-        let range = headers.get(http::header::CONTENT_RANGE)?.to_str().ok()?.strip_prefix("bytes ")?;
-        Some((range.split_once('-')?.0.parse::<u64>().ok()?, range.split_once('/')?.1.parse::<u64>().ok()?))
+        let range = headers
+            .get(http::header::CONTENT_RANGE)?
+            .to_str()
+            .ok()?
+            .strip_prefix("bytes ")?;
+        Some((
+            range.split_once('-')?.0.parse::<u64>().ok()?,
+            range.split_once('/')?.1.parse::<u64>().ok()?,
+        ))
     };
     match start_and_size().filter(|_| status.is_success()) {
         Some((start, size)) if start >= size => StatusCode::RANGE_NOT_SATISFIABLE,
@@ -201,9 +257,13 @@ fn standard_status(status: StatusCode, headers: &HeaderMap) -> StatusCode {
 }
 
 fn most_expected(request: &HttpRequest) -> u64 {
-    let range = request.headers().get(http::header::RANGE).and_then(|range| range.to_str().ok());
-    let last_byte =
-        range.and_then(|range| range.split_once('-')).map(|(_, last)| last.parse().unwrap_or(u64::MAX));
+    let range = request
+        .headers()
+        .get(http::header::RANGE)
+        .and_then(|range| range.to_str().ok());
+    let last_byte = range
+        .and_then(|range| range.split_once('-'))
+        .map(|(_, last)| last.parse().unwrap_or(u64::MAX));
     last_byte.unwrap_or(0).saturating_add(MAX_UNASKED)
 }
 
@@ -214,15 +274,31 @@ fn cannot_set_up(cause: impl std::error::Error + Send + Sync + 'static) -> Error
 /// Only the innermost cause is shown. The others add nothing, or a URL that may hold a signature.
 fn broken(error: reqwest::Error) -> Error {
     let error = error.without_url();
-    let cause = causes(&error).last().map(ToString::to_string).unwrap_or_default();
-    let cause = escape(cause.split(" (os error ").next().unwrap_or_default().as_bytes());
+    let cause = causes(&error)
+        .last()
+        .map(ToString::to_string)
+        .unwrap_or_default();
+    let cause = escape(
+        cause
+            .split(" (os error ")
+            .next()
+            .unwrap_or_default()
+            .as_bytes(),
+    );
     let tls_error = causes(&error).find_map(|cause| cause.downcast_ref());
     if matches!(tls_error, Some(rustls::Error::InvalidCertificate(_))) {
-        return Error::new(ErrorKind::Denied, format!("the server's certificate is not trusted: {cause}"))
-            .with_source(error)
-            .with_hint("check the endpoint, or name the file of your own authority in AWS_CA_BUNDLE");
+        return Error::new(
+            ErrorKind::Denied,
+            format!("the server's certificate is not trusted: {cause}"),
+        )
+        .with_source(error)
+        .with_hint("check the endpoint, or name the file of your own authority in AWS_CA_BUNDLE");
     }
-    let what = if error.is_connect() { "cannot connect" } else { "the connection was lost" };
+    let what = if error.is_connect() {
+        "cannot connect"
+    } else {
+        "the connection was lost"
+    };
     Error::new(ErrorKind::Unavailable, format!("{what}: {cause}")).with_source(error)
 }
 

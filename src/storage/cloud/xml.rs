@@ -22,17 +22,28 @@ pub fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {
 pub fn vet_listing(page: &[u8]) -> Result<Vec<u8>> {
     let page = String::from_utf8_lossy(page);
     let page = without_byte_order_mark(&page).trim_end();
-    let incomplete = || Error::new(ErrorKind::Unavailable, "the server's answer is not a whole listing");
-    let listing = next_element(&mut lenient_reader(page), "ListBucketResult").map_err(|_| incomplete())?;
+    let incomplete = || {
+        Error::new(
+            ErrorKind::Unavailable,
+            "the server's answer is not a whole listing",
+        )
+    };
+    let listing =
+        next_element(&mut lenient_reader(page), "ListBucketResult").map_err(|_| incomplete())?;
     if listing.is_none_or(|listing| listing.outer.end != page.len()) {
         return Err(incomplete());
     }
     let goes_on = element(page, "IsTruncated") == Some("true");
     if goes_on && element(page, "NextContinuationToken").is_none_or(str::is_empty) {
-        return Err(Error::new(ErrorKind::Other, "the server cannot continue a long listing")
-            .with_hint("it must support ListObjectsV2"));
+        return Err(Error::new(
+            ErrorKind::Other,
+            "the server cannot continue a long listing",
+        )
+        .with_hint("it must support ListObjectsV2"));
     }
-    without_strays(page).map(String::into_bytes).map_err(|_| incomplete())
+    without_strays(page)
+        .map(String::into_bytes)
+        .map_err(|_| incomplete())
 }
 
 fn without_strays(page: &str) -> quick_xml::Result<String> {
@@ -107,24 +118,38 @@ mod tests {
     use super::*;
 
     fn page(keys: &[&str]) -> String {
-        let entries: String =
-            keys.iter().map(|key| format!("<Contents><Key>{key}</Key></Contents>\n")).collect();
-        format!("<?xml version=\"1.0\"?>\n<ListBucketResult xmlns=\"s3\">{entries}</ListBucketResult>")
+        let entries: String = keys
+            .iter()
+            .map(|key| format!("<Contents><Key>{key}</Key></Contents>\n"))
+            .collect();
+        format!(
+            "<?xml version=\"1.0\"?>\n<ListBucketResult xmlns=\"s3\">{entries}</ListBucketResult>"
+        )
     }
 
     #[test]
     fn an_element_is_found_in_a_sloppy_page() {
-        let xml = "\u{feff}<?xml version=\"1.0\"?><Error>é & <br></p><Code>a&amp;b</Code><Message>cut";
+        let xml =
+            "\u{feff}<?xml version=\"1.0\"?><Error>é & <br></p><Code>a&amp;b</Code><Message>cut";
         assert_eq!(element(xml, "Code"), Some("a&amp;b"));
-        assert_eq!((element(xml, "Message"), element(xml, "Region")), (None, None));
+        assert_eq!(
+            (element(xml, "Message"), element(xml, "Region")),
+            (None, None)
+        );
     }
 
     #[test]
     fn only_stray_keys_are_taken_out() {
-        let all = page(&["é/", "a", "b&#0;", "c&#x1f;", "d/../e", "it&#39;s", "f&what;", ""]);
+        let all = page(&[
+            "é/", "a", "b&#0;", "c&#x1f;", "d/../e", "it&#39;s", "f&what;", "",
+        ]);
         let vetted =
-            String::from_utf8(vet_listing(format!("\u{feff}{all}\r\n").as_bytes()).unwrap()).unwrap();
-        assert_eq!(vetted.replace('\n', ""), page(&["a", "it&#39;s", "f&what;"]).replace('\n', ""));
+            String::from_utf8(vet_listing(format!("\u{feff}{all}\r\n").as_bytes()).unwrap())
+                .unwrap();
+        assert_eq!(
+            vetted.replace('\n', ""),
+            page(&["a", "it&#39;s", "f&what;"]).replace('\n', "")
+        );
     }
 
     #[test]
@@ -132,7 +157,9 @@ mod tests {
         let complete = page(&["a", "b"]);
         for length in 0..complete.len() {
             assert_eq!(
-                vet_listing(&complete.as_bytes()[..length]).unwrap_err().kind(),
+                vet_listing(&complete.as_bytes()[..length])
+                    .unwrap_err()
+                    .kind(),
                 ErrorKind::Unavailable
             );
         }

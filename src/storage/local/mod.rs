@@ -46,12 +46,18 @@ impl LocalStorage {
     }
 
     pub(super) fn with_syncing(root: &Path, syncing: Syncing) -> Self {
-        Self { root: std::path::absolute(root).unwrap_or_else(|_| root.to_owned()), syncing, tie: None }
+        Self {
+            root: std::path::absolute(root).unwrap_or_else(|_| root.to_owned()),
+            syncing,
+            tie: None,
+        }
     }
 
     /// The folder that it is tied to, or else the one that its path leads to now.
     fn top(&self) -> io::Result<Arc<Top>> {
-        let Some(slot) = &self.tie else { return Top::open(&self.root).map(Arc::new) };
+        let Some(slot) = &self.tie else {
+            return Top::open(&self.root).map(Arc::new);
+        };
         if let Some(tie) = slot.get() {
             return Ok(tie.top.clone());
         }
@@ -61,9 +67,15 @@ impl LocalStorage {
 
     /// The top folder, or the one that it would be created in.
     fn nearest_folder(&self) -> Option<Arc<Top>> {
-        let above = self.root.ancestors().skip(1).map(|folder| Top::open(folder).map(Arc::new));
+        let above = self
+            .root
+            .ancestors()
+            .skip(1)
+            .map(|folder| Top::open(folder).map(Arc::new));
         let mut candidates = std::iter::once(self.top()).chain(above);
-        candidates.find(|folder| !folder.as_ref().is_err_and(is_absent))?.ok()
+        candidates
+            .find(|folder| !folder.as_ref().is_err_and(is_absent))?
+            .ok()
     }
 
     fn tie(&self) -> Option<&Tie> {
@@ -76,7 +88,12 @@ impl LocalStorage {
     }
 
     /// Does `work`, whose outcome counts only if the repository is still there afterwards.
-    fn attempt<T>(&self, verb: &str, name: &str, work: impl FnOnce(&Top) -> io::Result<T>) -> Result<T> {
+    fn attempt<T>(
+        &self,
+        verb: &str,
+        name: &str,
+        work: impl FnOnce(&Top) -> io::Result<T>,
+    ) -> Result<T> {
         let outcome = self.top().and_then(|top| work(&top));
         self.confirm()?;
         outcome.map_err(|cause| self.failed(verb, name, cause))
@@ -90,14 +107,21 @@ impl LocalStorage {
 
     fn failed(&self, verb: &str, name: &str, cause: io::Error) -> Error {
         let is_io_error = Errno::InputOutput.is(&cause);
-        let is_sync_refused = cause.get_ref().is_some_and(|inner| inner.is::<syncing::Refusal>());
-        let error = Error::io(format!("cannot {verb} {}", escape_path(&self.root.join(name))), cause);
+        let is_sync_refused = cause
+            .get_ref()
+            .is_some_and(|inner| inner.is::<syncing::Refusal>());
+        let error = Error::io(
+            format!("cannot {verb} {}", escape_path(&self.root.join(name))),
+            cause,
+        );
         match error.kind() {
             // EIO is how a disk reports a bad sector.
-            _ if verb == "read" && is_io_error => match self.tie().map(Tie::confirm_that_the_disk_answers) {
-                Some(Err(sign)) => gone(&self.location(), sign),
-                _ => Error::damaged(error.to_string()).with_source(error),
-            },
+            _ if verb == "read" && is_io_error => {
+                match self.tie().map(Tie::confirm_that_the_disk_answers) {
+                    Some(Err(sign)) => gone(&self.location(), sign),
+                    _ => Error::damaged(error.to_string()).with_source(error),
+                }
+            }
             _ if is_sync_refused => error.with_remedy(Remedy::DoWithoutSyncs),
             ErrorKind::NoSpace => error.with_remedy(Remedy::FreeSpace),
             _ => error,
@@ -125,7 +149,11 @@ impl Storage for LocalStorage {
     fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
         let read = |top: &Top| {
             let file = top.file(name)?;
-            let length = file.metadata()?.len().saturating_sub(offset).min(length as u64);
+            let length = file
+                .metadata()?
+                .len()
+                .saturating_sub(offset)
+                .min(length as u64);
             uncached::read_range(&file, offset, length as usize)
         };
         let bytes = self.attempt("read", name, read)?;
@@ -146,7 +174,9 @@ impl Storage for LocalStorage {
     }
 
     fn sync(&self, folder: &str, reach: Reach) -> Result<()> {
-        or_nothing(self.attempt("sync", folder, |top| syncing::folders(top, folder, reach, self.syncing)))
+        or_nothing(self.attempt("sync", folder, |top| {
+            syncing::folders(top, folder, reach, self.syncing)
+        }))
     }
 
     fn write_held(&self, name: &str, bytes: &[u8]) -> Result<Option<Hold>> {
@@ -155,7 +185,9 @@ impl Storage for LocalStorage {
                 .map_err(|cause| self.failed("write", name, cause))?;
         }
         self.confirm()?;
-        let written = self.attempt("write", name, |top| writing::write(top, name, bytes, self.syncing))?;
+        let written = self.attempt("write", name, |top| {
+            writing::write(top, name, bytes, self.syncing)
+        })?;
         self.note_existing(name);
         Ok(written.is_locked.then(|| Box::new(written.file) as Hold))
     }
@@ -165,12 +197,19 @@ impl Storage for LocalStorage {
     }
 
     fn remove_leftovers(&self) -> Result<()> {
-        let ours = self.lock_scope().map(|scope| format!("{UNFINISHED}/.{scope}-"));
+        let ours = self
+            .lock_scope()
+            .map(|scope| format!("{UNFINISHED}/.{scope}-"));
         for file in self.list(UNFINISHED)? {
             // A file is locked before its first byte is written.
-            let is_ours = ours.as_ref().is_some_and(|ours| file.name.starts_with(ours));
+            let is_ours = ours
+                .as_ref()
+                .is_some_and(|ours| file.name.starts_with(ours));
             let lock_tells = is_ours && file.size > 0;
-            let is_old = file.modified.elapsed().is_ok_and(|age| age > ABANDONED_AFTER);
+            let is_old = file
+                .modified
+                .elapsed()
+                .is_ok_and(|age| age > ABANDONED_AFTER);
             let is_abandoned = match self.is_held(&file.name) {
                 Some(true) => false,
                 Some(false) => lock_tells || is_old,
@@ -190,13 +229,23 @@ impl Storage for LocalStorage {
     fn listing_lag(&self) -> Duration {
         let is_local = match self.top() {
             Ok(top) => file_system::is_all_local(&top),
-            Err(_) => self.nearest_folder().is_some_and(|folder| file_system::is_on_local_disk(&folder, "")),
+            Err(_) => self
+                .nearest_folder()
+                .is_some_and(|folder| file_system::is_on_local_disk(&folder, "")),
         };
-        if is_local { Duration::ZERO } else { UNKNOWN_LAG }
+        if is_local {
+            Duration::ZERO
+        } else {
+            UNKNOWN_LAG
+        }
     }
 
     fn tied(&self) -> Option<Arc<dyn Storage>> {
-        Some(Arc::new(Self { root: self.root.clone(), syncing: self.syncing, tie: Some(OnceLock::new()) }))
+        Some(Arc::new(Self {
+            root: self.root.clone(),
+            syncing: self.syncing,
+            tie: Some(OnceLock::new()),
+        }))
     }
 
     fn local_path(&self) -> Option<&Path> {

@@ -26,18 +26,31 @@ impl Tie {
         // A folder that may be entered but not listed can still hold a repository.
         let mut elsewhere = top.entries("").unwrap_or_default();
         elsewhere.retain(|(_, entry)| entry.is_folder() && entry.device != status.device);
-        Ok(Self { top: Arc::new(top), landmark: Sighting::default(), status, elsewhere })
+        Ok(Self {
+            top: Arc::new(top),
+            landmark: Sighting::default(),
+            status,
+            elsewhere,
+        })
     }
 
     /// Fails, with the sign that shows it, unless the repository is still at `path`.
     pub fn confirm(&self, path: &Path) -> Result<(), Error> {
-        let now = Stat::of_path(path).map_err(|cause| Error::io("cannot reach its folder", cause))?;
+        let now =
+            Stat::of_path(path).map_err(|cause| Error::io("cannot reach its folder", cause))?;
         if !now.is_same_file(&self.status) {
             return Err(Error::invalid("another folder is in its place"));
         }
         for (name, before) in &self.elsewhere {
-            if !self.top.status(name).is_ok_and(|now| now.device == before.device) {
-                return Err(Error::invalid(format!("{} is no longer on its disk", escape(name.as_bytes()))));
+            if !self
+                .top
+                .status(name)
+                .is_ok_and(|now| now.device == before.device)
+            {
+                return Err(Error::invalid(format!(
+                    "{} is no longer on its disk",
+                    escape(name.as_bytes())
+                )));
             }
         }
         // A share stays the same folder when its server loses the disk behind it.

@@ -44,7 +44,9 @@ impl Top {
         };
         let mut entries = Vec::new();
         listing::each_name_until_removed(opened, |opened, name| {
-            let Ok(name) = str::from_utf8(name) else { return Ok(()) };
+            let Ok(name) = str::from_utf8(name) else {
+                return Ok(());
+            };
             // The root of a file system has this, and only root may read it.
             if name == "lost+found" {
                 return Ok(());
@@ -64,10 +66,12 @@ impl Top {
     /// What new files and folders should get.
     pub fn rights(&self) -> io::Result<Rights> {
         let top = self.status("")?;
-        Ok(match LANDMARKS.iter().find_map(|name| self.status(name).ok()) {
-            Some(config) => Rights::like_config(owner(&config), config.mode, top.mode),
-            None => Rights::like_folder(owner(&top), top.mode, accounts::own_group()),
-        })
+        Ok(
+            match LANDMARKS.iter().find_map(|name| self.status(name).ok()) {
+                Some(config) => Rights::like_config(owner(&config), config.mode, top.mode),
+                None => Rights::like_folder(owner(&top), top.mode, accounts::own_group()),
+            },
+        )
     }
 }
 
@@ -78,11 +82,17 @@ impl AsFd for Top {
 }
 
 pub(super) fn owner(status: &Stat) -> Owner {
-    Owner { user: status.uid, group: status.gid }
+    Owner {
+        user: status.uid,
+        group: status.gid,
+    }
 }
 
 pub(super) fn is_absent(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+    matches!(
+        error.kind(),
+        io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
+    )
 }
 
 /// What lies below a file is reported as missing, like anything else that is not there.

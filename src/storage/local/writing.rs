@@ -35,16 +35,30 @@ struct Writing<'a> {
 }
 
 pub(super) fn write(top: &Top, name: &str, bytes: &[u8], syncing: Syncing) -> io::Result<Written> {
-    let publish = |rights| Writing { top, rights, syncing }.publish(name, bytes);
+    let publish = |rights| {
+        Writing {
+            top,
+            rights,
+            syncing,
+        }
+        .publish(name, bytes)
+    };
     let rights = top.rights()?;
-    rights.owner.act(|| publish(rights), || publish(Rights::private(rights.owner)))
+    rights.owner.act(
+        || publish(rights),
+        || publish(Rights::private(rights.owner)),
+    )
 }
 
 impl Writing<'_> {
     fn publish(&self, name: &str, bytes: &[u8]) -> io::Result<Written> {
         self.create_folder(folder_of(name))?;
         // An empty file is complete at once and needs no free block, which lets a prune work on a full disk.
-        let beside = if bytes.is_empty() { folder_of(name) } else { UNFINISHED };
+        let beside = if bytes.is_empty() {
+            folder_of(name)
+        } else {
+            UNFINISHED
+        };
         self.create_folder(beside)?;
         let draft = self.draft_name(beside, name);
         let draft = draft.as_os_str().as_bytes();
@@ -168,7 +182,9 @@ pub(super) fn create_top(path: &Path, syncing: Syncing) -> io::Result<()> {
 }
 
 fn create_path(path: &Path, syncing: Syncing) -> io::Result<()> {
-    let Some(parent) = path.parent().filter(|_| !path.is_dir()) else { return Ok(()) };
+    let Some(parent) = path.parent().filter(|_| !path.is_dir()) else {
+        return Ok(());
+    };
     create_path(parent, syncing)?;
     match DirBuilder::new().mode(PRIVATE_FOLDER).create(path) {
         Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => {}

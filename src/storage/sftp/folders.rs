@@ -43,7 +43,10 @@ struct Contents {
 
 /// Every file below `folder` of the repository at `root`.
 pub fn list(session: &Session, root: &str, folder: &str) -> Result<Vec<Listed>> {
-    let mut found = Contents { files: Vec::new(), folders: vec![folder.to_owned()] };
+    let mut found = Contents {
+        files: Vec::new(),
+        folders: vec![folder.to_owned()],
+    };
     for _ in 0..MAX_DEPTH {
         for batch in std::mem::take(&mut found.folders).chunks(OPEN_AT_ONCE) {
             read_folders(session, root, batch, &mut found)?;
@@ -52,13 +55,23 @@ pub fn list(session: &Session, root: &str, folder: &str) -> Result<Vec<Listed>> 
             return Ok(found.files);
         }
     }
-    Err(Error::new(ErrorKind::Other, format!("folders nest more than {MAX_DEPTH} deep")))
+    Err(Error::new(
+        ErrorKind::Other,
+        format!("folders nest more than {MAX_DEPTH} deep"),
+    ))
 }
 
-fn read_folders(session: &Session, root: &str, folders: &[String], found: &mut Contents) -> Result<()> {
+fn read_folders(
+    session: &Session,
+    root: &str,
+    folders: &[String],
+    found: &mut Contents,
+) -> Result<()> {
     let _turn = session.turn_to_open(folders.len());
-    let opening: Vec<_> =
-        folders.iter().map(|name| session.send(Request::open_folder(&join(root, name)))).collect();
+    let opening: Vec<_> = folders
+        .iter()
+        .map(|name| session.send(Request::open_folder(&join(root, name))))
+        .collect();
     // Every handle is taken before any failure is returned, so that all of them get closed.
     let opened: Vec<_> = opening.into_iter().map(Handle::from_reply).collect();
     let mut open = Vec::new();
@@ -68,7 +81,8 @@ fn read_folders(session: &Session, root: &str, folders: &[String], found: &mut C
 
     let mut unclear = Vec::new();
     while !open.is_empty() {
-        let ask = |handle: &Handle| [(); READ_AHEAD].map(|()| session.send(Request::read_folder(handle)));
+        let ask =
+            |handle: &Handle| [(); READ_AHEAD].map(|()| session.send(Request::read_folder(handle)));
         let asked: Vec<_> = open.iter().map(|(_, handle)| ask(handle)).collect();
         for ((folder, handle), replies) in std::mem::take(&mut open).into_iter().zip(asked) {
             let mut ended = false;
@@ -82,8 +96,9 @@ fn read_folders(session: &Session, root: &str, folders: &[String], found: &mut C
                 ended |= entries.is_none();
                 for (name, attributes) in entries.unwrap_or_default() {
                     // The root of a file system has `lost+found`, which only root may read.
-                    let wanted =
-                        |name: &&str| !matches!(*name, "" | "." | ".." | "lost+found") && !name.contains('/');
+                    let wanted = |name: &&str| {
+                        !matches!(*name, "" | "." | ".." | "lost+found") && !name.contains('/')
+                    };
                     if let Some(name) = str::from_utf8(name).ok().filter(wanted) {
                         unclear.extend(found.add(join(folder, name), attributes).err());
                     }
@@ -96,9 +111,14 @@ fn read_folders(session: &Session, root: &str, folders: &[String], found: &mut C
     }
 
     for batch in unclear.chunks(OPEN_AT_ONCE) {
-        let asked: Vec<_> = batch.iter().map(|name| session.send(Request::stat(&join(root, name)))).collect();
+        let asked: Vec<_> = batch
+            .iter()
+            .map(|name| session.send(Request::stat(&join(root, name))))
+            .collect();
         for (name, reply) in batch.iter().zip(asked) {
-            let Some(attributes) = if_present(reply.wait()?.attributes())? else { continue };
+            let Some(attributes) = if_present(reply.wait()?.attributes())? else {
+                continue;
+            };
             if attributes.kind != Some(Kind::Folder) || name.split('/').count() <= LINK_DEPTH {
                 found.add(name.clone(), attributes).map_err(|_| {
                     Error::new(
@@ -116,12 +136,27 @@ impl Contents {
     /// Gives the name back if the attributes do not say enough, as for a link.
     fn add(&mut self, name: String, attributes: Attributes) -> Result<(), String> {
         match attributes {
-            Attributes { kind: Some(Kind::File), size: Some(size), modified: Some(seconds), .. } => {
+            Attributes {
+                kind: Some(Kind::File),
+                size: Some(size),
+                modified: Some(seconds),
+                ..
+            } => {
                 let modified = SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.into());
-                self.files.push(Listed { name, size, modified });
+                self.files.push(Listed {
+                    name,
+                    size,
+                    modified,
+                });
             }
-            Attributes { kind: Some(Kind::Folder), .. } => self.folders.push(name),
-            Attributes { kind: Some(Kind::Special), .. } => {}
+            Attributes {
+                kind: Some(Kind::Folder),
+                ..
+            } => self.folders.push(name),
+            Attributes {
+                kind: Some(Kind::Special),
+                ..
+            } => {}
             _ => return Err(name),
         }
         Ok(())
@@ -135,7 +170,14 @@ pub fn sync(session: &Session, root: &str, folder: &str, reach: Reach) -> Result
         read_folders(session, root, &[folder.to_owned()], &mut found)?;
     }
     found.folders.push(folder.to_owned());
-    sync_each(session, &found.folders.iter().map(|name| join(root, name)).collect::<Vec<_>>())
+    sync_each(
+        session,
+        &found
+            .folders
+            .iter()
+            .map(|name| join(root, name))
+            .collect::<Vec<_>>(),
+    )
 }
 
 /// OpenSSH lets a folder be opened like a file and synced. A server that does not has no other way.
@@ -145,7 +187,10 @@ pub fn sync_each(session: &Session, paths: &[String]) -> Result<()> {
     }
     for batch in paths.chunks(OPEN_AT_ONCE) {
         let _turn = session.turn_to_open(batch.len());
-        let opening: Vec<_> = batch.iter().map(|path| session.send(Request::open(path))).collect();
+        let opening: Vec<_> = batch
+            .iter()
+            .map(|path| session.send(Request::open(path)))
+            .collect();
         let mut syncing = Vec::new();
         for reply in opening {
             if let Ok(id) = reply.wait()?.handle() {
@@ -166,5 +211,7 @@ pub fn sync_each(session: &Session, paths: &[String]) -> Result<()> {
 
 /// The protocol does not tell a file system that cannot sync from one whose sync failed.
 pub fn not_synced(error: Error) -> Error {
-    error.context("the server did not sync it").with_remedy(Remedy::DoWithoutSyncs)
+    error
+        .context("the server did not sync it")
+        .with_remedy(Remedy::DoWithoutSyncs)
 }

@@ -14,15 +14,22 @@ pub struct Handle<'a> {
 
 impl<'a> Handle<'a> {
     pub fn new(session: &'a Session, id: Vec<u8>) -> Self {
-        Self { session, id: Some(id) }
+        Self {
+            session,
+            id: Some(id),
+        }
     }
 
     pub fn from_reply(opening: Pending<'a>) -> Result<Self> {
-        Ok(Self { session: opening.session, id: Some(opening.wait()?.handle()?) })
+        Ok(Self {
+            session: opening.session,
+            id: Some(opening.wait()?.handle()?),
+        })
     }
 
     pub fn close(mut self) -> Pending<'a> {
-        self.session.send(Request::close(&self.id.take().unwrap_or_default()))
+        self.session
+            .send(Request::close(&self.id.take().unwrap_or_default()))
     }
 }
 

@@ -98,13 +98,21 @@ impl SftpStorage {
         session
     }
 
-    fn attempt<T>(&self, verb: &str, name: &str, work: impl FnOnce(&Top) -> Result<T>) -> Result<T> {
+    fn attempt<T>(
+        &self,
+        verb: &str,
+        name: &str,
+        work: impl FnOnce(&Top) -> Result<T>,
+    ) -> Result<T> {
         let outcome = self.session().and_then(|session| {
             let top = Top {
                 session: &session,
                 path: &self.root,
                 location: self.location(),
-                had_landmark: self.landmark.as_ref().is_some_and(|landmark| landmark.has_happened()),
+                had_landmark: self
+                    .landmark
+                    .as_ref()
+                    .is_some_and(|landmark| landmark.has_happened()),
                 syncing: self.syncing,
             };
             match work(&top) {
@@ -118,9 +126,10 @@ impl SftpStorage {
             match error.kind() {
                 ErrorKind::Interrupted | ErrorKind::NoRepository => error,
                 // Only a read looks for a file. Elsewhere this is a folder that is in the way or went away.
-                ErrorKind::NotFound if verb != "read" => {
-                    Error::new(ErrorKind::Other, format!("cannot {verb} {place}: its folder is not there"))
-                }
+                ErrorKind::NotFound if verb != "read" => Error::new(
+                    ErrorKind::Other,
+                    format!("cannot {verb} {place}: its folder is not there"),
+                ),
                 _ => error.context(format!("cannot {verb} {place}")),
             }
         })
@@ -136,7 +145,10 @@ impl SftpStorage {
     fn server_time(&self) -> Result<Option<SystemTime>> {
         let probe = Self::unfinished_name()?;
         self.write(&probe, &[])?;
-        let listed = self.list(UNFINISHED)?.into_iter().find(|file| file.name == probe);
+        let listed = self
+            .list(UNFINISHED)?
+            .into_iter()
+            .find(|file| file.name == probe);
         self.remove(&probe)?;
         Ok(listed.map(|file| file.modified))
     }
@@ -144,7 +156,10 @@ impl SftpStorage {
     fn unfinished_name() -> Result<String> {
         let random = ring::rand::generate::<[u8; 16]>(&ring::rand::SystemRandom::new())
             .map_err(|_| Error::new(ErrorKind::Other, "the system gives no random numbers"))?;
-        Ok(format!("{UNFINISHED}/.sftp-{}", hex::encode(random.expose())))
+        Ok(format!(
+            "{UNFINISHED}/.sftp-{}",
+            hex::encode(random.expose())
+        ))
     }
 }
 
@@ -161,7 +176,10 @@ impl Storage for SftpStorage {
     }
 
     fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
-        let read = |top: &Top| self.transfers.read(top.session, &join(top.path, name), offset, length);
+        let read = |top: &Top| {
+            self.transfers
+                .read(top.session, &join(top.path, name), offset, length)
+        };
         let bytes = self.attempt("read", name, read)?;
         self.note_existing(name);
         Ok(bytes)
@@ -169,7 +187,10 @@ impl Storage for SftpStorage {
 
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let unfinished = join(&self.root, &Self::unfinished_name()?);
-        let write = |top: &Top| self.transfers.write(top, &unfinished, &join(top.path, name), bytes);
+        let write = |top: &Top| {
+            self.transfers
+                .write(top, &unfinished, &join(top.path, name), bytes)
+        };
         self.attempt("write", name, write)?;
         self.note_existing(name);
         Ok(())
@@ -200,7 +221,9 @@ impl Storage for SftpStorage {
         if files.is_empty() {
             return Ok(());
         }
-        let Some(now) = self.server_time()? else { return Ok(()) };
+        let Some(now) = self.server_time()? else {
+            return Ok(());
+        };
         for file in files {
             if file.modified + ABANDONED_AFTER < now {
                 self.remove(&file.name)?;
@@ -214,11 +237,18 @@ impl Storage for SftpStorage {
     }
 
     fn listing_lag(&self) -> Duration {
-        if self.session().is_ok_and(|session| session.is_openssh()) { Duration::ZERO } else { UNKNOWN_LAG }
+        if self.session().is_ok_and(|session| session.is_openssh()) {
+            Duration::ZERO
+        } else {
+            UNKNOWN_LAG
+        }
     }
 
     fn tied(&self) -> Option<Arc<dyn Storage>> {
-        Some(Arc::new(Self { landmark: Some(Arc::default()), ..self.clone() }))
+        Some(Arc::new(Self {
+            landmark: Some(Arc::default()),
+            ..self.clone()
+        }))
     }
 
     fn distance(&self) -> Distance {

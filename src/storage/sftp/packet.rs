@@ -31,7 +31,11 @@ impl Request {
 
     pub fn create_private(path: &str) -> Self {
         const WRITE_CREATE_EXCLUSIVE: u32 = 0x02 | 0x08 | 0x20;
-        Self::new(3).string(path).u32(WRITE_CREATE_EXCLUSIVE).u32(HAS_MODE).u32(PRIVATE_FILE)
+        Self::new(3)
+            .string(path)
+            .u32(WRITE_CREATE_EXCLUSIVE)
+            .u32(HAS_MODE)
+            .u32(PRIVATE_FILE)
     }
 
     pub fn close(handle: &[u8]) -> Self {
@@ -189,7 +193,11 @@ impl Reply {
     }
 
     pub fn done(&self) -> Result<()> {
-        if self.has_status(Self::OK) { Ok(()) } else { Err(self.error()) }
+        if self.has_status(Self::OK) {
+            Ok(())
+        } else {
+            Err(self.error())
+        }
     }
 
     /// Whether the server reports the general failure, which is what a disk error or a full disk becomes.
@@ -203,7 +211,11 @@ impl Reply {
 
     /// `None` at the end of the file.
     pub fn data(&self) -> Result<Option<&[u8]>> {
-        if self.has_status(Self::END_OF_FILE) { Ok(None) } else { self.fields(103)?.string().map(Some) }
+        if self.has_status(Self::END_OF_FILE) {
+            Ok(None)
+        } else {
+            self.fields(103)?.string().map(Some)
+        }
     }
 
     /// `None` at the end of the folder.
@@ -240,12 +252,15 @@ impl Reply {
     }
 
     fn has_status(&self, code: u32) -> bool {
-        self.body(Self::STATUS).is_some_and(|mut fields| fields.u32().is_ok_and(|found| found == code))
+        self.body(Self::STATUS)
+            .is_some_and(|mut fields| fields.u32().is_ok_and(|found| found == code))
     }
 
     /// Why this is not the reply that was hoped for.
     fn error(&self) -> Error {
-        let Some(mut fields) = self.body(Self::STATUS) else { return garbled() };
+        let Some(mut fields) = self.body(Self::STATUS) else {
+            return garbled();
+        };
         match fields.u32() {
             Ok(2) => Error::new(ErrorKind::NotFound, "no such file"),
             Ok(3) => Error::new(ErrorKind::Denied, "permission denied"),
@@ -253,7 +268,10 @@ impl Reply {
             Ok(4..) => {
                 let message = fields.string().unwrap_or(b"Failure");
                 let message = escape(&message[..message.len().min(200)]);
-                Error::new(ErrorKind::Other, format!("the server answered \"{message}\""))
+                Error::new(
+                    ErrorKind::Other,
+                    format!("the server answered \"{message}\""),
+                )
             }
             _ => garbled(),
         }
@@ -295,7 +313,10 @@ impl<'a> Fields<'a> {
             attributes.size = Some(self.u64()?);
         }
         if present & HAS_OWNER != 0 {
-            attributes.owner = Some(Owner { user: self.u32()?, group: self.u32()? });
+            attributes.owner = Some(Owner {
+                user: self.u32()?,
+                group: self.u32()?,
+            });
         }
         if present & HAS_MODE != 0 {
             let mode = self.u32()?;
@@ -338,14 +359,31 @@ mod tests {
     fn a_listing_cut_anywhere_is_an_error_and_never_a_missing_file() {
         let entry = Request::new(104).u32(1).string("name").string("");
         let flags = HAS_SIZE | HAS_OWNER | HAS_MODE | HAS_TIMES | HAS_EXTENDED;
-        let entry =
-            entry.u32(flags).u64(7).u64(0).u32(0o100_600).u32(1).u32(2).u32(1).string("k").string("v");
+        let entry = entry
+            .u32(flags)
+            .u64(7)
+            .u64(0)
+            .u32(0o100_600)
+            .u32(1)
+            .u32(2)
+            .u32(1)
+            .string("k")
+            .string("v");
         let whole = Reply(entry.finish(9).split_off(4));
         let (name, found) = whole.entries().unwrap().unwrap()[0];
         assert_eq!((whole.id().unwrap(), name), (9, &b"name"[..]));
-        assert_eq!((found.size, found.kind, found.modified), (Some(7), Some(Kind::File), Some(2)));
+        assert_eq!(
+            (found.size, found.kind, found.modified),
+            (Some(7), Some(Kind::File), Some(2))
+        );
         for length in 0..whole.0.len() {
-            assert_eq!(Reply(whole.0[..length].to_vec()).entries().unwrap_err().kind(), ErrorKind::Other);
+            assert_eq!(
+                Reply(whole.0[..length].to_vec())
+                    .entries()
+                    .unwrap_err()
+                    .kind(),
+                ErrorKind::Other
+            );
         }
     }
 }

@@ -73,7 +73,12 @@ impl Session {
     /// Waits for `ssh` to log in and for the server to greet.
     pub fn start(ssh: Ssh, stall_timeout: Duration, cancel: Cancel) -> Result<Self> {
         let started = Instant::now();
-        let state = State { next_id: 0, waiting: HashMap::new(), last_heard: started, failure: None };
+        let state = State {
+            next_id: 0,
+            waiting: HashMap::new(),
+            last_heard: started,
+            failure: None,
+        };
         let state = Arc::new(Mutex::new(state));
         let (outgoing, to_send) = unbounded();
         let (window, tokens) = bounded(WINDOW);
@@ -82,14 +87,25 @@ impl Session {
 
         // Both threads end when the socket is shut down and the session is gone.
         let spawn = || {
-            let (mut output, input, state) =
-                (ssh.socket.try_clone()?, ssh.socket.try_clone()?, state.clone());
-            let send = move || to_send.iter().try_for_each(|packet| output.write_all(&packet));
-            std::thread::Builder::new().name("sftp send".into()).spawn(send)?;
-            std::thread::Builder::new().name("sftp receive".into()).spawn(move || {
-                let Err(reason) = receive(input, &state, &greet, &tokens);
-                state.lock().fail(reason);
-            })
+            let (mut output, input, state) = (
+                ssh.socket.try_clone()?,
+                ssh.socket.try_clone()?,
+                state.clone(),
+            );
+            let send = move || {
+                to_send
+                    .iter()
+                    .try_for_each(|packet| output.write_all(&packet))
+            };
+            std::thread::Builder::new()
+                .name("sftp send".into())
+                .spawn(send)?;
+            std::thread::Builder::new()
+                .name("sftp receive".into())
+                .spawn(move || {
+                    let Err(reason) = receive(input, &state, &greet, &tokens);
+                    state.lock().fail(reason);
+                })
         };
         spawn().doing(|| "cannot start a thread")?;
 
@@ -103,9 +119,17 @@ impl Session {
             cancel,
             many_handles: Mutex::new(()),
         };
-        session.extensions = match (Pending { session: &session, reply: greeting, sent: started }).wait() {
+        session.extensions = match (Pending {
+            session: &session,
+            reply: greeting,
+            sent: started,
+        })
+        .wait()
+        {
             Ok(greeting) => greeting.extensions()?,
-            Err(error) if error.to_string() == lost().to_string() => return Err(session.ssh.why_it_ended()),
+            Err(error) if error.to_string() == lost().to_string() => {
+                return Err(session.ssh.why_it_ended());
+            }
             Err(error) => return Err(error),
         };
         session.stall_timeout = stall_timeout;
@@ -117,7 +141,9 @@ impl Session {
     }
 
     pub fn offers(&self, extension: &str) -> bool {
-        self.extensions.iter().any(|name| name == extension.as_bytes())
+        self.extensions
+            .iter()
+            .any(|name| name == extension.as_bytes())
     }
 
     /// Whether this is OpenSSH's server, 8.0 or later, which keeps no listings of its own. Others copy some of
@@ -157,12 +183,22 @@ impl Session {
         let id = state.next_id;
         state.next_id = id.wrapping_add(1);
         if state.failure.is_none() {
-            state.waiting.insert(id, Waiter { reply: sender, window });
+            state.waiting.insert(
+                id,
+                Waiter {
+                    reply: sender,
+                    window,
+                },
+            );
             if self.outgoing.send(request.finish(id)).is_err() {
                 state.fail(lost());
             }
         }
-        Pending { session: self, reply, sent: Instant::now() }
+        Pending {
+            session: self,
+            reply,
+            sent: Instant::now(),
+        }
     }
 
     /// A request may wait long behind others on a slow link, so only silence on the whole connection is a stall.
@@ -183,7 +219,9 @@ impl Pending<'_> {
             match self.reply.recv_timeout(TICK) {
                 Ok(reply) => return Ok(reply),
                 Err(RecvTimeoutError::Timeout) => self.session.check_pulse(self.sent)?,
-                Err(RecvTimeoutError::Disconnected) => return Err(self.session.state.lock().fail(lost())),
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(self.session.state.lock().fail(lost()));
+                }
             }
         }
     }

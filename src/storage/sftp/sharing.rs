@@ -33,13 +33,22 @@ type Status = (Owner, u32);
 /// Makes `new`, which is to lie in `folder`, follow the repository whose folder is `top`.
 pub fn follow_repository(session: &Session, top: &str, new: New, folder: &str) -> Result<Fit> {
     let [config, spare] = LANDMARKS.map(|name| Request::stat(&join(top, name)));
-    let asked = [new.stat(), Request::stat(folder), Request::stat(top), config, spare];
+    let asked = [
+        new.stat(),
+        Request::stat(folder),
+        Request::stat(top),
+        config,
+        spare,
+    ];
+    let [created, folder, top_folder, config, spare] = asked
+        .map(|request| session.send(request))
+        .map(|reply| reply.wait());
     let [created, folder, top_folder, config, spare] =
-        asked.map(|request| session.send(request)).map(|reply| reply.wait());
-    let [created, folder, top_folder, config, spare] = [created?, folder?, top_folder?, config?, spare?]
-        .map(|reply| reply.attributes().ok().and_then(status));
+        [created?, folder?, top_folder?, config?, spare?]
+            .map(|reply| reply.attributes().ok().and_then(status));
     // Some servers tell nothing of owners.
-    let (Some((creator, _)), Some(folder), Some((top_owner, top_mode))) = (created, folder, top_folder)
+    let (Some((creator, _)), Some(folder), Some((top_owner, top_mode))) =
+        (created, folder, top_folder)
     else {
         return Ok(Fit::AsCreated);
     };
@@ -56,11 +65,26 @@ pub fn follow_repository(session: &Session, top: &str, new: New, folder: &str) -
         return Ok(Fit::NeedsChanging);
     }
 
-    let owner = if is_for_another { rights.owner } else { Owner { user: creator.user, ..rights.owner } };
+    let owner = if is_for_another {
+        rights.owner
+    } else {
+        Owner {
+            user: creator.user,
+            ..rights.owner
+        }
+    };
     let has_owner = owner == creator || new.change(session, creator, Change::Owner(owner))?;
     if is_shared {
-        let mode = if matches!(new, New::File(_)) { rights.file_mode } else { rights.folder_mode };
-        new.change(session, creator, Change::Mode(if has_owner { mode } else { without_group(mode) }))?;
+        let mode = if matches!(new, New::File(_)) {
+            rights.file_mode
+        } else {
+            rights.folder_mode
+        };
+        new.change(
+            session,
+            creator,
+            Change::Mode(if has_owner { mode } else { without_group(mode) }),
+        )?;
     }
     Ok(Fit::NeedsChanging)
 }
@@ -71,7 +95,11 @@ fn status(attributes: Attributes) -> Option<Status> {
 
 /// A link in the repository must not lead root to give its owner a file in a place that is closed to them.
 fn may_write_in(owner: Owner, (folders_owner, mode): Status) -> bool {
-    let needed = if folders_owner.group == owner.group { GROUP_WRITES } else { OTHERS_WRITE };
+    let needed = if folders_owner.group == owner.group {
+        GROUP_WRITES
+    } else {
+        OTHERS_WRITE
+    };
     folders_owner.user == owner.user || mode & needed != 0
 }
 

@@ -32,7 +32,11 @@ impl<'a> Top<'a> {
     /// Sends the question, so that it can share a round trip with others.
     pub fn begin_confirming(&self) -> Vec<Pending<'a>> {
         let ask = |name| self.session.send(Request::stat(&join(self.path, name)));
-        if self.had_landmark { LANDMARKS.map(ask).into() } else { Vec::new() }
+        if self.had_landmark {
+            LANDMARKS.map(ask).into()
+        } else {
+            Vec::new()
+        }
     }
 
     pub fn finish_confirming(&self, asked: Vec<Pending>) -> Result<()> {
@@ -60,9 +64,12 @@ impl<'a> Top<'a> {
     /// Creates a folder and its parents so that they survive a power cut.
     pub fn create_folder(&self, path: &str) -> Result<()> {
         let session = self.session;
-        let exists =
-            || Ok::<_, Error>(if_present(session.call(Request::stat(path))?.attributes())?.is_some());
-        let Some(parent) = parent(path) else { return Ok(()) };
+        let exists = || {
+            Ok::<_, Error>(if_present(session.call(Request::stat(path))?.attributes())?.is_some())
+        };
+        let Some(parent) = parent(path) else {
+            return Ok(());
+        };
         if exists()? {
             return Ok(());
         }

@@ -36,11 +36,25 @@ impl Transfers {
     }
 
     /// Takes two round trips: one to open, one for all the pieces.
-    pub fn read(&self, session: &Session, path: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
-        let (opening, stat) = (session.send(Request::open(path)), session.send(Request::stat(path)));
+    pub fn read(
+        &self,
+        session: &Session,
+        path: &str,
+        offset: u64,
+        length: usize,
+    ) -> Result<Vec<u8>> {
+        let (opening, stat) = (
+            session.send(Request::open(path)),
+            session.send(Request::stat(path)),
+        );
         let file = Handle::from_reply(opening)?;
         // The name may lead to another file by now, so its size only says how far to ask ahead.
-        let mut likely_size = stat.wait()?.attributes().ok().and_then(|found| found.size).unwrap_or(0);
+        let mut likely_size = stat
+            .wait()?
+            .attributes()
+            .ok()
+            .and_then(|found| found.size)
+            .unwrap_or(0);
         // Servers take an offset as signed, and refuse one beyond what their file system could hold.
         if offset > likely_size.max(1 << 40) {
             return Ok(Vec::new());
@@ -52,15 +66,27 @@ impl Transfers {
         let (mut asked, mut next) = (VecDeque::new(), offset);
         loop {
             while next < end && asked.len() < WINDOW && (next <= likely_size || asked.is_empty()) {
-                let stop = if next < likely_size { likely_size.min(end) } else { end };
+                let stop = if next < likely_size {
+                    likely_size.min(end)
+                } else {
+                    end
+                };
                 let wanted = (stop - next).min(piece) as usize;
-                self.download.wait(if next == likely_size { 0 } else { wanted }, &self.cancel)?;
-                asked.push_back((wanted, session.send_piece(Request::read(&file, next, wanted))?));
+                self.download
+                    .wait(if next == likely_size { 0 } else { wanted }, &self.cancel)?;
+                asked.push_back((
+                    wanted,
+                    session.send_piece(Request::read(&file, next, wanted))?,
+                ));
                 next += wanted as u64;
             }
-            let Some((wanted, reply)) = asked.pop_front() else { return Ok(bytes) };
+            let Some((wanted, reply)) = asked.pop_front() else {
+                return Ok(bytes);
+            };
             let reply = reply.wait()?;
-            let Some(data) = reply.data()? else { return Ok(bytes) };
+            let Some(data) = reply.data()? else {
+                return Ok(bytes);
+            };
             if data.is_empty() || data.len() > wanted {
                 return Err(garbled());
             }
@@ -69,7 +95,10 @@ impl Transfers {
             if data.len() < wanted {
                 // A server may give less than was asked for anywhere in a file.
                 let rest = wanted - data.len();
-                asked.push_front((rest, session.send_piece(Request::read(&file, reached, rest))?));
+                asked.push_front((
+                    rest,
+                    session.send_piece(Request::read(&file, reached, rest))?,
+                ));
             } else if reached > likely_size {
                 likely_size = u64::MAX;
             }
@@ -99,7 +128,8 @@ impl Transfers {
         if !self.new_files_fit.load(Ordering::Relaxed) {
             top.create_folder(folder)?;
             let fit = sharing::follow_repository(top.session, top.path, New::File(file), folder)?;
-            self.new_files_fit.store(fit == Fit::AsCreated, Ordering::Relaxed);
+            self.new_files_fit
+                .store(fit == Fit::AsCreated, Ordering::Relaxed);
         } else if parent(folder).and_then(parent) == Some(top.path) {
             // Most of the first packs need a new folder, and asking now costs no round trip. The folder's own name
             // becomes durable with the caller's sync, which for a folder at the top level would not cover it.
@@ -125,7 +155,11 @@ impl Transfers {
         }
         // A server handles the requests for one file in order.
         let syncs = top.syncing == Syncing::On && session.offers(FSYNC);
-        let synced = if syncs { Some(session.send(Request::fsync(&file))) } else { None };
+        let synced = if syncs {
+            Some(session.send(Request::fsync(&file)))
+        } else {
+            None
+        };
         sent.push_back(file.close());
         // A failed write says more than the failed sync that follows from it.
         for reply in sent {

@@ -23,7 +23,12 @@ fn unpack(archive: &[u8], flags: &[&str]) -> TempDir {
 fn tar_accepts(archive: &[u8]) -> bool {
     let folder = TempDir::new().unwrap();
     fs::write(folder.path().join("a.tar"), archive).unwrap();
-    tar(folder.path()).args(["-xf", "a.tar"]).output().unwrap().status.success()
+    tar(folder.path())
+        .args(["-xf", "a.tar"])
+        .output()
+        .unwrap()
+        .status
+        .success()
 }
 
 #[test]
@@ -35,12 +40,20 @@ fn gnu_tar_unpacks_everything_intact() {
     samples::write_everything(&world);
     let archive = export(&world, &world.snapshot().snapshot, "");
     assert!((archive.len() as u64) < SPARSE_SIZE / 10 && archive.len().is_multiple_of(10_240));
-    let by_text = ["--acls", "--xattrs", "--xattrs-include=user.*", "--xattrs-include=security.*"];
+    let by_text = [
+        "--acls",
+        "--xattrs",
+        "--xattrs-include=user.*",
+        "--xattrs-include=security.*",
+    ];
     for flags in [&["--xattrs", "--xattrs-include=*"][..], &by_text] {
         let target = unpack(&archive, flags);
         let data = target.path().join("data");
         tree::assert_same(&tree::read(&data), &tree::read(&world.source));
-        let sparse = data.join(OsStr::from_bytes(b"sparse \xfd")).metadata().unwrap();
+        let sparse = data
+            .join(OsStr::from_bytes(b"sparse \xfd"))
+            .metadata()
+            .unwrap();
         assert!(sparse.blocks() * 512 < SPARSE_SIZE / 10);
     }
 }
@@ -53,18 +66,32 @@ fn a_part_is_exported_under_its_own_name() {
     let world = World::new();
     samples::write_plain(&world);
     let snapshot = world.snapshot().snapshot;
-    for (path, unpacked) in [("data/folder", "folder/large"), ("data/second name", "second name")] {
+    for (path, unpacked) in [
+        ("data/folder", "folder/large"),
+        ("data/second name", "second name"),
+    ] {
         let target = unpack(&export(&world, &snapshot, path), &[]);
         assert_eq!(fs::read_dir(target.path()).unwrap().count(), 1);
-        assert_eq!(fs::read(target.path().join(unpacked)).unwrap(), noise(2, 300_000));
+        assert_eq!(
+            fs::read(target.path().join(unpacked)).unwrap(),
+            noise(2, 300_000)
+        );
     }
 }
 
 #[test]
 fn files_whose_sizes_add_up_to_more_than_64_bits_are_exported() {
     let (world, size) = (World::new(), format!("GNU.sparse.size={}", i64::MAX));
-    let add = |archive: Archive, name| archive.pax(b'x', &[&size, "GNU.sparse.map=0,4"]).file(name, "data");
-    let archive = ["a", "b", "c"].into_iter().fold(Archive::default(), add).hard_link("d", "a").end();
+    let add = |archive: Archive, name| {
+        archive
+            .pax(b'x', &[&size, "GNU.sparse.map=0,4"])
+            .file(name, "data")
+    };
+    let archive = ["a", "b", "c"]
+        .into_iter()
+        .fold(Archive::default(), add)
+        .hard_link("d", "a")
+        .end();
     let exported = export(&world, &import(&world, &archive).unwrap().snapshot, "");
     let totals = import(&world, &exported).unwrap().snapshot.totals;
     assert_eq!((totals.files, totals.bytes), (4, u64::MAX));
@@ -79,7 +106,15 @@ fn a_huge_sparse_file_makes_a_small_archive() {
     samples::write_sparse(&world.source.join("image"), 100 << 30, [0, 50 << 30]);
     let archive = export(&world, &world.snapshot().snapshot, "data/image");
     assert!(archive.len() < 50_000);
-    assert_eq!(unpack(&archive, &[]).path().join("image").metadata().unwrap().len(), 100 << 30);
+    assert_eq!(
+        unpack(&archive, &[])
+            .path()
+            .join("image")
+            .metadata()
+            .unwrap()
+            .len(),
+        100 << 30
+    );
 }
 
 #[test]
@@ -106,7 +141,10 @@ fn damage_never_leaves_an_archive_that_passes_for_whole() {
             }
             samples::damage(&world, name);
         }
-        assert!(failures > 0 && longest > 1 << 20, "{failures} failures, the latest at {longest}");
+        assert!(
+            failures > 0 && longest > 1 << 20,
+            "{failures} failures, the latest at {longest}"
+        );
     }
 }
 
@@ -114,7 +152,15 @@ fn damage_never_leaves_an_archive_that_passes_for_whole() {
 fn a_full_disk_is_an_error() {
     let world = World::new();
     world.write("file", noise(0, 10_000));
-    let (snapshot, browser) = (world.snapshot().snapshot, world.repository.browse().unwrap());
-    let error = browser.export(&browser.lookup(&snapshot, b"").unwrap(), &mut [0; 5000][..]).unwrap_err();
-    assert!(error.to_string().starts_with("cannot write the archive"), "{error}");
+    let (snapshot, browser) = (
+        world.snapshot().snapshot,
+        world.repository.browse().unwrap(),
+    );
+    let error = browser
+        .export(&browser.lookup(&snapshot, b"").unwrap(), &mut [0; 5000][..])
+        .unwrap_err();
+    assert!(
+        error.to_string().starts_with("cannot write the archive"),
+        "{error}"
+    );
 }

@@ -19,7 +19,10 @@ impl Archive {
             block[offset..][..text.len()].copy_from_slice(text.as_bytes());
         }
         block[156] = flag;
-        let sum = format!("{:06o}\0", block.iter().map(|&byte| u32::from(byte)).sum::<u32>());
+        let sum = format!(
+            "{:06o}\0",
+            block.iter().map(|&byte| u32::from(byte)).sum::<u32>()
+        );
         block[148..155].copy_from_slice(sum.as_bytes());
         self.0.extend(block);
         self
@@ -50,8 +53,10 @@ impl Archive {
 
     /// An extended header of `KEY=VALUE` records; `flag` is `x` or `g`.
     pub fn pax(self, flag: u8, records: &[&str]) -> Self {
-        let content: String =
-            records.iter().map(|record| format!("{:09} {record}\n", record.len() + 11)).collect();
+        let content: String = records
+            .iter()
+            .map(|record| format!("{:09} {record}\n", record.len() + 11))
+            .collect();
         self.member(flag, "pax", content)
     }
 

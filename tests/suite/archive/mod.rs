@@ -18,8 +18,14 @@ use crate::support::World;
 /// Runs a program that must succeed, and gives its output.
 #[track_caller]
 pub fn run(command: &mut Command) -> Vec<u8> {
-    let output = command.output().unwrap_or_else(|cause| panic!("{command:?}: {cause}"));
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    let output = command
+        .output()
+        .unwrap_or_else(|cause| panic!("{command:?}: {cause}"));
+    assert!(
+        output.status.success(),
+        "{command:?}: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     output.stdout
 }
 
@@ -32,11 +38,19 @@ fn tar(folder: &Path) -> Command {
 
 fn export(world: &World, snapshot: &Snapshot, path: &str) -> Vec<u8> {
     let (browser, mut archive) = (world.repository.browse().unwrap(), Vec::new());
-    let report = browser.export(&browser.lookup(snapshot, path.as_bytes()).unwrap(), &mut archive).unwrap();
+    let report = browser
+        .export(
+            &browser.lookup(snapshot, path.as_bytes()).unwrap(),
+            &mut archive,
+        )
+        .unwrap();
     assert_eq!(report.bytes, archive.len() as u64);
     archive
 }
 
 fn import(world: &World, archive: &[u8]) -> backup::Result<SnapshotReport> {
-    world.repository.import(std::io::Cursor::new(archive.to_vec()), &ImportOptions::new("archive"))
+    world.repository.import(
+        std::io::Cursor::new(archive.to_vec()),
+        &ImportOptions::new("archive"),
+    )
 }

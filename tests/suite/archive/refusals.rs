@@ -20,16 +20,31 @@ fn zstd(bytes: &[u8]) -> Vec<u8> {
 }
 
 fn sample() -> Vec<u8> {
-    let sparse = ["GNU.sparse.major=1", "GNU.sparse.name=sparse", "GNU.sparse.realsize=9000"];
-    let archive = Archive::default().folder("a").file("a/small", "text").file("a/large", noise(1, 20_000));
-    let archive = archive.pax(b'x', &sparse).file("-", format!("{:\0<512}data", "1\n4096\n4\n"));
-    archive.member(b'L', "long", "a/link").symlink("-", "small").end()
+    let sparse = [
+        "GNU.sparse.major=1",
+        "GNU.sparse.name=sparse",
+        "GNU.sparse.realsize=9000",
+    ];
+    let archive = Archive::default()
+        .folder("a")
+        .file("a/small", "text")
+        .file("a/large", noise(1, 20_000));
+    let archive = archive
+        .pax(b'x', &sparse)
+        .file("-", format!("{:\0<512}data", "1\n4096\n4\n"));
+    archive
+        .member(b'L', "long", "a/link")
+        .symlink("-", "small")
+        .end()
 }
 
 #[track_caller]
 fn assert_refused(world: &World, archive: &[u8], why: &str) {
     let error = import(world, archive).map(drop).expect_err(why);
-    assert!(error.to_string().contains(why) && error.hint().is_some(), "{error}, wanted {why:?}");
+    assert!(
+        error.to_string().contains(why) && error.hint().is_some(),
+        "{error}, wanted {why:?}"
+    );
     assert!(world.storage.list("snapshots").unwrap().is_empty());
 }
 
@@ -49,7 +64,11 @@ fn an_archive_that_is_cut_anywhere_makes_no_snapshot() {
         assert_refused(&world, &wrong_sum, "cannot read the archive");
         assert_refused(&world, &compress(&archive[..512]), "cut short");
     }
-    assert_refused(&world, &[gzip(&archive[..512]), vec![0; 2048]].concat(), "cut short");
+    assert_refused(
+        &world,
+        &[gzip(&archive[..512]), vec![0; 2048]].concat(),
+        "cut short",
+    );
     assert_eq!(import(&world, &archive).unwrap().snapshot.totals.files, 4);
 }
 
@@ -58,13 +77,25 @@ fn streams_may_be_joined_and_padded() {
     let (world, archive) = (World::new(), sample());
     let (start, rest) = archive.split_at(1000);
     let skippable = b"\x50\x2a\x4d\x18\x01\0\0\0?".to_vec();
-    let named_like_bzip2 = Archive::default().file("BZh", "").file("b", "").file("c", "").file("d", "").end();
+    let named_like_bzip2 = Archive::default()
+        .file("BZh", "")
+        .file("b", "")
+        .file("c", "")
+        .file("d", "")
+        .end();
     for parts in [
         [gzip(start), gzip(rest), vec![0; 999]],
         [skippable, zstd(start), zstd(rest)],
         [named_like_bzip2, vec![], vec![]],
     ] {
-        assert_eq!(import(&world, &parts.concat()).unwrap().snapshot.totals.files, 4);
+        assert_eq!(
+            import(&world, &parts.concat())
+                .unwrap()
+                .snapshot
+                .totals
+                .files,
+            4
+        );
     }
 }
 
@@ -85,16 +116,40 @@ fn what_is_no_whole_archive_is_refused_with_the_reason() {
         (changed(600..601, 1), "beyond 'a': a header is damaged"),
         (changed(512..1536, 0), "more data follows"),
         (sample().repeat(2), "more data follows"),
-        (new().member(b'M', "rest", "of a file").end(), "another volume"),
-        (new().file("a", "").pax(b'x', &["path=b"]).end(), "has no member"),
-        (new().member(b'x', "pax", "99 path=a\n").file("a", "").end(), "malformed"),
-        (new().member(b'x', "pax", "1 \n").file("a", "").end(), "malformed"),
+        (
+            new().member(b'M', "rest", "of a file").end(),
+            "another volume",
+        ),
+        (
+            new().file("a", "").pax(b'x', &["path=b"]).end(),
+            "has no member",
+        ),
+        (
+            new().member(b'x', "pax", "99 path=a\n").file("a", "").end(),
+            "malformed",
+        ),
+        (
+            new().member(b'x', "pax", "1 \n").file("a", "").end(),
+            "malformed",
+        ),
         (with(&["size=18446744073709551615"], ""), "malformed"),
         (with(&["size=9223372036854775807"], ""), "cut short"),
         (with(&["uid=4294967296"], ""), "malformed"),
-        (with(&["GNU.sparse.size=9", "GNU.sparse.map=4,2,5,2"], "abcd"), "sparse map"),
-        (with(&["GNU.sparse.size=9", "GNU.sparse.map=0,1"], "abcd"), "sparse map"),
-        (with(&["GNU.sparse.size=9", "GNU.sparse.map=18446744073709551615,4"], "abcd"), "sparse map"),
+        (
+            with(&["GNU.sparse.size=9", "GNU.sparse.map=4,2,5,2"], "abcd"),
+            "sparse map",
+        ),
+        (
+            with(&["GNU.sparse.size=9", "GNU.sparse.map=0,1"], "abcd"),
+            "sparse map",
+        ),
+        (
+            with(
+                &["GNU.sparse.size=9", "GNU.sparse.map=18446744073709551615,4"],
+                "abcd",
+            ),
+            "sparse map",
+        ),
         (with(&["GNU.sparse.major=2"], ""), "unknown format"),
     ] {
         assert_refused(&world, &archive, why);
@@ -104,24 +159,51 @@ fn what_is_no_whole_archive_is_refused_with_the_reason() {
 #[test]
 fn headers_past_the_limits_are_refused() {
     let (world, new) = (World::new(), Archive::default);
-    let with =
-        |key: &str, length| new().pax(b'x', &[&format!("{key}={}", "a".repeat(length))]).file("a", "").end();
-    let many_regions = new().pax(b'x', &["GNU.sparse.major=1"]).file("a", format!("{:\0<512}", "4194305\n"));
+    let with = |key: &str, length| {
+        new()
+            .pax(b'x', &[&format!("{key}={}", "a".repeat(length))])
+            .file("a", "")
+            .end()
+    };
+    let many_regions = new()
+        .pax(b'x', &["GNU.sparse.major=1"])
+        .file("a", format!("{:\0<512}", "4194305\n"));
     for (archive, why) in [
         // Nothing follows these headers, so they are refused before anything is read.
-        (new().header(b'x', "pax", "", (16 << 20) + 1).0, "more than 16777216 bytes"),
-        (new().header(b'g', "pax", "", 7 << 30).0, "more than 16777216 bytes"),
-        (new().pax(b'x', &["a=b"]).header(b'L', "long", "", 16 << 20).0, "more than 16777216 bytes"),
+        (
+            new().header(b'x', "pax", "", (16 << 20) + 1).0,
+            "more than 16777216 bytes",
+        ),
+        (
+            new().header(b'g', "pax", "", 7 << 30).0,
+            "more than 16777216 bytes",
+        ),
+        (
+            new()
+                .pax(b'x', &["a=b"])
+                .header(b'L', "long", "", 16 << 20)
+                .0,
+            "more than 16777216 bytes",
+        ),
         (many_regions.0, "more than 4194304 stretches"),
         (with("path", (1 << 20) + 1), "a path has more"),
         (with("uname", 4097), "an owner's name has more"),
-        (with("SCHILY.xattr.user.a", 2 << 20), "bytes of extended attributes"),
+        (
+            with("SCHILY.xattr.user.a", 2 << 20),
+            "bytes of extended attributes",
+        ),
         (with("SCHILY.acl.access", 65_537), "an ACL has more"),
     ] {
         assert_refused(&world, &archive, why);
     }
-    let deep = new().member(b'L', "long", "a/".repeat(10_001)).file("-", "");
-    let archive = deep.member(b'L', "long", "a".repeat(4097)).file("-", "").file("kept", "").end();
+    let deep = new()
+        .member(b'L', "long", "a/".repeat(10_001))
+        .file("-", "");
+    let archive = deep
+        .member(b'L', "long", "a".repeat(4097))
+        .file("-", "")
+        .file("kept", "")
+        .end();
     let totals = import(&world, &archive).unwrap().snapshot.totals;
     assert_eq!((totals.files, totals.folders, totals.missing), (1, 0, 2));
 }

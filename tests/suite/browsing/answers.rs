@@ -14,15 +14,26 @@ use crate::support::{World, noise};
 #[test]
 fn globs_match_names_ends_of_paths_and_whole_paths() {
     let world = World::new();
-    for name in [&b"a/b/One.txt"[..], b"b", b"#draft#", b"!x", b"new\nline", b"\xff.bin", "ΟΔΟΣ1".as_bytes()]
-    {
+    for name in [
+        &b"a/b/One.txt"[..],
+        b"b",
+        b"#draft#",
+        b"!x",
+        b"new\nline",
+        b"\xff.bin",
+        "ΟΔΟΣ1".as_bytes(),
+    ] {
         world.write(OsStr::from_bytes(name), "");
     }
     let snapshots = [world.snapshot().snapshot];
     let browser = world.repository.browse().unwrap();
     let paths = |options: &FindOptions| {
         let matches = browser.find(&snapshots, options).unwrap().matches;
-        matches.iter().map(|found| escape(&found.path[5..])).collect::<Vec<_>>().join(" ")
+        matches
+            .iter()
+            .map(|found| escape(&found.path[5..]))
+            .collect::<Vec<_>>()
+            .join(" ")
     };
     let whole = format!("{}/a/*/*", world.source.display());
     for (glob, expected) in [
@@ -45,7 +56,10 @@ fn globs_match_names_ends_of_paths_and_whole_paths() {
         options.ignore_case = true;
         assert_eq!(paths(&options), expected);
     }
-    assert_eq!(browser.find(&snapshots, &searching("")).unwrap_err().kind(), ErrorKind::Invalid);
+    assert_eq!(
+        browser.find(&snapshots, &searching("")).unwrap_err().kind(),
+        ErrorKind::Invalid
+    );
 }
 
 #[test]
@@ -67,7 +81,10 @@ fn a_limit_keeps_the_newest_matches_whole() {
 #[test]
 fn a_hole_equals_written_zeros() {
     let world = World::new();
-    fs::File::create(world.source.join("f")).unwrap().set_len(1 << 20).unwrap();
+    fs::File::create(world.source.join("f"))
+        .unwrap()
+        .set_len(1 << 20)
+        .unwrap();
     let sparse = world.snapshot().snapshot;
     world.write("f", vec![0; 1 << 20]);
     let full = world.snapshot().snapshot;
@@ -85,22 +102,37 @@ fn a_source_added_elsewhere_does_not_move_the_others() {
     world.write("etc/hosts", "hosts");
     let take = |paths: &[&str]| {
         let paths = paths.iter().map(|path| world.source.join(path)).collect();
-        world.snapshot_with(|options| options.paths = paths).unwrap().snapshot
+        world
+            .snapshot_with(|options| options.paths = paths)
+            .unwrap()
+            .snapshot
     };
     let narrow = take(&["deep/docs"]);
     world.write("deep/docs/edited", "2");
     let wide = take(&["deep/docs", "etc"]);
     let browser = world.repository.browse().unwrap();
-    assert_eq!(changes(&browser, &narrow, Some(&wide)), ["M deep/docs/edited", "+ etc", "+ etc/hosts"]);
-    assert_eq!(changes(&browser, &wide, Some(&narrow)), ["M deep/docs/edited", "- etc", "- etc/hosts"]);
+    assert_eq!(
+        changes(&browser, &narrow, Some(&wide)),
+        ["M deep/docs/edited", "+ etc", "+ etc/hosts"]
+    );
+    assert_eq!(
+        changes(&browser, &wide, Some(&narrow)),
+        ["M deep/docs/edited", "- etc", "- etc/hosts"]
+    );
     for path in ["docs", "deep/docs"] {
         let mut options = DiffOptions::default();
         options.path = path.into();
-        assert_eq!(diff(&browser, &narrow, Some(&wide), &options).0, ["M deep/docs/edited"]);
+        assert_eq!(
+            diff(&browser, &narrow, Some(&wide), &options).0,
+            ["M deep/docs/edited"]
+        );
     }
     let snapshots = [narrow, wide];
     let versions = |path: &[u8]| browser.history(&snapshots, path).unwrap().versions.len();
-    assert_eq!(versions(world.source.join("deep/docs/edited").as_os_str().as_bytes()), 2);
+    assert_eq!(
+        versions(world.source.join("deep/docs/edited").as_os_str().as_bytes()),
+        2
+    );
     assert_eq!(versions(b"/etc/hosts"), 0);
 }
 
@@ -111,14 +143,32 @@ fn the_disk_is_seen_as_a_snapshot_would_see_it() {
     world.write("gone/in/a", "a");
     world.write("kept/mode", "m");
     let stream = StreamSource::new("dumps/db.sql", &b"rows"[..]);
-    let snapshot = world.snapshot_with(|options| options.streams.push(stream)).unwrap().snapshot;
-    ["kept/x.o", "kept/x.tmp", "kept/x.c", "kept.c"].iter().for_each(|name| world.write(name, ""));
+    let snapshot = world
+        .snapshot_with(|options| options.streams.push(stream))
+        .unwrap()
+        .snapshot;
+    ["kept/x.o", "kept/x.tmp", "kept/x.c", "kept.c"]
+        .iter()
+        .for_each(|name| world.write(name, ""));
     fs::remove_dir_all(world.source.join("gone")).unwrap();
-    fs::set_permissions(world.source.join("kept/mode"), fs::Permissions::from_mode(0o400)).unwrap();
+    fs::set_permissions(
+        world.source.join("kept/mode"),
+        fs::Permissions::from_mode(0o400),
+    )
+    .unwrap();
     let (browser, mut options) = (world.repository.browse().unwrap(), DiffOptions::default());
     options.exclusions.patterns = vec![b"*.tmp".to_vec()];
     for (path, expected) in [
-        ("", &["- data/gone", "- data/gone/in", "- data/gone/in/a", "+ data/kept/x.c", "+ data/kept.c"][..]),
+        (
+            "",
+            &[
+                "- data/gone",
+                "- data/gone/in",
+                "- data/gone/in/a",
+                "+ data/kept/x.c",
+                "+ data/kept.c",
+            ][..],
+        ),
         ("data/kept", &["+ data/kept/x.c"]),
         ("data/gone/in/a", &["- data/gone/in/a"]),
         ("data/kept.c", &["+ data/kept.c"]),
@@ -132,10 +182,15 @@ fn the_disk_is_seen_as_a_snapshot_would_see_it() {
         Ok(())
     };
     options.path = b"data/kept/mode".to_vec();
-    browser.diff_with_disk(&snapshot, &options, &mut note).unwrap();
+    browser
+        .diff_with_disk(&snapshot, &options, &mut note)
+        .unwrap();
     options.path = b"data/never".to_vec();
     assert_eq!(
-        browser.diff_with_disk(&snapshot, &options, &mut note).unwrap_err().kind(),
+        browser
+            .diff_with_disk(&snapshot, &options, &mut note)
+            .unwrap_err()
+            .kind(),
         ErrorKind::NotFound
     );
     assert_eq!(fields, ["mode"]);
@@ -156,9 +211,17 @@ fn only_small_text_gets_a_patch() {
         patches.extend(difference.patch);
         Ok(())
     };
-    world.repository.browse().unwrap().diff(&old, &new, &options, &mut note).unwrap();
+    world
+        .repository
+        .browse()
+        .unwrap()
+        .diff(&old, &new, &options, &mut note)
+        .unwrap();
     let hunks = b"@@ -1,2 +1,2 @@\n a\n-b\n\\ No newline at end of file\n+c\n";
-    assert_eq!(patches, [Patch::Binary, Patch::TooLarge, Patch::Text(hunks.to_vec())]);
+    assert_eq!(
+        patches,
+        [Patch::Binary, Patch::TooLarge, Patch::Text(hunks.to_vec())]
+    );
 }
 
 #[test]
@@ -166,11 +229,22 @@ fn a_lost_listing_is_reported_and_never_passes_for_removed_files() {
     let world = World::new();
     world.write("a", noise(1, 100));
     let old = world.snapshot().snapshot;
-    let packs = || world.storage.list("packs").unwrap().into_iter().map(|file| file.name).collect::<Vec<_>>();
+    let packs = || {
+        world
+            .storage
+            .list("packs")
+            .unwrap()
+            .into_iter()
+            .map(|file| file.name)
+            .collect::<Vec<_>>()
+    };
     let first = packs();
     world.write("b", "b");
     let new = world.snapshot().snapshot;
-    packs().iter().filter(|name| !first.contains(name)).for_each(|name| world.storage.remove(name).unwrap());
+    packs()
+        .iter()
+        .filter(|name| !first.contains(name))
+        .for_each(|name| world.storage.remove(name).unwrap());
     let browser = world.reopen().browse().unwrap();
     for (from, to) in [(&old, Some(&new)), (&new, Some(&old)), (&new, None)] {
         let (lines, report) = diff(&browser, from, to, &DiffOptions::default());
@@ -181,5 +255,8 @@ fn a_lost_listing_is_reported_and_never_passes_for_removed_files() {
     assert_eq!((history.versions.len(), history.damaged), (1, 1));
     let report = browser.find(&snapshots, &searching("a")).unwrap();
     assert!(report.damaged > 0 && report.matches[0].last.id == snapshots[0].id);
-    assert_eq!(browser.usage(&snapshots[1], b"", 2, None).unwrap().damaged, 1);
+    assert_eq!(
+        browser.usage(&snapshots[1], b"", 2, None).unwrap().damaged,
+        1
+    );
 }

@@ -50,27 +50,56 @@ fn what_snapshots_share_is_read_once() {
         world.write("wide/2000", round.to_string());
         taken.push(world.snapshot().snapshot);
     }
-    let many: Vec<Snapshot> = taken.iter().flat_map(|snapshot| vec![snapshot.clone(); 600]).collect();
+    let many: Vec<Snapshot> = taken
+        .iter()
+        .flat_map(|snapshot| vec![snapshot.clone(); 600])
+        .collect();
     let browser = world.repository.browse().unwrap();
     let search = |snapshots: &[Snapshot], count: usize| {
-        meter
-            .measure(|| assert_eq!(browser.find(snapshots, &searching("2000")).unwrap().matches.len(), count))
-            [1]
+        meter.measure(|| {
+            assert_eq!(
+                browser
+                    .find(snapshots, &searching("2000"))
+                    .unwrap()
+                    .matches
+                    .len(),
+                count
+            )
+        })[1]
     };
     let one = search(&taken[..1], 1);
     assert!(one > 4000 * 20, "{one}");
     assert!(search(&many, 5) < 2 * one);
 
-    let [_, read] =
-        meter.measure(|| assert_eq!(changes(&browser, &taken[0], Some(&taken[4])), ["M data/wide/2000"]));
+    let [_, read] = meter.measure(|| {
+        assert_eq!(
+            changes(&browser, &taken[0], Some(&taken[4])),
+            ["M data/wide/2000"]
+        )
+    });
     assert!(0 < read && read < one / 5, "{read} of {one}");
     let [_, read] = meter.measure(|| {
-        assert_eq!(browser.usage(&taken[4], b"data", 1, Some(&taken[3])).unwrap().total.changed_bytes, 1)
+        assert_eq!(
+            browser
+                .usage(&taken[4], b"data", 1, Some(&taken[3]))
+                .unwrap()
+                .total
+                .changed_bytes,
+            1
+        )
     });
     assert!(0 < read && read < one / 5, "{read} of {one}");
 
     let [folders, _] = meter.measure(|| {
-        assert_eq!(browser.history(&many, b"data/a/b/c/d/still").unwrap().versions[0].snapshots.len(), 3000)
+        assert_eq!(
+            browser
+                .history(&many, b"data/a/b/c/d/still")
+                .unwrap()
+                .versions[0]
+                .snapshots
+                .len(),
+            3000
+        )
     });
     // The whole way once, and then the top and `data` of each snapshot that differs.
     assert_eq!(folders, 6 + 4 * 2);
@@ -86,7 +115,8 @@ fn holes_and_shared_chunks_are_not_read() {
     file.write_all_at(b"edit", (100 << 30) + 900_000).unwrap();
     let new = world.snapshot().snapshot;
     let browser = world.repository.browse().unwrap();
-    let [_, read] = meter.measure(|| assert_eq!(changes(&browser, &old, Some(&new)), ["M data/image"]));
+    let [_, read] =
+        meter.measure(|| assert_eq!(changes(&browser, &old, Some(&new)), ["M data/image"]));
     assert!(read < 50_000, "{read}");
     let [_, read] = meter.measure(|| assert_eq!(changes(&browser, &old, None), ["M data/image"]));
     assert!(read < 1 << 20, "{read}");
@@ -117,21 +147,55 @@ fn a_tree_3000_deep_needs_no_stack() {
         folder = rustix::fs::openat(&folder, "d", OFlags::DIRECTORY, Mode::empty()).unwrap();
     }
     let snapshots = ["one", "three"].map(|text| {
-        let file = rustix::fs::openat(&folder, "leaf", OFlags::CREATE | OFlags::WRONLY, Mode::RWXU).unwrap();
+        let file = rustix::fs::openat(&folder, "leaf", OFlags::CREATE | OFlags::WRONLY, Mode::RWXU)
+            .unwrap();
         rustix::io::write(file, text.as_bytes()).unwrap();
         world.snapshot().snapshot
     });
-    let (browser, path) = (world.repository.browse().unwrap(), format!("data/{}leaf", "d/".repeat(3000)));
+    let (browser, path) = (
+        world.repository.browse().unwrap(),
+        format!("data/{}leaf", "d/".repeat(3000)),
+    );
     let ask = move || {
-        assert_eq!(changes(&browser, &snapshots[0], Some(&snapshots[1])), [format!("M {path}")]);
-        assert_eq!(changes(&browser, &snapshots[0], None), [format!("M {path}")]);
-        assert_eq!(browser.history(&snapshots, path.as_bytes()).unwrap().versions.len(), 2);
-        assert_eq!(browser.find(&snapshots, &searching("leaf")).unwrap().matches.len(), 2);
-        let report = browser.usage(&snapshots[1], b"", usize::MAX, Some(&snapshots[0])).unwrap();
+        assert_eq!(
+            changes(&browser, &snapshots[0], Some(&snapshots[1])),
+            [format!("M {path}")]
+        );
+        assert_eq!(
+            changes(&browser, &snapshots[0], None),
+            [format!("M {path}")]
+        );
+        assert_eq!(
+            browser
+                .history(&snapshots, path.as_bytes())
+                .unwrap()
+                .versions
+                .len(),
+            2
+        );
+        assert_eq!(
+            browser
+                .find(&snapshots, &searching("leaf"))
+                .unwrap()
+                .matches
+                .len(),
+            2
+        );
+        let report = browser
+            .usage(&snapshots[1], b"", usize::MAX, Some(&snapshots[0]))
+            .unwrap();
         assert_eq!((report.parts.len(), report.total.changed_bytes), (3002, 5));
     };
-    let outcome = std::thread::Builder::new().stack_size(256 << 10).spawn(ask).unwrap().join();
+    let outcome = std::thread::Builder::new()
+        .stack_size(256 << 10)
+        .spawn(ask)
+        .unwrap()
+        .join();
     // The standard library would remove it by recursion.
-    std::process::Command::new("rm").arg("-rf").arg(&world.source).status().unwrap();
+    std::process::Command::new("rm")
+        .arg("-rf")
+        .arg(&world.source)
+        .status()
+        .unwrap();
     outcome.unwrap();
 }

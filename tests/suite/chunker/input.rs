@@ -28,7 +28,13 @@ pub fn number(value: &Value) -> u64 {
 
 /// The input that a vector's list of segments describes.
 pub fn generate(segments: &Value) -> Vec<u8> {
-    segments.as_array().unwrap().iter().map(segment).collect::<Vec<_>>().concat()
+    segments
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(segment)
+        .collect::<Vec<_>>()
+        .concat()
 }
 
 fn segment(segment: &Value) -> Vec<u8> {
@@ -39,12 +45,17 @@ fn segment(segment: &Value) -> Vec<u8> {
         "random" => stream(length),
         "fill" => vec![size("byte") as u8; length],
         "periodic" => stream(size("period")).repeat(length.div_ceil(size("period"))),
-        "text" => {
-            stream(length).into_iter().map(|byte| b"  eetaoinshrdl.\n"[usize::from(byte % 16)]).collect()
-        }
+        "text" => stream(length)
+            .into_iter()
+            .map(|byte| b"  eetaoinshrdl.\n"[usize::from(byte % 16)])
+            .collect(),
         "zeroruns" => {
             let mut bytes = stream(length);
-            bytes.chunks_mut(size("run")).skip(1).step_by(2).for_each(|run| run.fill(0));
+            bytes
+                .chunks_mut(size("run"))
+                .skip(1)
+                .step_by(2)
+                .for_each(|run| run.fill(0));
             bytes
         }
         "hex" => hex::decode(segment["hex"].as_str().unwrap()).unwrap(),
@@ -70,11 +81,17 @@ impl Read for Uneven<'_> {
 
 /// The chunk lengths when no read exceeds `largest`. Checks that the chunks add up to the data.
 pub fn lengths_by_reads(chunker: &Chunker, data: &[u8], largest: usize) -> Vec<usize> {
-    let mut chunks = chunker.chunks(Uneven { data, largest, random: fastrand::Rng::with_seed(7) });
+    let mut chunks = chunker.chunks(Uneven {
+        data,
+        largest,
+        random: fastrand::Rng::with_seed(7),
+    });
     let (mut lengths, mut rest) = (Vec::new(), data);
     while let Some(chunk) = chunks.next_chunk().unwrap() {
         assert!((1..=chunker.max_size()).contains(&chunk.len()), "{chunker}");
-        rest = rest.strip_prefix(chunk).expect("a chunk continues the input");
+        rest = rest
+            .strip_prefix(chunk)
+            .expect("a chunk continues the input");
         lengths.push(chunk.len());
     }
     assert!(rest.is_empty(), "{chunker}");

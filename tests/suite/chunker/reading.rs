@@ -27,7 +27,10 @@ fn empty_input_has_no_chunks_and_one_byte_has_one() {
 
 #[test]
 fn errors_reach_the_caller_and_lose_nothing() {
-    let (chunker, data) = ("fastcdc:avg=1K".parse::<Chunker>().unwrap(), random(1, 50_000));
+    let (chunker, data) = (
+        "fastcdc:avg=1K".parse::<Chunker>().unwrap(),
+        random(1, 50_000),
+    );
     let (mut rest, mut calls) = (&data[..], 0);
     let mut chunks = chunker.chunks(ReadWith(|buffer: &mut [u8]| {
         calls += 1;
@@ -71,7 +74,13 @@ fn endless_zeros_are_read_only_a_little_ahead() {
 fn tiny_chunks_under_a_huge_window_finish() {
     let zeros = vec![0; 5 << 20];
     let borg = lengths(&"borg:min_exp=6,window=2M".parse().unwrap(), &zeros);
-    assert_eq!(borg, [vec![64; (3 << 14) - 1], vec![(2 << 20) + 64]].concat());
-    let gzip = lengths(&"rsyncable:window=1M,min=1".parse().unwrap(), &zeros[..2 << 20]);
+    assert_eq!(
+        borg,
+        [vec![64; (3 << 14) - 1], vec![(2 << 20) + 64]].concat()
+    );
+    let gzip = lengths(
+        &"rsyncable:window=1M,min=1".parse().unwrap(),
+        &zeros[..2 << 20],
+    );
     assert_eq!(gzip, [vec![(1 << 20) + 1], vec![1; (1 << 20) - 1]].concat());
 }

@@ -21,10 +21,20 @@ pub const NAMES: &[&str] = &[
     "hashsplit",
     "fixed",
 ];
-const HASHES: &[&str] = &["rrs1", "rollsum", "buzhash", "rabin", "rabinkarp", "gear", "h3", "sum"];
+const HASHES: &[&str] = &[
+    "rrs1",
+    "rollsum",
+    "buzhash",
+    "rabin",
+    "rabinkarp",
+    "gear",
+    "h3",
+    "sum",
+];
 
 fn parse(spec: &str) -> Chunker {
-    spec.parse().unwrap_or_else(|error| panic!("{spec}: {error}"))
+    spec.parse()
+        .unwrap_or_else(|error| panic!("{spec}: {error}"))
 }
 
 /// Every chunker and every hash, ready for one more key.
@@ -38,15 +48,30 @@ fn keys_left_out_take_their_defaults() {
     assert_eq!(Chunker::default(), parse("fastcdc"));
     for (spec, canonical) in [
         ("fastcdc", "fastcdc:min=32K,avg=64K,max=256K,level=2,seed=0"),
-        ("fastcdc-2016:avg=0x2000,max=1MiB", "fastcdc-2016:min=2K,avg=8K,max=1M,level=1,seed=0"),
+        (
+            "fastcdc-2016:avg=0x2000,max=1MiB",
+            "fastcdc-2016:min=2K,avg=8K,max=1M,level=1,seed=0",
+        ),
         ("mincdc", "mincdc:min=32K,max=96K,seed=0"),
         ("rrs1", "bup:bits=13"),
-        ("buzhash:seed=0xffffffff", "borg:seed=-1,min_exp=19,max_exp=23,mask_bits=21,window=4095"),
-        ("rabin", "restic:polynomial=0x3da3358b4dc173,min=512K,max=8M,bits=20"),
+        (
+            "buzhash:seed=0xffffffff",
+            "borg:seed=-1,min_exp=19,max_exp=23,mask_bits=21,window=4095",
+        ),
+        (
+            "rabin",
+            "restic:polynomial=0x3da3358b4dc173,min=512K,max=8M,bits=20",
+        ),
         ("rdc", "rdc:window=48,horizon=1024"),
         ("gear", "gear:mask=0xffff00000000,min=16K,max=16M"),
-        ("rsyncable: min = 1", "rsyncable:window=4096,modulus=4096,min=1,max=16M"),
-        ("hashsplit:mask=0x1fff", "hashsplit:hash=rrs1,window=64,mask=0x1fff,value=0x0,min=64,max=16M"),
+        (
+            "rsyncable: min = 1",
+            "rsyncable:window=4096,modulus=4096,min=1,max=16M",
+        ),
+        (
+            "hashsplit:mask=0x1fff",
+            "hashsplit:hash=rrs1,window=64,mask=0x1fff,value=0x0,min=64,max=16M",
+        ),
         ("fixed:size=4k", "fixed:size=4K"),
     ] {
         assert_eq!(parse(spec).to_string(), canonical);
@@ -76,28 +101,50 @@ fn errors_name_the_rule_or_the_likely_word() {
         ("mincdc:min=1K,max=17K", "16 times min"),
         ("bup:bits=22", "bits must be from 13 to 21"),
         ("bup:bits=13,avg=8K", "avg picks bits"),
-        ("borg:mask_bits=18", "min_exp (19) must not exceed mask_bits (18)"),
-        ("borg:min_exp=10,mask_bits=11,max_exp=12", "2^min_exp + window + 1 (5K) must not exceed"),
+        (
+            "borg:mask_bits=18",
+            "min_exp (19) must not exceed mask_bits (18)",
+        ),
+        (
+            "borg:min_exp=10,mask_bits=11,max_exp=12",
+            "2^min_exp + window + 1 (5K) must not exceed",
+        ),
         ("restic:min=63", "the window (64) must not exceed min (63)"),
-        ("restic:polynomial=0x7da3358b4dc173", "degree 8 to 53, not 54"),
+        (
+            "restic:polynomial=0x7da3358b4dc173",
+            "degree 8 to 53, not 54",
+        ),
         ("rdc:window=97", "window must be from 2 to 96"),
         ("gear:min=9,max=8", "min (9) must not exceed max (8)"),
-        ("hashsplit:window=65,min=64", "window (65) must not exceed min (64)"),
+        (
+            "hashsplit:window=65,min=64",
+            "window (65) must not exceed min (64)",
+        ),
         ("fixed:size=0", "size must be from 1 to 1G"),
-        ("fixed:size=99999999999999999999999999999999999999999G", "size must be from 1 to 1G"),
+        (
+            "fixed:size=99999999999999999999999999999999999999999G",
+            "size must be from 1 to 1G",
+        ),
         ("fixed:\x1b[2J=1", "\\u{1b}[2J"),
         (&"x".repeat(2000), "at most 1024 bytes"),
     ] {
         let error = spec.parse::<Chunker>().unwrap_err();
         let text = format!("{error}; {}", error.hint().unwrap_or_default());
-        assert!(error.kind() == ErrorKind::Invalid && text.contains(expected), "{spec}: {text}");
+        assert!(
+            error.kind() == ErrorKind::Invalid && text.contains(expected),
+            "{spec}: {text}"
+        );
     }
 }
 
 #[test]
 fn a_repository_takes_every_default_but_no_extremes() {
     for prefix in prefixes() {
-        for spec in [&prefix[..prefix.len() - 1], &format!("{prefix}avg=1K"), &format!("{prefix}avg=8M")] {
+        for spec in [
+            &prefix[..prefix.len() - 1],
+            &format!("{prefix}avg=1K"),
+            &format!("{prefix}avg=8M"),
+        ] {
             parse(spec).check_for_repository().unwrap();
         }
     }
@@ -119,11 +166,19 @@ fn avg_alone_gives_that_mean_on_random_data() {
     let data = random(8, 16 << 20);
     for prefix in prefixes() {
         let is_bup = prefix == "bup:" || prefix == "rrs1:";
-        for target in if is_bup { [8192, 16384, 32768] } else { [1024, 6000, 32768] } {
+        for target in if is_bup {
+            [8192, 16384, 32768]
+        } else {
+            [1024, 6000, 32768]
+        } {
             let chunker = parse(&format!("{prefix}avg={target}"));
             let sample = &data[..data.len().min(1000 * target)];
-            let ratio = sample.len() as f64 / lengths(&chunker, sample).len() as f64 / target as f64;
-            assert!((0.9..1.1).contains(&ratio), "{chunker} gives {ratio} times {target}");
+            let ratio =
+                sample.len() as f64 / lengths(&chunker, sample).len() as f64 / target as f64;
+            assert!(
+                (0.9..1.1).contains(&ratio),
+                "{chunker} gives {ratio} times {target}"
+            );
         }
     }
 }
@@ -170,13 +225,19 @@ fn mutate(spec: &str, random: &mut Rng) -> String {
     match random.u8(..8) {
         0 | 1 => drop(pairs.remove(index)),
         2 => {
-            pairs = vec![pairs[0].clone(), pairs[index].clone(), format!("avg={value}")]
-                .split_off(random.usize(..2))
+            pairs = vec![
+                pairs[0].clone(),
+                pairs[index].clone(),
+                format!("avg={value}"),
+            ]
+            .split_off(random.usize(..2))
         }
         3 => {
             let mut letters: Vec<_> = spec.chars().collect();
             let at = random.usize(..letters.len());
-            letters[at] = random.choice(":,=-xK09 \0é".chars().collect::<Vec<_>>()).unwrap();
+            letters[at] = random
+                .choice(":,=-xK09 \0é".chars().collect::<Vec<_>>())
+                .unwrap();
             return letters.into_iter().collect();
         }
         _ => pairs[index] = format!("{}={value}", pairs[index].split('=').next().unwrap()),
@@ -187,7 +248,9 @@ fn mutate(spec: &str, random: &mut Rng) -> String {
 #[test]
 fn mutated_specs_are_refused_or_work() {
     let data = [random(9, 3000), vec![0; 2000]].concat();
-    let seeds: Vec<_> = prefixes().map(|prefix| parse(&format!("{prefix}avg=1K")).to_string()).collect();
+    let seeds: Vec<_> = prefixes()
+        .map(|prefix| parse(&format!("{prefix}avg=1K")).to_string())
+        .collect();
     let mut random = Rng::with_seed(10);
     let (mut accepted, mut refused) = (0, 0);
     for _ in 0..10_000 {
@@ -196,15 +259,24 @@ fn mutated_specs_are_refused_or_work() {
         match spec.parse::<Chunker>() {
             Ok(chunker) => {
                 assert_eq!(parse(&chunker.to_string()), chunker, "{spec}");
-                assert!(chunker.check_for_repository().is_err() || chunker.max_size() <= 16 << 20, "{spec}");
+                assert!(
+                    chunker.check_for_repository().is_err() || chunker.max_size() <= 16 << 20,
+                    "{spec}"
+                );
                 assert_eq!(lengths(&chunker, &data).iter().sum::<usize>(), data.len());
                 accepted += 1;
             }
             Err(error) => {
-                assert!(error.hint().is_some() && !error.to_string().contains(char::is_control), "{spec}");
+                assert!(
+                    error.hint().is_some() && !error.to_string().contains(char::is_control),
+                    "{spec}"
+                );
                 refused += 1;
             }
         }
     }
-    assert!(accepted > 1500 && refused > 1500, "{accepted} accepted, {refused} refused");
+    assert!(
+        accepted > 1500 && refused > 1500,
+        "{accepted} accepted, {refused} refused"
+    );
 }

@@ -32,10 +32,14 @@ impl Limited {
         let home = Sandbox::new();
         home.write("data/big", noise(1, 3 << 20));
         home.write("password", "test");
-        home.configure("paths = '~/data'\npassword-file = '~/password'\nkeep-last = 1\nthreads = 2");
+        home.configure(
+            "paths = '~/data'\npassword-file = '~/password'\nkeep-last = 1\nthreads = 2",
+        );
         home.snapshot("data");
         if is_root() {
-            home.program("chown").args(["-R", &user.to_string(), "."]).exits(0);
+            home.program("chown")
+                .args(["-R", &user.to_string(), "."])
+                .exits(0);
         }
         Self { home, user }
     }
@@ -52,13 +56,20 @@ impl Limited {
         if is_root() {
             command.uid(self.user).gid(self.user);
         }
-        let limit_itself =
-            move || Ok(setrlimit(resource, Rlimit { current: Some(limit), maximum: Some(limit) })?);
+        let limit_itself = move || {
+            Ok(setrlimit(
+                resource,
+                Rlimit {
+                    current: Some(limit),
+                    maximum: Some(limit),
+                },
+            )?)
+        };
         // SAFETY: the closure makes one system call.
         let output = unsafe { command.pre_exec(limit_itself) }.output().unwrap();
         let said = String::from_utf8_lossy(&output.stderr);
-        let is_clear =
-            matches!(output.status.code(), Some(1 | 3)) && causes.iter().any(|cause| said.contains(cause));
+        let is_clear = matches!(output.status.code(), Some(1 | 3))
+            && causes.iter().any(|cause| said.contains(cause));
         assert!(
             (output.status.success() || is_clear) && !said.contains("panicked"),
             "{words} under {resource:?} {limit}: {}\n{said}",
@@ -70,8 +81,10 @@ impl Limited {
     /// Every command must work under the last limit, and the repository must be sound after them all.
     fn sweep(&self, resource: Resource, limits: &[u64], causes: &[&str]) {
         for words in COMMANDS {
-            let worked: Vec<_> =
-                limits.iter().map(|&limit| self.works(words, resource, limit, causes)).collect();
+            let worked: Vec<_> = limits
+                .iter()
+                .map(|&limit| self.works(words, resource, limit, causes))
+                .collect();
             assert_eq!(worked.last(), Some(&true), "{words}");
         }
         self.home.ok("check --read-data");
@@ -81,8 +94,16 @@ impl Limited {
 /// The address space that the program takes before it does anything, which depends on how it was built.
 fn space_to_start() -> u64 {
     let starts = |mebibytes: &u64| {
-        let script = format!("ulimit -c 0; ulimit -v {}; exec \"$0\" --version", mebibytes << 10);
-        Command::new("sh").args(["-c", &script, PROGRAM]).output().unwrap().status.success()
+        let script = format!(
+            "ulimit -c 0; ulimit -v {}; exec \"$0\" --version",
+            mebibytes << 10
+        );
+        Command::new("sh")
+            .args(["-c", &script, PROGRAM])
+            .output()
+            .unwrap()
+            .status
+            .success()
     };
     (4..1000).step_by(4).find(starts).unwrap() << 20
 }
@@ -104,16 +125,20 @@ fn few_threads() {
     let limited = Limited::new(61073);
     assert!(limited.works("list", Resource::Nproc, 1, &[]));
     if root_or_skip("counting one user's threads") {
-        limited.sweep(Resource::Nproc, &[1, 2, 4, 6, 40], &["cannot start a thread"]);
+        limited.sweep(
+            Resource::Nproc,
+            &[1, 2, 4, 6, 40],
+            &["cannot start a thread"],
+        );
     }
 }
 
 #[test]
 fn hooks_run_when_memory_runs_out() {
     let limited = Limited::new(61074);
-    limited
-        .home
-        .configure("paths = '~/data'\npassword-file = '~/password'\nfinally = 'echo $BACKUP_ERROR > log'");
+    limited.home.configure(
+        "paths = '~/data'\npassword-file = '~/password'\nfinally = 'echo $BACKUP_ERROR > log'",
+    );
     // Deriving the key takes 64 MiB.
     let limit = space_to_start() + (32 << 20);
     assert!(!limited.works("run", Resource::As, limit, &["memory"]));

@@ -51,7 +51,11 @@ fn root_with_a_users_home_leaves_everything_theirs() {
     shell(&home, "rm -r data/big .cache");
     home.ok("run");
     home.ok("schedule p");
-    assert!(rights_in(&home.path("")).iter().all(|&(user, group, _)| (user, group) == (61001, 61001)));
+    assert!(
+        rights_in(&home.path(""))
+            .iter()
+            .all(|&(user, group, _)| (user, group) == (61001, 61001))
+    );
     ok_as(61001, &home, "", "run");
 }
 
@@ -61,7 +65,10 @@ fn members_of_a_group_share_a_repository_that_was_opened_to_it() {
         return;
     }
     let home = Sandbox::new();
-    shell(&home, "chmod 755 .; install -d -o 61001 one; install -d -o 61002 two");
+    shell(
+        &home,
+        "chmod 755 .; install -d -o 61001 one; install -d -o 61002 two",
+    );
     ok_as(61001, &home, "one", "init -r one/repo");
     shell(&home, "chgrp -R 61000 one/repo; chmod -R g+rwX one/repo");
     for (user, folder) in [(61002, "two"), (61001, "one"), (61002, "two")] {
@@ -79,7 +86,9 @@ fn a_default_repository_that_has_gone_is_not_silently_made_anew() {
     let home = Sandbox::new();
     home.snapshot("data");
     fs::rename(home.path(DEFAULT_REPO), home.path("unmounted")).unwrap();
-    home.fails(10, "snapshot data").says("there was one").says("backup init");
+    home.fails(10, "snapshot data")
+        .says("there was one")
+        .says("backup init");
     assert!(!home.path(DEFAULT_REPO).exists());
     home.ok("init");
     home.snapshot("data");
@@ -96,9 +105,15 @@ fn a_first_use_that_gets_no_thread_does_not_block_the_next() {
     shell(&home, &format!("chown -R {USER}:{USER} ."));
     let program = File::open(PROGRAM).unwrap();
     let mut command = by_descriptor(&program);
-    command.args(["snapshot", "data"]).env_clear().env("HOME", home.path(""));
+    command
+        .args(["snapshot", "data"])
+        .env_clear()
+        .env("HOME", home.path(""));
     command.current_dir(home.path("")).uid(USER).gid(USER);
-    let limit = Rlimit { current: Some(2), maximum: Some(2) };
+    let limit = Rlimit {
+        current: Some(2),
+        maximum: Some(2),
+    };
     // SAFETY: it is a plain system call.
     unsafe { command.pre_exec(move || Ok(setrlimit(Resource::Nproc, limit)?)) };
     command.exits(1).says("cannot start a thread");
@@ -117,8 +132,16 @@ fn a_first_use_that_fails_at_any_step_does_not_block_the_next() {
         for number in 1.. {
             let home = Sandbox::new();
             let mut command = home.program("strace");
-            command.args(["-o", "/dev/null", "-e", &format!("inject={calls}:error=EIO:when={number}+")]);
-            let first = command.args([PROGRAM, "snapshot", "data"]).output().unwrap();
+            command.args([
+                "-o",
+                "/dev/null",
+                "-e",
+                &format!("inject={calls}:error=EIO:when={number}+"),
+            ]);
+            let first = command
+                .args([PROGRAM, "snapshot", "data"])
+                .output()
+                .unwrap();
             if home.path(DEFAULT_REPO).join("config").exists() {
                 assert!(number > 1, "no call of {calls} was made to fail");
                 break;
@@ -153,17 +176,33 @@ fn where_syncs_are_refused_the_error_suggests_no_sync_which_works_and_warns() {
     }
     let failing = |error: &str, words: &str| {
         let mut command = home.program("strace");
-        command.args(["-f", "-o", "/dev/null", "-e", "trace=fsync,fdatasync,syncfs", "-e"]);
+        command.args([
+            "-f",
+            "-o",
+            "/dev/null",
+            "-e",
+            "trace=fsync,fdatasync,syncfs",
+            "-e",
+        ]);
         command
             .arg(format!("inject=fsync,fdatasync,syncfs:error={error}"))
             .arg(PROGRAM)
             .args(words.split(' '));
         command
     };
-    failing("EOPNOTSUPP", "init").exits(1).says("Operation not supported").says("--no-sync");
-    failing("EOPNOTSUPP", "init --no-sync").exits(0).says("power cut");
+    failing("EOPNOTSUPP", "init")
+        .exits(1)
+        .says("Operation not supported")
+        .says("--no-sync");
+    failing("EOPNOTSUPP", "init --no-sync")
+        .exits(0)
+        .says("power cut");
     assert!(
-        !failing("EIO", "snapshot data").exits(1).says("Input/output error").stderr.contains("--no-sync")
+        !failing("EIO", "snapshot data")
+            .exits(1)
+            .says("Input/output error")
+            .stderr
+            .contains("--no-sync")
     );
     home.configure("paths = '~/data'\nkeep-last = 1\nno-sync = true");
     failing("EOPNOTSUPP", "run").exits(0);
@@ -185,21 +224,35 @@ fn only_our_own_old_and_unused_caches_are_removed() {
         let before = caches();
         home.ok(&format!("init -r {repo}"));
         home.snapshot(&format!("data -r {repo}"));
-        caches().into_iter().find(|cache| !before.contains(cache)).unwrap()
+        caches()
+            .into_iter()
+            .find(|cache| !before.contains(cache))
+            .unwrap()
     };
-    let [old, recent, open, indexing, untagged, used_again] = ["a", "b", "c", "d", "e", "f"].map(new_cache);
+    let [old, recent, open, indexing, untagged, used_again] =
+        ["a", "b", "c", "d", "e", "f"].map(new_cache);
     fs::write(untagged.join("CACHEDIR.TAG"), "another program's").unwrap();
-    shell(&home, &format!("cp -r {} .cache/backup/mine", old.display()));
+    shell(
+        &home,
+        &format!("cp -r {} .cache/backup/mine", old.display()),
+    );
     shell(&home, "touch .cache/backup/0123456789abcdef.encrypted");
     shell(&home, "find .cache -exec touch -d '101 days ago' {} +");
-    shell(&home, &format!("touch -d '99 days ago' {}/*", recent.display()));
-    let locks =
-        [open.join("in-use.lock"), indexing.join("index-0.lock")].map(|path| File::open(path).unwrap());
+    shell(
+        &home,
+        &format!("touch -d '99 days ago' {}/*", recent.display()),
+    );
+    let locks = [open.join("in-use.lock"), indexing.join("index-0.lock")]
+        .map(|path| File::open(path).unwrap());
     locks.iter().for_each(|lock| lock.lock_shared().unwrap());
 
     let mut expected = caches();
     expected.retain(|cache| *cache != old);
     home.ok("list -r f");
-    assert!(!old.exists() && expected.iter().all(|cache| cache.exists()), "{:?}", caches());
+    assert!(
+        !old.exists() && expected.iter().all(|cache| cache.exists()),
+        "{:?}",
+        caches()
+    );
     assert!(used_again.join("index-0.sqlite").exists());
 }

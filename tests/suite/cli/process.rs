@@ -23,10 +23,21 @@ fn a_closed_pipe_is_no_error_and_stops_no_work() {
         "completions bash",
         "--help",
     ] {
-        assert!(!home.command(words).stdout(closed()).exits(0).stderr.contains("error"), "{words}");
+        assert!(
+            !home
+                .command(words)
+                .stdout(closed())
+                .exits(0)
+                .stderr
+                .contains("error"),
+            "{words}"
+        );
     }
     assert_eq!(home.listed("files"), [3]);
-    home.command("status --max-age 0s").stdout(closed()).stderr(closed()).exits(1);
+    home.command("status --max-age 0s")
+        .stdout(closed())
+        .stderr(closed())
+        .exits(1);
 }
 
 #[test]
@@ -34,16 +45,28 @@ fn output_that_cannot_be_written_is_an_error() {
     let home = Sandbox::new();
     home.snapshot("data");
     for words in ["cat latest:data/a.txt", "list"] {
-        home.command(words).stdout(File::create("/dev/full").unwrap()).exits(1).says("No space left");
+        home.command(words)
+            .stdout(File::create("/dev/full").unwrap())
+            .exits(1)
+            .says("No space left");
     }
 }
 
 #[test]
 fn without_a_terminal_there_is_no_bar_or_colour_and_quiet_is_silent() {
     let home = Sandbox::new();
-    let outcome = home.command("snapshot data gone").env("TERM", "xterm").exits(3);
+    let outcome = home
+        .command("snapshot data gone")
+        .env("TERM", "xterm")
+        .exits(3);
     assert!(!(outcome.stdout + &outcome.stderr).contains(['\x1b', '\r']));
-    for words in ["snapshot data", "restore latest out", "prune --keep-last 1", "check", "status"] {
+    for words in [
+        "snapshot data",
+        "restore latest out",
+        "prune --keep-last 1",
+        "check",
+        "status",
+    ] {
         let outcome = home.ok(&format!("-q {words}"));
         assert_eq!(outcome.stdout + &outcome.stderr, "", "{words}");
     }
@@ -57,8 +80,11 @@ fn a_signal_ends_even_a_stuck_run_with_130_and_no_snapshot() {
     ] {
         let home = Sandbox::new();
         let mut command = home.command("snapshot -q --command");
-        let mut child =
-            command.arg(format!("dump=echo started >&2; {script}")).stderr(Stdio::piped()).spawn().unwrap();
+        let mut child = command
+            .arg(format!("dump=echo started >&2; {script}"))
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
         let mut messages = BufReader::new(child.stderr.take().unwrap()).lines();
         assert_eq!(messages.next().unwrap().unwrap(), "started");
         kill_process(Pid::from_child(&child), signal).unwrap();
@@ -88,7 +114,9 @@ fn it_works_without_a_writable_home() {
     home.write("c.toml", "paths = 'data'");
     // Nothing can be created below a file, even by root.
     let homeless = |words: &str| {
-        home.command(&format!("-r {DEFAULT_REPO} {words}")).env("HOME", home.path("c.toml/home")).exits(0)
+        home.command(&format!("-r {DEFAULT_REPO} {words}"))
+            .env("HOME", home.path("c.toml/home"))
+            .exits(0)
     };
     assert_eq!(homeless("restore latest out").stderr, "");
     assert_eq!(home.read("out/data/a.txt"), "alpha\n");
@@ -100,8 +128,8 @@ fn it_works_without_a_writable_home() {
 fn the_xdg_variables_move_the_default_folders() {
     let home = Sandbox::new();
     home.write("CONFIG/backup/config.toml", "paths = '~/data'");
-    let variables =
-        ["CONFIG", "DATA", "CACHE", "STATE"].map(|kind| (format!("XDG_{kind}_HOME"), home.path(kind)));
+    let variables = ["CONFIG", "DATA", "CACHE", "STATE"]
+        .map(|kind| (format!("XDG_{kind}_HOME"), home.path(kind)));
     home.command("run").envs(variables).exits(0);
     assert!(
         ["DATA/backup/repo/config", "CACHE/backup", "STATE/backup"]

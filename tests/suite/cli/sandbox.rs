@@ -22,7 +22,9 @@ pub struct Sandbox {
 impl Sandbox {
     /// Starts with `data/a.txt` and `data/sub/b.txt`.
     pub fn new() -> Self {
-        let sandbox = Self { home: TempDir::new().unwrap() };
+        let sandbox = Self {
+            home: TempDir::new().unwrap(),
+        };
         sandbox.write("data/a.txt", "alpha\n");
         sandbox.write("data/sub/b.txt", "beta\n");
         sandbox
@@ -49,7 +51,11 @@ impl Sandbox {
     /// Any program, started in the home folder.
     pub fn program(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
-        command.env_clear().env("HOME", self.path("")).env("PATH", "/usr/bin:/bin").env("TZ", "UTC0");
+        command
+            .env_clear()
+            .env("HOME", self.path(""))
+            .env("PATH", "/usr/bin:/bin")
+            .env("TZ", "UTC0");
         command.current_dir(self.path("")).stdin(Stdio::null());
         command
     }
@@ -75,13 +81,20 @@ impl Sandbox {
     /// Takes a snapshot and gives its id.
     #[track_caller]
     pub fn snapshot(&self, words: &str) -> String {
-        self.ok(&format!("--json snapshot {words}")).summary()["id"].as_str().unwrap().to_owned()
+        self.ok(&format!("--json snapshot {words}")).summary()["id"]
+            .as_str()
+            .unwrap()
+            .to_owned()
     }
 
     /// One field of each snapshot, oldest first.
     #[track_caller]
     pub fn listed(&self, field: &str) -> Vec<Value> {
-        self.ok("list --json").json().iter().map(|snapshot| snapshot[field].clone()).collect()
+        self.ok("list --json")
+            .json()
+            .iter()
+            .map(|snapshot| snapshot[field].clone())
+            .collect()
     }
 }
 
@@ -93,9 +106,19 @@ pub trait Exits {
 impl Exits for Command {
     #[track_caller]
     fn exits(&mut self, code: i32) -> Outcome {
-        let Output { status, stdout, stderr } = self.output().unwrap();
-        let [stdout, stderr] = [stdout, stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-        assert_eq!(status.code(), Some(code), "{:?}\n{stdout}{stderr}", self.get_args());
+        let Output {
+            status,
+            stdout,
+            stderr,
+        } = self.output().unwrap();
+        let [stdout, stderr] =
+            [stdout, stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        assert_eq!(
+            status.code(),
+            Some(code),
+            "{:?}\n{stdout}{stderr}",
+            self.get_args()
+        );
         Outcome { stdout, stderr }
     }
 }
@@ -109,8 +132,16 @@ impl Outcome {
     /// The lines of standard output, each of which must be an object with a type.
     #[track_caller]
     pub fn json(&self) -> Vec<Value> {
-        let lines: Vec<Value> = self.stdout.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-        assert!(lines.iter().all(|line| line["type"].is_string()), "{}", self.stdout);
+        let lines: Vec<Value> = self
+            .stdout
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect();
+        assert!(
+            lines.iter().all(|line| line["type"].is_string()),
+            "{}",
+            self.stdout
+        );
         lines
     }
 
@@ -123,13 +154,21 @@ impl Outcome {
 
     #[track_caller]
     pub fn prints(&self, text: &str) -> &Self {
-        assert!(self.stdout.contains(text), "{text:?} is not in standard output:\n{}", self.stdout);
+        assert!(
+            self.stdout.contains(text),
+            "{text:?} is not in standard output:\n{}",
+            self.stdout
+        );
         self
     }
 
     #[track_caller]
     pub fn says(&self, text: &str) -> &Self {
-        assert!(self.stderr.contains(text), "{text:?} is not in standard error:\n{}", self.stderr);
+        assert!(
+            self.stderr.contains(text),
+            "{text:?} is not in standard error:\n{}",
+            self.stderr
+        );
         self
     }
 }
@@ -140,7 +179,10 @@ pub fn as_saved(text: &str) -> [Vec<u8>; 4] {
     [
         format!("\u{feff}\r\n{windows}\r\n").into_bytes(),
         text.trim_end().replace('\n', "\r").into_bytes(),
-        format!("\u{feff}{windows}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        format!("\u{feff}{windows}")
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect(),
         text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
     ]
 }

@@ -17,21 +17,32 @@ fn in_backticks(cell: &str) -> impl Iterator<Item = &str> {
 /// Reads the tables of the section on JSON lines. What is in brackets explains, and `+x` stands for the fields of `x`.
 fn promised() -> Fields {
     let page = include_str!("../../../docs/reference/scripting.md");
-    let section = page.split("\n## ").find(|section| section.starts_with("JSON lines")).unwrap();
+    let section = page
+        .split("\n## ")
+        .find(|section| section.starts_with("JSON lines"))
+        .unwrap();
     let (mut promised, mut prefix) = (Fields::new(), "");
     for row in section.lines().filter(|line| line.starts_with("| ")) {
         let cells: Vec<_> = row.trim_matches('|').split('|').map(str::trim).collect();
         if !cells[0].starts_with('`') {
-            prefix = if cells[0] == "Command" { "summary of " } else { "" };
+            prefix = if cells[0] == "Command" {
+                "summary of "
+            } else {
+                ""
+            };
             continue;
         }
-        let unbracketed: String = cells[cells.len() - 1].split(['(', ')']).step_by(2).collect();
+        let unbracketed: String = cells[cells.len() - 1]
+            .split(['(', ')'])
+            .step_by(2)
+            .collect();
         let fields = in_backticks(&unbracketed).flat_map(|field| match field.strip_prefix('+') {
             Some(other) => promised[other].clone(),
             None => [field.to_owned()].into(),
         });
         let fields: BTreeSet<_> = fields.collect();
-        promised.extend(in_backticks(cells[0]).map(|name| (format!("{prefix}{name}"), fields.clone())));
+        promised
+            .extend(in_backticks(cells[0]).map(|name| (format!("{prefix}{name}"), fields.clone())));
     }
     promised
 }
@@ -84,20 +95,38 @@ fn tour() -> Vec<Value> {
     ] {
         run(0, words);
     }
-    let added = run(0, "key add -r secret --password-file two --new-password-file one").summary();
-    run(0, &format!("key remove {} -r secret --password-file two", added["id"].as_str().unwrap()));
+    let added = run(
+        0,
+        "key add -r secret --password-file two --new-password-file one",
+    )
+    .summary();
+    run(
+        0,
+        &format!(
+            "key remove {} -r secret --password-file two",
+            added["id"].as_str().unwrap()
+        ),
+    );
 
     let files = walkdir::WalkDir::new(home.path(DEFAULT_REPO).join("packs")).into_iter();
-    let pack = files.map(|file| file.unwrap().into_path()).max_by_key(|path| path.metadata().unwrap().len());
+    let pack = files
+        .map(|file| file.unwrap().into_path())
+        .max_by_key(|path| path.metadata().unwrap().len());
     let mut bytes = std::fs::read(pack.as_ref().unwrap()).unwrap();
     bytes[100_000] ^= 1;
-    for (path, bytes) in [(pack.unwrap(), bytes), (home.path(DEFAULT_REPO).join("config"), b"lost".into())] {
+    for (path, bytes) in [
+        (pack.unwrap(), bytes),
+        (home.path(DEFAULT_REPO).join("config"), b"lost".into()),
+    ] {
         std::fs::remove_file(&path).unwrap();
         home.write(path, bytes);
     }
     run(4, "check --read-data");
     run(4, "repair");
-    printed.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    printed
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
 }
 
 #[test]
@@ -112,16 +141,26 @@ fn every_field_is_documented_and_a_name_has_one_type() {
         };
         for (name, value) in fields.iter().filter(|(_, value)| !value.is_null()) {
             let first = types.entry(name.clone()).or_insert(discriminant(value));
-            assert_eq!(*first, discriminant(value), "{name} has another type in {kind}");
+            assert_eq!(
+                *first,
+                discriminant(value),
+                "{name} has another type in {kind}"
+            );
         }
-        printed.entry(kind).or_default().extend(fields.keys().cloned());
+        printed
+            .entry(kind)
+            .or_default()
+            .extend(fields.keys().cloned());
     }
     let mut promised = promised();
     // The first two come from commands that run until they are stopped, and the last is only a group of fields.
     for name in ["mounted", "listening", "savings"] {
         promised.remove(name).unwrap();
     }
-    assert_eq!(Vec::from_iter(printed.keys()), Vec::from_iter(promised.keys()));
+    assert_eq!(
+        Vec::from_iter(printed.keys()),
+        Vec::from_iter(promised.keys())
+    );
     for (kind, fields) in printed {
         assert_eq!(fields, promised[&kind], "{kind}");
     }

@@ -36,14 +36,22 @@ fn worlds_with_a_flipped_bit() -> [(World, Snapshot); 2] {
         let packs = world.storage.list("packs").unwrap();
         let pack = packs.into_iter().max_by_key(|pack| pack.size).unwrap();
         (1..FILES).for_each(|number| world.write(number.to_string(), content(number)));
-        let second = world.snapshot_with(|options| options.deltas = DeltaMode::Always).unwrap();
+        let second = world
+            .snapshot_with(|options| options.deltas = DeltaMode::Always)
+            .unwrap();
 
-        let mut bytes = world.storage.read(&pack.name, 0, pack.size as usize).unwrap();
+        let mut bytes = world
+            .storage
+            .read(&pack.name, 0, pack.size as usize)
+            .unwrap();
         bytes[100] ^= 1;
         world.storage.write(&pack.name, &bytes).unwrap();
         // No ordinary read takes anything from the block.
         let hurt = check_all(&world.repository).unwrap().hurt;
-        assert_eq!(Vec::from_iter(hurt.iter().map(|hurt| hurt.count)), [FILES, FILES]);
+        assert_eq!(
+            Vec::from_iter(hurt.iter().map(|hurt| hurt.count)),
+            [FILES, FILES]
+        );
         (world, second.snapshot)
     })
 }
@@ -60,7 +68,10 @@ fn assert_only_the_first_is_lost(restored: &std::path::Path) {
 fn a_repair_saves_the_intact_chunks_of_a_damaged_block() {
     for (world, snapshot) in worlds_with_a_flipped_bit() {
         let repaired = world.repository.repair(None).unwrap();
-        assert_eq!(Vec::from_iter(repaired.hurt.iter().map(|hurt| hurt.count)), [1, 1]);
+        assert_eq!(
+            Vec::from_iter(repaired.hurt.iter().map(|hurt| hurt.count)),
+            [1, 1]
+        );
         assert_only_the_first_is_lost(world.restore(&snapshot).0.path());
         assert_eq!(world.repository.repair(None).unwrap().salvaged_bytes, 0);
     }
@@ -70,7 +81,10 @@ fn a_repair_saves_the_intact_chunks_of_a_damaged_block() {
 fn giving_up_what_is_hurt_keeps_the_intact_chunks_of_a_damaged_block() {
     for (world, _) in worlds_with_a_flipped_bit() {
         let reports = give_up_hurt(&world.repository).unwrap();
-        assert_eq!(Vec::from_iter(reports.iter().map(|report| report.hurt)), [1, 1]);
+        assert_eq!(
+            Vec::from_iter(reports.iter().map(|report| report.hurt)),
+            [1, 1]
+        );
         assert!(world.repository.repair(None).unwrap().is_sound());
         assert_only_the_first_is_lost(world.restore(&reports[1].snapshot).0.path());
     }
@@ -80,7 +94,10 @@ fn giving_up_what_is_hurt_keeps_the_intact_chunks_of_a_damaged_block() {
 fn a_salvaging_restore_reads_the_intact_chunks_of_a_damaged_block() {
     for (world, snapshot) in worlds_with_a_flipped_bit() {
         let options = RestoreOptions::new(RestoreTarget::Folder(world.beside("out")));
-        let report = world.reopen().restore_salvaging(&snapshot, &options).unwrap();
+        let report = world
+            .reopen()
+            .restore_salvaging(&snapshot, &options)
+            .unwrap();
         assert_eq!((report.restored.failed, report.salvaged.len()), (1, 1));
         assert_only_the_first_is_lost(&world.beside("out"));
     }

@@ -30,7 +30,11 @@ pub struct Traffic {
 
 impl Traffic {
     pub fn packs_read(&self) -> BTreeSet<String> {
-        self.reads.iter().map(|(name, _)| name.clone()).filter(|name| name.starts_with("packs/")).collect()
+        self.reads
+            .iter()
+            .map(|(name, _)| name.clone())
+            .filter(|name| name.starts_with("packs/"))
+            .collect()
     }
 
     pub fn bytes_read(&self) -> usize {
@@ -97,7 +101,11 @@ impl Disk {
     }
 
     pub fn names(&self, prefix: &str) -> Vec<String> {
-        self.files().keys().filter(|name| name.starts_with(prefix)).cloned().collect()
+        self.files()
+            .keys()
+            .filter(|name| name.starts_with(prefix))
+            .cloned()
+            .collect()
     }
 
     pub fn bytes(&self, name: &str) -> Vec<u8> {
@@ -106,7 +114,9 @@ impl Disk {
 
     /// Changes a file and not its time, as decay does.
     pub fn edit(&self, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
-        change(Arc::make_mut(&mut self.files().get_mut(name).unwrap().bytes));
+        change(Arc::make_mut(
+            &mut self.files().get_mut(name).unwrap().bytes,
+        ));
     }
 
     pub fn flip(&self, name: &str, offset: usize) {
@@ -126,33 +136,59 @@ impl Storage for Disk {
 
     fn list(&self, folder: &str) -> Result<Vec<Listed>> {
         let (files, prefix) = (self.files(), format!("{folder}/"));
-        let below = files.iter().filter(|(name, _)| folder.is_empty() || name.starts_with(&prefix));
-        let listed =
-            |(name, file): (&String, &File)| Listed::new(name, file.bytes.len() as u64, file.modified);
+        let below = files
+            .iter()
+            .filter(|(name, _)| folder.is_empty() || name.starts_with(&prefix));
+        let listed = |(name, file): (&String, &File)| {
+            Listed::new(name, file.bytes.len() as u64, file.modified)
+        };
         Ok(below.map(listed).collect())
     }
 
     fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
         let Some(file) = self.files().get(name).cloned() else {
-            return Err(Error::new(ErrorKind::NotFound, format!("cannot read {name}: no such file")));
+            return Err(Error::new(
+                ErrorKind::NotFound,
+                format!("cannot read {name}: no such file"),
+            ));
         };
         let start = file.bytes.len().min(offset as usize);
         let range = start..file.bytes.len().min(start.saturating_add(length));
         if range.start.max(file.unreadable.start) < range.end.min(file.unreadable.end) {
-            return Err(Error::new(ErrorKind::Damaged, format!("cannot read {name}: Input/output error")));
+            return Err(Error::new(
+                ErrorKind::Damaged,
+                format!("cannot read {name}: Input/output error"),
+            ));
         }
-        self.traffic.lock().unwrap().reads.push((name.to_owned(), range.clone()));
+        self.traffic
+            .lock()
+            .unwrap()
+            .reads
+            .push((name.to_owned(), range.clone()));
         Ok(file.bytes[range].to_vec())
     }
 
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let take_one =
-            || self.packs_allowed.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |n| n.checked_sub(1));
+        let take_one = || {
+            self.packs_allowed
+                .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |n| n.checked_sub(1))
+        };
         if name.starts_with("packs/") && take_one().is_err() {
-            return Err(Error::new(ErrorKind::Unavailable, "the connection was lost"));
+            return Err(Error::new(
+                ErrorKind::Unavailable,
+                "the connection was lost",
+            ));
         }
-        self.traffic.lock().unwrap().writes.push((name.to_owned(), bytes.len()));
-        let file = File { bytes: Arc::new(bytes.to_vec()), modified: SystemTime::now(), unreadable: 0..0 };
+        self.traffic
+            .lock()
+            .unwrap()
+            .writes
+            .push((name.to_owned(), bytes.len()));
+        let file = File {
+            bytes: Arc::new(bytes.to_vec()),
+            modified: SystemTime::now(),
+            unreadable: 0..0,
+        };
         self.files().insert(name.to_owned(), file);
         Ok(())
     }

@@ -81,38 +81,72 @@ impl Harm {
         if self == Swapped {
             disk.edit(other, |bytes| *bytes = own);
         }
-        [name].into_iter().chain((self == Swapped).then_some(other)).map(str::to_owned).collect()
+        [name]
+            .into_iter()
+            .chain((self == Swapped).then_some(other))
+            .map(str::to_owned)
+            .collect()
     }
 }
 
 /// Whether no more of a pack's shards have changed than its parity has.
 fn is_within_parity(before: &Image, after: &Image, name: &str) -> bool {
-    let Some(file) = after.get(name) else { return false };
-    let byte = |at| file.bytes.get(at).filter(|_| !file.unreadable.contains(&at)).copied().unwrap_or(0);
+    let Some(file) = after.get(name) else {
+        return false;
+    };
+    let byte = |at| {
+        file.bytes
+            .get(at)
+            .filter(|_| !file.unreadable.contains(&at))
+            .copied()
+            .unwrap_or(0)
+    };
     let shards = before[name].bytes.chunks(SHARD).enumerate();
     let allowed = (shards.len() * usize::from(PARITY)).div_ceil(100).max(2);
-    shards.filter(|(index, shard)| (index * SHARD..).zip(*shard).any(|(at, old)| byte(at) != *old)).count()
+    shards
+        .filter(|(index, shard)| {
+            (index * SHARD..)
+                .zip(*shard)
+                .any(|(at, old)| byte(at) != *old)
+        })
+        .count()
         <= allowed
 }
 
 fn files(report: &CheckReport) -> BTreeSet<String> {
-    report.damage.iter().map(|damage| damage.file.clone()).collect()
+    report
+        .damage
+        .iter()
+        .map(|damage| damage.file.clone())
+        .collect()
 }
 
 fn contents(image: &Image) -> Vec<(&String, &[u8], bool)> {
-    image.iter().map(|(name, file)| (name, &file.bytes[..], file.unreadable.is_empty())).collect()
+    image
+        .iter()
+        .map(|(name, file)| (name, &file.bytes[..], file.unreadable.is_empty()))
+        .collect()
 }
 
 /// A spare or parity makes up for the damage, and a repair leaves every file as it was written.
 fn assert_made_up_for(scene: &Scene, damaged: &BTreeSet<String>) {
     let repository = &scene.world.repository;
     assert_eq!(repository.snapshots().unwrap().snapshots, scene.snapshots());
-    assert_eq!([scene.restore(0), scene.restore(1)], [BTreeSet::new(), BTreeSet::new()]);
+    assert_eq!(
+        [scene.restore(0), scene.restore(1)],
+        [BTreeSet::new(), BTreeSet::new()]
+    );
     let report = check_all(repository).unwrap();
     assert_eq!((&files(&report), &report.hurt[..]), (damaged, &[][..]));
-    assert!(report.damage.iter().all(|damage| damage.is_mendable), "{report:?}");
+    assert!(
+        report.damage.iter().all(|damage| damage.is_mendable),
+        "{report:?}"
+    );
     let repaired = repository.repair(None).unwrap();
-    assert!(repaired.is_sound() && repaired.mended.iter().eq(damaged), "{repaired:?}");
+    assert!(
+        repaired.is_sound() && repaired.mended.iter().eq(damaged),
+        "{repaired:?}"
+    );
     assert!(contents(&scene.disk.image()) == contents(&scene.intact));
     scene.world.assert_sound();
 }
@@ -130,11 +164,21 @@ impl<'a> PackCase<'a> {
     /// A check names the files, and exactly the paths that a restore cannot give.
     fn check(scene: &'a Scene, harm: Harm, damaged: BTreeSet<String>) -> Self {
         let failed = [scene.restore(0), scene.restore(1)];
-        scene.disk.files().retain(|name, _| !name.starts_with("retired/"));
+        scene
+            .disk
+            .files()
+            .retain(|name, _| !name.starts_with("retired/"));
         let report = check_all(&scene.world.repository).unwrap();
         // Only its parity can tell the name of a pack that is gone.
         let is_nameless = harm == Deleted && scene.disk.names("parity/").is_empty();
-        assert_eq!(files(&report), if is_nameless { BTreeSet::new() } else { damaged.clone() });
+        assert_eq!(
+            files(&report),
+            if is_nameless {
+                BTreeSet::new()
+            } else {
+                damaged.clone()
+            }
+        );
         assert_eq!(report.hurt.is_empty(), harm == Swapped, "{report:?}");
         for (version, failed) in failed.iter().enumerate() {
             let named = scene.named(&report.hurt, version);
@@ -143,12 +187,20 @@ impl<'a> PackCase<'a> {
             } else {
                 // An index may remember what a lost trailer said.
                 assert!(
-                    failed.iter().all(|path| named.iter().any(|named| path.starts_with(named))),
+                    failed
+                        .iter()
+                        .all(|path| named.iter().any(|named| path.starts_with(named))),
                     "{failed:?}"
                 );
             }
         }
-        Self { scene, harm, damaged, checked: scene.disk.image(), report }
+        Self {
+            scene,
+            harm,
+            damaged,
+            checked: scene.disk.image(),
+            report,
+        }
     }
 
     fn rewind(&self) {
@@ -162,11 +214,25 @@ impl<'a> PackCase<'a> {
         self.rewind();
         let snapshot = world.snapshot().snapshot;
         let hurt = check_all(&world.repository).unwrap().hurt;
-        assert!(hurt.iter().all(|hurt| hurt.snapshot == self.scene.versions[0].0.id), "{hurt:?}");
+        assert!(
+            hurt.iter()
+                .all(|hurt| hurt.snapshot == self.scene.versions[0].0.id),
+            "{hurt:?}"
+        );
         // Only the old versions of the edited files, and the listings that name them, cannot come back.
-        let edited = ["", "data", "data/folder0", "data/folder0/file0", "data/large"];
+        let edited = [
+            "",
+            "data",
+            "data/folder0",
+            "data/folder0/file0",
+            "data/large",
+        ];
         let left = self.scene.named(&hurt, 0);
-        assert!(left.iter().all(|path| edited.iter().any(|edited| path.as_os_str() == *edited)), "{left:?}");
+        assert!(
+            left.iter()
+                .all(|path| edited.iter().any(|edited| path.as_os_str() == *edited)),
+            "{left:?}"
+        );
         world.assert_restores(&snapshot, expected);
     }
 
@@ -174,7 +240,10 @@ impl<'a> PackCase<'a> {
         let scene = self.scene;
         self.rewind();
         let repaired = scene.world.repository.repair(None).unwrap();
-        if matches!(self.harm, CutByOneByte | Lengthened | FlippedNearEnd | FlippedAtEnd | Swapped) {
+        if matches!(
+            self.harm,
+            CutByOneByte | Lengthened | FlippedNearEnd | FlippedAtEnd | Swapped
+        ) {
             assert!(repaired.is_sound(), "no block was lost: {repaired:?}");
         }
         if repaired.hurt.is_empty() {
@@ -183,11 +252,21 @@ impl<'a> PackCase<'a> {
         assert!(repaired.hurt.len() <= self.report.hurt.len());
         let now = scene.disk.image();
         assert!(
-            self.checked.iter().all(|(name, file)| now.get(name).is_some_and(|now| now.bytes == file.bytes)),
+            self.checked
+                .iter()
+                .all(|(name, file)| now.get(name).is_some_and(|now| now.bytes == file.bytes)),
             "a file was deleted"
         );
-        assert!(repaired.remaining.iter().eq(self.damaged.iter().filter(|name| now.contains_key(*name))));
-        assert_eq!(check_all(&scene.world.repository).unwrap().hurt, repaired.hurt);
+        assert!(
+            repaired
+                .remaining
+                .iter()
+                .eq(self.damaged.iter().filter(|name| now.contains_key(*name)))
+        );
+        assert_eq!(
+            check_all(&scene.world.repository).unwrap().hurt,
+            repaired.hurt
+        );
     }
 
     fn repair_from(&self, other: &Repository) {
@@ -200,13 +279,24 @@ impl<'a> PackCase<'a> {
 
 fn try_packs(parity: u8, adjust: fn(&mut OpenOptions)) {
     let scene = Scene::new(parity, adjust);
-    let others = [scene.file_copy(), scene.copy_with_other_keys(&scene.snapshots())];
-    let packs = [("data", &scene.data[0]), ("delta", &scene.deltas), ("metadata", &scene.metadata[0])];
+    let others = [
+        scene.file_copy(),
+        scene.copy_with_other_keys(&scene.snapshots()),
+    ];
+    let packs = [
+        ("data", &scene.data[0]),
+        ("delta", &scene.deltas),
+        ("metadata", &scene.metadata[0]),
+    ];
     for_each_case(&packs, |(_, name), harm| {
         scene.reset();
         let damaged = harm.apply(&scene.disk, name, &scene.data[1]);
         let image = scene.disk.image();
-        if parity > 0 && damaged.iter().all(|name| is_within_parity(&scene.intact, &image, name)) {
+        if parity > 0
+            && damaged
+                .iter()
+                .all(|name| is_within_parity(&scene.intact, &image, name))
+        {
             return assert_made_up_for(&scene, &damaged);
         }
         let case = PackCase::check(&scene, harm, damaged);
@@ -219,8 +309,9 @@ fn try_packs(parity: u8, adjust: fn(&mut OpenOptions)) {
 /// Tries every harm on every file, and names all the cases that fail.
 fn for_each_case<F: Debug>(files: &[F], mut case: impl FnMut(&F, Harm)) {
     let cases = files.iter().flat_map(|file| HARMS.map(|harm| (file, harm)));
-    let failed: Vec<_> =
-        cases.filter(|(file, harm)| catch_unwind(AssertUnwindSafe(|| case(file, *harm))).is_err()).collect();
+    let failed: Vec<_> = cases
+        .filter(|(file, harm)| catch_unwind(AssertUnwindSafe(|| case(file, *harm))).is_err())
+        .collect();
     assert!(failed.is_empty(), "{failed:?}");
 }
 
@@ -270,7 +361,8 @@ fn configs_snapshots_spares_and_parity() {
         for adjust in [without_cache as fn(&mut OpenOptions), |_| {}] {
             let mut scene = Scene::new(parity, adjust);
             let snapshots = scene.disk.names("snapshots/");
-            let names = ["config", &snapshots[0]].map(|name| [name.to_owned(), format!("spare/{name}")]);
+            let names =
+                ["config", &snapshots[0]].map(|name| [name.to_owned(), format!("spare/{name}")]);
             try_files(&mut scene, names.as_flattened(), &snapshots[1]);
             if let [parity, other, ..] = &scene.disk.names("parity/")[..] {
                 try_files(&mut scene, std::slice::from_ref(parity), other);

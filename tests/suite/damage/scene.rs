@@ -45,10 +45,18 @@ pub fn settle() {
 }
 
 /// The packs that going through all of a snapshot's listings reads.
-pub fn listing_packs(repository: &Repository, disk: &Disk, snapshot: &Snapshot) -> BTreeSet<String> {
+pub fn listing_packs(
+    repository: &Repository,
+    disk: &Disk,
+    snapshot: &Snapshot,
+) -> BTreeSet<String> {
     let browser = repository.browse().unwrap();
     disk.traffic();
-    assert!(browser.walk(&browser.lookup(snapshot, b"").unwrap(), b"").all(|entry| entry.is_ok()));
+    assert!(
+        browser
+            .walk(&browser.lookup(snapshot, b"").unwrap(), b"")
+            .all(|entry| entry.is_ok())
+    );
     disk.traffic().packs_read()
 }
 
@@ -61,7 +69,10 @@ impl Scene {
             adjust(options);
         });
         for number in 0..10 {
-            world.write(format!("folder{}/file{number}", number % 3), noise(number, 5000));
+            world.write(
+                format!("folder{}/file{number}", number % 3),
+                noise(number, 5000),
+            );
         }
         world.write("large", noise(10, 70_000));
         world.write("empty", "");
@@ -71,18 +82,31 @@ impl Scene {
         world.write("large", edited(noise(10, 70_000), 2));
         settle();
         let report = world.snapshot();
-        assert!(report.savings.after_deltas < report.savings.after_deduplication / 4, "{report:?}");
+        assert!(
+            report.savings.after_deltas < report.savings.after_deduplication / 4,
+            "{report:?}"
+        );
         let versions = [first, (report.snapshot, tree::read(&world.source))];
 
         let old = listing_packs(&world.repository, &disk, &versions[0].0);
         let new = &listing_packs(&world.repository, &disk, &versions[1].0) - &old;
         assert_eq!((old.len(), new.len()), (1, 1));
-        let deltas =
-            disk.names("packs/").into_iter().find(|name| !data.contains(name) && !new.contains(name));
+        let deltas = disk
+            .names("packs/")
+            .into_iter()
+            .find(|name| !data.contains(name) && !new.contains(name));
         data.retain(|name| !old.contains(name));
         data.sort_by_key(|name| std::cmp::Reverse(disk.bytes(name).len()));
         let metadata = [old, new].map(|mut packs| packs.pop_first().unwrap());
-        Self { intact: disk.image(), world, disk, versions, data, deltas: deltas.unwrap(), metadata }
+        Self {
+            intact: disk.image(),
+            world,
+            disk,
+            versions,
+            data,
+            deltas: deltas.unwrap(),
+            metadata,
+        }
     }
 
     pub fn plain() -> Self {
@@ -112,13 +136,25 @@ impl Scene {
     pub fn copy_with_other_keys(&self, snapshots: &[Snapshot]) -> Repository {
         let mut options = OpenOptions::default();
         with_password(&mut options);
-        let other = Repository::init(Disk::new(Distance::Local), &small_settings(), &options).unwrap();
-        assert_eq!(self.world.repository.copy_to(&other, snapshots).unwrap().copied.len(), snapshots.len());
+        let other =
+            Repository::init(Disk::new(Distance::Local), &small_settings(), &options).unwrap();
+        assert_eq!(
+            self.world
+                .repository
+                .copy_to(&other, snapshots)
+                .unwrap()
+                .copied
+                .len(),
+            snapshots.len()
+        );
         other
     }
 
     pub fn snapshots(&self) -> Vec<Snapshot> {
-        self.versions.iter().map(|(snapshot, _)| snapshot.clone()).collect()
+        self.versions
+            .iter()
+            .map(|(snapshot, _)| snapshot.clone())
+            .collect()
     }
 
     /// Restores a version, and gives the paths that were reported as not restored. Every file that is there
@@ -130,34 +166,57 @@ impl Scene {
         let (target, report) = self.world.restore(snapshot);
         let skipped = self.world.listener.skipped.lock().unwrap().clone();
         assert_eq!(report.failed, skipped.len() as u64);
-        let relative = |path: &[u8]| as_path(path).strip_prefix(target.path()).unwrap().to_owned();
+        let relative = |path: &[u8]| {
+            as_path(path)
+                .strip_prefix(target.path())
+                .unwrap()
+                .to_owned()
+        };
         let failed: BTreeSet<_> = skipped.iter().map(|(path, _)| relative(path)).collect();
         let top = target.path().join("data");
-        let found = if top.exists() { tree::read(&top) } else { Tree::new() };
+        let found = if top.exists() {
+            tree::read(&top)
+        } else {
+            Tree::new()
+        };
         for (path, facts) in &found {
             assert_eq!(Some(facts), expected.get(path), "at {path:?}");
             assert!(facts.content.is_none() || !failed.contains(&Path::new("data").join(path)));
         }
         for path in expected.keys().filter(|path| !found.contains_key(*path)) {
-            assert!(failed.iter().any(|failed| Path::new("data").join(path).starts_with(failed)), "{path:?}");
+            assert!(
+                failed
+                    .iter()
+                    .any(|failed| Path::new("data").join(path).starts_with(failed)),
+                "{path:?}"
+            );
         }
         failed
     }
 
     /// The paths of a version that a report names.
     pub fn named(&self, hurt: &[Hurt], version: usize) -> BTreeSet<PathBuf> {
-        let Some(hurt) = hurt.iter().find(|hurt| hurt.snapshot == self.versions[version].0.id) else {
+        let Some(hurt) = hurt
+            .iter()
+            .find(|hurt| hurt.snapshot == self.versions[version].0.id)
+        else {
             return BTreeSet::new();
         };
         assert_eq!(hurt.count, hurt.paths.len() as u64);
-        hurt.paths.iter().map(|path| as_path(path).to_owned()).collect()
+        hurt.paths
+            .iter()
+            .map(|path| as_path(path).to_owned())
+            .collect()
     }
 
     #[track_caller]
     pub fn assert_whole(&self) {
         self.world.assert_sound();
         assert_eq!(self.world.repository.snapshots().unwrap().unreadable, []);
-        assert_eq!([self.restore(0), self.restore(1)], [BTreeSet::new(), BTreeSet::new()]);
+        assert_eq!(
+            [self.restore(0), self.restore(1)],
+            [BTreeSet::new(), BTreeSet::new()]
+        );
     }
 }
 

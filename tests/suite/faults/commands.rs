@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use backup::storage::{Distance, Reach, Storage};
-use backup::{ErrorKind, OpenOptions, Password, Repository, Revision, RewriteOptions, Snapshot, SnapshotId};
+use backup::{
+    ErrorKind, OpenOptions, Password, Repository, Revision, RewriteOptions, Snapshot, SnapshotId,
+};
 use parking_lot::Mutex;
 
 use super::disk::{Disk, Tap};
@@ -44,7 +46,10 @@ fn plain(
     done: impl Fn(&[Snapshot]) -> bool + Send + Sync + 'static,
 ) -> Command {
     let (history, tap, run) = (history.clone(), start.storage(), Arc::new(run));
-    let (owed, again): (Vec<_>, _) = (owed.iter().map(|snapshot| snapshot.id).collect(), run.clone());
+    let (owed, again): (Vec<_>, _) = (
+        owed.iter().map(|snapshot| snapshot.id).collect(),
+        run.clone(),
+    );
     let parity = open(start.storage()).unwrap().settings().unwrap().parity;
     Command {
         name: format!("{name}{}", if parity > 0 { " with parity" } else { "" }),
@@ -56,7 +61,9 @@ fn plain(
             require_sound(&repository)
         }),
         done: Box::new(move |disk| {
-            require(done(&open(disk.storage())?.snapshots()?.snapshots), || "the work is not done".into())
+            require(done(&open(disk.storage())?.snapshots()?.snapshots), || {
+                "the work is not done".into()
+            })
         }),
         resume: Box::new(move |disk| Ok(again(&open(disk.storage())?)?)),
         start,
@@ -73,21 +80,32 @@ fn reusing_packs(mut command: Command) -> Command {
     let most = clean.size_of("packs") + 3500;
     command.resume = Box::new(move |disk| {
         resume(disk)?;
-        require(disk.size_of("packs") <= most, || format!("packs take {}, not {most}", disk.size_of("packs")))
+        require(disk.size_of("packs") <= most, || {
+            format!("packs take {}, not {most}", disk.size_of("packs"))
+        })
     });
     command
 }
 
 fn has_versions(versions: &'static [usize]) -> impl Fn(&[Snapshot]) -> bool {
     move |snapshots| {
-        versions.iter().all(|&version| snapshots.iter().any(|found| version_of(found) == version))
+        versions
+            .iter()
+            .all(|&version| snapshots.iter().any(|found| version_of(found) == version))
     }
 }
 
 pub fn snapshot(history: &Arc<History>, parity: u8) -> Command {
     let ((start, earlier), source) = (history.disk(parity, &[0]), history.clone());
     let run = move |repository: &Repository| source.snapshot(repository, 1).map(drop);
-    reusing_packs(plain("snapshot", history, start, &earlier, run, has_versions(&[1])))
+    reusing_packs(plain(
+        "snapshot",
+        history,
+        start,
+        &earlier,
+        run,
+        has_versions(&[1]),
+    ))
 }
 
 /// With a cache that outlives each crash, and so remembers packs that never were.
@@ -106,18 +124,38 @@ pub fn remote_snapshot(history: &Arc<History>) -> Command {
         tap.rewire(disk, |call, disk| disk.apply(call));
         Ok(again(&history::options())?)
     });
-    Command { name: "remote snapshot".into(), start: command.start.with_locks(false), ..command }
+    Command {
+        name: "remote snapshot".into(),
+        start: command.start.with_locks(false),
+        ..command
+    }
 }
 
 pub fn repacking_prune(history: &Arc<History>, parity: u8) -> Command {
     let (start, snapshots) = history.disk(parity, &[0, 1]);
     let old = snapshots[0].id;
-    assert!(prune(&open(start.fork().storage()).unwrap(), &[old], 0.0).unwrap().repacked_packs > 0);
+    assert!(
+        prune(&open(start.fork().storage()).unwrap(), &[old], 0.0)
+            .unwrap()
+            .repacked_packs
+            > 0
+    );
     let run = move |repository: &Repository| {
-        let listed = repository.snapshots()?.snapshots.into_iter().map(|snapshot| snapshot.id);
-        prune(repository, &Vec::from_iter(listed.filter(|id| *id == old)), 0.0).map(drop)
+        let listed = repository
+            .snapshots()?
+            .snapshots
+            .into_iter()
+            .map(|snapshot| snapshot.id);
+        prune(
+            repository,
+            &Vec::from_iter(listed.filter(|id| *id == old)),
+            0.0,
+        )
+        .map(drop)
     };
-    plain("prune", history, start, &snapshots[1..], run, |snapshots| snapshots.len() == 1)
+    plain("prune", history, start, &snapshots[1..], run, |snapshots| {
+        snapshots.len() == 1
+    })
 }
 
 pub fn tag_and_pin(repository: &Repository, id: SnapshotId) -> backup::Result<()> {
@@ -130,22 +168,42 @@ pub fn revise(history: &Arc<History>) -> Command {
     let (start, snapshots) = history.disk(0, &[0]);
     let id = snapshots[0].id;
     let done = |snapshots: &[Snapshot]| snapshots[0].pinned && snapshots[0].tags == ["kept"];
-    plain("tag and pin", history, start, &snapshots, move |repository| tag_and_pin(repository, id), done)
+    plain(
+        "tag and pin",
+        history,
+        start,
+        &snapshots,
+        move |repository| tag_and_pin(repository, id),
+        done,
+    )
 }
 
 pub fn rewrite(history: &Arc<History>, parity: u8) -> Command {
     let (start, snapshots) = history.disk(parity, &[0]);
     let id = snapshots[0].id;
-    let run =
-        move |repository: &Repository| repository.rewrite(&[id], &RewriteOptions::new([SECRET])).map(drop);
-    plain("rewrite", history, start, &snapshots, run, |snapshots| snapshots[0].totals.files == 4)
+    let run = move |repository: &Repository| {
+        repository
+            .rewrite(&[id], &RewriteOptions::new([SECRET]))
+            .map(drop)
+    };
+    plain("rewrite", history, start, &snapshots, run, |snapshots| {
+        snapshots[0].totals.files == 4
+    })
 }
 
 pub fn copy(history: &Arc<History>, parity: u8) -> Command {
-    let ((start, earlier), (source, snapshots)) = (history.disk(parity, &[0]), history.disk(0, &[1]));
+    let ((start, earlier), (source, snapshots)) =
+        (history.disk(parity, &[0]), history.disk(0, &[1]));
     let source = open(source.storage()).unwrap();
     let run = move |target: &Repository| source.copy_to(target, &snapshots).map(drop);
-    reusing_packs(plain("copy", history, start, &earlier, run, has_versions(&[1])))
+    reusing_packs(plain(
+        "copy",
+        history,
+        start,
+        &earlier,
+        run,
+        has_versions(&[1]),
+    ))
 }
 
 pub fn check(history: &Arc<History>, parity: u8) -> Command {
@@ -166,7 +224,10 @@ pub fn restore(history: &Arc<History>) -> Command {
         let outcome = History::restore_to(repository, &snapshot, target.path());
         let is_whole = History::compare(&snapshot, target.path()).unwrap();
         assert!(is_whole || !matches!(outcome, Ok(0)));
-        assert_eq!(History::restore_to(&sound, &snapshot, target.path()).unwrap(), 0);
+        assert_eq!(
+            History::restore_to(&sound, &snapshot, target.path()).unwrap(),
+            0
+        );
         assert!(History::compare(&snapshot, target.path()).unwrap());
         outcome.map(drop)
     };
@@ -178,24 +239,51 @@ pub fn repair(history: &Arc<History>, parity: u8) -> Command {
     let (start, snapshots) = history.disk(parity, &[0]);
     let other = open(start.fork().storage()).unwrap();
     start.spoil(&start.names("snapshots")[0]);
-    start.spoil(&start.list("packs").iter().max_by_key(|pack| pack.size).unwrap().name);
-    let run =
-        move |repository: &Repository| match repository.repair((parity == 0).then_some(&other))?.is_sound() {
-            true => Ok(()),
-            false => Err(backup::Error::new(ErrorKind::Other, "the repair says that damage remains")),
-        };
+    start.spoil(
+        &start
+            .list("packs")
+            .iter()
+            .max_by_key(|pack| pack.size)
+            .unwrap()
+            .name,
+    );
+    let run = move |repository: &Repository| match repository
+        .repair((parity == 0).then_some(&other))?
+        .is_sound()
+    {
+        true => Ok(()),
+        false => Err(backup::Error::new(
+            ErrorKind::Other,
+            "the repair says that damage remains",
+        )),
+    };
     let repository = open(start.fork().storage()).unwrap();
     let hurt_paths = |repository: &Repository| {
-        Ok::<_, backup::Error>(check_all(repository)?.hurt.iter().map(|hurt| hurt.count).sum::<u64>())
+        Ok::<_, backup::Error>(
+            check_all(repository)?
+                .hurt
+                .iter()
+                .map(|hurt| hurt.count)
+                .sum::<u64>(),
+        )
     };
     let hurt_before = hurt_paths(&repository).unwrap();
     let command = plain("repair", history, start, &snapshots, run, |_| true);
     let always = move |disk: &Disk| {
         let repository = open(disk.fork().storage())?;
-        require(repository.snapshots()?.snapshots == snapshots, || "the snapshot is gone".into())?;
-        require(hurt_paths(&repository)? <= hurt_before, || "more is hurt than before".into())
+        require(repository.snapshots()?.snapshots == snapshots, || {
+            "the snapshot is gone".into()
+        })?;
+        require(hurt_paths(&repository)? <= hurt_before, || {
+            "more is hurt than before".into()
+        })
     };
-    Command { done: command.always, always: Box::new(always), awaits_lease: true, ..command }
+    Command {
+        done: command.always,
+        always: Box::new(always),
+        awaits_lease: true,
+        ..command
+    }
 }
 
 pub fn with_password(password: &str, options: &OpenOptions) -> OpenOptions {
@@ -215,8 +303,18 @@ fn opens(password: &'static str) -> impl Fn(&Disk) -> backup::Result<bool> + Clo
         if let Some(&answer) = known.lock().get(&state) {
             return Ok(answer);
         }
-        let answer = match Repository::open(disk.storage(), &with_password(password, &history::options())) {
-            Err(error) if matches!(error.kind(), ErrorKind::WrongPassword | ErrorKind::NoRepository) => false,
+        let answer = match Repository::open(
+            disk.storage(),
+            &with_password(password, &history::options()),
+        ) {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::WrongPassword | ErrorKind::NoRepository
+                ) =>
+            {
+                false
+            }
             opened => opened.map(|_| true)?,
         };
         known.lock().insert(state, answer);
@@ -233,18 +331,30 @@ pub fn init(is_encrypted: bool) -> Command {
             Err(error) if error.kind() == ErrorKind::NoRepository => Ok(false),
             Err(error) if error.kind() == ErrorKind::WrongPassword && is_encrypted => {
                 let has_spares = disk.names("spare").len() == 2;
-                require(opens(disk)? && has_spares, || "the repository is half made".into()).map(|()| true)
+                require(opens(disk)? && has_spares, || {
+                    "the repository is half made".into()
+                })
+                .map(|()| true)
             }
             opened => require_sound(&opened?).map(|()| true),
         }
     });
     let [always, done] = [exists.clone(), exists.clone()];
     Command {
-        name: if is_encrypted { "encrypted init" } else { "init" }.into(),
+        name: if is_encrypted {
+            "encrypted init"
+        } else {
+            "init"
+        }
+        .into(),
         start,
         tap: tap.clone(),
         run: Box::new(move |options| {
-            let options = if is_encrypted { with_password("first", options) } else { options.clone() };
+            let options = if is_encrypted {
+                with_password("first", options)
+            } else {
+                options.clone()
+            };
             Repository::init(tap.clone(), &settings(0), &options).map(drop)
         }),
         always: Box::new(move |disk| always(disk).map(drop)),
@@ -252,7 +362,9 @@ pub fn init(is_encrypted: bool) -> Command {
         resume: Box::new(move |disk| match exists(disk)? {
             // The next `init` is refused, and promises nothing.
             true => Ok(disk.storage().sync("", Reach::Folder)?),
-            false => Ok(Repository::init(disk.storage(), &settings(0), &history::options()).map(drop)?),
+            false => Ok(
+                Repository::init(disk.storage(), &settings(0), &history::options()).map(drop)?,
+            ),
         }),
         is_costly: is_encrypted,
         awaits_lease: true,
@@ -269,8 +381,12 @@ pub enum KeyChange {
 pub fn key(history: &Arc<History>, change: KeyChange) -> Command {
     let (disk, history) = (Disk::default().with_locks(true), history.clone());
     let tap = disk.storage();
-    let repository =
-        Repository::init(tap.clone(), &settings(0), &with_password("first", &history::options())).unwrap();
+    let repository = Repository::init(
+        tap.clone(),
+        &settings(0),
+        &with_password("first", &history::options()),
+    )
+    .unwrap();
     let owed = [history.snapshot(&repository, 0).unwrap().id];
     let first = disk.names("keys").remove(0);
     let second = Password::new("second").unwrap();
@@ -278,8 +394,12 @@ pub fn key(history: &Arc<History>, change: KeyChange) -> Command {
     let (second_opens, start) = (opens("second"), disk.settled());
     let has = |disk: &Disk, key: &str| disk.names("keys").iter().any(|name| name == key);
 
-    let (repository_, tap_, first_, opens_) =
-        (repository.clone(), tap.clone(), first.clone(), second_opens.clone());
+    let (repository_, tap_, first_, opens_) = (
+        repository.clone(),
+        tap.clone(),
+        first.clone(),
+        second_opens.clone(),
+    );
     let always = move |disk: &Disk| {
         tap_.rewire(disk, |call, disk| disk.apply(call));
         // A key file is named after its content, which the check compares.

@@ -95,19 +95,32 @@ fn cut_power_everywhere(command: &Command, unsynced_area: Option<&'static str>) 
         let mut choices: Vec<Vec<bool>> = vec![
             vec![false; count],
             (1..=count).map(|number| number == count).collect(),
-            unsynced.iter().map(|name| Some(area(name)) == last).collect(),
+            unsynced
+                .iter()
+                .map(|name| Some(area(name)) == last)
+                .collect(),
         ];
         choices.extend(
-            (0..if is_thorough() { 30 } else { 2 }).map(|_| (0..count).map(|_| random.bool()).collect()),
+            (0..if is_thorough() { 30 } else { 2 })
+                .map(|_| (0..count).map(|_| random.bool()).collect()),
         );
-        let cuts = choices.iter().map(|survives| state.fork().cut_power(|number| survives[number]));
+        let cuts = choices
+            .iter()
+            .map(|survives| state.fork().cut_power(|number| survives[number]));
         // A lock says nothing of a process under an earlier kernel.
         let cuts = cuts.map(|disk| disk.with_locks(false));
         for (choice, disk) in [state.fork()].into_iter().chain(cuts).enumerate() {
-            let files: Vec<_> = disk.list("").into_iter().map(|file| (file.name, file.modified)).collect();
+            let files: Vec<_> = disk
+                .list("")
+                .into_iter()
+                .map(|file| (file.name, file.modified))
+                .collect();
             if seen.insert((files, disk.unsynced(), has_succeeded)) {
                 recover(command, disk, has_succeeded).map_err(|error| {
-                    format!("{}, change {point}, cut {choice} of {unsynced:?}: {error}", command.name)
+                    format!(
+                        "{}, change {point}, cut {choice} of {unsynced:?}: {error}",
+                        command.name
+                    )
                 })?;
             }
         }
@@ -123,8 +136,11 @@ fn fail_every_call(command: &Command) -> (usize, usize) {
         if command.is_costly && !is_thorough() && fault != faults[target % faults.len()] {
             continue;
         }
-        let (disk, count, changes) =
-            (command.start.fork(), Arc::new(AtomicUsize::new(0)), Arc::new(Mutex::new(Vec::new())));
+        let (disk, count, changes) = (
+            command.start.fork(),
+            Arc::new(AtomicUsize::new(0)),
+            Arc::new(Mutex::new(Vec::new())),
+        );
         let (counter, log) = (count.clone(), changes.clone());
         command.tap.rewire(&disk, move |call, disk| {
             let number = counter.fetch_add(1, Ordering::Relaxed);
@@ -135,11 +151,18 @@ fn fail_every_call(command: &Command) -> (usize, usize) {
                 }
                 Fault::Kill => number >= target,
             };
-            let error = injected(if fault == Fault::NoSpace { ErrorKind::NoSpace } else { ErrorKind::Other });
+            let error = injected(if fault == Fault::NoSpace {
+                ErrorKind::NoSpace
+            } else {
+                ErrorKind::Other
+            });
             if fails && fault != Fault::LostReply {
                 return Err(error);
             }
-            log.lock().extend(call.changes().then(|| (call.verb, area(call.name).to_owned())));
+            log.lock().extend(
+                call.changes()
+                    .then(|| (call.verb, area(call.name).to_owned())),
+            );
             let reply = disk.apply(call);
             if fails { Err(error) } else { reply }
         });
@@ -147,7 +170,10 @@ fn fail_every_call(command: &Command) -> (usize, usize) {
         runs += usize::from(count.load(Ordering::Relaxed) > target);
         let context = format!("{}, {fault:?} at call {target}, {outcome:?}", command.name);
         if let Err(error) = &outcome {
-            assert!(matches!(error.kind(), ErrorKind::Other | ErrorKind::NoSpace), "{context}");
+            assert!(
+                matches!(error.kind(), ErrorKind::Other | ErrorKind::NoSpace),
+                "{context}"
+            );
         }
         // Runs that failed after the same changes leave the same disk, but for the names.
         let mut changes = changes.lock().clone();
@@ -165,7 +191,10 @@ fn survives_everything(commands: impl IntoIterator<Item = Command, IntoIter: Sen
         let cuts = cut_power_everywhere(&command, None).unwrap_or_else(|error| panic!("{error}"));
         let (calls, runs) = fail_every_call(&command);
         assert!(calls >= 8 && runs >= calls / 2 && cuts > 0);
-        println!("{}: {calls} calls, {runs} failed runs, {cuts} crashed disks", command.name);
+        println!(
+            "{}: {calls} calls, {runs} failed runs, {cuts} crashed disks",
+            command.name
+        );
     });
 }
 
@@ -216,19 +245,32 @@ fn check_and_restore() {
 fn key_changes() {
     let history = Arc::new(History::new());
     survives_everything(
-        [KeyChange::Passwd, KeyChange::Add, KeyChange::Remove].map(|change| commands::key(&history, change)),
+        [KeyChange::Passwd, KeyChange::Add, KeyChange::Remove]
+            .map(|change| commands::key(&history, change)),
     );
 }
 
 #[test]
 fn a_power_cut_does_harm_without_the_syncs_of_any_one_folder() {
     let history = Arc::new(History::new());
-    let (snapshot, prune) = (commands::snapshot(&history, 10), commands::repacking_prune(&history, 10));
-    let (init, revise, key) =
-        (commands::init(false), commands::revise(&history), commands::key(&history, KeyChange::Remove));
+    let (snapshot, prune) = (
+        commands::snapshot(&history, 10),
+        commands::repacking_prune(&history, 10),
+    );
+    let (init, revise, key) = (
+        commands::init(false),
+        commands::revise(&history),
+        commands::key(&history, KeyChange::Remove),
+    );
     let cases: [(&Command, &[&str]); 5] = [
-        (&snapshot, &["packs", "parity", "snapshots", "spare/snapshots", "running"]),
-        (&prune, &["packs", "parity", "snapshots", "spare/snapshots", "running"]),
+        (
+            &snapshot,
+            &["packs", "parity", "snapshots", "spare/snapshots", "running"],
+        ),
+        (
+            &prune,
+            &["packs", "parity", "snapshots", "spare/snapshots", "running"],
+        ),
         (&revise, &["snapshots", "spare/snapshots", "running"]),
         (&init, &["", "spare"]),
         (&key, &["keys", "spare/keys", "running"]),
@@ -236,7 +278,8 @@ fn a_power_cut_does_harm_without_the_syncs_of_any_one_folder() {
     for (command, folders) in cases {
         for &folder in folders {
             let harm = cut_power_everywhere(command, Some(folder)).err();
-            let harm = harm.unwrap_or_else(|| panic!("{} needs no sync of '{folder}'", command.name));
+            let harm =
+                harm.unwrap_or_else(|| panic!("{} needs no sync of '{folder}'", command.name));
             println!("without syncing '{folder}': {harm}");
         }
     }

@@ -40,7 +40,9 @@ impl Call<'_> {
 /// The folder of a file or subfolder, without the parts that chance names.
 pub fn area(name: &str) -> &str {
     let end = if name.starts_with("spare/") { 1 } else { 0 };
-    name.match_indices('/').nth(end).map_or(name, |(index, _)| &name[..index])
+    name.match_indices('/')
+        .nth(end)
+        .map_or(name, |(index, _)| &name[..index])
 }
 
 #[derive(Default)]
@@ -74,8 +76,12 @@ fn set(files: &mut BTreeMap<String, File>, name: String, file: Option<File>) {
 }
 
 fn listing(files: &BTreeMap<String, File>, folder: &str) -> Vec<Listed> {
-    let files = files.iter().filter(|(name, _)| folder.is_empty() || is_below(name, folder));
-    files.map(|(name, (bytes, time))| Listed::new(name, bytes.len() as u64, *time)).collect()
+    let files = files
+        .iter()
+        .filter(|(name, _)| folder.is_empty() || is_below(name, folder));
+    files
+        .map(|(name, (bytes, time))| Listed::new(name, bytes.len() as u64, *time))
+        .collect()
 }
 
 fn parent(name: &str) -> &str {
@@ -83,7 +89,8 @@ fn parent(name: &str) -> &str {
 }
 
 fn is_below(name: &str, folder: &str) -> bool {
-    name.strip_prefix(folder).is_some_and(|rest| rest.starts_with('/'))
+    name.strip_prefix(folder)
+        .is_some_and(|rest| rest.starts_with('/'))
 }
 
 #[derive(Clone, Default)]
@@ -126,7 +133,13 @@ impl Disk {
     ) -> Vec<Listed> {
         let state = self.0.lock();
         let mut files = state.files.clone();
-        let later = state.journal.as_ref().unwrap().iter().rev().take_while(|(when, ..)| *when > time);
+        let later = state
+            .journal
+            .as_ref()
+            .unwrap()
+            .iter()
+            .rev()
+            .take_while(|(when, ..)| *when > time);
         for (_, name, before) in later.filter(|(_, name, _)| !is_current(name)) {
             set(&mut files, name.clone(), before.clone());
         }
@@ -138,7 +151,12 @@ impl Disk {
     }
 
     pub fn unsynced(&self) -> Vec<String> {
-        self.0.lock().unsynced.iter().map(|(name, _)| name.clone()).collect()
+        self.0
+            .lock()
+            .unsynced
+            .iter()
+            .map(|(name, _)| name.clone())
+            .collect()
     }
 
     /// Drops the unsynced writes and removals, but for those whose numbers `survives` takes.
@@ -161,13 +179,22 @@ impl Disk {
 
     /// Makes some files a day older.
     pub fn age(&self, chosen: impl Fn(&str) -> bool) {
-        for (_, (_, time)) in self.0.lock().files.iter_mut().filter(|(name, _)| chosen(name)) {
+        for (_, (_, time)) in self
+            .0
+            .lock()
+            .files
+            .iter_mut()
+            .filter(|(name, _)| chosen(name))
+        {
             *time -= Duration::from_secs(86_400);
         }
     }
 
     pub fn names(&self, folder: &str) -> Vec<String> {
-        self.list(folder).into_iter().map(|file| file.name).collect()
+        self.list(folder)
+            .into_iter()
+            .map(|file| file.name)
+            .collect()
     }
 
     pub fn size_of(&self, folder: &str) -> u64 {
@@ -190,9 +217,13 @@ impl Disk {
 
     pub fn apply(&self, call: Call) -> Result<Reply> {
         if call.verb == Verb::List {
-            return Ok(Reply { listing: self.list(call.name), ..Reply::default() });
+            return Ok(Reply {
+                listing: self.list(call.name),
+                ..Reply::default()
+            });
         }
-        let (state, name, mut reply) = (&mut *self.0.lock(), call.name.to_owned(), Reply::default());
+        let (state, name, mut reply) =
+            (&mut *self.0.lock(), call.name.to_owned(), Reply::default());
         match call.verb {
             Verb::Read | Verb::List => {
                 let missing = || Error::new(ErrorKind::NotFound, format!("there is no {name}"));
@@ -215,7 +246,8 @@ impl Disk {
             }
             Verb::Sync => {
                 let covers = |file: &str| {
-                    parent(file) == name || (call.reach == Reach::Subfolders && parent(parent(file)) == name)
+                    parent(file) == name
+                        || (call.reach == Reach::Subfolders && parent(parent(file)) == name)
                 };
                 for (name, file) in state.unsynced.extract_if(.., |(file, _)| covers(file)) {
                     set(&mut state.durable, name, file);
@@ -241,11 +273,18 @@ impl Tap {
         disk: &Disk,
         hook: impl Fn(Call, &Disk) -> Result<Reply> + Send + Sync + 'static,
     ) -> Arc<Self> {
-        Arc::new(Self(Mutex::new((disk.clone(), Arc::new(hook), Distance::Local)), Mutex::default()))
+        Arc::new(Self(
+            Mutex::new((disk.clone(), Arc::new(hook), Distance::Local)),
+            Mutex::default(),
+        ))
     }
 
     /// Changes what lies under an open repository, which saves deriving its key again.
-    pub fn rewire(&self, disk: &Disk, hook: impl Fn(Call, &Disk) -> Result<Reply> + Send + Sync + 'static) {
+    pub fn rewire(
+        &self,
+        disk: &Disk,
+        hook: impl Fn(Call, &Disk) -> Result<Reply> + Send + Sync + 'static,
+    ) {
         let mut state = self.0.lock();
         (state.0, state.1) = (disk.clone(), Arc::new(hook));
     }
@@ -258,11 +297,13 @@ impl Tap {
     pub fn hide(&self, folder: &'static str) {
         let hook = &mut self.0.lock().1;
         let inner = hook.clone();
-        *hook = Arc::new(
-            move |call, disk| {
-                if call.is(Verb::List, folder) { Ok(Reply::default()) } else { inner(call, disk) }
-            },
-        );
+        *hook = Arc::new(move |call, disk| {
+            if call.is(Verb::List, folder) {
+                Ok(Reply::default())
+            } else {
+                inner(call, disk)
+            }
+        });
     }
 
     /// Says that its listings may be this stale. Making them so is up to the hook.
@@ -271,7 +312,12 @@ impl Tap {
     }
 
     fn call(&self, verb: Verb, name: &str, bytes: &[u8]) -> Result<Reply> {
-        self.pass(Call { verb, name, bytes, reach: Reach::Folder })
+        self.pass(Call {
+            verb,
+            name,
+            bytes,
+            reach: Reach::Folder,
+        })
     }
 
     fn pass(&self, call: Call) -> Result<Reply> {
@@ -306,7 +352,10 @@ impl Storage for Tap {
     fn is_held(&self, name: &str) -> Option<bool> {
         let disk = self.0.lock().0.clone();
         let state = disk.0.lock();
-        let locks = state.locks.as_ref().filter(|_| state.files.contains_key(name))?;
+        let locks = state
+            .locks
+            .as_ref()
+            .filter(|_| state.files.contains_key(name))?;
         Some(locks.get(name).is_some_and(|lock| lock.strong_count() > 0))
     }
 
@@ -315,7 +364,13 @@ impl Storage for Tap {
     }
 
     fn sync(&self, folder: &str, reach: Reach) -> Result<()> {
-        self.pass(Call { verb: Verb::Sync, name: folder, bytes: &[], reach }).map(drop)
+        self.pass(Call {
+            verb: Verb::Sync,
+            name: folder,
+            bytes: &[],
+            reach,
+        })
+        .map(drop)
     }
 
     fn listing_lag(&self) -> Duration {

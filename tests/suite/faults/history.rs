@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use backup::storage::Storage;
 use backup::{
-    DeltaMode, InitOptions, OpenOptions, PruneReport, Repository, RestoreOptions, RestoreTarget, Snapshot,
-    SnapshotId, SnapshotOptions,
+    DeltaMode, InitOptions, OpenOptions, PruneReport, Repository, RestoreOptions, RestoreTarget,
+    Snapshot, SnapshotId, SnapshotOptions,
 };
 use tempfile::TempDir;
 
@@ -29,7 +29,10 @@ pub const SECRET: &str = "secret";
 /// deltas, and are in turn dead, partly live and live.
 fn files(version: usize) -> BTreeMap<PathBuf, Vec<u8>> {
     let mut edited = noise(1, 5000);
-    edited.iter_mut().step_by(700).for_each(|byte| *byte ^= version as u8);
+    edited
+        .iter_mut()
+        .step_by(700)
+        .for_each(|byte| *byte ^= version as u8);
     let own = 10 + version as u64;
     let files = [
         ("edited", edited),
@@ -38,7 +41,10 @@ fn files(version: usize) -> BTreeMap<PathBuf, Vec<u8>> {
         ("shared", noise(3, 4000)),
         ("sub/own", noise(100 + own, 2000)),
     ];
-    files.into_iter().map(|(name, content)| (name.into(), content)).collect()
+    files
+        .into_iter()
+        .map(|(name, content)| (name.into(), content))
+        .collect()
 }
 
 pub fn settings(parity: u8) -> InitOptions {
@@ -62,7 +68,11 @@ pub fn version_of(snapshot: &Snapshot) -> usize {
     snapshot.time.as_second() as usize
 }
 
-pub fn prune(repository: &Repository, remove: &[SnapshotId], max_unused: f64) -> backup::Result<PruneReport> {
+pub fn prune(
+    repository: &Repository,
+    remove: &[SnapshotId],
+    max_unused: f64,
+) -> backup::Result<PruneReport> {
     let mut options = prune_options();
     (options.remove, options.max_unused) = (remove.to_vec(), max_unused);
     repository.prune(repository.plan_prune(&options)?)
@@ -70,7 +80,9 @@ pub fn prune(repository: &Repository, remove: &[SnapshotId], max_unused: f64) ->
 
 pub fn require_sound(repository: &Repository) -> Outcome {
     let report = check_all(repository)?;
-    require(report.is_sound(), || format!("check found {:?} and {:?}", report.damage, report.hurt))
+    require(report.is_sound(), || {
+        format!("check found {:?} and {:?}", report.damage, report.hurt)
+    })
 }
 
 pub struct History {
@@ -85,7 +97,9 @@ impl History {
 
     pub fn with(deltas: DeltaMode) -> Self {
         // Thousands of restores are much quicker in memory.
-        let folder = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
+        let folder = TempDir::new_in("/dev/shm")
+            .or_else(|_| TempDir::new())
+            .unwrap();
         let history = Self { folder, deltas };
         for version in 0..VERSIONS {
             std::fs::create_dir_all(history.source(version).join("sub")).unwrap();
@@ -106,8 +120,10 @@ impl History {
 
     pub fn snapshot(&self, repository: &Repository, version: usize) -> backup::Result<Snapshot> {
         let mut options = SnapshotOptions::new([self.source(version)]);
-        (options.as_path, options.time) =
-            (Some("/data".into()), jiff::Timestamp::from_second(version as i64).ok());
+        (options.as_path, options.time) = (
+            Some("/data".into()),
+            jiff::Timestamp::from_second(version as i64).ok(),
+        );
         options.deltas = self.deltas;
         Ok(repository.snapshot(options)?.snapshot)
     }
@@ -116,8 +132,10 @@ impl History {
     pub fn disk(&self, parity: u8, versions: &[usize]) -> (Disk, Vec<Snapshot>) {
         let disk = Disk::default().with_locks(true);
         let repository = Repository::init(disk.storage(), &settings(parity), &options()).unwrap();
-        let snapshots =
-            versions.iter().map(|&version| self.snapshot(&repository, version).unwrap()).collect();
+        let snapshots = versions
+            .iter()
+            .map(|&version| self.snapshot(&repository, version).unwrap())
+            .collect();
         (disk.settled(), snapshots)
     }
 
@@ -127,29 +145,44 @@ impl History {
         if snapshot.totals.files < expected.len() as u64 {
             expected.remove(Path::new(SECRET));
         }
-        for file in
-            walkdir::WalkDir::new(&top).into_iter().flatten().filter(|file| file.file_type().is_file())
+        for file in walkdir::WalkDir::new(&top)
+            .into_iter()
+            .flatten()
+            .filter(|file| file.file_type().is_file())
         {
             let name = file.path().strip_prefix(&top)?;
-            require(expected.remove(name) == Some(std::fs::read(file.path())?), || {
-                format!("{name:?} is wrong")
-            })?;
+            require(
+                expected.remove(name) == Some(std::fs::read(file.path())?),
+                || format!("{name:?} is wrong"),
+            )?;
         }
         Ok(expected.is_empty())
     }
 
-    pub fn restore_to(repository: &Repository, snapshot: &Snapshot, target: &Path) -> backup::Result<u64> {
+    pub fn restore_to(
+        repository: &Repository,
+        snapshot: &Snapshot,
+        target: &Path,
+    ) -> backup::Result<u64> {
         Ok(repository
-            .restore(snapshot, &RestoreOptions::new(RestoreTarget::Folder(target.to_owned())))?
+            .restore(
+                snapshot,
+                &RestoreOptions::new(RestoreTarget::Folder(target.to_owned())),
+            )?
             .failed)
     }
 
     pub fn require_restores(&self, repository: &Repository, snapshot: &Snapshot) -> Outcome {
         let target = self.scratch();
-        let lost =
-            |why: &dyn std::fmt::Display| format!("version {} does not restore: {why}", version_of(snapshot));
-        let failed = Self::restore_to(repository, snapshot, target.path()).map_err(|error| lost(&error))?;
-        require(Self::compare(snapshot, target.path())? && failed == 0, || lost(&"files are missing"))
+        let lost = |why: &dyn std::fmt::Display| {
+            format!("version {} does not restore: {why}", version_of(snapshot))
+        };
+        let failed =
+            Self::restore_to(repository, snapshot, target.path()).map_err(|error| lost(&error))?;
+        require(
+            Self::compare(snapshot, target.path())? && failed == 0,
+            || lost(&"files are missing"),
+        )
     }
 
     /// Requires that `owed` are listed, and that all that are listed restore. Gives those.
@@ -159,11 +192,18 @@ impl History {
         owed: &[SnapshotId],
     ) -> Outcome<Vec<Snapshot>> {
         let list = repository.snapshots()?;
-        require(list.unreadable.is_empty(), || "a snapshot is unreadable".into())?;
+        require(list.unreadable.is_empty(), || {
+            "a snapshot is unreadable".into()
+        })?;
         for id in owed {
-            require(list.snapshots.iter().any(|snapshot| snapshot.id == *id), || format!("{id:?} is gone"))?;
+            require(
+                list.snapshots.iter().any(|snapshot| snapshot.id == *id),
+                || format!("{id:?} is gone"),
+            )?;
         }
-        list.snapshots.iter().try_for_each(|snapshot| self.require_restores(repository, snapshot))?;
+        list.snapshots
+            .iter()
+            .try_for_each(|snapshot| self.require_restores(repository, snapshot))?;
         Ok(list.snapshots)
     }
 }
@@ -178,10 +218,20 @@ pub fn require_space_comes_back(repository: &Repository, disk: &Disk) -> Outcome
     let left = [disk.names("retired"), disk.names("running")].concat();
     require(left.is_empty(), || format!("{left:?} are left"))?;
     let count = |folder| disk.names(folder).len();
-    let parity = if repository.settings()?.parity > 0 { count("packs") } else { 0 };
+    let parity = if repository.settings()?.parity > 0 {
+        count("packs")
+    } else {
+        0
+    };
     let (found, expected) = (
-        [count("parity"), count("snapshots"), count("spare/snapshots")],
+        [
+            count("parity"),
+            count("snapshots"),
+            count("spare/snapshots"),
+        ],
         [parity, snapshots.len(), snapshots.len()],
     );
-    require(found == expected, || format!("parity files, records and spares are {found:?}, not {expected:?}"))
+    require(found == expected, || {
+        format!("parity files, records and spares are {found:?}, not {expected:?}")
+    })
 }

@@ -32,7 +32,10 @@ impl View {
         }
         let mut reply = disk.apply(call)?;
         if call.verb == Verb::List {
-            let as_of = self.listed_as_of.entry(call.name.to_owned()).or_insert(SystemTime::UNIX_EPOCH);
+            let as_of = self
+                .listed_as_of
+                .entry(call.name.to_owned())
+                .or_insert(SystemTime::UNIX_EPOCH);
             *as_of = (disk.now() - staleness).max(*as_of);
             reply.listing = disk.list_as_of(call.name, *as_of, |name| self.touched.contains(name));
         }
@@ -59,7 +62,8 @@ fn mount_with(
     let tap = Tap::new(disk, move |call, disk| {
         before(call);
         let is_stale = stale.iter().any(|folder| call.name.ends_with(folder));
-        view.lock().serve(disk, call, if is_stale { LAG } else { Duration::ZERO })
+        view.lock()
+            .serve(disk, call, if is_stale { LAG } else { Duration::ZERO })
     });
     tap.admit_lag(LAG);
     tap
@@ -77,10 +81,16 @@ fn start(history: &History) -> (Disk, SnapshotId) {
     (disk, old[0].id)
 }
 
-fn prune_settling(repository: &Repository, remove: &[SnapshotId], settle: Option<Duration>) -> PruneReport {
+fn prune_settling(
+    repository: &Repository,
+    remove: &[SnapshotId],
+    settle: Option<Duration>,
+) -> PruneReport {
     let mut options = prune_options();
     (options.remove, options.max_unused, options.settle) = (remove.to_vec(), 0.0, settle);
-    repository.prune(repository.plan_prune(&options).unwrap()).unwrap()
+    repository
+        .prune(repository.plan_prune(&options).unwrap())
+        .unwrap()
 }
 
 /// A process whose cache folder knows what each pack holds, so that only a listing can tell it that one is gone.
@@ -95,7 +105,10 @@ impl Writer {
         options.cache_dir = Some(cache.path().to_owned());
         let repository = Repository::open(mount_with(disk, stale, |_| {}), &options).unwrap();
         repository.browse().unwrap();
-        Self { repository, _cache: cache }
+        Self {
+            repository,
+            _cache: cache,
+        }
     }
 
     /// Stores the first version again.
@@ -107,8 +120,9 @@ impl Writer {
 /// Asserts that the snapshot which `story` gives is lost if it is told to do without a rule, and safe otherwise.
 fn assert_needed(story: impl Fn(&History, bool) -> (Disk, SnapshotId)) {
     let history = History::new();
-    let restores =
-        |(disk, id): &(Disk, SnapshotId)| history.require_all_restore(&open(disk.storage())?, &[*id]);
+    let restores = |(disk, id): &(Disk, SnapshotId)| {
+        history.require_all_restore(&open(disk.storage())?, &[*id])
+    };
     let loss = restores(&story(&history, false)).unwrap_err().to_string();
     assert!(loss.contains("does not restore"), "{loss}");
 
@@ -125,8 +139,15 @@ fn a_pruner_that_does_not_see_a_finished_snapshot_must_wait() {
     assert_needed(|history, waits| {
         let (disk, _) = start(history);
         let new = history.snapshot(&mount(&disk, &[]), 1).unwrap();
-        let report = prune_settling(&mount(&disk, &["snapshots"]), &[], (!waits).then_some(Duration::ZERO));
-        assert_eq!((report.settling_bytes > 0, report.settled_at.is_some()), (waits, waits));
+        let report = prune_settling(
+            &mount(&disk, &["snapshots"]),
+            &[],
+            (!waits).then_some(Duration::ZERO),
+        );
+        assert_eq!(
+            (report.settling_bytes > 0, report.settled_at.is_some()),
+            (waits, waits)
+        );
         (disk, new.id)
     });
 }
@@ -136,7 +157,11 @@ fn a_pruner_must_wait_for_a_writer_that_does_not_see_its_retirements() {
     assert_needed(|history, waits| {
         let (disk, old) = start(history);
         let writer = Writer::remembering(history, &disk, &["retired", "packs"]);
-        prune_settling(&mount(&disk, &[]), &[old], (!waits).then_some(Duration::ZERO));
+        prune_settling(
+            &mount(&disk, &[]),
+            &[old],
+            (!waits).then_some(Duration::ZERO),
+        );
         (disk, writer.snapshot(history))
     });
 }
@@ -198,7 +223,15 @@ fn a_snapshot_whose_packs_are_not_listed_yet_is_not_given_up_as_hurt() {
     let (disk, _) = start(&history);
     let new = history.snapshot(&mount(&disk, &[]), 1).unwrap();
     let behind = mount(&disk, &["packs"]);
-    assert_eq!(prune(&behind, &[], 0.0).unwrap_err().kind(), ErrorKind::Unavailable);
-    assert_eq!(give_up_hurt(&behind).unwrap_err().kind(), ErrorKind::Unavailable);
-    history.require_all_restore(&open(disk.storage()).unwrap(), &[new.id]).unwrap();
+    assert_eq!(
+        prune(&behind, &[], 0.0).unwrap_err().kind(),
+        ErrorKind::Unavailable
+    );
+    assert_eq!(
+        give_up_hurt(&behind).unwrap_err().kind(),
+        ErrorKind::Unavailable
+    );
+    history
+        .require_all_restore(&open(disk.storage()).unwrap(), &[new.id])
+        .unwrap();
 }

@@ -4,13 +4,16 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use backup::storage::Storage;
-use backup::{DeltaMode, ErrorKind, Password, Repository, Revision, RewriteOptions, Snapshot, SnapshotId};
+use backup::{
+    DeltaMode, ErrorKind, Password, Repository, Revision, RewriteOptions, Snapshot, SnapshotId,
+};
 use parking_lot::Mutex;
 
 use super::commands::with_password;
 use super::disk::{Call, Disk, Reply, Tap, Verb};
 use super::history::{
-    History, Outcome, SECRET, open, options, prune, require_sound, require_space_comes_back, settings,
+    History, Outcome, SECRET, open, options, prune, require_sound, require_space_comes_back,
+    settings,
 };
 use super::scheduler::{self, Policy, Process, Stage};
 use crate::damage::hostile::digest;
@@ -65,8 +68,12 @@ impl Policy for Script {
         if self.without == Without::WaitingForWriters && call.is(Verb::List, "running") {
             reply.listing.retain(|file| !file.name.contains("-writer-"));
         }
-        if self.without == Without::ListingRetiredAgain(stage.current) && call.is(Verb::List, "retired") {
-            let first = self.first_listing.get_or_insert_with(|| stage.disk.names("retired"));
+        if self.without == Without::ListingRetiredAgain(stage.current)
+            && call.is(Verb::List, "retired")
+        {
+            let first = self
+                .first_listing
+                .get_or_insert_with(|| stage.disk.names("retired"));
             reply.listing.retain(|file| {
                 first.contains(&file.name) || stage.written[stage.current].contains(&file.name)
             });
@@ -77,9 +84,17 @@ impl Policy for Script {
 
 /// Follows a script, which begins with the first process. The others then run to their ends in order.
 fn play(disk: &Disk, processes: Vec<Process>, steps: &[Step], without: Without) -> Vec<Outcome> {
-    let script = Script { steps: steps.iter().copied().collect(), without, first_listing: None };
+    let script = Script {
+        steps: steps.iter().copied().collect(),
+        without,
+        first_listing: None,
+    };
     let (outcomes, _, script) = scheduler::run(disk, processes, script, false);
-    assert!(script.steps.is_empty(), "{} steps were not reached", script.steps.len());
+    assert!(
+        script.steps.is_empty(),
+        "{} steps were not reached",
+        script.steps.len()
+    );
     outcomes
 }
 
@@ -92,13 +107,20 @@ fn writer(history: &History, version: usize) -> Process<'_> {
 }
 
 /// The snapshots that a race leaves, if all of them restore.
-fn restored_after(history: &History, (disk, outcomes): (Disk, Vec<Outcome>)) -> Outcome<Vec<Snapshot>> {
+fn restored_after(
+    history: &History,
+    (disk, outcomes): (Disk, Vec<Outcome>),
+) -> Outcome<Vec<Snapshot>> {
     outcomes.into_iter().for_each(Result::unwrap);
     history.require_all_restore(&open(disk.storage()).unwrap(), &[])
 }
 
 /// Asserts that `race` loses a snapshot without a step, and none with it.
-fn assert_needed(history: &History, without: Without, race: impl Fn(Without) -> (Disk, Vec<Outcome>)) {
+fn assert_needed(
+    history: &History,
+    without: Without,
+    race: impl Fn(Without) -> (Disk, Vec<Outcome>),
+) {
     let restores = |without| restored_after(history, race(without));
     assert_eq!(restores(Without::Nothing).unwrap().len(), 1);
     let loss = restores(without).unwrap_err().to_string();
@@ -106,18 +128,30 @@ fn assert_needed(history: &History, without: Without, race: impl Fn(Without) -> 
 }
 
 /// A snapshot of just what a prune is deleting.
-fn writer_against_pruner(history: &History, steps: &[Step], without: Without) -> (Disk, Vec<Outcome>) {
+fn writer_against_pruner(
+    history: &History,
+    steps: &[Step],
+    without: Without,
+) -> (Disk, Vec<Outcome>) {
     let (disk, old) = history.disk(0, &[0]);
     let disk = disk.with_locks(false);
-    let outcomes = play(&disk, vec![writer(history, 0), pruner(&[old[0].id], 0.0)], steps, without);
+    let outcomes = play(
+        &disk,
+        vec![writer(history, 0), pruner(&[old[0].id], 0.0)],
+        steps,
+        without,
+    );
     (disk, outcomes)
 }
 
 #[test]
 fn a_writer_must_list_the_retirements_again() {
     let history = History::new();
-    let steps =
-        [Step::Until(0, Verb::Write, "running/"), Step::Until(1, Verb::Remove, "packs/"), Step::ToEnd(0)];
+    let steps = [
+        Step::Until(0, Verb::Write, "running/"),
+        Step::Until(1, Verb::Remove, "packs/"),
+        Step::ToEnd(0),
+    ];
     assert_needed(&history, Without::ListingRetiredAgain(0), |without| {
         writer_against_pruner(&history, &steps, without)
     });
@@ -138,23 +172,37 @@ fn a_pruner_must_list_the_retirements_again() {
     let steps = [
         Step::Until(0, Verb::Write, "retired/"),
         Step::Do(|stage| {
-            stage.disk.age(|name| name.starts_with("packs/") && stage.written[0].contains(name))
+            stage
+                .disk
+                .age(|name| name.starts_with("packs/") && stage.written[0].contains(name))
         }),
         Step::Until(1, Verb::Remove, "packs/"),
         Step::ToEnd(0),
     ];
     let race = |history: &History, without| {
         let (disk, old) = history.disk(0, &[0, 1]);
-        let outcomes = play(&disk, vec![pruner(&[old[0].id], 0.0), pruner(&[], 100.0)], &steps, without);
+        let outcomes = play(
+            &disk,
+            vec![pruner(&[old[0].id], 0.0), pruner(&[], 100.0)],
+            &steps,
+            without,
+        );
         (disk, outcomes)
     };
     let history = History::with(DeltaMode::Never);
-    assert_needed(&history, Without::ListingRetiredAgain(0), |without| race(&history, without));
+    assert_needed(&history, Without::ListingRetiredAgain(0), |without| {
+        race(&history, without)
+    });
 
     // With deltas the loss is not certain. The first prune stores them whole, the second prefers whole copies
     // of any age, and chance may put one in every new pack.
     let history = History::new();
-    assert_eq!(restored_after(&history, race(&history, Without::Nothing)).unwrap().len(), 1);
+    assert_eq!(
+        restored_after(&history, race(&history, Without::Nothing))
+            .unwrap()
+            .len(),
+        1
+    );
 }
 
 #[test]
@@ -174,7 +222,10 @@ fn a_commit_that_is_slept_through_and_then_killed_is_named_and_heals() {
     let refusal = prune(&repository, &[], 0.0).unwrap_err();
     assert_eq!(refusal.kind(), ErrorKind::Damaged);
     history.snapshot(&repository, 0).unwrap();
-    assert_eq!(history.require_all_restore(&repository, &[]).unwrap().len(), 2);
+    assert_eq!(
+        history.require_all_restore(&repository, &[]).unwrap().len(),
+        2
+    );
 }
 
 /// Runs `victim` once for each of its calls, and lets `intruder` do all its work just before that call.
@@ -224,7 +275,12 @@ fn a_snapshot_may_sleep_through_a_prune_at_any_call() {
         let tap = start.storage();
         let intruder = move |disk: &Disk| {
             lapse_all(disk);
-            assert_eq!(prune(&open(disk.storage()).unwrap(), &[old[0].id], 0.0).unwrap().waiting_bytes, 0);
+            assert_eq!(
+                prune(&open(disk.storage()).unwrap(), &[old[0].id], 0.0)
+                    .unwrap()
+                    .waiting_bytes,
+                0
+            );
             if cuts_power {
                 disk.clone().cut_power(|_| false);
             }
@@ -266,10 +322,17 @@ fn readers_see_no_damage_in_a_prune_at_any_call() {
     let (tap, doomed) = (start.storage(), old[0].id);
     let victim = || {
         let repository = open(tap.clone())?;
-        history.require_restores(&repository, &old[1]).and_then(|()| require_sound(&repository))
+        history
+            .require_restores(&repository, &old[1])
+            .and_then(|()| require_sound(&repository))
     };
     let intruder = move |disk: &Disk| {
-        assert!(prune(&open(disk.storage()).unwrap(), &[doomed], 0.0).unwrap().deleted_packs > 0)
+        assert!(
+            prune(&open(disk.storage()).unwrap(), &[doomed], 0.0)
+                .unwrap()
+                .deleted_packs
+                > 0
+        )
     };
     intrude_at_every_call(&start, &tap, victim, intruder, |_, outcome| outcome);
 }
@@ -285,7 +348,9 @@ fn revisions_at_the_same_time_all_count() {
         let (repository, mut tag) = (open(disk.storage()).unwrap(), Revision::default());
         tag.add_tags.push("new".into());
         repository.revise(id, &tag).unwrap();
-        repository.rewrite(&[id], &RewriteOptions::new([SECRET])).unwrap();
+        repository
+            .rewrite(&[id], &RewriteOptions::new([SECRET]))
+            .unwrap();
         prune(&repository, &[], 0.0).unwrap();
     };
     intrude_at_every_call(
@@ -296,7 +361,10 @@ fn revisions_at_the_same_time_all_count() {
         |disk, pinned| {
             pinned?;
             let now = open(disk.storage())?.snapshots()?.snapshots.remove(0);
-            assert_eq!((now.pinned, now.tags, now.totals.files), (true, vec!["new".to_owned()], 4));
+            assert_eq!(
+                (now.pinned, now.tags, now.totals.files),
+                (true, vec!["new".to_owned()], 4)
+            );
             require_all_well(&history, disk, &[id])
         },
     );
@@ -306,7 +374,12 @@ fn revisions_at_the_same_time_all_count() {
 fn two_who_remove_each_others_keys_leave_one() {
     let start = Disk::default();
     let (tap, other_tap) = (start.storage(), start.storage());
-    let first = Repository::init(tap.clone(), &settings(0), &with_password("first", &options())).unwrap();
+    let first = Repository::init(
+        tap.clone(),
+        &settings(0),
+        &with_password("first", &options()),
+    )
+    .unwrap();
     let first_key = first.keys().unwrap().remove(0).id;
     let second_key = first.add_key(&Password::new("second").unwrap()).unwrap();
     let second = Repository::open(other_tap.clone(), &with_password("second", &options())).unwrap();
@@ -325,7 +398,9 @@ fn two_who_remove_each_others_keys_leave_one() {
             &tap,
             || first.remove_key(&second_key),
             intruder,
-            |disk, _| super::history::require(!disk.names("keys").is_empty(), || "no key is left".into()),
+            |disk, _| {
+                super::history::require(!disk.names("keys").is_empty(), || "no key is left".into())
+            },
         );
     }
 }
@@ -337,14 +412,21 @@ fn two_who_add_the_last_key_at_once_lock_nobody_out() {
     // Keys of another role count too, and cost nothing to try.
     for number in 1..31 {
         let key = format!(r#"{{"role":"other {number}"}}"#);
-        disk.storage().write(&format!("keys/{}", digest(key.as_bytes())), key.as_bytes()).unwrap();
+        disk.storage()
+            .write(&format!("keys/{}", digest(key.as_bytes())), key.as_bytes())
+            .unwrap();
     }
     let add = |tap: Arc<Tap>| Repository::open(tap, &options)?.add_key(&Password::new("another")?);
     let adder = || -> Process { Box::new(|tap| Ok(add(tap).map(drop)?)) };
     let steps = [Step::Until(0, Verb::Write, "keys/"), Step::ToEnd(1)];
-    play(&disk, vec![adder(), adder()], &steps, Without::Nothing).into_iter().for_each(Result::unwrap);
+    play(&disk, vec![adder(), adder()], &steps, Without::Nothing)
+        .into_iter()
+        .for_each(Result::unwrap);
     assert_eq!(disk.names("keys").len(), 33);
-    assert_eq!(add(disk.storage()).unwrap_err().to_string(), "a repository has at most 32 keys");
+    assert_eq!(
+        add(disk.storage()).unwrap_err().to_string(),
+        "a repository has at most 32 keys"
+    );
 }
 
 #[test]
@@ -353,7 +435,13 @@ fn a_reader_keeps_looking_for_chunks_while_the_repository_changes() {
     let browser = world.repository.browse().unwrap();
     for round in 0..8 {
         world.write("file", round.to_string());
-        assert_eq!(browser.lookup(&world.snapshot().snapshot, b"data/file").unwrap().size(), 1);
+        assert_eq!(
+            browser
+                .lookup(&world.snapshot().snapshot, b"data/file")
+                .unwrap()
+                .size(),
+            1
+        );
     }
 }
 
@@ -363,18 +451,29 @@ fn a_prune_leaves_a_revision_that_another_has_yet_to_merge() {
     let (disk, old) = history.disk(0, &[0]);
     let id = old[0].id;
     let pin: Process = Box::new(|tap| Ok(super::commands::tag_and_pin(&open(tap)?, id)?));
-    let rewrite: Process =
-        Box::new(|tap| Ok(open(tap)?.rewrite(&[id], &RewriteOptions::new([SECRET])).map(drop)?));
+    let rewrite: Process = Box::new(|tap| {
+        Ok(open(tap)?
+            .rewrite(&[id], &RewriteOptions::new([SECRET]))
+            .map(drop)?)
+    });
     let steps = [
         Step::Until(0, Verb::Write, "snapshots/"),
         Step::ToEnd(1),
         Step::Until(0, Verb::List, "snapshots"),
         Step::ToEnd(2),
     ];
-    play(&disk, vec![pin, rewrite, pruner(&[], 0.0)], &steps, Without::Nothing)
-        .into_iter()
-        .for_each(Result::unwrap);
-    let now = history.require_all_restore(&open(disk.storage()).unwrap(), &[id]).unwrap().remove(0);
+    play(
+        &disk,
+        vec![pin, rewrite, pruner(&[], 0.0)],
+        &steps,
+        Without::Nothing,
+    )
+    .into_iter()
+    .for_each(Result::unwrap);
+    let now = history
+        .require_all_restore(&open(disk.storage()).unwrap(), &[id])
+        .unwrap()
+        .remove(0);
     assert_eq!((now.pinned, now.totals.files), (true, 4));
 }
 
@@ -420,7 +519,11 @@ fn a_writer_that_holds_no_lock_is_not_taken_for_dead_by_its_being_free() {
     let history = History::new();
     let (start, old) = history.disk(0, &[0]);
     // Over SFTP, through another mount of the same folder, and on a disk that refuses the lock.
-    for scope in [None, Some("0123456789abcdef".to_owned()), start.storage().lock_scope()] {
+    for scope in [
+        None,
+        Some("0123456789abcdef".to_owned()),
+        start.storage().lock_scope(),
+    ] {
         let (disk, waiting) = (start.fork(), Arc::new(Mutex::new(0)));
         let (old, seen) = (old[0].id, waiting.clone());
         let tap = Tap::new(&disk, move |call, disk| {
@@ -429,7 +532,9 @@ fn a_writer_that_holds_no_lock_is_not_taken_for_dead_by_its_being_free() {
             }
             disk.apply(call)
         });
-        let new = history.snapshot(&open(Arc::new(WithoutLocks(tap, scope))).unwrap(), 0).unwrap();
+        let new = history
+            .snapshot(&open(Arc::new(WithoutLocks(tap, scope))).unwrap(), 0)
+            .unwrap();
         assert!(*waiting.lock() > 20_000);
         require_all_well(&history, &disk, &[new.id]).unwrap();
     }

@@ -28,11 +28,14 @@ impl Stage {
     /// Makes a process look as if it had given no sign of life for a day.
     pub fn lapse(&mut self, process: usize) {
         self.has_lapsed[process] = true;
-        self.disk.age(|name| name.starts_with("running/") && self.written[process].contains(name));
+        self.disk
+            .age(|name| name.starts_with("running/") && self.written[process].contains(name));
     }
 
     pub fn unfinished(&self) -> Vec<usize> {
-        (0..self.has_ended.len()).filter(|&process| !self.has_ended[process]).collect()
+        (0..self.has_ended.len())
+            .filter(|&process| !self.has_ended[process])
+            .collect()
     }
 }
 
@@ -54,7 +57,8 @@ struct Shared<P> {
 
 impl<P: Policy> Shared<P> {
     fn await_turn(&self, state: &mut MutexGuard<(Stage, P)>, process: usize) {
-        self.turn.wait_while(state, |(stage, _)| stage.current != process);
+        self.turn
+            .wait_while(state, |(stage, _)| stage.current != process);
     }
 
     fn step(&self, process: usize, call: Call) -> backup::Result<Reply> {
@@ -82,7 +86,9 @@ impl<P: Policy> Shared<P> {
             let is_early = |name: &str| blake3::hash(name.as_bytes()).as_bytes()[0] < 128;
             let later = self.step(process, call)?.listing;
             reply.listing.retain(|file| is_early(&file.name));
-            reply.listing.extend(later.into_iter().filter(|file| !is_early(&file.name)));
+            reply
+                .listing
+                .extend(later.into_iter().filter(|file| !is_early(&file.name)));
         }
         Ok(reply)
     }
@@ -115,20 +121,29 @@ pub fn run<P: Policy + 'static>(
         written: vec![HashSet::new(); none.len()],
         has_lapsed: none,
     };
-    let shared = Arc::new(Shared { state: Mutex::new((stage, policy)), turn: Condvar::new() });
+    let shared = Arc::new(Shared {
+        state: Mutex::new((stage, policy)),
+        turn: Condvar::new(),
+    });
     let outcomes = std::thread::scope(|scope| {
         let mut threads = Vec::new();
         for (number, process) in processes.into_iter().enumerate() {
             let (shared, hooked) = (shared.clone(), shared.clone());
-            let tap = Tap::new(disk, move |call, _| hooked.call(number, call, splits_listings));
+            let tap = Tap::new(disk, move |call, _| {
+                hooked.call(number, call, splits_listings)
+            });
             threads.push(scope.spawn(move || {
                 // A panic must not leave the others waiting for ever.
-                let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| process(tap)));
+                let outcome =
+                    std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| process(tap)));
                 shared.end(number);
                 outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
             }));
         }
-        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .collect()
     });
     let (stage, policy) = Arc::into_inner(shared).unwrap().state.into_inner();
     (outcomes, stage, policy)

@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 use super::commands::tag_and_pin;
 use super::disk::{Call, Disk, Reply, Tap, Verb};
 use super::history::{
-    History, Outcome, SECRET, VERSIONS, open, prune, require, require_sound, require_space_comes_back,
+    History, Outcome, SECRET, VERSIONS, open, prune, require, require_sound,
+    require_space_comes_back,
 };
 use super::lagging::{LAG, View, let_all_settle};
 use super::scheduler::{self, Policy, Process, Stage};
@@ -30,11 +31,16 @@ struct Chance {
 
 impl Policy for Chance {
     fn serve(&mut self, stage: &Stage, call: Call) -> backup::Result<Reply> {
-        let Some(views) = &mut self.views else { return stage.disk.apply(call) };
+        let Some(views) = &mut self.views else {
+            return stage.disk.apply(call);
+        };
         if self.random.u32(..100) == 0 {
             stage.disk.pass(LAG / 2);
         }
-        let staleness = self.random.choice([Duration::ZERO, LAG / 2, LAG, LAG]).unwrap();
+        let staleness = self
+            .random
+            .choice([Duration::ZERO, LAG / 2, LAG, LAG])
+            .unwrap();
         views[stage.current].serve(&stage.disk, call, staleness)
     }
 
@@ -79,7 +85,9 @@ struct Tally {
 /// A snapshot that another prune has removed first cannot be named, revised or restored.
 fn unless_pruned<T>(outcome: backup::Result<T>) -> Outcome<Option<T>> {
     match outcome {
-        Err(error) if error.kind() == ErrorKind::NotFound && error.to_string().contains("snapshot") => {
+        Err(error)
+            if error.kind() == ErrorKind::NotFound && error.to_string().contains("snapshot") =>
+        {
             Ok(None)
         }
         other => Ok(Some(other?)),
@@ -88,20 +96,32 @@ fn unless_pruned<T>(outcome: backup::Result<T>) -> Outcome<Option<T>> {
 
 /// The one known gap: a process that is taken for dead just before it writes a record, and is killed just
 /// after, leaves a snapshot that it never reported, and that may be hurt. Removes those, as their user would.
-fn remove_unfinished_commits(repository: &Repository, stage: &Stage, owed: &[SnapshotId]) -> Outcome<usize> {
+fn remove_unfinished_commits(
+    repository: &Repository,
+    stage: &Stage,
+    owed: &[SnapshotId],
+) -> Outcome<usize> {
     let is_unfinished = |id: &SnapshotId| {
         let wrote = |process: usize| {
-            stage.written[process].iter().any(|name| name.starts_with(&format!("snapshots/{id}")))
+            stage.written[process]
+                .iter()
+                .any(|name| name.starts_with(&format!("snapshots/{id}")))
         };
         !owed.contains(id)
-            && (0..stage.written.len()).any(|one| stage.is_killed[one] && stage.has_lapsed[one] && wrote(one))
+            && (0..stage.written.len())
+                .any(|one| stage.is_killed[one] && stage.has_lapsed[one] && wrote(one))
     };
     let hurt = crate::support::check_all(repository)?.hurt;
-    let ids: Vec<_> = hurt.iter().map(|hurt| hurt.snapshot).filter(is_unfinished).collect();
+    let ids: Vec<_> = hurt
+        .iter()
+        .map(|hurt| hurt.snapshot)
+        .filter(is_unfinished)
+        .collect();
     if !ids.is_empty() {
         let mut unpin = backup::Revision::default();
         unpin.pinned = Some(false);
-        ids.iter().try_for_each(|id| repository.revise(*id, &unpin).map(drop))?;
+        ids.iter()
+            .try_for_each(|id| repository.revise(*id, &unpin).map(drop))?;
         prune(repository, &ids, 100.0)?;
     }
     Ok(ids.len())
@@ -126,11 +146,17 @@ fn try_schedule(
     for _ in 0..2 {
         // Mostly a version whose data is being pruned.
         let (version, owed) = (random.usize(..VERSIONS + 2) % VERSIONS, &owed);
-        let snapshot =
-            move |tap| history.snapshot(&open(tap)?, version).map(|snapshot| owed.lock().push(snapshot.id));
+        let snapshot = move |tap| {
+            history
+                .snapshot(&open(tap)?, version)
+                .map(|snapshot| owed.lock().push(snapshot.id))
+        };
         processes.push(("snapshot", Box::new(move |tap| Ok(snapshot(tap)?))));
-        let remove: Vec<_> =
-            doomed.iter().map(|snapshot| snapshot.id).filter(|_| random.u8(..4) > 0).collect();
+        let remove: Vec<_> = doomed
+            .iter()
+            .map(|snapshot| snapshot.id)
+            .filter(|_| random.u8(..4) > 0)
+            .collect();
         let max_unused = random.choice([0.0, 0.0, 20.0, 100.0]).unwrap();
         processes.push((
             "prune",
@@ -148,7 +174,10 @@ fn try_schedule(
             }),
         ));
     }
-    processes.push(("restore", Box::new(|tap| history.require_restores(&open(tap)?, kept))));
+    processes.push((
+        "restore",
+        Box::new(|tap| history.require_restores(&open(tap)?, kept)),
+    ));
     let [tags, rewrites] =
         [(); 2].map(|()| (random.u8(..3) == 0).then(|| random.choice(earlier).unwrap().id));
     let (tagged, rewritten) = (Mutex::new(None), Mutex::new(None));
@@ -168,7 +197,8 @@ fn try_schedule(
             "rewrite",
             Box::new(move |tap| {
                 *rewritten.lock() =
-                    unless_pruned(open(tap)?.rewrite(&[id], &RewriteOptions::new([SECRET])))?.map(|_| id);
+                    unless_pruned(open(tap)?.rewrite(&[id], &RewriteOptions::new([SECRET])))?
+                        .map(|_| id);
                 Ok(())
             }),
         ));
@@ -194,35 +224,59 @@ fn try_schedule(
 
     let count = |flags: &[bool]| flags.iter().filter(|flag| **flag).count();
     tally.calls.fetch_add(policy.calls, Ordering::Relaxed);
-    tally.kills.fetch_add(count(&stage.is_killed), Ordering::Relaxed);
-    tally.lapses.fetch_add(count(&stage.has_lapsed), Ordering::Relaxed);
+    tally
+        .kills
+        .fetch_add(count(&stage.is_killed), Ordering::Relaxed);
+    tally
+        .lapses
+        .fetch_add(count(&stage.has_lapsed), Ordering::Relaxed);
     let packs = disk.names("packs");
     tally.deleting.fetch_add(
-        usize::from(start.names("packs").iter().any(|pack| !packs.contains(pack))),
+        usize::from(
+            start
+                .names("packs")
+                .iter()
+                .any(|pack| !packs.contains(pack)),
+        ),
         Ordering::Relaxed,
     );
-    for (process, outcome) in outcomes.iter().enumerate().filter(|(process, _)| !stage.is_killed[*process]) {
+    for (process, outcome) in outcomes
+        .iter()
+        .enumerate()
+        .filter(|(process, _)| !stage.is_killed[*process])
+    {
         let Err(error) = outcome else { continue };
         let text = error.to_string();
         // A prune must stop at a pin, and at the record of a lapsed writer that has yet to mend it.
         let may_stop = names[process] == "prune"
-            && (text.contains("is pinned") || text.contains("are damaged") && count(&stage.has_lapsed) > 0);
+            && (text.contains("is pinned")
+                || text.contains("are damaged") && count(&stage.has_lapsed) > 0);
         // A file that is rewritten away and pruned cannot be restored any more.
-        let may_lack =
-            names[process] == "restore" && rewrites == Some(kept.id) && text.contains("does not restore");
+        let may_lack = names[process] == "restore"
+            && rewrites == Some(kept.id)
+            && text.contains("does not restore");
         // What listings contradict each other on has to wait.
-        let is_unavailable =
-            error.downcast_ref().is_some_and(|error: &backup::Error| error.kind() == ErrorKind::Unavailable);
+        let is_unavailable = error
+            .downcast_ref()
+            .is_some_and(|error: &backup::Error| error.kind() == ErrorKind::Unavailable);
         let may_wait = lags && is_unavailable && names[process] == "prune";
-        require(may_stop || may_lack || may_wait, || format!("the {} failed: {error}", names[process]))?;
+        require(may_stop || may_lack || may_wait, || {
+            format!("the {} failed: {error}", names[process])
+        })?;
     }
 
-    let disk = if random.u8(..4) == 0 { disk.clone().cut_power(|_| random.bool()) } else { disk.clone() };
+    let disk = if random.u8(..4) == 0 {
+        disk.clone().cut_power(|_| random.bool())
+    } else {
+        disk.clone()
+    };
     let (repository, mut owed) = (open(disk.storage())?, owed.into_inner());
     let (tagged, rewritten) = (tagged.into_inner(), rewritten.into_inner());
     owed.extend(tagged);
     let unfinished = remove_unfinished_commits(&repository, &stage, &owed)?;
-    tally.unfinished_commits.fetch_add(unfinished, Ordering::Relaxed);
+    tally
+        .unfinished_commits
+        .fetch_add(unfinished, Ordering::Relaxed);
     for snapshot in history.require_all_restore(&repository, &owed)? {
         // One revision may hide another if its process is taken for dead, or the snapshot is being pruned.
         let is_dead = |one: usize| stage.is_killed[one] || stage.has_lapsed[one];
@@ -230,11 +284,16 @@ fn try_schedule(
         let is_settled = tags != rewrites
             || !lags
                 && snapshot.id == kept.id
-                && !(0..names.len()).any(|one| is_dead(one) && ["tag", "rewrite"].contains(&names[one]));
-        require(!is_settled || Some(snapshot.id) != tagged || snapshot.pinned, || "a pin is lost".into())?;
-        require(!is_settled || Some(snapshot.id) != rewritten || snapshot.totals.files == 4, || {
-            "a rewrite is lost".into()
-        })?;
+                && !(0..names.len())
+                    .any(|one| is_dead(one) && ["tag", "rewrite"].contains(&names[one]));
+        require(
+            !is_settled || Some(snapshot.id) != tagged || snapshot.pinned,
+            || "a pin is lost".into(),
+        )?;
+        require(
+            !is_settled || Some(snapshot.id) != rewritten || snapshot.totals.files == 4,
+            || "a rewrite is lost".into(),
+        )?;
     }
     require_sound(&repository)?;
     if lags {
@@ -247,24 +306,40 @@ fn try_schedule(
 /// `SCHEDULES=20000` tries more, and `FIRST_SCHEDULE` says where to begin. A seed fixes every choice, but not
 /// the random names of files or the order among one process's threads.
 fn try_schedules(listings: Listings, usual_count: u64) {
-    let number = |name, default| std::env::var(name).map_or(default, |number| number.parse().unwrap());
-    let (first, count): (u64, u64) = (number("FIRST_SCHEDULE", 0), number("SCHEDULES", usual_count));
+    let number =
+        |name, default| std::env::var(name).map_or(default, |number| number.parse().unwrap());
+    let (first, count): (u64, u64) = (
+        number("FIRST_SCHEDULE", 0),
+        number("SCHEDULES", usual_count),
+    );
     let (history, tally, failures) = (History::new(), Tally::default(), Mutex::new(Vec::new()));
     let starts = [0, 0, 10].map(|parity| history.disk(parity, &[0, 1, 2]));
     super::on_all_cores(first..first + count, |seed| {
-        if let Err(error) =
-            try_schedule(&history, &starts[seed as usize % starts.len()], seed, listings, &tally)
-        {
+        if let Err(error) = try_schedule(
+            &history,
+            &starts[seed as usize % starts.len()],
+            seed,
+            listings,
+            &tally,
+        ) {
             failures.lock().push(format!("schedule {seed}: {error}"));
         }
     });
-    let [calls, kills, lapses, unfinished] =
-        [tally.calls, tally.kills, tally.lapses, tally.unfinished_commits].map(AtomicUsize::into_inner);
+    let [calls, kills, lapses, unfinished] = [
+        tally.calls,
+        tally.kills,
+        tally.lapses,
+        tally.unfinished_commits,
+    ]
+    .map(AtomicUsize::into_inner);
     println!(
         "{count} schedules, {calls} calls, {kills} kills, {lapses} lapses, {unfinished} unfinished commits"
     );
     assert!(failures.lock().is_empty(), "{}", failures.lock().join("\n"));
-    assert!(tally.deleting.into_inner() as u64 >= count / 10, "too few schedules delete anything");
+    assert!(
+        tally.deleting.into_inner() as u64 >= count / 10,
+        "too few schedules delete anything"
+    );
 }
 
 #[test]

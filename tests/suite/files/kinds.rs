@@ -38,14 +38,21 @@ pub fn odd_names() -> Vec<Vec<u8>> {
         "%41",
         "\u{202e}txt",
     ];
-    let bytes = [b"\xff\xfe".to_vec(), b"a\xc3".to_vec(), b"\xed\xa0\x80".to_vec(), vec![0xe9; 255]];
+    let bytes = [
+        b"\xff\xfe".to_vec(),
+        b"a\xc3".to_vec(),
+        b"\xed\xa0\x80".to_vec(),
+        vec![0xe9; 255],
+    ];
     text.map(Vec::from).into_iter().chain(bytes).collect()
 }
 
 #[test]
 fn any_name_comes_back_as_file_folder_and_link_target() {
     let world = World::new();
-    let single_bytes = (1..=255).filter(|byte| !b"./*".contains(byte)).map(|byte| vec![byte]);
+    let single_bytes = (1..=255)
+        .filter(|byte| !b"./*".contains(byte))
+        .map(|byte| vec![byte]);
     for name in odd_names().into_iter().chain(single_bytes) {
         let name = OsStr::from_bytes(&name);
         world.write(world.source.join(name).join(name), name.as_bytes());
@@ -57,18 +64,37 @@ fn any_name_comes_back_as_file_folder_and_link_target() {
 #[test]
 fn any_name_can_be_chosen_by_its_escaped_form_and_by_a_quoted_pattern() {
     let world = World::new();
-    odd_names().iter().for_each(|name| world.write(OsStr::from_bytes(name), name));
+    odd_names()
+        .iter()
+        .for_each(|name| world.write(OsStr::from_bytes(name), name));
     let snapshot = world.snapshot().snapshot;
     for name in odd_names() {
-        let typed = SnapshotPath::parse(format!("latest:data/{}", escape(&name)).as_bytes()).unwrap();
+        let typed =
+            SnapshotPath::parse(format!("latest:data/{}", escape(&name)).as_bytes()).unwrap();
         let path = typed.spellings().pop().unwrap();
-        let by_path = world.try_restore(&snapshot, |options| options.path = path).unwrap();
-        assert_eq!(by_path.paths("restored"), [format!("out/{}", escape(&name))]);
+        let by_path = world
+            .try_restore(&snapshot, |options| options.path = path)
+            .unwrap();
+        assert_eq!(
+            by_path.paths("restored"),
+            [format!("out/{}", escape(&name))]
+        );
 
-        let quote = |&byte: &u8| br"\*?[#! ".contains(&byte).then_some(b'\\').into_iter().chain([byte]);
+        let quote = |&byte: &u8| {
+            br"\*?[#! "
+                .contains(&byte)
+                .then_some(b'\\')
+                .into_iter()
+                .chain([byte])
+        };
         let pattern = name.iter().flat_map(quote).collect();
-        let by_pattern = world.try_restore(&snapshot, |options| options.include = vec![pattern]).unwrap();
-        assert_eq!(by_pattern.paths("restored"), [format!("out/data/{}", escape(&name))]);
+        let by_pattern = world
+            .try_restore(&snapshot, |options| options.include = vec![pattern])
+            .unwrap();
+        assert_eq!(
+            by_pattern.paths("restored"),
+            [format!("out/data/{}", escape(&name))]
+        );
     }
 }
 
@@ -103,11 +129,20 @@ fn a_later_name_alone_has_the_content_and_is_linked_when_the_first_follows() {
     fs::hard_link(world.source.join("first"), world.source.join("second")).unwrap();
     let snapshot = world.snapshot().snapshot;
     world.rehearse_and_restore(&snapshot, |options| options.path = b"data/second".into());
-    assert_eq!(fs::read(world.beside("out/second")).unwrap(), noise(1, 50_000));
+    assert_eq!(
+        fs::read(world.beside("out/second")).unwrap(),
+        noise(1, 50_000)
+    );
     world.rehearse_and_restore(&snapshot, |options| options.exclude = patterns("first"));
-    assert_eq!(fs::read(world.beside("out/data/second")).unwrap(), noise(1, 50_000));
+    assert_eq!(
+        fs::read(world.beside("out/data/second")).unwrap(),
+        noise(1, 50_000)
+    );
     world.rehearse_and_restore(&snapshot, |_| {});
-    tree::assert_same(&tree::read(&world.beside("out/data")), &tree::read(&world.source));
+    tree::assert_same(
+        &tree::read(&world.beside("out/data")),
+        &tree::read(&world.source),
+    );
 }
 
 #[test]
@@ -116,7 +151,17 @@ fn symlinks_and_fifos_are_stored_as_they_are_and_sockets_not_at_all() {
         let world = World::new();
         world.write("folder/file", "content");
         let (absolute, long) = (world.source.join("folder"), "x/".repeat(2047));
-        let targets = ["nowhere", "1", "3", "2", ".", "..", "folder//./", absolute.to_str().unwrap(), &long];
+        let targets = [
+            "nowhere",
+            "1",
+            "3",
+            "2",
+            ".",
+            "..",
+            "folder//./",
+            absolute.to_str().unwrap(),
+            &long,
+        ];
         for (number, target) in targets.iter().enumerate() {
             symlink(target, world.source.join(number.to_string())).unwrap();
         }
@@ -128,7 +173,15 @@ fn symlinks_and_fifos_are_stored_as_they_are_and_sockets_not_at_all() {
         let _socket = UnixListener::bind(world.source.join("socket")).unwrap();
         let with_socket = world.snapshot().snapshot;
         assert!(with_socket.is_complete());
-        assert!(world.listener.warnings.lock().unwrap().iter().all(|text| text.contains(".backupignore")));
+        assert!(
+            world
+                .listener
+                .warnings
+                .lock()
+                .unwrap()
+                .iter()
+                .all(|text| text.contains(".backupignore"))
+        );
         assert_eq!(world.paths_of(&with_socket), world.paths_of(&snapshot));
     });
 }
@@ -138,8 +191,16 @@ fn devices_keep_their_numbers() {
     if root_or_skip("making devices") {
         let world = World::new();
         // No driver has these numbers, so opening one would fail.
-        make_node(world.source.join("character"), FileType::CharacterDevice, makedev(4095, 1_048_575));
-        make_node(world.source.join("block"), FileType::BlockDevice, makedev(4094, 300));
+        make_node(
+            world.source.join("character"),
+            FileType::CharacterDevice,
+            makedev(4095, 1_048_575),
+        );
+        make_node(
+            world.source.join("block"),
+            FileType::BlockDevice,
+            makedev(4094, 300),
+        );
         fs::hard_link(world.source.join("block"), world.source.join("block again")).unwrap();
         world.assert_round_trip();
     }
@@ -149,14 +210,28 @@ fn devices_keep_their_numbers() {
 fn a_source_that_is_a_symlink_is_followed_only_to_a_folder() {
     let world = World::new();
     world.write("file", "content");
-    for (link, target) in [("to-folder", "data"), ("to-file", "data/file"), ("to-nothing", "nowhere")] {
+    for (link, target) in [
+        ("to-folder", "data"),
+        ("to-file", "data/file"),
+        ("to-nothing", "nowhere"),
+    ] {
         symlink(target, world.beside(link)).unwrap();
     }
     let sources = ["to-folder", "to-file", "to-nothing"].map(|link| world.beside(link));
-    let snapshot = world.repository.snapshot(SnapshotOptions::new(sources)).unwrap().snapshot;
+    let snapshot = world
+        .repository
+        .snapshot(SnapshotOptions::new(sources))
+        .unwrap()
+        .snapshot;
     world.rehearse_and_restore(&snapshot, |_| {});
-    assert_eq!(paths_in(world.beside("out")), ["to-file", "to-folder", "to-folder/file", "to-nothing"]);
-    tree::assert_same(&tree::read(&world.beside("out/to-folder")), &tree::read(&world.source));
+    assert_eq!(
+        paths_in(world.beside("out")),
+        ["to-file", "to-folder", "to-folder/file", "to-nothing"]
+    );
+    tree::assert_same(
+        &tree::read(&world.beside("out/to-folder")),
+        &tree::read(&world.source),
+    );
     assert!(world.beside("out/to-file").is_symlink());
 }
 
@@ -174,25 +249,41 @@ fn holes_are_neither_read_nor_written() {
     for (name, offsets) in layouts {
         let file = File::create(world.source.join(name)).unwrap();
         file.set_len(SIZE).unwrap();
-        offsets.iter().for_each(|&offset| file.write_all_at(&noise(offset, DATA), offset).unwrap());
+        offsets
+            .iter()
+            .for_each(|&offset| file.write_all_at(&noise(offset, DATA), offset).unwrap());
     }
     let snapshot = world.snapshot().snapshot;
-    assert_eq!(world.try_restore(&snapshot, |_| {}).unwrap().report.bytes, 4 * SIZE);
+    assert_eq!(
+        world.try_restore(&snapshot, |_| {}).unwrap().report.bytes,
+        4 * SIZE
+    );
     for (name, offsets) in layouts {
         let file = File::open(world.beside("out/data").join(name)).unwrap();
         let status = file.metadata().unwrap();
         assert_eq!(status.len(), SIZE);
-        assert!(status.blocks() * 512 < (2 * DATA * offsets.len() + 65_536) as u64, "{name}");
+        assert!(
+            status.blocks() * 512 < (2 * DATA * offsets.len() + 65_536) as u64,
+            "{name}"
+        );
         for &offset in offsets {
             let mut found = vec![0; DATA];
             file.read_exact_at(&mut found, offset).unwrap();
             assert!(found == noise(offset, DATA), "{name} at {offset}");
         }
     }
-    let hollow = File::options().write(true).open(world.beside("out/data/hollow")).unwrap();
+    let hollow = File::options()
+        .write(true)
+        .open(world.beside("out/data/hollow"))
+        .unwrap();
     hollow.write_all_at(b"x", SIZE / 2).unwrap();
-    let again = world.try_restore(&snapshot, |options| options.overwrite = true).unwrap();
-    assert_eq!((again.paths("replaced"), again.report.unchanged), (vec!["out/data/hollow"], 3));
+    let again = world
+        .try_restore(&snapshot, |options| options.overwrite = true)
+        .unwrap();
+    assert_eq!(
+        (again.paths("replaced"), again.report.unchanged),
+        (vec!["out/data/hollow"], 3)
+    );
 }
 
 #[test]
@@ -201,7 +292,11 @@ fn any_pattern_of_holes_comes_back() {
     for number in 0..30 {
         let file = File::create(world.source.join(number.to_string())).unwrap();
         for _ in 0..random.usize(..12) {
-            file.write_all_at(&noise(random.u64(..), random.usize(..9000)), random.u64(..300_000)).unwrap();
+            file.write_all_at(
+                &noise(random.u64(..), random.usize(..9000)),
+                random.u64(..300_000),
+            )
+            .unwrap();
         }
         file.set_len(random.u64(..400_000)).unwrap();
     }

@@ -26,7 +26,10 @@ fn as_user(home: &Sandbox, code: i32, words: &str) -> Outcome {
     if is_root() {
         command.uid(ORDINARY).gid(ORDINARY);
     }
-    command.env_clear().env("HOME", home.path("")).current_dir(home.path(""));
+    command
+        .env_clear()
+        .env("HOME", home.path(""))
+        .current_dir(home.path(""));
     command.args(words.split(' ')).exits(code)
 }
 
@@ -40,18 +43,33 @@ fn hand_over(path: &Path) {
 fn any_name_can_be_a_source_is_shown_escaped_and_can_be_typed_as_shown() {
     let home = Sandbox::new();
     let names = odd_names();
-    names.iter().for_each(|name| home.write(OsStr::from_bytes(name), name));
+    names
+        .iter()
+        .for_each(|name| home.write(OsStr::from_bytes(name), name));
     let sources = names.iter().map(|name| OsStr::from_bytes(name));
     let taken = home.command("-v snapshot --").args(sources).exits(0);
     let listed = home.ok("ls latest");
-    for text in [&taken.stdout, &taken.stderr, &listed.stdout, &home.ok("list").stdout] {
+    for text in [
+        &taken.stdout,
+        &taken.stderr,
+        &listed.stdout,
+        &home.ok("list").stdout,
+    ] {
         assert!(!text.contains(['\x1b', '\u{202e}', '\u{fffd}']), "{text}");
     }
     assert_eq!(listed.stdout.lines().count(), names.len());
-    for name in names.iter().filter(|name| escape(name).as_bytes() != *name && !name.contains(&b'\\')) {
+    for name in names
+        .iter()
+        .filter(|name| escape(name).as_bytes() != *name && !name.contains(&b'\\'))
+    {
         listed.prints(&escape(name));
-        home.command("restore").args([&format!("latest:{}", escape(name)), "out"]).exits(0);
-        assert_eq!(&fs::read(home.path("out").join(OsStr::from_bytes(name))).unwrap(), name);
+        home.command("restore")
+            .args([&format!("latest:{}", escape(name)), "out"])
+            .exits(0);
+        assert_eq!(
+            &fs::read(home.path("out").join(OsStr::from_bytes(name))).unwrap(),
+            name
+        );
     }
 }
 
@@ -68,8 +86,9 @@ fn three_thousand_levels_need_few_descriptors() {
             let _ = self.0.program("rm").args(["-rf", "data", "out"]).status();
         }
     }
-    let open =
-        |folder: &OwnedFd, name: &str, flags| rustix::fs::openat(folder, name, flags, Mode::RWXU).unwrap();
+    let open = |folder: &OwnedFd, name: &str, flags| {
+        rustix::fs::openat(folder, name, flags, Mode::RWXU).unwrap()
+    };
     let home = Sandbox::new();
     let _remove = Remove(&home);
     let top = |path: &str| OwnedFd::from(File::open(home.path(path)).unwrap());
@@ -88,7 +107,9 @@ fn three_thousand_levels_need_few_descriptors() {
 
     let limited = |words: &str| {
         let mut command = home.program("prlimit");
-        command.args(["--nofile=128", PROGRAM, "--json", "--threads=4"]).args(words.split(' '));
+        command
+            .args(["--nofile=128", PROGRAM, "--json", "--threads=4"])
+            .args(words.split(' '));
         command.exits(0).summary()
     };
     limited("snapshot data");
@@ -104,11 +125,19 @@ fn three_thousand_levels_need_few_descriptors() {
         }
         folder = open(&folder, "level", OFlags::DIRECTORY);
     }
-    assert_eq!(rustix::fs::statat(&folder, "link", AtFlags::empty()).unwrap().st_nlink, 2);
+    assert_eq!(
+        rustix::fs::statat(&folder, "link", AtFlags::empty())
+            .unwrap()
+            .st_nlink,
+        2
+    );
     drop(folder);
     assert_eq!(limited("restore latest out --delete")["unchanged"], 124);
     fs::rename(home.path("out/data/level"), home.path("out/data/extra")).unwrap();
-    assert_eq!(limited("restore latest out --delete --exclude /level")["deleted"], LEVELS + 122);
+    assert_eq!(
+        limited("restore latest out --delete --exclude /level")["deleted"],
+        LEVELS + 122
+    );
 }
 
 #[test]
@@ -117,9 +146,20 @@ fn a_low_limit_on_open_files_costs_workers_and_not_files() {
         return;
     }
     let home = Sandbox::new();
-    (0..64).for_each(|number| home.write(format!("data/{number}/a/b/c/file"), vec![number; 1 << 20]));
-    let words = ["--nofile=56", PROGRAM, "--json", "--threads=32", "snapshot", "data"];
-    assert_eq!(home.program("prlimit").args(words).exits(0).summary()["files"], 66);
+    (0..64)
+        .for_each(|number| home.write(format!("data/{number}/a/b/c/file"), vec![number; 1 << 20]));
+    let words = [
+        "--nofile=56",
+        PROGRAM,
+        "--json",
+        "--threads=32",
+        "snapshot",
+        "data",
+    ];
+    assert_eq!(
+        home.program("prlimit").args(words).exits(0).summary()["files"],
+        66
+    );
 }
 
 #[test]
@@ -127,7 +167,9 @@ fn an_unreadable_file_exits_with_3() {
     let home = Sandbox::new();
     hand_over(&home.path(""));
     chmod(home.path("data/a.txt"), 0);
-    as_user(&home, 3, "snapshot data").says("a.txt").says("Permission denied");
+    as_user(&home, 3, "snapshot data")
+        .says("a.txt")
+        .says("Permission denied");
     as_user(&home, 0, "restore latest out");
     assert_eq!(paths_in(home.path("out/data")), ["sub", "sub/b.txt"]);
 }
@@ -145,22 +187,39 @@ fn an_ordinary_user_gets_the_content_of_anothers_closed_folders_and_one_warning(
     chown(at("a.txt"), Some(12), Some(34)).unwrap();
     chmod(at("a.txt"), 0o6755);
     tool("setcap cap_net_raw+ep", at("a.txt"));
-    [("shut/inner", 0), ("shut", 0), ("sub/b.txt", 0), ("sub", 0o555)]
-        .into_iter()
-        .for_each(|(path, mode)| chmod(at(path), mode));
+    [
+        ("shut/inner", 0),
+        ("shut", 0),
+        ("sub/b.txt", 0),
+        ("sub", 0o555),
+    ]
+    .into_iter()
+    .for_each(|(path, mode)| chmod(at(path), mode));
     home.ok("snapshot data");
-    [".local", ".cache"].into_iter().for_each(|path| hand_over(&home.path(path)));
+    [".local", ".cache"]
+        .into_iter()
+        .for_each(|path| hand_over(&home.path(path)));
     chown(home.path(""), Some(ORDINARY), None).unwrap();
 
     let mut expected = tree::read(&at(""));
-    expected.values_mut().for_each(|facts| facts.owner = (ORDINARY, ORDINARY));
+    expected
+        .values_mut()
+        .for_each(|facts| facts.owner = (ORDINARY, ORDINARY));
     // Setuid would hand out the rights of whoever restores.
     let program = expected.get_mut(Path::new("a.txt")).unwrap();
     (program.mode, program.xattrs) = (0o100755, Default::default());
     for files_written in [4, 0] {
         let outcome = as_user(&home, 0, "restore latest out");
-        assert_eq!(outcome.stderr.matches("the content is restored").count(), 1, "{}", outcome.stderr);
-        assert!(format!("{}{}", outcome.stdout, outcome.stderr).contains(&format!("{files_written} files")));
+        assert_eq!(
+            outcome.stderr.matches("the content is restored").count(),
+            1,
+            "{}",
+            outcome.stderr
+        );
+        assert!(
+            format!("{}{}", outcome.stdout, outcome.stderr)
+                .contains(&format!("{files_written} files"))
+        );
         tree::assert_same(&tree::read(&home.path("out/data")), &expected);
     }
 }
@@ -178,7 +237,10 @@ fn a_read_only_repository_restores_without_a_cache_or_a_writable_home() {
     let before = tree::read(&home.path(DEFAULT_REPO));
     as_user(&home, 0, "restore latest out");
     assert_eq!(home.read("out/data/sub/b.txt"), "beta\n");
-    assert_eq!(home.path("out/data").metadata().unwrap().uid(), home.path("out").metadata().unwrap().uid());
+    assert_eq!(
+        home.path("out/data").metadata().unwrap().uid(),
+        home.path("out").metadata().unwrap().uid()
+    );
     tree::assert_same(&tree::read(&home.path(DEFAULT_REPO)), &before);
     assert!(!home.path(".cache").exists());
 }
@@ -199,7 +261,9 @@ fn a_command_that_fails_or_is_killed_after_half_a_dump_makes_no_snapshot() {
     let home = Sandbox::new();
     home.ok("init");
     for ending in ["exit 3", "kill -9 $$", "exec >&-; sleep 0.1; exit 1"] {
-        home.command("snapshot data --command").arg(format!("dump=seq 400000; {ending}")).exits(1);
+        home.command("snapshot data --command")
+            .arg(format!("dump=seq 400000; {ending}"))
+            .exits(1);
     }
     assert!(home.listed("id").is_empty());
 }

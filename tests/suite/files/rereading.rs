@@ -16,7 +16,10 @@ const SIZE: usize = 2 << 20;
 fn measure(world: &World, adjust: impl FnOnce(&mut SnapshotOptions)) -> (SnapshotReport, usize) {
     let bytes_read = || {
         let counters = fs::read_to_string("/proc/self/io").unwrap();
-        counters.lines().find_map(|line| line.strip_prefix("rchar: ")?.parse::<usize>().ok()).unwrap()
+        counters
+            .lines()
+            .find_map(|line| line.strip_prefix("rchar: ")?.parse::<usize>().ok())
+            .unwrap()
     };
     let before = bytes_read();
     let report = world.snapshot_with(adjust).unwrap();
@@ -56,7 +59,12 @@ fn a_job_can_gain_and_lose_sources_and_a_source_can_be_away() {
                 assert_eq!((report.snapshot.totals.missing, read), (1, 0));
             }
             fs::rename(world.beside("away"), world.beside("two")).unwrap();
-            for paths in [&["deep/one", "two"][..], &["two"], &["deep"], &["deep/one/file", "two"]] {
+            for paths in [
+                &["deep/one", "two"][..],
+                &["two"],
+                &["deep"],
+                &["deep/one/file", "two"],
+            ] {
                 assert_eq!(take(paths).1, 0, "{paths:?}");
             }
             edit_slyly(&world.beside("two/file"), 3);
@@ -128,7 +136,8 @@ fn another_job_is_believed_only_if_everything_matches() {
     let world = World::new();
     let take = |name: &str| {
         let options = |options: &mut SnapshotOptions| {
-            (options.name, options.ignore_inode, options.ignore_ctime) = (Some(name.into()), true, true);
+            (options.name, options.ignore_inode, options.ignore_ctime) =
+                (Some(name.into()), true, true);
         };
         world.content_of(&world.snapshot_with(options).unwrap().snapshot, "data/file")
     };
@@ -144,10 +153,19 @@ fn a_file_with_several_names_is_read_once_however_near_or_far_they_are() {
     in_own_process(|| {
         let world = World::new();
         world.write("a/large", content(1));
-        fs::hard_link(world.source.join("a/large"), world.source.join("a/large-too")).unwrap();
+        fs::hard_link(
+            world.source.join("a/large"),
+            world.source.join("a/large-too"),
+        )
+        .unwrap();
         // More than the pipeline holds at once.
-        (0..2048).for_each(|number| world.write(format!("a/small-{number}"), noise(number % 8, SIZE / 2048)));
-        tool(&format!("cp -al {}", world.source.join("a").display()), world.source.join("b"));
+        (0..2048).for_each(|number| {
+            world.write(format!("a/small-{number}"), noise(number % 8, SIZE / 2048))
+        });
+        tool(
+            &format!("cp -al {}", world.source.join("a").display()),
+            world.source.join("b"),
+        );
         let (report, read) = measure(&world, |_| {});
         assert_eq!(read, 2);
         world.assert_restores(&report.snapshot, &tree::read(&world.source));
@@ -163,7 +181,9 @@ fn interrupt_after(world: &World, bytes: usize) {
         }
         stored >= bytes
     });
-    let error = repository.snapshot(SnapshotOptions::new([&world.source])).unwrap_err();
+    let error = repository
+        .snapshot(SnapshotOptions::new([&world.source]))
+        .unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Interrupted);
 }
 
@@ -171,9 +191,15 @@ fn interrupt_after(world: &World, bytes: usize) {
 fn world_of(files: usize) -> World {
     let mut settings = backup::InitOptions::default();
     (settings.chunker, settings.pack_size) = ("fastcdc:avg=16K".parse().unwrap(), 1 << 20);
-    let world = World::with(&settings, |_, _| std::sync::Arc::new(backup::storage::MemoryStorage::default()));
-    (0..files)
-        .for_each(|number| world.write(format!("{number:03}"), noise(number as u64, 16 * SIZE / files)));
+    let world = World::with(&settings, |_, _| {
+        std::sync::Arc::new(backup::storage::MemoryStorage::default())
+    });
+    (0..files).for_each(|number| {
+        world.write(
+            format!("{number:03}"),
+            noise(number as u64, 16 * SIZE / files),
+        )
+    });
     let_times_settle();
     world
 }
@@ -200,7 +226,10 @@ fn what_has_changed_or_was_lost_since_an_interruption_is_read() {
             let path = world.source.join("000");
             let modified = path.metadata().unwrap().modified().unwrap();
             write(&path, noise(99, 4 * SIZE));
-            fs::File::open(path).unwrap().set_modified(modified).unwrap();
+            fs::File::open(path)
+                .unwrap()
+                .set_modified(modified)
+                .unwrap();
             let_times_settle();
         },
         |world| {
@@ -214,7 +243,10 @@ fn what_has_changed_or_was_lost_since_an_interruption_is_read() {
         },
         |world| {
             let mut notes = tree::read(&world.beside("cache"));
-            notes.retain(|path, _| path.parent().is_some_and(|folder| folder.ends_with("resume")));
+            notes.retain(|path, _| {
+                path.parent()
+                    .is_some_and(|folder| folder.ends_with("resume"))
+            });
             assert!(!notes.is_empty());
             for path in notes.keys().map(|path| world.beside("cache").join(path)) {
                 let mut bytes = fs::read(&path).unwrap();

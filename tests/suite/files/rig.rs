@@ -28,8 +28,14 @@ pub fn make_node(path: impl AsRef<Path>, kind: FileType, device: u64) {
 
 /// Sets the times of access and of modification, of a symlink itself too.
 pub fn set_times(path: impl AsRef<Path>, seconds: i64, nanoseconds: i64) {
-    let time = Timespec { tv_sec: seconds, tv_nsec: nanoseconds };
-    let times = Timestamps { last_access: time, last_modification: time };
+    let time = Timespec {
+        tv_sec: seconds,
+        tv_nsec: nanoseconds,
+    };
+    let times = Timestamps {
+        last_access: time,
+        last_modification: time,
+    };
     rustix::fs::utimensat(CWD, path.as_ref(), &times, AtFlags::SYMLINK_NOFOLLOW).unwrap();
 }
 
@@ -41,13 +47,20 @@ pub fn set_xattr(path: impl AsRef<Path>, name: &[u8], value: &[u8]) {
 pub fn tool(words: &str, path: impl AsRef<Path>) {
     let mut words = words.split(' ');
     let mut command = Command::new(words.next().unwrap());
-    command.env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").args(words).arg(path.as_ref());
+    command
+        .env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")
+        .args(words)
+        .arg(path.as_ref());
     assert!(command.status().unwrap().success(), "{command:?}");
 }
 
 /// Every path below a folder, in order.
 pub fn paths_in(top: impl AsRef<Path>) -> Vec<String> {
-    tree::read(top.as_ref()).keys().skip(1).map(|path| escape(path.as_os_str().as_bytes())).collect()
+    tree::read(top.as_ref())
+        .keys()
+        .skip(1)
+        .map(|path| escape(path.as_os_str().as_bytes()))
+        .collect()
 }
 
 pub fn patterns(words: &str) -> Vec<Vec<u8>> {
@@ -82,7 +95,11 @@ pub struct Restored {
 
 impl Restored {
     pub fn paths(&self, action: &str) -> Vec<&str> {
-        self.items.iter().filter(|item| item.0 == action).map(|item| &item.1[..]).collect()
+        self.items
+            .iter()
+            .filter(|item| item.0 == action)
+            .map(|item| &item.1[..])
+            .collect()
     }
 }
 
@@ -103,7 +120,11 @@ impl World {
     pub fn paths_of(&self, snapshot: &Snapshot) -> Vec<String> {
         let browser = self.repository.browse().unwrap();
         let mut walk = browser.walk(&browser.lookup(snapshot, b"").unwrap(), b"");
-        std::iter::from_fn(|| walk.next().map(|entry| entry.map(|_| escape(walk.path())).unwrap())).collect()
+        std::iter::from_fn(|| {
+            walk.next()
+                .map(|entry| entry.map(|_| escape(walk.path())).unwrap())
+        })
+        .collect()
     }
 
     pub fn content_of(&self, snapshot: &Snapshot, path: &str) -> Vec<u8> {
@@ -126,7 +147,9 @@ impl World {
         let repository = self.hooked(move |event| {
             let (items, warnings) = &mut *noted.lock().unwrap();
             match event {
-                Some(Event::Item { path, action, .. }) => items.push((action, escape(&path[start..]))),
+                Some(Event::Item { path, action, .. }) => {
+                    items.push((action, escape(&path[start..])))
+                }
                 Some(Event::Skipped { path, .. }) => items.push(("failed", escape(&path[start..]))),
                 Some(Event::Warning(warning)) => warnings.push(warning.to_string()),
                 _ => {}
@@ -136,7 +159,11 @@ impl World {
         let report = repository.restore(snapshot, &options)?;
         let (mut items, warnings) = std::mem::take(&mut *heard.lock().unwrap());
         items.sort();
-        Ok(Restored { report, items, warnings })
+        Ok(Restored {
+            report,
+            items,
+            warnings,
+        })
     }
 
     /// Like [`try_restore`](Self::try_restore), after a dry run that must change nothing and say the same.
@@ -171,7 +198,11 @@ impl World {
         assert_eq!((first.paths("failed"), &first.warnings), (vec![], &vec![]));
         tree::assert_same(&tree::read(&self.beside("out/data")), &expected);
         let again = self.try_restore(&snapshot, |_| {}).unwrap();
-        assert_eq!(again.paths("unchanged").len() as u64, snapshot.totals.files, "{again:?}");
+        assert_eq!(
+            again.paths("unchanged").len() as u64,
+            snapshot.totals.files,
+            "{again:?}"
+        );
         tree::assert_same(&tree::read(&self.beside("out/data")), &expected);
         snapshot
     }
@@ -182,6 +213,9 @@ pub struct Reopen(pub PathBuf);
 
 impl Drop for Reopen {
     fn drop(&mut self) {
-        let _ = Command::new("chmod").args(["-R", "u+rwX"]).arg(&self.0).status();
+        let _ = Command::new("chmod")
+            .args(["-R", "u+rwX"])
+            .arg(&self.0)
+            .status();
     }
 }

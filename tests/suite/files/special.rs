@@ -7,7 +7,9 @@ use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use backup::{EntryKind, ErrorKind, RestoreOptions, RestoreTarget, SnapshotOptions, SnapshotReport};
+use backup::{
+    EntryKind, ErrorKind, RestoreOptions, RestoreTarget, SnapshotOptions, SnapshotReport,
+};
 use rustix::fs::FileType;
 
 use super::rig::{make_node, tool, write};
@@ -26,25 +28,40 @@ fn a_pipe_is_read_only_if_it_is_named_and_that_is_asked_for() {
     symlink(&pipe, world.beside("link")).unwrap();
     let within = read_special(&world, &world.source).unwrap().snapshot;
     assert_eq!(
-        world.repository.browse().unwrap().lookup(&within, b"data/pipe").unwrap().kind,
+        world
+            .repository
+            .browse()
+            .unwrap()
+            .lookup(&within, b"data/pipe")
+            .unwrap()
+            .kind,
         EntryKind::Fifo
     );
     assert!(world.listener.warnings.lock().unwrap().is_empty());
 
     for (name, path) in [("pipe", &pipe), ("link", &world.beside("link"))] {
-        world.snapshot_with(|options| options.paths = vec![path.clone()]).unwrap();
+        world
+            .snapshot_with(|options| options.paths = vec![path.clone()])
+            .unwrap();
         let warning = world.listener.warnings.lock().unwrap().pop().unwrap();
-        assert!(warning.contains(name) && warning.contains("content is not stored"), "{warning}");
+        assert!(
+            warning.contains(name) && warning.contains("content is not stored"),
+            "{warning}"
+        );
         std::thread::scope(|scope| {
             scope.spawn(|| fs::write(&pipe, noise(1, 300_000)).unwrap());
             assert!(
-                world.content_of(&read_special(&world, path).unwrap().snapshot, name) == noise(1, 300_000)
+                world.content_of(&read_special(&world, path).unwrap().snapshot, name)
+                    == noise(1, 300_000)
             );
         });
     }
     std::thread::scope(|scope| {
         scope.spawn(|| fs::write(&pipe, "").unwrap());
-        assert_eq!(read_special(&world, &pipe).unwrap_err().kind(), ErrorKind::Refused);
+        assert_eq!(
+            read_special(&world, &pipe).unwrap_err().kind(),
+            ErrorKind::Refused
+        );
     });
 }
 
@@ -78,7 +95,9 @@ fn a_descriptor_is_read_whatever_it_is_open_on() {
     drop(writer);
     let file = File::open(world.source.join("file")).unwrap();
     for number in [pipe.as_raw_fd(), file.as_raw_fd()] {
-        let snapshot = read_special(&world, format!("/dev/fd/{number}")).unwrap().snapshot;
+        let snapshot = read_special(&world, format!("/dev/fd/{number}"))
+            .unwrap()
+            .snapshot;
         assert_eq!(world.content_of(&snapshot, &number.to_string()), b"content");
     }
 }
@@ -95,7 +114,10 @@ fn a_pipe_that_nobody_writes_to_does_not_keep_the_run_from_stopping() {
     });
     let mut options = SnapshotOptions::new([world.source.join("pipe")]);
     options.read_special = true;
-    assert_eq!(repository.snapshot(options).unwrap_err().kind(), ErrorKind::Interrupted);
+    assert_eq!(
+        repository.snapshot(options).unwrap_err().kind(),
+        ErrorKind::Interrupted
+    );
 }
 
 #[test]
@@ -111,8 +133,13 @@ fn a_disk_is_read_each_time_and_costs_what_has_changed() {
     }
     let world = World::new();
     write(world.beside("image"), noise(1, 1 << 20));
-    let attach =
-        || Command::new("/sbin/losetup").args(["--find", "--show"]).arg(world.beside("image")).output().ok();
+    let attach = || {
+        Command::new("/sbin/losetup")
+            .args(["--find", "--show"])
+            .arg(world.beside("image"))
+            .output()
+            .ok()
+    };
     let Some(output) = attach().filter(|it| it.status.success()) else {
         return skip("a loop device", Remedy::AllowMounts);
     };
@@ -123,5 +150,9 @@ fn a_disk_is_read_each_time_and_costs_what_has_changed() {
     (0..100).for_each(|place| device.write_all_at(b"edit", place * 10_000).unwrap());
     let report = read_special(&world, world.beside("volume")).unwrap();
     assert!(world.content_of(&report.snapshot, "volume") == fs::read(Path::new(&disk.0)).unwrap());
-    assert!(report.savings.after_deltas * 10 < report.savings.after_deduplication, "{:?}", report.savings);
+    assert!(
+        report.savings.after_deltas * 10 < report.savings.after_deduplication,
+        "{:?}",
+        report.savings
+    );
 }

@@ -23,16 +23,28 @@ pub fn by_descriptor(program: &File) -> Command {
 
 /// Runs the current test in another process. The harness names each thread after its test.
 fn run_again(command: &mut Command) {
-    let output = command.args(["--exact", std::thread::current().name().unwrap()]).output().unwrap();
+    let output = command
+        .args(["--exact", std::thread::current().name().unwrap()])
+        .output()
+        .unwrap();
     repeat_skips(&output.stderr);
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    assert!(output.status.success() && text.contains(" 1 passed"), "{text}");
+    assert!(
+        output.status.success() && text.contains(" 1 passed"),
+        "{text}"
+    );
 }
 
 pub fn as_ordinary_user(test: impl FnOnce()) {
     if is_root() {
         let suite = File::open(std::env::current_exe().unwrap()).unwrap();
-        run_again(by_descriptor(&suite).uid(ORDINARY).gid(ORDINARY).current_dir("/").env_remove("TMPDIR"));
+        run_again(
+            by_descriptor(&suite)
+                .uid(ORDINARY)
+                .gid(ORDINARY)
+                .current_dir("/")
+                .env_remove("TMPDIR"),
+        );
     } else {
         test();
     }
@@ -68,7 +80,10 @@ pub fn with_own_mounts(test: impl FnOnce()) {
     if !programs_or_skip(&["unshare", "mount", "umount"]) {
         return;
     }
-    if unshare(Path::new("true")).output().is_ok_and(|output| output.status.success()) {
+    if unshare(Path::new("true"))
+        .output()
+        .is_ok_and(|output| output.status.success())
+    {
         run_again(&mut unshare(&std::env::current_exe().unwrap()));
     } else {
         skip("the right to mount", Remedy::AllowMounts);
@@ -82,7 +97,14 @@ impl Mount {
     pub fn new(arguments: &[&str], point: &Path) -> Self {
         assert!(std::env::var_os(HAS_OWN_MOUNTS).is_some());
         std::fs::create_dir_all(point).unwrap();
-        assert!(Command::new("mount").args(arguments).arg(point).status().unwrap().success());
+        assert!(
+            Command::new("mount")
+                .args(arguments)
+                .arg(point)
+                .status()
+                .unwrap()
+                .success()
+        );
         Self(point.to_owned())
     }
 

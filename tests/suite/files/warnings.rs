@@ -26,13 +26,18 @@ fn a_source_that_is_stored_although_it_is_excluded_gets_a_warning() {
     let world = world();
     world.write("large", "xxx");
     let said = warnings(&world, |options| {
-        options.paths = ["a.log", "build", "large", "z"].map(|name| world.source.join(name)).into();
+        options.paths = ["a.log", "build", "large", "z"]
+            .map(|name| world.source.join(name))
+            .into();
         (options.exclusions.patterns, options.exclusions.larger_than) =
             (patterns("*.log build/ z/"), Some(2));
     });
     assert_eq!(said.len(), 3, "{said:?}");
     for (warning, cause) in said.iter().zip(["'*.log'", "'build/'", "size"]) {
-        assert!(warning.contains("is stored although") && warning.contains(cause), "{warning}");
+        assert!(
+            warning.contains("is stored although") && warning.contains(cause),
+            "{warning}"
+        );
     }
 }
 
@@ -42,21 +47,38 @@ fn a_source_of_which_no_content_is_stored_gets_a_warning() {
     symlink("data/z", world.beside("link")).unwrap();
     symlink("away/home", world.beside("dangling")).unwrap();
     UnixListener::bind(world.beside("socket")).unwrap();
-    for (name, what) in [("link", "symlink to a file"), ("dangling", "leads nowhere"), ("socket", "a socket")]
-    {
+    for (name, what) in [
+        ("link", "symlink to a file"),
+        ("dangling", "leads nowhere"),
+        ("socket", "a socket"),
+    ] {
         let said = warnings(&world, |options| options.paths = vec![world.beside(name)]);
-        assert!(matches!(&said[..], [only] if only.contains(what)), "{said:?}");
+        assert!(
+            matches!(&said[..], [only] if only.contains(what)),
+            "{said:?}"
+        );
     }
 }
 
 #[test]
 fn a_pattern_for_a_whole_system_that_hits_inside_a_source_gets_a_warning() {
     let world = world();
-    for (given, count) in [("/dev", 1), ("/dev/*", 1), ("./dev", 0), ("dev", 0), ("/build", 0), ("/proc", 0)]
-    {
-        let said = warnings(&world, |options| options.exclusions.patterns = patterns(given));
+    for (given, count) in [
+        ("/dev", 1),
+        ("/dev/*", 1),
+        ("./dev", 0),
+        ("dev", 0),
+        ("/build", 0),
+        ("/proc", 0),
+    ] {
+        let said = warnings(&world, |options| {
+            options.exclusions.patterns = patterns(given)
+        });
         assert!(
-            said.len() == count && said.iter().all(|it| it.contains(given) && it.contains("data/dev")),
+            said.len() == count
+                && said
+                    .iter()
+                    .all(|it| it.contains(given) && it.contains("data/dev")),
             "{said:?}"
         );
     }
@@ -84,13 +106,20 @@ fn an_exception_that_can_never_apply_gets_a_warning() {
         ("x !keep /build/keep keep/", None),
         ("* !*/ !src/build/keep", None),
     ] {
-        let said = warnings(&world, |options| options.exclusions.patterns = patterns(given));
+        let said = warnings(&world, |options| {
+            options.exclusions.patterns = patterns(given)
+        });
         let is_expected =
             |warning: &String| warning.contains("never apply") && warning.contains(reason.unwrap());
-        assert!(said.len() == reason.iter().len() && said.iter().all(is_expected), "{given}: {said:?}");
+        assert!(
+            said.len() == reason.iter().len() && said.iter().all(is_expected),
+            "{given}: {said:?}"
+        );
     }
     world.write(".backupignore", "build/\n!build/keep\n*.log\n");
-    let said = warnings(&world, |options| options.exclusions.patterns = patterns("!a.log"));
+    let said = warnings(&world, |options| {
+        options.exclusions.patterns = patterns("!a.log")
+    });
     assert!(
         matches!(&said[..], [only] if only.contains(".backupignore") && only.contains("!build/keep")),
         "{said:?}"

@@ -25,22 +25,41 @@ pub struct Source(BTreeMap<ModulePath, Module>);
 impl Source {
     pub fn of_project() -> Self {
         let top = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-        let files = walkdir::WalkDir::new(&top).into_iter().map(|entry| entry.unwrap().into_path());
+        let files = walkdir::WalkDir::new(&top)
+            .into_iter()
+            .map(|entry| entry.unwrap().into_path());
         let read = |file: std::path::PathBuf| {
-            let name = file.strip_prefix(&top).unwrap().to_str().unwrap().to_owned();
+            let name = file
+                .strip_prefix(&top)
+                .unwrap()
+                .to_str()
+                .unwrap()
+                .to_owned();
             (name, std::fs::read_to_string(file).unwrap())
         };
-        Self::new(files.filter(|file| file.extension().is_some_and(|end| end == "rs")).map(read))
+        Self::new(
+            files
+                .filter(|file| file.extension().is_some_and(|end| end == "rs"))
+                .map(read),
+        )
     }
 
     /// From each file's name below `src`, and its text.
     pub fn new(files: impl Iterator<Item = (String, String)>) -> Self {
         let files: BTreeMap<_, _> = files.map(|(name, text)| (module_of(&name), text)).collect();
         let read = |(path, text): (&ModulePath, &String)| {
-            let is_child = |name: &str| files.contains_key(&[&path[..], &[name.to_owned()]].concat());
-            let mut reader = Reader { path, is_child: &is_child, module: Module::default() };
+            let is_child =
+                |name: &str| files.contains_key(&[&path[..], &[name.to_owned()]].concat());
+            let mut reader = Reader {
+                path,
+                is_child: &is_child,
+                module: Module::default(),
+            };
             let is_test = path.last().is_some_and(|name| name == "tests");
-            reader.read(text.parse().unwrap(), if is_test { Code::Test } else { Code::Product });
+            reader.read(
+                text.parse().unwrap(),
+                if is_test { Code::Test } else { Code::Product },
+            );
             (path.clone(), reader.module)
         };
         Self(files.iter().map(read).collect())
@@ -57,8 +76,13 @@ impl Source {
 
     fn defining_file(&self, used: &[String]) -> &ModulePath {
         let mut beginnings = (0..=used.len()).rev().map(|length| &used[..length]);
-        let (file, module) = beginnings.find_map(|path| self.0.get_key_value(path)).unwrap();
-        match used.get(file.len()).and_then(|name| module.exports.get(name)) {
+        let (file, module) = beginnings
+            .find_map(|path| self.0.get_key_value(path))
+            .unwrap();
+        match used
+            .get(file.len())
+            .and_then(|name| module.exports.get(name))
+        {
             Some(origin) => self.defining_file(origin),
             None => file,
         }
@@ -66,17 +90,25 @@ impl Source {
 
     /// The files with a path that begins with this name.
     pub fn users_of(&self, root: &str) -> impl Iterator<Item = &ModulePath> {
-        self.0.iter().filter(move |(_, module)| module.roots.contains(root)).map(|(path, _)| path)
+        self.0
+            .iter()
+            .filter(move |(_, module)| module.roots.contains(root))
+            .map(|(path, _)| path)
     }
 
     pub fn strings(&self) -> impl Iterator<Item = (&ModulePath, &String)> {
-        self.0.iter().flat_map(|(path, module)| module.strings.iter().map(move |text| (path, text)))
+        self.0
+            .iter()
+            .flat_map(|(path, module)| module.strings.iter().map(move |text| (path, text)))
     }
 }
 
 fn module_of(file: &str) -> ModulePath {
     let parts = file.trim_end_matches(".rs").split('/');
-    parts.filter(|part| !["mod", "lib", "main"].contains(part)).map(str::to_owned).collect()
+    parts
+        .filter(|part| !["mod", "lib", "main"].contains(part))
+        .map(str::to_owned)
+        .collect()
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -96,16 +128,21 @@ impl Reader<'_> {
         let tokens: Vec<_> = stream.into_iter().collect();
         let mut at = 0;
         while let Some(token) = tokens.get(at) {
-            let follows = |back: usize, word: &str| at >= back && tokens[at - back].to_string() == word;
+            let follows =
+                |back: usize, word: &str| at >= back && tokens[at - back].to_string() == word;
             at += match token {
                 TokenTree::Ident(root) if is_separator(&tokens[at + 1..]) => {
                     let (paths, length) = expand(&tokens[at..]);
                     self.module.roots.insert(root.to_string());
                     let is_export = follows(1, "use") && (follows(2, "pub") || follows(3, "pub"));
                     for path in paths.iter().filter(|_| code == Code::Product) {
-                        let Some(origin) = self.absolute(path) else { continue };
+                        let Some(origin) = self.absolute(path) else {
+                            continue;
+                        };
                         if is_export {
-                            self.module.exports.insert(origin.last().unwrap().clone(), origin);
+                            self.module
+                                .exports
+                                .insert(origin.last().unwrap().clone(), origin);
                         } else {
                             self.module.uses.push(origin);
                         }
@@ -158,12 +195,20 @@ fn expand(tokens: &[TokenTree]) -> (Vec<Vec<String>>, usize) {
     match tokens.first() {
         Some(TokenTree::Ident(name)) if is_separator(&tokens[1..]) => {
             let (rests, length) = expand(&tokens[3..]);
-            (rests.into_iter().map(|rest| [vec![name.to_string()], rest].concat()).collect(), 3 + length)
+            (
+                rests
+                    .into_iter()
+                    .map(|rest| [vec![name.to_string()], rest].concat())
+                    .collect(),
+                3 + length,
+            )
         }
         Some(TokenTree::Ident(name)) => (vec![vec![name.to_string()]], 1),
         Some(TokenTree::Group(group)) if group.delimiter() == Delimiter::Brace => {
             let inner: Vec<_> = group.stream().into_iter().collect();
-            let parts = inner.split(|token| token.to_string() == ",").filter(|part| !part.is_empty());
+            let parts = inner
+                .split(|token| token.to_string() == ",")
+                .filter(|part| !part.is_empty());
             (parts.flat_map(|part| expand(part).0).collect(), 1)
         }
         _ => (vec![Vec::new()], 0),

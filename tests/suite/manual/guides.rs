@@ -29,7 +29,10 @@ const STAND_INS: &str = r#"
 /// Starts the server. The `ssh` that comes with it reaches that server, whatever host it is given.
 fn nas() -> Option<Remote> {
     let nas = Remote::sftp()?;
-    let mut ssh_config = File::options().append(true).open(nas.scratch.path().join("ssh_config")).unwrap();
+    let mut ssh_config = File::options()
+        .append(true)
+        .open(nas.scratch.path().join("ssh_config"))
+        .unwrap();
     writeln!(ssh_config, "Port {}", nas.proxy.port).unwrap();
     Some(nas)
 }
@@ -59,7 +62,10 @@ struct Laptop {
 
 impl Laptop {
     fn new(nas: &Remote) -> Self {
-        Self { home: TempDir::new().unwrap(), ssh_folder: nas.scratch.path().join("bin") }
+        Self {
+            home: TempDir::new().unwrap(),
+            ssh_folder: nas.scratch.path().join("bin"),
+        }
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -83,22 +89,36 @@ impl Laptop {
     fn follow(&self, guide: &str, typed: &str) {
         self.write("typed", typed);
         let page = Page::read(Path::new("docs/guides").join(guide));
-        printed_by(self.shell(&script(&page)).stdin(File::open(self.path("typed")).unwrap()));
+        printed_by(
+            self.shell(&script(&page))
+                .stdin(File::open(self.path("typed")).unwrap()),
+        );
     }
 
     /// Does what systemd would do at night with the timer that it was asked to start.
     fn pass_a_night(&self) {
-        assert!(self.read("asked-of-systemd").contains("--user enable --now backup-home.timer"));
-        assert!(self.read(".config/systemd/user/backup-home.timer").contains("OnCalendar=*-*-* 22:30:00"));
+        assert!(
+            self.read("asked-of-systemd")
+                .contains("--user enable --now backup-home.timer")
+        );
+        assert!(
+            self.read(".config/systemd/user/backup-home.timer")
+                .contains("OnCalendar=*-*-* 22:30:00")
+        );
         let service = self.read(".config/systemd/user/backup-home.service");
-        let command = service.lines().find_map(|line| line.strip_prefix("ExecStart="));
+        let command = service
+            .lines()
+            .find_map(|line| line.strip_prefix("ExecStart="));
         printed_by(&mut self.shell(command.unwrap()));
     }
 
     /// Each line that a command prints with `--json`.
     fn ask(&self, command: &str) -> Vec<Value> {
         let printed = printed_by(&mut self.shell(&format!("backup {command} --json")));
-        printed.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+        printed
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
     }
 
     fn files(&self) -> [Tree; 2] {
@@ -108,7 +128,9 @@ impl Laptop {
 
 #[test]
 fn a_backup_from_getting_started_survives_the_loss_of_the_laptop() {
-    let Some(nas) = nas().filter(|_| programs_or_skip(&["diff"])) else { return };
+    let Some(nas) = nas().filter(|_| programs_or_skip(&["diff"])) else {
+        return;
+    };
     let old = Laptop::new(&nas);
     old.write("Documents/taxes/2025.txt", "nothing to declare");
     old.write("Pictures/cat.jpg", noise(1, 300_000));
@@ -130,7 +152,11 @@ fn a_backup_from_getting_started_survives_the_loss_of_the_laptop() {
     new.write("Documents/thesis.txt", "continued on the new laptop");
     new.pass_a_night();
     let snapshots = new.ask("list");
-    assert!(snapshots.iter().all(|snapshot| snapshot["host"] == "laptop" && snapshot["name"] == "home"));
+    assert!(
+        snapshots
+            .iter()
+            .all(|snapshot| snapshot["host"] == "laptop" && snapshot["name"] == "home")
+    );
     assert!(snapshots.iter().any(|snapshot| snapshot["pinned"] == true));
     let thesis = printed_by(&mut new.shell("backup cat latest:Documents/thesis.txt"));
     assert_eq!(thesis, "continued on the new laptop");

@@ -11,7 +11,8 @@ fn follow(page: &Page, link: &str) -> Option<PathBuf> {
         "" => page.path.clone(),
         _ => page.path.with_file_name(path).canonicalize().ok()?,
     };
-    let has_heading = || is_page(&target) && Page::read(&target).anchors().any(|found| found == anchor);
+    let has_heading =
+        || is_page(&target) && Page::read(&target).anchors().any(|found| found == anchor);
     (anchor.is_empty() || has_heading()).then_some(target)
 }
 
@@ -32,7 +33,12 @@ fn every_relative_link_resolves() {
 fn a_link_needs_both_its_file_and_its_heading() {
     let readme = Page::read("README.md");
     assert!(follow(&readme, "docs/README.md#guides").is_some());
-    for link in ["docs/nothing.md", "docs/README.md#nothing", "#nothing", "LICENSE#guides"] {
+    for link in [
+        "docs/nothing.md",
+        "docs/README.md#nothing",
+        "#nothing",
+        "LICENSE#guides",
+    ] {
         assert_eq!(follow(&readme, link), None, "{link}");
     }
 }
@@ -40,8 +46,15 @@ fn a_link_needs_both_its_file_and_its_heading() {
 #[test]
 fn the_index_links_to_every_page() {
     let index = Page::read("docs/README.md");
-    let linked: Vec<_> = index.links().filter_map(|link| follow(&index, link)).collect();
+    let linked: Vec<_> = index
+        .links()
+        .filter_map(|link| follow(&index, link))
+        .collect();
     for page in Page::manual().iter().filter(|page| page.path != index.path) {
-        assert!(linked.contains(&page.path), "the index lacks {}", page.path.display());
+        assert!(
+            linked.contains(&page.path),
+            "the index lacks {}",
+            page.path.display()
+        );
     }
 }

@@ -26,6 +26,10 @@ fn shell(home: &Path, first: &[&Path], script: &str) -> Command {
 /// Gives what a shell prints, and fails if any of its commands does.
 fn printed_by(shell: &mut Command) -> String {
     let output = shell.output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     String::from_utf8(output.stdout).unwrap()
 }

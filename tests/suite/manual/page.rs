@@ -33,7 +33,10 @@ impl Page {
     pub fn blocks(&self) -> impl Iterator<Item = Block<'_>> {
         self.text.split("```").skip(1).step_by(2).map(|block| {
             let mut lines = block.lines();
-            Block { language: lines.next().unwrap(), lines: lines.collect() }
+            Block {
+                language: lines.next().unwrap(),
+                lines: lines.collect(),
+            }
         })
     }
 
@@ -50,9 +53,15 @@ impl Page {
 
     /// The name by which a link reaches each heading, as GitHub makes it.
     pub fn anchors(&self) -> impl Iterator<Item = String> {
-        let headings = self.prose().flat_map(str::lines).filter(|line| line.starts_with('#'));
+        let headings = self
+            .prose()
+            .flat_map(str::lines)
+            .filter(|line| line.starts_with('#'));
         headings.map(|heading| {
-            let mut anchor = heading.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-");
+            let mut anchor = heading
+                .trim_start_matches(['#', ' '])
+                .to_lowercase()
+                .replace(' ', "-");
             anchor.retain(|c| c.is_alphanumeric() || c == '-' || c == '_');
             anchor
         })
@@ -62,7 +71,8 @@ impl Page {
     pub fn table(&self, head: &str) -> Vec<Vec<&str>> {
         let table = self.text.lines().skip_while(|line| !line.starts_with(head));
         let rows = table.take_while(|line| line.starts_with('|')).skip(2);
-        rows.map(|row| row.trim_matches('|').split('|').map(str::trim).collect()).collect()
+        rows.map(|row| row.trim_matches('|').split('|').map(str::trim).collect())
+            .collect()
     }
 }
 

@@ -12,7 +12,15 @@ fn live_through(remote: Option<Remote>) {
     let Some(remote) = remote else { return };
     let host = Host::new(&remote);
     // With no password to encrypt it with, no plain one is made instead.
-    assert!(!host.command("init").env_remove("BACKUP_PASSWORD").output().unwrap().status.success());
+    assert!(
+        !host
+            .command("init")
+            .env_remove("BACKUP_PASSWORD")
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
     host.command("list").exits(10);
     host.ok("init").prints("Created an encrypted repository");
     for seed in [1, 2] {
@@ -29,7 +37,10 @@ fn live_through(remote: Option<Remote>) {
 
     let storage = remote.open();
     for file in storage.list("").unwrap() {
-        other.home.write(format!("disk/{}", file.name), storage.read(&file.name, 0, usize::MAX).unwrap());
+        other.home.write(
+            format!("disk/{}", file.name),
+            storage.read(&file.name, 0, usize::MAX).unwrap(),
+        );
     }
     other.assert_restores("-r disk latest", &host.data());
 }
@@ -51,13 +62,19 @@ fn on_sftp() {
 
 #[test]
 fn snapshots_are_copied_both_ways_between_different_keys() {
-    for remote in [Remote::s3, Remote::azure, Remote::sftp].into_iter().filter_map(|start| start()) {
+    for remote in [Remote::s3, Remote::azure, Remote::sftp]
+        .into_iter()
+        .filter_map(|start| start())
+    {
         let host = Host::with_new_repository(&remote);
         host.home.write("key", "another phrase");
         host.ok("init -r disk --password-file key");
         host.ok("snapshot data -r disk --password-file key");
         let up = format!("copy -r disk --password-file key --to {}", remote.url);
-        host.command(&up).env("BACKUP_TO_PASSWORD", PASSWORD).exits(0).prints("Copied 1 snapshot");
+        host.command(&up)
+            .env("BACKUP_TO_PASSWORD", PASSWORD)
+            .exits(0)
+            .prints("Copied 1 snapshot");
         host.assert_restores("latest", &host.data());
 
         host.home.write("data/big", noise(1, 300_000));
@@ -103,7 +120,9 @@ fn an_append_only_host_can_import() {
     let host = Host::with_new_repository(&remote);
     host.home.write("data/note", "from an archive");
     let mut tar = std::process::Command::new("tar");
-    tar.args(["-cf", "old.tar", "data/note"]).current_dir(host.home.path("")).exits(0);
+    tar.args(["-cf", "old.tar", "data/note"])
+        .current_dir(host.home.path(""))
+        .exits(0);
     remote.proxy.set_rights(Rights::AppendOnly);
     remote.proxy.take_counts();
     host.ok("import old.tar --append-only");
@@ -115,9 +134,13 @@ fn an_append_only_host_can_import() {
 fn ssh_is_not_given_the_password() {
     let Some(remote) = Remote::sftp() else { return };
     let host = Host::new(&remote);
-    host.home.write("spy", "env > seen; echo \"$@\" >> seen; exec ssh \"$@\"");
+    host.home
+        .write("spy", "env > seen; echo \"$@\" >> seen; exec ssh \"$@\"");
     let mut init = host.command("init -v");
-    let outcome = init.env("BACKUP_SSH_COMMAND", "sh spy").env("BACKUP_TO_PASSWORD", PASSWORD).exits(0);
+    let outcome = init
+        .env("BACKUP_SSH_COMMAND", "sh spy")
+        .env("BACKUP_TO_PASSWORD", PASSWORD)
+        .exits(0);
     let seen = fs::read_to_string(host.home.path("seen")).unwrap();
     assert!(seen.contains("HOME=") && seen.contains("sftp"));
     assert!(!(seen + &outcome.stdout + &outcome.stderr).contains(PASSWORD));
@@ -131,6 +154,7 @@ fn on_an_unknown_server_a_prune_only_retires() {
         host.home.write("data/big", noise(seed, 1 << 20));
         host.ok("snapshot data");
     }
-    host.ok("prune --keep-last 1").prints("to be deleted by a prune after");
+    host.ok("prune --keep-last 1")
+        .prints("to be deleted by a prune after");
     assert!(pack_bytes(&remote) > 2 << 20);
 }

@@ -24,11 +24,18 @@ fn finishes(host: &Host, words: &str, requests: Option<usize>, random: &mut Rng)
     let proxy = host.remote.another_proxy();
     if let Some(requests) = requests {
         // The last request either takes effect or does not.
-        let last = if random.bool() { Fault::Stall } else { Fault::StallReply };
+        let last = if random.bool() {
+            Fault::Stall
+        } else {
+            Fault::StallReply
+        };
         proxy.inject(vec![None; requests].into_iter().chain([Some(last)]));
     }
     let mut command = host.command(&format!("{words} -q --lease {}s", LEASE.as_secs()));
-    command.env("AWS_ENDPOINT_URL", format!("http://127.0.0.1:{}", proxy.port));
+    command.env(
+        "AWS_ENDPOINT_URL",
+        format!("http://127.0.0.1:{}", proxy.port),
+    );
     let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
     let mut made = 0;
     while child.try_wait().unwrap().is_none() {
@@ -39,7 +46,10 @@ fn finishes(host: &Host, words: &str, requests: Option<usize>, random: &mut Rng)
         sleep(Duration::from_millis(5));
     }
     let output = child.wait_with_output().unwrap();
-    assert!(matches!(output.status.code(), None | Some(0)), "{words}: {output:?}");
+    assert!(
+        matches!(output.status.code(), None | Some(0)),
+        "{words}: {output:?}"
+    );
     output.status.success()
 }
 
@@ -49,7 +59,8 @@ fn work(remote: &Remote, number: u64) -> (Vec<(String, Tree)>, usize) {
     host.home.write("data/common", noise(0, COMMON));
     let (mut had, mut killed) = (Vec::new(), 0);
     for round in 1..=ROUNDS {
-        host.home.write("data/own", noise(100 * number + round, OWN));
+        host.home
+            .write("data/own", noise(100 * number + round, OWN));
         let tag = format!("try-{number}-{round}");
         let requests = (round % 3 != 0).then(|| random.usize(4..20));
         let words = format!("snapshot data --host host{number} --tag {tag}");
@@ -84,18 +95,26 @@ fn killed_hosts_and_pruners_lose_nothing_and_common_data_is_stored_once() {
     pruner.ok(prune);
     assert!(remote.open().list("running").unwrap().is_empty());
     let stored = pack_bytes(remote) as usize;
-    assert!((COMMON..COMMON + 8 * OWN + 100_000).contains(&stored), "{stored} bytes are stored");
+    assert!(
+        (COMMON..COMMON + 8 * OWN + 100_000).contains(&stored),
+        "{stored} bytes are stored"
+    );
 
     let newcomer = Host::new(remote);
     newcomer.ok("check --read-data");
     let listed = newcomer.ok("list --json").json();
     assert_eq!(listed.len(), 8);
     for snapshot in &listed {
-        newcomer
-            .assert_restores(snapshot["id"].as_str().unwrap(), &had[snapshot["tags"][0].as_str().unwrap()]);
+        newcomer.assert_restores(
+            snapshot["id"].as_str().unwrap(),
+            &had[snapshot["tags"][0].as_str().unwrap()],
+        );
     }
     for number in 1..=4 {
         let last = format!("try-{number}-{ROUNDS}");
-        assert!(listed.iter().any(|snapshot| snapshot["tags"][0] == last), "{last} is lost");
+        assert!(
+            listed.iter().any(|snapshot| snapshot["tags"][0] == last),
+            "{last} is lost"
+        );
     }
 }

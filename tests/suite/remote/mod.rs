@@ -23,7 +23,10 @@ struct Host<'a> {
 
 impl<'a> Host<'a> {
     fn new(remote: &'a Remote) -> Self {
-        Self { home: Sandbox::new(), remote }
+        Self {
+            home: Sandbox::new(),
+            remote,
+        }
     }
 
     fn with_new_repository(remote: &'a Remote) -> Self {
@@ -35,14 +38,19 @@ impl<'a> Host<'a> {
     fn command(&self, words: &str) -> Command {
         let mut command = self.home.command(words);
         command.envs(self.remote.environment());
-        command.env("BACKUP_REPO", &self.remote.url).env("BACKUP_PASSWORD", PASSWORD);
+        command
+            .env("BACKUP_REPO", &self.remote.url)
+            .env("BACKUP_PASSWORD", PASSWORD);
         command
     }
 
     #[track_caller]
     fn ok(&self, words: &str) -> Outcome {
         let outcome = self.command(words).exits(0);
-        assert!(!outcome.stdout.contains(PASSWORD) && !outcome.stderr.contains(PASSWORD), "{words}");
+        assert!(
+            !outcome.stdout.contains(PASSWORD) && !outcome.stderr.contains(PASSWORD),
+            "{words}"
+        );
         outcome
     }
 
@@ -60,10 +68,21 @@ impl<'a> Host<'a> {
 }
 
 fn pack_bytes(remote: &Remote) -> u64 {
-    remote.open().list("packs").unwrap().iter().map(|file| file.size).sum()
+    remote
+        .open()
+        .list("packs")
+        .unwrap()
+        .iter()
+        .map(|file| file.size)
+        .sum()
 }
 
 fn bytes_below(folder: &Path) -> u64 {
-    let entries = walkdir::WalkDir::new(folder).into_iter().map(|entry| entry.unwrap().metadata().unwrap());
-    entries.filter(|status| status.is_file()).map(|status| status.len()).sum()
+    let entries = walkdir::WalkDir::new(folder)
+        .into_iter()
+        .map(|entry| entry.unwrap().metadata().unwrap());
+    entries
+        .filter(|status| status.is_file())
+        .map(|status| status.len())
+        .sum()
 }

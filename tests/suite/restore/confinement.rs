@@ -44,7 +44,11 @@ fn a_source_that_was_a_symlink_is_followed_back_only_to_where_it_led() {
     world.write("file", "x");
     write(world.beside("outside/precious"), "x");
     symlink("data", world.beside("link")).unwrap();
-    let snapshot = world.repository.snapshot(SnapshotOptions::new([world.beside("link")])).unwrap().snapshot;
+    let snapshot = world
+        .repository
+        .snapshot(SnapshotOptions::new([world.beside("link")]))
+        .unwrap()
+        .snapshot;
     let expected = tree::read(&world.source);
     world.write("file", "changed");
     world.rehearse_and_restore(&snapshot, in_place);
@@ -54,10 +58,15 @@ fn a_source_that_was_a_symlink_is_followed_back_only_to_where_it_led() {
     // Either the link or the place that it led to may have been turned elsewhere.
     for (turned, path) in [("link", "link/file"), ("data", "link")] {
         for name in ["link", "data"] {
-            fs::remove_dir_all(world.beside(name)).or_else(|_| fs::remove_file(world.beside(name))).unwrap();
+            fs::remove_dir_all(world.beside(name))
+                .or_else(|_| fs::remove_file(world.beside(name)))
+                .unwrap();
         }
         symlink("outside", world.beside(turned)).unwrap();
-        let _ = (symlink("data", world.beside("link")), fs::create_dir(&world.source));
+        let _ = (
+            symlink("data", world.beside("link")),
+            fs::create_dir(&world.source),
+        );
         world.rehearse_and_restore(&snapshot, |options| {
             in_place(options);
             options.path = path.into();
@@ -75,9 +84,16 @@ fn a_folder_that_becomes_a_symlink_at_any_moment_leads_nowhere() {
         write(world.beside("outside").join(name), "precious");
     }
     symlink("a", world.source.join("sub/link")).unwrap();
-    fs::hard_link(world.source.join("sub/a"), world.source.join("sub/deep/again")).unwrap();
+    fs::hard_link(
+        world.source.join("sub/a"),
+        world.source.join("sub/deep/again"),
+    )
+    .unwrap();
     write(world.beside("outside/sub/extra"), "precious");
-    let (snapshot, outside) = (world.snapshot().snapshot, tree::read(&world.beside("outside")));
+    let (snapshot, outside) = (
+        world.snapshot().snapshot,
+        tree::read(&world.beside("outside")),
+    );
     for moment in 0.. {
         let target = world.beside(format!("out/{moment}"));
         write(target.join("data/sub/extra"), "x");
@@ -109,8 +125,10 @@ fn deleting_stops_at_whatever_is_mounted() {
         write(world.beside("outside/precious"), "x");
         let _disk = Mount::memory(&world.beside("out/data/extra/disk"));
         let outside = world.beside("outside");
-        let _bound =
-            Mount::new(&["--bind", outside.to_str().unwrap()], &world.beside("out/data/extra/bound"));
+        let _bound = Mount::new(
+            &["--bind", outside.to_str().unwrap()],
+            &world.beside("out/data/extra/bound"),
+        );
         ["disk/precious", "plain"]
             .iter()
             .for_each(|path| write(world.beside("out/data/extra").join(path), "x"));
@@ -136,11 +154,18 @@ fn the_repository_is_neither_deleted_nor_restored_into() {
     write(world.beside("other/file/in"), "x");
     for source in ["other/folder", "other/file"] {
         let stand_in = |options: &mut SnapshotOptions| {
-            (options.paths, options.as_path) = (vec![world.beside(source)], Some(world.source.clone()));
+            (options.paths, options.as_path) =
+                (vec![world.beside(source)], Some(world.source.clone()));
         };
         let snapshot = world.snapshot_with(stand_in).unwrap().snapshot;
         let before = tree::read(&world.source.join("in/repo"));
-        assert_eq!(world.rehearse_and_restore(&snapshot, in_place).report.failed, 1);
+        assert_eq!(
+            world
+                .rehearse_and_restore(&snapshot, in_place)
+                .report
+                .failed,
+            1
+        );
         let into_it = world.try_restore(&snapshot, |options| {
             mirror(options);
             options.target = RestoreTarget::Folder(world.source.join("in/repo"));

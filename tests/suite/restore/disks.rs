@@ -20,7 +20,11 @@ fn a_disk_that_is_unmounted_at_any_moment_is_an_error_and_its_mount_point_stays_
             world.write(name, noise(name.len() as u64, 3000));
         }
         let snapshot = world.snapshot().snapshot;
-        for (target, point) in [("one", "one"), ("two/new/folder", "two"), ("three", "three/data/disk")] {
+        for (target, point) in [
+            ("one", "one"),
+            ("two/new/folder", "two"),
+            ("three", "three/data/disk"),
+        ] {
             let (point, mut errors) = (world.beside(point), 0);
             for moment in (0..).step_by(3) {
                 let _disk = Mount::memory(&point);
@@ -32,8 +36,10 @@ fn a_disk_that_is_unmounted_at_any_moment_is_an_error_and_its_mount_point_stays_
                     }
                     false
                 });
-                let outcome = repository
-                    .restore(&snapshot, &RestoreOptions::new(RestoreTarget::Folder(world.beside(target))));
+                let outcome = repository.restore(
+                    &snapshot,
+                    &RestoreOptions::new(RestoreTarget::Folder(world.beside(target))),
+                );
                 if calls.load(Ordering::Relaxed) <= moment {
                     assert_eq!(outcome.unwrap().failed, 0);
                     break;
@@ -76,13 +82,14 @@ fn a_disk_with_less_room_than_it_claims_fails_the_restore() {
         let world = World::new();
         (0..40).for_each(|seed| world.write(seed.to_string(), noise(seed, 50_000)));
         let _small = Mount::memory(&world.beside("small"));
-        let mount =
-            r#"truncate -s 16M "$1"; mkfs.ext4 -q -O ^has_journal "$1"; mkdir "$2"; mount -o loop "$1" "$2""#;
+        let mount = r#"truncate -s 16M "$1"; mkfs.ext4 -q -O ^has_journal "$1"; mkdir "$2"; mount -o loop "$1" "$2""#;
         if !script(mount, &[&world.beside("small/image"), &world.beside("out")]) {
             return skip("a loop device", Remedy::AllowMounts);
         }
         let _unmount = Unmount(world.beside("out"));
-        let error = world.try_restore(&world.snapshot().snapshot, |_| {}).unwrap_err();
+        let error = world
+            .try_restore(&world.snapshot().snapshot, |_| {})
+            .unwrap_err();
         assert!(error.to_string().starts_with("cannot write out"), "{error}");
     });
 }

@@ -33,17 +33,32 @@ fn what_was_restored_under_another_spelling_is_not_deleted() {
         ["album/scan", "changed.txt", "photo.jpg", "été.txt"]
             .iter()
             .for_each(|name| world.write(name, "same"));
-        for name in ["Album/SCAN", "Album/extra", "Photo.JPG", "ÉTÉ.txt", "extra.txt"] {
+        for name in [
+            "Album/SCAN",
+            "Album/extra",
+            "Photo.JPG",
+            "ÉTÉ.txt",
+            "extra.txt",
+        ] {
             write(out.join(name), "same");
         }
         write(out.join("CHANGED.txt"), "other content");
         // Nothing but its name tells the extra file from the others.
-        for path in [out.join("extra.txt"), world.source.join("photo.jpg"), world.source.join("été.txt")] {
+        for path in [
+            out.join("extra.txt"),
+            world.source.join("photo.jpg"),
+            world.source.join("été.txt"),
+        ] {
             set_times(path, 1_700_000_000, 0);
         }
-        let restored = world.try_restore(&world.snapshot().snapshot, mirror).unwrap();
+        let restored = world
+            .try_restore(&world.snapshot().snapshot, mirror)
+            .unwrap();
         assert_eq!(restored.paths("failed"), [""; 0]);
-        assert_eq!(restored.paths("deleted"), ["out/data/album/extra", "out/data/extra.txt"]);
+        assert_eq!(
+            restored.paths("deleted"),
+            ["out/data/album/extra", "out/data/extra.txt"]
+        );
         let left = paths_in(out).join(" ").to_lowercase();
         assert_eq!(left.split(' ').count(), 5, "{left}");
         for name in ["album/scan", "changed.txt", "photo.jpg", "été.txt"] {
@@ -55,11 +70,22 @@ fn what_was_restored_under_another_spelling_is_not_deleted() {
 #[test]
 fn two_names_that_fold_to_one_are_never_merged_in_silence() {
     on_exfat(|world, out| {
-        let pairs = [["FILE", "file"], ["DIR/upper", "dir/lower"], ["MIXED", "mixed/inner"]];
-        pairs.as_flattened().iter().for_each(|name| world.write(name, name));
+        let pairs = [
+            ["FILE", "file"],
+            ["DIR/upper", "dir/lower"],
+            ["MIXED", "mixed/inner"],
+        ];
+        pairs
+            .as_flattened()
+            .iter()
+            .for_each(|name| world.write(name, name));
         let snapshot = world.snapshot().snapshot;
-        let before: [&[&str]; 4] =
-            [&[], &["unrelated"], &["file", "dir/lower", "mixed/inner"], &["File", "Dir/old", "Mixed"]];
+        let before: [&[&str]; 4] = [
+            &[],
+            &["unrelated"],
+            &["file", "dir/lower", "mixed/inner"],
+            &["File", "Dir/old", "Mixed"],
+        ];
         for names in before {
             let _ = fs::remove_dir_all(out);
             names.iter().for_each(|name| write(out.join(name), "old"));
@@ -70,9 +96,14 @@ fn two_names_that_fold_to_one_are_never_merged_in_silence() {
                     let is_named = |name: &str| {
                         failed.contains(&&*format!("out/data/{}", name.split('/').next().unwrap()))
                     };
-                    let is_there =
-                        |name: &str| fs::read(out.join(name)).is_ok_and(|got| got == name.as_bytes());
-                    assert_ne!(is_named(pair[0]), is_named(pair[1]), "{pair:?} over {names:?}: {restored:?}");
+                    let is_there = |name: &str| {
+                        fs::read(out.join(name)).is_ok_and(|got| got == name.as_bytes())
+                    };
+                    assert_ne!(
+                        is_named(pair[0]),
+                        is_named(pair[1]),
+                        "{pair:?} over {names:?}: {restored:?}"
+                    );
                     assert_eq!(
                         pair.map(is_there),
                         pair.map(|name| !is_named(name)),

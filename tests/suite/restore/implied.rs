@@ -33,14 +33,27 @@ fn folders_that_an_archive_only_implied_are_left_as_they_are() {
     let home = Sandbox::new();
     home.write("data/named/c.txt", "gamma");
     chmod(home.path("data/named"), 0o750);
-    assert!(script(r#"cd "$1"; tar cf a.tar data/a.txt data/named data/sub/b.txt"#, &[&home.path("")]));
-    home.ok(&format!("import a.tar --name tar --root {}", home.path("").display()));
-    ["data/a.txt", "data/sub/b.txt"].iter().for_each(|name| home.write(name, "changed"));
-    ["data", "data/sub", "data/named"].iter().for_each(|folder| distinguish(home.path(folder)));
+    assert!(script(
+        r#"cd "$1"; tar cf a.tar data/a.txt data/named data/sub/b.txt"#,
+        &[&home.path("")]
+    ));
+    home.ok(&format!(
+        "import a.tar --name tar --root {}",
+        home.path("").display()
+    ));
+    ["data/a.txt", "data/sub/b.txt"]
+        .iter()
+        .for_each(|name| home.write(name, "changed"));
+    ["data", "data/sub", "data/named"]
+        .iter()
+        .for_each(|folder| distinguish(home.path(folder)));
     let before = facts(home.path("data"));
     home.ok("restore latest --in-place --overwrite");
     assert_eq!(home.read("data/sub/b.txt"), "beta\n");
-    assert_eq!([facts(home.path("data")), facts(home.path("data/sub"))], [before; 2]);
+    assert_eq!(
+        [facts(home.path("data")), facts(home.path("data/sub"))],
+        [before; 2]
+    );
     assert_eq!(facts(home.path("data/named")).0, 0o750);
 }
 
@@ -49,29 +62,54 @@ fn folders_on_the_way_to_the_sources_are_left_as_they_are() {
     let world = World::new();
     let sources = ["file", "way/file"].map(|path| world.source.join(path));
     sources.iter().for_each(|source| write(source, "x"));
-    let snapshot = world.repository.snapshot(SnapshotOptions::new(&sources)).unwrap().snapshot;
-    sources.iter().for_each(|source| fs::remove_file(source).unwrap());
+    let snapshot = world
+        .repository
+        .snapshot(SnapshotOptions::new(&sources))
+        .unwrap()
+        .snapshot;
+    sources
+        .iter()
+        .for_each(|source| fs::remove_file(source).unwrap());
     let folders = [world.source.clone(), world.source.join("way")];
     folders.iter().for_each(distinguish);
     let before = folders.each_ref().map(facts);
-    assert_eq!(world.rehearse_and_restore(&snapshot, in_place).report.files, 2);
+    assert_eq!(
+        world.rehearse_and_restore(&snapshot, in_place).report.files,
+        2
+    );
     assert_eq!(folders.each_ref().map(facts), before);
 }
 
 #[test]
 fn so_are_those_among_more_sources_than_a_record_names() {
     let world = World::new();
-    let sources =
-        Vec::from_iter((0..1001).map(|number| world.source.join(format!("way/{}/{number}", number % 2))));
+    let sources = Vec::from_iter(
+        (0..1001).map(|number| world.source.join(format!("way/{}/{number}", number % 2))),
+    );
     sources.iter().for_each(|source| write(source, ""));
-    let snapshot = world.repository.snapshot(SnapshotOptions::new(&sources)).unwrap().snapshot;
+    let snapshot = world
+        .repository
+        .snapshot(SnapshotOptions::new(&sources))
+        .unwrap()
+        .snapshot;
     let mut record = serde_json::to_value(&snapshot).unwrap();
-    record.as_object_mut().unwrap().remove("exclusions").unwrap();
+    record
+        .as_object_mut()
+        .unwrap()
+        .remove("exclusions")
+        .unwrap();
     let folder = world.source.join("way/1");
     distinguish(&folder);
     let before = facts(&folder);
     for snapshot in [snapshot, serde_json::from_value(record).unwrap()] {
-        assert_eq!(world.try_restore(&snapshot, in_place).unwrap().report.failed, 0);
+        assert_eq!(
+            world
+                .try_restore(&snapshot, in_place)
+                .unwrap()
+                .report
+                .failed,
+            0
+        );
         assert_eq!(facts(&folder), before);
     }
 }

@@ -20,7 +20,11 @@ fn sample() -> World {
     for (seed, (name, size)) in (0..).zip(NAMES.into_iter().zip([100, 90_000, 3000, 40_000, 9])) {
         world.write(name, noise(seed, size));
     }
-    fs::hard_link(world.source.join("way/one/b"), world.source.join("two/link")).unwrap();
+    fs::hard_link(
+        world.source.join("way/one/b"),
+        world.source.join("two/link"),
+    )
+    .unwrap();
     world
 }
 
@@ -30,12 +34,17 @@ fn whatever_pack_is_damaged_each_file_is_whole_or_named_and_as_it_was() {
     let (snapshot, expected) = (world.snapshot().snapshot, tree::read(&world.source));
     let mut partly_restored = 0;
     for pack in world.storage.list("packs").unwrap() {
-        let good = world.storage.read(&pack.name, 0, pack.size as usize).unwrap();
+        let good = world
+            .storage
+            .read(&pack.name, 0, pack.size as usize)
+            .unwrap();
         for place in [Some(good.len() / 8), Some(good.len() / 2), None] {
             let mut bad = good.clone();
             place.inspect(|&place| bad[place] ^= 1);
-            let harm = place
-                .map_or_else(|| world.storage.remove(&pack.name), |_| world.storage.write(&pack.name, &bad));
+            let harm = place.map_or_else(
+                || world.storage.remove(&pack.name),
+                |_| world.storage.write(&pack.name, &bad),
+            );
             harm.unwrap();
             let out = world.beside("out/data");
             let _ = [world.beside("out"), world.beside("cache")].map(fs::remove_dir_all);
@@ -43,13 +52,22 @@ fn whatever_pack_is_damaged_each_file_is_whole_or_named_and_as_it_was() {
             let restored = world.try_restore(&snapshot, mirror).unwrap();
             let (found, failed) = (tree::read(&out), restored.paths("failed"));
             for (path, facts) in expected.iter().filter(|(_, facts)| facts.content.is_some()) {
-                let is_named =
-                    failed.iter().any(|failed| Path::new("out/data").join(path).starts_with(failed));
+                let is_named = failed
+                    .iter()
+                    .any(|failed| Path::new("out/data").join(path).starts_with(failed));
                 let content = found.get(path).and_then(|facts| facts.content);
                 let old = path.ends_with("b").then(|| blake3::hash(b"old"));
-                assert_eq!(content, if is_named { old } else { facts.content }, "{path:?} in {restored:?}");
+                assert_eq!(
+                    content,
+                    if is_named { old } else { facts.content },
+                    "{path:?} in {restored:?}"
+                );
             }
-            assert!(found.keys().all(|path| expected.contains_key(path)), "{:?}", found.keys());
+            assert!(
+                found.keys().all(|path| expected.contains_key(path)),
+                "{:?}",
+                found.keys()
+            );
             partly_restored += usize::from(restored.report.failed > 0 && restored.report.files > 0);
             world.storage.write(&pack.name, &good).unwrap();
         }
@@ -62,15 +80,25 @@ fn a_damaged_chunk_exits_with_3_and_nothing_is_deleted_for_it() {
     let home = Sandbox::new();
     home.write("data/large", noise(1, 4 << 20));
     home.ok("snapshot data");
-    let packs = walkdir::WalkDir::new(home.path(DEFAULT_REPO).join("packs")).into_iter().flatten();
-    let pack =
-        packs.map(|entry| entry.into_path()).max_by_key(|path| path.metadata().unwrap().len()).unwrap();
+    let packs = walkdir::WalkDir::new(home.path(DEFAULT_REPO).join("packs"))
+        .into_iter()
+        .flatten();
+    let pack = packs
+        .map(|entry| entry.into_path())
+        .max_by_key(|path| path.metadata().unwrap().len())
+        .unwrap();
     let mut bytes = fs::read(&pack).unwrap();
     bytes[2 << 20] ^= 1;
-    fs::remove_file(&pack).and_then(|()| fs::write(&pack, bytes)).unwrap();
+    fs::remove_file(&pack)
+        .and_then(|()| fs::write(&pack, bytes))
+        .unwrap();
     home.write("out/data/large, renamed", "the only good copy");
-    home.fails(3, "restore latest out --delete").says("out/data/large:");
-    assert_eq!(paths_in(home.path("out/data")), ["a.txt", "large, renamed", "sub", "sub/b.txt"]);
+    home.fails(3, "restore latest out --delete")
+        .says("out/data/large:");
+    assert_eq!(
+        paths_in(home.path("out/data")),
+        ["a.txt", "large, renamed", "sub", "sub/b.txt"]
+    );
 }
 
 /// Asserts that each file is old or new, and that another run finishes without rewriting those that are new.
@@ -85,11 +113,24 @@ fn assert_resumes(world: &World, snapshot: &backup::Snapshot) {
             _ => panic!("{name} is half written"),
         }
     }
-    let inodes = || complete.iter().map(|name| out.join(name).metadata().unwrap().ino()).collect::<Vec<_>>();
+    let inodes = || {
+        complete
+            .iter()
+            .map(|name| out.join(name).metadata().unwrap().ino())
+            .collect::<Vec<_>>()
+    };
     let before = inodes();
-    assert_eq!(world.try_restore(snapshot, |options| options.overwrite = true).unwrap().report.failed, 0);
+    assert_eq!(
+        world
+            .try_restore(snapshot, |options| options.overwrite = true)
+            .unwrap()
+            .report
+            .failed,
+        0
+    );
     assert_eq!(inodes(), before);
-    let [found, expected] = [&out, &world.source].map(|top| tree::read(top).split_off(Path::new("two")));
+    let [found, expected] =
+        [&out, &world.source].map(|top| tree::read(top).split_off(Path::new("two")));
     tree::assert_same(&found, &expected);
 }
 
@@ -97,12 +138,21 @@ fn assert_resumes(world: &World, snapshot: &backup::Snapshot) {
 /// the file under both names or neither.
 fn freeze(folder: &Path, copy: &Path) {
     let names = || {
-        let entries = walkdir::WalkDir::new(folder).sort_by_file_name().into_iter().flatten();
+        let entries = walkdir::WalkDir::new(folder)
+            .sort_by_file_name()
+            .into_iter()
+            .flatten();
         entries.map(|entry| entry.into_path()).collect::<Vec<_>>()
     };
     loop {
         let before = names();
-        let has_copied = Command::new("cp").arg("-a").args([folder, copy]).output().unwrap().status.success();
+        let has_copied = Command::new("cp")
+            .arg("-a")
+            .args([folder, copy])
+            .output()
+            .unwrap()
+            .status
+            .success();
         if has_copied && names() == before {
             return;
         }
@@ -115,7 +165,11 @@ fn stopped_or_killed_at_any_moment_it_goes_on_where_it_was() {
     let world = sample();
     // `way` is only on the way to a source, so it is left alone unless the restore made it.
     let sources = ["way/one", "two"].map(|path| world.source.join(path));
-    let snapshot = world.repository.snapshot(SnapshotOptions::new(sources)).unwrap().snapshot;
+    let snapshot = world
+        .repository
+        .snapshot(SnapshotOptions::new(sources))
+        .unwrap()
+        .snapshot;
     let (out, frozen) = (world.beside("out"), world.beside("frozen"));
     for moment in (0..).step_by(2) {
         write(out.join("two/d"), "old");
@@ -129,11 +183,21 @@ fn stopped_or_killed_at_any_moment_it_goes_on_where_it_was() {
         });
         let mut options = RestoreOptions::new(RestoreTarget::Folder(out.clone()));
         options.overwrite = true;
-        let Err(error) = repository.restore(&snapshot, &options) else { break };
+        let Err(error) = repository.restore(&snapshot, &options) else {
+            break;
+        };
         assert_eq!(error.kind(), ErrorKind::Interrupted);
-        assert!(paths_in(&out).iter().all(|path| world.source.join(path).exists()), "{:?}", paths_in(&out));
+        assert!(
+            paths_in(&out)
+                .iter()
+                .all(|path| world.source.join(path).exists()),
+            "{:?}",
+            paths_in(&out)
+        );
         assert_resumes(&world, &snapshot);
-        fs::remove_dir_all(&out).and_then(|()| fs::rename(&frozen, &out)).unwrap();
+        fs::remove_dir_all(&out)
+            .and_then(|()| fs::rename(&frozen, &out))
+            .unwrap();
         assert_resumes(&world, &snapshot);
         fs::remove_dir_all(&out).unwrap();
     }
@@ -145,12 +209,20 @@ fn a_snapshot_that_caught_the_leftovers_of_a_killed_restore_comes_back_exactly()
     world.write("file", noise(1, 90_000));
     let (out, source) = (world.beside("out/data"), world.source.clone());
     let repository = world.hooked(move |_| {
-        let names = fs::read_dir(&out).into_iter().flatten().flatten().map(|entry| entry.file_name());
-        names.filter(|name| name != "file").for_each(|name| write(source.join(name), "half"));
+        let names = fs::read_dir(&out)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.file_name());
+        names
+            .filter(|name| name != "file")
+            .for_each(|name| write(source.join(name), "half"));
         false
     });
     let options = RestoreOptions::new(RestoreTarget::Folder(world.beside("out")));
-    repository.restore(&world.snapshot().snapshot, &options).unwrap();
+    repository
+        .restore(&world.snapshot().snapshot, &options)
+        .unwrap();
     assert_eq!(paths_in(&world.source).len(), 2);
     fs::remove_dir_all(world.beside("out")).unwrap();
     world.assert_round_trip();
@@ -163,8 +235,13 @@ fn a_full_disk_ends_the_run_and_keeps_the_old_file() {
         world.write("large", noise(1, 2 << 20));
         let _disk = Mount::memory(&world.beside("out"));
         write(world.beside("out/data/large"), "old");
-        let error = world.try_restore(&world.snapshot().snapshot, mirror).unwrap_err();
-        assert!(error.kind() == ErrorKind::NoSpace && error.hint().is_some(), "{error}");
+        let error = world
+            .try_restore(&world.snapshot().snapshot, mirror)
+            .unwrap_err();
+        assert!(
+            error.kind() == ErrorKind::NoSpace && error.hint().is_some(),
+            "{error}"
+        );
         assert_eq!(paths_in(world.beside("out/data")), ["large"]);
         assert_eq!(fs::read(world.beside("out/data/large")).unwrap(), b"old");
     });

@@ -30,7 +30,10 @@ fn in_place(options: &mut RestoreOptions) {
 /// Runs a shell script with arguments, and says whether it succeeded.
 fn script(text: &str, arguments: &[&std::path::Path]) -> bool {
     let mut shell = Command::new("sh");
-    shell.env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").args(["-ec", text, "sh"]).args(arguments);
+    shell
+        .env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")
+        .args(["-ec", text, "sh"])
+        .args(arguments);
     shell.output().unwrap().status.success()
 }
 

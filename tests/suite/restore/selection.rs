@@ -11,38 +11,83 @@ use crate::support::{World, tree};
 
 fn sample() -> World {
     let world = World::new();
-    ["a.jpg", "a.txt", "docs/b.txt", "pics/b.jpg", "pics/raw/c.raw"]
-        .iter()
-        .for_each(|path| world.write(path, path));
+    [
+        "a.jpg",
+        "a.txt",
+        "docs/b.txt",
+        "pics/b.jpg",
+        "pics/raw/c.raw",
+    ]
+    .iter()
+    .for_each(|path| world.write(path, path));
     world
 }
 
 #[test]
 fn only_the_selection_is_restored_and_only_within_it_is_anything_deleted() {
     for (path, include, exclude, restored, deleted) in [
-        ("", "*.jpg", "", "a.jpg pics/b.jpg", "new/x.jpg pics/x.jpg x.jpg"),
-        ("", "pics", "", "pics/b.jpg pics/raw/c.raw", "pics/x.jpg pics/x.txt"),
+        (
+            "",
+            "*.jpg",
+            "",
+            "a.jpg pics/b.jpg",
+            "new/x.jpg pics/x.jpg x.jpg",
+        ),
+        (
+            "",
+            "pics",
+            "",
+            "pics/b.jpg pics/raw/c.raw",
+            "pics/x.jpg pics/x.txt",
+        ),
         ("", "data/pics !raw", "x.txt", "pics/b.jpg", "pics/x.jpg"),
-        ("", "", "*.jpg", "a.txt docs/b.txt pics/raw/c.raw", "new/x.txt pics/x.txt"),
+        (
+            "",
+            "",
+            "*.jpg",
+            "a.txt docs/b.txt pics/raw/c.raw",
+            "new/x.txt pics/x.txt",
+        ),
         ("", "", "pics/ /new", "a.jpg a.txt docs/b.txt", "x.jpg"),
         ("", "new a.txt", "", "a.txt", "new new/x.jpg new/x.txt"),
-        ("data/pics", "", "", "pics/b.jpg pics/raw/c.raw", "pics/x.jpg pics/x.txt"),
+        (
+            "data/pics",
+            "",
+            "",
+            "pics/b.jpg pics/raw/c.raw",
+            "pics/x.jpg pics/x.txt",
+        ),
         ("data/pics", "/b.jpg", "", "pics/b.jpg", ""),
         ("data/a.txt", "", "", "a.txt", ""),
     ] {
         let (world, top) = (sample(), if path.is_empty() { "out/data/" } else { "out/" });
-        let extras = ["new/x.jpg", "new/x.txt", "pics/x.jpg", "pics/x.txt", "x.jpg"];
-        extras.iter().for_each(|extra| write(world.beside(top).join(extra), "extra"));
+        let extras = [
+            "new/x.jpg",
+            "new/x.txt",
+            "pics/x.jpg",
+            "pics/x.txt",
+            "x.jpg",
+        ];
+        extras
+            .iter()
+            .for_each(|extra| write(world.beside(top).join(extra), "extra"));
         let outcome = world.rehearse_and_restore(&world.snapshot().snapshot, |options| {
             mirror(options);
             (options.path, options.include, options.exclude) =
                 (path.into(), patterns(include), patterns(exclude));
         });
-        let said =
-            ["restored", "deleted", "failed"].map(|action| outcome.paths(action).join(" ").replace(top, ""));
-        assert_eq!(said, [restored, deleted, ""], "{path:?} with {include:?} without {exclude:?}");
+        let said = ["restored", "deleted", "failed"]
+            .map(|action| outcome.paths(action).join(" ").replace(top, ""));
+        assert_eq!(
+            said,
+            [restored, deleted, ""],
+            "{path:?} with {include:?} without {exclude:?}"
+        );
         for extra in extras {
-            assert_eq!(world.beside(top).join(extra).exists(), !deleted.split(' ').any(|gone| gone == extra));
+            assert_eq!(
+                world.beside(top).join(extra).exists(),
+                !deleted.split(' ').any(|gone| gone == extra)
+            );
         }
     }
 }
@@ -70,9 +115,14 @@ fn a_selection_that_matches_nothing_is_an_error_that_changes_nothing() {
                     mirror(options);
                     (options.target, options.path) =
                         (RestoreTarget::Folder(world.beside(target)), path.into());
-                    (options.include, options.exclude) = (vec![include.into()], vec![exclude.into()]);
+                    (options.include, options.exclude) =
+                        (vec![include.into()], vec![exclude.into()]);
                 });
-                assert_eq!(outcome.unwrap_err().kind(), ErrorKind::NotFound, "{path} {include} {exclude}");
+                assert_eq!(
+                    outcome.unwrap_err().kind(),
+                    ErrorKind::NotFound,
+                    "{path} {include} {exclude}"
+                );
             }
             tree::assert_same(&tree::read(&world.beside("out")), &before);
             assert!(!world.beside("new").exists());
@@ -83,12 +133,17 @@ fn a_selection_that_matches_nothing_is_an_error_that_changes_nothing() {
 #[test]
 fn a_folder_that_holds_something_excluded_is_left_whole_when_a_file_wants_its_name() {
     let world = sample();
-    ["other", "precious"].iter().for_each(|name| write(world.beside("out/data/a.txt").join(name), "x"));
+    ["other", "precious"]
+        .iter()
+        .for_each(|name| write(world.beside("out/data/a.txt").join(name), "x"));
     let restored = world.rehearse_and_restore(&world.snapshot().snapshot, |options| {
         (options.overwrite, options.exclude) = (true, patterns("precious"));
     });
     assert_eq!(restored.paths("failed"), ["out/data/a.txt"]);
-    assert_eq!(paths_in(world.beside("out/data/a.txt")), ["other", "precious"]);
+    assert_eq!(
+        paths_in(world.beside("out/data/a.txt")),
+        ["other", "precious"]
+    );
 }
 
 #[test]
@@ -98,14 +153,22 @@ fn read_only_folders_that_are_only_passed_through_keep_their_mode() {
         let _reopen = Reopen(world.beside(""));
         let folders = ["out/data/extra", "out/data/pics"].map(|folder| world.beside(folder));
         for folder in &folders {
-            ["x.jpg", "x.txt"].iter().for_each(|name| write(folder.join(name), "extra"));
+            ["x.jpg", "x.txt"]
+                .iter()
+                .for_each(|name| write(folder.join(name), "extra"));
             chmod(folder, 0o550);
         }
         let restored = world.rehearse_and_restore(&world.snapshot().snapshot, |options| {
             (options.delete, options.include) = (true, patterns("*.jpg"));
         });
-        assert_eq!(restored.paths("deleted"), ["out/data/extra/x.jpg", "out/data/pics/x.jpg"]);
-        assert_eq!(folders.map(|folder| folder.metadata().unwrap().mode() & 0o7777), [0o550; 2]);
+        assert_eq!(
+            restored.paths("deleted"),
+            ["out/data/extra/x.jpg", "out/data/pics/x.jpg"]
+        );
+        assert_eq!(
+            folders.map(|folder| folder.metadata().unwrap().mode() & 0o7777),
+            [0o550; 2]
+        );
     });
 }
 
@@ -120,7 +183,9 @@ fn what_the_snapshot_could_not_read_is_not_deleted() {
         [&file, &folder].into_iter().for_each(|path| chmod(path, 0));
         chmod(&its_folder, 0o750);
         let snapshot = world.snapshot().snapshot;
-        [&file, &folder, &its_folder].into_iter().for_each(|path| chmod(path, 0o700));
+        [&file, &folder, &its_folder]
+            .into_iter()
+            .for_each(|path| chmod(path, 0o700));
         let restored = world.rehearse_and_restore(&snapshot, |options| {
             (options.target, options.delete) = (RestoreTarget::InPlace, true);
         });

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use backup::storage::Distance;
-use backup::{Event, InitOptions, Observer, OpenOptions, Repository, Revision, RewriteOptions, SnapshotId};
+use backup::{
+    Event, InitOptions, Observer, OpenOptions, Repository, Revision, RewriteOptions, SnapshotId,
+};
 use parking_lot::Mutex;
 
 use crate::damage::disk::Disk;
@@ -26,15 +28,28 @@ impl Observer for Polls {
 /// The polls and the bytes read from packs of each kind of upkeep, on this many nights of a tree that barely changes.
 fn upkeep(nights: u64) -> Vec<(&'static str, u64, usize)> {
     let (world, disk) = Disk::world(Distance::Local, &small_settings(), |_| {});
-    (0..2000).for_each(|file| world.write(format!("{}/{}/file", file / 45, file % 45), file.to_string()));
+    (0..2000).for_each(|file| {
+        world.write(
+            format!("{}/{}/file", file / 45, file % 45),
+            file.to_string(),
+        )
+    });
     world.write("7/7/secret", "secret");
     for night in 0..nights {
         world.write("log", night.to_string());
         let absent = world.scratch.path().join("absent");
-        world.snapshot_with(|options| options.paths.push(absent)).unwrap();
+        world
+            .snapshot_with(|options| options.paths.push(absent))
+            .unwrap();
     }
-    let ids: Vec<SnapshotId> =
-        world.repository.snapshots().unwrap().snapshots.iter().map(|one| one.id).collect();
+    let ids: Vec<SnapshotId> = world
+        .repository
+        .snapshots()
+        .unwrap()
+        .snapshots
+        .iter()
+        .map(|one| one.id)
+        .collect();
     let (polls, mut options) = (Arc::new(Polls::default()), OpenOptions::default());
     options.observer = polls.clone();
     let repository = Repository::open(world.storage.clone(), &options).unwrap();
@@ -49,17 +64,36 @@ fn upkeep(nights: u64) -> Vec<(&'static str, u64, usize)> {
     (prune.retention.last, prune.max_unused) = (Some(nights.div_ceil(2) as u32), 100.0);
     vec![
         measure("tag", &|| drop(repository.revise_all(&ids, &tag).unwrap())),
-        measure("rewrite", &|| drop(repository.rewrite(&ids, &RewriteOptions::new(["secret"])).unwrap())),
-        measure("prune", &|| _ = repository.prune(repository.plan_prune(&prune).unwrap()).unwrap()),
-        measure("pin", &|| drop(repository.revise_all(&ids[ids.len() / 2..], &pin).unwrap())),
+        measure("rewrite", &|| {
+            drop(
+                repository
+                    .rewrite(&ids, &RewriteOptions::new(["secret"]))
+                    .unwrap(),
+            )
+        }),
+        measure("prune", &|| {
+            _ = repository
+                .prune(repository.plan_prune(&prune).unwrap())
+                .unwrap()
+        }),
+        measure("pin", &|| {
+            drop(repository.revise_all(&ids[ids.len() / 2..], &pin).unwrap())
+        }),
     ]
 }
 
 #[test]
 fn thirty_snapshots_of_one_tree_cost_little_more_than_two() {
-    for ((name, polls, bytes), (_, more_polls, more_bytes)) in upkeep(2).into_iter().zip(upkeep(30)) {
-        assert!(polls > 2000 && more_polls < 2 * polls, "{name}: {polls} polls, and then {more_polls}");
-        assert!(more_bytes < 2 * bytes + 28 * 8000, "{name}: {bytes} bytes, and then {more_bytes}");
+    for ((name, polls, bytes), (_, more_polls, more_bytes)) in upkeep(2).into_iter().zip(upkeep(30))
+    {
+        assert!(
+            polls > 2000 && more_polls < 2 * polls,
+            "{name}: {polls} polls, and then {more_polls}"
+        );
+        assert!(
+            more_bytes < 2 * bytes + 28 * 8000,
+            "{name}: {bytes} bytes, and then {more_bytes}"
+        );
     }
 }
 
@@ -68,7 +102,9 @@ fn merging_small_packs_reads_each_block_of_bases_about_once() {
     // Larger than the cache of blocks.
     const SIZE: usize = 24 << 20;
     let (world, disk): (World, _) =
-        Disk::world(Distance::Local, &InitOptions::default(), |options| options.threads = 1);
+        Disk::world(Distance::Local, &InitOptions::default(), |options| {
+            options.threads = 1
+        });
     let (mut content, mut random) = (noise(1, SIZE), fastrand::Rng::with_seed(1));
     for _ in 0..66 {
         (0..14).for_each(|_| content[random.usize(..SIZE)] ^= 1);
@@ -78,6 +114,9 @@ fn merging_small_packs_reads_each_block_of_bases_about_once() {
     disk.traffic();
     let report = world.prune_with(|_| {}).unwrap();
     let read = disk.traffic().bytes_read();
-    assert!(report.repacked_packs >= 64 && read < SIZE * 5 / 4, "{read} bytes for {report:?}");
+    assert!(
+        report.repacked_packs >= 64 && read < SIZE * 5 / 4,
+        "{read} bytes for {report:?}"
+    );
     world.assert_sound();
 }

@@ -25,16 +25,24 @@ fn the_last_sound_version_outlasts_the_giving_up_of_a_hurt_one() {
         check_all(&job.world.repository).unwrap();
         let all = job.ids();
         assert_eq!(
-            job.prune(|options| options.retention.last = Some(1)).unwrap_err().kind(),
+            job.prune(|options| options.retention.last = Some(1))
+                .unwrap_err()
+                .kind(),
             ErrorKind::Damaged
         );
         assert_eq!(job.ids(), all);
 
         if by_pattern {
-            job.world.repository.rewrite(&[hurt.id], &RewriteOptions::new(["thesis"])).unwrap();
+            job.world
+                .repository
+                .rewrite(&[hurt.id], &RewriteOptions::new(["thesis"]))
+                .unwrap();
         } else {
             let reports = give_up_hurt(&job.world.repository).unwrap();
-            assert_eq!(reports.iter().map(|report| report.hurt).collect::<Vec<_>>(), [0, 0, 1]);
+            assert_eq!(
+                reports.iter().map(|report| report.hurt).collect::<Vec<_>>(),
+                [0, 0, 1]
+            );
         }
         assert_eq!(job.holders(), [(sound.id, "data/thesis".to_owned())]);
         assert_eq!(job.ids(), [sound.id, hurt.id]);
@@ -70,9 +78,14 @@ fn damage_that_only_repacking_would_find_stops_the_prune_before_a_record_goes() 
     job.night(&["data"]);
     let mut bytes = job.disk.storage().read(&pack, 0, usize::MAX).unwrap();
     // Every block, since threads decide which of them holds the thesis.
-    bytes[..45_000].iter_mut().step_by(1000).for_each(|byte| *byte ^= 1);
+    bytes[..45_000]
+        .iter_mut()
+        .step_by(1000)
+        .for_each(|byte| *byte ^= 1);
     job.disk.storage().write(&pack, &bytes).unwrap();
-    let error = job.prune(|options| options.retention.last = Some(1)).unwrap_err();
+    let error = job
+        .prune(|options| options.retention.last = Some(1))
+        .unwrap_err();
     assert_eq!((error.kind(), job.ids().len()), (ErrorKind::Damaged, 3));
 }
 
@@ -81,7 +94,10 @@ fn whichever_pack_is_lost_the_way_out_gives_up_what_check_names_and_no_more() {
     let job = Job::new();
     for night in 0..3 {
         (0..40).for_each(|file| {
-            job.write(&format!("data/{}/{night}-{file}", file % 5), noise(night * 40 + file, 2000))
+            job.write(
+                &format!("data/{}/{night}-{file}", file % 5),
+                noise(night * 40 + file, 2000),
+            )
         });
         job.night(&["data"]);
     }
@@ -95,12 +111,21 @@ fn whichever_pack_is_lost_the_way_out_gives_up_what_check_names_and_no_more() {
         let reports = give_up_hurt(&repository).unwrap();
         assert!(check_all(&repository).unwrap().is_sound() && reports.len() == 3);
         let newest = &reports[2].snapshot;
-        let named = hurt.iter().find(|hurt| hurt.snapshot == newest.id).map_or(&[][..], |hurt| &hurt.paths);
+        let named = hurt
+            .iter()
+            .find(|hurt| hurt.snapshot == newest.id)
+            .map_or(&[][..], |hurt| &hurt.paths);
         assert_eq!(newest.totals.missing, named.len() as u64);
         let browser = repository.browse().unwrap();
-        for path in expected.keys().map(|path| format!("data/{}", path.display())) {
+        for path in expected
+            .keys()
+            .map(|path| format!("data/{}", path.display()))
+        {
             let is_named = named.iter().any(|hurt| path.as_bytes().starts_with(hurt));
-            assert!(is_named || browser.lookup(newest, path.as_bytes()).is_ok(), "{path}");
+            assert!(
+                is_named || browser.lookup(newest, path.as_bytes()).is_ok(),
+                "{path}"
+            );
         }
         partly_kept += usize::from((1..120).contains(&newest.totals.files));
     }
@@ -113,10 +138,14 @@ fn the_way_out_salvages_a_pack_without_a_trailer_before_it_gives_anything_up() {
     job.write("data/thesis", noise(1, 30_000));
     let (snapshot, pack) = job.pack_of(|| job.night(&["data"]));
     let bytes = job.disk.storage().read(&pack, 0, usize::MAX).unwrap();
-    job.disk.storage().write(&pack, &bytes[..bytes.len() - 10]).unwrap();
+    job.disk
+        .storage()
+        .write(&pack, &bytes[..bytes.len() - 10])
+        .unwrap();
     assert_eq!(check_all(&job.world.repository).unwrap().hurt.len(), 1);
     assert_eq!(give_up_hurt(&job.world.repository).unwrap()[0].hurt, 0);
-    job.world.assert_restores(&snapshot, &tree::read(&job.world.source));
+    job.world
+        .assert_restores(&snapshot, &tree::read(&job.world.source));
 }
 
 #[test]
@@ -125,7 +154,12 @@ fn checks_of_a_share_get_round_to_every_old_pack_however_much_each_night_adds() 
     job.write("data/photos", noise(1, 1_000_000));
     job.night(&["data"]);
     check_all(&job.world.repository).unwrap();
-    let old: Vec<_> = job.disk.list("packs").into_iter().filter(|pack| pack.size > 20_000).collect();
+    let old: Vec<_> = job
+        .disk
+        .list("packs")
+        .into_iter()
+        .filter(|pack| pack.size > 20_000)
+        .collect();
     old.iter().for_each(|pack| job.disk.spoil(&pack.name));
     let (mut tenth, mut found) = (CheckOptions::default(), 0);
     tenth.read_data = 10.0;
@@ -146,15 +180,22 @@ fn a_snapshot_that_has_lost_all_its_listings_lacks_everything() {
     job.write("data/thesis", "second");
     let (_, listings) = job.pack_of(|| job.night(&sources));
     job.disk.storage().remove(&listings).unwrap();
-    assert_eq!(give_up_hurt(&job.world.repository).unwrap()[1].snapshot.totals.files, 0);
+    assert_eq!(
+        give_up_hurt(&job.world.repository).unwrap()[1]
+            .snapshot
+            .totals
+            .files,
+        0
+    );
     assert_eq!(job.holders(), [(sound.id, "data".to_owned())]);
 }
 
 #[test]
 fn a_folder_of_packs_that_may_not_be_changed_stops_the_plan() {
     without_privileges(|| {
-        let world =
-            World::with(&small_settings(), |scratch, _| Arc::new(LocalStorage::new(scratch.join("repo"))));
+        let world = World::with(&small_settings(), |scratch, _| {
+            Arc::new(LocalStorage::new(scratch.join("repo")))
+        });
         for version in 0..2 {
             world.write("file", noise(version, 1000));
             world.snapshot();
@@ -162,12 +203,14 @@ fn a_folder_of_packs_that_may_not_be_changed_stops_the_plan() {
         let packs = std::fs::read_dir(world.scratch.path().join("repo/packs")).unwrap();
         let folders: Vec<_> = packs.map(|folder| folder.unwrap().path()).collect();
         let set_mode = |mode| {
-            folders
-                .iter()
-                .for_each(|folder| std::fs::set_permissions(folder, Permissions::from_mode(mode)).unwrap())
+            folders.iter().for_each(|folder| {
+                std::fs::set_permissions(folder, Permissions::from_mode(mode)).unwrap()
+            })
         };
         set_mode(0o500);
-        let error = world.prune_with(|options| options.retention.last = Some(1)).unwrap_err();
+        let error = world
+            .prune_with(|options| options.retention.last = Some(1))
+            .unwrap_err();
         set_mode(0o700);
         let left = world.repository.snapshots().unwrap().snapshots.len();
         assert_eq!((error.kind(), left), (ErrorKind::Denied, 2));

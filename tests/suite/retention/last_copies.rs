@@ -44,9 +44,11 @@ fn naming_the_holder_removes_it_and_a_size_does_not() {
     let holder = job.night(&sources);
     fs::remove_dir_all(job.path("usb")).unwrap();
     let newest = job.night(&sources);
-    job.prune(|options| options.max_size = Some(100_000)).unwrap();
+    job.prune(|options| options.max_size = Some(100_000))
+        .unwrap();
     assert_eq!(job.ids(), [holder.id, newest.id]);
-    job.prune(|options| (options.remove, options.retention.last) = (vec![holder.id], Some(1))).unwrap();
+    job.prune(|options| (options.remove, options.retention.last) = (vec![holder.id], Some(1)))
+        .unwrap();
     assert_eq!(job.ids(), [newest.id]);
 }
 
@@ -72,7 +74,13 @@ fn what_a_holder_lacks_is_looked_for_further_back_however_many_paths_are_missing
             set_readable(&job.path("data/work"), false);
             job.night(&["data"]);
             let newest = job.night(&["data"]);
-            assert_eq!(job.holders(), [held(&has_thesis, "data/work/thesis"), held(&has_notes, "data/work")]);
+            assert_eq!(
+                job.holders(),
+                [
+                    held(&has_thesis, "data/work/thesis"),
+                    held(&has_notes, "data/work")
+                ]
+            );
             assert_eq!(job.ids(), [has_thesis.id, has_notes.id, newest.id]);
             set_readable(&job.path("data/work"), true);
         });
@@ -82,13 +90,18 @@ fn what_a_holder_lacks_is_looked_for_further_back_however_many_paths_are_missing
 #[test]
 fn a_source_that_older_snapshots_had_in_parts_keeps_each_part() {
     let job = Job::new();
-    ["usb/music/song", "usb/photos/wedding"].iter().for_each(|path| job.write(path, path));
+    ["usb/music/song", "usb/photos/wedding"]
+        .iter()
+        .for_each(|path| job.write(path, path));
     job.night(&["usb/music"]);
     let music = job.night(&["usb/music"]);
     let photos = job.night(&["data", "usb/photos"]);
     fs::remove_dir_all(job.path("usb")).unwrap();
     job.night(&["data", "usb"]);
-    assert_eq!(job.holders(), [held(&music, "usb/music"), held(&photos, "usb/photos")]);
+    assert_eq!(
+        job.holders(),
+        [held(&music, "usb/music"), held(&photos, "usb/photos")]
+    );
 }
 
 #[test]
@@ -98,7 +111,10 @@ fn a_period_is_kept_by_the_snapshot_that_lacks_least_and_the_newest_stays_too() 
         job.write("data/file", "content");
         let take = |time: &str, absent: &[&str]| {
             let sources = [&["data"], trifles, absent].concat();
-            job.night_with(&sources, |options| options.time = format!("2020-01-{time}:00Z").parse().ok()).id
+            job.night_with(&sources, |options| {
+                options.time = format!("2020-01-{time}:00Z").parse().ok()
+            })
+            .id
         };
         take("01T01", &[]);
         let first_day = take("01T02", &[]);
@@ -108,11 +124,18 @@ fn a_period_is_kept_by_the_snapshot_that_lacks_least_and_the_newest_stays_too() 
         let second_day = take("02T02", &["nas", "other"]);
         let third_day = take("03T01", &[]);
         let newest = take("03T02", &["usb"]);
-        let plan = job.plan(|options| options.retention.daily = Some(9)).unwrap();
+        let plan = job
+            .plan(|options| options.retention.daily = Some(9))
+            .unwrap();
         let kept = plan.verdicts.iter().filter(|verdict| verdict.keep());
-        let kept: Vec<_> = kept.map(|verdict| (verdict.snapshot.id, verdict.reasons.clone())).collect();
+        let kept: Vec<_> = kept
+            .map(|verdict| (verdict.snapshot.id, verdict.reasons.clone()))
+            .collect();
         let by_day = [first_day, second_day, third_day].map(|id| (id, vec![Reason::Daily]));
-        assert_eq!(kept, [&by_day[..], &[(newest, vec![Reason::Newest])]].concat());
+        assert_eq!(
+            kept,
+            [&by_day[..], &[(newest, vec![Reason::Newest])]].concat()
+        );
     }
 }
 
@@ -131,12 +154,15 @@ fn a_snapshot_taken_by_a_clock_that_is_behind_stays_while_it_is_the_last() {
 
     // Nor does it pass for the first.
     job.night(&["data"]);
-    job.prune(|options| (options.retention.last, options.retention.oldest) = (Some(1), true)).unwrap();
+    job.prune(|options| (options.retention.last, options.retention.oldest) = (Some(1), true))
+        .unwrap();
     assert_eq!(job.ids()[..2], [behind.id, right.id]);
 
     // A date that is set back on purpose is old.
     let newest = job.night(&["data"]);
-    job.night_with(&["data"], |options| options.time = time_on(&job.disk).checked_sub(500 * DAY).ok());
+    job.night_with(&["data"], |options| {
+        options.time = time_on(&job.disk).checked_sub(500 * DAY).ok()
+    });
     job.holders();
     assert_eq!(job.ids(), [newest.id]);
 }

@@ -35,8 +35,11 @@ fn without_privileges<T: Send>(test: impl FnOnce() -> T + Send) -> T {
 
 fn set_readable(path: &Path, is_readable: bool) {
     use std::os::unix::fs::PermissionsExt;
-    std::fs::set_permissions(path, std::fs::Permissions::from_mode(if is_readable { 0o755 } else { 0 }))
-        .unwrap();
+    std::fs::set_permissions(
+        path,
+        std::fs::Permissions::from_mode(if is_readable { 0o755 } else { 0 }),
+    )
+    .unwrap();
 }
 
 fn time_on(disk: &Disk) -> Timestamp {
@@ -57,7 +60,10 @@ impl Job {
     fn with(settings: &InitOptions) -> Self {
         let disk = Disk::default().with_locks(true);
         let storage: Arc<_> = disk.storage();
-        Self { world: World::with(settings, |_, _| storage), disk }
+        Self {
+            world: World::with(settings, |_, _| storage),
+            disk,
+        }
     }
 
     /// A path beside the source `data`.
@@ -93,7 +99,9 @@ impl Job {
 
     /// Prunes to the last snapshot, and gives each other one that stays for a path, with that path.
     fn holders(&self) -> Vec<(SnapshotId, String)> {
-        let plan = self.plan(|options| options.retention.last = Some(1)).unwrap();
+        let plan = self
+            .plan(|options| options.retention.last = Some(1))
+            .unwrap();
         let mut holders = Vec::new();
         for verdict in &plan.verdicts {
             for reason in &verdict.reasons {
@@ -108,14 +116,25 @@ impl Job {
     }
 
     fn ids(&self) -> Vec<SnapshotId> {
-        self.world.repository.snapshots().unwrap().snapshots.iter().map(|snapshot| snapshot.id).collect()
+        self.world
+            .repository
+            .snapshots()
+            .unwrap()
+            .snapshots
+            .iter()
+            .map(|snapshot| snapshot.id)
+            .collect()
     }
 
     /// The largest pack that `work` writes.
     fn pack_of<T>(&self, work: impl FnOnce() -> T) -> (T, String) {
         let before = self.disk.names("packs");
         let outcome = work();
-        let new = self.disk.list("packs").into_iter().filter(|pack| !before.contains(&pack.name));
+        let new = self
+            .disk
+            .list("packs")
+            .into_iter()
+            .filter(|pack| !before.contains(&pack.name));
         (outcome, new.max_by_key(|pack| pack.size).unwrap().name)
     }
 }

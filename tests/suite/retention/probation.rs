@@ -52,7 +52,8 @@ fn junk_displaces_nothing_by_its_date_or_size_until_its_probation_ends() {
 fn rules_go_on_thinning_what_is_past_its_probation() {
     let (job, real) = real_history();
     let new = job.night(&["data"]);
-    job.prune(|options| (options.retention.last, options.probation) = (Some(2), 14 * DAY)).unwrap();
+    job.prune(|options| (options.retention.last, options.probation) = (Some(2), 14 * DAY))
+        .unwrap();
     assert_eq!(job.ids(), [real[3].id, real[4].id, new.id]);
 }
 
@@ -74,25 +75,39 @@ fn a_forged_revision_replaces_nothing_and_is_named() {
         job.disk.storage().write(&file, &sealed).unwrap();
 
         job.prune(|options| {
-            (options.retention.last, options.probation, options.max_unused) = (Some(1), 14 * DAY, 0.0)
+            (
+                options.retention.last,
+                options.probation,
+                options.max_unused,
+            ) = (Some(1), 14 * DAY, 0.0)
         })
         .unwrap();
         let warnings = job.world.listener.warnings.lock().unwrap().join("\n");
-        assert!(warnings.contains(&format!("a new record of snapshot {}", real[4].id.short())), "{warnings}");
+        assert!(
+            warnings.contains(&format!("a new record of snapshot {}", real[4].id.short())),
+            "{warnings}"
+        );
         job.disk.storage().remove(&file).unwrap();
         assert_eq!(job.ids(), ids(&real[4..]));
-        job.world.assert_restores(&real[4], &tree::read(&job.world.source));
+        job.world
+            .assert_restores(&real[4], &tree::read(&job.world.source));
     }
 }
 
 #[test]
 fn files_that_are_no_snapshots_displace_nothing_by_their_size_either() {
-    for file in [format!("packs/aa/{}", "a".repeat(64)), "reserve/junk".into(), "keys/junk".into()] {
+    for file in [
+        format!("packs/aa/{}", "a".repeat(64)),
+        "reserve/junk".into(),
+        "keys/junk".into(),
+    ] {
         let (job, real) = real_history();
         job.disk.storage().write(&file, &noise(9, 60_000)).unwrap();
-        job.prune(|options| (options.max_size, options.probation) = (Some(160_000), 14 * DAY)).unwrap();
+        job.prune(|options| (options.max_size, options.probation) = (Some(160_000), 14 * DAY))
+            .unwrap();
         assert_eq!(job.ids(), ids(&real), "{file}");
-        job.prune(|options| options.max_size = Some(160_000)).unwrap();
+        job.prune(|options| options.max_size = Some(160_000))
+            .unwrap();
         assert!(job.ids().len() < real.len(), "{file}");
     }
 }
@@ -104,13 +119,33 @@ fn the_way_out_of_damage_does_not_finish_a_forgers_work() {
     // One span of one byte, in a chunk that does not exist.
     (record["revision"], record["tree"]) = (1.into(), format!("000102{}", "9".repeat(64)).into());
     let sealed = sealed(3, record.to_string().as_bytes());
-    job.disk.storage().write(&format!("snapshots/{}-{}", real[4].id, digest(&sealed)), &sealed).unwrap();
+    job.disk
+        .storage()
+        .write(
+            &format!("snapshots/{}-{}", real[4].id, digest(&sealed)),
+            &sealed,
+        )
+        .unwrap();
     let before = job.disk.names("spare/snapshots");
 
-    let guarded = |options: &mut PruneOptions| (options.probation, options.max_unused) = (14 * DAY, 0.0);
-    assert_eq!(job.prune(guarded).unwrap_err().kind(), backup::ErrorKind::Damaged);
-    assert_eq!(give_up_hurt(&job.world.repository).unwrap()[4].removed.files, 1);
+    let guarded =
+        |options: &mut PruneOptions| (options.probation, options.max_unused) = (14 * DAY, 0.0);
+    assert_eq!(
+        job.prune(guarded).unwrap_err().kind(),
+        backup::ErrorKind::Damaged
+    );
+    assert_eq!(
+        give_up_hurt(&job.world.repository).unwrap()[4]
+            .removed
+            .files,
+        1
+    );
     job.prune(guarded).unwrap();
-    assert!(before.iter().all(|file| job.disk.names("spare/snapshots").contains(file)));
-    job.world.assert_restores(&real[4], &tree::read(&job.world.source));
+    assert!(
+        before
+            .iter()
+            .all(|file| job.disk.names("spare/snapshots").contains(file))
+    );
+    job.world
+        .assert_restores(&real[4], &tree::read(&job.world.source));
 }

@@ -22,7 +22,9 @@ const PASSING: [Fault; 8] = [
 ];
 
 fn stores() -> impl Iterator<Item = Remote> {
-    [Remote::s3, Remote::azure].into_iter().filter_map(|start| start())
+    [Remote::s3, Remote::azure]
+        .into_iter()
+        .filter_map(|start| start())
 }
 
 #[test]
@@ -47,7 +49,9 @@ fn every_call_outlasts_every_passing_fault() {
 
 #[test]
 fn a_stall_is_retried_but_a_slow_transfer_is_left_alone() {
-    let Some(mut remote) = Remote::s3() else { return };
+    let Some(mut remote) = Remote::s3() else {
+        return;
+    };
     let bytes = noise(1, 100_000);
     remote.open().write("a", &bytes).unwrap();
     remote.options.stall_timeout = Duration::from_secs(1);
@@ -61,13 +65,17 @@ fn a_stall_is_retried_but_a_slow_transfer_is_left_alone() {
     assert!(storage.read("b", 0, usize::MAX).unwrap() == bytes);
     assert!(retries() >= 1);
     // Every try takes twice the time-out, so only one that is judged by its progress can succeed.
-    remote.proxy.inject(vec![Fault::Trickle(Duration::from_millis(100)); 1000]);
+    remote
+        .proxy
+        .inject(vec![Fault::Trickle(Duration::from_millis(100)); 1000]);
     assert!(storage.read("a", 0, usize::MAX).unwrap() == bytes);
 }
 
 #[test]
 fn a_lasting_outage_ends_in_an_error_and_later_calls_do_not_wait_again() {
-    let Some(mut remote) = Remote::s3() else { return };
+    let Some(mut remote) = Remote::s3() else {
+        return;
+    };
     remote.options.retry_budget = Duration::from_secs(2);
     let storage = remote.open();
     storage.write("a", b"a").unwrap();
@@ -78,7 +86,10 @@ fn a_lasting_outage_ends_in_an_error_and_later_calls_do_not_wait_again() {
     assert_eq!(error.kind(), ErrorKind::Unavailable);
     assert!(error.to_string().contains("connection was lost"), "{error}");
     let tries = remote.proxy.take_counts().requests;
-    assert!((2..=9).contains(&tries), "the pauses must grow, but there were {tries} tries");
+    assert!(
+        (2..=9).contains(&tries),
+        "the pauses must grow, but there were {tries} tries"
+    );
     assert_eq!(storage.list("").unwrap_err().kind(), ErrorKind::Unavailable);
     assert_eq!(remote.proxy.take_counts().requests, 1);
 
@@ -91,28 +102,48 @@ fn a_lasting_outage_ends_in_an_error_and_later_calls_do_not_wait_again() {
 #[test]
 fn a_long_listing_resumes_at_the_page_that_failed_and_skips_strays() {
     let Some(remote) = Remote::s3() else { return };
-    let expected: Vec<_> = (0..2100).map(|number| format!("snapshots/{number:04}")).collect();
+    let expected: Vec<_> = (0..2100)
+        .map(|number| format!("snapshots/{number:04}"))
+        .collect();
     fs::create_dir_all(remote.files.join("snapshots")).unwrap();
     for name in &expected {
         fs::write(remote.files.join(name), "").unwrap();
     }
     let storage = remote.open();
-    remote.proxy.inject([None, Some(Fault::CutReply), None, Some(Fault::Answer(503, ""))]);
+    remote.proxy.inject([
+        None,
+        Some(Fault::CutReply),
+        None,
+        Some(Fault::Answer(503, "")),
+    ]);
     assert_eq!(names(&*storage, "snapshots"), expected);
     assert_eq!(remote.proxy.take_counts().lists, 5);
 
     remote.proxy.inject([None, Some(Fault::Answer(403, ""))]);
-    assert_eq!(storage.list("snapshots").unwrap_err().kind(), ErrorKind::Denied);
+    assert_eq!(
+        storage.list("snapshots").unwrap_err().kind(),
+        ErrorKind::Denied
+    );
 
     let entry = |key| {
         format!(
             "<Contents><Key>repo/{key}</Key><Size>0</Size><LastModified>2026-01-01T00:00:00Z</LastModified></Contents>"
         )
     };
-    let entries = ["keys/", "Icon&#xD;", "config", "a//b", "Icon&#13;", "it&#39;s"].map(entry).concat();
-    remote
-        .proxy
-        .inject([Fault::Answer(200, format!("<ListBucketResult>{entries}</ListBucketResult>").leak())]);
+    let entries = [
+        "keys/",
+        "Icon&#xD;",
+        "config",
+        "a//b",
+        "Icon&#13;",
+        "it&#39;s",
+    ]
+    .map(entry)
+    .concat();
+    remote.proxy.inject([Fault::Answer(
+        200,
+        format!("<ListBucketResult>{entries}</ListBucketResult>").leak(),
+    )]);
     assert_eq!(names(&*storage, ""), ["config", "it's"]);
 }
 
@@ -124,13 +155,24 @@ fn a_strange_answer_is_never_a_missing_file_or_an_empty_folder() {
         for fault in [
             Fault::Answer(200, ""),
             Fault::Answer(200, "<html><p>Log in to this network</p></html>"),
-            Fault::Answer(200, "<ListBucketResult><IsTruncated>true</IsTruncated></ListBucketResult>"),
+            Fault::Answer(
+                200,
+                "<ListBucketResult><IsTruncated>true</IsTruncated></ListBucketResult>",
+            ),
             Fault::Answer(404, "<html>Not Found</html>"),
             Fault::Answer(301, ""),
         ] {
             remote.proxy.inject(vec![fault.clone(); 2]);
-            assert_ne!(storage.read("config", 0, 9).unwrap_err().kind(), ErrorKind::NotFound, "{fault:?}");
-            assert_ne!(storage.list("packs").unwrap_err().kind(), ErrorKind::NotFound, "{fault:?}");
+            assert_ne!(
+                storage.read("config", 0, 9).unwrap_err().kind(),
+                ErrorKind::NotFound,
+                "{fault:?}"
+            );
+            assert_ne!(
+                storage.list("packs").unwrap_err().kind(),
+                ErrorKind::NotFound,
+                "{fault:?}"
+            );
         }
     }
 }
@@ -139,9 +181,15 @@ fn a_strange_answer_is_never_a_missing_file_or_an_empty_folder() {
 fn a_missing_bucket_is_named_at_the_first_try() {
     for remote in stores() {
         let storage = remote.open_at(&remote.url.replace("bucket", "absent"));
-        for error in [storage.read("config", 0, 9).unwrap_err(), storage.list("packs").unwrap_err()] {
+        for error in [
+            storage.read("config", 0, 9).unwrap_err(),
+            storage.list("packs").unwrap_err(),
+        ] {
             assert_eq!(error.kind(), ErrorKind::NoRepository, "{error}");
-            assert!(error.to_string().contains("the bucket does not exist"), "{error}");
+            assert!(
+                error.to_string().contains("the bucket does not exist"),
+                "{error}"
+            );
         }
         assert_eq!(remote.proxy.take_counts().requests, 2);
     }
@@ -150,15 +198,22 @@ fn a_missing_bucket_is_named_at_the_first_try() {
 #[test]
 fn the_wrong_region_is_named() {
     let Some(remote) = Remote::s3() else { return };
-    let answer = "<Error><Code>AuthorizationHeaderMalformed</Code><Region>eu-west-1</Region></Error>";
+    let answer =
+        "<Error><Code>AuthorizationHeaderMalformed</Code><Region>eu-west-1</Region></Error>";
     remote.proxy.inject([Fault::Answer(400, answer)]);
-    assert_eq!(remote.open().list("").unwrap_err().hint(), Some("set AWS_REGION=eu-west-1"));
+    assert_eq!(
+        remote.open().list("").unwrap_err().hint(),
+        Some("set AWS_REGION=eu-west-1")
+    );
 }
 
 #[test]
 fn credentials_that_cannot_delete_or_overwrite_survive_a_lost_reply() {
     for remote in stores() {
-        let conditional = remote.url.starts_with("s3").then_some(Rights::ConditionalWritesOnly);
+        let conditional = remote
+            .url
+            .starts_with("s3")
+            .then_some(Rights::ConditionalWritesOnly);
         for rights in [Rights::AppendOnly].into_iter().chain(conditional) {
             remote.proxy.set_rights(rights);
             let storage = remote.open();
@@ -167,11 +222,20 @@ fn credentials_that_cannot_delete_or_overwrite_survive_a_lost_reply() {
                 remote.proxy.inject([Fault::LoseReply]);
                 storage.write(&name, &bytes).unwrap();
                 let sent = remote.proxy.take_counts().bytes_up as usize;
-                assert!(sent < size + 100_000, "a large file goes up once, but {sent} bytes did");
+                assert!(
+                    sent < size + 100_000,
+                    "a large file goes up once, but {sent} bytes did"
+                );
 
                 // A caller who rewrites a file to refresh its time must learn that it did not work.
-                assert_eq!(storage.write(&name, &bytes).unwrap_err().kind(), ErrorKind::Denied);
-                assert_eq!(storage.write(&name, b"other").unwrap_err().kind(), ErrorKind::Denied);
+                assert_eq!(
+                    storage.write(&name, &bytes).unwrap_err().kind(),
+                    ErrorKind::Denied
+                );
+                assert_eq!(
+                    storage.write(&name, b"other").unwrap_err().kind(),
+                    ErrorKind::Denied
+                );
                 assert_eq!(storage.remove(&name).unwrap_err().kind(), ErrorKind::Denied);
                 assert!(storage.read(&name, 0, usize::MAX).unwrap() == bytes);
                 remote.proxy.take_counts();
@@ -195,8 +259,16 @@ fn a_retried_write_is_not_satisfied_by_other_content() {
 
         let denied = Some(Fault::Answer(403, ""));
         let look = (size > 100).then_some(None);
-        remote.proxy.inject([Some(Fault::Drop)].into_iter().chain(look).chain([denied.clone(), denied]));
-        assert_eq!(storage.write("a", &old).unwrap_err().kind(), ErrorKind::Denied);
+        remote.proxy.inject(
+            [Some(Fault::Drop)]
+                .into_iter()
+                .chain(look)
+                .chain([denied.clone(), denied]),
+        );
+        assert_eq!(
+            storage.write("a", &old).unwrap_err().kind(),
+            ErrorKind::Denied
+        );
     }
 }
 
@@ -211,6 +283,12 @@ fn each_call_is_one_request_on_one_connection() {
     assert_eq!(names(&*storage, ""), ["packs/a"]);
     storage.remove("packs/a").unwrap();
     let counts = remote.proxy.take_counts();
-    assert_eq!([counts.writes, counts.reads, counts.lists, counts.deletes], [1; 4]);
-    assert!(counts.connections < counts.requests && counts.bytes_down < 10_000, "{counts:?}");
+    assert_eq!(
+        [counts.writes, counts.reads, counts.lists, counts.deletes],
+        [1; 4]
+    );
+    assert!(
+        counts.connections < counts.requests && counts.bytes_down < 10_000,
+        "{counts:?}"
+    );
 }

@@ -16,14 +16,19 @@ fn memory() {
 
 #[test]
 fn local() {
-    conforms(&LocalStorage::new(tempfile::tempdir().unwrap().path().join("repo")));
+    conforms(&LocalStorage::new(
+        tempfile::tempdir().unwrap().path().join("repo"),
+    ));
 }
 
 #[test]
 fn local_with_limits() {
     let (folder, mut options) = (tempfile::tempdir().unwrap(), StorageOptions::default());
-    (options.upload_limit, options.download_limit) = (NonZeroU64::new(1 << 30), NonZeroU64::new(u64::MAX));
-    let storage = Location::from(folder.path().to_owned()).open(&options).unwrap();
+    (options.upload_limit, options.download_limit) =
+        (NonZeroU64::new(1 << 30), NonZeroU64::new(u64::MAX));
+    let storage = Location::from(folder.path().to_owned())
+        .open(&options)
+        .unwrap();
     conforms(&*storage);
     assert_eq!(storage.local_path(), Some(folder.path()));
     let _hold = storage.write_held("running/me", b"x").unwrap();
@@ -44,14 +49,21 @@ fn s3() {
 
 #[test]
 fn google_against_a_stand_in() {
-    let Some(remote) = Remote::google_stand_in() else { return };
+    let Some(remote) = Remote::google_stand_in() else {
+        return;
+    };
     conforms(&*remote.open());
 }
 
 #[test]
 fn azure() {
-    let Some(remote) = Remote::azure() else { return };
-    remote.open_at(&format!("{}-neighbour", remote.url)).write("config", b"other").unwrap();
+    let Some(remote) = Remote::azure() else {
+        return;
+    };
+    remote
+        .open_at(&format!("{}-neighbour", remote.url))
+        .write("config", b"other")
+        .unwrap();
     conforms(&*remote.open());
 }
 
@@ -59,9 +71,16 @@ fn azure() {
 fn listings_are_current_only_where_that_is_known() {
     let a_while = Duration::from_secs(450);
     let in_memory = tempfile::tempdir_in("/dev/shm").unwrap();
-    assert_eq!(LocalStorage::new(in_memory.path().join("repo")).listing_lag(), Duration::ZERO);
+    assert_eq!(
+        LocalStorage::new(in_memory.path().join("repo")).listing_lag(),
+        Duration::ZERO
+    );
     std::os::unix::fs::symlink("/proc", in_memory.path().join("packs")).unwrap();
-    assert_eq!(LocalStorage::new(in_memory.path()).listing_lag(), a_while, "an unknown file system");
+    assert_eq!(
+        LocalStorage::new(in_memory.path()).listing_lag(),
+        a_while,
+        "an unknown file system"
+    );
 
     for (remote, lag) in [(Remote::sftp(), Duration::ZERO), (Remote::s3(), a_while)] {
         let Some(remote) = remote else { continue };
@@ -77,13 +96,19 @@ fn each_file_system_has_a_lock_scope_of_its_own() {
     let storage = LocalStorage::new(folder.path().join("repo"));
     let before = storage.lock_scope().unwrap();
     storage.write("config", b"x").unwrap();
-    assert_eq!((before.len(), storage.lock_scope().as_ref()), (16, Some(&before)));
+    assert_eq!(
+        (before.len(), storage.lock_scope().as_ref()),
+        (16, Some(&before))
+    );
     assert_ne!(LocalStorage::new("/proc").lock_scope().unwrap(), before);
     assert_ne!(MemoryStorage::default().lock_scope().unwrap(), before);
 }
 
 fn conforms_and_opens_as_a_folder(remote: &Remote) {
-    remote.open_at(&format!("{}-neighbour", remote.url)).write("config", b"other").unwrap();
+    remote
+        .open_at(&format!("{}-neighbour", remote.url))
+        .write("config", b"other")
+        .unwrap();
     let (storage, folder) = (remote.open(), LocalStorage::new(&remote.files));
     conforms(&*storage);
     assert_eq!(names(&*storage, ""), names(&folder, ""));
@@ -100,9 +125,11 @@ fn conforms(storage: &dyn Storage) {
 }
 
 fn is_missing(storage: &dyn Storage, name: &str) -> bool {
-    [0, 10]
-        .iter()
-        .all(|&length| storage.read(name, 0, length).is_err_and(|error| error.kind() == ErrorKind::NotFound))
+    [0, 10].iter().all(|&length| {
+        storage
+            .read(name, 0, length)
+            .is_err_and(|error| error.kind() == ErrorKind::NotFound)
+    })
 }
 
 fn starts_empty(storage: &dyn Storage) {
@@ -117,13 +144,21 @@ fn reads_any_range(storage: &dyn Storage) {
     for size in [0, 1, 32 << 10, 100_001] {
         let (name, bytes) = (format!("sizes/{size}"), noise(1, size));
         storage.write(&name, &bytes).unwrap();
-        for offset in
-            [0, size as u64 / 2, size.saturating_sub(1) as u64, size as u64, size as u64 + 1, 1 << 33]
-        {
+        for offset in [
+            0,
+            size as u64 / 2,
+            size.saturating_sub(1) as u64,
+            size as u64,
+            size as u64 + 1,
+            1 << 33,
+        ] {
             let rest = &bytes[size.min(offset as usize)..];
             for length in [0, 1, rest.len(), rest.len() + 1, 1 << 40, usize::MAX] {
                 let read = storage.read(&name, offset, length).unwrap();
-                assert!(read == rest[..length.min(rest.len())], "{length} bytes at {offset} of {size}");
+                assert!(
+                    read == rest[..length.min(rest.len())],
+                    "{length} bytes at {offset} of {size}"
+                );
             }
         }
     }
@@ -156,14 +191,22 @@ fn lists_by_folder(storage: &dyn Storage) {
     assert_eq!(names(storage, "tree/deep"), ["tree/deep/er/b"]);
     assert!(names(storage, "tre").is_empty());
     let everything = storage.list("").unwrap();
-    let file = everything.iter().find(|file| file.name == "treetop/c").unwrap();
+    let file = everything
+        .iter()
+        .find(|file| file.name == "treetop/c")
+        .unwrap();
     assert_eq!(file.size, 9);
     let (now, slack) = (SystemTime::now(), Duration::from_secs(600));
     assert!(now - slack < file.modified && file.modified < now + slack);
 }
 
 fn keeps_odd_names(storage: &dyn Storage) {
-    let odd = ["odd/.hidden", "odd/a b+c", "odd/caf\u{e9}", "odd/x%41&y=<z>#?"];
+    let odd = [
+        "odd/.hidden",
+        "odd/a b+c",
+        "odd/caf\u{e9}",
+        "odd/x%41&y=<z>#?",
+    ];
     for name in odd {
         storage.write(name, name.as_bytes()).unwrap();
         assert_eq!(storage.read(name, 0, 99).unwrap(), name.as_bytes());
@@ -180,5 +223,8 @@ fn serves_many_threads(storage: &dyn Storage) {
     });
     storage.sync("packs", Reach::Subfolders).unwrap();
     in_parallel(32, |number| storage.remove(&name(number)).unwrap());
-    assert_eq!(names(storage, "packs"), (32..64).map(name).collect::<Vec<_>>());
+    assert_eq!(
+        names(storage, "packs"),
+        (32..64).map(name).collect::<Vec<_>>()
+    );
 }

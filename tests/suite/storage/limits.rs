@@ -15,14 +15,25 @@ use super::{in_parallel, names, noise};
 fn on_each(set_up: impl Fn(&mut StorageOptions), check: impl Fn(&dyn Storage, &StorageOptions)) {
     let (folder, mut options) = (tempfile::tempdir().unwrap(), StorageOptions::default());
     set_up(&mut options);
-    check(&*Location::from(folder.path().to_owned()).open(&options).unwrap(), &options);
-    for mut remote in [Remote::sftp, Remote::s3].into_iter().filter_map(|start| start()) {
+    check(
+        &*Location::from(folder.path().to_owned())
+            .open(&options)
+            .unwrap(),
+        &options,
+    );
+    for mut remote in [Remote::sftp, Remote::s3]
+        .into_iter()
+        .filter_map(|start| start())
+    {
         set_up(&mut remote.options);
         check(&*remote.open(), &remote.options);
     }
 }
 
-fn is_interrupted_by_cancel<T>(options: &StorageOptions, call: impl FnOnce() -> backup::Result<T>) -> bool {
+fn is_interrupted_by_cancel<T>(
+    options: &StorageOptions,
+    call: impl FnOnce() -> backup::Result<T>,
+) -> bool {
     options.cancel.store(false, Ordering::SeqCst);
     std::thread::scope(|scope| {
         scope.spawn(|| {
@@ -42,10 +53,14 @@ fn a_limit_holds_over_all_threads() {
             let (bytes, least) = (noise(1, 100_000), Duration::from_millis(500));
             storage.write("first", b"").unwrap();
             let started = Instant::now();
-            in_parallel(6, |number| storage.write(&number.to_string(), &bytes).unwrap());
+            in_parallel(6, |number| {
+                storage.write(&number.to_string(), &bytes).unwrap()
+            });
             assert!(started.elapsed() >= least);
             let started = Instant::now();
-            in_parallel(6, |number| assert!(storage.read(&number.to_string(), 0, 1 << 30).unwrap() == bytes));
+            in_parallel(6, |number| {
+                assert!(storage.read(&number.to_string(), 0, 1 << 30).unwrap() == bytes)
+            });
             assert!(started.elapsed() >= least);
         },
     );
@@ -53,7 +68,10 @@ fn a_limit_holds_over_all_threads() {
 
 #[test]
 fn a_write_held_back_by_the_limit_is_not_a_stall() {
-    for mut remote in [Remote::sftp, Remote::s3].into_iter().filter_map(|start| start()) {
+    for mut remote in [Remote::sftp, Remote::s3]
+        .into_iter()
+        .filter_map(|start| start())
+    {
         remote.options.upload_limit = NonZeroU64::new(20_000);
         remote.options.stall_timeout = Duration::from_secs(1);
         remote.open().write("a", &noise(1, 30_000)).unwrap();
@@ -70,7 +88,9 @@ fn cancelling_ends_a_slow_transfer_and_still_lets_a_file_be_removed() {
         },
         |storage, options| {
             storage.write("running/me", b"x").unwrap();
-            assert!(is_interrupted_by_cancel(options, || storage.write("packs/a", &noise(1, 1 << 20))));
+            assert!(
+                is_interrupted_by_cancel(options, || storage.write("packs/a", &noise(1, 1 << 20)))
+            );
             // Each try is short, and a busy machine may need several.
             assert!((0..50).any(|_| storage.remove("running/me").is_ok()));
             options.cancel.store(false, Ordering::SeqCst);
@@ -81,14 +101,20 @@ fn cancelling_ends_a_slow_transfer_and_still_lets_a_file_be_removed() {
 
 #[test]
 fn cancelling_ends_a_stall_and_a_run_of_retries() {
-    for mut remote in [Remote::sftp, Remote::s3].into_iter().filter_map(|start| start()) {
-        (remote.options.stall_timeout, remote.options.retry_budget) = (Duration::MAX, Duration::MAX);
+    for mut remote in [Remote::sftp, Remote::s3]
+        .into_iter()
+        .filter_map(|start| start())
+    {
+        (remote.options.stall_timeout, remote.options.retry_budget) =
+            (Duration::MAX, Duration::MAX);
         let storage = remote.open();
         storage.write("a", b"a").unwrap();
         remote.proxy.inject([Fault::Stall]);
         remote.proxy.stall_after(0);
         assert!(is_interrupted_by_cancel(&remote.options, || storage.read("a", 0, 1)));
         remote.proxy.set_down(true);
-        assert!(is_interrupted_by_cancel(&remote.options, || remote.open().list("")));
+        assert!(is_interrupted_by_cancel(&remote.options, || remote
+            .open()
+            .list("")));
     }
 }

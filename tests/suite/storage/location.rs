@@ -9,9 +9,21 @@ use backup::storage::Location;
 
 #[test]
 fn paths_are_local() {
-    for path in [&b"repo"[..], b"/a/s3://b", b"./s3:x", b"s3", b"s3/x", b"a/10:30", b"caf\xe9", b"-r"] {
+    for path in [
+        &b"repo"[..],
+        b"/a/s3://b",
+        b"./s3:x",
+        b"s3",
+        b"s3/x",
+        b"a/10:30",
+        b"caf\xe9",
+        b"-r",
+    ] {
         let location = Location::parse(OsStr::from_bytes(path)).unwrap();
-        assert_eq!(location.local_path(), Some(Path::new(OsStr::from_bytes(path))));
+        assert_eq!(
+            location.local_path(),
+            Some(Path::new(OsStr::from_bytes(path)))
+        );
         assert!(!location.is_remote());
     }
 }
@@ -24,7 +36,10 @@ fn addresses_have_one_spelling() {
         ("az://box/x", "az://box/x"),
         ("gs://my_bucket/", "gs://my_bucket"),
         ("sftp://nas//srv/repo", "sftp://nas/srv/repo"),
-        ("sftp://me@corp@nas:2222/~/repo", "sftp://me@corp@nas:2222/~/repo"),
+        (
+            "sftp://me@corp@nas:2222/~/repo",
+            "sftp://me@corp@nas:2222/~/repo",
+        ),
         ("sftp://[::1]:22/repo", "sftp://[::1]:22/repo"),
     ] {
         let location = Location::parse(typed.as_ref()).unwrap();
@@ -68,6 +83,9 @@ fn near_misses_are_refused_without_showing_a_password() {
     ] {
         let error = Location::parse(typed.as_ref()).expect_err(typed);
         assert_eq!(error.kind(), ErrorKind::Invalid, "{typed}");
-        assert!(error.hint().is_some() && !format!("{error:?}").contains("hunter2"), "{error:?}");
+        assert!(
+            error.hint().is_some() && !format!("{error:?}").contains("hunter2"),
+            "{error:?}"
+        );
     }
 }

@@ -23,7 +23,12 @@ use backup::storage::{Storage, StorageOptions};
 use crate::support::noise;
 
 fn names(storage: &dyn Storage, folder: &str) -> Vec<String> {
-    let mut names: Vec<_> = storage.list(folder).unwrap().into_iter().map(|file| file.name).collect();
+    let mut names: Vec<_> = storage
+        .list(folder)
+        .unwrap()
+        .into_iter()
+        .map(|file| file.name)
+        .collect();
     names.sort();
     names
 }
@@ -42,6 +47,8 @@ fn in_parallel(count: usize, work: impl Fn(usize) + Sync) {
 fn count_retries(options: &mut StorageOptions) -> impl Fn() -> usize + use<> {
     let retries = Arc::new(AtomicUsize::new(0));
     let counted = retries.clone();
-    options.on_retry = Some(Arc::new(move |_| _ = counted.fetch_add(1, Ordering::SeqCst)));
+    options.on_retry = Some(Arc::new(move |_| {
+        _ = counted.fetch_add(1, Ordering::SeqCst)
+    }));
     move || retries.swap(0, Ordering::SeqCst)
 }

@@ -130,13 +130,24 @@ impl Proxy {
 
     fn start(server: u16, relay: fn(TcpStream, u16, &Mutex<State>) -> io::Result<()>) -> Self {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
-        let proxy = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
+        let proxy = Self {
+            port: listener.local_addr().unwrap().port(),
+            state: Arc::default(),
+        };
         let state = proxy.state.clone();
         thread::spawn(move || {
-            for client in listener.incoming().flatten().take_while(|_| !state.lock().stopped) {
+            for client in listener
+                .incoming()
+                .flatten()
+                .take_while(|_| !state.lock().stopped)
+            {
                 state.lock().counts.connections += 1;
                 let state = state.clone();
-                thread::spawn(move || client.set_nodelay(true).and_then(|()| relay(client, server, &state)));
+                thread::spawn(move || {
+                    client
+                        .set_nodelay(true)
+                        .and_then(|()| relay(client, server, &state))
+                });
             }
         });
         proxy
@@ -184,7 +195,9 @@ fn pump(
             let mut state = state.lock();
             *counter(&mut state.counts) += length as u64;
             match state.breakage.take() {
-                Some((left, silently)) if left >= length => state.breakage = Some((left - length, silently)),
+                Some((left, silently)) if left >= length => {
+                    state.breakage = Some((left - length, silently))
+                }
                 Some((_, true)) => {
                     drop(state);
                     let _ = io::copy(&mut from, &mut io::sink());
@@ -193,7 +206,10 @@ fn pump(
                 Some((_, false)) => break,
                 None => {}
             }
-            if state.down || line.send((Instant::now() + state.delay / 2, buffer[..length].to_vec())).is_err()
+            if state.down
+                || line
+                    .send((Instant::now() + state.delay / 2, buffer[..length].to_vec()))
+                    .is_err()
             {
                 break;
             }
@@ -211,11 +227,16 @@ struct Request {
 
 impl Request {
     fn read(client: &mut impl BufRead) -> io::Result<Self> {
-        let mut request = Self { head: String::new(), body: Vec::new() };
+        let mut request = Self {
+            head: String::new(),
+            body: Vec::new(),
+        };
         for line in client.lines() {
             match line?.as_str() {
                 "" => {
-                    let length = request.header("content-length").map_or(0, |length| length.parse().unwrap());
+                    let length = request
+                        .header("content-length")
+                        .map_or(0, |length| length.parse().unwrap());
                     request.body = vec![0; length];
                     return client.read_exact(&mut request.body).map(|()| request);
                 }
@@ -226,8 +247,14 @@ impl Request {
     }
 
     fn header(&self, name: &str) -> Option<&str> {
-        let mut headers = self.head.lines().skip(1).filter_map(|line| line.split_once(':'));
-        headers.find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
+        let mut headers = self
+            .head
+            .lines()
+            .skip(1)
+            .filter_map(|line| line.split_once(':'));
+        headers
+            .find(|(found, _)| found.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value.trim())
     }
 
     fn method_and_target(&self) -> (&str, &str) {
@@ -268,11 +295,15 @@ impl State {
         *match method {
             "PUT" => &mut self.counts.writes,
             "DELETE" | "POST" => &mut self.counts.deletes,
-            _ if target.contains("list-type=") || target.contains("comp=list") => &mut self.counts.lists,
+            _ if target.contains("list-type=") || target.contains("comp=list") => {
+                &mut self.counts.lists
+            }
             _ => &mut self.counts.reads,
         } += 1;
-        let (exists, conditional) =
-            (self.written.contains(target), request.header("if-none-match").is_some());
+        let (exists, conditional) = (
+            self.written.contains(target),
+            request.header("if-none-match").is_some(),
+        );
         let refusal = match (self.rights, method) {
             (Rights::All, _) => None,
             (_, "DELETE" | "POST") => Some(FORBIDDEN),
@@ -282,7 +313,10 @@ impl State {
             _ => None,
         };
         self.counts.forbidden += u64::from(refusal.is_some());
-        self.down.then_some(Fault::Drop).or(refusal).or_else(|| self.faults.pop_front().flatten())
+        self.down
+            .then_some(Fault::Drop)
+            .or(refusal)
+            .or_else(|| self.faults.pop_front().flatten())
     }
 }
 
@@ -295,17 +329,21 @@ fn relay_requests(mut client: TcpStream, server: u16, state: &Mutex<State>) -> i
         thread::sleep(delay);
         let reply = match fault {
             Some(Fault::Drop | Fault::Stall) => Vec::new(),
-            Some(Fault::Answer(status, body)) => {
-                format!("HTTP/1.1 {status} Injected\r\nContent-Length: {}\r\n\r\n{body}", body.len())
-                    .into_bytes()
-            }
+            Some(Fault::Answer(status, body)) => format!(
+                "HTTP/1.1 {status} Injected\r\nContent-Length: {}\r\n\r\n{body}",
+                body.len()
+            )
+            .into_bytes(),
             _ => {
                 let turn = state.lock().turn.clone();
                 let _alone = turn.lock();
                 request.forward(server)?
             }
         };
-        if let (("PUT", target), true) = (request.method_and_target(), reply.starts_with(b"HTTP/1.1 2")) {
+        if let (("PUT", target), true) = (
+            request.method_and_target(),
+            reply.starts_with(b"HTTP/1.1 2"),
+        ) {
             state.lock().written.insert(target.to_owned());
         }
         let sent = match fault {
@@ -315,10 +353,12 @@ fn relay_requests(mut client: TcpStream, server: u16, state: &Mutex<State>) -> i
         };
         state.lock().counts.bytes_down += sent.len() as u64;
         match fault {
-            Some(Fault::Trickle(pause)) => sent.chunks(sent.len().div_ceil(20)).try_for_each(|part| {
-                thread::sleep(pause);
-                client.write_all(part)
-            }),
+            Some(Fault::Trickle(pause)) => {
+                sent.chunks(sent.len().div_ceil(20)).try_for_each(|part| {
+                    thread::sleep(pause);
+                    client.write_all(part)
+                })
+            }
             _ => client.write_all(sent),
         }?;
         match fault {

@@ -38,7 +38,11 @@ pub struct Remote {
 impl Remote {
     /// `rclone serve s3`.
     pub fn s3() -> Option<Self> {
-        let mut remote = Self::rclone(scratch(), &["--auth-key", "test-id,test-secret"], Proxy::http)?;
+        let mut remote = Self::rclone(
+            scratch(),
+            &["--auth-key", "test-id,test-secret"],
+            Proxy::http,
+        )?;
         remote.use_s3("http");
         remote.set("AWS_ALLOW_HTTP", "true");
         Some(remote)
@@ -49,11 +53,23 @@ impl Remote {
         let scratch = scratch();
         let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem \
                        -subj /CN=test -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
-        run(Command::new(find("openssl")?).args(request.split_whitespace()).current_dir(&scratch));
-        let arguments = ["--auth-key", "test-id,test-secret", "--cert", "cert.pem", "--key", "key.pem"];
+        run(Command::new(find("openssl")?)
+            .args(request.split_whitespace())
+            .current_dir(&scratch));
+        let arguments = [
+            "--auth-key",
+            "test-id,test-secret",
+            "--cert",
+            "cert.pem",
+            "--key",
+            "key.pem",
+        ];
         let mut remote = Self::rclone(scratch, &arguments, Proxy::raw)?;
         remote.use_s3("https");
-        remote.set("AWS_CA_BUNDLE", remote.scratch.path().join("cert.pem").display().to_string());
+        remote.set(
+            "AWS_CA_BUNDLE",
+            remote.scratch.path().join("cert.pem").display().to_string(),
+        );
         Some(remote)
     }
 
@@ -72,15 +88,31 @@ impl Remote {
         // It signs the request that creates the container.
         find("openssl")?;
         let (scratch, mut command) = (scratch(), Command::new(find_for_cloud("azurite-blob")?));
-        command.args(["--blobHost", "127.0.0.1", "--blobPort", "0", "--inMemoryPersistence", "--silent"]);
+        command.args([
+            "--blobHost",
+            "127.0.0.1",
+            "--blobPort",
+            "0",
+            "--inMemoryPersistence",
+            "--silent",
+        ]);
         command.args(["--disableTelemetry", "--skipApiVersionCheck"]);
         command.env("AZURITE_ACCOUNTS", format!("account:{AZURE_KEY_BASE64}"));
-        let server = Server::start(&mut command, scratch.path(), "listens on http://127.0.0.1:").unwrap();
+        let server =
+            Server::start(&mut command, scratch.path(), "listens on http://127.0.0.1:").unwrap();
         create_container(server.port);
-        let mut remote = Self::new("az://bucket/repo", Proxy::http(server.port), server, scratch);
+        let mut remote = Self::new(
+            "az://bucket/repo",
+            Proxy::http(server.port),
+            server,
+            scratch,
+        );
         remote.set("AZURE_STORAGE_ACCOUNT_NAME", "account");
         remote.set("AZURE_STORAGE_ACCOUNT_KEY", AZURE_KEY_BASE64);
-        remote.set("AZURE_STORAGE_ENDPOINT", remote.endpoint("http") + "/account");
+        remote.set(
+            "AZURE_STORAGE_ENDPOINT",
+            remote.endpoint("http") + "/account",
+        );
         remote.set("AZURE_ALLOW_HTTP", "true");
         Some(remote)
     }
@@ -92,7 +124,8 @@ impl Remote {
 
     /// `sshd` with options for its SFTP server, whose home is the scratch folder.
     pub fn sftp_with(server_options: &str) -> Option<Self> {
-        let (sshd, ssh, keygen, scratch) = (find("sshd")?, find("ssh")?, find("ssh-keygen")?, scratch());
+        let (sshd, ssh, keygen, scratch) =
+            (find("sshd")?, find("ssh")?, find("ssh-keygen")?, scratch());
         let folder = scratch.path().display().to_string();
         let write = |name: &str, text: String| fs::write(scratch.path().join(name), text).unwrap();
         for key in ["host_key", "user_key"] {
@@ -112,16 +145,37 @@ impl Remote {
         let _ = fs::create_dir_all("/run/sshd");
         // It cannot pick a port itself, and another test may take the one found free.
         let start = |_| {
-            let port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap().local_addr().unwrap().port();
+            let port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
+                .unwrap()
+                .local_addr()
+                .unwrap()
+                .port();
             let mut command = Command::new(&sshd);
-            command.args(["-D", "-e", "-f", &format!("{folder}/sshd_config"), "-p", &port.to_string()]);
-            Server::start(&mut command, scratch.path(), "Server listening on 127.0.0.1 port ")
+            command.args([
+                "-D",
+                "-e",
+                "-f",
+                &format!("{folder}/sshd_config"),
+                "-p",
+                &port.to_string(),
+            ]);
+            Server::start(
+                &mut command,
+                scratch.path(),
+                "Server listening on 127.0.0.1 port ",
+            )
         };
-        let server = (0..3).map(start).find_map(Result::ok).unwrap_or_else(|| start(3).unwrap());
+        let server = (0..3)
+            .map(start)
+            .find_map(Result::ok)
+            .unwrap_or_else(|| start(3).unwrap());
 
         write(
             "known_hosts",
-            format!("test {}", fs::read_to_string(scratch.path().join("host_key.pub")).unwrap()),
+            format!(
+                "test {}",
+                fs::read_to_string(scratch.path().join("host_key.pub")).unwrap()
+            ),
         );
         write(
             "ssh_config",
@@ -133,8 +187,13 @@ impl Remote {
         let wrapper = scratch.path().join("bin/ssh");
         fs::create_dir(scratch.path().join("bin")).unwrap();
         // Another process writes it: a file open for writing during a fork elsewhere cannot be run.
-        let script = format!("#!/bin/sh\nexec {} -F {folder}/ssh_config \"$@\"\n", ssh.display());
-        run(Command::new("sh").args(["-c", "printf %s \"$0\" > \"$1\"", &script]).arg(&wrapper));
+        let script = format!(
+            "#!/bin/sh\nexec {} -F {folder}/ssh_config \"$@\"\n",
+            ssh.display()
+        );
+        run(Command::new("sh")
+            .args(["-c", "printf %s \"$0\" > \"$1\"", &script])
+            .arg(&wrapper));
         fs::set_permissions(&wrapper, fs::Permissions::from_mode(0o755)).unwrap();
 
         let proxy = Proxy::raw(server.port);
@@ -149,14 +208,21 @@ impl Remote {
     }
 
     pub fn open_at(&self, url: &str) -> Arc<dyn Storage> {
-        Location::parse(url.as_ref()).unwrap().open(&self.options).unwrap()
+        Location::parse(url.as_ref())
+            .unwrap()
+            .open(&self.options)
+            .unwrap()
     }
 
     /// What a child `backup` process needs to reach [`url`](Self::url), `PATH` included.
     pub fn environment(&self) -> Vec<(String, OsString)> {
         let mut path = self.scratch.path().join("bin:").into_os_string();
         path.push(std::env::var_os("PATH").unwrap_or_default());
-        let variables = self.options.variables.iter().map(|(name, value)| (name.clone(), value.into()));
+        let variables = self
+            .options
+            .variables
+            .iter()
+            .map(|(name, value)| (name.clone(), value.into()));
         variables.chain([("PATH".to_owned(), path)]).collect()
     }
 
@@ -166,7 +232,9 @@ impl Remote {
     }
 
     pub fn set(&mut self, variable: &str, value: impl Into<String>) {
-        self.options.variables.insert(variable.to_owned(), value.into());
+        self.options
+            .variables
+            .insert(variable.to_owned(), value.into());
     }
 
     pub fn endpoint(&self, scheme: &str) -> String {
@@ -202,7 +270,12 @@ impl Remote {
         // Its clean-up of empty folders races with writes to them.
         command.arg("--no-cleanup").args(arguments);
         let server = Server::start(&mut command, scratch.path(), "://127.0.0.1:").unwrap();
-        Some(Self::new("s3://bucket/repo", proxy(server.port), server, scratch))
+        Some(Self::new(
+            "s3://bucket/repo",
+            proxy(server.port),
+            server,
+            scratch,
+        ))
     }
 
     fn use_s3(&mut self, scheme: &str) {
@@ -221,17 +294,28 @@ impl Server {
     /// Waits until the server prints `announcement` and its port. The error is what it printed instead.
     fn start(command: &mut Command, folder: &Path, announcement: &str) -> Result<Self, String> {
         let log = File::create(folder.join("log")).unwrap();
-        command.current_dir(folder).stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
-        let mut server = Self { process: command.spawn().unwrap(), port: 0 };
+        command
+            .current_dir(folder)
+            .stdin(Stdio::null())
+            .stdout(log.try_clone().unwrap())
+            .stderr(log);
+        let mut server = Self {
+            process: command.spawn().unwrap(),
+            port: 0,
+        };
         let started = Instant::now();
         loop {
             let log = fs::read_to_string(folder.join("log")).unwrap();
             let rest = log.split_once(announcement).map(|(_, rest)| rest);
-            if let Some((port, _)) = rest.and_then(|rest| rest.split_once(|c: char| !c.is_ascii_digit())) {
+            if let Some((port, _)) =
+                rest.and_then(|rest| rest.split_once(|c: char| !c.is_ascii_digit()))
+            {
                 server.port = port.parse().unwrap();
                 return Ok(server);
             }
-            if server.process.try_wait().unwrap().is_some() || started.elapsed() > Duration::from_secs(120) {
+            if server.process.try_wait().unwrap().is_some()
+                || started.elapsed() > Duration::from_secs(120)
+            {
                 return Err(log);
             }
             std::thread::sleep(Duration::from_millis(20));
@@ -257,8 +341,12 @@ fn run(command: &mut Command) -> Vec<u8> {
 
 fn find(program: &str) -> Option<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let folders = [INSTALLED.into(), "/usr/sbin".into()].into_iter().chain(std::env::split_paths(&path));
-    let found = folders.map(|folder| folder.join(program)).find(|path| path.is_file());
+    let folders = [INSTALLED.into(), "/usr/sbin".into()]
+        .into_iter()
+        .chain(std::env::split_paths(&path));
+    let found = folders
+        .map(|folder| folder.join(program))
+        .find(|path| path.is_file());
     if found.is_none() {
         skip(program, Remedy::InstallServers);
     }
@@ -275,19 +363,29 @@ fn find_for_cloud(program: &str) -> Option<PathBuf> {
 
 /// The library never creates a container, so this signs the one request by hand.
 fn create_container(port: u16) {
-    let date =
-        jiff::fmt::rfc2822::DateTimePrinter::new().timestamp_to_rfc9110_string(&jiff::Timestamp::now());
+    let date = jiff::fmt::rfc2822::DateTimePrinter::new()
+        .timestamp_to_rfc9110_string(&jiff::Timestamp::now());
     let headers = format!("x-ms-date:{}\nx-ms-version:2023-11-03\n", date.unwrap());
-    let signed = format!("PUT{}{headers}/account/account/bucket\nrestype:container", "\n".repeat(12));
+    let signed = format!(
+        "PUT{}{headers}/account/account/bucket\nrestype:container",
+        "\n".repeat(12)
+    );
     let sign = "printf %s \"$0\" | openssl dgst -sha256 -hmac \"$1\" -binary | openssl base64";
-    let signature =
-        String::from_utf8(run(Command::new("sh").args(["-c", sign, &signed, AZURE_KEY]))).unwrap();
+    let signature = String::from_utf8(run(
+        Command::new("sh").args(["-c", sign, &signed, AZURE_KEY])
+    ))
+    .unwrap();
     let request = format!(
         "PUT /account/bucket?restype=container HTTP/1.1\nHost: 127.0.0.1:{port}\nConnection: close\n{headers}\
          Content-Length: 0\nAuthorization: SharedKey account:{signature}\n"
     );
-    let (mut server, mut reply) = (TcpStream::connect((Ipv4Addr::LOCALHOST, port)).unwrap(), String::new());
-    server.write_all(request.replace('\n', "\r\n").as_bytes()).unwrap();
+    let (mut server, mut reply) = (
+        TcpStream::connect((Ipv4Addr::LOCALHOST, port)).unwrap(),
+        String::new(),
+    );
+    server
+        .write_all(request.replace('\n', "\r\n").as_bytes())
+        .unwrap();
     server.read_to_string(&mut reply).unwrap();
     assert!(reply.starts_with("HTTP/1.1 201"), "{reply}");
 }

@@ -19,9 +19,12 @@ use crate::support::{World, noise, small_settings};
 
 /// Each owner, group and mode that occurs in the folder.
 pub fn rights_in(folder: &Path) -> BTreeSet<(u32, u32, u32)> {
-    let statuses =
-        walkdir::WalkDir::new(folder).into_iter().map(|entry| entry.unwrap().path().metadata().unwrap());
-    statuses.map(|status| (status.uid(), status.gid(), status.mode() & 0o7777)).collect()
+    let statuses = walkdir::WalkDir::new(folder)
+        .into_iter()
+        .map(|entry| entry.unwrap().path().metadata().unwrap());
+    statuses
+        .map(|status| (status.uid(), status.gid(), status.mode() & 0o7777))
+        .collect()
 }
 
 fn prepare(folder: &Path, (user, group): (u32, u32), mode: u32) {
@@ -36,18 +39,27 @@ fn fill_and_prune(storage: Arc<dyn Storage>) {
     let first = world.snapshot().snapshot;
     world.write("file", noise(2, 100_000));
     world.snapshot();
-    world.prune_with(|options| options.remove = vec![first.id]).unwrap();
+    world
+        .prune_with(|options| options.remove = vec![first.id])
+        .unwrap();
     world.assert_sound();
 }
 
 /// `open` gives the storage in a folder of that name within `base`.
 fn follows_the_folder(base: &Path, open: impl Fn(&str) -> Arc<dyn Storage>) {
-    let mut owners = vec![(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())];
+    let mut owners = vec![(
+        rustix::process::geteuid().as_raw(),
+        rustix::process::getegid().as_raw(),
+    )];
     if root_or_skip("writing for another user") {
         owners.push((61001, 61002));
     }
     for (user, group) in owners {
-        for (top, files, folders) in [(0o755, 0o600, 0o700), (0o770, 0o660, 0o770), (0o2775, 0o660, 0o2770)] {
+        for (top, files, folders) in [
+            (0o755, 0o600, 0o700),
+            (0o770, 0o660, 0o770),
+            (0o2775, 0o660, 0o2770),
+        ] {
             let name = format!("{user}-{top:o}");
             prepare(&base.join(&name), (user, group), top);
             fill_and_prune(open(&name));
@@ -62,13 +74,17 @@ fn follows_the_folder(base: &Path, open: impl Fn(&str) -> Arc<dyn Storage>) {
 #[test]
 fn a_local_repository_follows_its_folder() {
     let base = tempfile::tempdir().unwrap();
-    follows_the_folder(base.path(), |name| Arc::new(LocalStorage::new(base.path().join(name))));
+    follows_the_folder(base.path(), |name| {
+        Arc::new(LocalStorage::new(base.path().join(name)))
+    });
 }
 
 #[test]
 fn a_repository_on_a_server_follows_its_folder() {
     let Some(remote) = Remote::sftp() else { return };
-    follows_the_folder(&remote.files, |name| remote.open_at(&format!("{}/{name}", remote.url)));
+    follows_the_folder(&remote.files, |name| {
+        remote.open_at(&format!("{}/{name}", remote.url))
+    });
 }
 
 #[test]
@@ -81,7 +97,9 @@ fn a_link_does_not_make_root_give_a_user_a_file_in_a_folder_that_is_closed_to_th
     prepare(&closed, (0, 0), 0o755);
     prepare(&remote.files, (61001, 61001), 0o770);
     symlink(&closed, remote.files.join("packs")).unwrap();
-    LocalStorage::new(&remote.files).write("packs/local", b"x").unwrap();
+    LocalStorage::new(&remote.files)
+        .write("packs/local", b"x")
+        .unwrap();
     remote.open().write("packs/remote", b"x").unwrap();
     assert_eq!(rights_in(&closed), [(0, 0, 0o755), (0, 0, 0o600)].into());
 }
@@ -92,7 +110,9 @@ fn program_as(program: &File, (user, group): (u32, u32), base: &Path) -> Command
     prepare(&home, (user, group), 0o700);
     let mut command = by_descriptor(program);
     command.uid(user).gid(group).current_dir(base).env_clear();
-    command.env("HOME", home).env("BACKUP_REPO", base.join("repo"));
+    command
+        .env("HOME", home)
+        .env("BACKUP_REPO", base.join("repo"));
     command
 }
 
@@ -108,7 +128,11 @@ fn an_owner_outside_the_group_keeps_the_group_and_is_not_locked_out() {
     prepare(&base.join("data"), (0, 0), 0o755);
     prepare(&base.join("data/sub"), (0, 0), 0o755);
     prepare(&base.join("repo"), (owner.0, member.1), 0o2770);
-    let run = |user, words: &str, code| program_as(&program, user, base).args(words.split(' ')).exits(code);
+    let run = |user, words: &str, code| {
+        program_as(&program, user, base)
+            .args(words.split(' '))
+            .exits(code)
+    };
 
     run(owner, "init --no-encrypt", 0);
     run(owner, "snapshot data", 0);
@@ -116,7 +140,9 @@ fn an_owner_outside_the_group_keeps_the_group_and_is_not_locked_out() {
     assert_eq!(rights_in(&base.join("repo")), shared);
     run(member, "list", 0);
 
-    run(member, "snapshot data", 1).says("owner").says("could not read it");
+    run(member, "snapshot data", 1)
+        .says("owner")
+        .says("could not read it");
     assert_eq!(rights_in(&base.join("repo")), shared);
     run(owner, "snapshot data", 0);
 }
@@ -133,8 +159,15 @@ fn the_lock_on_a_held_file_covers_none_of_its_bytes() {
     file.try_lock().unwrap();
     // SAFETY: the struct holds only integers, and the call only fills it in.
     let in_the_way = unsafe {
-        let mut lock = libc::flock { l_type: libc::F_RDLCK as _, l_len: 1 << 30, ..std::mem::zeroed() };
-        assert_eq!(libc::fcntl(file.as_raw_fd(), libc::F_OFD_GETLK, &raw mut lock), 0);
+        let mut lock = libc::flock {
+            l_type: libc::F_RDLCK as _,
+            l_len: 1 << 30,
+            ..std::mem::zeroed()
+        };
+        assert_eq!(
+            libc::fcntl(file.as_raw_fd(), libc::F_OFD_GETLK, &raw mut lock),
+            0
+        );
         lock.l_type
     };
     assert_eq!(i32::from(in_the_way), libc::F_UNLCK);

@@ -86,10 +86,21 @@ fn a_copy_writes_nothing_in_place_of_its_target() {
     let (world, folder) = (World::new(), scratch.path().join("repo"));
     world.write("file", "content");
     let snapshot = world.snapshot().snapshot;
-    let target =
-        Repository::init(Arc::new(LocalStorage::new(&folder)), &small_settings(), &world.options).unwrap();
+    let target = Repository::init(
+        Arc::new(LocalStorage::new(&folder)),
+        &small_settings(),
+        &world.options,
+    )
+    .unwrap();
     fs::rename(&folder, scratch.path().join("away")).unwrap();
-    assert_eq!(world.repository.copy_to(&target, &[snapshot]).unwrap_err().kind(), ErrorKind::NoRepository);
+    assert_eq!(
+        world
+            .repository
+            .copy_to(&target, &[snapshot])
+            .unwrap_err()
+            .kind(),
+        ErrorKind::NoRepository
+    );
     assert!(!folder.exists());
 }
 
@@ -100,9 +111,22 @@ fn a_disk_that_is_unmounted_between_a_write_and_its_sync_is_an_error() {
         let _disk = Mount::memory(point.path());
         let storage = LocalStorage::new(point.path().join("repo")).tied().unwrap();
         storage.write("snapshots/a", b"a").unwrap();
-        assert!(Command::new("umount").arg("-l").arg(point.path()).status().unwrap().success());
-        assert_eq!(storage.sync("snapshots", Reach::Folder).unwrap_err().kind(), ErrorKind::NoRepository);
-        assert_eq!(storage.write("snapshots/b", b"b").unwrap_err().kind(), ErrorKind::NoRepository);
+        assert!(
+            Command::new("umount")
+                .arg("-l")
+                .arg(point.path())
+                .status()
+                .unwrap()
+                .success()
+        );
+        assert_eq!(
+            storage.sync("snapshots", Reach::Folder).unwrap_err().kind(),
+            ErrorKind::NoRepository
+        );
+        assert_eq!(
+            storage.write("snapshots/b", b"b").unwrap_err().kind(),
+            ErrorKind::NoRepository
+        );
         assert!(is_empty(point.path()));
     });
 }
@@ -112,10 +136,20 @@ fn packs_on_a_second_disk_that_goes_away_are_not_missing() {
     with_own_mounts(|| {
         let folder = tempfile::tempdir().unwrap();
         let mut world = world_on(Arc::new(LocalStorage::new(folder.path())));
-        let (packs, moved) = (folder.path().join("packs"), world.scratch.path().join("packs"));
+        let (packs, moved) = (
+            folder.path().join("packs"),
+            world.scratch.path().join("packs"),
+        );
         fs::rename(&packs, &moved).unwrap();
         let disk = Mount::memory(&packs);
-        assert!(Command::new("cp").arg("-aT").args([&moved, &packs]).status().unwrap().success());
+        assert!(
+            Command::new("cp")
+                .arg("-aT")
+                .args([&moved, &packs])
+                .status()
+                .unwrap()
+                .success()
+        );
         world.repository = world.reopen();
         world.assert_sound();
         drop(disk);
@@ -129,7 +163,19 @@ fn a_broken_link_is_not_an_empty_folder_and_a_failed_listing_gives_its_cause() {
     let folder = tempfile::tempdir().unwrap();
     let storage = LocalStorage::new(folder.path());
     std::os::unix::fs::symlink("unmounted/packs", folder.path().join("packs")).unwrap();
-    assert!(storage.list("packs").unwrap_err().to_string().contains("disk is mounted"));
+    assert!(
+        storage
+            .list("packs")
+            .unwrap_err()
+            .to_string()
+            .contains("disk is mounted")
+    );
     std::os::unix::fs::symlink("keys", folder.path().join("keys")).unwrap();
-    assert!(storage.list("keys").unwrap_err().to_string().ends_with("Too many levels of symbolic links"));
+    assert!(
+        storage
+            .list("keys")
+            .unwrap_err()
+            .to_string()
+            .ends_with("Too many levels of symbolic links")
+    );
 }

@@ -10,8 +10,9 @@ use std::sync::{Arc, Mutex};
 
 use backup::storage::{MemoryStorage, Storage};
 use backup::{
-    CheckOptions, CheckReport, Event, InitOptions, Observer, OpenOptions, PruneOptions, PruneReport,
-    Repository, RestoreOptions, RestoreReport, RestoreTarget, Snapshot, SnapshotOptions, SnapshotReport,
+    CheckOptions, CheckReport, Event, InitOptions, Observer, OpenOptions, PruneOptions,
+    PruneReport, Repository, RestoreOptions, RestoreReport, RestoreTarget, Snapshot,
+    SnapshotOptions, SnapshotReport,
 };
 use tempfile::TempDir;
 
@@ -25,9 +26,11 @@ pub struct Listener {
 impl Observer for Listener {
     fn event(&self, event: Event<'_>) {
         match event {
-            Event::Skipped { path, error, .. } => {
-                self.skipped.lock().unwrap().push((path.to_vec(), error.to_string()))
-            }
+            Event::Skipped { path, error, .. } => self
+                .skipped
+                .lock()
+                .unwrap()
+                .push((path.to_vec(), error.to_string())),
             Event::Warning(error) => self.warnings.lock().unwrap().push(error.to_string()),
             _ => {}
         }
@@ -43,7 +46,10 @@ pub fn small_settings() -> InitOptions {
 }
 
 pub fn prune_options() -> PruneOptions {
-    PruneOptions::new(jiff::ZonedDateTime::new(jiff::Timestamp::now(), jiff::tz::TimeZone::UTC))
+    PruneOptions::new(jiff::ZonedDateTime::new(
+        jiff::Timestamp::now(),
+        jiff::tz::TimeZone::UTC,
+    ))
 }
 
 /// Checks everything, data included.
@@ -55,7 +61,12 @@ pub fn check_all(repository: &Repository) -> backup::Result<CheckReport> {
 
 /// Takes what is hurt out of every snapshot.
 pub fn give_up_hurt(repository: &Repository) -> backup::Result<Vec<backup::RewriteReport>> {
-    let ids: Vec<_> = repository.snapshots()?.snapshots.iter().map(|snapshot| snapshot.id).collect();
+    let ids: Vec<_> = repository
+        .snapshots()?
+        .snapshots
+        .iter()
+        .map(|snapshot| snapshot.id)
+        .collect();
     let mut options = backup::RewriteOptions::new([""; 0]);
     options.hurt = true;
     repository.rewrite(&ids, &options)
@@ -69,7 +80,10 @@ pub fn failing_stream(length: usize) -> backup::StreamSource {
             Err(std::io::Error::other("the line has dropped"))
         }
     }
-    backup::StreamSource::new("dump", std::io::Cursor::new(noise(99, length)).chain(Broken))
+    backup::StreamSource::new(
+        "dump",
+        std::io::Cursor::new(noise(99, length)).chain(Broken),
+    )
 }
 
 /// Bytes that do not compress.
@@ -109,7 +123,14 @@ impl World {
         options.observer = listener.clone();
         let storage = storage(scratch.path(), &mut options);
         let repository = Repository::init(storage.clone(), settings, &options).unwrap();
-        Self { scratch, source, storage, options, listener, repository }
+        Self {
+            scratch,
+            source,
+            storage,
+            options,
+            listener,
+            repository,
+        }
     }
 
     /// The same repository, as another process would open it.
@@ -124,7 +145,10 @@ impl World {
         std::fs::write(path, content).unwrap();
     }
 
-    pub fn snapshot_with(&self, adjust: impl FnOnce(&mut SnapshotOptions)) -> backup::Result<SnapshotReport> {
+    pub fn snapshot_with(
+        &self,
+        adjust: impl FnOnce(&mut SnapshotOptions),
+    ) -> backup::Result<SnapshotReport> {
         let mut options = SnapshotOptions::new([&self.source]);
         adjust(&mut options);
         self.repository.snapshot(options)
@@ -146,11 +170,19 @@ impl World {
     #[track_caller]
     pub fn assert_restores(&self, snapshot: &Snapshot, expected: &tree::Tree) {
         let (target, report) = self.restore(snapshot);
-        assert_eq!(report.failed, 0, "{:?}", self.listener.skipped.lock().unwrap());
+        assert_eq!(
+            report.failed,
+            0,
+            "{:?}",
+            self.listener.skipped.lock().unwrap()
+        );
         tree::assert_same(&tree::read(&target.path().join("data")), expected);
     }
 
-    pub fn prune_with(&self, adjust: impl FnOnce(&mut PruneOptions)) -> backup::Result<PruneReport> {
+    pub fn prune_with(
+        &self,
+        adjust: impl FnOnce(&mut PruneOptions),
+    ) -> backup::Result<PruneReport> {
         let mut options = prune_options();
         adjust(&mut options);
         self.repository.prune(self.repository.plan_prune(&options)?)
@@ -164,6 +196,11 @@ impl World {
 
     /// The size of the repository's files below a folder; of all of them for `""`.
     pub fn size_of(&self, folder: &str) -> u64 {
-        self.storage.list(folder).unwrap().iter().map(|file| file.size).sum()
+        self.storage
+            .list(folder)
+            .unwrap()
+            .iter()
+            .map(|file| file.size)
+            .sum()
     }
 }

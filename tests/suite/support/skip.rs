@@ -33,15 +33,21 @@ pub enum Remedy<'a> {
 impl Remedy<'_> {
     fn advice(self) -> String {
         match self {
-            Self::Install(packages) => return format!("on Debian, run `apt-get install {packages}`"),
+            Self::Install(packages) => {
+                return format!("on Debian, run `apt-get install {packages}`");
+            }
             Self::InstallServers => "run `.ci/install-servers` as root",
             Self::BeRoot => "run the tests as root",
-            Self::AllowMounts => "run the tests as root, and if in a container then in a privileged one",
+            Self::AllowMounts => {
+                "run the tests as root, and if in a container then in a privileged one"
+            }
             Self::AllowTracing => "run the tests where ptrace is allowed",
             Self::OtherFileSystem => "set TMPDIR to a folder on a local file system such as ext4",
             Self::DefaultFeatures => "build with the default features",
             Self::OtherProcessor => "run the tests on a processor that has it",
-            Self::SharedFolder => "they are not part of the repository, so put a copy there if you have one",
+            Self::SharedFolder => {
+                "they are not part of the repository, so put a copy there if you have one"
+            }
         }
         .to_owned()
     }
@@ -65,14 +71,19 @@ pub fn skip(need: &str, remedy: Remedy<'_>) {
 
 /// Passes on the notices in the standard error of a test that ran in another process.
 pub fn repeat_skips(stderr: &[u8]) {
-    String::from_utf8_lossy(stderr).lines().filter(|line| line.starts_with(NOTICE)).for_each(say);
+    String::from_utf8_lossy(stderr)
+        .lines()
+        .filter(|line| line.starts_with(NOTICE))
+        .for_each(say);
 }
 
 /// Writes past the harness, which hides what a passing test prints. A test that asks in a loop is named once.
 fn say(notice: &str) {
     static SAID: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     if SAID.lock().unwrap().insert(notice.to_owned()) {
-        std::io::stderr().write_all(format!("{notice}\n").as_bytes()).unwrap();
+        std::io::stderr()
+            .write_all(format!("{notice}\n").as_bytes())
+            .unwrap();
     }
 }
 
@@ -89,9 +100,16 @@ pub fn root_or_skip(purpose: &str) -> bool {
 /// Whether all these programs are installed.
 #[track_caller]
 pub fn programs_or_skip(programs: &[&str]) -> bool {
-    let is_installed =
-        |program: &&str| SYSTEM_FOLDERS.iter().any(|folder| Path::new(folder).join(program).is_file());
-    let missing: Vec<_> = programs.iter().copied().filter(|program| !is_installed(program)).collect();
+    let is_installed = |program: &&str| {
+        SYSTEM_FOLDERS
+            .iter()
+            .any(|folder| Path::new(folder).join(program).is_file())
+    };
+    let missing: Vec<_> = programs
+        .iter()
+        .copied()
+        .filter(|program| !is_installed(program))
+        .collect();
     if !missing.is_empty() {
         let mut packages: Vec<_> = missing.iter().copied().map(debian_package).collect();
         packages.dedup();
@@ -106,7 +124,9 @@ pub fn strace_or_skip() -> bool {
     if !programs_or_skip(&["strace"]) {
         return false;
     }
-    let trial = Command::new("strace").args(["-o", "/dev/null", "true"]).output();
+    let trial = Command::new("strace")
+        .args(["-o", "/dev/null", "true"])
+        .output();
     let works = trial.is_ok_and(|output| output.status.success());
     if !works {
         skip("the right to trace a process", Remedy::AllowTracing);

@@ -31,18 +31,26 @@ fn xattrs(path: &Path) -> BTreeMap<Vec<u8>, Vec<u8>> {
         let length = rustix::fs::lgetxattr(path, name, &mut value[..]).unwrap();
         (name.to_vec(), value[..length].to_vec())
     };
-    names[..length].split(|&byte| byte == 0).filter(|name| !name.is_empty()).map(value).collect()
+    names[..length]
+        .split(|&byte| byte == 0)
+        .filter(|name| !name.is_empty())
+        .map(value)
+        .collect()
 }
 
 pub fn read(top: &Path) -> Tree {
     let mut names = HashMap::new();
     let facts = |entry: Result<walkdir::DirEntry, walkdir::Error>| {
         let path = entry.unwrap().into_path();
-        let (status, relative) =
-            (path.symlink_metadata().unwrap(), path.strip_prefix(top).unwrap().to_owned());
+        let (status, relative) = (
+            path.symlink_metadata().unwrap(),
+            path.strip_prefix(top).unwrap().to_owned(),
+        );
         let content = match status.file_type() {
             kind if kind.is_file() => Some(std::fs::read(&path).unwrap()),
-            kind if kind.is_symlink() => Some(path.read_link().unwrap().into_os_string().into_vec()),
+            kind if kind.is_symlink() => {
+                Some(path.read_link().unwrap().into_os_string().into_vec())
+            }
             _ => None,
         };
         let facts = Facts {
@@ -52,11 +60,18 @@ pub fn read(top: &Path) -> Tree {
             device: status.rdev(),
             content: content.map(|bytes| blake3::hash(&bytes)),
             xattrs: xattrs(&path),
-            first_name: names.entry((status.dev(), status.ino())).or_insert_with(|| relative.clone()).clone(),
+            first_name: names
+                .entry((status.dev(), status.ino()))
+                .or_insert_with(|| relative.clone())
+                .clone(),
         };
         (relative, facts)
     };
-    walkdir::WalkDir::new(top).sort_by_file_name().into_iter().map(facts).collect()
+    walkdir::WalkDir::new(top)
+        .sort_by_file_name()
+        .into_iter()
+        .map(facts)
+        .collect()
 }
 
 /// Fails with the first path that differs.

@@ -9,7 +9,8 @@ use crate::cli::sandbox::{Sandbox, noise};
 const MARKUP_NAME: &str = "<img src=x onerror=localStorage.ran=1>.txt";
 const SCRIPT: &str = "<script>localStorage.ran = 1</script>";
 /// One pixel.
-const GIF: &[u8] = b"GIF89a\x01\0\x01\0\x80\0\0\0\0\0\xff\xff\xff,\0\0\0\0\x01\0\x01\0\0\x02\x02D\x01\0;";
+const GIF: &[u8] =
+    b"GIF89a\x01\0\x01\0\x80\0\0\0\0\0\xff\xff\xff,\0\0\0\0\x01\0\x01\0\0\x02\x02D\x01\0;";
 
 struct Visit {
     chromium: Chromium,
@@ -20,11 +21,16 @@ struct Visit {
 #[test]
 fn a_person_finds_a_file_and_downloads_an_old_version() {
     let sandbox = Sandbox::new();
-    let Some(chromium) = Chromium::start(&sandbox.path("")) else { return };
+    let Some(chromium) = Chromium::start(&sandbox.path("")) else {
+        return;
+    };
     sandbox.write(format!("data/{MARKUP_NAME}"), SCRIPT);
     sandbox.write(format!("data/{}", "long".repeat(60)), "wide".repeat(200));
     sandbox.write("data/page.html", SCRIPT);
-    sandbox.write("data/drawing.svg", format!("<svg xmlns='http://www.w3.org/2000/svg'>{SCRIPT}</svg>"));
+    sandbox.write(
+        "data/drawing.svg",
+        format!("<svg xmlns='http://www.w3.org/2000/svg'>{SCRIPT}</svg>"),
+    );
     sandbox.write("data/pixel.gif", GIF);
     sandbox.write("data/large.bin", noise(1, 8 << 20));
     for (day, text) in [(1, "first draft"), (2, "second draft"), (3, "final text")] {
@@ -32,7 +38,11 @@ fn a_person_finds_a_file_and_downloads_an_old_version() {
         sandbox.snapshot(&format!("data --time 2026-03-0{day} --threads 1"));
     }
     damage_data(&sandbox, 70);
-    let visit = Visit { chromium, server: Server::start(&sandbox), sandbox };
+    let visit = Visit {
+        chromium,
+        server: Server::start(&sandbox),
+        sandbox,
+    };
     visit.finds_and_downloads_by_keyboard();
     visit.compares_versions();
     visit.runs_nothing_that_is_stored();
@@ -72,7 +82,10 @@ impl Visit {
         self.chromium.click(".compare button");
         self.chromium.sees("Changes in");
         let lines = "[...document.querySelectorAll('tr.removed, tr.added')].map(row => row.children[1].dataset.label + row.textContent)";
-        assert_eq!(self.chromium.value(lines), serde_json::json!(["second draft", "2final text"]));
+        assert_eq!(
+            self.chromium.value(lines),
+            serde_json::json!(["second draft", "2final text"])
+        );
         self.chromium.press("u");
         self.chromium.sees("b.txt");
     }
@@ -87,18 +100,25 @@ impl Visit {
             assert!(self.downloaded(name).contains(SCRIPT));
         }
         self.open("browse?snapshot=latest&path=data/pixel.gif");
-        assert_eq!(self.chromium.value("document.querySelector('.picture img').naturalWidth"), 1);
+        assert_eq!(
+            self.chromium
+                .value("document.querySelector('.picture img').naturalWidth"),
+            1
+        );
         assert_eq!(self.chromium.value("localStorage.length"), 0);
     }
 
     fn keeps_no_damaged_download(&self) {
         self.open("download?snapshot=latest&path=data/large.bin");
         self.chromium.open("chrome://downloads");
-        let newest =
-            "document.querySelector('downloads-manager').shadowRoot.querySelector('downloads-item').data";
+        let newest = "document.querySelector('downloads-manager').shadowRoot.querySelector('downloads-item').data";
         let failure = format!("{newest}.fileName == 'large.bin' && {newest}.lastReasonText");
         eventually("the download to fail", || {
-            self.chromium.value(&failure).as_str().filter(|why| !why.is_empty()).map(drop)
+            self.chromium
+                .value(&failure)
+                .as_str()
+                .filter(|why| !why.is_empty())
+                .map(drop)
         });
         assert!(!self.sandbox.path("downloads/large.bin").exists());
     }
@@ -106,17 +126,20 @@ impl Visit {
     fn fits_a_narrow_screen_and_follows_dark_mode(&self) {
         self.chromium.resize(340);
         let long = format!("browse?snapshot=latest&path=data/{}", "long".repeat(60));
-        for route in
-            ["", "browse?snapshot=latest&path=data", &long, "search?q=o", "diff?old=latest~1&new=latest"]
-        {
+        for route in [
+            "",
+            "browse?snapshot=latest&path=data",
+            &long,
+            "search?q=o",
+            "diff?old=latest~1&new=latest",
+        ] {
             self.open(route);
             let sticks_out = "[...document.querySelectorAll('main *')].filter(one => one.getBoundingClientRect().right > 340).length";
             assert_eq!(self.chromium.value(sticks_out), 0, "{route}");
         }
         for (scheme, is_dark) in [("light", false), ("dark", true)] {
             self.chromium.prefer(scheme);
-            let has_dark_page =
-                r"getComputedStyle(document.body).backgroundColor.match(/\d+/g).every(part => part < 60)";
+            let has_dark_page = r"getComputedStyle(document.body).backgroundColor.match(/\d+/g).every(part => part < 60)";
             assert_eq!(self.chromium.value(has_dark_page), is_dark);
         }
     }

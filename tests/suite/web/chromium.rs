@@ -39,8 +39,8 @@ pub struct Chromium {
 
 fn on_path(names: &[&str]) -> Option<PathBuf> {
     let folders = std::env::var_os("PATH")?;
-    let mut paths =
-        std::env::split_paths(&folders).flat_map(|folder| names.iter().map(move |name| folder.join(name)));
+    let mut paths = std::env::split_paths(&folders)
+        .flat_map(|folder| names.iter().map(move |name| folder.join(name)));
     paths.find(|path| path.is_file())
 }
 
@@ -63,7 +63,10 @@ impl Chromium {
         let Some((browser, driver)) =
             on_path(&["chromium", "chromium-browser"]).zip(on_path(&["chromedriver"]))
         else {
-            skip("chromium and chromedriver", Remedy::Install("chromium chromium-driver"));
+            skip(
+                "chromium and chromedriver",
+                Remedy::Install("chromium chromium-driver"),
+            );
             return None;
         };
         let mut command = Command::new(driver);
@@ -75,29 +78,60 @@ impl Chromium {
             .env("HOME", home)
             .env("PATH", "/usr/bin:/bin")
             .process_group(0);
-        let mut driver = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-        let mut lines = BufReader::new(driver.stdout.as_mut().unwrap()).lines().map(Result::unwrap);
+        let mut driver = command
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        let mut lines = BufReader::new(driver.stdout.as_mut().unwrap())
+            .lines()
+            .map(Result::unwrap);
         let port = lines.find_map(|line| {
-            Some(line.split_once("successfully on port ")?.1.trim_end_matches('.').to_owned())
+            Some(
+                line.split_once("successfully on port ")?
+                    .1
+                    .trim_end_matches('.')
+                    .to_owned(),
+            )
         });
-        let mut chromium =
-            Self { driver, address: format!("127.0.0.1:{}", port.unwrap()), session: "/session".into() };
+        let mut chromium = Self {
+            driver,
+            address: format!("127.0.0.1:{}", port.unwrap()),
+            session: "/session".into(),
+        };
         let mut flags = FLAGS.map(String::from).to_vec();
-        flags.push(format!("--user-data-dir={}", home.join("profile").display()));
-        flags.extend(rustix::process::geteuid().is_root().then(|| "--no-sandbox".into()));
+        flags.push(format!(
+            "--user-data-dir={}",
+            home.join("profile").display()
+        ));
+        flags.extend(
+            rustix::process::geteuid()
+                .is_root()
+                .then(|| "--no-sandbox".into()),
+        );
         let preferences = json!({"download.default_directory": home.join("downloads")});
         let options = json!({"binary": browser, "args": flags, "prefs": preferences});
-        let session =
-            chromium.post("", json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": options}}}));
+        let session = chromium.post(
+            "",
+            json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": options}}}),
+        );
         chromium.session += &format!("/{}", session["sessionId"].as_str().unwrap());
         Some(chromium)
     }
 
     fn call(&self, method: &str, path: &str, body: &Value) -> Result<Value, String> {
-        let head = format!("{method} {}{path} HTTP/1.1\r\nHost: {}", self.session, self.address);
+        let head = format!(
+            "{method} {}{path} HTTP/1.1\r\nHost: {}",
+            self.session, self.address
+        );
         let response = http::send(&self.address, &head, &body.to_string());
-        let mut answer: Value = serde_json::from_slice(&response.body).map_err(|error| error.to_string())?;
-        if response.status == 200 { Ok(answer["value"].take()) } else { Err(answer.to_string()) }
+        let mut answer: Value =
+            serde_json::from_slice(&response.body).map_err(|error| error.to_string())?;
+        if response.status == 200 {
+            Ok(answer["value"].take())
+        } else {
+            Err(answer.to_string())
+        }
     }
 
     #[track_caller]
@@ -110,7 +144,8 @@ impl Chromium {
     }
 
     pub fn resize(&self, width: u32) {
-        let screen = json!({"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": false});
+        let screen =
+            json!({"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": false});
         self.post(
             "/goog/cdp/execute",
             json!({"cmd": "Emulation.setDeviceMetricsOverride", "params": screen}),
@@ -119,27 +154,39 @@ impl Chromium {
 
     pub fn prefer(&self, scheme: &str) {
         let media = json!({"features": [{"name": "prefers-color-scheme", "value": scheme}]});
-        self.post("/goog/cdp/execute", json!({"cmd": "Emulation.setEmulatedMedia", "params": media}));
+        self.post(
+            "/goog/cdp/execute",
+            json!({"cmd": "Emulation.setEmulatedMedia", "params": media}),
+        );
     }
 
     /// Presses keys, wherever the focus is.
     pub fn press(&self, keys: &str) {
-        let strokes =
-            keys.chars().flat_map(|key| ["keyDown", "keyUp"].map(|way| json!({"type": way, "value": key})));
-        let keyboard = json!({"type": "key", "id": "keyboard", "actions": strokes.collect::<Vec<_>>()});
+        let strokes = keys
+            .chars()
+            .flat_map(|key| ["keyDown", "keyUp"].map(|way| json!({"type": way, "value": key})));
+        let keyboard =
+            json!({"type": "key", "id": "keyboard", "actions": strokes.collect::<Vec<_>>()});
         self.post("/actions", json!({"actions": [keyboard]}));
     }
 
     #[track_caller]
     pub fn click(&self, selector: &str) {
-        let element = self.post("/element", json!({"using": "css selector", "value": selector}));
-        self.post(&format!("/element/{}/click", element[ELEMENT].as_str().unwrap()), json!({}));
+        let element = self.post(
+            "/element",
+            json!({"using": "css selector", "value": selector}),
+        );
+        self.post(
+            &format!("/element/{}/click", element[ELEMENT].as_str().unwrap()),
+            json!({}),
+        );
     }
 
     /// The value of a JavaScript expression; null while the page is being replaced.
     pub fn value(&self, expression: &str) -> Value {
         let script = json!({"script": format!("return {expression}"), "args": []});
-        self.call("POST", "/execute/sync", &script).unwrap_or_default()
+        self.call("POST", "/execute/sync", &script)
+            .unwrap_or_default()
     }
 
     /// Waits for a loaded page that shows this text.

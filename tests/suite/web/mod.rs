@@ -22,15 +22,35 @@ struct Server {
 
 impl Server {
     fn start(sandbox: &Sandbox) -> Self {
-        let mut process =
-            sandbox.command("web").stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-        let url = BufReader::new(process.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-        let (address, base) = url.strip_prefix("http://").unwrap().split_once('/').unwrap();
-        Self { process, address: address.into(), base: format!("/{base}"), url }
+        let mut process = sandbox
+            .command("web")
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        let url = BufReader::new(process.stdout.take().unwrap())
+            .lines()
+            .next()
+            .unwrap()
+            .unwrap();
+        let (address, base) = url
+            .strip_prefix("http://")
+            .unwrap()
+            .split_once('/')
+            .unwrap();
+        Self {
+            process,
+            address: address.into(),
+            base: format!("/{base}"),
+            url,
+        }
     }
 
     fn get(&self, route: &str) -> http::Response {
-        let head = format!("GET {}{route} HTTP/1.1\r\nHost: {}", self.base, self.address);
+        let head = format!(
+            "GET {}{route} HTTP/1.1\r\nHost: {}",
+            self.base, self.address
+        );
         http::send(&self.address, &head, "")
     }
 
@@ -51,9 +71,15 @@ impl Drop for Server {
 
 /// Overwrites a stretch of the largest pack, starting this many percent into it.
 fn damage_data(sandbox: &Sandbox, percent: usize) {
-    let packs = walkdir::WalkDir::new(sandbox.path(crate::cli::sandbox::DEFAULT_REPO).join("packs"));
+    let packs = walkdir::WalkDir::new(
+        sandbox
+            .path(crate::cli::sandbox::DEFAULT_REPO)
+            .join("packs"),
+    );
     let paths = packs.into_iter().map(|entry| entry.unwrap().into_path());
-    let pack = paths.max_by_key(|path| path.metadata().unwrap().len()).unwrap();
+    let pack = paths
+        .max_by_key(|path| path.metadata().unwrap().len())
+        .unwrap();
     let mut bytes = std::fs::read(&pack).unwrap();
     let length = bytes.len();
     bytes[length * percent / 100..][..length / 20].fill(0);

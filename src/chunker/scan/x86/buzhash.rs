@@ -14,12 +14,17 @@ pub(in crate::chunker::scan) fn find(
     pattern: Pattern,
 ) -> Option<usize> {
     // SAFETY: the first argument proves that the processor has these instructions.
-    with_skips(hash, data, pattern, |state, data| unsafe { skip(hash, state, data, pattern) })
+    with_skips(hash, data, pattern, |state, data| unsafe {
+        skip(hash, state, data, pattern)
+    })
 }
 
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi")]
 fn skip(hash: &Buzhash, state: u32, data: &[u8], pattern: Pattern) -> (usize, u32) {
-    let (mask, value) = (_mm512_set1_epi32(pattern.mask as i32), _mm512_set1_epi32(pattern.value as i32));
+    let (mask, value) = (
+        _mm512_set1_epi32(pattern.mask as i32),
+        _mm512_set1_epi32(pattern.value as i32),
+    );
     let lane_ages = _mm512_setr_epi32(4, 8, 12, 16, 20, 24, 28, 0, 4, 8, 12, 16, 20, 24, 28, 0);
     let leave_rotation = _mm512_set1_epi32(hash.window() as i32);
     let zero = _mm512_setzero_si512();
@@ -29,15 +34,25 @@ fn skip(hash: &Buzhash, state: u32, data: &[u8], pattern: Pattern) -> (usize, u3
     let mut skipped = 0;
     for (old, new) in steps(data, hash.window()) {
         let (old, new) = (entries(old), entries(new));
-        let change =
-            |place: usize| _mm512_xor_si512(new[place], _mm512_rolv_epi32(old[place], leave_rotation));
+        let change = |place: usize| {
+            _mm512_xor_si512(new[place], _mm512_rolv_epi32(old[place], leave_rotation))
+        };
         let (a, b, c, d) = (change(0), change(1), change(2), change(3));
 
         // Each lane joins its own 4 steps, and then doubles its reach four times.
         let of4 = push(push(push(a, b), c), d);
-        let of8 = _mm512_xor_si512(of4, _mm512_rol_epi32::<4>(_mm512_alignr_epi32::<15>(of4, zero)));
-        let of16 = _mm512_xor_si512(of8, _mm512_rol_epi32::<8>(_mm512_alignr_epi32::<14>(of8, zero)));
-        let of32 = _mm512_xor_si512(of16, _mm512_rol_epi32::<16>(_mm512_alignr_epi32::<12>(of16, zero)));
+        let of8 = _mm512_xor_si512(
+            of4,
+            _mm512_rol_epi32::<4>(_mm512_alignr_epi32::<15>(of4, zero)),
+        );
+        let of16 = _mm512_xor_si512(
+            of8,
+            _mm512_rol_epi32::<8>(_mm512_alignr_epi32::<14>(of8, zero)),
+        );
+        let of32 = _mm512_xor_si512(
+            of16,
+            _mm512_rol_epi32::<16>(_mm512_alignr_epi32::<12>(of16, zero)),
+        );
         let of64 = _mm512_xor_si512(of32, _mm512_alignr_epi32::<8>(of32, zero));
         let fourth = _mm512_xor_si512(of64, _mm512_rolv_epi32(state, lane_ages));
         let first = push(_mm512_alignr_epi32::<15>(fourth, state), a);

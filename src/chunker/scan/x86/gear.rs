@@ -15,11 +15,21 @@ pub(in crate::chunker::scan) fn suits(pattern: Pattern) -> bool {
     pattern.mask >> 48 == 0 && pattern.value == 0
 }
 
-pub(in crate::chunker::scan) fn find(_: Avx512, gear: &Gear, data: &[u8], pattern: Pattern) -> Option<usize> {
-    let hint =
-        if (pattern.mask as u32).count_ones() >= LEAST_FILTER_BITS { filtered_hint } else { exact_hint };
+pub(in crate::chunker::scan) fn find(
+    _: Avx512,
+    gear: &Gear,
+    data: &[u8],
+    pattern: Pattern,
+) -> Option<usize> {
+    let hint = if (pattern.mask as u32).count_ones() >= LEAST_FILTER_BITS {
+        filtered_hint
+    } else {
+        exact_hint
+    };
     // SAFETY: the first argument proves that the processor has these instructions.
-    with_hints(gear, data, pattern, |blocks| unsafe { hint(gear, blocks, pattern.mask) })
+    with_hints(gear, data, pattern, |blocks| unsafe {
+        hint(gear, blocks, pattern.mask)
+    })
 }
 
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi,avx512ifma")]
@@ -34,10 +44,18 @@ fn filtered_hint(gear: &Gear, blocks: &[[u8; 64]], mask: u64) -> Option<usize> {
         let [a, b, c, d] = unpack([a, b, c, d]);
         let ab = push(a, b);
         let of4 = _mm512_add_epi32(_mm512_slli_epi32::<2>(ab), push(c, d));
-        let of8 = _mm512_add_epi32(of4, _mm512_slli_epi32::<4>(_mm512_alignr_epi32::<15>(of4, before[0])));
-        let of16 = _mm512_add_epi32(of8, _mm512_slli_epi32::<8>(_mm512_alignr_epi32::<14>(of8, before[1])));
-        let of32 =
-            _mm512_add_epi32(of16, _mm512_slli_epi32::<16>(_mm512_alignr_epi32::<12>(of16, before[2])));
+        let of8 = _mm512_add_epi32(
+            of4,
+            _mm512_slli_epi32::<4>(_mm512_alignr_epi32::<15>(of4, before[0])),
+        );
+        let of16 = _mm512_add_epi32(
+            of8,
+            _mm512_slli_epi32::<8>(_mm512_alignr_epi32::<14>(of8, before[1])),
+        );
+        let of32 = _mm512_add_epi32(
+            of16,
+            _mm512_slli_epi32::<16>(_mm512_alignr_epi32::<12>(of16, before[2])),
+        );
         let to_a = push(_mm512_alignr_epi32::<15>(of32, before[3]), a);
         let to_b = push(to_a, b);
         before = [of4, of8, of16, of32];
@@ -48,7 +66,11 @@ fn filtered_hint(gear: &Gear, blocks: &[[u8; 64]], mask: u64) -> Option<usize> {
         }
         while misses != 0xffff && index > 0 {
             let start = 64 * index + 4 * misses.trailing_ones() as usize;
-            if lane_matches(gear, &blocks.as_flattened()[start - gear.window()..start + 4], mask) {
+            if lane_matches(
+                gear,
+                &blocks.as_flattened()[start - gear.window()..start + 4],
+                mask,
+            ) {
                 return Some(start);
             }
             misses |= misses + 1;
@@ -86,14 +108,27 @@ fn exact_hint(gear: &Gear, blocks: &[[u8; 64]], mask: u64) -> Option<usize> {
         let (ab, ef) = (join(a, by1, b), join(e, by1, f));
         let abcd = join(ab, by2, join(c, by1, d));
         let of8 = join(abcd, by4, join(ef, by2, join(g, by1, h)));
-        let of16 = _mm512_add_epi64(of8, _mm512_slli_epi64::<8>(_mm512_alignr_epi64::<7>(of8, before[0])));
-        let of32 = _mm512_add_epi64(of16, _mm512_slli_epi64::<16>(_mm512_alignr_epi64::<6>(of16, before[1])));
-        let of64 = _mm512_add_epi64(of32, _mm512_slli_epi64::<32>(_mm512_alignr_epi64::<4>(of32, before[2])));
+        let of16 = _mm512_add_epi64(
+            of8,
+            _mm512_slli_epi64::<8>(_mm512_alignr_epi64::<7>(of8, before[0])),
+        );
+        let of32 = _mm512_add_epi64(
+            of16,
+            _mm512_slli_epi64::<16>(_mm512_alignr_epi64::<6>(of16, before[1])),
+        );
+        let of64 = _mm512_add_epi64(
+            of32,
+            _mm512_slli_epi64::<32>(_mm512_alignr_epi64::<4>(of32, before[2])),
+        );
         let start = _mm512_alignr_epi64::<7>(of64, before[3]);
         before = [of8, of16, of32, of64];
 
         // The hashes inside a lane follow from the one before it.
-        let (to_a, to_b, to_d) = (join(start, by1, a), join(start, by2, ab), join(start, by4, abcd));
+        let (to_a, to_b, to_d) = (
+            join(start, by1, a),
+            join(start, by2, ab),
+            join(start, by4, abcd),
+        );
         let (to_c, to_e, to_f) = (join(to_b, by1, c), join(to_d, by1, e), join(to_d, by2, ef));
         let mut misses = 0xff;
         for hash in [of64, to_a, to_b, to_d, to_c, to_e, to_f, join(to_f, by1, g)] {

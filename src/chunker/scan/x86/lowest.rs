@@ -14,5 +14,9 @@ pub(in crate::chunker::scan) fn find(tier: Tier, score: Score, data: &[u8]) -> O
         score.by_blocks(data)
     }
     // SAFETY: each call is made only with the proof of its instructions.
-    unsafe { tier.avx512().map(|_| avx512(score, data)).or_else(|| tier.avx2().map(|_| avx2(score, data))) }
+    unsafe {
+        tier.avx512()
+            .map(|_| avx512(score, data))
+            .or_else(|| tier.avx2().map(|_| avx2(score, data)))
+    }
 }

@@ -25,7 +25,9 @@ pub(in crate::chunker::scan) fn find(
     pattern: Pattern,
 ) -> Option<usize> {
     // SAFETY: the first argument proves that the processor has these instructions.
-    with_hints(rabin, data, pattern, |blocks| unsafe { hint(rabin, blocks, pattern) })
+    with_hints(rabin, data, pattern, |blocks| unsafe {
+        hint(rabin, blocks, pattern)
+    })
 }
 
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi,gfni,vpclmulqdq")]
@@ -33,7 +35,8 @@ fn hint(rabin: &Rabin, blocks: &[[u8; 64]], pattern: Pattern) -> Option<usize> {
     let division = rabin.division();
     let splat = |word: u64| _mm512_set1_epi64(word.cast_signed());
     let byte_of = |word: u64, byte: usize| _mm512_set1_epi8(word.to_le_bytes()[byte].cast_signed());
-    let reversal = _mm512_broadcast_i32x4(_mm_set_epi64x(0x0809_0a0b_0c0d_0e0f, 0x0001_0203_0405_0607));
+    let reversal =
+        _mm512_broadcast_i32x4(_mm_set_epi64x(0x0809_0a0b_0c0d_0e0f, 0x0001_0203_0405_0607));
     let one_back = load512(&std::array::from_fn(|index| 63 + index as u8));
     let [mut old, mut old_words, mut old_spill, mut old_low] = [_mm512_setzero_si512(); 4];
     for (index, block) in blocks.iter().enumerate() {
@@ -46,7 +49,10 @@ fn hint(rabin: &Rabin, blocks: &[[u8; 64]], pattern: Pattern) -> Option<usize> {
         let added = |byte: usize| {
             _mm512_xor_si512(
                 _mm512_gf2p8affine_epi64_epi8::<0>(old, splat(division.times_remainder[byte])),
-                _mm512_gf2p8affine_epi64_epi8::<0>(quotient, splat(division.times_polynomial[byte])),
+                _mm512_gf2p8affine_epi64_epi8::<0>(
+                    quotient,
+                    splat(division.times_polynomial[byte]),
+                ),
             )
         };
         let low = _mm512_xor_si512(added(0), new);
@@ -83,8 +89,15 @@ fn multiply(old_words: __m512i, words: __m512i, factor: &[u64; 8]) -> (__m512i, 
     let (mut even, mut odd) = (_mm512_setzero_si512(), _mm512_setzero_si512());
     let add = |sum, a, b| _mm512_ternarylogic_epi64::<0x96>(sum, a, b);
     for pair in 0..4 {
-        let limbs = _mm_set_epi64x(factor[2 * pair + 1].cast_signed(), factor[2 * pair].cast_signed());
-        let (limbs, earlier, later) = (_mm512_broadcast_i32x4(limbs), shifted[pair], shifted[pair + 1]);
+        let limbs = _mm_set_epi64x(
+            factor[2 * pair + 1].cast_signed(),
+            factor[2 * pair].cast_signed(),
+        );
+        let (limbs, earlier, later) = (
+            _mm512_broadcast_i32x4(limbs),
+            shifted[pair],
+            shifted[pair + 1],
+        );
         even = add(
             even,
             _mm512_clmulepi64_epi128::<0x01>(earlier, limbs),
@@ -96,5 +109,8 @@ fn multiply(old_words: __m512i, words: __m512i, factor: &[u64; 8]) -> (__m512i, 
             _mm512_clmulepi64_epi128::<0x11>(later, limbs),
         );
     }
-    (_mm512_unpackhi_epi64(even, odd), _mm512_unpacklo_epi64(even, odd))
+    (
+        _mm512_unpackhi_epi64(even, odd),
+        _mm512_unpacklo_epi64(even, odd),
+    )
 }

@@ -19,7 +19,9 @@ pub(in crate::chunker::scan) fn find_rrs(
         (None, false) => avx2::skip_rrs::<false>,
     };
     // SAFETY: the function was chosen with the proof of its instructions.
-    with_skips(hash, data, pattern, |state, data| unsafe { skip(hash, state, data, pattern) })
+    with_skips(hash, data, pattern, |state, data| unsafe {
+        skip(hash, state, data, pattern)
+    })
 }
 
 /// The mask has at most 16 bits.
@@ -30,9 +32,15 @@ pub(in crate::chunker::scan) fn find_sum(
     data: &[u8],
     pattern: Pattern,
 ) -> Option<usize> {
-    let skip = if tier.avx512().is_some() { avx512::skip_sum } else { avx2::skip_sum };
+    let skip = if tier.avx512().is_some() {
+        avx512::skip_sum
+    } else {
+        avx2::skip_sum
+    };
     // SAFETY: the function was chosen with the proof of its instructions.
-    with_skips(hash, data, pattern, |sum, data| unsafe { skip(hash, sum, data, pattern) })
+    with_skips(hash, data, pattern, |sum, data| unsafe {
+        skip(hash, sum, data, pattern)
+    })
 }
 
 /// The two loops, over the vector operations of the module that it is used in.
@@ -55,7 +63,11 @@ macro_rules! skips {
                 let (weighteds, next_weighted) = running(weighted, [change(0), change(1)]);
                 let hits = |step: usize| {
                     let low = matches(weighteds[step], pattern, 0);
-                    if TESTS_SUM { low & matches($add(sums[step], offset), pattern, 16) } else { low }
+                    if TESTS_SUM {
+                        low & matches($add(sums[step], offset), pattern, 16)
+                    } else {
+                        low
+                    }
                 };
                 if hits(0) | hits(1) != 0 {
                     break;
@@ -67,7 +79,12 @@ macro_rules! skips {
 
         /// Only the low 16 bits of the sum that it returns are right.
         #[target_feature(enable = $features)]
-        pub(super) fn skip_sum(hash: &MovingSum, sum: u32, data: &[u8], pattern: Pattern) -> (usize, u32) {
+        pub(super) fn skip_sum(
+            hash: &MovingSum,
+            sum: u32,
+            data: &[u8],
+            pattern: Pattern,
+        ) -> (usize, u32) {
             let mut sum = splat(sum.into());
             let mut skipped = 0;
             for (old, new) in steps(data, hash.window()) {
@@ -90,7 +107,12 @@ mod avx2 {
     use crate::chunker::scan::x86::drive::steps;
     use crate::chunker::scan::x86::load::load256;
 
-    skips!("avx2", _mm256_add_epi16, _mm256_sub_epi16, _mm256_mullo_epi16);
+    skips!(
+        "avx2",
+        _mm256_add_epi16,
+        _mm256_sub_epi16,
+        _mm256_mullo_epi16
+    );
 
     /// The totals after each lane's first and second change, and the last total in every lane.
     #[inline]
@@ -99,11 +121,15 @@ mod avx2 {
         let pairs = _mm256_add_epi16(first, second);
         let of2 = _mm256_add_epi16(pairs, _mm256_slli_epi64::<16>(pairs));
         let of4 = _mm256_add_epi16(of2, _mm256_slli_epi64::<32>(of2));
-        let fourth_to_later = _mm256_setr_epi64x(-1, 0x0706_0706_0706_0706, -1, 0x0706_0706_0706_0706);
+        let fourth_to_later =
+            _mm256_setr_epi64x(-1, 0x0706_0706_0706_0706, -1, 0x0706_0706_0706_0706);
         let of8 = _mm256_add_epi16(of4, _mm256_shuffle_epi8(of4, fourth_to_later));
         let halves = _mm256_shuffle_epi8(of8, splat(0x0f0e));
         let other_half = _mm256_permute4x64_epi64::<0b01_00_11_10>(halves);
-        let of16 = _mm256_add_epi16(of8, _mm256_blend_epi32::<0x0f>(other_half, _mm256_setzero_si256()));
+        let of16 = _mm256_add_epi16(
+            of8,
+            _mm256_blend_epi32::<0x0f>(other_half, _mm256_setzero_si256()),
+        );
         let totals = _mm256_add_epi16(of16, start);
         let end = _mm256_add_epi16(start, _mm256_add_epi16(halves, other_half));
         ([_mm256_sub_epi16(totals, second), totals], end)
@@ -114,7 +140,10 @@ mod avx2 {
     #[target_feature(enable = "avx2")]
     fn widen(bytes: &[u8; 32]) -> [__m256i; 2] {
         let pairs = load256(bytes);
-        [_mm256_and_si256(pairs, splat(0xff)), _mm256_srli_epi16::<8>(pairs)]
+        [
+            _mm256_and_si256(pairs, splat(0xff)),
+            _mm256_srli_epi16::<8>(pairs),
+        ]
     }
 
     /// The lanes that match the 16 bits of the pattern from `bit` up.
@@ -146,7 +175,12 @@ mod avx512 {
     use crate::chunker::scan::x86::drive::steps;
     use crate::chunker::scan::x86::load::load512;
 
-    skips!("avx512f,avx512bw", _mm512_add_epi16, _mm512_sub_epi16, _mm512_mullo_epi16);
+    skips!(
+        "avx512f,avx512bw",
+        _mm512_add_epi16,
+        _mm512_sub_epi16,
+        _mm512_mullo_epi16
+    );
 
     #[inline]
     #[target_feature(enable = "avx512f,avx512bw")]
@@ -164,7 +198,10 @@ mod avx512 {
         let groups = _mm512_add_epi16(groups, _mm512_alignr_epi64::<6>(groups, zero));
         let groups = _mm512_add_epi16(groups, _mm512_alignr_epi64::<4>(groups, zero));
         let totals = _mm512_add_epi16(groups, _mm512_add_epi16(_mm512_sub_epi16(of4, own), start));
-        let end = _mm512_add_epi16(start, _mm512_permutexvar_epi64(_mm512_set1_epi64(7), groups));
+        let end = _mm512_add_epi16(
+            start,
+            _mm512_permutexvar_epi64(_mm512_set1_epi64(7), groups),
+        );
         ([_mm512_sub_epi16(totals, second), totals], end)
     }
 
@@ -172,7 +209,10 @@ mod avx512 {
     #[target_feature(enable = "avx512f,avx512bw")]
     fn widen(bytes: &[u8; 64]) -> [__m512i; 2] {
         let pairs = load512(bytes);
-        [_mm512_and_si512(pairs, splat(0xff)), _mm512_srli_epi16::<8>(pairs)]
+        [
+            _mm512_and_si512(pairs, splat(0xff)),
+            _mm512_srli_epi16::<8>(pairs),
+        ]
     }
 
     #[inline]

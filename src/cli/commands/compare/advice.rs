@@ -28,7 +28,11 @@ pub struct Advice {
 
 impl Advice {
     pub fn text(&self) -> String {
-        let reasons: String = self.reasons.iter().map(|reason| format!("- {reason}\n")).collect();
+        let reasons: String = self
+            .reasons
+            .iter()
+            .map(|reason| format!("- {reason}\n"))
+            .collect();
         format!("{}\n{reasons}\n{}", self.verdict, self.command)
     }
 }
@@ -52,7 +56,11 @@ fn against(amount: u64, base: u64) -> String {
     match ratio(amount, base) {
         times if times >= 2.0 => format!("{times:.1} times as much"),
         times if (times - 1.0).abs() < 0.0005 => "the same".to_owned(),
-        times => format!("{:.1}% {}", 100.0 * (times - 1.0).abs(), if times > 1.0 { "more" } else { "less" }),
+        times => format!(
+            "{:.1}% {}",
+            100.0 * (times - 1.0).abs(),
+            if times > 1.0 { "more" } else { "less" }
+        ),
     }
 }
 
@@ -62,8 +70,14 @@ fn contrast(role: &str, other: &Row, chosen: &Row) -> String {
         0 => String::new(),
         later => format!(" ({} for later versions)", against(other.later(), later)),
     };
-    let (space, seconds) = (against(other.stored(), chosen.stored()), other.snapshot_seconds());
-    format!("{role}, {}, stores {space}{growth} and takes {seconds:.2}s.", other.name)
+    let (space, seconds) = (
+        against(other.stored(), chosen.stored()),
+        other.snapshot_seconds(),
+    );
+    format!(
+        "{role}, {}, stores {space}{growth} and takes {seconds:.2}s.",
+        other.name
+    )
 }
 
 fn reasons(rows: &[Row], suitable: &[usize], choice: usize) -> Vec<String> {
@@ -75,8 +89,9 @@ fn reasons(rows: &[Row], suitable: &[usize], choice: usize) -> Vec<String> {
         _ => ", the least of all,",
     };
     let (stored, seconds) = (format_size(chosen.stored()), chosen.snapshot_seconds());
-    let mut reasons =
-        vec![format!("It stores {stored}{rank} and its snapshots take {seconds:.2}s of processor time.")];
+    let mut reasons = vec![format!(
+        "It stores {stored}{rank} and its snapshots take {seconds:.2}s of processor time."
+    )];
     if let later_versions @ 1.. = chosen.trial.versions.len() as u64 - 1 {
         reasons.push(format!(
             "A later version adds {} on average.",
@@ -84,20 +99,38 @@ fn reasons(rows: &[Row], suitable: &[usize], choice: usize) -> Vec<String> {
         ));
     }
     if choice != smallest {
-        reasons.push(match ties_on_time(&rows[smallest], seconds) && is_default(chosen) {
-            true => "It is the default, and no other gains enough to be worth a change.".to_owned(),
-            false => "So small a difference in space leaves it to time.".to_owned(),
-        });
+        reasons.push(
+            match ties_on_time(&rows[smallest], seconds) && is_default(chosen) {
+                true => {
+                    "It is the default, and no other gains enough to be worth a change.".to_owned()
+                }
+                false => "So small a difference in space leaves it to time.".to_owned(),
+            },
+        );
     }
-    let by_time = |a: &&usize, b: &&usize| rows[**a].trial.storing_time.cmp(&rows[**b].trial.storing_time);
+    let by_time = |a: &&usize, b: &&usize| {
+        rows[**a]
+            .trial
+            .storing_time
+            .cmp(&rows[**b].trial.storing_time)
+    };
     let rivals = [
         ("The smallest", suitable.first()),
-        ("The default", suitable.iter().find(|&&index| is_default(&rows[index]))),
+        (
+            "The default",
+            suitable.iter().find(|&&index| is_default(&rows[index])),
+        ),
         (
             "The quickest",
-            suitable.iter().min_by(by_time).filter(|&&at| !ties_on_time(chosen, rows[at].snapshot_seconds())),
+            suitable
+                .iter()
+                .min_by(by_time)
+                .filter(|&&at| !ties_on_time(chosen, rows[at].snapshot_seconds())),
         ),
-        ("The next smallest", suitable.get(1).filter(|_| choice == smallest)),
+        (
+            "The next smallest",
+            suitable.get(1).filter(|_| choice == smallest),
+        ),
         ("The largest", suitable.last()),
     ];
     let mut mentioned = vec![choice];
@@ -112,16 +145,25 @@ fn reasons(rows: &[Row], suitable: &[usize], choice: usize) -> Vec<String> {
 
 pub fn advise(report: &Report) -> Advice {
     let rows = &report.rows;
-    let (mut suitable, unsuitable): (Vec<_>, Vec<_>) =
-        (0..rows.len()).partition(|&index| rows[index].trial.chunker.check_for_repository().is_ok());
+    let (mut suitable, unsuitable): (Vec<_>, Vec<_>) = (0..rows.len())
+        .partition(|&index| rows[index].trial.chunker.check_for_repository().is_ok());
     suitable.sort_by_key(|&index| rows[index].stored());
     let mut tied = suitable.clone();
     tied.retain(|&index| report.bytes() > 0 && ties_on_space(&rows[index], &rows[suitable[0]]));
-    let least_time = tied.iter().map(|&index| rows[index].snapshot_seconds()).fold(f64::INFINITY, f64::min);
+    let least_time = tied
+        .iter()
+        .map(|&index| rows[index].snapshot_seconds())
+        .fold(f64::INFINITY, f64::min);
     tied.retain(|&index| ties_on_time(&rows[index], least_time));
-    let choice = tied.iter().find(|&&index| is_default(&rows[index])).or(tied.first()).copied();
+    let choice = tied
+        .iter()
+        .find(|&&index| is_default(&rows[index]))
+        .or(tied.first())
+        .copied();
 
-    let mut reasons = choice.map(|choice| reasons(rows, &suitable, choice)).unwrap_or_default();
+    let mut reasons = choice
+        .map(|choice| reasons(rows, &suitable, choice))
+        .unwrap_or_default();
     for index in unsuitable {
         reasons.push(format!(
             "{} is ruled out: its chunks can be too small for a repository.",
@@ -131,16 +173,29 @@ pub fn advise(report: &Report) -> Advice {
     if report.bytes() == 0 {
         reasons.push("The versions are empty, so there was nothing to measure.".to_owned());
     } else if report.versions.len() == 1 {
-        reasons.push("One version shows nothing of what changes cost: name two or more.".to_owned());
+        reasons
+            .push("One version shows nothing of what changes cost: name two or more.".to_owned());
     } else if report.bytes() < LITTLE_DATA {
         reasons.push("With so little data, chance plays a large part.".to_owned());
     }
     let name = choice.map(|index| &rows[index].name);
     let mut command = "backup init".to_owned();
     command.extend(name.map(|name| format!(" --chunker {}", shell::quote(name))));
-    command.extend(report.compression.map(|level| format!(" --compression {level}")));
-    let verdict = format!("Recommended: {}", name.map_or("the default chunker", String::as_str));
-    Advice { choice, verdict, reasons, command }
+    command.extend(
+        report
+            .compression
+            .map(|level| format!(" --compression {level}")),
+    );
+    let verdict = format!(
+        "Recommended: {}",
+        name.map_or("the default chunker", String::as_str)
+    );
+    Advice {
+        choice,
+        verdict,
+        reasons,
+        command,
+    }
 }
 
 #[cfg(test)]
@@ -166,13 +221,21 @@ mod tests {
             Row::new(name.to_owned(), trial)
         };
         let (rows, versions) = (rows.iter().map(row).collect(), vec![String::new(); 2]);
-        advise(&Report { rows, versions, compression: None, has_deltas: true, missing: 0, scratch_bytes: 0 })
+        advise(&Report {
+            rows,
+            versions,
+            compression: None,
+            has_deltas: true,
+            missing: 0,
+            scratch_bytes: 0,
+        })
     }
 
     #[test]
     fn space_decides_then_time_then_the_default() {
-        let choice =
-            |other: [u64; 2], seconds| advice(&[("fastcdc", [1000, 20], 20), ("bup", other, seconds)]).choice;
+        let choice = |other: [u64; 2], seconds| {
+            advice(&[("fastcdc", [1000, 20], 20), ("bup", other, seconds)]).choice
+        };
         assert_eq!(choice([980, 20], 90), Some(1), "clearly smaller");
         assert_eq!(choice([1002, 15], 90), Some(1), "grows clearly less");
         assert_eq!(choice([1003, 20], 10), Some(1), "as small, and quicker");
@@ -182,7 +245,11 @@ mod tests {
 
     #[test]
     fn the_reasons_give_the_figures_and_what_init_refuses_is_ruled_out() {
-        let rows = [("fixed:size=64", [1, 1], 1), ("fastcdc", [100, 30], 4), ("bup", [90, 10], 5)];
+        let rows = [
+            ("fixed:size=64", [1, 1], 1),
+            ("fastcdc", [100, 30], 4),
+            ("bup", [90, 10], 5),
+        ];
         assert_eq!(
             advice(&rows).text(),
             "Recommended: bup

@@ -23,29 +23,46 @@ impl FromStr for Contender {
     type Err = Error;
 
     fn from_str(spec: &str) -> Result<Self> {
-        Ok(Self { chunker: spec.parse()?, name: spec.split_whitespace().collect() })
+        Ok(Self {
+            chunker: spec.parse()?,
+            name: spec.split_whitespace().collect(),
+        })
     }
 }
 
 impl Contender {
     fn at_mean(&self, size: u64) -> Result<Self> {
-        let unit =
-            [(20, "M"), (10, "K")].into_iter().find(|(bits, _)| size > 0 && size.trailing_zeros() >= *bits);
+        let unit = [(20, "M"), (10, "K")]
+            .into_iter()
+            .find(|(bits, _)| size > 0 && size.trailing_zeros() >= *bits);
         let (bits, unit) = unit.unwrap_or_default();
         let joint = if self.name.contains(':') { ',' } else { ':' };
-        let spec = format!("{}{joint}avg={}{unit}", self.name.trim_end_matches(','), size >> bits);
-        spec.parse().map_err(|error: Error| error.context(format!("--sizes makes {spec}")))
+        let spec = format!(
+            "{}{joint}avg={}{unit}",
+            self.name.trim_end_matches(','),
+            size >> bits
+        );
+        spec.parse()
+            .map_err(|error: Error| error.context(format!("--sizes makes {spec}")))
     }
 }
 
 pub fn choose(named: &[Contender], sizes: &[u64]) -> Result<Vec<Contender>> {
-    let main = MAIN.iter().map(|name| name.parse()).collect::<Result<Vec<Contender>>>()?;
+    let main = MAIN
+        .iter()
+        .map(|name| name.parse())
+        .collect::<Result<Vec<Contender>>>()?;
     let base = if named.is_empty() { &main } else { named };
     if base.len() * sizes.len().max(1) > MOST {
-        return Err(invalid(format!("at most {MOST} chunkers can be compared at once")));
+        return Err(invalid(format!(
+            "at most {MOST} chunkers can be compared at once"
+        )));
     }
     let sweep = |sizes: &[u64]| -> Result<Vec<_>> {
-        sizes.iter().flat_map(|&size| base.iter().map(move |one| one.at_mean(size))).collect()
+        sizes
+            .iter()
+            .flat_map(|&size| base.iter().map(move |one| one.at_mean(size)))
+            .collect()
     };
     match (named, sizes) {
         ([], []) => Ok([sweep(&[FAIR_SIZE])?, main.clone()].concat()),

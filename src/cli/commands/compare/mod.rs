@@ -73,25 +73,38 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let out = &context.out;
     if args.csv && out.is_json() {
-        return Err(invalid("--csv and --json both print to standard output").with_hint("choose one"));
+        return Err(
+            invalid("--csv and --json both print to standard output").with_hint("choose one")
+        );
     }
     args.html.as_deref().map_or(Ok(()), check_page_path)?;
     let contenders = lineup::choose(&args.chunker, &args.sizes)?;
-    let mut options = CompareOptions::new(contenders.iter().map(|one| one.chunker.clone()), scratch_dir());
+    let mut options = CompareOptions::new(
+        contenders.iter().map(|one| one.chunker.clone()),
+        scratch_dir(),
+    );
     options.deltas = args.delta.into();
     options.compression = args.compression.unwrap_or(options.compression);
     options.exclusions = args.excludes.exclusions(out)?;
     options.threads = context.access.threads.map_or(0, NonZeroUsize::get);
     options.observer = out.clone();
 
-    let (names, versions) = if args.snapshots { stored(&args, context)? } else { on_disk(&args)? };
+    let (names, versions) = if args.snapshots {
+        stored(&args, context)?
+    } else {
+        on_disk(&args)?
+    };
     let comparison = backup::compare(versions, &options)?;
     out.end_progress();
-    let rows = contenders.into_iter().zip(comparison.trials).map(|(one, trial)| Row::new(one.name, trial));
+    let rows = contenders
+        .into_iter()
+        .zip(comparison.trials)
+        .map(|(one, trial)| Row::new(one.name, trial));
     let report = Report {
         rows: rows.collect(),
         versions: names,
-        compression: Some(options.compression).filter(|level| *level != InitOptions::default().compression),
+        compression: Some(options.compression)
+            .filter(|level| *level != InitOptions::default().compression),
         has_deltas: options.deltas != DeltaMode::Never,
         missing: comparison.missing,
         scratch_bytes: comparison.scratch_bytes,
@@ -100,20 +113,29 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 
     // A long run's figures are printed even if the page cannot be written, and the other way round.
     let written = args.html.as_ref().map_or(Ok(()), |path| {
-        std::fs::write(path, page::render(&report, &advice)).map_err(|cause| cannot_write(path, cause))
+        std::fs::write(path, page::render(&report, &advice))
+            .map_err(|cause| cannot_write(path, cause))
     });
     let printed = match args.csv {
         true => print::csv(&report, out, &advice),
         false if out.is_json() => print::json(&report, out, &advice),
         false => print::tables(&report, out, &advice),
     };
-    written.and(printed).map(|()| Exit::Partial.when(report.missing > 0))
+    written
+        .and(printed)
+        .map(|()| Exit::Partial.when(report.missing > 0))
 }
 
 /// `/tmp` is often in memory, which the data need not fit in.
 fn scratch_dir() -> PathBuf {
-    let chosen = std::env::var_os("TMPDIR").filter(|folder| !folder.is_empty()).map(PathBuf::from);
-    let on_disk = || tempfile::tempfile_in("/var/tmp").ok().map(|_| "/var/tmp".into());
+    let chosen = std::env::var_os("TMPDIR")
+        .filter(|folder| !folder.is_empty())
+        .map(PathBuf::from);
+    let on_disk = || {
+        tempfile::tempfile_in("/var/tmp")
+            .ok()
+            .map(|_| "/var/tmp".into())
+    };
     chosen.or_else(on_disk).unwrap_or_else(|| "/tmp".into())
 }
 
@@ -122,31 +144,47 @@ fn cannot_write(path: &Path, cause: io::Error) -> Error {
 }
 
 fn check_page_path(path: &Path) -> Result<()> {
-    let is_page =
-        |ending: &std::ffi::OsStr| ["html", "htm"].iter().any(|known| ending.eq_ignore_ascii_case(known));
+    let is_page = |ending: &std::ffi::OsStr| {
+        ["html", "htm"]
+            .iter()
+            .any(|known| ending.eq_ignore_ascii_case(known))
+    };
     match path.metadata() {
         Ok(found) if found.is_dir() => Err(invalid(format!("{} is a folder", escape_path(path)))
             .with_hint("--html takes the name of the page to write")),
         // With the page's name forgotten, the first version would stand in its place.
-        Ok(found) if found.is_file() && found.len() > 0 && !path.extension().is_some_and(is_page) => {
-            Err(invalid(format!("--html would overwrite {}", escape_path(path)))
-                .with_hint("give the page a name that is new, or that ends in .html"))
+        Ok(found)
+            if found.is_file() && found.len() > 0 && !path.extension().is_some_and(is_page) =>
+        {
+            Err(
+                invalid(format!("--html would overwrite {}", escape_path(path)))
+                    .with_hint("give the page a name that is new, or that ends in .html"),
+            )
         }
         Ok(_) => Ok(()),
-        Err(_) => path.with_file_name(".").metadata().map(drop).map_err(|cause| cannot_write(path, cause)),
+        Err(_) => path
+            .with_file_name(".")
+            .metadata()
+            .map(drop)
+            .map_err(|cause| cannot_write(path, cause)),
     }
 }
 
 fn on_disk(args: &Args) -> Result<(Vec<String>, Versions)> {
     let filter = args.narrow.filter();
     if !(filter.hosts.is_empty() && filter.names.is_empty() && filter.tags.is_empty()) {
-        return Err(invalid("--host, --name and --tag choose snapshots").with_hint("add --snapshots"));
+        return Err(
+            invalid("--host, --name and --tag choose snapshots").with_hint("add --snapshots")
+        );
     }
     if args.versions.iter().filter(|path| *path == "-").count() > 1 {
         return Err(invalid("standard input can be only one of the versions"));
     }
     let version = |path: &OsString| match path == "-" {
-        true => ("standard input".to_owned(), LiveVersion::Stream(Box::new(io::stdin()))),
+        true => (
+            "standard input".to_owned(),
+            LiveVersion::Stream(Box::new(io::stdin())),
+        ),
         false => (escape_path(Path::new(path)), LiveVersion::Path(path.into())),
     };
     let (names, versions) = args.versions.iter().map(version).unzip();
@@ -159,11 +197,17 @@ fn stored(args: &Args, context: &Context) -> Result<(Vec<String>, Versions)> {
     let mut chosen = Vec::new();
     for target in &args.versions {
         let found = args.narrow.find(&repository, &snapshots, target)?;
-        args.narrow.note_series(&snapshots, &found.selector, &found.snapshot, &context.out);
+        args.narrow
+            .note_series(&snapshots, &found.selector, &found.snapshot, &context.out);
         chosen.push((found.snapshot, found.path));
     }
     if chosen.is_empty() {
-        chosen.extend(snapshots.into_iter().filter(|one| filter.matches(one)).map(|one| (one, Vec::new())));
+        chosen.extend(
+            snapshots
+                .into_iter()
+                .filter(|one| filter.matches(one))
+                .map(|one| (one, Vec::new())),
+        );
         // Each version should follow its own parent.
         chosen.sort_by(|(a, _), (b, _)| (&a.host, &a.name).cmp(&(&b.host, &b.name)));
     }
@@ -171,9 +215,21 @@ fn stored(args: &Args, context: &Context) -> Result<(Vec<String>, Versions)> {
     let (mut names, mut roots) = (Vec::new(), Vec::new());
     for (snapshot, path) in chosen {
         let root = browser.lookup(&snapshot, &path)?;
-        let inside = if path.is_empty() { String::new() } else { format!(":{}", escape(&path)) };
-        names.push(format!("{}{inside} ({})", snapshot.id.short(), format::time(snapshot.time)));
-        roots.push(if path.is_empty() { only_source(&browser, root)? } else { root });
+        let inside = if path.is_empty() {
+            String::new()
+        } else {
+            format!(":{}", escape(&path))
+        };
+        names.push(format!(
+            "{}{inside} ({})",
+            snapshot.id.short(),
+            format::time(snapshot.time)
+        ));
+        roots.push(if path.is_empty() {
+            only_source(&browser, root)?
+        } else {
+            root
+        });
     }
     Ok((names, Versions::Stored(browser, roots)))
 }

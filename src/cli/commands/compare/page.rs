@@ -8,16 +8,23 @@ use super::report::{Report, Section};
 const STYLE: &str = include_str!("page.css");
 
 fn each(tag: &str, items: &[String]) -> String {
-    items.iter().map(|item| format!("<{tag}>{}</{tag}>", text(item))).collect()
+    items
+        .iter()
+        .map(|item| format!("<{tag}>{}</{tag}>", text(item)))
+        .collect()
 }
 
 fn table(report: &Report, advice: &Advice, section: &Section) -> String {
     let mut body = String::new();
     for (index, (row, cells)) in report.rows.iter().zip(&section.cells).enumerate() {
-        let (class, spec) = (plots::classes(report, advice, index), text(&row.trial.chunker.to_string()));
+        let (class, spec) = (
+            plots::classes(report, advice, index),
+            text(&row.trial.chunker.to_string()),
+        );
         let (name, cells) = (text(&row.name), each("td", cells));
-        body +=
-            &format!("<tr class=\"{class}\"><th scope=\"row\" title=\"{spec}\">{name}</th>{cells}</tr>\n");
+        body += &format!(
+            "<tr class=\"{class}\"><th scope=\"row\" title=\"{spec}\">{name}</th>{cells}</tr>\n"
+        );
     }
     let (title, headings) = (section.title, each("th", &section.headings));
     format!(
@@ -27,14 +34,21 @@ fn table(report: &Report, advice: &Advice, section: &Section) -> String {
 }
 
 pub fn render(report: &Report, advice: &Advice) -> String {
-    let [results, savings, growth, chunks] =
-        [report.results(), report.savings(), report.growth(), report.chunks()]
-            .map(|section| table(report, advice, &section));
+    let [results, savings, growth, chunks] = [
+        report.results(),
+        report.savings(),
+        report.growth(),
+        report.chunks(),
+    ]
+    .map(|section| table(report, advice, &section));
     let [speed_plot, growth_plot, size_plot] =
         [plots::space_against_speed, plots::growth, plots::sizes].map(|plot| plot(report, advice));
     let (headline, versions) = (text(&report.headline()), each("li", &report.versions));
-    let (verdict, reasons, command) =
-        (text(&advice.verdict), each("li", &advice.reasons), text(&advice.command));
+    let (verdict, reasons, command) = (
+        text(&advice.verdict),
+        each("li", &advice.reasons),
+        text(&advice.command),
+    );
     let version = env!("CARGO_PKG_VERSION");
     format!(
         r#"<!doctype html>

@@ -18,7 +18,14 @@ const BINS_PER_DOUBLING: f64 = 4.0;
 
 /// The classes of a row's marks. Chunkers of one kind share a colour.
 pub fn classes(report: &Report, advice: &Advice, index: usize) -> String {
-    let kind = |row: &Row| row.trial.chunker.to_string().split(':').next().map(str::to_owned);
+    let kind = |row: &Row| {
+        row.trial
+            .chunker
+            .to_string()
+            .split(':')
+            .next()
+            .map(str::to_owned)
+    };
     let mut kinds = Vec::new();
     for kind in report.rows.iter().map(kind) {
         if !kinds.contains(&kind) {
@@ -27,7 +34,14 @@ pub fn classes(report: &Report, advice: &Advice, index: usize) -> String {
     }
     let own = kind(&report.rows[index]);
     let colour = kinds.iter().position(|kind| *kind == own).unwrap_or(0) % COLOURS;
-    format!("c{colour}{}", if advice.choice == Some(index) { " chosen" } else { "" })
+    format!(
+        "c{colour}{}",
+        if advice.choice == Some(index) {
+            " chosen"
+        } else {
+            ""
+        }
+    )
 }
 
 fn short_name(row: &Row) -> String {
@@ -45,12 +59,18 @@ struct Canvas(String);
 
 impl Canvas {
     fn line(&mut self, class: &str, Point(x1, y1): Point, Point(x2, y2): Point) {
-        self.0 += &format!(r#"<line class="{class}" x1="{x1:.1}" y1="{y1:.1}" x2="{x2:.1}" y2="{y2:.1}"/>"#);
+        self.0 += &format!(
+            r#"<line class="{class}" x1="{x1:.1}" y1="{y1:.1}" x2="{x2:.1}" y2="{y2:.1}"/>"#
+        );
     }
 
     /// Text whose middle is at this height.
     fn text(&mut self, class: &str, Point(x, y): Point, words: &str) {
-        self.0 += &format!(r#"<text class="{class}" x="{x:.1}" y="{:.1}">{}</text>"#, y + 4.5, text(words));
+        self.0 += &format!(
+            r#"<text class="{class}" x="{x:.1}" y="{:.1}">{}</text>"#,
+            y + 4.5,
+            text(words)
+        );
     }
 
     fn circle(&mut self, class: &str, Point(x, y): Point, radius: f64) {
@@ -59,7 +79,10 @@ impl Canvas {
 
     fn bar(&mut self, class: &str, Point(x, y): Point, Point(width, height): Point, tip: &str) {
         let size = format!(r#"x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}""#);
-        self.0 += &format!(r#"<rect class="{class}" {size}><title>{}</title></rect>"#, text(tip));
+        self.0 += &format!(
+            r#"<rect class="{class}" {size}><title>{}</title></rect>"#,
+            text(tip)
+        );
     }
 
     fn group(&mut self, class: &str, tip: &str, draw: impl FnOnce(&mut Self)) {
@@ -69,8 +92,12 @@ impl Canvas {
     }
 
     fn finish(self, height: f64, description: &str) -> String {
-        let attributes = format!(r#"viewBox="0 0 {WIDTH} {height}" role="img" aria-label="{description}""#);
-        format!("<div class=\"wide\"><svg {attributes}>{}</svg></div>", self.0)
+        let attributes =
+            format!(r#"viewBox="0 0 {WIDTH} {height}" role="img" aria-label="{description}""#);
+        format!(
+            "<div class=\"wide\"><svg {attributes}>{}</svg></div>",
+            self.0
+        )
     }
 }
 
@@ -89,13 +116,26 @@ impl Scale {
         // A least range keeps tiny differences from looking large.
         let margin = ((high - low) * 0.08).max(high * 0.02).max(4.0);
         let is_logarithmic = high > 6.0 * low;
-        let values =
-            if is_logarithmic { (low / 1.3, high * 1.3) } else { ((low - margin).max(0.0), high + margin) };
-        Self { values, places, is_logarithmic }
+        let values = if is_logarithmic {
+            (low / 1.3, high * 1.3)
+        } else {
+            ((low - margin).max(0.0), high + margin)
+        };
+        Self {
+            values,
+            places,
+            is_logarithmic,
+        }
     }
 
     fn place(&self, value: f64) -> f64 {
-        let warp = |value: f64| if self.is_logarithmic { value.max(0.5).log2() } else { value };
+        let warp = |value: f64| {
+            if self.is_logarithmic {
+                value.max(0.5).log2()
+            } else {
+                value
+            }
+        };
         let (low, high) = (warp(self.values.0), warp(self.values.1));
         self.places.0 + (self.places.1 - self.places.0) * (warp(value) - low) / (high - low)
     }
@@ -104,19 +144,28 @@ impl Scale {
     fn ticks(&self, most: f64) -> Vec<(u64, f64)> {
         let (low, high) = self.values;
         let multiples = |low: f64, high: f64, step: f64| {
-            ((low / step).ceil() as i64..=(high / step).floor() as i64).map(move |count| count as f64 * step)
+            ((low / step).ceil() as i64..=(high / step).floor() as i64)
+                .map(move |count| count as f64 * step)
         };
         let values: Vec<_> = if self.is_logarithmic {
-            multiples(low.log2(), high.log2(), ((high / low).log2() / most).ceil()).map(f64::exp2).collect()
+            multiples(low.log2(), high.log2(), ((high / low).log2() / most).ceil())
+                .map(f64::exp2)
+                .collect()
         } else {
             let unit = 1024_f64.powf(high.log(1024.0).floor());
             let least = (high - low) / most / unit;
             let power = 10_f64.powf(least.log10().floor());
-            let step =
-                [1.0, 2.0, 5.0].into_iter().find(|digit| digit * power >= least).unwrap_or(10.0) * power;
+            let step = [1.0, 2.0, 5.0]
+                .into_iter()
+                .find(|digit| digit * power >= least)
+                .unwrap_or(10.0)
+                * power;
             multiples(low, high, (step * unit).max(1.0)).collect()
         };
-        values.into_iter().map(|value| (value.round() as u64, self.place(value))).collect()
+        values
+            .into_iter()
+            .map(|value| (value.round() as u64, self.place(value)))
+            .collect()
     }
 }
 
@@ -138,7 +187,11 @@ fn place_label(Point(x, y): Point, width: f64, taken: &[Taken], corners: [Point;
     let lines = (0..12).flat_map(|step| [-f64::from(step), f64::from(step)]);
     let beside = |line: f64| {
         let gap = if line == 0.0 { 14.0 } else { 20.0 };
-        [x + gap, x - gap - width].map(|left| Taken { left, right: left + width, y: y + line * LINE })
+        [x + gap, x - gap - width].map(|left| Taken {
+            left,
+            right: left + width,
+            y: y + line * LINE,
+        })
     };
     let clashes = |spot: &Taken| {
         let is_outside =
@@ -150,39 +203,76 @@ fn place_label(Point(x, y): Point, width: f64, taken: &[Taken], corners: [Point;
         };
         (is_outside, taken.iter().filter(covers).count())
     };
-    lines.flat_map(beside).min_by_key(clashes).unwrap_or(Taken { left: x, right: x + width, y })
+    lines.flat_map(beside).min_by_key(clashes).unwrap_or(Taken {
+        left: x,
+        right: x + width,
+        y,
+    })
 }
 
 pub fn space_against_speed(report: &Report, advice: &Advice) -> String {
-    let corners @ [Point(left, top), Point(right, bottom)] = [Point(80.0, 34.0), Point(WIDTH - 30.0, 390.0)];
+    let corners @ [Point(left, top), Point(right, bottom)] =
+        [Point(80.0, 34.0), Point(WIDTH - 30.0, 390.0)];
     let across = Scale::covering(report.rows.iter().map(Row::speed), (left, right));
     let up = Scale::covering(report.rows.iter().map(Row::stored), (bottom, top));
     let mut canvas = Canvas::default();
     for (speed, x) in across.ticks(8.0) {
         canvas.line("grid", Point(x, top), Point(x, bottom));
-        canvas.text("axis middle", Point(x, bottom + 14.0), &format!("{}/s", round_size(speed)));
+        canvas.text(
+            "axis middle",
+            Point(x, bottom + 14.0),
+            &format!("{}/s", round_size(speed)),
+        );
     }
     for (bytes, y) in up.ticks(7.0) {
         canvas.line("grid", Point(left, y), Point(right, y));
         canvas.text("axis end", Point(left - 8.0, y), &round_size(bytes));
     }
-    let kind = |scale: &Scale| if scale.is_logarithmic { " (log scale)" } else { "" };
-    canvas.text("axis", Point(left, 14.0), &format!("↑ Stored, all versions{}", kind(&up)));
+    let kind = |scale: &Scale| {
+        if scale.is_logarithmic {
+            " (log scale)"
+        } else {
+            ""
+        }
+    };
+    canvas.text(
+        "axis",
+        Point(left, 14.0),
+        &format!("↑ Stored, all versions{}", kind(&up)),
+    );
     canvas.text(
         "axis end",
         Point(right, bottom + 36.0),
         &format!("Cutting speed on one core{} →", kind(&across)),
     );
 
-    let dot = |row: &Row| Point(across.place(row.speed() as f64), up.place(row.stored() as f64));
-    let around = |Point(x, y)| Taken { left: x - 7.0, right: x + 7.0, y };
+    let dot = |row: &Row| {
+        Point(
+            across.place(row.speed() as f64),
+            up.place(row.stored() as f64),
+        )
+    };
+    let around = |Point(x, y)| Taken {
+        left: x - 7.0,
+        right: x + 7.0,
+        y,
+    };
     let mut taken: Vec<_> = report.rows.iter().map(dot).map(around).collect();
     for (index, row) in report.rows.iter().enumerate() {
         let (name, at) = (short_name(row), dot(row));
         let spot = place_label(at, name.chars().count() as f64 * CHARACTER, &taken, corners);
-        let tip = format!("{}: {} at {}", row.name, format_size(row.stored()), rate(row.speed()));
+        let tip = format!(
+            "{}: {} at {}",
+            row.name,
+            format_size(row.stored()),
+            rate(row.speed())
+        );
         canvas.group(&classes(report, advice, index), &tip, |canvas| {
-            let (class, x) = if spot.left > at.0 { ("label", spot.left) } else { ("label end", spot.right) };
+            let (class, x) = if spot.left > at.0 {
+                ("label", spot.left)
+            } else {
+                ("label end", spot.right)
+            };
             if spot.y != at.1 {
                 canvas.line("leader", at, Point(x + 3.0 * (at.0 - x).signum(), spot.y));
             }
@@ -209,8 +299,11 @@ pub fn growth(report: &Report, advice: &Advice) -> String {
     let mut canvas = Canvas::default();
     canvas.text("axis", Point(NAMES, 12.0), "Version 1");
     if count > 1 {
-        let title =
-            if count == 2 { "Version 2".to_owned() } else { format!("Versions 2 to {count}, left to right") };
+        let title = if count == 2 {
+            "Version 2".to_owned()
+        } else {
+            format!("Versions 2 to {count}, left to right")
+        };
         canvas.text("axis", Point(later_left, 12.0), &title);
     }
     for (index, row) in report.rows.iter().enumerate() {
@@ -223,9 +316,18 @@ pub fn growth(report: &Report, advice: &Advice) -> String {
                     0 => ratio(bytes, most_first) * (later_left - NAMES - FIGURE - 12.0),
                     _ => ratio(bytes, most_later) * (WIDTH - later_left - FIGURE),
                 };
-                let class = if version > 0 && version % 2 == 0 { "mark pale" } else { "mark" };
+                let class = if version > 0 && version % 2 == 0 {
+                    "mark pale"
+                } else {
+                    "mark"
+                };
                 let tip = format!("{}: {}", report.versions[version], format_size(bytes));
-                canvas.bar(class, Point(x, y - BAR / 2.0), Point(width.max(0.5), BAR), &tip);
+                canvas.bar(
+                    class,
+                    Point(x, y - BAR / 2.0),
+                    Point(width.max(0.5), BAR),
+                    &tip,
+                );
                 x += width;
                 if version == 0 {
                     canvas.text("", Point(x + 6.0, y), &format_size(bytes));
@@ -237,7 +339,10 @@ pub fn growth(report: &Report, advice: &Advice) -> String {
             }
         });
     }
-    canvas.finish(30.0 + PITCH * report.rows.len() as f64, "Bytes added by each version")
+    canvas.finish(
+        30.0 + PITCH * report.rows.len() as f64,
+        "Bytes added by each version",
+    )
 }
 
 /// Bins end at their upper size, so that cuts at a maximum do not seem to lie beyond it.
@@ -253,37 +358,72 @@ pub fn sizes(report: &Report, advice: &Advice) -> String {
     const PITCH: f64 = 56.0;
     const PEAK: f64 = 38.0;
     // The first bin takes all below it too, or a few tiny files would stretch the axis.
-    let bins = |percent| report.rows.iter().map(move |row| bin_of(row.trial.percentile(percent)));
-    let (lowest, highest) = (bins(1).min().unwrap_or(0).max(4) - 3, bins(100).max().unwrap_or(0).max(4) + 2);
+    let bins = |percent| {
+        report
+            .rows
+            .iter()
+            .map(move |row| bin_of(row.trial.percentile(percent)))
+    };
+    let (lowest, highest) = (
+        bins(1).min().unwrap_or(0).max(4) - 3,
+        bins(100).max().unwrap_or(0).max(4) + 2,
+    );
     let values = (end_of(lowest - 1), end_of(highest));
-    let across = Scale { values, places: (NAMES, WIDTH - 30.0), is_logarithmic: true };
+    let across = Scale {
+        values,
+        places: (NAMES, WIDTH - 30.0),
+        is_logarithmic: true,
+    };
     let bottom = 8.0 + PITCH * report.rows.len() as f64;
     let mut canvas = Canvas::default();
     for (size, x) in across.ticks(10.0) {
         canvas.line("grid", Point(x, 0.0), Point(x, bottom));
         canvas.text("axis middle", Point(x, bottom + 14.0), &round_size(size));
     }
-    canvas.text("axis end", Point(WIDTH - 30.0, bottom + 36.0), "Chunk size (log scale) →");
+    canvas.text(
+        "axis end",
+        Point(WIDTH - 30.0, bottom + 36.0),
+        "Chunk size (log scale) →",
+    );
     for (index, row) in report.rows.iter().enumerate() {
         let mut counts = vec![0; (highest - lowest + 1) as usize];
         row.trial
             .sizes
             .iter()
             .for_each(|&(size, count)| counts[(bin_of(size) - lowest).max(0) as usize] += count);
-        let (base, peak) = (6.0 + PEAK + PITCH * index as f64, counts.iter().copied().max().unwrap_or(0));
+        let (base, peak) = (
+            6.0 + PEAK + PITCH * index as f64,
+            counts.iter().copied().max().unwrap_or(0),
+        );
         canvas.group(&classes(report, advice, index), &row.name, |canvas| {
             canvas.text("end", Point(NAMES - 12.0, base - 10.0), &short_name(row));
             canvas.line("grid", Point(NAMES, base), Point(WIDTH - 30.0, base));
             for (bin, &count) in (lowest..).zip(&counts).filter(|(_, count)| **count > 0) {
                 let (left, right) = (across.place(end_of(bin - 1)), across.place(end_of(bin)));
-                let (height, share) =
-                    ((PEAK * ratio(count, peak)).max(0.7), ratio(count, row.trial.chunks()));
-                let tip =
-                    format!("{:.1}% of chunks, up to {}", 100.0 * share, format_size(end_of(bin) as u64));
-                canvas.bar("mark", Point(left + 0.5, base - height), Point(right - left - 1.0, height), &tip);
+                let (height, share) = (
+                    (PEAK * ratio(count, peak)).max(0.7),
+                    ratio(count, row.trial.chunks()),
+                );
+                let tip = format!(
+                    "{:.1}% of chunks, up to {}",
+                    100.0 * share,
+                    format_size(end_of(bin) as u64)
+                );
+                canvas.bar(
+                    "mark",
+                    Point(left + 0.5, base - height),
+                    Point(right - left - 1.0, height),
+                    &tip,
+                );
             }
-            let at =
-                |percent| Point(across.place(row.trial.percentile(percent) as f64).max(NAMES), base + 7.0);
+            let at = |percent| {
+                Point(
+                    across
+                        .place(row.trial.percentile(percent) as f64)
+                        .max(NAMES),
+                    base + 7.0,
+                )
+            };
             canvas.line("range", at(10), at(90));
             canvas.circle("dot", at(50), 4.5);
         });

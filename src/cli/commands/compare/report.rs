@@ -35,7 +35,11 @@ pub struct Section {
 }
 
 pub fn ratio(part: u64, total: u64) -> f64 {
-    if total == 0 { 0.0 } else { part as f64 / total as f64 }
+    if total == 0 {
+        0.0
+    } else {
+        part as f64 / total as f64
+    }
 }
 
 pub fn rate(bytes_per_second: u64) -> String {
@@ -44,7 +48,11 @@ pub fn rate(bytes_per_second: u64) -> String {
 
 impl Row {
     pub fn new(name: String, trial: Trial) -> Self {
-        Self { name, total: trial.savings(), trial }
+        Self {
+            name,
+            total: trial.savings(),
+            trial,
+        }
     }
 
     pub fn stored(&self) -> u64 {
@@ -95,8 +103,10 @@ impl Row {
             ("forced_cuts", trial.forced_cuts.into()),
             ("mean_size", self.mean_size().into()),
         ];
-        let percentiles = [10, 50, 90, 99].map(|p| (format!("p{p}_size"), trial.percentile(p).into()));
-        let saved = format::savings(total).map(|(how, bytes)| (format!("saved_by_{how}"), bytes.into()));
+        let percentiles =
+            [10, 50, 90, 99].map(|p| (format!("p{p}_size"), trial.percentile(p).into()));
+        let saved =
+            format::savings(total).map(|(how, bytes)| (format!("saved_by_{how}"), bytes.into()));
         let mut fields = Vec::from(main.map(|(name, value)| (name.to_owned(), value)));
         fields.extend(percentiles);
         fields.push(("max_size".to_owned(), trial.percentile(100).into()));
@@ -116,10 +126,14 @@ impl Report {
     pub fn headline(&self) -> String {
         let versions = format::count(self.versions.len() as u64, "version");
         let mut text = format!("{} in {versions}", format_size(self.bytes()));
-        text.extend(self.compression.map(|level| format!(", at compression level {level}")));
+        text.extend(
+            self.compression
+                .map(|level| format!(", at compression level {level}")),
+        );
         text.extend((!self.has_deltas).then_some(", without deltas"));
         text.extend(
-            (self.missing > 0).then(|| format!("; {} not read", format::count(self.missing, "path"))),
+            (self.missing > 0)
+                .then(|| format!("; {} not read", format::count(self.missing, "path"))),
         );
         text
     }
@@ -131,46 +145,77 @@ impl Report {
         cells: impl Fn(&Row) -> Vec<String>,
     ) -> Section {
         let headings = headings.iter().map(ToString::to_string).collect();
-        Section { title, headings, cells: self.rows.iter().map(cells).collect() }
+        Section {
+            title,
+            headings,
+            cells: self.rows.iter().map(cells).collect(),
+        }
     }
 
     pub fn chunks(&self) -> Section {
-        self.section("Chunks", &["Count", "Mean", "10%", "Median", "90%", "99%", "Cut at max"], |row| {
-            let trial = &row.trial;
-            let mut cells = vec![format::number(trial.chunks()), format_size(row.mean_size())];
-            cells.extend([10, 50, 90, 99].map(|percent| format_size(trial.percentile(percent))));
-            cells.push(format!("{:.1}%", 100.0 * ratio(trial.forced_cuts, trial.chunks())));
-            cells
-        })
+        self.section(
+            "Chunks",
+            &["Count", "Mean", "10%", "Median", "90%", "99%", "Cut at max"],
+            |row| {
+                let trial = &row.trial;
+                let mut cells = vec![format::number(trial.chunks()), format_size(row.mean_size())];
+                cells
+                    .extend([10, 50, 90, 99].map(|percent| format_size(trial.percentile(percent))));
+                cells.push(format!(
+                    "{:.1}%",
+                    100.0 * ratio(trial.forced_cuts, trial.chunks())
+                ));
+                cells
+            },
+        )
     }
 
     pub fn savings(&self) -> Section {
-        self.section("Saved by", &["Deduplication", "Deltas", "Compression", "Metadata adds"], |row| {
-            let saved = format::savings(&row.total).map(|(_, bytes)| bytes);
-            saved.into_iter().chain([row.total.overhead]).map(format_size).collect()
-        })
+        self.section(
+            "Saved by",
+            &["Deduplication", "Deltas", "Compression", "Metadata adds"],
+            |row| {
+                let saved = format::savings(&row.total).map(|(_, bytes)| bytes);
+                saved
+                    .into_iter()
+                    .chain([row.total.overhead])
+                    .map(format_size)
+                    .collect()
+            },
+        )
     }
 
     pub fn growth(&self) -> Section {
         let count = self.versions.len();
         let is_shown = |index: &usize| *index == 0 || index + VERSION_COLUMNS > count;
-        let headings = (0..count).filter(is_shown).map(|index| (index + 1).to_string()).collect();
+        let headings = (0..count)
+            .filter(is_shown)
+            .map(|index| (index + 1).to_string())
+            .collect();
         let cells = |row: &Row| {
             let shown = row.added().enumerate().filter(|(index, _)| is_shown(index));
             shown.map(|(_, bytes)| format_size(bytes)).collect()
         };
-        Section { title: "Added by version", headings, cells: self.rows.iter().map(cells).collect() }
+        Section {
+            title: "Added by version",
+            headings,
+            cells: self.rows.iter().map(cells).collect(),
+        }
     }
 
     pub fn results(&self) -> Section {
-        self.section("Result", &["Unique", "Dedup ratio", "Stored", "Cutting", "Snapshot CPU"], |row| {
-            vec![
-                format_size(row.total.after_deduplication),
-                format!("{:.2}", row.deduplication_ratio()),
-                format_size(row.stored()),
-                rate(row.speed()),
-                format!("{:.2}s", row.snapshot_seconds()),
-            ]
-        })
+        self.section(
+            "Result",
+            &["Unique", "Dedup ratio", "Stored", "Cutting", "Snapshot CPU"],
+            |row| {
+                vec![
+                    format_size(row.total.after_deduplication),
+                    format!("{:.2}", row.deduplication_ratio()),
+                    format_size(row.stored()),
+                    rate(row.speed()),
+                    format!("{:.2}s", row.snapshot_seconds()),
+                ]
+            },
+        )
     }
 }

@@ -69,13 +69,23 @@ impl Guards {
 
 /// A duration that may be zero. Months and years are counted back from now.
 fn length_of_time(text: &str) -> Result<Duration, String> {
-    let is_zero = text.trim().trim_end_matches(char::is_alphabetic).trim().parse() == Ok(0_u8);
+    let is_zero = text
+        .trim()
+        .trim_end_matches(char::is_alphabetic)
+        .trim()
+        .parse()
+        == Ok(0_u8);
     if is_zero {
         return Ok(Duration::ZERO);
     }
     let now = Timestamp::now().to_zoned_datetime(TimeZone::UTC);
-    let then = now.checked_sub(values::duration(text)?.abs()).map_err(|_| "it is too long".to_owned())?;
-    Ok(now.timestamp().duration_since(then.timestamp()).unsigned_abs())
+    let then = now
+        .checked_sub(values::duration(text)?.abs())
+        .map_err(|_| "it is too long".to_owned())?;
+    Ok(now
+        .timestamp()
+        .duration_since(then.timestamp())
+        .unsigned_abs())
 }
 
 impl Flags {

@@ -8,7 +8,8 @@ mod summary;
 
 use backup::text::{escape, escape_path, format_size};
 use backup::{
-    Error, ErrorKind, PruneOptions, PrunePlan, Reason, Repository, Result, SnapshotId, SnapshotList, Verdict,
+    Error, ErrorKind, PruneOptions, PrunePlan, Reason, Repository, Result, SnapshotId,
+    SnapshotList, Verdict,
 };
 use serde_json::json;
 
@@ -45,15 +46,25 @@ pub struct Args {
 
 pub fn run(mut args: Args, context: &Context) -> Result<Exit> {
     if args.flags.has_number() {
-        args.snapshots.iter().try_for_each(|text| refuse_stray(text))?;
+        args.snapshots
+            .iter()
+            .try_for_each(|text| refuse_stray(text))?;
     }
-    args.flags.guards.fall_back_on(context.config.profile(context.profile.as_deref())?.parse()?);
+    args.flags.guards.fall_back_on(
+        context
+            .config
+            .profile(context.profile.as_deref())?
+            .parse()?,
+    );
     let (out, repository) = (&context.out, context.open()?);
     let mut options = args.flags.options(args.narrow.filter());
     if !args.snapshots.is_empty() {
         let list = repository.snapshots()?;
-        options.remove =
-            args.snapshots.iter().map(|text| named(&list, &args.narrow, text)).collect::<Result<_>>()?;
+        options.remove = args
+            .snapshots
+            .iter()
+            .map(|text| named(&list, &args.narrow, text))
+            .collect::<Result<_>>()?;
     }
     let mode = RunMode::from_flag(args.dry_run);
     let plan = make_plan(&repository, &options, mode, out)?;
@@ -70,23 +81,36 @@ fn refuse_stray(text: &str) -> Result<()> {
     const TOO_SHORT_TO_MEAN_AN_ID: usize = 3;
     let is_id_prefix = text.bytes().all(|byte| byte.is_ascii_hexdigit());
     let without_unit = text.strip_suffix(char::is_alphabetic).unwrap_or(text);
-    let is_number = text.len() < FULL_SHORT_ID && without_unit.bytes().all(|byte| byte.is_ascii_digit());
+    let is_number =
+        text.len() < FULL_SHORT_ID && without_unit.bytes().all(|byte| byte.is_ascii_digit());
     if is_id_prefix && (is_number || text.len() <= TOO_SHORT_TO_MEAN_AN_ID) {
-        let message =
-            format!("'{text}' stands beside a rule, and may be a stray number rather than a snapshot");
-        return Err(Error::new(ErrorKind::Invalid, message)
-            .with_hint("each rule takes one value; to remove a snapshot as well, give 8 digits of its id"));
+        let message = format!(
+            "'{text}' stands beside a rule, and may be a stray number rather than a snapshot"
+        );
+        return Err(Error::new(ErrorKind::Invalid, message).with_hint(
+            "each rule takes one value; to remove a snapshot as well, give 8 digits of its id",
+        ));
     }
     Ok(())
 }
 
 /// A snapshot that cannot be read still has an id, by which it can be removed.
 fn named(list: &SnapshotList, narrow: &Narrow, text: &str) -> Result<SnapshotId> {
-    let has_prefix = |id: &SnapshotId| !text.is_empty() && id.to_string().starts_with(&text.to_lowercase());
+    let has_prefix =
+        |id: &SnapshotId| !text.is_empty() && id.to_string().starts_with(&text.to_lowercase());
     let readable = list.snapshots.iter().map(|snapshot| snapshot.id);
-    match list.unreadable.iter().copied().chain(readable).filter(has_prefix).collect::<Vec<_>>()[..] {
+    match list
+        .unreadable
+        .iter()
+        .copied()
+        .chain(readable)
+        .filter(has_prefix)
+        .collect::<Vec<_>>()[..]
+    {
         [only] if list.unreadable.contains(&only) => Ok(only),
-        _ => narrow.one(&list.snapshots, text).map(|snapshot| snapshot.id),
+        _ => narrow
+            .one(&list.snapshots, text)
+            .map(|snapshot| snapshot.id),
     }
 }
 
@@ -112,7 +136,10 @@ pub fn make_plan(
         let snapshot = &verdict.snapshot;
         let words: Vec<_> = verdict.reasons.iter().map(reason_word).collect();
         let decision = json!({"keep": verdict.keep(), "reasons": words});
-        out.emit("verdict", fields::joined(fields::snapshot(snapshot), decision));
+        out.emit(
+            "verdict",
+            fields::joined(fields::snapshot(snapshot), decision),
+        );
         if shows_kept || !verdict.keep() {
             table.row([
                 if verdict.keep() { "keep" } else { "remove" }.to_owned(),
@@ -125,10 +152,17 @@ pub fn make_plan(
         }
     }
     if !options.retention.is_empty() {
-        out.say(format!("Applying the rules in the time zone {}", zone_name(options)));
+        out.say(format!(
+            "Applying the rules in the time zone {}",
+            zone_name(options)
+        ));
     }
     table.lines().for_each(|line| out.say(line));
-    let most_copies = if shows_kept { usize::MAX } else { COPIES_USUALLY_SHOWN };
+    let most_copies = if shows_kept {
+        usize::MAX
+    } else {
+        COPIES_USUALLY_SHOWN
+    };
     for verdict in &plan.verdicts {
         show_last_good_copies(verdict, most_copies, out);
     }
@@ -143,11 +177,16 @@ fn is_last_good_copy(reason: &Reason) -> bool {
 
 /// The reasons for the table. Paths may be many, and get lines of their own.
 fn kept_by(verdict: &Verdict) -> String {
-    let (paths, others): (Vec<_>, Vec<_>) =
-        verdict.reasons.iter().partition(|reason| is_last_good_copy(reason));
+    let (paths, others): (Vec<_>, Vec<_>) = verdict
+        .reasons
+        .iter()
+        .partition(|reason| is_last_good_copy(reason));
     let mut reasons: Vec<_> = others.iter().map(ToString::to_string).collect();
     if !paths.is_empty() {
-        reasons.push(format!("last good copy of {}", format::count(paths.len() as u64, "path")));
+        reasons.push(format!(
+            "last good copy of {}",
+            format::count(paths.len() as u64, "path")
+        ));
     }
     reasons.join(", ")
 }
@@ -155,7 +194,11 @@ fn kept_by(verdict: &Verdict) -> String {
 /// Also in a real run, since the user may not know that these paths are no longer being backed up.
 fn show_last_good_copies(verdict: &Verdict, most: usize, out: &Output) {
     let id = verdict.snapshot.id.short();
-    let copies: Vec<_> = verdict.reasons.iter().filter(|reason| is_last_good_copy(reason)).collect();
+    let copies: Vec<_> = verdict
+        .reasons
+        .iter()
+        .filter(|reason| is_last_good_copy(reason))
+        .collect();
     let shown = copies.len().min(most);
     for reason in &copies[..shown] {
         out.say(format!("{id} stays as the {reason}"));
@@ -197,10 +240,21 @@ fn show_lost(plan: &PrunePlan, out: &Output) -> Result<()> {
         let (path, size) = (escape(lost.path), lost.entry.size());
         files += 1;
         bytes += size;
-        let text = format!("lost {:>10}  {}:{path}", format_size(size), lost.snapshot.short());
-        out.finding("lost", json!({"snapshot": lost.snapshot, "path": path, "size": size}), &text);
+        let text = format!(
+            "lost {:>10}  {}:{path}",
+            format_size(size),
+            lost.snapshot.short()
+        );
+        out.finding(
+            "lost",
+            json!({"snapshot": lost.snapshot, "path": path, "size": size}),
+            &text,
+        );
     })?;
-    out.say(format!("Held only by the snapshots that go: {}", format::files(files, bytes)));
+    out.say(format!(
+        "Held only by the snapshots that go: {}",
+        format::files(files, bytes)
+    ));
     Ok(())
 }
 

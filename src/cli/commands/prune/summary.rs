@@ -23,7 +23,11 @@ pub struct Summary {
 
 impl Summary {
     pub fn planned(plan: &PrunePlan) -> Self {
-        let kept = plan.verdicts.iter().filter(|verdict| verdict.keep()).count() as u64;
+        let kept = plan
+            .verdicts
+            .iter()
+            .filter(|verdict| verdict.keep())
+            .count() as u64;
         Self {
             kept,
             removed: (plan.verdicts.len() + plan.unreadable.len()) as u64 - kept,
@@ -75,12 +79,23 @@ impl Summary {
             Some(time) => format!("a prune after {}", format::time(time)),
             None => "a later prune".to_owned(),
         };
-        let why_settling =
-            format!("to be deleted by {when}, since listings of this storage may lag (see --settle)");
+        let why_settling = format!(
+            "to be deleted by {when}, since listings of this storage may lag (see --settle)"
+        );
         for (bytes, fate) in [
-            (self.repacked, if mode.is_dry() { "to repack" } else { "repacked" }),
+            (
+                self.repacked,
+                if mode.is_dry() {
+                    "to repack"
+                } else {
+                    "repacked"
+                },
+            ),
             (self.unused, "left unused, to save repacking"),
-            (self.waiting, "left for a later prune, because a snapshot is running"),
+            (
+                self.waiting,
+                "left for a later prune, because a snapshot is running",
+            ),
             (self.settling, &why_settling),
             (
                 self.unfinished,
@@ -97,5 +112,7 @@ impl Summary {
 
 pub fn zone_name(options: &PruneOptions) -> String {
     let now = &options.now;
-    now.time_zone().iana_name().map_or_else(|| now.strftime("%Z (%:z)").to_string(), str::to_owned)
+    now.time_zone()
+        .iana_name()
+        .map_or_else(|| now.strftime("%Z (%:z)").to_string(), str::to_owned)
 }

@@ -65,11 +65,19 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let held = args.target.as_deref().and_then(Held::nearest);
     let (out, repository) = (&context.out, context.open()?);
     let started = Instant::now();
-    let Found { snapshot, path, browser, .. } = args.source.find(&repository, out)?;
+    let Found {
+        snapshot,
+        path,
+        browser,
+        ..
+    } = args.source.find(&repository, out)?;
     // While it is open, the restore would have to build an index of its own.
     drop(browser);
     let target = escape_path(args.target.as_ref().unwrap_or(&snapshot.root));
-    let mut options = RestoreOptions::new(args.target.map_or(RestoreTarget::InPlace, RestoreTarget::Folder));
+    let mut options = RestoreOptions::new(
+        args.target
+            .map_or(RestoreTarget::InPlace, RestoreTarget::Folder),
+    );
     options.path = path;
     options.include = lists::patterns(&args.include, &[], out)?;
     options.exclude = lists::patterns(&args.exclude, &[], out)?;
@@ -88,7 +96,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         (repository.restore(&snapshot, &options)?, Vec::new())
     };
     for file in salvaged.iter().filter(|_| !out.is_json()) {
-        let ranges = file.lost.iter().map(|range| format!("\n  bytes {} to {}", range.start, range.end - 1));
+        let ranges = file
+            .lost
+            .iter()
+            .map(|range| format!("\n  bytes {} to {}", range.start, range.end - 1));
         out.result(&format!(
             "{} has zeros for what is lost:{}",
             escape(&file.written_to),
@@ -109,7 +120,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     for (count, fate) in [
         (report.unchanged, "already up to date"),
         (report.deleted, deleted),
-        (report.left_alone, "left alone, being excluded from the snapshot; --delete-excluded deletes them"),
+        (
+            report.left_alone,
+            "left alone, being excluded from the snapshot; --delete-excluded deletes them",
+        ),
         (report.failed, "not restored"),
         (salvaged.len() as u64, "of those salvaged"),
     ] {
@@ -118,8 +132,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         }
     }
     let salvaged = Vec::from_iter(salvaged.iter().map(|file| {
-        let lost =
-            file.lost.iter().map(|range| json!({"offset": range.start, "length": range.end - range.start}));
+        let lost = file
+            .lost
+            .iter()
+            .map(|range| json!({"offset": range.start, "length": range.end - range.start}));
         json!({
             "path": escape(&file.path), "written_to": escape(&file.written_to), "size": file.size,
             "lost": Vec::from_iter(lost),
@@ -133,7 +149,10 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     });
     out.summary("restore", fields, text);
     if !snapshot.is_complete() {
-        let (paths, id) = (format::count(snapshot.totals.missing, "path"), snapshot.id.short());
+        let (paths, id) = (
+            format::count(snapshot.totals.missing, "path"),
+            snapshot.id.short(),
+        );
         out.note(format!(
             "This snapshot lacks {paths} that could not be read; `backup list -v {id}` says which."
         ));

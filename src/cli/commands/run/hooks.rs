@@ -75,7 +75,10 @@ impl Hooks {
 
 fn run_all(key: &'static str, scripts: &[OsString], variables: &Variables) -> Vec<Error> {
     let run = |script: &OsString| Hook::start(key, script, variables)?.finish();
-    scripts.iter().filter_map(|script| run(script).err()).collect()
+    scripts
+        .iter()
+        .filter_map(|script| run(script).err())
+        .collect()
 }
 
 /// A hook that has started. Messages name it by its key alone, because its text often holds a token.
@@ -90,7 +93,10 @@ impl Hook {
     fn start(key: &'static str, script: &OsStr, variables: &Variables) -> Result<Self> {
         let mut command = shell::command(script);
         // Standard output is kept for results, which may be JSON.
-        command.envs(variables.iter().cloned()).stdin(Stdio::null()).stdout(io::stderr());
+        command
+            .envs(variables.iter().cloned())
+            .stdin(Stdio::null())
+            .stdout(io::stderr());
         let mut relay = None;
         if let Some((started, input)) = Relay::start() {
             let copy = input.try_clone().map_err(|cause| cannot_run(key, cause))?;
@@ -104,17 +110,29 @@ impl Hook {
             command.process_group(0);
         }
         let child = command.spawn().map_err(|cause| cannot_run(key, cause))?;
-        Ok(Self { key, child, has_own_group, _relay: relay })
+        Ok(Self {
+            key,
+            child,
+            has_own_group,
+            _relay: relay,
+        })
     }
 
     fn finish(mut self) -> Result<()> {
-        let status = self.child.wait().map_err(|cause| cannot_run(self.key, cause))?;
+        let status = self
+            .child
+            .wait()
+            .map_err(|cause| cannot_run(self.key, cause))?;
         self.judge(status)
     }
 
     fn finish_unless_interrupted(mut self, out: &Output) -> Result<()> {
         loop {
-            if let Some(status) = self.child.try_wait().map_err(|cause| cannot_run(self.key, cause))? {
+            if let Some(status) = self
+                .child
+                .try_wait()
+                .map_err(|cause| cannot_run(self.key, cause))?
+            {
                 return self.judge(status);
             }
             if let Err(interrupted) = out.check_cancelled() {
@@ -131,7 +149,11 @@ impl Hook {
         }
         Err(Error::new(
             ErrorKind::Other,
-            format!("the '{}' hook {}", self.key, shell::describe_failure(status)),
+            format!(
+                "the '{}' hook {}",
+                self.key,
+                shell::describe_failure(status)
+            ),
         ))
     }
 
@@ -150,7 +172,11 @@ impl Hook {
     fn send(&self, signal: Ending) {
         let id = self.child.id();
         // It may have ended by itself just now.
-        let _ = if self.has_own_group { signal.send_to_group(id) } else { signal.send(id) };
+        let _ = if self.has_own_group {
+            signal.send_to_group(id)
+        } else {
+            signal.send(id)
+        };
     }
 }
 

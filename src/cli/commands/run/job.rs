@@ -38,7 +38,10 @@ pub fn config_keys() -> clap::Command {
 impl Job {
     /// The job of the profile in force.
     pub fn of(context: &Context) -> Result<Self> {
-        let job: Self = context.config.profile(context.profile.as_deref())?.parse()?;
+        let job: Self = context
+            .config
+            .profile(context.profile.as_deref())?
+            .parse()?;
         let lists = job.snapshot.files_from.len() + job.snapshot.files_from_raw.len();
         if job.paths.len() + lists + job.snapshot.command.len() == 0 {
             let names: Vec<_> = context.config.profile_names().collect();
@@ -49,7 +52,9 @@ impl Job {
             };
             return Err(invalid("there is nothing to back up").with_hint(hint));
         }
-        job.copy_to.iter().try_for_each(|destination| parse_location(destination).map(drop))?;
+        job.copy_to
+            .iter()
+            .try_for_each(|destination| parse_location(destination).map(drop))?;
         Ok(job)
     }
 }

@@ -63,13 +63,16 @@ struct Run<'a> {
     clock: Instant,
 }
 
-const DRY_PRUNE: &str =
-    "This prune was planned without the snapshot that the run would add, so a real run may remove more.";
+const DRY_PRUNE: &str = "This prune was planned without the snapshot that the run would add, so a real run may remove more.";
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let context = &context.with_profile(args.name.as_deref().or(context.profile.as_deref()))?;
-    let steps =
-        Steps { context: context.clone(), job: Job::of(context)?, force: args.force, dry_run: args.dry_run };
+    let steps = Steps {
+        context: context.clone(),
+        job: Job::of(context)?,
+        force: args.force,
+        dry_run: args.dry_run,
+    };
     let mut run = Run {
         context,
         steps: Arc::new(steps),
@@ -90,9 +93,9 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let running = match Running::begin(&context.location()?, profile, run.started) {
         Err(busy) if busy.kind() == ErrorKind::Refused => return Err(busy),
         // A backup matters more than its record.
-        begun => {
-            begun.map_err(|error| out.warn(&error.context("`backup status` will not know of this run"))).ok()
-        }
+        begun => begun
+            .map_err(|error| out.warn(&error.context("`backup status` will not know of this run")))
+            .ok(),
     };
 
     let respite = Respite::begin();
@@ -113,25 +116,37 @@ impl Run<'_> {
         let steps = self.steps.clone();
         let hooks = &steps.job.hooks;
         let prepared = hooks.before(&self.variables(), &self.context.out);
-        let mut open = self.outcome.step("before", prepared).and_then(|()| self.take_snapshot());
+        let mut open = self
+            .outcome
+            .step("before", prepared)
+            .and_then(|()| self.take_snapshot());
         if hooks.has_after() {
             let closed = open.map(Open::close).filter(|_| steps.has_follow_up());
-            self.outcome.hooks_failed("after", hooks.after(&self.variables_with_outcome()));
+            self.outcome
+                .hooks_failed("after", hooks.after(&self.variables_with_outcome()));
             open = closed.and_then(|closed| self.attempt("after", |_| closed.reopen()));
         }
         if let Some(open) = open {
             self.follow_up(open);
         }
         let exit = self.outcome.exit();
-        self.outcome.hooks_failed("announce", hooks.announce(exit, &self.variables_with_outcome()));
-        self.outcome.hooks_failed("finally", hooks.finally(&self.variables_with_outcome()));
+        self.outcome.hooks_failed(
+            "announce",
+            hooks.announce(exit, &self.variables_with_outcome()),
+        );
+        self.outcome
+            .hooks_failed("finally", hooks.finally(&self.variables_with_outcome()));
     }
 
     fn take_snapshot(&mut self) -> Option<Open> {
         let (snapshot, open) = self.attempt("snapshot", Steps::snapshot)?;
         if !snapshot.is_complete() {
             let paths = format::count(snapshot.totals.missing, "path");
-            self.outcome.note("snapshot", Exit::Partial, format!("{paths} could not be read"));
+            self.outcome.note(
+                "snapshot",
+                Exit::Partial,
+                format!("{paths} could not be read"),
+            );
         }
         self.outcome.snapshot = Some(snapshot);
         Some(open)
@@ -153,7 +168,8 @@ impl Run<'_> {
         if let Some(percent) = self.steps.job.check
             && self.attempt("check", move |steps| steps.check(&open, percent)) == Some(false)
         {
-            self.outcome.note("check", Exit::Damaged, "the check found damage".into());
+            self.outcome
+                .note("check", Exit::Damaged, "the check found damage".into());
         }
     }
 
@@ -174,7 +190,11 @@ impl Run<'_> {
             return None;
         }
         let steps = self.steps.clone();
-        let patience = if steps.job.hooks.clean_up() { watch::PATIENCE } else { signals::GRACE };
+        let patience = if steps.job.hooks.clean_up() {
+            watch::PATIENCE
+        } else {
+            signals::GRACE
+        };
         let result = watch::watched(&self.context.out, patience, move || work(&steps));
         self.outcome.step(step, result)
     }
@@ -193,16 +213,32 @@ impl Run<'_> {
     fn conclude(&self, record: &Record) -> Exit {
         self.outcome.tell_why_it_was_cut_short();
         let dry_run = self.steps.dry_run;
-        let id = self.outcome.snapshot.as_ref().filter(|_| !dry_run).map(|snapshot| snapshot.id);
+        let id = self
+            .outcome
+            .snapshot
+            .as_ref()
+            .filter(|_| !dry_run)
+            .map(|snapshot| snapshot.id);
         let own = json!({"command": "run", "id": id, "dry_run": dry_run});
-        self.context.out.emit("summary", fields::joined(record.fields(), own));
+        self.context
+            .out
+            .emit("summary", fields::joined(record.fields(), own));
         self.outcome.exit()
     }
 
     fn variables(&self) -> Variables {
         let context = self.context;
-        let mut variables = vec![("BACKUP_PROFILE", context.profile.clone().unwrap_or_default().into())];
-        variables.extend(context.config.path.clone().map(|path| ("BACKUP_CONFIG", path.into())));
+        let mut variables = vec![(
+            "BACKUP_PROFILE",
+            context.profile.clone().unwrap_or_default().into(),
+        )];
+        variables.extend(
+            context
+                .config
+                .path
+                .clone()
+                .map(|path| ("BACKUP_CONFIG", path.into())),
+        );
         variables.extend(context.repo_argument().map(|repo| ("BACKUP_REPO", repo)));
         variables
     }

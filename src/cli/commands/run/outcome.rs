@@ -24,11 +24,18 @@ struct Failure {
 
 impl<'a> Outcome<'a> {
     pub fn new(out: &'a Output) -> Self {
-        Self { out, snapshot: None, failure: None, cut_short: None }
+        Self {
+            out,
+            snapshot: None,
+            failure: None,
+            cut_short: None,
+        }
     }
 
     pub fn exit(&self) -> Exit {
-        self.failure.as_ref().map_or(Exit::Done, |failure| failure.exit)
+        self.failure
+            .as_ref()
+            .map_or(Exit::Done, |failure| failure.exit)
     }
 
     pub fn message(&self) -> Option<String> {
@@ -37,7 +44,10 @@ impl<'a> Outcome<'a> {
 
     /// Whether another step may begin.
     pub fn may_go_on(&mut self) -> bool {
-        self.cut_short.is_none() && self.step("interrupted", self.out.check_cancelled()).is_some()
+        self.cut_short.is_none()
+            && self
+                .step("interrupted", self.out.check_cancelled())
+                .is_some()
     }
 
     /// Reports a step's failure, if it has one, and otherwise gives its result.
@@ -66,7 +76,11 @@ impl<'a> Outcome<'a> {
     /// The first failure counts, except that anything outranks unreadable files, and an interruption everything.
     pub fn note(&mut self, step: &'static str, exit: Exit, message: String) {
         if matches!(self.exit(), Exit::Done | Exit::Partial) || exit == Exit::Interrupted {
-            self.failure = Some(Failure { step, exit, message });
+            self.failure = Some(Failure {
+                step,
+                exit,
+                message,
+            });
         }
     }
 
@@ -83,7 +97,10 @@ impl<'a> Outcome<'a> {
         set("BACKUP_EXIT_CODE", (self.exit() as u8).to_string());
         if let Some(snapshot) = &self.snapshot {
             set("BACKUP_SNAPSHOT_ID", snapshot.id.to_string());
-            set("BACKUP_ADDED_BYTES", snapshot.totals.added_bytes.to_string());
+            set(
+                "BACKUP_ADDED_BYTES",
+                snapshot.totals.added_bytes.to_string(),
+            );
         }
         if let Some(failure) = &self.failure {
             set("BACKUP_FAILED_STEP", failure.step.to_owned());

@@ -47,13 +47,21 @@ pub struct Running {
 impl Running {
     /// Fails with [`ErrorKind::Refused`] while another run of the profile is under way.
     pub fn begin(location: &Location, profile: &str, started: Timestamp) -> Result<Self> {
-        let folder =
-            folder(location).ok_or_else(|| Error::new(ErrorKind::NotFound, "there is no home folder"))?;
-        let cannot_write = |cause| Error::io(format!("cannot write to {}", escape_path(&folder)), cause);
+        let folder = folder(location)
+            .ok_or_else(|| Error::new(ErrorKind::NotFound, "there is no home folder"))?;
+        let cannot_write =
+            |cause| Error::io(format!("cannot write to {}", escape_path(&folder)), cause);
         let path = folder.join(digest(profile));
         let open_marker = || {
-            fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
-            File::options().create(true).read(true).append(true).open(path.with_extension(MARKER))
+            fs::DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(&folder)?;
+            File::options()
+                .create(true)
+                .read(true)
+                .append(true)
+                .open(path.with_extension(MARKER))
         };
         let mut marker = as_owner_of(&folder, open_marker).map_err(cannot_write)?;
         // `status` holds the lock for an instant while it looks.
@@ -62,8 +70,10 @@ impl Running {
             matches!(marker.try_lock(), Err(TryLockError::WouldBlock))
         };
         if (0..4).all(is_busy) {
-            return Err(Error::new(ErrorKind::Refused, "this profile is already running")
-                .with_hint("wait for that run to end"));
+            return Err(
+                Error::new(ErrorKind::Refused, "this profile is already running")
+                    .with_hint("wait for that run to end"),
+            );
         }
         let record_path = path.with_extension(RECORD);
         // Where locks are mandatory, only the descriptor that holds one can read the file.
@@ -71,16 +81,30 @@ impl Running {
             write(&record_path, &abandoned).map_err(cannot_write)?;
         }
         let error = Some("it was killed, or the machine stopped".to_owned());
-        let unfinished =
-            Record { profile: profile.into(), started, seconds: 0.0, code: Exit::Failed as u8, error };
-        (marker.set_len(0).and_then(|()| marker.write_all(&serde_json::to_vec(&unfinished)?)))
-            .map_err(cannot_write)?;
-        Ok(Self { marker, record_path })
+        let unfinished = Record {
+            profile: profile.into(),
+            started,
+            seconds: 0.0,
+            code: Exit::Failed as u8,
+            error,
+        };
+        (marker
+            .set_len(0)
+            .and_then(|()| marker.write_all(&serde_json::to_vec(&unfinished)?)))
+        .map_err(cannot_write)?;
+        Ok(Self {
+            marker,
+            record_path,
+        })
     }
 
     pub fn end(self, record: &Record) -> Result<()> {
-        (write(&self.record_path, record).and_then(|()| self.marker.set_len(0)))
-            .map_err(|cause| Error::io(format!("cannot write {}", escape_path(&self.record_path)), cause))
+        (write(&self.record_path, record).and_then(|()| self.marker.set_len(0))).map_err(|cause| {
+            Error::io(
+                format!("cannot write {}", escape_path(&self.record_path)),
+                cause,
+            )
+        })
     }
 }
 
@@ -88,15 +112,24 @@ impl Running {
 pub fn last_run(location: &Location, profile: &str) -> Option<Record> {
     let path = folder(location)?.join(digest(profile));
     let marker = path.with_extension(MARKER);
-    let unlocked = File::open(&marker).ok().filter(|file| file.try_lock_shared().is_ok());
-    unlocked.and_then(|_lock| read(&marker)).or_else(|| read(&path.with_extension(RECORD)))
+    let unlocked = File::open(&marker)
+        .ok()
+        .filter(|file| file.try_lock_shared().is_ok());
+    unlocked
+        .and_then(|_lock| read(&marker))
+        .or_else(|| read(&path.with_extension(RECORD)))
 }
 
 const MARKER: &str = "running";
 const RECORD: &str = "json";
 
 fn folder(location: &Location) -> Option<PathBuf> {
-    Some(Base::State.own_folder()?.join("runs").join(digest(&location.to_string())))
+    Some(
+        Base::State
+            .own_folder()?
+            .join("runs")
+            .join(digest(&location.to_string())),
+    )
 }
 
 fn digest(name: &str) -> String {

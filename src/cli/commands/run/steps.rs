@@ -47,7 +47,14 @@ impl Steps {
         let mut series = Filter::default();
         series.hosts = vec![snapshot.host.clone()];
         series.names = vec![snapshot.name.clone()];
-        Ok((snapshot, Open { opener, repository, series }))
+        Ok((
+            snapshot,
+            Open {
+                opener,
+                repository,
+                series,
+            },
+        ))
     }
 
     /// Whether anything needs the repository after the snapshot.
@@ -56,7 +63,10 @@ impl Steps {
     }
 
     pub fn prune(&self, open: &Open) -> Result<()> {
-        let (options, out) = (self.job.prune.options(open.series.clone()), &self.context.out);
+        let (options, out) = (
+            self.job.prune.options(open.series.clone()),
+            &self.context.out,
+        );
         let mode = RunMode::from_flag(self.dry_run);
         let plan = prune::make_plan(&open.repository, &options, mode, out)?;
         prune::conclude(&open.repository, plan, &options, mode, out)
@@ -78,7 +88,11 @@ impl Steps {
 
 impl Open {
     pub fn close(self) -> Closed {
-        Closed { id: self.repository.id(), opener: self.opener, series: self.series }
+        Closed {
+            id: self.repository.id(),
+            opener: self.opener,
+            series: self.series,
+        }
     }
 }
 
@@ -87,14 +101,24 @@ impl Closed {
     pub fn reopen(mut self) -> Result<Open> {
         let sign = match self.opener.open() {
             Ok(repository) if repository.id() == self.id => {
-                return Ok(Open { opener: self.opener, repository, series: self.series });
+                return Ok(Open {
+                    opener: self.opener,
+                    repository,
+                    series: self.series,
+                });
             }
             Ok(_) => "another is in its place",
-            Err(error) if error.kind() == ErrorKind::NoRepository => "it was there before the 'after' hooks",
+            Err(error) if error.kind() == ErrorKind::NoRepository => {
+                "it was there before the 'after' hooks"
+            }
             Err(error) => return Err(error),
         };
-        let message = format!("the repository at {} has gone away: {sign}", self.opener.storage.location());
-        Err(Error::new(ErrorKind::NoRepository, message)
-            .with_hint("unmount its disk in a 'finally' hook, which runs after prune, copy and check"))
+        let message = format!(
+            "the repository at {} has gone away: {sign}",
+            self.opener.storage.location()
+        );
+        Err(Error::new(ErrorKind::NoRepository, message).with_hint(
+            "unmount its disk in a 'finally' hook, which runs after prune, copy and check",
+        ))
     }
 }

@@ -22,7 +22,9 @@ pub fn watched<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
     let (done, outcome) = mpsc::channel();
-    let thread = std::thread::Builder::new().stack_size(STACK_SIZE).spawn(move || drop(done.send(work())));
+    let thread = std::thread::Builder::new()
+        .stack_size(STACK_SIZE)
+        .spawn(move || drop(done.send(work())));
     let thread = thread.map_err(exhaustion::no_thread)?;
     let mut interrupted_at = None;
     loop {
@@ -33,7 +35,10 @@ pub fn watched<T: Send + 'static>(
                 return outcome;
             }
             Err(RecvTimeoutError::Disconnected) => {
-                return Err(Error::new(ErrorKind::Other, "a step stopped on a fault in this program"));
+                return Err(Error::new(
+                    ErrorKind::Other,
+                    "a step stopped on a fault in this program",
+                ));
             }
             Err(RecvTimeoutError::Timeout) => {}
         }

@@ -27,10 +27,15 @@ pub fn line(schedule: &Schedule) -> Result<String> {
 
 fn quote(word: &OsStr) -> Result<String> {
     // Implementations of cron disagree about backslashes, and none can quote a line break.
-    let word = word.to_str().filter(|word| !word.contains(|c: char| c == '\\' || c.is_control()));
+    let word = word
+        .to_str()
+        .filter(|word| !word.contains(|c: char| c == '\\' || c.is_control()));
     let word = word.ok_or_else(|| {
-        Error::new(ErrorKind::Refused, "cron cannot quote a backslash or control character in a path")
-            .with_hint("rename it, or use a systemd timer")
+        Error::new(
+            ErrorKind::Refused,
+            "cron cannot quote a backslash or control character in a path",
+        )
+        .with_hint("rename it, or use a systemd timer")
     })?;
     Ok(shell::quote(word).replace('%', r"\%"))
 }

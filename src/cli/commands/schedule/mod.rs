@@ -63,8 +63,17 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     // A profile that cannot run should fail now, while somebody is looking.
     Job::of(context)?;
     let words = command_line(context, &args.name)?;
-    let folders = [Base::Cache, Base::Data, Base::State].into_iter().filter_map(Base::setting).collect();
-    let schedule = Schedule { profile: args.name.clone(), words, folders, every: args.every, at: args.at };
+    let folders = [Base::Cache, Base::Data, Base::State]
+        .into_iter()
+        .filter_map(Base::setting)
+        .collect();
+    let schedule = Schedule {
+        profile: args.name.clone(),
+        words,
+        folders,
+        every: args.every,
+        at: args.at,
+    };
     if args.cron {
         let line = cron::line(&schedule)?;
         match context.out.is_json() {
@@ -79,16 +88,25 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 
 fn write_units(args: &Args, schedule: &Schedule, context: &Context) -> Result<()> {
     let out = &context.out;
-    let usual = if args.system { Some("/etc/systemd/system".into()) } else { user_units() };
+    let usual = if args.system {
+        Some("/etc/systemd/system".into())
+    } else {
+        user_units()
+    };
     let folder = args.output.clone().or(usual).ok_or_else(|| {
         Error::new(ErrorKind::NotFound, "there is no home folder to write to")
             .with_hint("use --system or --output")
     })?;
-    let manager = if args.system { Manager::System } else { Manager::User };
+    let manager = if args.system {
+        Manager::System
+    } else {
+        Manager::User
+    };
     let name = systemd::unit_name(&schedule.profile);
-    for (kind, text) in
-        [("service", systemd::service(schedule, manager)), ("timer", systemd::timer(schedule))]
-    {
+    for (kind, text) in [
+        ("service", systemd::service(schedule, manager)),
+        ("timer", systemd::timer(schedule)),
+    ] {
         let path = folder.join(format!("{name}.{kind}"));
         let shown = escape_path(&path);
         let fields = json!({"path": shown, "text": text, "dry_run": args.dry_run});
@@ -103,13 +121,21 @@ fn write_units(args: &Args, schedule: &Schedule, context: &Context) -> Result<()
             )
             .with_hint("move it away, or choose another folder with --output"));
         }
-        as_owner_of(&folder, || fs::create_dir_all(&folder).and_then(|()| fs::write(&path, &text)))
-            .map_err(|cause| Error::io(format!("cannot write {shown}"), cause))?;
+        as_owner_of(&folder, || {
+            fs::create_dir_all(&folder).and_then(|()| fs::write(&path, &text))
+        })
+        .map_err(|cause| Error::io(format!("cannot write {shown}"), cause))?;
         out.report("unit", fields, format!("Wrote {shown}"));
     }
     if !args.dry_run && args.output.is_none() {
-        let systemctl = if args.system { "systemctl" } else { "systemctl --user" };
-        out.note(format!("To start it: {systemctl} daemon-reload && {systemctl} enable --now {name}.timer"));
+        let systemctl = if args.system {
+            "systemctl"
+        } else {
+            "systemctl --user"
+        };
+        out.note(format!(
+            "To start it: {systemctl} daemon-reload && {systemctl} enable --now {name}.timer"
+        ));
         if !args.system {
             out.note("To let it run while you are logged out: loginctl enable-linger");
         }
@@ -123,7 +149,8 @@ fn user_units() -> Option<PathBuf> {
 
 /// A scheduled run has none of this shell's variables, so what they and the flags say is spelled out.
 fn command_line(context: &Context, profile: &str) -> Result<Vec<OsString>> {
-    let program = std::env::current_exe().map_err(|cause| Error::io("cannot locate this program", cause))?;
+    let program =
+        std::env::current_exe().map_err(|cause| Error::io("cannot locate this program", cause))?;
     let mut words = vec![program.into_os_string(), "run".into()];
     let mut add = |flag: &str, value: Option<OsString>| {
         words.extend(value.map(|value| OsString::from_iter([format!("--{flag}=").into(), value])));
@@ -134,26 +161,53 @@ fn command_line(context: &Context, profile: &str) -> Result<Vec<OsString>> {
     add("config", context.config.path.clone().map(Into::into));
     add("profile", Some(profile.into()));
     // The default repository stays unnamed, so that the first run may create it.
-    add("repo", explicit.repo.as_ref().map(|_| context.repo_argument()).transpose()?);
-    let has_own_password =
-        Access::default().or(context.config.profile(Some(profile))?.parse()?).password.is_some();
+    add(
+        "repo",
+        explicit
+            .repo
+            .as_ref()
+            .map(|_| context.repo_argument())
+            .transpose()?,
+    );
+    let has_own_password = Access::default()
+        .or(context.config.profile(Some(profile))?.parse()?)
+        .password
+        .is_some();
     match &explicit.password {
         Some(PasswordSource::File(path)) => add("password-file", Some(absolute(path)?)),
         // A command may hold the password itself, and units and process lists are there for all to read.
         Some(_) if !has_own_password => context.out.warn(
-            &Error::new(ErrorKind::Other, "the scheduled run will not have the password that is set here")
-                .with_hint("put password-file or password-command in the profile"),
+            &Error::new(
+                ErrorKind::Other,
+                "the scheduled run will not have the password that is set here",
+            )
+            .with_hint("put password-file or password-command in the profile"),
         ),
         _ => {}
     }
-    add("cache-dir", explicit.cache_dir.as_deref().map(absolute).transpose()?);
+    add(
+        "cache-dir",
+        explicit.cache_dir.as_deref().map(absolute).transpose()?,
+    );
     add("cache-size", number(explicit.cache_size));
-    add("lease", explicit.lease.map(|lease| format!("{}s", lease.as_secs()).into()));
+    add(
+        "lease",
+        explicit
+            .lease
+            .map(|lease| format!("{}s", lease.as_secs()).into()),
+    );
     add("limit-upload", number(explicit.limit_upload));
     add("limit-download", number(explicit.limit_download));
     add("ssh-command", explicit.ssh_command.clone());
-    add("threads", explicit.threads.map(|threads| threads.to_string().into()));
-    words.extend(explicit.metadata_credentials.then(|| "--metadata-credentials".into()));
+    add(
+        "threads",
+        explicit.threads.map(|threads| threads.to_string().into()),
+    );
+    words.extend(
+        explicit
+            .metadata_credentials
+            .then(|| "--metadata-credentials".into()),
+    );
     words.extend(explicit.no_sync.then(|| "--no-sync".into()));
     Ok(words)
 }

@@ -27,12 +27,18 @@ pub fn service(schedule: &Schedule, manager: Manager) -> String {
     // systemd refuses a program whose own path holds these, however they are quoted.
     let is_awkward = |byte: &u8| byte.is_ascii_control() || br#""'\$*?["#.contains(byte);
     let program = &schedule.words[0];
-    let needs_shell = program.to_str().is_none() || program.as_encoded_bytes().iter().any(is_awkward);
-    let through_shell =
-        ["/bin/sh", "-c", r#"exec "$0" "$@""#].map(OsStr::new).into_iter().filter(|_| needs_shell);
+    let needs_shell =
+        program.to_str().is_none() || program.as_encoded_bytes().iter().any(is_awkward);
+    let through_shell = ["/bin/sh", "-c", r#"exec "$0" "$@""#]
+        .map(OsStr::new)
+        .into_iter()
+        .filter(|_| needs_shell);
     // Only a command line expands variables.
     let argument = |word| quote(word).replace('$', "$$");
-    let words: Vec<_> = through_shell.chain(schedule.words.iter().map(AsRef::as_ref)).map(argument).collect();
+    let words: Vec<_> = through_shell
+        .chain(schedule.words.iter().map(AsRef::as_ref))
+        .map(argument)
+        .collect();
     let mut environment = String::new();
     for (variable, folder) in &schedule.folders {
         let assignment = [OsStr::new(variable), folder.as_ref()].join(OsStr::new("="));
@@ -40,7 +46,10 @@ pub fn service(schedule: &Schedule, manager: Manager) -> String {
     }
     // Only the system's manager knows about the network, and it sets HOME only for a named user.
     let (network, user) = match manager {
-        Manager::System => ("Wants=network-online.target\nAfter=network-online.target\n", "User=root\n"),
+        Manager::System => (
+            "Wants=network-online.target\nAfter=network-online.target\n",
+            "User=root\n",
+        ),
         Manager::User => ("", ""),
     };
     format!(

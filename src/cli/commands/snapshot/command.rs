@@ -23,7 +23,11 @@ pub fn command_stream(text: &OsStr) -> Result<StreamSource> {
         (Some(name), Some(script)) if !name.is_empty() && !script.trim_ascii().is_empty() => {
             let mut command = pipeline::command(script)?;
             command.stdin(Stdio::null()).stdout(Stdio::piped());
-            let output = CommandOutput { script: script.to_vec(), command, running: None };
+            let output = CommandOutput {
+                script: script.to_vec(),
+                command,
+                running: None,
+            };
             Ok(StreamSource::new(OsStr::from_bytes(name), output))
         }
         _ => Err(invalid("--command needs a file name, an = and a command")
@@ -45,7 +49,9 @@ impl Read for CommandOutput {
             Some(running) => running,
             unstarted => unstarted.insert(Running::start(&mut self.command)?),
         };
-        let pipe = running.stdout().ok_or_else(|| io::Error::other("its command has no output"))?;
+        let pipe = running
+            .stdout()
+            .ok_or_else(|| io::Error::other("its command has no output"))?;
         StreamSource::await_input(pipe.as_fd())?;
         let length = pipe.read(buffer)?;
         if length > 0 || buffer.is_empty() {
@@ -54,7 +60,10 @@ impl Read for CommandOutput {
         match running.try_wait()? {
             Some(status) if status.success() => Ok(0),
             Some(status) => {
-                let (how, why) = (shell::describe_failure(status), pipeline::explain(&self.script, status));
+                let (how, why) = (
+                    shell::describe_failure(status),
+                    pipeline::explain(&self.script, status),
+                );
                 Err(io::Error::other(format!("its command {how}{why}")))
             }
             None => {

@@ -37,7 +37,8 @@ pub fn open_or_create(
     options: &SnapshotOptions,
     context: &Context,
 ) -> Result<Repository> {
-    let has_no_source = || options.streams.is_empty() && options.paths.iter().all(|path| is_absent(path));
+    let has_no_source =
+        || options.streams.is_empty() && options.paths.iter().all(|path| is_absent(path));
     if is_first_use(opener, context) && (options.dry_run || has_no_source()) {
         opener.storage = Arc::new(MemoryStorage::default());
         opener.options.cache_dir = None;
@@ -51,7 +52,9 @@ fn is_first_use(opener: &Opener, context: &Context) -> bool {
     if context.access.repo.is_some() {
         return false;
     }
-    let Some(folder) = opener.storage.local_path() else { return false };
+    let Some(folder) = opener.storage.local_path() else {
+        return false;
+    };
     is_absent(folder) || is_unfinished(folder, opener)
 }
 
@@ -66,5 +69,6 @@ fn is_unfinished(folder: &Path, opener: &Opener) -> bool {
 }
 
 fn is_absent(path: &Path) -> bool {
-    path.symlink_metadata().is_err_and(|cause| cause.kind() == io::ErrorKind::NotFound)
+    path.symlink_metadata()
+        .is_err_and(|cause| cause.kind() == io::ErrorKind::NotFound)
 }

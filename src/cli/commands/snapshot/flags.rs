@@ -66,7 +66,11 @@ impl Flags {
         for list in &self.files_from_raw {
             options.paths.extend(lists::raw_paths(list, out)?);
         }
-        options.streams = self.command.iter().map(|text| command_stream(text)).collect::<Result<_>>()?;
+        options.streams = self
+            .command
+            .iter()
+            .map(|text| command_stream(text))
+            .collect::<Result<_>>()?;
         options.as_path = self.as_path.clone();
         options.read_special = self.read_special;
         options.ignore_inode = self.ignore_inode;
@@ -74,7 +78,9 @@ impl Flags {
         options.host = self.host.clone();
         options.name = self.name.clone();
         options.tags = self.tag.clone();
-        self.chunker.iter().try_for_each(Chunker::check_for_repository)?;
+        self.chunker
+            .iter()
+            .try_for_each(Chunker::check_for_repository)?;
         options.chunker = self.chunker.clone();
         options.deltas = self.delta.into();
         options.exclusions = self.excludes.exclusions(out)?;
@@ -113,7 +119,12 @@ impl Excludes {
         let mut exclusions = Exclusions::default();
         exclusions.patterns = lists::patterns(&self.exclude, &self.exclude_file, out)?;
         exclusions.caches = self.exclude_caches;
-        exclusions.if_present = self.exclude_if_present.iter().cloned().map(OsString::into_vec).collect();
+        exclusions.if_present = self
+            .exclude_if_present
+            .iter()
+            .cloned()
+            .map(OsString::into_vec)
+            .collect();
         exclusions.larger_than = self.exclude_larger_than;
         exclusions.gitignore = self.gitignore;
         exclusions.one_file_system = self.one_file_system;

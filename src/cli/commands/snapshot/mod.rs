@@ -57,10 +57,21 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     refuse_shared_input(&args, context)?;
     // A folder may really be called ~, and then `backup snapshot *` must not take the home folder instead.
-    let located = |path: &PathBuf| if path.exists() { Ok(path.clone()) } else { files::expand_home(path) };
-    let mut options =
-        args.flags.options(&args.paths.iter().map(located).collect::<Result<Vec<_>>>()?, &context.out)?;
-    options.streams.extend(args.stdin.map(|name| StreamSource::new(name, StandardInput)));
+    let located = |path: &PathBuf| {
+        if path.exists() {
+            Ok(path.clone())
+        } else {
+            files::expand_home(path)
+        }
+    };
+    let mut options = args.flags.options(
+        &args.paths.iter().map(located).collect::<Result<Vec<_>>>()?,
+        &context.out,
+    )?;
+    options.streams.extend(
+        args.stdin
+            .map(|name| StreamSource::new(name, StandardInput)),
+    );
     options.time = args.time;
     options.force = args.force;
     options.dry_run = args.dry_run;
@@ -82,11 +93,17 @@ impl Read for StandardInput {
 }
 
 fn refuse_shared_input(args: &Args, context: &Context) -> Result<()> {
-    let lists = [&args.flags.files_from, &args.flags.files_from_raw, &args.flags.excludes.exclude_file]
-        .into_iter()
-        .flatten();
+    let lists = [
+        &args.flags.files_from,
+        &args.flags.files_from_raw,
+        &args.flags.excludes.exclude_file,
+    ]
+    .into_iter()
+    .flatten();
     let readers = lists.filter(|list| files::is_standard_input(list)).count();
-    context.access.share_standard_input(readers + usize::from(args.stdin.is_some()))
+    context
+        .access
+        .share_standard_input(readers + usize::from(args.stdin.is_some()))
 }
 
 /// Takes the snapshot and reports on it.
@@ -100,7 +117,13 @@ pub fn take(repository: &Repository, options: SnapshotOptions, out: &Output) -> 
 }
 
 /// Reports on a snapshot that `command` has made.
-pub fn summarise(command: &str, report: &SnapshotReport, started: Instant, mode: RunMode, out: &Output) {
+pub fn summarise(
+    command: &str,
+    report: &SnapshotReport,
+    started: Instant,
+    mode: RunMode,
+    out: &Output,
+) {
     let mut fields = fields::snapshot(&report.snapshot);
     fields::add_savings(&mut fields, &report.savings);
     if mode.is_dry() {
@@ -116,26 +139,42 @@ pub fn summarise(command: &str, report: &SnapshotReport, started: Instant, mode:
     let heading = match mode {
         RunMode::Dry => "Dry run: nothing was stored".to_owned(),
         RunMode::Real => {
-            format!("Saved snapshot {} in {}", report.snapshot.id.short(), format::elapsed(started.elapsed()))
+            format!(
+                "Saved snapshot {} in {}",
+                report.snapshot.id.short(),
+                format::elapsed(started.elapsed())
+            )
         }
     };
-    out.summary(command, fields, format!("{heading}\n{}", describe(report, mode)));
+    out.summary(
+        command,
+        fields,
+        format!("{heading}\n{}", describe(report, mode)),
+    );
 }
 
 fn describe(report: &SnapshotReport, mode: RunMode) -> String {
     let totals = report.snapshot.totals;
     let [new, changed] = [report.new_files, report.changed_files].map(format::number);
-    let saved = format::savings(&report.savings).map(|(how, bytes)| format!("{how} {}", format_size(bytes)));
+    let saved = format::savings(&report.savings)
+        .map(|(how, bytes)| format!("{how} {}", format_size(bytes)));
     let mut text = format!(
         "  Files:    {} ({new} new, {changed} changed), {}\n  {} {}\n  Saved by: {}",
         format::number(totals.files),
         format_size(totals.bytes),
-        if mode.is_dry() { "To add:  " } else { "Added:   " },
+        if mode.is_dry() {
+            "To add:  "
+        } else {
+            "Added:   "
+        },
         format_size(report.savings.stored()),
         saved.join(", "),
     );
     if totals.missing > 0 {
-        text += &format!("\n  Missing:  {} that could not be read", format::count(totals.missing, "path"));
+        text += &format!(
+            "\n  Missing:  {} that could not be read",
+            format::count(totals.missing, "path")
+        );
     }
     text
 }

@@ -10,8 +10,12 @@ use backup::{Error, ErrorKind, Result};
 
 use crate::shell;
 
-const BASH: [&str; 4] =
-    ["/bin/bash", "/usr/bin/bash", "/usr/local/bin/bash", "/run/current-system/sw/bin/bash"];
+const BASH: [&str; 4] = [
+    "/bin/bash",
+    "/usr/bin/bash",
+    "/usr/local/bin/bash",
+    "/run/current-system/sw/bin/bash",
+];
 /// Like `sh`, it then reads no startup file, expands no braces, and has an `echo` that knows `\n`.
 const LIKE_SH: [&str; 5] = ["--norc", "-p", "+B", "-O", "xpg_echo"];
 /// Ends the script at a pipeline that fails, even if more commands follow, unless the script tests its status.
@@ -33,15 +37,28 @@ pub fn command(script: &[u8]) -> Result<Command> {
     let after = |prelude: &str| [prelude.as_bytes(), &allow_head(script)].concat();
     if let Some(bash) = BASH.iter().find(|path| Path::new(path).is_file()) {
         let mut command = Command::new(bash);
-        command.args(LIKE_SH).arg("-c").arg(OsStr::from_bytes(&after(BASH_PRELUDE))).arg("sh");
+        command
+            .args(LIKE_SH)
+            .arg("-c")
+            .arg(OsStr::from_bytes(&after(BASH_PRELUDE)))
+            .arg("sh");
         return Ok(command);
     }
-    let tried = shell::command(SH_PRELUDE.as_ref()).stdin(Stdio::null()).stderr(Stdio::null()).status();
-    if tried.map_err(|cause| Error::io("cannot run /bin/sh", cause))?.success() {
+    let tried = shell::command(SH_PRELUDE.as_ref())
+        .stdin(Stdio::null())
+        .stderr(Stdio::null())
+        .status();
+    if tried
+        .map_err(|cause| Error::io("cannot run /bin/sh", cause))?
+        .success()
+    {
         return Ok(shell::command(OsStr::from_bytes(&after(SH_PRELUDE))));
     }
-    Err(Error::new(ErrorKind::Unsupported, "this system's shell cannot tell when a part of a pipeline fails")
-        .with_hint("install bash, or leave the pipe out of --command: the output is compressed anyway"))
+    Err(Error::new(
+        ErrorKind::Unsupported,
+        "this system's shell cannot tell when a part of a pipeline fails",
+    )
+    .with_hint("install bash, or leave the pipe out of --command: the output is compressed anyway"))
 }
 
 /// What to add to the words that a command has failed.
@@ -59,20 +76,34 @@ pub fn explain(script: &[u8], status: ExitStatus) -> &'static str {
 
 /// Quotes are not heeded, since a pipeline may hide within them, as in `"$(a | b)"`.
 fn may_have_pipeline(script: &[u8]) -> bool {
-    script.split(|&byte| byte != b'|').any(|bars| bars.len() % 2 == 1)
+    script
+        .split(|&byte| byte != b'|')
+        .any(|bars| bars.len() % 2 == 1)
 }
 
 /// A program that SIGPIPE ends has failed, and may have lost its server. But `head` exists to cut off what comes
 /// before it, so there it is no failure.
 fn allow_head(script: &[u8]) -> Vec<u8> {
     let is_before_head = |&bar: &usize| {
-        let mut words = script[bar + 1..].trim_ascii_start().split(u8::is_ascii_whitespace);
+        let mut words = script[bar + 1..]
+            .trim_ascii_start()
+            .split(u8::is_ascii_whitespace);
         words.next() == Some(b"head")
     };
-    match bars_of_plain_pipeline(script).into_iter().flatten().rfind(is_before_head) {
+    match bars_of_plain_pipeline(script)
+        .into_iter()
+        .flatten()
+        .rfind(is_before_head)
+    {
         Some(bar) => {
             let forgiveness = format!(" || [ $? = {BROKEN_PIPE} ]; }} ");
-            [b"{ ", &script[..bar], forgiveness.as_bytes(), &script[bar..]].concat()
+            [
+                b"{ ",
+                &script[..bar],
+                forgiveness.as_bytes(),
+                &script[bar..],
+            ]
+            .concat()
         }
         None => script.to_vec(),
     }

@@ -26,7 +26,11 @@ impl Running {
         if has_own_group {
             command.process_group(0);
         }
-        Ok(Self { child: command.spawn()?, has_own_group, has_ended: false })
+        Ok(Self {
+            child: command.spawn()?,
+            has_own_group,
+            has_ended: false,
+        })
     }
 
     pub fn stdout(&mut self) -> Option<&mut ChildStdout> {
@@ -34,17 +38,30 @@ impl Running {
     }
 
     pub fn try_wait(&mut self) -> io::Result<Option<ExitStatus>> {
-        self.child.try_wait().inspect(|status| self.has_ended = status.is_some())
+        self.child
+            .try_wait()
+            .inspect(|status| self.has_ended = status.is_some())
     }
 
     /// Failures are ignored, since any of them may have ended by itself just now.
     fn signal(&self, family: &[Process], signal: Ending) {
         let leader = self.child.id();
-        let _ = if self.has_own_group { signal.send_to_group(leader) } else { signal.send(leader) };
-        let is_signalled = |process: &Process| {
-            if self.has_own_group { process.group == leader } else { process.id == leader }
+        let _ = if self.has_own_group {
+            signal.send_to_group(leader)
+        } else {
+            signal.send(leader)
         };
-        for process in family.iter().filter(|process| !is_signalled(process) && process.is_running()) {
+        let is_signalled = |process: &Process| {
+            if self.has_own_group {
+                process.group == leader
+            } else {
+                process.id == leader
+            }
+        };
+        for process in family
+            .iter()
+            .filter(|process| !is_signalled(process) && process.is_running())
+        {
             let _ = signal.send(process.id);
         }
     }

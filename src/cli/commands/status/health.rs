@@ -27,7 +27,11 @@ pub struct Series {
 }
 
 /// `snapshots` are oldest first.
-pub fn series(snapshots: Vec<Snapshot>, now: Timestamp, fresh_from: Option<Timestamp>) -> Vec<Series> {
+pub fn series(
+    snapshots: Vec<Snapshot>,
+    now: Timestamp,
+    fresh_from: Option<Timestamp>,
+) -> Vec<Series> {
     let is_real = |snapshot: &Snapshot| snapshot.time.duration_since(now) <= CLOCK_SKEW;
     let mut all = BTreeMap::<_, (Snapshot, u64)>::new();
     for snapshot in snapshots {
@@ -39,7 +43,11 @@ pub fn series(snapshots: Vec<Snapshot>, now: Timestamp, fresh_from: Option<Times
         }
     }
     let judge = |(newest, snapshots): (Snapshot, u64)| Series {
-        age: now.duration_since(newest.time).as_secs().try_into().unwrap_or(0),
+        age: now
+            .duration_since(newest.time)
+            .as_secs()
+            .try_into()
+            .unwrap_or(0),
         stale: fresh_from.is_some_and(|limit| newest.time < limit || !is_real(&newest)),
         newest,
         snapshots,

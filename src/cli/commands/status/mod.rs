@@ -37,20 +37,30 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     if args.prometheus && context.out.is_json() {
-        return Err(invalid("--prometheus and --json both print to standard output").with_hint("choose one"));
+        return Err(
+            invalid("--prometheus and --json both print to standard output")
+                .with_hint("choose one"),
+        );
     }
     let now = ZonedDateTime::now();
-    let fresh_from = args.max_age.and_then(|age| now.checked_sub(age).ok()).map(|time| time.timestamp());
+    let fresh_from = args
+        .max_age
+        .and_then(|age| now.checked_sub(age).ok())
+        .map(|time| time.timestamp());
     let mut healths = Vec::new();
     for (location, contexts) in repositories(context)? {
         let filter = args.narrow.filter();
-        let series = contexts[0].open().and_then(|repository| repository.snapshots()).map(|list| {
-            let mut snapshots = list.snapshots;
-            snapshots.retain(|snapshot| filter.matches(snapshot));
-            series(snapshots, now.timestamp(), fresh_from)
-        });
-        let last_run =
-            |context: &Context| state::last_run(&location, context.profile.as_deref().unwrap_or_default());
+        let series = contexts[0]
+            .open()
+            .and_then(|repository| repository.snapshots())
+            .map(|list| {
+                let mut snapshots = list.snapshots;
+                snapshots.retain(|snapshot| filter.matches(snapshot));
+                series(snapshots, now.timestamp(), fresh_from)
+            });
+        let last_run = |context: &Context| {
+            state::last_run(&location, context.profile.as_deref().unwrap_or_default())
+        };
         healths.push(Health {
             repo: location.to_string(),
             series,
@@ -69,7 +79,11 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             show(health, out);
         }
     }
-    let exits: Vec<_> = healths.iter().flat_map(problems).map(|problem| out.fail(&problem)).collect();
+    let exits: Vec<_> = healths
+        .iter()
+        .flat_map(problems)
+        .map(|problem| out.fail(&problem))
+        .collect();
     Ok(exits.first().copied().unwrap_or(Exit::Done))
 }
 
@@ -83,11 +97,16 @@ fn repositories(context: &Context) -> Result<Vec<(Location, Vec<Context>)>> {
     }
     let mut groups: Vec<(Location, Vec<Context>)> = Vec::new();
     let only_profiles = !contexts.is_empty() && context.access.repo.is_none();
-    for (context, is_optional) in
-        contexts.into_iter().map(|own| (own, false)).chain([(context.clone(), only_profiles)])
+    for (context, is_optional) in contexts
+        .into_iter()
+        .map(|own| (own, false))
+        .chain([(context.clone(), only_profiles)])
     {
         let location = context.location();
-        match groups.iter_mut().find(|(known, _)| location.as_ref().is_ok_and(|location| known == location)) {
+        match groups
+            .iter_mut()
+            .find(|(known, _)| location.as_ref().is_ok_and(|location| known == location))
+        {
             Some((_, group)) => group.push(context),
             None if is_optional => {}
             None => groups.push((location?, vec![context])),
@@ -101,30 +120,48 @@ fn problems(health: &Health) -> Vec<Error> {
     let mut problems = match &health.series {
         Err(error) => vec![error.clone()],
         Ok(series) if series.is_empty() => {
-            vec![problem(format!("{} has no snapshots to go by", health.repo))]
+            vec![problem(format!(
+                "{} has no snapshots to go by",
+                health.repo
+            ))]
         }
         Ok(series) => (series.iter().filter(|series| series.stale))
             .map(|Series { newest, .. }| {
                 let (name, time) = (format::series(newest), format::time(newest.time));
-                problem(format!("{name} is stale: its newest snapshot is dated {time}"))
+                problem(format!(
+                    "{name} is stale: its newest snapshot is dated {time}"
+                ))
             })
             .collect(),
     };
     problems.extend(health.runs.iter().filter(|run| run.code != 0).map(|run| {
         let (name, why) = (run_name(run), run.error.as_deref().unwrap_or_default());
-        problem(format!("the last run{name}, at {}, failed: {why}", format::time(run.started)))
+        problem(format!(
+            "the last run{name}, at {}, failed: {why}",
+            format::time(run.started)
+        ))
     }));
     problems
 }
 
 fn run_name(run: &Record) -> String {
-    if run.profile.is_empty() { String::new() } else { format!(" of {}", format::label(&run.profile)) }
+    if run.profile.is_empty() {
+        String::new()
+    } else {
+        format!(" of {}", format::label(&run.profile))
+    }
 }
 
 fn show(health: &Health, out: &Output) {
     let repo = &health.repo;
     let mut table = Table::new(&["State", ">Age", ">Snapshots", ">Size", "Host", "Name"]);
-    for Series { newest, snapshots, age, stale } in health.series.iter().flatten() {
+    for Series {
+        newest,
+        snapshots,
+        age,
+        stale,
+    } in health.series.iter().flatten()
+    {
         let complete = newest.is_complete();
         out.emit(
             "series",
@@ -157,7 +194,11 @@ fn show(health: &Health, out: &Output) {
         out.report(
             "run",
             fields,
-            format!("The last run{}, at {}, {outcome}", run_name(run), format::time(run.started)),
+            format!(
+                "The last run{}, at {}, {outcome}",
+                run_name(run),
+                format::time(run.started)
+            ),
         );
     }
 }

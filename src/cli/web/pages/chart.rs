@@ -22,14 +22,29 @@ struct Point<'a> {
 }
 
 fn points<'a>(series: &[&'a Snapshot]) -> Vec<Point<'a>> {
-    let seconds =
-        |snapshot: &Snapshot| (snapshot.time.as_millisecond() - series[0].time.as_millisecond()) as f64;
+    let seconds = |snapshot: &Snapshot| {
+        (snapshot.time.as_millisecond() - series[0].time.as_millisecond()) as f64
+    };
     let span = series.last().map_or(0.0, |last| seconds(last));
-    let share = |snapshot: &Snapshot| if span > 0.0 { seconds(snapshot) / span } else { 0.5 };
-    let columns = series.chunk_by(|a, b| (share(a) * COLUMNS).round() == (share(b) * COLUMNS).round());
+    let share = |snapshot: &Snapshot| {
+        if span > 0.0 {
+            seconds(snapshot) / span
+        } else {
+            0.5
+        }
+    };
+    let columns =
+        series.chunk_by(|a, b| (share(a) * COLUMNS).round() == (share(b) * COLUMNS).round());
     let point = |column: &[&'a Snapshot]| {
-        let (snapshot, added) = (column[column.len() - 1], column.iter().map(|one| one.totals.added_bytes));
-        Point { x: share(snapshot) * WIDTH, snapshot, added: added.fold(0, u64::saturating_add) }
+        let (snapshot, added) = (
+            column[column.len() - 1],
+            column.iter().map(|one| one.totals.added_bytes),
+        );
+        Point {
+            x: share(snapshot) * WIDTH,
+            snapshot,
+            added: added.fold(0, u64::saturating_add),
+        }
     };
     columns.map(point).collect()
 }
@@ -38,17 +53,38 @@ fn points<'a>(series: &[&'a Snapshot]) -> Vec<Point<'a>> {
 pub fn plot(series: &[&Snapshot]) -> Markup {
     let points = points(series);
     let (first, last) = (&points[0], &points[points.len() - 1]);
-    let largest = points.iter().map(|point| point.snapshot.totals.bytes).max().unwrap_or(0);
+    let largest = points
+        .iter()
+        .map(|point| point.snapshot.totals.bytes)
+        .max()
+        .unwrap_or(0);
     let most_added = points.iter().map(|point| point.added).max().unwrap_or(0);
     let height = |value: u64, top: u64| HEIGHT - HEIGHT * value as f64 / top.max(1) as f64;
-    let at = |point: &Point| format!("{:.1} {:.1}", point.x, height(point.snapshot.totals.bytes, largest));
+    let at = |point: &Point| {
+        format!(
+            "{:.1} {:.1}",
+            point.x,
+            height(point.snapshot.totals.bytes, largest)
+        )
+    };
     let curve = points.iter().map(at).collect::<Vec<_>>().join("L");
-    let dots: String = points.iter().map(|point| format!("M{}h0", at(point))).collect();
+    let dots: String = points
+        .iter()
+        .map(|point| format!("M{}h0", at(point)))
+        .collect();
     // Even the least that was added leaves a mark.
     let bar = |point: &Point| {
-        format!("M{:.1} {HEIGHT}V{:.1}", point.x, height(point.added, most_added).min(HEIGHT - 4.0))
+        format!(
+            "M{:.1} {HEIGHT}V{:.1}",
+            point.x,
+            height(point.added, most_added).min(HEIGHT - 4.0)
+        )
     };
-    let bars: String = points.iter().filter(|point| point.added > 0).map(bar).collect();
+    let bars: String = points
+        .iter()
+        .filter(|point| point.added > 0)
+        .map(bar)
+        .collect();
     let borders: Vec<_> = [0.0]
         .into_iter()
         .chain(points.windows(2).map(|pair| pair[0].x.midpoint(pair[1].x)))

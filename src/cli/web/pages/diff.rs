@@ -1,7 +1,9 @@
 //! What differs between two snapshots: the paths within a folder, or the lines of a file.
 
 use backup::text::{escape, format_size};
-use backup::{Change, DiffOptions, Difference, Entry, EntryKind, ErrorKind, Patch, Result, Snapshot};
+use backup::{
+    Change, DiffOptions, Difference, Entry, EntryKind, ErrorKind, Patch, Result, Snapshot,
+};
 use maud::{Markup, html};
 
 use super::file::{LARGEST_IMAGE, line_text};
@@ -26,7 +28,10 @@ impl<'a> Side<'a> {
     fn new(view: &View, place: Place<'a>) -> Result<Self> {
         match view.browser.lookup(place.snapshot, &place.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Self { place, entry: None }),
-            entry => Ok(Self { place, entry: Some(entry?) }),
+            entry => Ok(Self {
+                place,
+                entry: Some(entry?),
+            }),
         }
     }
 
@@ -35,15 +40,22 @@ impl<'a> Side<'a> {
     }
 
     fn is_image(&self, view: &View) -> bool {
-        let file = self.entry.as_ref().filter(|entry| entry.is_file() && entry.size() <= LARGEST_IMAGE);
+        let file = self
+            .entry
+            .as_ref()
+            .filter(|entry| entry.is_file() && entry.size() <= LARGEST_IMAGE);
         file.is_some_and(|file| {
-            read_start(view.browser, file, SIGNATURE).is_ok_and(|start| image_type(&start).is_some())
+            read_start(view.browser, file, SIGNATURE)
+                .is_ok_and(|start| image_type(&start).is_some())
         })
     }
 
     fn description(&self) -> Markup {
         match &self.entry {
-            Some(Entry { kind: EntryKind::Symlink(target), .. }) => {
+            Some(Entry {
+                kind: EntryKind::Symlink(target),
+                ..
+            }) => {
                 html! { "a link to " (parts::name(target)) }
             }
             Some(entry) => html! { (format::size_or_kind(entry)) },
@@ -53,9 +65,18 @@ impl<'a> Side<'a> {
 }
 
 pub fn diff(view: &View, query: &Query) -> Result<Markup> {
-    let new = Side::new(view, Place::new(view.snapshot(query.text("new"))?, &query.path()))?;
+    let new = Side::new(
+        view,
+        Place::new(view.snapshot(query.text("new"))?, &query.path()),
+    )?;
     let older = view.snapshot(query.text("old"))?;
-    let old = Side::new(view, Place { snapshot: older, path: new.place.path_in(older) })?;
+    let old = Side::new(
+        view,
+        Place {
+            snapshot: older,
+            path: new.place.path_in(older),
+        },
+    )?;
     let mut options = DiffOptions::default();
     options.path.clone_from(&old.place.path);
     options.new_path = Some(new.place.path.clone()).filter(|path| !path.is_empty());
@@ -64,7 +85,11 @@ pub fn diff(view: &View, query: &Query) -> Result<Markup> {
         true => paths(view, [&old, &new], &options, query.page()?, &here)?,
         false => contents(view, [&old, &new], options, query.page()?, &here)?,
     };
-    let name = if new.place.path.is_empty() { new.place.snapshot.name.as_bytes() } else { new.place.name() };
+    let name = if new.place.path.is_empty() {
+        new.place.snapshot.name.as_bytes()
+    } else {
+        new.place.name()
+    };
     Ok(frame(
         &format!("Changes in {}", escape(name)),
         "",
@@ -82,7 +107,13 @@ pub fn diff(view: &View, query: &Query) -> Result<Markup> {
     ))
 }
 
-fn paths(view: &View, sides: [&Side; 2], options: &DiffOptions, page: usize, here: &Link) -> Result<Markup> {
+fn paths(
+    view: &View,
+    sides: [&Side; 2],
+    options: &DiffOptions,
+    page: usize,
+    here: &Link,
+) -> Result<Markup> {
     let [old, new] = sides.map(|side| side.place.snapshot);
     // The paths of an entire comparison start at the higher root, and others at the side that has the folder.
     let starts_at_old = match options.new_path {
@@ -90,7 +121,14 @@ fn paths(view: &View, sides: [&Side; 2], options: &DiffOptions, page: usize, her
         Some(_) => sides[1].entry.is_none(),
     };
     let base = if starts_at_old { old } else { new };
-    let (paging, mut rows, mut total) = (Paging { page, size: ROWS_A_PAGE }, Vec::new(), 0);
+    let (paging, mut rows, mut total) = (
+        Paging {
+            page,
+            size: ROWS_A_PAGE,
+        },
+        Vec::new(),
+        0,
+    );
     let report = view.browser.diff(old, new, options, &mut |difference| {
         if difference.change != Change::Metadata {
             rows.extend(
@@ -102,7 +140,11 @@ fn paths(view: &View, sides: [&Side; 2], options: &DiffOptions, page: usize, her
         }
         Ok(())
     })?;
-    let counts = [(report.added, "added"), (report.removed, "removed"), (report.changed, "modified")];
+    let counts = [
+        (report.added, "added"),
+        (report.removed, "removed"),
+        (report.changed, "modified"),
+    ];
     Ok(html! {
         (parts::damage_notice(report.damaged))
         div.card {
@@ -120,14 +162,22 @@ fn paths(view: &View, sides: [&Side; 2], options: &DiffOptions, page: usize, her
 /// The path starts at the top of `base`.
 fn path_row([old, new]: [&Snapshot; 2], base: &Snapshot, difference: &Difference) -> Markup {
     let path = difference.path;
-    let place = Place { snapshot: base, path: path.to_vec() };
+    let place = Place {
+        snapshot: base,
+        path: path.to_vec(),
+    };
     let link = match difference.change {
         Change::Added => Link::browse(new, &place.path_in(new)),
         Change::Removed => Link::browse(old, &place.path_in(old)),
         _ => Link::diff(old, new, &place.path_in(new)),
     };
     let (folder, name) = path.split_at(path.len() - place.name().len());
-    let sizes: Vec<_> = difference.old_size.into_iter().chain(difference.new_size).map(format_size).collect();
+    let sizes: Vec<_> = difference
+        .old_size
+        .into_iter()
+        .chain(difference.new_size)
+        .map(format_size)
+        .collect();
     let word = format::sign(difference.change).1;
     html! {
         tr {
@@ -149,12 +199,19 @@ fn contents(
 ) -> Result<Markup> {
     let (mut change, mut patch) = (None, None);
     options.patches = true;
-    let report = view.browser.diff(old.place.snapshot, new.place.snapshot, &options, &mut |difference| {
-        (change, patch) = (Some(difference.change), difference.patch);
-        Ok(())
-    })?;
-    let images: Vec<_> =
-        [("Before", old), ("After", new)].into_iter().filter(|(_, side)| side.is_image(view)).collect();
+    let report = view.browser.diff(
+        old.place.snapshot,
+        new.place.snapshot,
+        &options,
+        &mut |difference| {
+            (change, patch) = (Some(difference.change), difference.patch);
+            Ok(())
+        },
+    )?;
+    let images: Vec<_> = [("Before", old), ("After", new)]
+        .into_iter()
+        .filter(|(_, side)| side.is_image(view))
+        .collect();
     Ok(html! {
         (parts::damage_notice(report.damaged))
         div.card {
@@ -183,8 +240,10 @@ fn contents(
 fn lines_before(header: &[u8]) -> [usize; 2] {
     let header = String::from_utf8_lossy(header);
     ['-', '+'].map(|sign| {
-        let start =
-            header.split([sign]).nth(1).and_then(|rest| rest.split(',').next()?.parse::<usize>().ok());
+        let start = header
+            .split([sign])
+            .nth(1)
+            .and_then(|rest| rest.split(',').next()?.parse::<usize>().ok());
         start.unwrap_or(0).saturating_sub(1)
     })
 }
@@ -192,8 +251,15 @@ fn lines_before(header: &[u8]) -> [usize; 2] {
 fn lines(hunks: &[u8], page: usize, here: &Link) -> Markup {
     let all = || hunks.split_inclusive(|&byte| byte == b'\n');
     let total = all().count();
-    let (paging, mut numbers, mut rows) =
-        (Paging { page, size: LINES_A_PAGE }.within(total), [0, 0], Vec::new());
+    let (paging, mut numbers, mut rows) = (
+        Paging {
+            page,
+            size: LINES_A_PAGE,
+        }
+        .within(total),
+        [0, 0],
+        Vec::new(),
+    );
     for (at, line) in all().enumerate().take(paging.end()) {
         let (class, is_in) = match line[0] {
             b'-' => ("removed", [true, false]),

@@ -17,16 +17,33 @@ const MOST_LINES: usize = 3000;
 pub const LARGEST_IMAGE: u64 = 64 << 20;
 const VERSIONS_A_PAGE: usize = 200;
 
-pub(super) fn page(view: &View, place: &Place, entry: Option<&Entry>, query: &Query) -> Result<Markup> {
+pub(super) fn page(
+    view: &View,
+    place: &Place,
+    entry: Option<&Entry>,
+    query: &Query,
+) -> Result<Markup> {
     let Place { snapshot, path } = place;
     let series = view.series(snapshot);
     let members: Vec<Snapshot> = series.iter().copied().cloned().collect();
     let history = view.browser.history(&members, &place.absolute())?;
     let versions = &history.versions[..];
-    let shown = versions.iter().position(|version| version.snapshots.iter().any(|one| one.id == snapshot.id));
-    let own_page = shown.map_or(1, |shown| (versions.len() - 1 - shown) / VERSIONS_A_PAGE + 1);
-    let page = if query.text("page").is_empty() { own_page } else { query.page()? };
-    let paging = Paging { page, size: VERSIONS_A_PAGE }.within(versions.len());
+    let shown = versions
+        .iter()
+        .position(|version| version.snapshots.iter().any(|one| one.id == snapshot.id));
+    let own_page = shown.map_or(1, |shown| {
+        (versions.len() - 1 - shown) / VERSIONS_A_PAGE + 1
+    });
+    let page = if query.text("page").is_empty() {
+        own_page
+    } else {
+        query.page()?
+    };
+    let paging = Paging {
+        page,
+        size: VERSIONS_A_PAGE,
+    }
+    .within(versions.len());
     let before = shown.and_then(|shown| versions.get(shown.checked_sub(1)?));
     Ok(frame(
         &escape(place.name()),
@@ -81,12 +98,19 @@ pub fn line_text(line: &[u8]) -> String {
 
 fn preview(view: &View, place: &Place, entry: &Entry) -> Result<Markup> {
     let start = match &entry.kind {
-        EntryKind::File if entry.size() == 0 => return Ok(html! { p.empty { "This file is empty." } }),
+        EntryKind::File if entry.size() == 0 => {
+            return Ok(html! { p.empty { "This file is empty." } });
+        }
         EntryKind::File => read_start(view.browser, entry, MOST_TEXT)?,
-        EntryKind::Symlink(target) => return Ok(html! { p.empty { "A link to " (parts::name(target)) } }),
+        EntryKind::Symlink(target) => {
+            return Ok(html! { p.empty { "A link to " (parts::name(target)) } });
+        }
         _ => return Ok(html! { p.empty { "This is not a regular file, so it has no content." } }),
     };
-    let lines: Vec<_> = start.split_inclusive(|&byte| byte == b'\n').take(MOST_LINES).collect();
+    let lines: Vec<_> = start
+        .split_inclusive(|&byte| byte == b'\n')
+        .take(MOST_LINES)
+        .collect();
     let shown = lines.iter().map(|line| line.len() as u64).sum();
     Ok(html! {
         @if image_type(&start).is_some() && entry.size() <= LARGEST_IMAGE {
@@ -105,8 +129,20 @@ fn preview(view: &View, place: &Place, entry: &Entry) -> Result<Markup> {
 }
 
 /// Newest first.
-fn version_list(place: &Place, versions: &[Version], shown: Option<usize>, paging: Paging) -> Markup {
-    let listed = || versions.iter().enumerate().rev().skip(paging.start()).take(paging.size);
+fn version_list(
+    place: &Place,
+    versions: &[Version],
+    shown: Option<usize>,
+    paging: Paging,
+) -> Markup {
+    let listed = || {
+        versions
+            .iter()
+            .enumerate()
+            .rev()
+            .skip(paging.start())
+            .take(paging.size)
+    };
     let choice = |label: &str, key: &str, chosen: usize| {
         html! {
             label.soft for=(key) { (label) }

@@ -44,9 +44,15 @@ impl Order {
             Self::Size => b.size.cmp(&a.size),
             Self::Modified => b.modified.cmp(&a.modified),
         };
-        let by_letters =
-            || a.name.iter().map(u8::to_ascii_lowercase).cmp(b.name.iter().map(u8::to_ascii_lowercase));
-        first.then_with(by_letters).then_with(|| a.name.cmp(&b.name))
+        let by_letters = || {
+            a.name
+                .iter()
+                .map(u8::to_ascii_lowercase)
+                .cmp(b.name.iter().map(u8::to_ascii_lowercase))
+        };
+        first
+            .then_with(by_letters)
+            .then_with(|| a.name.cmp(&b.name))
     }
 }
 
@@ -62,7 +68,9 @@ fn list(view: &View, folder: &Entry, filter: &str, order: Order, wanted: usize) 
     let (mut listing, filter) = (Listing::default(), filter.to_lowercase());
     for entry in view.browser.list(folder) {
         match entry {
-            Ok(entry) if filter.is_empty() || escape(&entry.name).to_lowercase().contains(&filter) => {
+            Ok(entry)
+                if filter.is_empty() || escape(&entry.name).to_lowercase().contains(&filter) =>
+            {
                 listing.total += 1;
                 listing.rows.push(Row {
                     size: entry.size(),
@@ -76,7 +84,9 @@ fn list(view: &View, folder: &Entry, filter: &str, order: Order, wanted: usize) 
             Err(error) => return Err(error),
         }
         if listing.rows.len() / 2 > wanted {
-            listing.rows.select_nth_unstable_by(wanted, |a, b| order.compare(a, b));
+            listing
+                .rows
+                .select_nth_unstable_by(wanted, |a, b| order.compare(a, b));
             listing.rows.truncate(wanted);
         }
     }
@@ -86,18 +96,31 @@ fn list(view: &View, folder: &Entry, filter: &str, order: Order, wanted: usize) 
 
 pub(super) fn page(view: &View, place: &Place, folder: &Entry, query: &Query) -> Result<Markup> {
     let Place { snapshot, path } = place;
-    let order = [Order::Size, Order::Modified].into_iter().find(|order| order.key() == query.text("sort"));
+    let order = [Order::Size, Order::Modified]
+        .into_iter()
+        .find(|order| order.key() == query.text("sort"));
     let (order, filter) = (order.unwrap_or(Order::Name), query.text("filter"));
-    let paging = Paging { page: query.page()?, size: ROWS_A_PAGE };
+    let paging = Paging {
+        page: query.page()?,
+        size: ROWS_A_PAGE,
+    };
     let listing = list(view, folder, filter, order, paging.end())?;
     let (paging, series) = (paging.within(listing.total), view.series(snapshot));
     let unfiltered = Link::browse(snapshot, path).with("sort", order.key());
     let here = unfiltered.clone().with("filter", filter);
     let heading = |label: &str, own: Order, class: &str| {
-        let direction = if own == Order::Name { "ascending" } else { "descending" };
+        let direction = if own == Order::Name {
+            "ascending"
+        } else {
+            "descending"
+        };
         html! { th class=(class) aria-sort=[(own == order).then_some(direction)] { a href=(here.clone().with("sort", own.key())) { (label) } } }
     };
-    let title = if path.is_empty() { escape_path(&snapshot.root) } else { escape(place.name()) };
+    let title = if path.is_empty() {
+        escape_path(&snapshot.root)
+    } else {
+        escape(place.name())
+    };
     Ok(frame(
         &title,
         "",

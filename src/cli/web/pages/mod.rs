@@ -32,10 +32,14 @@ pub fn browse(view: &View, query: &Query) -> Result<Reply> {
         Ok(entry) if entry.is_folder() => {
             Reply::page(StatusCode::OK, folder::page(view, &place, &entry, query)?)
         }
-        Ok(entry) => Reply::page(StatusCode::OK, file::page(view, &place, Some(&entry), query)?),
-        Err(error) if error.kind() == ErrorKind::NotFound => {
-            Reply::page(StatusCode::NOT_FOUND, file::page(view, &place, None, query)?)
-        }
+        Ok(entry) => Reply::page(
+            StatusCode::OK,
+            file::page(view, &place, Some(&entry), query)?,
+        ),
+        Err(error) if error.kind() == ErrorKind::NotFound => Reply::page(
+            StatusCode::NOT_FOUND,
+            file::page(view, &place, None, query)?,
+        ),
         Err(error) => return Err(error),
     })
 }

@@ -39,11 +39,17 @@ pub fn name(bytes: impl AsRef<[u8]>) -> Markup {
 }
 
 pub fn day(time: Timestamp) -> String {
-    TimeZone::system().to_datetime(time).strftime("%-d %b %Y").to_string()
+    TimeZone::system()
+        .to_datetime(time)
+        .strftime("%-d %b %Y")
+        .to_string()
 }
 
 pub fn minute(time: Timestamp) -> String {
-    TimeZone::system().to_datetime(time).strftime("%a %-d %b %Y, %H:%M").to_string()
+    TimeZone::system()
+        .to_datetime(time)
+        .strftime("%a %-d %b %Y, %H:%M")
+        .to_string()
 }
 
 pub fn time(time: Timestamp) -> Markup {
@@ -53,7 +59,11 @@ pub fn time(time: Timestamp) -> Markup {
 /// The days from one snapshot to another.
 pub fn days(first: &Snapshot, last: &Snapshot) -> String {
     let (first, last) = (day(first.time), day(last.time));
-    if first == last { first } else { format!("{first} – {last}") }
+    if first == last {
+        first
+    } else {
+        format!("{first} – {last}")
+    }
 }
 
 pub fn problem(error: &Error) -> Markup {
@@ -86,15 +96,22 @@ pub fn download_tool(snapshot: &Snapshot, path: &[u8], what: &str) -> Markup {
 /// The way from the list of series down to the folder that holds a place.
 pub fn crumbs(place: &Place) -> Markup {
     let Place { snapshot, path } = place;
-    let mut above =
-        vec![(Link::series(snapshot), html! { (name(&snapshot.name)) " on " (name(&snapshot.host)) })];
+    let mut above = vec![(
+        Link::series(snapshot),
+        html! { (name(&snapshot.name)) " on " (name(&snapshot.host)) },
+    )];
     if !path.is_empty() {
-        above.push((Link::browse(snapshot, b""), name(snapshot.root.as_os_str().as_encoded_bytes())));
+        above.push((
+            Link::browse(snapshot, b""),
+            name(snapshot.root.as_os_str().as_encoded_bytes()),
+        ));
     }
     let slashes: Vec<_> = (0..path.len()).filter(|&at| path[at] == b'/').collect();
     let hidden = slashes.len().saturating_sub(CRUMBS);
     for (number, &end) in slashes.iter().enumerate().skip(hidden.saturating_sub(1)) {
-        let start = number.checked_sub(1).map_or(0, |before| slashes[before] + 1);
+        let start = number
+            .checked_sub(1)
+            .map_or(0, |before| slashes[before] + 1);
         let label = if number < hidden {
             html! { "…" }
         } else {
@@ -114,7 +131,10 @@ pub fn crumbs(place: &Place) -> Markup {
 
 /// The snapshots before and after this one in its series.
 pub fn neighbours<'a>(series: &[&'a Snapshot], snapshot: &Snapshot) -> [Option<&'a Snapshot>; 2] {
-    let at = series.iter().position(|other| other.id == snapshot.id).unwrap_or(0);
+    let at = series
+        .iter()
+        .position(|other| other.id == snapshot.id)
+        .unwrap_or(0);
     [at.checked_sub(1), Some(at + 1)].map(|at| series.get(at?).copied())
 }
 
@@ -122,7 +142,10 @@ pub fn neighbours<'a>(series: &[&'a Snapshot], snapshot: &Snapshot) -> [Option<&
 /// future counts only if there are no others.
 pub fn latest<'a>(series: &[&'a Snapshot]) -> &'a Snapshot {
     let now = jiff::Timestamp::now();
-    series.iter().rfind(|snapshot| !snapshot.is_in_future(now)).unwrap_or(&series[series.len() - 1])
+    series
+        .iter()
+        .rfind(|snapshot| !snapshot.is_in_future(now))
+        .unwrap_or(&series[series.len() - 1])
 }
 
 pub fn future_badge(snapshot: &Snapshot) -> Markup {
@@ -180,7 +203,10 @@ pub struct Paging {
 impl Paging {
     /// The same page, or the last one of a list that is too short for it.
     pub fn within(self, total: usize) -> Self {
-        Self { page: self.page.min(total.div_ceil(self.size).max(1)), ..self }
+        Self {
+            page: self.page.min(total.div_ceil(self.size).max(1)),
+            ..self
+        }
     }
 
     pub fn start(self) -> usize {
@@ -193,7 +219,11 @@ impl Paging {
 
     pub fn controls(self, total: usize, link: &Link) -> Markup {
         let pages = total.div_ceil(self.size);
-        let turn = |page: usize| (1..=pages).contains(&page).then(|| link.clone().with("page", page));
+        let turn = |page: usize| {
+            (1..=pages)
+                .contains(&page)
+                .then(|| link.clone().with("page", page))
+        };
         html! {
             @if pages > 1 {
                 form.bar action=(link.route) aria-label="Pages" {

@@ -11,24 +11,42 @@ pub struct Place<'a> {
 
 impl<'a> Place<'a> {
     pub fn new(snapshot: &'a Snapshot, path: &[u8]) -> Self {
-        Self { snapshot, path: snapshot.relative_path(path) }
+        Self {
+            snapshot,
+            path: snapshot.relative_path(path),
+        }
     }
 
     /// Where it was on the disk.
     pub fn absolute(&self) -> Vec<u8> {
-        [self.snapshot.root.as_os_str().as_encoded_bytes(), &self.path].join(&b'/')
+        [
+            self.snapshot.root.as_os_str().as_encoded_bytes(),
+            &self.path,
+        ]
+        .join(&b'/')
     }
 
     /// The same file's path in another snapshot, whose root may be higher or lower.
     pub fn path_in(&self, other: &Snapshot) -> Vec<u8> {
         let (absolute, root) = (self.absolute(), other.root.as_os_str().as_encoded_bytes());
-        let absolute = absolute.strip_prefix(b"/").filter(|rest| rest.starts_with(b"/")).unwrap_or(&absolute);
-        let is_below =
-            absolute.strip_prefix(root).is_some_and(|rest| root == b"/" || matches!(rest, [] | [b'/', ..]));
-        if is_below && !self.path.is_empty() { other.relative_path(absolute) } else { self.path.clone() }
+        let absolute = absolute
+            .strip_prefix(b"/")
+            .filter(|rest| rest.starts_with(b"/"))
+            .unwrap_or(&absolute);
+        let is_below = absolute
+            .strip_prefix(root)
+            .is_some_and(|rest| root == b"/" || matches!(rest, [] | [b'/', ..]));
+        if is_below && !self.path.is_empty() {
+            other.relative_path(absolute)
+        } else {
+            self.path.clone()
+        }
     }
 
     pub fn name(&self) -> &[u8] {
-        self.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
+        self.path
+            .rsplit(|&byte| byte == b'/')
+            .next()
+            .unwrap_or_default()
     }
 }

@@ -19,9 +19,19 @@ fn pattern(typed: &str) -> Vec<u8> {
     if typed.contains(['*', '?']) {
         return glob(typed.as_bytes());
     }
-    let mut pattern = if typed.starts_with('/') { Vec::new() } else { vec![b'*'] };
+    let mut pattern = if typed.starts_with('/') {
+        Vec::new()
+    } else {
+        vec![b'*']
+    };
     for byte in backup::text::unescape(typed.trim_end_matches('/').as_bytes()) {
-        pattern.extend(br"\[]{}".contains(&byte).then_some(b'\\').into_iter().chain([byte]));
+        pattern.extend(
+            br"\[]{}"
+                .contains(&byte)
+                .then_some(b'\\')
+                .into_iter()
+                .chain([byte]),
+        );
     }
     pattern.push(b'*');
     pattern
@@ -37,7 +47,11 @@ pub fn search(view: &View, query: &Query) -> Result<Markup> {
     options.patterns = vec![pattern(typed)];
     options.ignore_case = true;
     options.limit = Some(MOST_MATCHES);
-    let snapshots = if typed.is_empty() { &[][..] } else { &view.list.snapshots };
+    let snapshots = if typed.is_empty() {
+        &[][..]
+    } else {
+        &view.list.snapshots
+    };
     let report = view.browser.find(snapshots, &options)?;
     let files = report.matches.chunk_by(is_same_file).count() as u64;
     Ok(frame(
@@ -77,7 +91,9 @@ pub fn search(view: &View, query: &Query) -> Result<Markup> {
 fn file_rows(versions: &[Match], latest: Option<SnapshotId>) -> Markup {
     let newest = &versions[versions.len() - 1];
     let is_gone = Some(newest.last.id) != latest;
-    let (folder, name) = newest.path.split_at(newest.path.len() - newest.entry.name.len());
+    let (folder, name) = newest
+        .path
+        .split_at(newest.path.len() - newest.entry.name.len());
     html! {
         @for (age, found) in versions.iter().rev().take(MOST_VERSIONS).enumerate() {
             @let (link, days) = (Link::browse(found.last, &found.path), parts::days(found.first, found.last));

@@ -22,18 +22,28 @@ const SNAPSHOTS_A_PAGE: usize = 100;
 pub fn overview(view: &View, query: &Query) -> Result<Markup> {
     match query.text("snapshot") {
         "" => Ok(all_series(view, query.page()?)),
-        member => Ok(one_series(&view.series(view.snapshot(member)?), query.page()?)),
+        member => Ok(one_series(
+            &view.series(view.snapshot(member)?),
+            query.page()?,
+        )),
     }
 }
 
 fn all_series(view: &View, page: usize) -> Markup {
     let mut grouped = BTreeMap::<_, Vec<_>>::new();
     for snapshot in &view.list.snapshots {
-        grouped.entry((&snapshot.host, &snapshot.name)).or_default().push(snapshot);
+        grouped
+            .entry((&snapshot.host, &snapshot.name))
+            .or_default()
+            .push(snapshot);
     }
     let mut all: Vec<_> = grouped.into_values().collect();
     all.sort_by_key(|series| Reverse(parts::latest(series).time));
-    let paging = Paging { page, size: SERIES_A_PAGE }.within(all.len());
+    let paging = Paging {
+        page,
+        size: SERIES_A_PAGE,
+    }
+    .within(all.len());
     frame(
         "Series",
         "",
@@ -58,8 +68,14 @@ fn all_series(view: &View, page: usize) -> Markup {
 }
 
 fn one_series(series: &[&Snapshot], page: usize) -> Markup {
-    let (paging, latest) =
-        (Paging { page, size: SNAPSHOTS_A_PAGE }.within(series.len()), parts::latest(series));
+    let (paging, latest) = (
+        Paging {
+            page,
+            size: SNAPSHOTS_A_PAGE,
+        }
+        .within(series.len()),
+        parts::latest(series),
+    );
     frame(
         &format::series(latest),
         "",
@@ -78,14 +94,20 @@ fn one_series(series: &[&Snapshot], page: usize) -> Markup {
 /// Straight into the source, where there is only one.
 fn entrance(snapshot: &Snapshot) -> Link {
     match &snapshot.paths[..] {
-        [only] => Link::browse(snapshot, &snapshot.relative_path(only.as_os_str().as_encoded_bytes())),
+        [only] => Link::browse(
+            snapshot,
+            &snapshot.relative_path(only.as_os_str().as_encoded_bytes()),
+        ),
         _ => Link::browse(snapshot, b""),
     }
 }
 
 fn summary(series: &[&Snapshot]) -> Markup {
     let latest = parts::latest(series);
-    let added = series.iter().map(|snapshot| snapshot.totals.added_bytes).fold(0, u64::saturating_add);
+    let added = series
+        .iter()
+        .map(|snapshot| snapshot.totals.added_bytes)
+        .fold(0, u64::saturating_add);
     html! {
         div.bar {
             h2 { (parts::name(&latest.name)) span.soft { " on " (parts::name(&latest.host)) } }

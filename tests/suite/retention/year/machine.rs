@@ -43,7 +43,9 @@ pub struct Machine {
 
 impl Machine {
     pub fn new(random: &mut Rng) -> Self {
-        let folder = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
+        let folder = TempDir::new_in("/dev/shm")
+            .or_else(|_| TempDir::new())
+            .unwrap();
         let mut machine = Self {
             folder,
             files: Files::new(),
@@ -53,9 +55,13 @@ impl Machine {
             is_usb_a_source: true,
             trifles: 0,
         };
-        FOLDERS.iter().for_each(|folder| fs::create_dir(machine.path(folder)).unwrap());
+        FOLDERS
+            .iter()
+            .for_each(|folder| fs::create_dir(machine.path(folder)).unwrap());
         // No folder ever becomes empty.
-        FOLDERS.iter().for_each(|folder| machine.write(Path::new(folder).join("lasting")));
+        FOLDERS
+            .iter()
+            .for_each(|folder| machine.write(Path::new(folder).join("lasting")));
         (0..4).for_each(|_| machine.create(random));
         machine
     }
@@ -74,7 +80,10 @@ impl Machine {
 
     fn is_within_reach(&self, path: &Path) -> bool {
         let is_away = self.is_usb_away && path.starts_with("usb");
-        !is_away && !path.ancestors().any(|above| self.unreadable.contains(above))
+        !is_away
+            && !path
+                .ancestors()
+                .any(|above| self.unreadable.contains(above))
     }
 
     fn write(&mut self, path: PathBuf) {
@@ -86,7 +95,9 @@ impl Machine {
     }
 
     fn create(&mut self, random: &mut Rng) {
-        self.write(Path::new(random.choice(FOLDERS).unwrap()).join(format!("file-{}", self.versions)));
+        self.write(
+            Path::new(random.choice(FOLDERS).unwrap()).join(format!("file-{}", self.versions)),
+        );
     }
 
     fn any_file(&self, random: &mut Rng) -> PathBuf {
@@ -123,13 +134,21 @@ impl Machine {
     /// Folders come before what they hold.
     fn make_all_readable(&mut self) {
         let is_usb_away = self.is_usb_away;
-        let in_reach: Vec<_> =
-            self.unreadable.extract_if(.., |path| !(is_usb_away && path.starts_with("usb"))).collect();
-        in_reach.iter().for_each(|path| set_readable(&self.path(path), true));
+        let in_reach: Vec<_> = self
+            .unreadable
+            .extract_if(.., |path| !(is_usb_away && path.starts_with("usb")))
+            .collect();
+        in_reach
+            .iter()
+            .for_each(|path| set_readable(&self.path(path), true));
     }
 
     fn move_usb(&mut self) {
-        let (from, to) = if self.is_usb_away { ("drawer", "usb") } else { ("usb", "drawer") };
+        let (from, to) = if self.is_usb_away {
+            ("drawer", "usb")
+        } else {
+            ("usb", "drawer")
+        };
         fs::rename(self.path(from), self.path(to)).unwrap();
         self.is_usb_away = !self.is_usb_away;
     }
@@ -149,7 +168,11 @@ impl Machine {
         readable.retain(|path, _| self.is_usb_a_source || !path.starts_with("usb"));
         let sources: BTreeSet<_> = readable.keys().cloned().collect();
         readable.retain(|path, _| self.is_within_reach(path));
-        Truth { lacks_nothing: self.trifles == 0 && readable.len() == sources.len(), sources, readable }
+        Truth {
+            lacks_nothing: self.trifles == 0 && readable.len() == sources.len(),
+            sources,
+            readable,
+        }
     }
 }
 

@@ -9,7 +9,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use backup::storage::Storage;
-use backup::{ErrorKind, PruneOptions, Reason, Repository, Revision, SnapshotId, SnapshotOptions, Verdict};
+use backup::{
+    ErrorKind, PruneOptions, Reason, Repository, Revision, SnapshotId, SnapshotOptions, Verdict,
+};
 use fastrand::Rng;
 use jiff::Span;
 use jiff::tz::TimeZone;
@@ -64,11 +66,20 @@ impl Year {
             });
             let (machine, ledger, pinned_in_second) =
                 (Machine::new(&mut random), Ledger::new(), HashSet::new());
-            let mut year =
-                Self { random, without, machine, disk, second, ledger, night: 0, pinned_in_second };
+            let mut year = Self {
+                random,
+                without,
+                machine,
+                disk,
+                second,
+                ledger,
+                night: 0,
+                pinned_in_second,
+            };
             (1..=365).try_for_each(|night| {
                 year.night = night;
-                year.live_a_night().map_err(|error| format!("seed {seed}, night {night}: {error}").into())
+                year.live_a_night()
+                    .map_err(|error| format!("seed {seed}, night {night}: {error}").into())
             })
         })
     }
@@ -78,13 +89,19 @@ impl Year {
     }
 
     fn live_a_night(&mut self) -> Outcome {
-        [&self.disk, &self.second].iter().for_each(|disk| disk.pass(DAY));
+        [&self.disk, &self.second]
+            .iter()
+            .for_each(|disk| disk.pass(DAY));
         self.machine.live_a_day(&mut self.random);
         self.snapshot()?;
         if self.one_in(8) {
             self.damage()?;
         }
-        let junk = if self.one_in(30) { self.forge()? } else { Vec::new() };
+        let junk = if self.one_in(30) {
+            self.forge()?
+        } else {
+            Vec::new()
+        };
         let mut rules = self.random_rules(&self.disk.clone());
         if !junk.is_empty() && self.without != Without::Probation {
             rules.probation = 14 * DAY;
@@ -99,28 +116,46 @@ impl Year {
 
     /// The repository, as a process sees it that is now and then killed.
     fn process(&mut self, disk: &Disk) -> backup::Result<Repository> {
-        let (fatal, calls) =
-            (if self.one_in(12) { self.random.usize(4..120) } else { usize::MAX }, AtomicUsize::new(0));
-        open(Tap::new(disk, move |call, disk| match calls.fetch_add(1, Ordering::Relaxed) < fatal {
-            true => disk.apply(call),
-            false => Err(injected(ErrorKind::Other)),
+        let (fatal, calls) = (
+            if self.one_in(12) {
+                self.random.usize(4..120)
+            } else {
+                usize::MAX
+            },
+            AtomicUsize::new(0),
+        );
+        open(Tap::new(disk, move |call, disk| {
+            match calls.fetch_add(1, Ordering::Relaxed) < fatal {
+                true => disk.apply(call),
+                false => Err(injected(ErrorKind::Other)),
+            }
         }))
     }
 
     fn snapshot(&mut self) -> Outcome {
-        let (disk, mut options) = (self.disk.clone(), SnapshotOptions::new(self.machine.sources()));
+        let (disk, mut options) = (
+            self.disk.clone(),
+            SnapshotOptions::new(self.machine.sources()),
+        );
         options.name = Some("nightly".into());
         options.time = match self.random.u8(..25) {
             0 => None,
             1 => Some(time_on(&disk).checked_add(self.random.u32(1..9) * DAY + DAY / 2)?),
             _ => Some(time_on(&disk)),
         };
-        if let Err(error) = self.process(&disk).and_then(|repository| repository.snapshot(options)) {
-            require(error.kind() == ErrorKind::Other, || format!("the snapshot failed: {error}"))?;
+        if let Err(error) = self
+            .process(&disk)
+            .and_then(|repository| repository.snapshot(options))
+        {
+            require(error.kind() == ErrorKind::Other, || {
+                format!("the snapshot failed: {error}")
+            })?;
         }
         // A run that was killed may have written its record.
         for snapshot in open(disk.storage())?.snapshots()?.snapshots {
-            self.ledger.entry(snapshot.id).or_insert_with(|| (self.night, self.machine.truth()));
+            self.ledger
+                .entry(snapshot.id)
+                .or_insert_with(|| (self.night, self.machine.truth()));
         }
         Ok(())
     }
@@ -130,7 +165,9 @@ impl Year {
         let mut packs = self.disk.list("packs");
         packs.sort_by_key(|pack| std::cmp::Reverse(pack.modified));
         packs.truncate(if self.random.bool() { 2 } else { usize::MAX });
-        let Some(pack) = self.random.choice(packs) else { return Ok(()) };
+        let Some(pack) = self.random.choice(packs) else {
+            return Ok(());
+        };
         if self.random.bool() {
             self.disk.spoil(&pack.name);
         } else {
@@ -143,7 +180,9 @@ impl Year {
     fn forge(&mut self) -> Outcome<Vec<SnapshotId>> {
         let forge = |_| {
             let mut options = SnapshotOptions::default();
-            options.streams.push(backup::StreamSource::new("junk", &b"junk"[..]));
+            options
+                .streams
+                .push(backup::StreamSource::new("junk", &b"junk"[..]));
             (options.name, options.time) = (Some("nightly".into()), Some(time_on(&self.disk)));
             Ok(open(self.disk.storage())?.snapshot(options)?.snapshot.id)
         };
@@ -152,8 +191,14 @@ impl Year {
 
     /// The owner notices, and removes the junk by name.
     fn remove_junk(&self, junk: &[SnapshotId]) -> Outcome {
-        let records = [self.disk.names("spare/snapshots"), self.disk.names("snapshots")].concat();
-        let mut files = records.iter().filter(|file| junk.iter().any(|id| file.contains(&id.to_string())));
+        let records = [
+            self.disk.names("spare/snapshots"),
+            self.disk.names("snapshots"),
+        ]
+        .concat();
+        let mut files = records
+            .iter()
+            .filter(|file| junk.iter().any(|id| file.contains(&id.to_string())));
         Ok(files.try_for_each(|file| self.disk.storage().remove(file))?)
     }
 
@@ -174,7 +219,9 @@ impl Year {
 
     fn prune(&mut self, disk: &Disk, rules: &PruneOptions) -> Outcome {
         let before = take_inventory(disk, &self.ledger)?;
-        let outcome = self.process(disk).and_then(|repository| self.prune_as_told(&repository, rules));
+        let outcome = self
+            .process(disk)
+            .and_then(|repository| self.prune_as_told(&repository, rules));
         let after = take_inventory(disk, &self.ledger)?;
         oracle::require_last_good_versions(&before, &after, &self.ledger)?;
         match outcome.map_err(|error| (error.kind(), error)) {
@@ -218,20 +265,37 @@ impl Year {
         verdicts: &[Verdict],
         rules: &PruneOptions,
     ) -> backup::Result<Vec<SnapshotId>> {
-        let mut as_if_complete: Vec<_> = verdicts.iter().map(|verdict| verdict.snapshot.clone()).collect();
-        as_if_complete.iter_mut().for_each(|snapshot| snapshot.totals.missing = 0);
+        let mut as_if_complete: Vec<_> = verdicts
+            .iter()
+            .map(|verdict| verdict.snapshot.clone())
+            .collect();
+        as_if_complete
+            .iter_mut()
+            .for_each(|snapshot| snapshot.totals.missing = 0);
         let by_date_alone = rules.retention.apply(&as_if_complete, &rules.now)?;
-        let is_kept_by_date =
-            |id| by_date_alone.iter().any(|verdict| verdict.snapshot.id == id && verdict.keep());
-        let last =
-            verdicts.iter().filter_map(|verdict| Some((self.ledger.get(&verdict.snapshot.id)?, verdict)));
+        let is_kept_by_date = |id| {
+            by_date_alone
+                .iter()
+                .any(|verdict| verdict.snapshot.id == id && verdict.keep())
+        };
+        let last = verdicts
+            .iter()
+            .filter_map(|verdict| Some((self.ledger.get(&verdict.snapshot.id)?, verdict)));
         let Some(((_, truth), last)) = last.max_by_key(|((night, _), _)| *night) else {
             return Ok(Vec::new());
         };
         let was_read = |path: &std::path::Path| {
-            truth.readable.keys().any(|file| self.machine.path(file).starts_with(path))
+            truth
+                .readable
+                .keys()
+                .any(|file| self.machine.path(file).starts_with(path))
         };
-        let is_named = |path| last.snapshot.missing.iter().any(|missing| missing.path == path);
+        let is_named = |path| {
+            last.snapshot
+                .missing
+                .iter()
+                .any(|missing| missing.path == path)
+        };
 
         let is_taken_out = |reason: &Reason, id| match (self.without, reason) {
             (Without::HoldersOfUnreadPaths, Reason::LastGoodCopy(path)) => !was_read(path),
@@ -246,9 +310,16 @@ impl Year {
             _ => false,
         };
         let goes = |verdict: &&Verdict| {
-            verdict.reasons.iter().all(|reason| is_taken_out(reason, verdict.snapshot.id))
+            verdict
+                .reasons
+                .iter()
+                .all(|reason| is_taken_out(reason, verdict.snapshot.id))
         };
-        Ok(verdicts.iter().filter(goes).map(|verdict| verdict.snapshot.id).collect())
+        Ok(verdicts
+            .iter()
+            .filter(goes)
+            .map(|verdict| verdict.snapshot.id)
+            .collect())
     }
 
     /// Copies everything, pins and tags a little on both sides, and prunes the copy too.
@@ -259,25 +330,38 @@ impl Year {
         if let Some(snapshot) = self.random.choice(source.snapshots()?.snapshots) {
             source.revise(snapshot.id, &revision)?;
         }
-        let (before, originals) =
-            (take_inventory(&self.second, &self.ledger)?, source.snapshots()?.snapshots);
+        let (before, originals) = (
+            take_inventory(&self.second, &self.ledger)?,
+            source.snapshots()?.snapshots,
+        );
         let report = source.copy_to(&target, &originals)?;
-        for original in originals.iter().filter(|original| !report.damaged.contains(&original.id)) {
+        for original in originals
+            .iter()
+            .filter(|original| !report.damaged.contains(&original.id))
+        {
             self.overwrite_copy(&source, &target, original)?;
         }
         let mut after = take_inventory(&self.second, &self.ledger)?;
         after.retain(|night, _| before.contains_key(night));
-        oracle::require_all_restore(&before, &after).map_err(|error| format!("in the copy, {error}"))?;
+        oracle::require_all_restore(&before, &after)
+            .map_err(|error| format!("in the copy, {error}"))?;
         let copies = target.snapshots()?.snapshots;
-        let pinned: HashSet<_> = copies.iter().filter(|copy| copy.pinned).map(|copy| copy.id).collect();
-        require(self.pinned_in_second.is_subset(&pinned), || "a pin is undone".into())?;
+        let pinned: HashSet<_> = copies
+            .iter()
+            .filter(|copy| copy.pinned)
+            .map(|copy| copy.id)
+            .collect();
+        require(self.pinned_in_second.is_subset(&pinned), || {
+            "a pin is undone".into()
+        })?;
 
         // One pin at a time, or the copy would grow all year.
         revision = Revision::default();
         revision.pinned = Some(false);
         target.revise_all(&Vec::from_iter(self.pinned_in_second.drain()), &revision)?;
         revision.pinned = Some(true);
-        self.pinned_in_second.extend(self.random.choice(copies).map(|copy| copy.id));
+        self.pinned_in_second
+            .extend(self.random.choice(copies).map(|copy| copy.id));
         target.revise_all(&Vec::from_iter(self.pinned_in_second.clone()), &revision)?;
         let rules = self.random_rules(&self.second.clone());
         self.prune(&self.second.clone(), &rules)
@@ -292,14 +376,24 @@ impl Year {
     ) -> Outcome {
         let copies = target.snapshots()?.snapshots;
         let is_replaced =
-            copies.iter().filter(|copy| copy.id == original.id).any(|copy| match self.without {
-                Without::MergingPins => copy.pinned != original.pinned,
-                Without::KeepingCopiesWhole => copy.totals.files != original.totals.files,
-                _ => false,
-            });
+            copies
+                .iter()
+                .filter(|copy| copy.id == original.id)
+                .any(|copy| match self.without {
+                    Without::MergingPins => copy.pinned != original.pinned,
+                    Without::KeepingCopiesWhole => copy.totals.files != original.totals.files,
+                    _ => false,
+                });
         if is_replaced {
-            let records = [self.second.names("spare/snapshots"), self.second.names("snapshots")].concat();
-            for file in records.iter().filter(|file| file.contains(&original.id.to_string())) {
+            let records = [
+                self.second.names("spare/snapshots"),
+                self.second.names("snapshots"),
+            ]
+            .concat();
+            for file in records
+                .iter()
+                .filter(|file| file.contains(&original.id.to_string()))
+            {
                 self.second.storage().remove(file)?;
             }
             source.copy_to(target, std::slice::from_ref(original))?;
@@ -319,11 +413,17 @@ fn the_year_fails_without_any_one_of_the_rules() {
     let cases = [
         (Without::HoldersOfUnreadPaths, "the last good version"),
         (Without::HoldersOfHurtPaths, "the last good version"),
-        (Without::HoldersBeyondTheRecordsPaths, "the last good version"),
+        (
+            Without::HoldersBeyondTheRecordsPaths,
+            "the last good version",
+        ),
         (Without::TheNewestBesideItsPeriod, "the last good version"),
         (Without::TheOneTakenLast, "the last good version"),
         (Without::Probation, "the last good version"),
-        (Without::PreferringTheComplete, "a week has lost its complete snapshot"),
+        (
+            Without::PreferringTheComplete,
+            "a week has lost its complete snapshot",
+        ),
         (Without::TheOldest, "the oldest is gone"),
         (Without::MergingPins, "a pin is undone"),
         (Without::KeepingCopiesWhole, "in the copy, night"),
@@ -331,7 +431,9 @@ fn the_year_fails_without_any_one_of_the_rules() {
     on_all_cores(cases.into_iter(), |(without, expected)| {
         // A year may pass without the mishap that a rule is for.
         let failure = (0..20).find_map(|seed| Year::play(seed, without).err());
-        let failure = failure.unwrap_or_else(|| panic!("nothing fails without {without:?}")).to_string();
+        let failure = failure
+            .unwrap_or_else(|| panic!("nothing fails without {without:?}"))
+            .to_string();
         println!("without {without:?}: {failure}");
         assert!(failure.contains(expected), "without {without:?}: {failure}");
     });

@@ -33,17 +33,29 @@ pub fn take_inventory(disk: &Disk, ledger: &Ledger) -> Outcome<Inventory> {
     let repository = open(disk.fork().storage())?;
     let (browser, mut inventory) = (repository.browse()?, Inventory::new());
     for snapshot in repository.snapshots()?.snapshots {
-        let Some((night, truth)) = ledger.get(&snapshot.id) else { continue };
-        let mut held = Held { id: snapshot.id, date: snapshot.time, files: Files::new(), is_hurt: false };
+        let Some((night, truth)) = ledger.get(&snapshot.id) else {
+            continue;
+        };
+        let mut held = Held {
+            id: snapshot.id,
+            date: snapshot.time,
+            files: Files::new(),
+            is_hurt: false,
+        };
         let mut walk = browser.walk(&browser.lookup(&snapshot, b"")?, b"");
         while let Some(entry) = walk.next() {
             let (path, mut bytes) = (Path::new(OsStr::from_bytes(walk.path())), Vec::new());
             match entry {
                 Ok(folder) if folder.is_folder() => {}
                 Ok(file) if browser.open(&file)?.read_to_end(&mut bytes).is_ok() => {
-                    let version = truth.readable.get(path).filter(|version| content(**version) == bytes);
-                    held.files
-                        .insert(path.to_owned(), *version.ok_or(format!("{path:?} has wrong content"))?);
+                    let version = truth
+                        .readable
+                        .get(path)
+                        .filter(|version| content(**version) == bytes);
+                    held.files.insert(
+                        path.to_owned(),
+                        *version.ok_or(format!("{path:?} has wrong content"))?,
+                    );
                 }
                 _ => held.is_hurt = true,
             }
@@ -63,12 +75,24 @@ pub fn require_all_restore(before: &Inventory, after: &Inventory) -> Outcome {
 }
 
 /// For any prune, however it ended.
-pub fn require_last_good_versions(before: &Inventory, after: &Inventory, ledger: &Ledger) -> Outcome {
-    let Some(last) = before.values().last() else { return Ok(()) };
+pub fn require_last_good_versions(
+    before: &Inventory,
+    after: &Inventory,
+    ledger: &Ledger,
+) -> Outcome {
+    let Some(last) = before.values().last() else {
+        return Ok(());
+    };
     for path in &ledger[&last.id].1.sources {
-        let Some(version) = before.values().rev().find_map(|held| held.files.get(path)) else { continue };
-        let is_kept = after.values().any(|held| held.files.get(path) == Some(version));
-        require(is_kept, || format!("the last good version of {path:?} is gone"))?;
+        let Some(version) = before.values().rev().find_map(|held| held.files.get(path)) else {
+            continue;
+        };
+        let is_kept = after
+            .values()
+            .any(|held| held.files.get(path) == Some(version));
+        require(is_kept, || {
+            format!("the last good version of {path:?} is gone")
+        })?;
     }
     Ok(())
 }
@@ -81,21 +105,32 @@ pub fn require_as_asked(
     options: &PruneOptions,
 ) -> Outcome {
     let oldest = |inventory: &Inventory| inventory.values().map(|held| held.date).min();
-    require(!options.retention.oldest || oldest(before) == oldest(after), || "the oldest is gone".into())?;
+    require(
+        !options.retention.oldest || oldest(before) == oldest(after),
+        || "the oldest is gone".into(),
+    )?;
 
     // 1970 began on a Thursday.
     let week = |held: &Held| (held.date.as_second() / 86_400 + 3) / 7;
     let is_real = |held: &&Held| held.date <= options.now.timestamp();
     let has_complete = |inventory: &Inventory, wanted| {
-        inventory.values().filter(is_real).filter(|held| week(held) == wanted).any(|held| {
-            let truth = &ledger[&held.id].1;
-            truth.lacks_nothing && !held.is_hurt && held.files == truth.readable
-        })
+        inventory
+            .values()
+            .filter(is_real)
+            .filter(|held| week(held) == wanted)
+            .any(|held| {
+                let truth = &ledger[&held.id].1;
+                truth.lacks_nothing && !held.is_hurt && held.files == truth.readable
+            })
     };
     let mut weeks: Vec<_> = before.values().filter(is_real).map(week).collect();
     weeks.sort();
     weeks.dedup();
-    for &wanted in weeks.iter().rev().take(options.retention.weekly.unwrap_or(0) as usize) {
+    for &wanted in weeks
+        .iter()
+        .rev()
+        .take(options.retention.weekly.unwrap_or(0) as usize)
+    {
         let is_kept = !has_complete(before, wanted) || has_complete(after, wanted);
         require(is_kept, || "a week has lost its complete snapshot".into())?;
     }
