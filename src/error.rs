@@ -177,7 +177,8 @@ impl std::error::Error for Error {
 impl std::panic::UnwindSafe for Details {}
 impl std::panic::RefUnwindSafe for Details {}
 
-/// Libraries wrap the system's error in one that may only repeat the path, and leave the cause as its source.
+/// Libraries wrap the system's error in one that may only repeat the path, and leave the cause as
+/// its source.
 fn innermost(error: &io::Error) -> &io::Error {
     let sources = std::iter::successors(std::error::Error::source(error), |source| source.source());
     sources

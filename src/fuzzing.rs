@@ -1,7 +1,7 @@
 //! Every parser of untrusted bytes behind one function, for the fuzzer and for a seeded test.
 //!
-//! Inputs are taken as the content of well-sealed records, since no mutation would get past a checksum. A parser
-//! may refuse anything, but must not panic, and what it accepts must hold up.
+//! Inputs are taken as the content of well-sealed records, since no mutation would get past a
+//! checksum. A parser may refuse anything, but must not panic, and what it accepts must hold up.
 
 use bytes::Bytes;
 use jiff::tz::TimeZone;
@@ -444,7 +444,8 @@ mod tests {
         }
     }
 
-    /// `BACKUP_TEST_MUTATIONS` sets how many are tried of each seed, and `BACKUP_TEST_PARSER` picks one parser.
+    /// `BACKUP_TEST_MUTATIONS` sets how many are tried of each seed, and `BACKUP_TEST_PARSER` picks
+    /// one parser.
     #[test]
     fn mutated_inputs_are_refused_or_hold_up() {
         let setting = |name| {

@@ -1,7 +1,8 @@
 //! A deduplicating backup library, in which a snapshot costs the bytes that changed.
 //!
-//! Everything starts at a [`Repository`] on some [`Storage`](storage::Storage). The library never prints,
-//! prompts, exits or reads the environment: it reports to the [`Observer`] in its [`OpenOptions`].
+//! Everything starts at a [`Repository`] on some [`Storage`](storage::Storage). The library never
+//! prints, prompts, exits or reads the environment: it reports to the [`Observer`] in its
+//! [`OpenOptions`].
 //!
 //! ```
 //! use std::io::Read;
@@ -49,16 +50,19 @@
 //!
 //! # Compatibility
 //!
-//! A program that is written against one release keeps working with every later one, and a repository that one
-//! release wrote opens, whole, in every later one. Correcting a wrong result is no break.
+//! A program that is written against one release keeps working with every later one, and a
+//! repository that one release wrote opens, whole, in every later one. Correcting a wrong result is
+//! no break.
 //!
-//! - The promise covers what this reference shows. Items that are hidden from it exist for the `backup` program,
-//!   and may change in any release. So may text for people, such as an [`Error`]'s message: go by its
-//!   [`kind`](Error::kind).
-//! - Options, reports and enums are `#[non_exhaustive]`, so that they can grow. Start from `default()` or `new`,
-//!   and assign to the fields that you need. Traits gain only methods that have a default.
-//! - Two other crates are part of the interface. Times are those of [`jiff`] 1, which is re-exported. [`Snapshot`]
-//!   and its parts implement the traits of `serde` 1, in the form that a repository stores them.
+//! - The promise covers what this reference shows. Items that are hidden from it exist for the
+//!   `backup` program, and may change in any release. So may text for people, such as an
+//!   [`Error`]'s message: go by its [`kind`](Error::kind).
+//! - Options, reports and enums are `#[non_exhaustive]`, so that they can grow. Start from
+//!   `default()` or `new`, and assign to the fields that you need. Traits gain only methods that
+//!   have a default.
+//! - Two other crates are part of the interface. Times are those of [`jiff`] 1, which is
+//!   re-exported. [`Snapshot`] and its parts implement the traits of `serde` 1, in the form that a
+//!   repository stores them.
 
 // Nothing is to become public by way of a signature alone.
 #![warn(unnameable_types)]

@@ -7,7 +7,8 @@ pub trait Observer: Send + Sync {
     /// Something happened.
     fn event(&self, _event: Event<'_>) {}
 
-    /// Polled often; when true, the operation ends soon with [`ErrorKind::Interrupted`](crate::ErrorKind::Interrupted).
+    /// Polled often; when true, the operation ends soon with
+    /// [`ErrorKind::Interrupted`](crate::ErrorKind::Interrupted).
     fn cancelled(&self) -> bool {
         false
     }
@@ -22,7 +23,8 @@ pub trait Observer: Send + Sync {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub enum Event<'a> {
-    /// A stage of the work, such as "Reading", begins. Its name is for people. Counts start again from zero.
+    /// A stage of the work, such as "Reading", begins. Its name is for people. Counts start again
+    /// from zero.
     Stage(&'static str),
     /// How much work this stage has in all. A later estimate replaces an earlier one.
     Total(Work),
@@ -33,8 +35,9 @@ pub enum Event<'a> {
     Item {
         /// The path, as bytes.
         path: &'a [u8],
-        /// From a snapshot or import "new", "changed" or "unchanged"; from a restore "restored", "replaced",
-        /// "updated" (only its metadata), "unchanged" or "deleted"; from a rewrite "removed". More may be added.
+        /// From a snapshot or import "new", "changed" or "unchanged"; from a restore "restored",
+        /// "replaced", "updated" (only its metadata), "unchanged" or "deleted"; from a rewrite
+        /// "removed". More may be added.
         action: &'static str,
     },
     /// One path was not read or restored, and the work goes on without it.

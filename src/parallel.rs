@@ -1,7 +1,7 @@
 //! Starts threads, and spreads independent jobs over them.
 //!
-//! The system may refuse a thread, at which the standard library's `spawn` panics. These functions go on with
-//! fewer, or give an error.
+//! The system may refuse a thread, at which the standard library's `spawn` panics. These functions
+//! go on with fewer, or give an error.
 
 use std::io;
 use std::thread::{Builder, JoinHandle, Scope, ScopedJoinHandle};
@@ -28,7 +28,8 @@ pub(crate) fn spawn_scoped<'scope, T: Send + 'scope>(
     Builder::new().spawn_scoped(scope, work).map_err(refused)
 }
 
-/// Runs a clone of `work` on each of up to `wanted` scoped threads. It fails only if not even one can start.
+/// Runs a clone of `work` on each of up to `wanted` scoped threads. It fails only if not even one
+/// can start.
 pub(crate) fn spawn_workers<'scope, T: Send + 'scope>(
     scope: &'scope Scope<'scope, '_>,
     wanted: usize,
@@ -43,8 +44,9 @@ pub(crate) fn spawn_workers<'scope, T: Send + 'scope>(
     Ok(workers)
 }
 
-/// Calls `start`, which starts threads that are only a help. Under a limit, they must not take the last places
-/// from threads and child processes that are needed later, so those places are kept occupied meanwhile.
+/// Calls `start`, which starts threads that are only a help. Under a limit, they must not take the
+/// last places from threads and child processes that are needed later, so those places are kept
+/// occupied meanwhile.
 pub(crate) fn leaving_room<T>(start: impl FnOnce() -> T) -> T {
     const PLACES: usize = 8;
     const STACK_SIZE: usize = 64 << 10;
@@ -66,8 +68,8 @@ pub(crate) fn leaving_room<T>(start: impl FnOnce() -> T) -> T {
     started
 }
 
-/// Does `work`, which uses rayon, on up to `threads` threads that end with it. Rayon's own pool would start one
-/// for each core, keep them for good, and panic if it could not.
+/// Does `work`, which uses rayon, on up to `threads` threads that end with it. Rayon's own pool
+/// would start one for each core, keep them for good, and panic if it could not.
 pub(crate) fn in_rayon_pool<T: Send>(
     threads: usize,
     mut work: impl FnMut() -> T + Send,

@@ -1,5 +1,6 @@
-//! Next steps that take another operation or option. The library does not know what its caller calls those, so it
-//! says which step is meant, and the program puts that in terms of its commands and flags.
+//! Next steps that take another operation or option. The library does not know what its caller
+//! calls those, so it says which step is meant, and the program puts that in terms of its commands
+//! and flags.
 
 /// A step that may get past an error.
 #[derive(Clone, Debug, PartialEq, Eq)]

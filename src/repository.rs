@@ -1,4 +1,5 @@
-//! The way into the library: an open repository. Each operation adds its methods in a module of its own.
+//! The way into the library: an open repository. Each operation adds its methods in a module of its
+//! own.
 
 use std::fmt;
 use std::sync::Arc;
@@ -12,7 +13,8 @@ use crate::storage::Storage;
 use crate::tree::records::Records;
 use crate::tree::{Browser, Snapshot, SnapshotId};
 
-/// An open repository. Clones are cheap, and any number of threads and processes may use one at once.
+/// An open repository. Clones are cheap, and any number of threads and processes may use one at
+/// once.
 #[derive(Clone)]
 pub struct Repository {
     pub(crate) repo: Arc<RepoFiles>,
@@ -48,11 +50,13 @@ impl Repository {
         })
     }
 
-    /// Opens a repository, and creates nothing in it. If it is encrypted and there is no password, this fails
-    /// at once with [`ErrorKind::WrongPassword`](crate::ErrorKind::WrongPassword), so that the caller can ask for one.
+    /// Opens a repository, and creates nothing in it. If it is encrypted and there is no password,
+    /// this fails at once with [`ErrorKind::WrongPassword`](crate::ErrorKind::WrongPassword), so
+    /// that the caller can ask for one.
     ///
-    /// A local repository's folder stays open, which keeps its disk busy, until the last clone is dropped. If the disk
-    /// goes away all the same, calls fail with [`ErrorKind::NoRepository`](crate::ErrorKind::NoRepository).
+    /// A local repository's folder stays open, which keeps its disk busy, until the last clone is
+    /// dropped. If the disk goes away all the same, calls fail with
+    /// [`ErrorKind::NoRepository`](crate::ErrorKind::NoRepository).
     pub fn open(storage: Arc<dyn Storage>, options: &OpenOptions) -> Result<Self> {
         Ok(Self {
             repo: Arc::new(RepoFiles::open(tied(storage), options)?),

@@ -83,7 +83,8 @@ impl<'a> Keys<'a> {
     }
 }
 
-/// Reads `12`, `-12`, `0xc`, `12K`, `12KiB` and the like. Too many digits saturate, to fail a range check.
+/// Reads `12`, `-12`, `0xc`, `12K`, `12KiB` and the like. Too many digits saturate, to fail a range
+/// check.
 fn number(text: &str) -> Option<i128> {
     let text = text.to_ascii_lowercase();
     let (sign, text) = text

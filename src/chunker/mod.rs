@@ -1,7 +1,8 @@
 //! Where to cut a stream into chunks.
 //!
-//! A [`Chunker`] is a checked setting (`rule`), read from text (`parse`). It makes a [`Cutter`] (`cut`),
-//! which applies the size bounds and leaves it to `scan` to find the windows where a `hash` matches.
+//! A [`Chunker`] is a checked setting (`rule`), read from text (`parse`). It makes a [`Cutter`]
+//! (`cut`), which applies the size bounds and leaves it to `scan` to find the windows where a
+//! `hash` matches.
 //!
 //! It may use only `error`, since a benchmark compiles this folder by itself.
 
@@ -59,7 +60,8 @@ impl Chunker {
             format!("its chunks reach {max} bytes, and a repository takes at most 16M")
         } else if mean < SMALLEST_STORED_MEAN {
             format!(
-                "its chunks average {mean} bytes, and a repository needs at least {SMALLEST_STORED_MEAN}"
+                "its chunks average {mean} bytes, and a repository needs at least \
+                 {SMALLEST_STORED_MEAN}"
             )
         } else if self
             .0

@@ -12,7 +12,8 @@ const LONGEST_SPEC: usize = 1024;
 const LARGEST_CHUNK: usize = 1 << 30;
 const LARGEST_WINDOW: usize = 1 << 20;
 const DEFAULT_MEAN: usize = 64 << 10;
-/// Repetitive data makes MinCDC search up to `max` for each `min` bytes, so this bounds its slowdown.
+/// Repetitive data makes MinCDC search up to `max` for each `min` bytes, so this bounds its
+/// slowdown.
 const MINCDC_SPREAD: usize = 16;
 
 struct Syntax {
@@ -170,7 +171,8 @@ fn bounds(keys: &Keys, default: Bounds) -> Result<Bounds> {
     Ok(Bounds { min, max })
 }
 
-/// As [`bounds`], for chunkers with no tool's defaults to keep: a default gives way to the other bound.
+/// As [`bounds`], for chunkers with no tool's defaults to keep: a default gives way to the other
+/// bound.
 fn yielding_bounds(keys: &Keys, default: Bounds) -> Result<Bounds> {
     let min = keys
         .size("max", 1..=LARGEST_CHUNK)?

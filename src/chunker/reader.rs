@@ -34,7 +34,8 @@ impl<R: Read> Chunks<R> {
         }
     }
 
-    /// The next chunk, which is never empty, or `None` at the end. After an error it may be called again.
+    /// The next chunk, which is never empty, or `None` at the end. After an error it may be called
+    /// again.
     pub fn next_chunk(&mut self) -> io::Result<Option<&[u8]>> {
         loop {
             if let Some(length) = self
@@ -65,7 +66,8 @@ impl<R: Read> Chunks<R> {
         Ok(())
     }
 
-    /// Leaves at least half of the buffer free, so that moving bytes costs no more than reading them.
+    /// Leaves at least half of the buffer free, so that moving bytes costs no more than reading
+    /// them.
     fn make_room(&mut self) {
         self.buffer.copy_within(self.start..self.end, 0);
         (self.start, self.end) = (0, self.end - self.start);

@@ -100,8 +100,8 @@ pub(super) enum HashKind {
 }
 
 impl FastCdc {
-    /// The first `min` bytes are not hashed. Against the usual quarter of `avg`, half is faster, and at
-    /// level 2 it deduplicates as well.
+    /// The first `min` bytes are not hashed. Against the usual quarter of `avg`, half is faster,
+    /// and at level 2 it deduplicates as well.
     pub const DEFAULT: Self = Self {
         edition: Edition::V2020,
         min: 32 << 10,

@@ -1,6 +1,7 @@
 //! Seeds and polynomials derived from an encrypted repository's secret.
 //!
-//! A change here moves every cut in such repositories, and so ends their deduplication against old data.
+//! A change here moves every cut in such repositories, and so ends their deduplication against old
+//! data.
 
 use super::rule::{Borg, DEFAULT_POLYNOMIAL, FastCdc, HashKind, Rule};
 

@@ -1,6 +1,7 @@
 //! The mean chunk size on random data, and the keys that give a wanted one.
 //!
-//! Only exactly rounded floating-point operations are used, so `avg=SIZE` picks the same keys everywhere.
+//! Only exactly rounded floating-point operations are used, so `avg=SIZE` picks the same keys
+//! everywhere.
 
 use std::ops::RangeInclusive;
 
@@ -114,7 +115,8 @@ fn cheapest<T>(candidates: impl Iterator<Item = T>, cost: impl Fn(&T) -> f64) ->
     candidates.min_by(|a, b| cost(a).total_cmp(&cost(b)))
 }
 
-/// The least size in `range` at which the rising function `mean` reaches `target`, or else the last.
+/// The least size in `range` at which the rising function `mean` reaches `target`, or else the
+/// last.
 fn solve(range: RangeInclusive<usize>, target: usize, mean: impl Fn(usize) -> f64) -> usize {
     let (mut low, mut high) = range.into_inner();
     while low < high {
@@ -132,7 +134,8 @@ fn clamp(size: usize, range: RangeInclusive<usize>) -> usize {
     size.clamp(*range.start(), *range.end())
 }
 
-/// FastCDC overshoots its own `avg`, so this lowers that key, keeping `min` near half of the target.
+/// FastCDC overshoots its own `avg`, so this lowers that key, keeping `min` near half of the
+/// target.
 pub(super) fn fastcdc(shape: FastCdc, target: usize) -> FastCdc {
     let max = clamp(target.saturating_mul(4), FASTCDC_MAX);
     let mean = |rule| Rule::FastCdc(rule).mean_size();
@@ -160,7 +163,8 @@ pub(super) fn bup(target: usize) -> Rule {
     .expect("there are candidates")
 }
 
-/// Among exponents about as near the target, prefers borg's own proportions. Keeps `shape` if none fit.
+/// Among exponents about as near the target, prefers borg's own proportions. Keeps `shape` if none
+/// fit.
 pub(super) fn borg(shape: Borg, target: usize) -> Borg {
     let (least, most) = BORG_EXPONENTS.into_inner();
     let candidates = BORG_EXPONENTS

@@ -51,7 +51,8 @@ impl Opener {
         options.observer = out.clone();
         if access.no_sync {
             out.note(format!(
-                "{location} is not synced, so a power cut or a crash can lose or damage what was just written to it."
+                "{location} is not synced, so a power cut or a crash can lose or damage what was \
+                 just written to it."
             ));
         }
         let is_default = role.is_empty() && access.repo.is_none();
@@ -80,7 +81,8 @@ impl Opener {
         })
     }
 
-    /// Creates it without having been asked to, unless this machine has used a repository there before.
+    /// Creates it without having been asked to, unless this machine has used a repository there
+    /// before.
     pub fn create(&self, settings: &InitOptions) -> Result<Repository> {
         if self.options.has_seen(&*self.storage) {
             let message = format!(
@@ -100,7 +102,8 @@ impl Opener {
         let Some(folder) = self.storage.local_path().filter(|_| self.is_default) else {
             return init();
         };
-        // The default repository is that of the home folder's owner, even if root is the first to use it.
+        // The default repository is that of the home folder's owner, even if root is the first to
+        // use it.
         match as_owner_of(folder, || Ok(init())) {
             Ok(created)
                 if !created
@@ -128,7 +131,8 @@ fn storage_options(access: &Access, out: &Arc<Output>) -> StorageOptions {
     options.cancel = out.cancel_flag().clone();
     options.on_retry = Some(Arc::new(retry_notes(out.clone())));
     if let Some(command) = &access.ssh_command {
-        // The shell splits the user's words, and passes on the ones that are added without reading them.
+        // The shell splits the user's words, and passes on the ones that are added without reading
+        // them.
         let script = [OsStr::new("exec"), command, OsStr::new("\"$@\"")].join(OsStr::new(" "));
         options.ssh_command = vec!["/bin/sh".into(), "-c".into(), script, "ssh".into()];
     }

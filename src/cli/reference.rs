@@ -99,7 +99,8 @@ fn every_example_in_the_manual_parses() {
             .split("```")
             .filter_map(|block| block.strip_prefix("sh\n"));
         for words in blocks.flat_map(str::lines).flat_map(invocations) {
-            // A request for the version comes back as an error too, but not as one for standard error.
+            // A request for the version comes back as an error too, but not as one for standard
+            // error.
             if let Err(error) = Cli::command().try_get_matches_from(&words) {
                 assert!(
                     !error.use_stderr(),

@@ -1,4 +1,5 @@
-//! Lets a scan, which spends its time in the kernel or waiting for the disk, run ahead of whoever uses it.
+//! Lets a scan, which spends its time in the kernel or waiting for the disk, run ahead of whoever
+//! uses it.
 
 use parking_lot::Mutex;
 
@@ -8,8 +9,8 @@ use crate::parallel::spawn_scoped;
 const BATCH: usize = 256;
 /// Folders come with their attributes, which may be large.
 const BATCH_XATTR_BYTES: usize = 64 << 10;
-/// The scan does not run past this much content, or a stream. While that is read, the names beyond it would
-/// grow stale, and a file that was renamed meanwhile would be missed.
+/// The scan does not run past this much content, or a stream. While that is read, the names beyond
+/// it would grow stale, and a file that was renamed meanwhile would be missed.
 const SLOW_BYTES: u64 = 16 << 20;
 const BATCHES_AHEAD: usize = 8;
 
@@ -36,7 +37,8 @@ fn next_batch(scan: &mut Scan) -> (Vec<Found>, bool) {
 }
 
 impl Scan<'_> {
-    /// Scans on another thread, until the end or until `consume` returns. If there is none to be had, on this one.
+    /// Scans on another thread, until the end or until `consume` returns. If there is none to be
+    /// had, on this one.
     pub fn ahead<T>(self, consume: impl FnOnce(&mut dyn Iterator<Item = Found>) -> T) -> T {
         let scan = &Mutex::new(self);
         std::thread::scope(|scope| {
@@ -48,7 +50,8 @@ impl Scan<'_> {
                     .take_while(|(batch, _)| !batch.is_empty())
                     .try_for_each(|(batch, is_slow)| {
                         sender.send(batch).ok()?;
-                        // One more than the channel holds can be sent only when the batch has been consumed.
+                        // One more than the channel holds can be sent only when the batch has been
+                        // consumed.
                         let fillers = if is_slow { BATCHES_AHEAD + 1 } else { 0 };
                         (0..fillers).try_for_each(|_| sender.send(Vec::new()).ok())
                     })

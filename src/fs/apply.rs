@@ -129,7 +129,8 @@ impl Applier {
         let mut uid = entry.uid;
         let mut gid = entry.gid;
         if self.owners == Owners::ByName {
-            // Several accounts may share a name, so a number stands wherever it still has that name.
+            // Several accounts may share a name, so a number stands wherever it still has that
+            // name.
             if self.accounts.user(uid) != entry.user {
                 uid = self.accounts.uid(&entry.user).unwrap_or(uid);
             }

@@ -56,7 +56,8 @@ pub(crate) fn entry(name: Vec<u8>, kind: EntryKind, status: &Status, accounts: &
     }
 }
 
-/// An entry for something that is on no disk, such as standard input. It belongs to this process's user.
+/// An entry for something that is on no disk, such as standard input. It belongs to this process's
+/// user.
 pub(crate) fn invented(
     name: Vec<u8>,
     kind: EntryKind,
@@ -74,7 +75,8 @@ pub(crate) fn invented(
     }
 }
 
-/// Whether a file surely is as `old` has it. `old` is from a snapshot that began to read at `started`.
+/// Whether a file surely is as `old` has it. `old` is from a snapshot that began to read at
+/// `started`.
 pub(crate) fn is_unchanged(status: &Status, old: &Entry, started: FileTime, now: FileTime) -> bool {
     Evidence::ALL.shows_unchanged(status, old, started, now)
 }
@@ -112,8 +114,8 @@ impl Evidence {
 
     /// Whether any edit after `then` would have changed the file's status.
     pub fn had_settled(self, status: &Status, then: FileTime, now: FileTime) -> bool {
-        // An edit just after the file was read, in the same tick of the file system's clock, leaves no trace.
-        // Where times have no fraction, a tick may last two seconds.
+        // An edit just after the file was read, in the same tick of the file system's clock, leaves
+        // no trace. Where times have no fraction, a tick may last two seconds.
         let clock = if self.change_time {
             status.changed
         } else {

@@ -1,4 +1,5 @@
-//! What a snapshot leaves out. The scan asks here, and so does a restore before it deletes anything.
+//! What a snapshot leaves out. The scan asks here, and so does a restore before it deletes
+//! anything.
 
 use std::io::{self, Read};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -21,11 +22,13 @@ const MAX_IGNORE_FILE: usize = 1 << 20;
 /// Most commands read every record, so no more bytes of patterns and names than this go into one.
 const MAX_RECORDED: usize = 1 << 20;
 
-/// What to leave out. `.backupignore` files are always honoured, and a source itself is never left out.
+/// What to leave out. `.backupignore` files are always honoured, and a source itself is never left
+/// out.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Exclusions {
-    /// Patterns in gitignore syntax. One with a slash starts at a source, at the sources' parent, or at `/`.
+    /// Patterns in gitignore syntax. One with a slash starts at a source, at the sources' parent,
+    /// or at `/`.
     pub patterns: Vec<Vec<u8>>,
     /// Of a folder with a valid `CACHEDIR.TAG`, keep only that file.
     pub caches: bool,
@@ -203,12 +206,14 @@ impl Rules {
         })
     }
 
-    /// Those that a snapshot was taken with. If it recorded none, only `.backupignore` files are known to count.
+    /// Those that a snapshot was taken with. If it recorded none, only `.backupignore` files are
+    /// known to count.
     pub fn of_snapshot(snapshot: &Snapshot) -> Result<Self> {
         Self::new(&Exclusions::of_snapshot(snapshot), snapshot.anchors(&[]))
     }
 
-    /// Reads the marker and the ignore files of the folder at `path`, which lies in the folder of `outer`.
+    /// Reads the marker and the ignore files of the folder at `path`, which lies in the folder of
+    /// `outer`.
     pub fn enter(
         &self,
         outer: &Scope,
@@ -236,7 +241,8 @@ impl Rules {
         }
     }
 
-    /// Whether something in the folder of `scope` is left out, and with it all below it. Mounts are not judged.
+    /// Whether something in the folder of `scope` is left out, and with it all below it. Mounts are
+    /// not judged.
     pub fn leaves_out(&self, scope: &Scope, path: &[u8], status: &Status) -> bool {
         let is_too_large = status.is_file()
             && self
@@ -246,7 +252,8 @@ impl Rules {
         is_too_large || self.leaves_out_by_name(scope, path, status.is_folder())
     }
 
-    /// A marker comes first, then the patterns given for the run, then ignore files from the nearest outwards.
+    /// A marker comes first, then the patterns given for the run, then ignore files from the
+    /// nearest outwards.
     pub fn leaves_out_by_name(&self, scope: &Scope, path: &[u8], is_folder: bool) -> bool {
         if scope
             .marker()
@@ -284,7 +291,8 @@ impl Rules {
         marker.or_else(|| (self.exclusions.caches && is_cache()).then_some(CACHE_TAG))
     }
 
-    /// The patterns of a folder's own ignore files. A file or line that is of no use excludes nothing.
+    /// The patterns of a folder's own ignore files. A file or line that is of no use excludes
+    /// nothing.
     fn ignore_files(&self, folder: &dyn FolderView, warn: &dyn Fn(Error)) -> Option<Patterns> {
         let mut patterns = Vec::new();
         let names = self

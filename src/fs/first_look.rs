@@ -1,4 +1,5 @@
-//! Finds out, before any work is done, which sources and mounts hold files, so that it shows if one is emptied.
+//! Finds out, before any work is done, which sources and mounts hold files, so that it shows if one
+//! is emptied.
 
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -27,7 +28,8 @@ impl FolderView for Unlisted<'_> {
     }
 }
 
-/// The folder at a path below a source, unless it is left out or cannot be reached. It is not touched itself.
+/// The folder at a path below a source, unless it is left out or cannot be reached. It is not
+/// touched itself.
 fn reach(rules: &Rules, source: &Source, below: &[u8]) -> Option<Arc<Folder>> {
     let (mut cursor, mut scope) = (Cursor::default(), Scope::default());
     let mut folder = Folder::at(source.real_bytes());
@@ -45,8 +47,8 @@ fn reach(rules: &Rules, source: &Source, below: &[u8]) -> Option<Arc<Folder>> {
 }
 
 impl Sources {
-    /// Whether a folder at this path of the snapshot would be stored, if it were there. Nothing that is left out is
-    /// touched, and neither is the folder itself.
+    /// Whether a folder at this path of the snapshot would be stored, if it were there. Nothing
+    /// that is left out is touched, and neither is the folder itself.
     pub fn would_take(&self, exclusions: &Exclusions, wanted: &Path) -> Result<bool> {
         let rules = Rules::new(exclusions, self.anchors())?;
         // The innermost, since a source is taken even where it lies in what another leaves out.
@@ -83,7 +85,8 @@ impl Sources {
     ) -> Result<()> {
         let rules = Rules::new(exclusions, self.anchors())?;
         for source in self.present.iter_mut().take_while(|_| !is_stopped()) {
-            // A source within another comes and goes with that, unless it has to be named for being another disk.
+            // A source within another comes and goes with that, unless it has to be named for being
+            // another disk.
             if !source.is_folder() || (source.is_nested && !exclusions.one_file_system) {
                 continue;
             }

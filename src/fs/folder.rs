@@ -1,4 +1,5 @@
-//! Reaches folders at any depth with a few descriptors, and never through a symlink that was not asked for.
+//! Reaches folders at any depth with a few descriptors, and never through a symlink that was not
+//! asked for.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -44,7 +45,8 @@ impl Folder {
         })
     }
 
-    /// Like [`at`](Self::at), for a path from a folder that is open, whatever has become of that one's own path.
+    /// Like [`at`](Self::at), for a path from a folder that is open, whatever has become of that
+    /// one's own path.
     pub fn from_open(start: Arc<OwnedFd>, path: &[u8]) -> Arc<Self> {
         Arc::new(Self {
             parent: None,
@@ -96,7 +98,8 @@ impl Folder {
         std::iter::successors(Some(self), |folder| folder.parent.as_ref())
     }
 
-    /// The path of `name` in this folder, with `top` in place of the path that the first folder was made with.
+    /// The path of `name` in this folder, with `top` in place of the path that the first folder was
+    /// made with.
     pub fn path_from(self: &Arc<Self>, top: &[u8], name: &[u8]) -> Vec<u8> {
         let ancestry: Vec<_> = self.ancestry().collect();
         let mut path = top.to_vec();

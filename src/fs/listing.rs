@@ -20,7 +20,8 @@ pub(super) fn read_names(opened: BorrowedFd) -> io::Result<Names> {
     Ok(names)
 }
 
-/// What a folder's own list says that a name is, if it has the name. That touches nothing that is mounted there.
+/// What a folder's own list says that a name is, if it has the name. That touches nothing that is
+/// mounted there.
 pub(super) fn listed_kind(folder: BorrowedFd, wanted: &[u8]) -> io::Result<Option<Kind>> {
     let opened = open::folder_quietly(folder, b".")?;
     each_name(opened.as_fd(), |name, kind| {

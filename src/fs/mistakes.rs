@@ -128,7 +128,8 @@ impl<'a> Exception<'a> {
         })
     }
 
-    /// A path that it matches from `start` on, and the lengths of those folders on the way that every such path has.
+    /// A path that it matches from `start` on, and the lengths of those folders on the way that
+    /// every such path has.
     fn sample(&self, start: &[u8]) -> (Vec<u8>, Vec<usize>) {
         let (mut path, mut folders, mut is_literal) = (start.to_vec(), Vec::new(), true);
         if !self.is_anchored {
@@ -158,7 +159,8 @@ impl Places<'_> {
         first_few(exceptions.filter_map(|exception| self.check(&exception, patterns)))
     }
 
-    /// Gives a warning if something stands in the way of an exception from each place where it may start.
+    /// Gives a warning if something stands in the way of an exception from each place where it may
+    /// start.
     fn check(&self, exception: &Exception, patterns: &[Vec<u8>]) -> Option<Error> {
         let in_source = |start: &&[u8]| {
             let (path, folders) = exception.sample(start);
@@ -273,7 +275,8 @@ impl Auditor {
             .collect()
     }
 
-    /// Hears of a path that is left out. `/dev` in a list for an entire system also matches `dev` in any other source.
+    /// Hears of a path that is left out. `/dev` in a list for an entire system also matches `dev`
+    /// in any other source.
     pub fn left_out(&mut self, rules: &Rules, path: &[u8], is_folder: bool) -> Option<Error> {
         let (found, pattern) = rules.explain(path, is_folder)?;
         if !found.excludes
@@ -303,7 +306,8 @@ impl Auditor {
         })
     }
 
-    /// Hears that the scan is over. Exceptions that come before every other pattern can only overrule ignore files.
+    /// Hears that the scan is over. Exceptions that come before every other pattern can only
+    /// overrule ignore files.
     pub fn finished(&self, exclusions: &Exclusions) -> Vec<Error> {
         let patterns = exclusions
             .patterns

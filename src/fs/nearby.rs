@@ -2,7 +2,8 @@
 
 use crate::sys::mounts::{Mount, Mounts};
 
-/// The mounts at or below a path, each with the rest of its own path. A walk narrows them as it goes down.
+/// The mounts at or below a path, each with the rest of its own path. A walk narrows them as it
+/// goes down.
 #[derive(Clone, Default)]
 pub(crate) struct Nearby<'a>(Vec<(&'a [u8], &'a Mount)>);
 
@@ -32,7 +33,8 @@ impl<'a> Nearby<'a> {
             .map(|&(_, mount)| mount)
     }
 
-    /// Those whose mount point is on the mount with this id. Any others are hidden, or lie within these.
+    /// Those whose mount point is on the mount with this id. Any others are hidden, or lie within
+    /// these.
     pub fn held_by(&self, id: Option<u64>) -> impl Iterator<Item = (&'a [u8], &'a Mount)> {
         self.0
             .iter()

@@ -1,7 +1,9 @@
-//! Recognises the repository's folder and the cache's, which no snapshot enters and no restore deletes.
+//! Recognises the repository's folder and the cache's, which no snapshot enters and no restore
+//! deletes.
 //!
-//! Device and inode numbers find them by any path, but prove nothing. Seen through NFS, SMB or FUSE, all subvolumes
-//! of one btrfs file system have the same. So what the folder holds is compared too.
+//! Device and inode numbers find them by any path, but prove nothing. Seen through NFS, SMB or
+//! FUSE, all subvolumes of one btrfs file system have the same. So what the folder holds is
+//! compared too.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -14,7 +16,8 @@ use crate::repo::RepoFiles;
 use crate::sys::open::{self, CURRENT_FOLDER};
 use crate::sys::status::{Identity, Status};
 
-/// The files that tell a repository, by its random id, or a cache from any other folder. Damage may take one away.
+/// The files that tell a repository, by its random id, or a cache from any other folder. Damage may
+/// take one away.
 const SIGNS: [&[u8]; 3] = [b"config", b"spare/config", b"CACHEDIR.TAG"];
 const MAX_SIGN: usize = 64 << 10;
 
@@ -41,7 +44,8 @@ impl OwnFolders {
         )
     }
 
-    /// Judges `name` in `parent`, which has this status. It makes no system call unless the numbers are equal.
+    /// Judges `name` in `parent`, which has this status. It makes no system call unless the numbers
+    /// are equal.
     pub fn judge(&self, parent: BorrowedFd, name: &[u8], status: &Status) -> Ownership {
         let suspects = self
             .0
@@ -91,7 +95,8 @@ fn is_absence(cause: &io::Error) -> bool {
     )
 }
 
-/// Whether the folder `name` in `other` has each name that it has in `own`, but for those that come and go meanwhile.
+/// Whether the folder `name` in `other` has each name that it has in `own`, but for those that come
+/// and go meanwhile.
 fn holds_all_of(own: BorrowedFd, other: BorrowedFd, name: &[u8]) -> io::Result<bool> {
     let list = |parent| match open::folder_handle(parent, name) {
         Err(cause) if is_absence(&cause) => Ok(Names::default()),
@@ -110,7 +115,8 @@ mod tests {
     #[test]
     fn a_folder_with_the_numbers_of_the_repository_is_judged_by_what_it_holds() {
         let scratch = tempfile::tempdir().unwrap();
-        let files = "repo/config=1 repo/running/me= copy/config=1 other/config=2 photos/cat= caches/a-1/x= names/b/x=";
+        let files = "repo/config=1 repo/running/me= copy/config=1 other/config=2 photos/cat= \
+                     caches/a-1/x= names/b/x=";
         for (path, content) in files.split(' ').filter_map(|file| file.split_once('=')) {
             let path = scratch.path().join(path);
             std::fs::create_dir_all(path.parent().unwrap()).unwrap();

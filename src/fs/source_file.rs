@@ -13,7 +13,8 @@ use crate::tree::segment::{Got, Input};
 
 /// The last device that cannot be read without caching, which saves asking for each of its files.
 static ALWAYS_CACHES: AtomicU64 = AtomicU64::new(u64::MAX);
-/// How far beyond its stated size a file is read: far enough for those that show the kernel's state, and never for ever.
+/// How far beyond its stated size a file is read: far enough for those that show the kernel's
+/// state, and never for ever.
 const OVERRUN: u64 = 16 << 20;
 const LEASE_POLLS: usize = 100;
 const LEASE_PAUSE: Duration = Duration::from_millis(20);
@@ -124,7 +125,8 @@ impl SourceFile {
         self.is_growing = true;
     }
 
-    /// Makes ready to read once more just what has been read, and says whether that was all that the file had.
+    /// Makes ready to read once more just what has been read, and says whether that was all that
+    /// the file had.
     pub fn rewind(&mut self) -> bool {
         let met_end = self.offset < self.limit;
         self.limit = self.offset;
@@ -147,8 +149,8 @@ impl SourceFile {
         content::read_at(self.file.as_fd(), buffer, self.offset)
     }
 
-    /// File systems have wrongly said that a file has no more data, which would have it stored as zeros. This looks at
-    /// both ends of the rest.
+    /// File systems have wrongly said that a file has no more data, which would have it stored as
+    /// zeros. This looks at both ends of the rest.
     fn ends_in_zeros(&self) -> bool {
         const SAMPLE: u64 = 4096;
         let places = [

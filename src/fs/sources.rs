@@ -93,7 +93,8 @@ impl Source {
     }
 }
 
-/// Any other failure to follow a symlink is that of a disk or server, which may well have a folder there.
+/// Any other failure to follow a symlink is that of a disk or server, which may well have a folder
+/// there.
 fn leads_nowhere(cause: &io::Error) -> bool {
     const DEAD_ENDS: [Errno; 5] = [
         Errno::NoSuchFile,
@@ -142,7 +143,8 @@ fn tidy(path: &Path) -> Result<PathBuf> {
     Ok(tidied)
 }
 
-/// A source that lies beyond a symlink within another would hide that link, so it goes by its real path.
+/// A source that lies beyond a symlink within another would hide that link, so it goes by its real
+/// path.
 fn untangle(paths: &BTreeSet<PathBuf>) -> BTreeSet<PathBuf> {
     let real = |path: &PathBuf| {
         let outermost = path
@@ -299,7 +301,8 @@ impl Sources {
         }
     }
 
-    /// Fails if a source, whose status is `now`, is no longer on the disk that it was on when the run began.
+    /// Fails if a source, whose status is `now`, is no longer on the disk that it was on when the
+    /// run began.
     pub(super) fn confirm(&self, source: &Source, now: &Status) -> Result<()> {
         let Some(first) = source.target else {
             return Ok(());

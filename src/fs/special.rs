@@ -43,7 +43,8 @@ impl SpecialFile {
 
 impl Read for SpecialFile {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        // A pipe that nobody has opened for writing yet reads as if it had ended, but does not poll so.
+        // A pipe that nobody has opened for writing yet reads as if it had ended, but does not poll
+        // so.
         if self.offset == 0 {
             await_input(self.file.as_fd())?;
         }

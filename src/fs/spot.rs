@@ -9,8 +9,8 @@ use super::listing::listed_kind;
 use super::watch::Watch;
 use crate::sys::status::Status;
 
-/// How often a file system must say both that a name is there and that it is not, before that counts as a fault.
-/// A file that is deleted and made again looks the same, for a moment.
+/// How often a file system must say both that a name is there and that it is not, before that
+/// counts as a fault. A file that is deleted and made again looks the same, for a moment.
 pub(super) const CONTRADICTIONS: usize = 3;
 
 /// A name in a folder, or the full path of a source.
@@ -70,7 +70,8 @@ impl Spot {
         Err(contradiction())
     }
 
-    /// A status may come from a cache, so the list has the last word. It is asked last, since it may be long.
+    /// A status may come from a cache, so the list has the last word. It is asked last, since it
+    /// may be long.
     pub fn is_still_listed(&self, cursor: &mut Cursor) -> bool {
         let Some(Ok(folder)) = self.folder.as_ref().map(|folder| cursor.open(folder)) else {
             return false;

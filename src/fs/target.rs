@@ -19,8 +19,8 @@ use crate::tree::{EntryKind, SnapshotId};
 
 /// The mode of anything but a folder, until it gets its own.
 pub(crate) const PRIVATE: u32 = 0o600;
-/// The mode of a folder until it gets its own. A private folder has no use for the sticky bit, so by
-/// that a second run knows the folders that a killed one made.
+/// The mode of a folder until it gets its own. A private folder has no use for the sticky bit, so
+/// by that a second run knows the folders that a killed one made.
 const UNFINISHED: u32 = 0o1700;
 
 /// Always the same for one name of one snapshot, so that a second run replaces what a killed one

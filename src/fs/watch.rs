@@ -1,6 +1,7 @@
 //! Notices that a source, or a mount below it, has gone while it was read.
 //!
-//! A disk that is unmounted gives no error. Its files are just not found, as if each had been deleted.
+//! A disk that is unmounted gives no error. Its files are just not found, as if each had been
+//! deleted.
 
 use std::io;
 use std::ops::ControlFlow;
@@ -60,7 +61,8 @@ impl Watch {
         self.held_files.store(true, Ordering::Relaxed);
     }
 
-    /// Hears that something in it was not found, and says whether that is because all of it has gone.
+    /// Hears that something in it was not found, and says whether that is because all of it has
+    /// gone.
     pub(super) fn explains_absence(&self) -> bool {
         self.expect_files();
         self.lost_some.store(true, Ordering::Relaxed);
@@ -96,8 +98,8 @@ impl Watch {
     }
 }
 
-/// Whether a folder holds nothing but a few empty folders, as a mount point may. The paths below it that are
-/// `off_limits` are not touched, and count as content.
+/// Whether a folder holds nothing but a few empty folders, as a mount point may. The paths below it
+/// that are `off_limits` are not touched, and count as content.
 pub(crate) fn holds_no_file(top: &Arc<Folder>, off_limits: &[Vec<u8>]) -> io::Result<bool> {
     let (mut cursor, mut count) = (Cursor::default(), 0);
     let mut folders = vec![(top.clone(), Vec::new())];

@@ -12,19 +12,21 @@ use crate::repo::{RepoFiles, small_files};
 use crate::tree::records::{Record, Records};
 use crate::tree::{Snapshot, SnapshotId, records};
 
-/// Makes the new form of each of some snapshots. It gets them all at once, since they share most of their data.
+/// Makes the new form of each of some snapshots. It gets them all at once, since they share most of
+/// their data.
 pub(crate) type Change<'a> = dyn FnMut(&Arc<ChunkStore>, &[Snapshot]) -> Result<Vec<Snapshot>> + 'a;
 
 /// A change that is yet to be made to one snapshot.
 struct Pending {
-    /// What to make it to: the newest revision, or one that another process made at the same time as ours.
+    /// What to make it to: the newest revision, or one that another process made at the same time
+    /// as ours.
     base: Snapshot,
     newest: Snapshot,
     first_arrived: Option<jiff::Timestamp>,
     /// The files that the new revision supersedes.
     files: Vec<String>,
-    /// Those of them that are left for a prune to judge. The revision that replaced them took something away, and
-    /// did not remove them as an honest one does, so it may be forged.
+    /// Those of them that are left for a prune to judge. The revision that replaced them took
+    /// something away, and did not remove them as an honest one does, so it may be forged.
     disputed: Vec<String>,
 }
 
@@ -88,7 +90,8 @@ pub(crate) fn current(records: &Records, ids: &[SnapshotId]) -> Result<Vec<Snaps
         .collect()
 }
 
-/// Like [`amend`], in a session of its own. It works on a full disk too, where it may be what lets a prune go on.
+/// Like [`amend`], in a session of its own. It works on a full disk too, where it may be what lets
+/// a prune go on.
 pub(crate) fn amend_anywhere(
     repo: &Arc<RepoFiles>,
     open: Open,
@@ -104,8 +107,9 @@ pub(crate) fn amend_anywhere(
     }
 }
 
-/// Replaces records by what `change` makes of them, and gives the snapshots as they are now. If another process
-/// revises one at the same time, the change is made again on top of that one's, so that neither is lost.
+/// Replaces records by what `change` makes of them, and gives the snapshots as they are now. If
+/// another process revises one at the same time, the change is made again on top of that one's, so
+/// that neither is lost.
 pub(crate) fn amend(
     session: &mut Session,
     ids: &[SnapshotId],
@@ -193,7 +197,8 @@ impl Amender<'_> {
         outcome.and(superseded)
     }
 
-    /// Data may be gone because its snapshot was pruned or revised meanwhile. If none was, `loss` stands.
+    /// Data may be gone because its snapshot was pruned or revised meanwhile. If none was, `loss`
+    /// stands.
     fn start_from_newer_records(&mut self, loss: Error) -> Result<()> {
         let records = Records::read_cached(&self.session.store.repo)?;
         let index = Index::of(&records);
@@ -250,7 +255,8 @@ impl Amender<'_> {
                 }
             }
         }
-        // With credentials that cannot delete, the higher revision counts all the same, and a prune removes the rest.
+        // With credentials that cannot delete, the higher revision counts all the same, and a prune
+        // removes the rest.
         if repo.append_only {
             Ok(())
         } else {

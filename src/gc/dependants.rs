@@ -18,7 +18,8 @@ pub(crate) enum Notes {
 }
 
 impl Notes {
-    /// Runs `work`, and again with the notes in memory if the temporary folder has no room for them.
+    /// Runs `work`, and again with the notes in memory if the temporary folder has no room for
+    /// them.
     pub fn or_in_memory<T>(self, mut work: impl FnMut(Self) -> Result<T>) -> Result<T> {
         match work(self) {
             Err(error) if error.is(ErrorKind::NoSpace) && self == Self::Spilling => {
@@ -56,7 +57,8 @@ impl Dependants {
         let size_of = |place: &Place| i64::from(place.slot.item.size());
         let (delta, joined): (_, i64) = (&route.place, route.bases.iter().map(size_of).sum());
         for base in &route.bases {
-            // Stored whole, the delta would compress about as its bases do, and each bears its part of that.
+            // Stored whole, the delta would compress about as its bases do, and each bears its part
+            // of that.
             let cost = base.cost() as i64;
             let gain =
                 delta.cost() as i64 / route.bases.len() as i64 - cost * size_of(delta) / joined;
@@ -76,7 +78,8 @@ impl Dependants {
         Ok(())
     }
 
-    /// Calls `found` with each base's pack and slot, and the bytes that storing its deltas whole would save.
+    /// Calls `found` with each base's pack and slot, and the bytes that storing its deltas whole
+    /// would save.
     pub fn savings(&self, mut found: impl FnMut(PackId, usize, i64)) -> Result<()> {
         let db = self.0.lock();
         let mut each = || {

@@ -13,8 +13,8 @@ const LEAST_NAMED_OF_EACH: usize = 10;
 pub struct Hurt {
     /// Which one.
     pub snapshot: SnapshotId,
-    /// The files that are hurt and the folders whose listings are, relative to its top. The empty path is the
-    /// top itself. If there are very many, only the first.
+    /// The files that are hurt and the folders whose listings are, relative to its top. The empty
+    /// path is the top itself. If there are very many, only the first.
     pub paths: Vec<Vec<u8>>,
     /// How many such paths there are.
     pub count: u64,

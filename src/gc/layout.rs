@@ -63,8 +63,8 @@ pub(crate) struct Layout {
     pub unfinished_bytes: u64,
 }
 
-/// Marks the bases that no snapshot needs for themselves, where doing without them saves space, or everywhere
-/// for a purge. Gives each pack's savings.
+/// Marks the bases that no snapshot needs for themselves, where doing without them saves space, or
+/// everywhere for a purge. Gives each pack's savings.
 fn mark_dispensable(survey: &mut Survey, tolerance: &Tolerance) -> Result<HashMap<PackId, u64>> {
     let mut savings = HashMap::new();
     let Some(dependants) = &survey.dependants else {
@@ -132,7 +132,8 @@ impl Layout {
         Ok(layout)
     }
 
-    /// Takes the emptiest packs until the rest is tolerable, and besides those the retired and the small ones.
+    /// Takes the emptiest packs until the rest is tolerable, and besides those the retired and the
+    /// small ones.
     fn choose_sparse(
         &mut self,
         mut in_use: Vec<(Arc<Pack>, u64)>,
@@ -204,7 +205,8 @@ impl Layout {
             .chain(self.sparse.iter().map(|(pack, _)| pack))
     }
 
-    /// The packs to repack, in the order in which they were written, which keeps neighbouring files together.
+    /// The packs to repack, in the order in which they were written, which keeps neighbouring files
+    /// together.
     pub fn sparse_oldest_first(&self) -> Vec<Arc<Pack>> {
         let mut packs: Vec<_> = self.sparse.iter().map(|(pack, _)| pack.clone()).collect();
         packs.sort_by_key(|pack| (pack.modified, pack.id));

@@ -1,5 +1,5 @@
-//! Freeing space without locks, while snapshots and other prunes run. `docs/internals/safety.md` has the rules and why they
-//! are enough; the steps here carry the numbers that they have there.
+//! Freeing space without locks, while snapshots and other prunes run. `docs/internals/safety.md`
+//! has the rules and why they are enough; the steps here carry the numbers that they have there.
 //!
 //! | Module | Its part |
 //! |---|---|
@@ -13,7 +13,8 @@
 //! | [`sweep`] | a pruner's steps 3 to 5: the only code that deletes packs |
 //! | [`reserve`] | room for all this on a full disk |
 //!
-//! It uses `tree` and the layers below that. Which snapshots are to go is not decided here, but in `ops::prune`.
+//! It uses `tree` and the layers below that. Which snapshots are to go is not decided here, but in
+//! `ops::prune`.
 
 pub(crate) mod amend;
 pub(crate) mod dependants;

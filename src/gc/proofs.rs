@@ -1,5 +1,5 @@
-//! The deltas that this process has applied, and has seen make their chunks. Moving one of those takes no second
-//! reading of its bases.
+//! The deltas that this process has applied, and has seen make their chunks. Moving one of those
+//! takes no second reading of its bases.
 
 use std::collections::HashSet;
 

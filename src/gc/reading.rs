@@ -1,4 +1,5 @@
-//! Goes through the marked copies of some packs on all cores, in an order that reads each block about once.
+//! Goes through the marked copies of some packs on all cores, in an order that reads each block
+//! about once.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -12,11 +13,12 @@ use crate::chunks::{ChunkStore, Pack, Place};
 use crate::error::{ErrorKind, Result};
 use crate::parallel;
 
-/// How much memory deltas may take while they wait for their bases' turn. The small packs that are merged at once
-/// mostly fit in this.
+/// How much memory deltas may take while they wait for their bases' turn. The small packs that are
+/// merged at once mostly fit in this.
 const WAITING_BYTES: usize = 48 << 20;
 
-/// Whether every copy could be read. If not, the store has taken note, and a new survey may find other copies.
+/// Whether every copy could be read. If not, the store has taken note, and a new survey may find
+/// other copies.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[must_use]
 pub(crate) enum Reading {
@@ -38,7 +40,8 @@ pub(super) trait Visitor: Sized {
     }
 }
 
-/// Visits the copies in `packs` that have any of `marks`: whole chunks in their own order, and deltas in their bases'.
+/// Visits the copies in `packs` that have any of `marks`: whole chunks in their own order, and
+/// deltas in their bases'.
 pub(super) fn go_through<V: Visitor>(
     survey: &Survey,
     packs: &[Arc<Pack>],

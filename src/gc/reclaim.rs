@@ -1,6 +1,8 @@
-//! A pruner's steps 1 and 2: copy what is live out of sparse packs, and retire the packs that are to go.
+//! A pruner's steps 1 and 2: copy what is live out of sparse packs, and retire the packs that are
+//! to go.
 //!
-//! Nothing here can lose data. Retiring a pack that is needed only costs time, since the sweep looks for itself.
+//! Nothing here can lose data. Retiring a pack that is needed only costs time, since the sweep
+//! looks for itself.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -30,7 +32,8 @@ pub(crate) fn with_dependants(notes: Notes) -> impl Fn(&mut Survey) -> Result<()
 /// What the next round on a full disk does.
 #[derive(Clone, Copy)]
 enum Step {
-    /// Repacks nothing, and deletes what needs no room: dead packs, and what a round that did not fit has left.
+    /// Repacks nothing, and deletes what needs no room: dead packs, and what a round that did not
+    /// fit has left.
     ClearUp { then_repack: usize },
     /// Repacks this many packs, those that need the least room.
     Repack { packs: usize },
@@ -49,7 +52,8 @@ pub(crate) struct Reclaimer<'a> {
     store: &'a Arc<ChunkStore>,
     sweeper: Sweeper<'a>,
     tolerance: Tolerance,
-    /// When the oldest other live process began. Packs from then on may be its own, and are left alone.
+    /// When the oldest other live process began. Packs from then on may be its own, and are left
+    /// alone.
     others_since: Option<SystemTime>,
     /// When this one did. Both are by the storage's clock.
     began: SystemTime,
@@ -78,7 +82,8 @@ impl<'a> Reclaimer<'a> {
         self.sweeper.tally
     }
 
-    /// Frees all the space that the tolerance asks for, beginning with `planned` if that is still current.
+    /// Frees all the space that the tolerance asks for, beginning with `planned` if that is still
+    /// current.
     pub fn reclaim(&mut self, planned: Option<(Survey, Layout)>) -> Result<()> {
         let (survey, layout) = planned.map_or_else(|| self.lay_out(Notes::Spilling), Ok)?;
         let outdates_deltas = layout.outdates_deltas;
@@ -116,7 +121,8 @@ impl<'a> Reclaimer<'a> {
         }
     }
 
-    /// Goes a few packs at a time: twice as many after a round that fits, half as many after one that does not.
+    /// Goes a few packs at a time: twice as many after a round that fits, half as many after one
+    /// that does not.
     fn work_on_full_disk(&mut self, mut full: Error) -> Result<()> {
         reserve::release(&self.store.repo)?;
         self.tolerance.unfinished.clear();
@@ -188,7 +194,8 @@ impl<'a> Reclaimer<'a> {
                 Ok(())
             }
             Err(error) => {
-                // Half a replacement only takes up room, unless what it replaces is retired already.
+                // Half a replacement only takes up room, unless what it replaces is retired
+                // already.
                 if error.is(ErrorKind::NoSpace)
                     && !layout.sparse.iter().any(|(pack, _)| pack.is_retired())
                 {
@@ -208,7 +215,8 @@ impl<'a> Reclaimer<'a> {
             .collect()
     }
 
-    /// Step 2. If even the names of the retirements find no room, the packs retired so far are swept to make some.
+    /// Step 2. If even the names of the retirements find no room, the packs retired so far are
+    /// swept to make some.
     fn retire(&mut self, packs: HashSet<PackId>) -> Result<()> {
         let repo = &self.store.repo;
         let left = Mutex::new(packs);

@@ -1,4 +1,5 @@
-//! The errors that keep every pack when it is not known, or not possible, to keep all that snapshots need.
+//! The errors that keep every pack when it is not known, or not possible, to keep all that
+//! snapshots need.
 
 use std::collections::HashSet;
 use std::time::{Duration, SystemTime};
@@ -38,7 +39,8 @@ pub(crate) fn refuse_unreadable(ids: impl IntoIterator<Item = SnapshotId>) -> Re
     Err(damaged(&ids).with_remedy(Remedy::MendOrRemoveRecords { ids: ids.join(" ") }))
 }
 
-/// A pack that seems unused may hold what a lost listing led to, and a repair may yet bring that listing back.
+/// A pack that seems unused may hold what a lost listing led to, and a repair may yet bring that
+/// listing back.
 pub(crate) fn refuse_hurt(hurt: &[Hurt]) -> Result<()> {
     let ids = short_ids(hurt.iter().map(|hurt| hurt.snapshot));
     if ids.is_empty() {
@@ -47,7 +49,8 @@ pub(crate) fn refuse_hurt(hurt: &[Hurt]) -> Result<()> {
     Err(damaged(&ids).with_remedy(Remedy::GiveUpHurt))
 }
 
-/// Where listings lag, a new snapshot may be listed before its packs are, and must not be given up as hurt.
+/// Where listings lag, a new snapshot may be listed before its packs are, and must not be given up
+/// as hurt.
 pub(crate) fn refuse_unsettled(
     records: &Records,
     hurt: &[Hurt],

@@ -1,4 +1,5 @@
-//! Copies what is live out of packs, in the order in which it was stored, so that it compresses as before.
+//! Copies what is live out of packs, in the order in which it was stored, so that it compresses as
+//! before.
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
@@ -18,7 +19,8 @@ use crate::format::pack::Kind;
 /// How many of the chunks that took a base's place are offered to the next deltas.
 const HEIRS: usize = 3;
 
-/// Copies out whatever is needed that only retired packs hold. `None` means that not all could be read.
+/// Copies out whatever is needed that only retired packs hold. `None` means that not all could be
+/// read.
 pub(crate) fn rescue(survey: &Survey) -> Result<Option<Savings>> {
     let packer = Packer::new(&survey.store, DeltaMode::Auto, RunMode::Real);
     copy_live(
@@ -29,7 +31,8 @@ pub(crate) fn rescue(survey: &Survey) -> Result<Option<Savings>> {
     )
 }
 
-/// Stores the live copies of a layout's sparse packs again. `None` means that not all could be read.
+/// Stores the live copies of a layout's sparse packs again. `None` means that not all could be
+/// read.
 pub(crate) fn repack(survey: &Survey, layout: &Layout) -> Result<Option<Savings>> {
     let packer = Packer::new(&survey.store, DeltaMode::Auto, RunMode::Real);
     copy_live(
@@ -40,8 +43,8 @@ pub(crate) fn repack(survey: &Survey, layout: &Layout) -> Result<Option<Savings>
     )
 }
 
-/// Does all that [`repack`] does but write, to learn its true size. How well chunks compress depends on their
-/// neighbours, so their shares of the old blocks do not tell.
+/// Does all that [`repack`] does but write, to learn its true size. How well chunks compress
+/// depends on their neighbours, so their shares of the old blocks do not tell.
 pub(crate) fn measure_repack(survey: &Survey, layout: &Layout) -> Result<Option<Savings>> {
     let packer = Packer::new(&survey.store, DeltaMode::Auto, RunMode::Dry);
     copy_live(
@@ -52,7 +55,8 @@ pub(crate) fn measure_repack(survey: &Survey, layout: &Layout) -> Result<Option<
     )
 }
 
-/// The dispensable bases in the packs of `dissolving` are left behind, and their deltas are stored without them.
+/// The dispensable bases in the packs of `dissolving` are left behind, and their deltas are stored
+/// without them.
 fn copy_live(
     survey: &Survey,
     packs: &[Arc<Pack>],

@@ -1,7 +1,9 @@
-//! Space set aside so that a prune, and the rewrite that lets it go on after damage, can work on a full disk.
+//! Space set aside so that a prune, and the rewrite that lets it go on after damage, can work on a
+//! full disk.
 //!
-//! Where every pack is partly in use, nothing comes free until the rest of one has been copied. The reserve is
-//! room for that one pack. It is kept only where it may be needed or is too small to notice.
+//! Where every pack is partly in use, nothing comes free until the rest of one has been copied. The
+//! reserve is room for that one pack. It is kept only where it may be needed or is too small to
+//! notice.
 
 use crate::chunks::ChunkStore;
 use crate::error::{ErrorKind, Result};
@@ -67,8 +69,8 @@ pub(crate) fn keep(store: &ChunkStore) {
     }
 }
 
-/// Lends the reserve to work that frees no space itself, and sets aside again what that leaves of it. Otherwise the
-/// next program to fill the disk would take the room that a prune needs.
+/// Lends the reserve to work that frees no space itself, and sets aside again what that leaves of
+/// it. Otherwise the next program to fill the disk would take the room that a prune needs.
 pub(crate) fn borrow<T>(repo: &RepoFiles, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let lent = size(repo)?.min(LARGEST);
     release(repo)?;

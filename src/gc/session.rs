@@ -1,4 +1,5 @@
-//! A writer's side of pruning without locks: announcing itself, and committing only what is safely stored.
+//! A writer's side of pruning without locks: announcing itself, and committing only what is safely
+//! stored.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -67,7 +68,8 @@ impl<'a> Draft<'a> {
 /// Which packs the announcement keeps pruners from deleting.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Cover {
-    /// Those that were not retired when it was made. What a snapshot needs of the others has to be copied out.
+    /// Those that were not retired when it was made. What a snapshot needs of the others has to be
+    /// copied out.
     Unretired,
     /// All of them, so nothing needs copying.
     Everything,
@@ -83,7 +85,8 @@ pub(crate) struct Session {
     announcement: Announcement,
     pub store: Arc<ChunkStore>,
     cover: Cover,
-    /// The retirements that were known before the current tree was begun, so that it relies on none of them.
+    /// The retirements that were known before the current tree was begun, so that it relies on none
+    /// of them.
     retired: HashSet<PackId>,
     /// How much damage was known then.
     damage_known: usize,
@@ -134,7 +137,8 @@ impl Session {
         repo.was_full.store(false, Ordering::Relaxed);
         // A record that a killed run left may be why this one finds nothing to do.
         repo.storage.sync(records::FOLDER, Reach::Folder)?;
-        // Step 2. This lists `retired/` again, and so shows what a pruner that missed the announcement will delete.
+        // Step 2. This lists `retired/` again, and so shows what a pruner that missed the
+        // announcement will delete.
         let store = open(repo)?;
         Ok(Self {
             announcement,
@@ -147,8 +151,9 @@ impl Session {
         })
     }
 
-    /// Commits a snapshot whose chunks have all been written or looked up in this session, and gives the size
-    /// of its record. `None` means that some have been lost since, and that nothing was committed.
+    /// Commits a snapshot whose chunks have all been written or looked up in this session, and
+    /// gives the size of its record. `None` means that some have been lost since, and that nothing
+    /// was committed.
     pub fn commit(&mut self, snapshot: &Snapshot) -> Result<Option<u64>> {
         // A pack that has been found damaged may have been relied on before that.
         let found_damage = self.store.damage_found() > self.damage_known;
@@ -167,7 +172,8 @@ impl Session {
         Ok(Some(2 * draft.bytes.len() as u64))
     }
 
-    /// Commits a new revision of a snapshot whose files so far are `old_files`, and gives the new one's name.
+    /// Commits a new revision of a snapshot whose files so far are `old_files`, and gives the new
+    /// one's name.
     pub fn revise(&mut self, snapshot: &Snapshot, old_files: &[String]) -> Result<String> {
         // The old revision protects its chunks only while it lasts.
         let condition = self.secure(snapshot)?;
@@ -199,8 +205,8 @@ impl Session {
             .covering(|| small_files::remove(&*self.store.repo.storage, files))
     }
 
-    /// Step 3. Writes the record, and ends only when an announcement has stood from the last look at the chunks
-    /// until after that write.
+    /// Step 3. Writes the record, and ends only when an announcement has stood from the last look
+    /// at the chunks until after that write.
     fn publish(&mut self, draft: &Draft, mut footing: Footing, if_hurt: IfHurt) -> Result<Commit> {
         let repo = self.store.repo.clone();
         let mut is_written = false;
@@ -241,8 +247,9 @@ impl Session {
         .with_hint("check that the storage's clock is steady, and run the command again"))
     }
 
-    /// Step 4. Where listings lag, a pruner may find the announcement gone and the record not yet there. So the
-    /// snapshot must not need a pack that was retired long enough ago to be deleted, and this listing shows those.
+    /// Step 4. Where listings lag, a pruner may find the announcement gone and the record not yet
+    /// there. So the snapshot must not need a pack that was retired long enough ago to be deleted,
+    /// and this listing shows those.
     fn heed_late_retirements(&mut self, draft: &Draft, if_hurt: IfHurt) -> Result<Commit> {
         let mut heed = || {
             let retired = self.store.repo.list_retired()?;
@@ -258,7 +265,8 @@ impl Session {
             Ok(true) => Ok(Commit::Made),
             Ok(false) => self.take_back(draft),
             Err(error) => {
-                // The announcement serves instead: it outlasts the lag, and then the record is listed.
+                // The announcement serves instead: it outlasts the lag, and then the record is
+                // listed.
                 self.announcement.abandon();
                 if error.is(ErrorKind::NoSpace) {
                     Ok(Commit::Made)
@@ -310,8 +318,8 @@ impl Session {
 }
 
 impl Drop for Session {
-    /// Tells later prunes what to do with packs that no snapshot has come of. They save work or take room, but
-    /// nothing is lost either way, so a failure is not reported.
+    /// Tells later prunes what to do with packs that no snapshot has come of. They save work or
+    /// take room, but nothing is lost either way, so a failure is not reported.
     fn drop(&mut self) {
         let repo = &self.store.repo;
         if repo.was_full.load(Ordering::Relaxed) {

@@ -38,13 +38,15 @@ pub(crate) struct Survey {
     pub doomed: HashSet<PackId>,
     /// Packs so young that a listing which lags may not show them.
     pub unsettled: HashSet<PackId>,
-    /// The packs that have a part in any way to read a chunk that cannot be had without a retired or unsettled pack.
+    /// The packs that have a part in any way to read a chunk that cannot be had without a retired
+    /// or unsettled pack.
     pub indispensable: HashSet<PackId>,
     pub dependants: Option<Dependants>,
     pub(super) proofs: Proofs,
     /// Whether a needed chunk is stored more than once.
     pub has_twins: bool,
-    /// The lists and pages that lead to something lost, by pack and slot, with how many hurt paths they add.
+    /// The lists and pages that lead to something lost, by pack and slot, with how many hurt paths
+    /// they add.
     broken: HashMap<(PackId, u32), u64>,
     naming: Naming,
 }
@@ -147,7 +149,8 @@ impl Survey {
         }
     }
 
-    /// A survey [`without_paths`](Self::without_paths) that goes on from this one, which stays as it is.
+    /// A survey [`without_paths`](Self::without_paths) that goes on from this one, which stays as
+    /// it is.
     pub fn continued(&self) -> Self {
         Self {
             marks: self.marks.clone(),
@@ -164,8 +167,9 @@ impl Survey {
             .map_or(Ok(Vec::new()), |dependants| dependants.of(base))
     }
 
-    /// Lists the snapshots, then `retired/`, then `packs/`, and surveys those that `choose` picks, newest
-    /// first. In that order, every pack that a listed snapshot needs is listed too. It starts again if something was moved, pruned or found damaged meanwhile.
+    /// Lists the snapshots, then `retired/`, then `packs/`, and surveys those that `choose` picks,
+    /// newest first. In that order, every pack that a listed snapshot needs is listed too. It
+    /// starts again if something was moved, pruned or found damaged meanwhile.
     pub fn of_repository(
         store: &Arc<ChunkStore>,
         prepare: impl Fn(&mut Self) -> Result<()>,
@@ -187,7 +191,8 @@ impl Survey {
         Err(too_busy())
     }
 
-    /// Visits snapshots that come oldest first. It starts with the newest, whose deltas are then noted first.
+    /// Visits snapshots that come oldest first. It starts with the newest, whose deltas are then
+    /// noted first.
     pub fn visit_all(&mut self, snapshots: &[&Snapshot]) -> Result<()> {
         let observer = self.store.repo.observer.clone();
         observer.stage("Reading snapshots", snapshots.len() as u64, 0);
@@ -200,8 +205,8 @@ impl Survey {
         Ok(())
     }
 
-    /// What seems lost may have been pruned along with its snapshot since `records` were read, which this says, or
-    /// moved by a prune, which then shows in the store's stamp.
+    /// What seems lost may have been pruned along with its snapshot since `records` were read,
+    /// which this says, or moved by a prune, which then shows in the store's stamp.
     pub fn may_be_outdated(&self, records: &Records) -> Result<bool> {
         if self.hurt.is_empty() {
             return Ok(false);
@@ -236,7 +241,8 @@ impl Survey {
         before
     }
 
-    /// Whether deleting the doomed packs could take away a way to read the chunk other than `chosen`.
+    /// Whether deleting the doomed packs could take away a way to read the chunk other than
+    /// `chosen`.
     fn has_doomed_twin(&self, chosen: &Place, places: &[Place]) -> bool {
         let is_twin = |place: &&Place| slot_of(place) != slot_of(chosen);
         places
@@ -339,7 +345,8 @@ impl Survey {
         Ok(Lead::Chunk(pending, route.place))
     }
 
-    /// Marks all that a snapshot needs. What is lost goes into [`hurt`](Self::hurt); other failures are errors.
+    /// Marks all that a snapshot needs. What is lost goes into [`hurt`](Self::hurt); other failures
+    /// are errors.
     pub fn visit(&mut self, snapshot: &Snapshot) -> Result<()> {
         self.savings.bytes = self.savings.bytes.saturating_add(snapshot.totals.bytes);
         let Descent { failures, hurt, .. } = self.descend(&snapshot.top()?)?;
@@ -402,7 +409,8 @@ impl Survey {
         }
     }
 
-    /// Remembers how a list or page turned out, so that the next snapshot that has it need not go through it.
+    /// Remembers how a list or page turned out, so that the next snapshot that has it need not go
+    /// through it.
     fn leave(&mut self, descent: &mut Descent) {
         let Some(frame) = descent.frames.pop() else {
             return;
@@ -416,8 +424,8 @@ impl Survey {
         }
     }
 
-    /// How many paths are hurt below a part of a listing, if going through it again could add only to the count.
-    /// Folders may share parts so often that their paths are too many to go through.
+    /// How many paths are hurt below a part of a listing, if going through it again could add only
+    /// to the count. Folders may share parts so often that their paths are too many to go through.
     fn known_hurt_below(&self, source: &Place, descent: &Descent) -> Option<u64> {
         if self.naming.has_room(&descent.hurt) {
             return None;

@@ -1,6 +1,8 @@
-//! A pruner's steps 3 to 5: deleting the retired packs that nothing relies on. No other code deletes a pack.
+//! A pruner's steps 3 to 5: deleting the retired packs that nothing relies on. No other code
+//! deletes a pack.
 //!
-//! It trusts no plan. It starts from the listing of `retired/`, and finds out for itself what is needed.
+//! It trusts no plan. It starts from the listing of `retired/`, and finds out for itself what is
+//! needed.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -67,8 +69,8 @@ impl Tally {
 pub(crate) struct Sweeper<'a> {
     store: &'a Arc<ChunkStore>,
     announcement: &'a Announcement,
-    /// How long after a write every process's listings have shown it, and have been acted on. Zero where they are
-    /// current.
+    /// How long after a write every process's listings have shown it, and have been acted on. Zero
+    /// where they are current.
     settle: Duration,
     unindexed: Unindexed,
     pub tally: Tally,
@@ -119,8 +121,8 @@ impl<'a> Sweeper<'a> {
         self.forget(&doomed, &retirements, census.now)
     }
 
-    /// Step 3, for time. Once a retirement has settled, whoever did not see it is listed under `running/` or
-    /// `snapshots/`. Gives those, and the rest.
+    /// Step 3, for time. Once a retirement has settled, whoever did not see it is listed under
+    /// `running/` or `snapshots/`. Gives those, and the rest.
     fn part_by_age(
         &self,
         retirements: &Retirements,
@@ -136,8 +138,8 @@ impl<'a> Sweeper<'a> {
         (settled.into_keys().collect(), settling)
     }
 
-    /// Step 3, for writers. One that has not seen a retirement may rely on the pack for a snapshot that is yet to
-    /// come. One that announces itself after the census will see all of `retired`.
+    /// Step 3, for writers. One that has not seen a retirement may rely on the pack for a snapshot
+    /// that is yet to come. One that announces itself after the census will see all of `retired`.
     fn seen_by_every_writer(
         &self,
         mut retired: HashSet<PackId>,
@@ -150,7 +152,8 @@ impl<'a> Sweeper<'a> {
         Ok(retired)
     }
 
-    /// Step 4. Sees to it that every snapshot is whole without the doomed packs, and gives those that have to stay.
+    /// Step 4. Sees to it that every snapshot is whole without the doomed packs, and gives those
+    /// that have to stay.
     ///
     /// It counts on no retired pack, doomed or not, since another pruner may be deleting that.
     fn make_dispensable(
@@ -173,7 +176,8 @@ impl<'a> Sweeper<'a> {
                 self.tally.written_bytes += written.stored();
             }
             if stamp == self.store.stamp() {
-                // Where listings lag, a reader must not miss the new copies and find the old ones gone.
+                // Where listings lag, a reader must not miss the new copies and find the old ones
+                // gone.
                 let are_replaced = when == Rescue::Now && self.settle.is_zero();
                 return Ok(if are_replaced {
                     HashSet::new()
@@ -216,8 +220,8 @@ impl<'a> Sweeper<'a> {
         Ok(survey)
     }
 
-    /// What steps 3 and 4 saw must outlast a power cut, even if it is a killed run's work: the copies that stay,
-    /// and the absence of snapshots and of writers.
+    /// What steps 3 and 4 saw must outlast a power cut, even if it is a killed run's work: the
+    /// copies that stay, and the absence of snapshots and of writers.
     fn make_findings_durable(&self) -> Result<()> {
         let repo = &self.store.repo;
         repo.sync_packs()?;
@@ -287,8 +291,8 @@ impl<'a> Sweeper<'a> {
         Ok(())
     }
 
-    /// The end of step 5. A retirement stays for as long as any listing may show its pack, or a writer would take
-    /// the pack for a sound one.
+    /// The end of step 5. A retirement stays for as long as any listing may show its pack, or a
+    /// writer would take the pack for a sound one.
     fn forget(&self, deleted: &HashSet<PackId>, all: &Retirements, now: SystemTime) -> Result<()> {
         let repo = &self.store.repo;
         let deleted = Vec::from_iter(deleted.iter().copied());

@@ -1,4 +1,5 @@
-//! Reads copies to be sure of them. A survey only looks them up, and so knows of no damage inside a pack.
+//! Reads copies to be sure of them. A survey only looks them up, and so knows of no damage inside a
+//! pack.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -17,7 +18,8 @@ use crate::tree::Snapshot;
 
 struct Verifier<'a> {
     survey: &'a Survey,
-    /// The packs whose dispensable bases are to be left behind. Their deltas are read too, wherever those are.
+    /// The packs whose dispensable bases are to be left behind. Their deltas are read too, wherever
+    /// those are.
     dissolving: &'a HashSet<PackId>,
 }
 
@@ -62,14 +64,16 @@ fn verify(
     go_through(survey, packs, marks, || Ok(Verifier { survey, dissolving }))
 }
 
-/// Reads the copies that are about to become the only ones. Those in retired packs are read as they are rescued.
+/// Reads the copies that are about to become the only ones. Those in retired packs are read as they
+/// are rescued.
 pub(crate) fn doubted_copies(survey: &Survey) -> Result<Reading> {
     let mut packs = survey.marks.packs_with(mark::DOUBTED);
     packs.retain(|pack| !pack.is_ours && !pack.is_retired());
     verify(survey, &packs, mark::DOUBTED, &HashSet::new())
 }
 
-/// Reads what is needed of retired packs. Whoever finds a pack damaged retires it, so this finds all known damage.
+/// Reads what is needed of retired packs. Whoever finds a pack damaged retires it, so this finds
+/// all known damage.
 pub(crate) fn retired_copies(survey: &Survey) -> Result<Reading> {
     verify(
         survey,
@@ -89,7 +93,8 @@ pub(crate) fn copies_to_repack(survey: &Survey, layout: &Layout) -> Result<Readi
     )
 }
 
-/// A survey of these snapshots that knows of all the damage that has been found in them so far, by anyone.
+/// A survey of these snapshots that knows of all the damage that has been found in them so far, by
+/// anyone.
 pub(crate) fn survey_knowing_damage(
     store: &Arc<ChunkStore>,
     snapshots: &[Snapshot],

@@ -24,7 +24,8 @@ pub(super) struct Content {
     pub store: Arc<ChunkStore>,
     /// Chunks that have been checked. One may serve many reads.
     chunks: Mutex<LruCache<ChunkId, Bytes>>,
-    /// By listing, the entries from the one last looked up on, since programs go through a folder in order.
+    /// By listing, the entries from the one last looked up on, since programs go through a folder
+    /// in order.
     runs: Mutex<LruCache<Stream, Vec<Entry>>>,
 }
 
@@ -49,7 +50,8 @@ impl Content {
         )
     }
 
-    /// All that was asked for or an error, since the kernel takes a short read for the end of the file.
+    /// All that was asked for or an error, since the kernel takes a short read for the end of the
+    /// file.
     pub fn read(&self, file: &Entry, offset: u64, length: usize) -> Result<Vec<u8>> {
         let length = file.size().saturating_sub(offset).min(length as u64) as usize;
         let (mut bytes, mut spans) = (
@@ -69,7 +71,8 @@ impl Content {
         Ok(bytes)
     }
 
-    /// Where the next hole, or the next data, is from `offset` on. The end of a file counts as a hole.
+    /// Where the next hole, or the next data, is from `offset` on. The end of a file counts as a
+    /// hole.
     pub fn seek(&self, file: &Entry, offset: u64, sought: Sought) -> Result<Option<u64>> {
         let wants_hole = sought == Sought::Hole;
         let is_wanted = |found: &Result<(u64, Span)>| {
@@ -87,7 +90,8 @@ impl Content {
             .or((wants_hole && offset < file.size()).then(|| file.size())))
     }
 
-    /// How many of a file's bytes are holes, at least. Programs look for holes only if it has fewer blocks than bytes.
+    /// How many of a file's bytes are holes, at least. Programs look for holes only if it has fewer
+    /// blocks than bytes.
     pub fn holes(&self, file: &Entry) -> u64 {
         let spans = file
             .stream
@@ -130,9 +134,11 @@ impl Content {
         Ok(entry)
     }
 
-    /// Gives `take` the entries from `position` on, each with the position after it, until it returns false.
+    /// Gives `take` the entries from `position` on, each with the position after it, until it
+    /// returns false.
     ///
-    /// A position is a page's offset in the listing plus a count of its entries, which are fewer than its bytes.
+    /// A position is a page's offset in the listing plus a count of its entries, which are fewer
+    /// than its bytes.
     pub fn list(
         &self,
         folder: &Entry,

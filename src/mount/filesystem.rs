@@ -24,7 +24,8 @@ use crate::error::Error;
 use crate::text::escape;
 use crate::tree::{EntryKind, FileTime};
 
-/// How long the kernel may rely on what it is told about the shelves, and about what snapshots hold.
+/// How long the kernel may rely on what it is told about the shelves, and about what snapshots
+/// hold.
 const BRIEFLY: Duration = Duration::from_secs(1);
 const LASTINGLY: Duration = Duration::from_secs(24 * 3600);
 /// The positions in a listing that `.` and `..` take.

@@ -35,8 +35,8 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// Serves until another program unmounts it. If the observer asks to stop, it is unmounted, and this fails with
-    /// [`ErrorKind::Interrupted`].
+    /// Serves until another program unmounts it. If the observer asks to stop, it is unmounted, and
+    /// this fails with [`ErrorKind::Interrupted`].
     pub fn wait(mut self) -> Result<()> {
         loop {
             if let Some(session) = self.session.take_if(|session| session.is_finished()) {
@@ -66,8 +66,8 @@ impl Drop for Mount {
 }
 
 impl Repository {
-    /// Shows the snapshots, and those that are taken later, in an empty folder. What cannot be read gives `EIO`
-    /// there, and a warning to the observer.
+    /// Shows the snapshots, and those that are taken later, in an empty folder. What cannot be read
+    /// gives `EIO` there, and a warning to the observer.
     pub fn mount(&self, folder: &Path, options: &MountOptions) -> Result<Mount> {
         let cannot = format!("cannot mount at {}", escape_path(folder));
         self.check_mount_point(folder)
@@ -79,7 +79,8 @@ impl Repository {
             MountOption::NoSuid,
             MountOption::NoDev,
         ];
-        // Whoever can open the repository can read all of it, so only others are held to the stored modes.
+        // Whoever can open the repository can read all of it, so only others are held to the stored
+        // modes.
         if options.allow_other {
             config.acl = SessionACL::All;
             config.mount_options.push(MountOption::DefaultPermissions);
@@ -89,7 +90,8 @@ impl Repository {
         let filesystem = Filesystem::new(View::new(self, options)?, options);
         let mut session = Session::new(filesystem, folder, &config).map_err(|cause| {
             Error::io(&cannot, cause).with_hint(
-                "mounting needs /dev/fuse and, unless you are root, fusermount3 from the fuse3 package",
+                "mounting needs /dev/fuse and, unless you are root, fusermount3 from the fuse3 \
+                 package",
             )
         })?;
         let unmounter = session.unmount_callable();

@@ -1,4 +1,5 @@
-//! The files and folders that the kernel knows of. Each is kept until the kernel forgets it, and no longer.
+//! The files and folders that the kernel knows of. Each is kept until the kernel forgets it, and no
+//! longer.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,8 +9,8 @@ use crate::tree::Entry;
 
 pub(super) const ROOT: u64 = 1;
 
-/// Tells one file from every other in the mount. It follows from where the file is, so a listing can give inode
-/// numbers without remembering them, and they are the same in the next mount.
+/// Tells one file from every other in the mount. It follows from where the file is, so a listing
+/// can give inode numbers without remembering them, and they are the same in the next mount.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Key([u8; 16]);
 
@@ -54,7 +55,8 @@ impl Nodes {
         self.0.get(&inode).map(|(node, _)| node.clone())
     }
 
-    /// Counts one more mention of a node, and gives its inode: the key's own, unless another file has that.
+    /// Counts one more mention of a node, and gives its inode: the key's own, unless another file
+    /// has that.
     pub fn remember(&mut self, node: &Arc<Node>) -> u64 {
         let mut inode = node.key.inode();
         while self

@@ -59,7 +59,8 @@ fn label(text: &str) -> String {
 }
 
 impl Items {
-    /// Adds an item under `name` or, if that is taken, with as much of `unique` after it as it takes.
+    /// Adds an item under `name` or, if that is taken, with as much of `unique` after it as it
+    /// takes.
     fn add(&mut self, name: &str, unique: &str, item: Item) -> String {
         let longer =
             (SHORT_ID..=unique.len()).map(|length| format!("{name}~{}", &unique[..length]));
@@ -71,8 +72,8 @@ impl Items {
         free
     }
 
-    /// Points `latest` at a snapshot that is newer than all so far. As on the command line, one that is dated in
-    /// the future counts only if there are no others.
+    /// Points `latest` at a snapshot that is newer than all so far. As on the command line, one
+    /// that is dated in the future counts only if there are no others.
     fn offer_latest(&mut self, target: String, snapshot: &Snapshot, now: Timestamp) {
         let is_present = !snapshot.is_in_future(now);
         if is_present || !self.has_present {

@@ -1,4 +1,5 @@
-//! The tree that a mount shows: the timeline, kept up to date, and below it the snapshots' own trees.
+//! The tree that a mount shows: the timeline, kept up to date, and below it the snapshots' own
+//! trees.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

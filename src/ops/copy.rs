@@ -23,14 +23,16 @@ use crate::tree::stream::{Role, Span, Stream, read_chunk};
 use crate::tree::walk::Visit;
 use crate::tree::{Entry, Snapshot, SnapshotId, Walk, records};
 
-/// How many chunks of a file's previous version are remembered, so that they need not be read again.
+/// How many chunks of a file's previous version are remembered, so that they need not be read
+/// again.
 const MAX_KNOWN: usize = 1 << 18;
 
 /// What a copy did.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CopyReport {
-    /// The snapshots copied, oldest first. They keep their ids. Those count too whose copy only gained a pin or a tag.
+    /// The snapshots copied, oldest first. They keep their ids. Those count too whose copy only
+    /// gained a pin or a tag.
     pub copied: Vec<SnapshotId>,
     /// Those that were there already.
     pub present: Vec<SnapshotId>,
@@ -247,8 +249,8 @@ impl<'a> Copier<'a> {
             });
         }
         let chunk = read_chunk(self.source, id, span.length)?;
-        // A base may have been pruned, or belong to a snapshot that is not copied or is copied later. Then the
-        // chunk is stored as a snapshot would store it.
+        // A base may have been pruned, or belong to a snapshot that is not copied or is copied
+        // later. Then the chunk is stored as a snapshot would store it.
         let id = match self.shared_bases(id)? {
             Some(bases) => encoder.put(Kind::Data, &chunk, Hint::Given(&bases))?.0,
             None => lineage.store_chunk(encoder, start as i64, &chunk)?,
@@ -282,8 +284,8 @@ impl<'a> Copier<'a> {
     }
 }
 
-/// Stores a snapshot's tree in `target`, and gives its record there, not yet committed. `twins` is a tree that
-/// both have, whose files are not read again.
+/// Stores a snapshot's tree in `target`, and gives its record there, not yet committed. `twins` is
+/// a tree that both have, whose files are not read again.
 pub(super) fn transplant(
     source: &ChunkStore,
     target: &Arc<ChunkStore>,
@@ -315,9 +317,10 @@ pub(super) fn transplant(
 }
 
 impl Repository {
-    /// Copies snapshots into `target`, with their ids, cuts and deltas. What is there already is not sent
-    /// again, so a copy that was cut short resumes. A copy that exists gains its original's pin and tags, and loses
-    /// nothing: not its own pin or tags, and not the files that a rewrite has taken out of the original.
+    /// Copies snapshots into `target`, with their ids, cuts and deltas. What is there already is
+    /// not sent again, so a copy that was cut short resumes. A copy that exists gains its
+    /// original's pin and tags, and loses nothing: not its own pin or tags, and not the files that
+    /// a rewrite has taken out of the original.
     pub fn copy_to(&self, target: &Repository, snapshots: &[Snapshot]) -> Result<CopyReport> {
         if self.location() == target.location() && self.id() == target.id() {
             return Err(Error::invalid(
@@ -401,8 +404,8 @@ impl Repository {
     }
 }
 
-/// A copy with its original's pin and tags added. Either repository may have set them, and nothing says which of
-/// them was changed last, so none is ever taken away.
+/// A copy with its original's pin and tags added. Either repository may have set them, and nothing
+/// says which of them was changed last, so none is ever taken away.
 fn merged(copy: &Snapshot, original: &Snapshot) -> Snapshot {
     let tags: BTreeSet<_> = copy.tags.iter().chain(&original.tags).cloned().collect();
     Snapshot {

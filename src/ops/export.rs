@@ -1,5 +1,6 @@
-//! Writes a stored file or folder as a tar archive. One thread walks the tree and lays the archive out in batches,
-//! workers read each batch's chunks, and the caller's thread writes the batches in order.
+//! Writes a stored file or folder as a tar archive. One thread walks the tree and lays the archive
+//! out in batches, workers read each batch's chunks, and the caller's thread writes the batches in
+//! order.
 
 use std::io::Write;
 
@@ -201,7 +202,8 @@ impl Planner<'_> {
             Piece::Chunk(_, length) | Piece::Zeros(length) => length,
             Piece::EndOfMember => 0,
         };
-        // A batch that ends within a member leaves some of its content out, which no reader overlooks.
+        // A batch that ends within a member leaves some of its content out, which no reader
+        // overlooks.
         let is_content = matches!(piece, Piece::Head(..) | Piece::Chunk(..));
         if is_content && self.batch.length >= BATCH_BYTES {
             self.flush()?;
@@ -221,7 +223,8 @@ impl Planner<'_> {
             },
         );
         let (done, awaited) = bounded(1);
-        // The writing thread ends early only with an error of its own, which takes this one's place.
+        // The writing thread ends early only with an error of its own, which takes this one's
+        // place.
         self.in_order
             .send(awaited)
             .map_err(|_| Error::interrupted())?;
@@ -232,10 +235,11 @@ impl Planner<'_> {
 }
 
 impl Browser {
-    /// Writes a file or folder as a pax tar archive, under its own name. The top of a snapshot has no name, so
-    /// what it holds lies at the top of the archive.
+    /// Writes a file or folder as a pax tar archive, under its own name. The top of a snapshot has
+    /// no name, so what it holds lies at the top of the archive.
     ///
-    /// Any damage is an error, and leaves `out` cut short in a way that readers of tar archives report.
+    /// Any damage is an error, and leaves `out` cut short in a way that readers of tar archives
+    /// report.
     pub fn export(&self, entry: &Entry, mut out: impl Write) -> Result<ExportReport> {
         let (store, observer) = (&*self.store, &*self.store.repo.observer);
         observer.stage(

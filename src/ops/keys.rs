@@ -1,4 +1,5 @@
-//! The passwords of an encrypted repository. Each has a key file of its own, which wraps the one master key.
+//! The passwords of an encrypted repository. Each has a key file of its own, which wraps the one
+//! master key.
 
 use std::collections::HashSet;
 
@@ -17,7 +18,8 @@ use crate::repository::Repository;
 use crate::storage::Reach;
 use crate::text::quoted;
 
-/// Well short of what opening accepts, so that keys which are added at the same time lock nobody out.
+/// Well short of what opening accepts, so that keys which are added at the same time lock nobody
+/// out.
 const ENOUGH_KEYS: usize = MAX_KEYS / 2;
 
 /// One password's key.
@@ -79,7 +81,8 @@ impl Repository {
         Ok(id_of(&name))
     }
 
-    /// Removes the key whose id starts with `prefix`, and gives its id. The one in use cannot be removed.
+    /// Removes the key whose id starts with `prefix`, and gives its id. The one in use cannot be
+    /// removed.
     pub fn remove_key(&self, prefix: &str) -> Result<String> {
         let mut matching = self.keys()?;
         matching.retain(|key| key.id.starts_with(prefix) && !prefix.is_empty());

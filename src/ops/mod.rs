@@ -1,6 +1,8 @@
-//! The operations on a repository, each a method of [`Repository`](crate::Repository) in a module of its own.
+//! The operations on a repository, each a method of [`Repository`](crate::Repository) in a module
+//! of its own.
 //!
-//! It uses `gc`, `tar`, `ingest` and the layers below those. What several operations share belongs in one of them.
+//! It uses `gc`, `tar`, `ingest` and the layers below those. What several operations share belongs
+//! in one of them.
 
 mod browse;
 mod check;

@@ -42,7 +42,8 @@ pub(super) fn tidy_tags(mut tags: Vec<String>) -> Result<Vec<String>> {
         |tag: &str| (1..=MAX_LABEL).contains(&tag.len()) && !tag.contains(',') && tag.trim() == tag;
     if let Some(bad) = tags.iter().find(|tag| !is_fit(tag)) {
         return Err(Error::invalid(format!(
-            "{} cannot be a tag: one has from 1 to {MAX_LABEL} bytes, no comma, and no space at either end",
+            "{} cannot be a tag: one has from 1 to {MAX_LABEL} bytes, no comma, and no space at \
+             either end",
             quoted(bad)
         )));
     }

@@ -15,8 +15,8 @@ pub struct Stats {
     pub snapshots: u64,
     /// The sum of their files.
     pub files: u64,
-    /// From the sum of their sizes down to the space that they need. Bases that only deltas need count from
-    /// `after_deltas` on.
+    /// From the sum of their sizes down to the space that they need. Bases that only deltas need
+    /// count from `after_deltas` on.
     pub savings: Savings,
     /// The chunks that they need, metadata and bases included.
     pub chunks: u64,

@@ -84,7 +84,8 @@ impl RepoFiles {
                 "refusing to write to a plain repository while a password is set",
             )
             .with_hint(
-                "unset the password if this repository is meant to be plain; if not, it has been replaced",
+                "unset the password if this repository is meant to be plain; if not, it has been \
+                 replaced",
             ));
         }
         Ok(())

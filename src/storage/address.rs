@@ -86,7 +86,8 @@ impl BucketAddress {
     pub fn parse(cloud: Cloud, bucket: &str, prefix: &str) -> Result<Self> {
         if !is_name(bucket, "-._") || !bucket.is_ascii() || bucket.starts_with('.') {
             return Err(malformed("the name of a bucket must follow `://`").with_hint(
-                "credentials and the server's address go in variables such as AWS_ACCESS_KEY_ID and AWS_ENDPOINT_URL",
+                "credentials and the server's address go in variables such as AWS_ACCESS_KEY_ID \
+                 and AWS_ENDPOINT_URL",
             ));
         }
         Ok(Self {

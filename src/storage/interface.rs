@@ -20,55 +20,59 @@ pub(super) enum Syncing {
 
 /// A flat set of files with `/`-separated names such as `packs/3f/3fa9…`.
 ///
-/// A file that does not exist is [`ErrorKind::NotFound`](crate::ErrorKind), and nothing else is: a missing
-/// bucket or a lost connection must never look like a missing file.
+/// A file that does not exist is [`ErrorKind::NotFound`](crate::ErrorKind), and nothing else is: a
+/// missing bucket or a lost connection must never look like a missing file.
 pub trait Storage: Send + Sync {
     /// Where this is, for messages and for naming its cache. Holds no credentials.
     fn location(&self) -> String;
 
-    /// Every file below `folder` at any depth, in any order; `""` lists everything. A folder that does not
-    /// exist is empty. A file that exists throughout the call is listed, or else the call fails.
+    /// Every file below `folder` at any depth, in any order; `""` lists everything. A folder that
+    /// does not exist is empty. A file that exists throughout the call is listed, or else the call
+    /// fails.
     fn list(&self, folder: &str) -> Result<Vec<Listed>>;
 
-    /// Up to `length` bytes from `offset`: fewer, or none, if the file ends first. `length` may be far
-    /// beyond the size of the file, so memory is taken only for what is there.
+    /// Up to `length` bytes from `offset`: fewer, or none, if the file ends first. `length` may be
+    /// far beyond the size of the file, so memory is taken only for what is there.
     fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>>;
 
-    /// Makes a file appear complete or not at all, replacing any of that name. Its name is sure to survive a
-    /// power cut only after [`sync`](Self::sync).
+    /// Makes a file appear complete or not at all, replacing any of that name. Its name is sure to
+    /// survive a power cut only after [`sync`](Self::sync).
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()>;
 
     /// Removes a file, if it exists.
     fn remove(&self, name: &str) -> Result<()>;
 
-    /// Makes every write and removal that is visible in `folder`, as far as `reach`, durable, whoever made it.
+    /// Makes every write and removal that is visible in `folder`, as far as `reach`, durable,
+    /// whoever made it.
     fn sync(&self, folder: &str, reach: Reach) -> Result<()>;
 
-    /// Like [`write`](Self::write), but where a kernel lock is to be had, the file is locked from before it
-    /// appears until the result is dropped or the process dies.
+    /// Like [`write`](Self::write), but where a kernel lock is to be had, the file is locked from
+    /// before it appears until the result is dropped or the process dies.
     fn write_held(&self, name: &str, bytes: &[u8]) -> Result<Option<Hold>> {
         self.write(name, bytes).map(|()| None)
     }
 
-    /// Whether a file from [`write_held`](Self::write_held) is still locked, if the storage can tell.
+    /// Whether a file from [`write_held`](Self::write_held) is still locked, if the storage can
+    /// tell.
     fn is_held(&self, _name: &str) -> Option<bool> {
         None
     }
 
-    /// 16 hex digits such that processes which get the same ones surely see each other's locks on these files.
+    /// 16 hex digits such that processes which get the same ones surely see each other's locks on
+    /// these files.
     #[doc(hidden)]
     fn lock_scope(&self) -> Option<String> {
         kernel_id().map(str::to_owned)
     }
 
-    /// How stale a listing may be: it shows every write and removal that ended at least this long before it
-    /// began. A prune waits twice this long between retiring a pack and deleting it.
+    /// How stale a listing may be: it shows every write and removal that ended at least this long
+    /// before it began. A prune waits twice this long between retiring a pack and deleting it.
     fn listing_lag(&self) -> Duration {
         Duration::ZERO
     }
 
-    /// The same storage for one open repository, where a disk can be unmounted under it. The result keeps to the
-    /// folder that it first finds. Once that has gone, calls fail as
+    /// The same storage for one open repository, where a disk can be unmounted under it. The result
+    /// keeps to the folder that it first finds. Once that has gone, calls fail as
     /// [`NoRepository`](crate::ErrorKind::NoRepository), and create nothing in its place.
     #[doc(hidden)]
     fn tied(&self) -> Option<Arc<dyn Storage>> {
@@ -138,7 +142,8 @@ pub enum Reach {
     Subfolders,
 }
 
-/// Names the running kernel. A file lock is evidence only to processes under the kernel that holds it.
+/// Names the running kernel. A file lock is evidence only to processes under the kernel that holds
+/// it.
 pub(crate) fn kernel_id() -> Option<&'static str> {
     static ID: std::sync::OnceLock<Option<String>> = std::sync::OnceLock::new();
     let read = crate::sys::host::boot_id;

@@ -1,8 +1,8 @@
 //! Telling a repository that has lost files from one that is no longer there.
 //!
-//! When a disk is unmounted, its mount point is an ordinary empty folder. Taken at its word, it would say that
-//! every pack is missing, and it would take new files. But no operation removes a repository's config, so a
-//! folder that had one and has none now is not the same folder.
+//! When a disk is unmounted, its mount point is an ordinary empty folder. Taken at its word, it
+//! would say that every pack is missing, and it would take new files. But no operation removes a
+//! repository's config, so a folder that had one and has none now is not the same folder.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -28,7 +28,8 @@ impl Sighting {
     }
 }
 
-/// The error of a repository that went away while it was open. It is never taken for a missing file.
+/// The error of a repository that went away while it was open. It is never taken for a missing
+/// file.
 pub(super) fn gone(location: &str, sign: impl std::fmt::Display) -> Error {
     Error::new(
         ErrorKind::NoRepository,

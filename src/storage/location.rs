@@ -25,11 +25,11 @@ enum Place {
 }
 
 impl Location {
-    /// Reads a path, `sftp://[user@]host[:port]/path`, `s3://bucket/prefix`, `az://container/prefix` or
-    /// `gs://bucket/prefix`. The caller expands `~` in a local path.
+    /// Reads a path, `sftp://[user@]host[:port]/path`, `s3://bucket/prefix`,
+    /// `az://container/prefix` or `gs://bucket/prefix`. The caller expands `~` in a local path.
     ///
-    /// A mistyped address must not become a local folder, so a path with a colon before its first slash is
-    /// refused unless it starts with `./`.
+    /// A mistyped address must not become a local folder, so a path with a colon before its first
+    /// slash is refused unless it starts with `./`.
     pub fn parse(text: &OsStr) -> Result<Self> {
         let lossy = text.to_string_lossy();
         if lossy.is_empty() {
@@ -87,7 +87,8 @@ impl Location {
         }
     }
 
-    /// The storage here, with retries and rate limits. Nothing is contacted or created before its first use.
+    /// The storage here, with retries and rate limits. Nothing is contacted or created before its
+    /// first use.
     pub fn open(&self, options: &StorageOptions) -> Result<Arc<dyn Storage>> {
         let limited = options.upload_limit.or(options.download_limit).is_some();
         Ok(match &self.0 {

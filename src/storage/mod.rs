@@ -1,4 +1,5 @@
-//! Where a repository's files are kept. Storage knows names and bytes, and nothing of what they mean.
+//! Where a repository's files are kept. Storage knows names and bytes, and nothing of what they
+//! mean.
 //!
 //! `interface` has the trait, and `location` opens a `local`, `sftp` or `cloud` storage within the
 //! wrappers `retry` and `throttle`. It may use `error`, `remedy`, `sys` and `text`.

@@ -18,8 +18,8 @@ pub(super) type RetryListener = Arc<dyn Fn(&Error) + Send + Sync>;
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct StorageOptions {
-    /// Environment variables. Only those that start with `AWS_`, `AZURE_` or `GOOGLE_` are looked at,
-    /// and `HTTPS_PROXY` and `NO_PROXY` in either case.
+    /// Environment variables. Only those that start with `AWS_`, `AZURE_` or `GOOGLE_` are looked
+    /// at, and `HTTPS_PROXY` and `NO_PROXY` in either case.
     pub variables: BTreeMap<String, String>,
     /// The user's home folder, which holds AWS profiles and Google's default credentials.
     pub home: Option<PathBuf>,
@@ -27,14 +27,15 @@ pub struct StorageOptions {
     pub upload_limit: Option<NonZeroU64>,
     /// The most bytes to read in a second, over all threads.
     pub download_limit: Option<NonZeroU64>,
-    /// The program that makes SFTP connections, then its first arguments. It must take the options of `ssh`.
+    /// The program that makes SFTP connections, then its first arguments. It must take the options
+    /// of `ssh`.
     pub ssh_command: Vec<OsString>,
     /// Variables, such as passwords, to remove from the environment of a child process.
     pub hidden_variables: Vec<OsString>,
     /// Whether to ask the cloud's metadata service for credentials when there are no others.
     pub metadata_credentials: bool,
-    /// Never sync, for a folder or an SFTP server that cannot. A power cut or a crash there can then lose or damage
-    /// what was reported as stored.
+    /// Never sync, for a folder or an SFTP server that cannot. A power cut or a crash there can
+    /// then lose or damage what was reported as stored.
     pub no_sync: bool,
     /// How long to go on trying a request after its first failure.
     pub retry_budget: Duration,

@@ -18,7 +18,8 @@ pub(super) const TICK: Duration = Duration::from_millis(50);
 pub(super) struct Cancel(Arc<AtomicBool>);
 
 impl Cancel {
-    /// A request may run this long though cancelled, so that an interrupted run can tidy up after itself.
+    /// A request may run this long though cancelled, so that an interrupted run can tidy up after
+    /// itself.
     const GRACE: Duration = Duration::from_millis(300);
 
     pub fn new(options: &StorageOptions) -> Self {
@@ -72,14 +73,16 @@ impl Pace {
         }
     }
 
-    /// How much to move at a time, so that no transfer among many is silent for long enough to seem stalled.
+    /// How much to move at a time, so that no transfer among many is silent for long enough to seem
+    /// stalled.
     pub fn piece(&self, most: usize) -> usize {
         self.bytes_per_second.map_or(most, |rate| {
             (rate.get() / 32).clamp(1, most as u64) as usize
         })
     }
 
-    /// Counts `bytes` against the limit. They may move at the time returned, or at once without a limit.
+    /// Counts `bytes` against the limit. They may move at the time returned, or at once without a
+    /// limit.
     pub fn book(&self, bytes: usize) -> Option<Instant> {
         let cost = Duration::from_secs_f64(bytes as f64 / self.bytes_per_second?.get() as f64);
         let mut booked_until = self.booked_until.lock();

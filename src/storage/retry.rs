@@ -15,7 +15,8 @@ const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 /// A server that has never answered is more likely mistyped than busy.
 const FIRST_CONTACT_BUDGET: Duration = Duration::from_secs(5);
-/// From this size, looking whether a failed write arrived after all is cheaper than sending it again.
+/// From this size, looking whether a failed write arrived after all is cheaper than sending it
+/// again.
 const WORTH_A_LOOK: usize = 1 << 20;
 
 /// When to try again, shared by all calls to one storage.
@@ -114,8 +115,8 @@ impl Retrying {
         }
     }
 
-    /// Repeats a write that may have arrived although its reply did not. Credentials that cannot overwrite
-    /// are refused then, and the file's content tells.
+    /// Repeats a write that may have arrived although its reply did not. Credentials that cannot
+    /// overwrite are refused then, and the file's content tells.
     fn write_again(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let arrived = || match self.inner.read(name, 0, bytes.len() + 1) {
             Ok(stored) => Ok(stored == bytes),
@@ -162,7 +163,8 @@ impl Storage for Retrying {
             })
     }
 
-    /// Gets one short try even when cancelled, so that an interrupted run can withdraw its announcement.
+    /// Gets one short try even when cancelled, so that an interrupted run can withdraw its
+    /// announcement.
     fn remove(&self, name: &str) -> Result<()> {
         self.backoff.run(|| self.inner.remove(name))
     }

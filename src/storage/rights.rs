@@ -1,4 +1,5 @@
-//! Whose a new file is, and who else may use it. New files follow the repository, not the process that writes.
+//! Whose a new file is, and who else may use it. New files follow the repository, not the process
+//! that writes.
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -41,8 +42,8 @@ impl Rights {
         }
     }
 
-    /// The config is the model, because a private repository often lies in a folder that all may read.
-    /// Those who may read the config get in each new folder what they have in the top one.
+    /// The config is the model, because a private repository often lies in a folder that all may
+    /// read. Those who may read the config get in each new folder what they have in the top one.
     pub fn like_config(owner: Owner, config_mode: u32, top_mode: u32) -> Self {
         let mut folder_mode = PRIVATE_FOLDER;
         if config_mode & GROUP_READS != 0 {
@@ -58,8 +59,9 @@ impl Rights {
         }
     }
 
-    /// Before there is a config, the top folder decides. What `mkdir` gives by default, such as 755 or 775, shows
-    /// no wish to share. A folder that is closed to others does, as does one that a group was given to write in.
+    /// Before there is a config, the top folder decides. What `mkdir` gives by default, such as 755
+    /// or 775, shows no wish to share. A folder that is closed to others does, as does one that a
+    /// group was given to write in.
     pub fn like_folder(owner: Owner, mode: u32, creators_group: u32) -> Self {
         let was_given_to_group = mode & SET_GROUP != 0 || owner.group != creators_group;
         let only_group_writes = mode & (GROUP_WRITES | OTHERS_WRITE) == GROUP_WRITES;
@@ -70,8 +72,8 @@ impl Rights {
     }
 }
 
-/// A mode for a file that could not be given to the repository's group: the group that it has is no more
-/// entitled than anybody else.
+/// A mode for a file that could not be given to the repository's group: the group that it has is no
+/// more entitled than anybody else.
 pub(super) fn without_group(mode: u32) -> u32 {
     (mode & !(GROUP | SET_GROUP)) | ((mode & OTHERS) << 3)
 }
@@ -85,9 +87,9 @@ impl Owner {
         mode & GROUP_READS == 0 || is_member(self.user, other.group) == Some(false)
     }
 
-    /// If this is root, does `work` as this owner, so that what it creates is theirs from the first moment. A
-    /// link of theirs then cannot lead root to give them a file in a place that is closed to them. Where they
-    /// are denied, root does `otherwise` as itself.
+    /// If this is root, does `work` as this owner, so that what it creates is theirs from the first
+    /// moment. A link of theirs then cannot lead root to give them a file in a place that is closed
+    /// to them. Where they are denied, root does `otherwise` as itself.
     pub fn act<T>(
         self,
         work: impl FnOnce() -> io::Result<T>,
@@ -107,8 +109,9 @@ impl Owner {
     }
 }
 
-/// Does `work`, which creates things at `path`. What root creates belongs to the owner of the nearest folder
-/// there that exists, so that root with a user's home folder locks them out of nothing in it.
+/// Does `work`, which creates things at `path`. What root creates belongs to the owner of the
+/// nearest folder there that exists, so that root with a user's home folder locks them out of
+/// nothing in it.
 #[doc(hidden)]
 pub fn as_owner_of<T>(path: &Path, work: impl Fn() -> io::Result<T>) -> io::Result<T> {
     if !is_root() {

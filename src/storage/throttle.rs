@@ -1,7 +1,8 @@
 //! Rate limits around any storage.
 //!
-//! From outside, only whole calls can be spaced out. That suits a disk, but a pack would still fill a slow link
-//! for seconds on end, so the network back ends apply the same [`Pace`] to each piece of a transfer instead.
+//! From outside, only whole calls can be spaced out. That suits a disk, but a pack would still fill
+//! a slow link for seconds on end, so the network back ends apply the same [`Pace`] to each piece
+//! of a transfer instead.
 
 use std::path::Path;
 use std::sync::Arc;

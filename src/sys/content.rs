@@ -44,7 +44,8 @@ pub(crate) fn set_length(file: BorrowedFd, length: u64) -> io::Result<()> {
     Ok(rustix::fs::ftruncate(file, length)?)
 }
 
-/// Waits until there is something to read, or the end. After a short while it fails with `Interrupted`.
+/// Waits until there is something to read, or the end. After a short while it fails with
+/// `Interrupted`.
 pub(crate) fn await_input(input: BorrowedFd) -> io::Result<()> {
     match rustix::event::poll(&mut [PollFd::new(&input, PollFlags::IN)], Some(&PATIENCE))? {
         0 => Err(io::ErrorKind::Interrupted.into()),

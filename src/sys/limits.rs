@@ -25,7 +25,8 @@ pub fn raise_open_files(wanted: u64) -> io::Result<()> {
     Ok(())
 }
 
-/// The lower of `ulimit -v` and `ulimit -d`, in bytes. They count memory that is only reserved, too.
+/// The lower of `ulimit -v` and `ulimit -d`, in bytes. They count memory that is only reserved,
+/// too.
 pub fn memory() -> Option<u64> {
     let limits = [Resource::As, Resource::Data].map(|resource| getrlimit(resource).current);
     limits.into_iter().flatten().min()

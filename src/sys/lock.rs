@@ -1,7 +1,8 @@
 //! The kernel lock by which a file shows that the process that wrote it is running.
 //!
-//! On SMB locks are mandatory: nobody else can read what is locked. So the lock covers one byte that lies beyond
-//! the end of any file. It belongs to the open file, as one from `flock` does, and not to the process.
+//! On SMB locks are mandatory: nobody else can read what is locked. So the lock covers one byte
+//! that lies beyond the end of any file. It belongs to the open file, as one from `flock` does, and
+//! not to the process.
 
 use std::fs::File;
 use std::io;

@@ -29,7 +29,8 @@ pub fn share_arenas(limit: u64) {
 #[cfg(not(target_env = "gnu"))]
 pub fn share_arenas(_limit: u64) {}
 
-/// `SIZE` bytes that count against the limits on memory until they are released. It never allocates.
+/// `SIZE` bytes that count against the limits on memory until they are released. It never
+/// allocates.
 pub struct Reserve<const SIZE: usize>(AtomicPtr<c_void>);
 
 impl<const SIZE: usize> Reserve<SIZE> {

@@ -1,14 +1,16 @@
-//! The kernel's table of mounts, which tells where they are without touching them. One whose server is gone may
-//! keep any call that does waiting for ever.
+//! The kernel's table of mounts, which tells where they are without touching them. One whose server
+//! is gone may keep any call that does waiting for ever.
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-/// File systems whose top folder the kernel describes from memory, without asking a server or a program.
+/// File systems whose top folder the kernel describes from memory, without asking a server or a
+/// program.
 const LOCAL_KINDS: &str = "bcachefs bpf btrfs cgroup cgroup2 configfs debugfs devpts devtmpfs efivarfs erofs exfat \
     ext2 ext3 ext4 f2fs hugetlbfs iso9660 mqueue ntfs3 proc pstore ramfs securityfs squashfs sysfs tmpfs tracefs udf \
     vfat xfs zfs";
 
-/// File systems that the kernel, containers, packages and desktops put up and take down as they run.
+/// File systems that the kernel, containers, packages and desktops put up and take down as they
+/// run.
 const PASSING_KINDS: &str = "bpf cgroup cgroup2 debugfs devpts devtmpfs fuse.gvfsd-fuse fuse.portal \
     fuse.snapfuse fuse.squashfuse mqueue nsfs overlay proc squashfs sysfs tracefs";
 /// Where the system keeps the same sort of thing in memory.
@@ -68,8 +70,8 @@ impl Mount {
             || (self.kind == b"tmpfs" && is_in_system_place)
     }
 
-    /// Whether it shows the same files at the same place, as when an automounter has mounted it anew. What lives
-    /// in memory starts empty each time.
+    /// Whether it shows the same files at the same place, as when an automounter has mounted it
+    /// anew. What lives in memory starts empty each time.
     fn is_like(&self, other: &Self) -> bool {
         let is_lasting = !matches!(&self.kind[..], b"tmpfs" | b"ramfs");
         (&self.point, &self.root, &self.kind, &self.source)
@@ -78,7 +80,8 @@ impl Mount {
     }
 }
 
-/// The kernel writes spaces, tabs, line feeds and backslashes as a backslash and three octal digits.
+/// The kernel writes spaces, tabs, line feeds and backslashes as a backslash and three octal
+/// digits.
 fn unescape(field: &[u8]) -> Vec<u8> {
     let mut parts = field.split(|&byte| byte == b'\\');
     let mut bytes = parts.next().unwrap_or_default().to_vec();
@@ -140,7 +143,8 @@ impl Mounts {
         self.0.iter().any(|mount| mount.is_like(earlier))
     }
 
-    /// Whether a mount shows another file system than the one around it, as opposed to another folder of that.
+    /// Whether a mount shows another file system than the one around it, as opposed to another
+    /// folder of that.
     pub fn is_other_file_system(&self, mount: &Mount) -> bool {
         self.by_id(mount.parent)
             .is_none_or(|parent| parent.device != mount.device)

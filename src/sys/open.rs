@@ -132,7 +132,8 @@ pub(crate) fn pipe(path: &[u8]) -> io::Result<File> {
     .map(File::from)
 }
 
-/// A path that leads to what is open, whatever has become of its own. Without `/proc` it leads nowhere.
+/// A path that leads to what is open, whatever has become of its own. Without `/proc` it leads
+/// nowhere.
 pub fn path_by_descriptor(open: BorrowedFd) -> PathBuf {
     format!("/proc/self/fd/{}", open.as_raw_fd()).into()
 }

@@ -123,8 +123,8 @@ impl Status {
         Self::get(folder, name, UNFOLLOWED)
     }
 
-    /// Like [`at`](Self::at), but not from the kernel's memory. Gives `None` if nothing has the name,
-    /// or nothing can have it on this file system.
+    /// Like [`at`](Self::at), but not from the kernel's memory. Gives `None` if nothing has the
+    /// name, or nothing can have it on this file system.
     pub fn afresh(folder: BorrowedFd, name: &[u8]) -> io::Result<Option<Self>> {
         let flags = UNFOLLOWED | AtFlags::STATX_FORCE_SYNC;
         let found = match rustix::fs::statx(folder, name, flags, StatxFlags::BASIC_STATS) {

@@ -1,6 +1,7 @@
 //! Reading and writing bulk data without pushing anything else out of the page cache.
 //!
-//! Each way is only a wish. Where the kernel or the file system does not know it, the plain call is made.
+//! Each way is only a wish. Where the kernel or the file system does not know it, the plain call is
+//! made.
 
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut, Write};
@@ -11,7 +12,8 @@ use rustix::io::{Errno, ReadWriteFlags};
 
 use super::content::read_at;
 
-/// Pages that the call brought in are dropped again, and those that were cached stay. Since Linux 6.14.
+/// Pages that the call brought in are dropped again, and those that were cached stay. Since Linux
+/// 6.14.
 const DONT_CACHE: ReadWriteFlags = ReadWriteFlags::from_bits_retain(libc::RWF_DONTCACHE as u32);
 /// Memory, offsets and lengths that are multiples of this suit direct I/O on any disk.
 pub(crate) const ALIGNMENT: usize = 4096;
@@ -88,7 +90,8 @@ pub(crate) fn forget(file: &File, length: usize) {
     }
 }
 
-/// Bytes that start at an aligned address, as long as they stay within the capacity that they began with.
+/// Bytes that start at an aligned address, as long as they stay within the capacity that they began
+/// with.
 pub(crate) struct AlignedBytes {
     buffer: Vec<u8>,
     start: usize,

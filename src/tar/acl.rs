@@ -58,7 +58,8 @@ pub(super) struct Parsed {
     pub attribute: Vec<u8>,
     /// Whether it says no more than a mode does.
     pub is_trivial: bool,
-    /// Whether it lacks a rule that is malformed, or is for an account that this machine does not know.
+    /// Whether it lacks a rule that is malformed, or is for an account that this machine does not
+    /// know.
     pub is_partial: bool,
 }
 

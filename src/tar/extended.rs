@@ -18,7 +18,8 @@ use crate::tree::{Entry, FileTime};
 
 const MAX_ACCOUNT_NAME: usize = 4096;
 const MAX_XATTRS: usize = MAX_ENTRY / 2;
-/// What Linux allows an attribute's value. Each name in an ACL is a question to the directory of accounts.
+/// What Linux allows an attribute's value. Each name in an ACL is a question to the directory of
+/// accounts.
 const MAX_ACL: usize = 64 << 10;
 /// What an attribute counts for beside its name and value, as in a snapshot of a file on disk.
 const XATTR_OVERHEAD: usize = 16;

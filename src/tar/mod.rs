@@ -1,9 +1,10 @@
 //! The tar format: ustar, GNU and pax.
 //!
-//! The format is written here because the `tar` crate, as of 0.4.47, lacks three things that an import relies on. It
-//! knows sparse files only in GNU's old format, and not in the three that pax archives use. It reads a long name or an
-//! extended header into memory whatever its size. And it takes an archive that was cut between members for a
-//! complete one, so files would be left out in silence. The reader is fuzzed.
+//! The format is written here because the `tar` crate, as of 0.4.47, lacks three things that an
+//! import relies on. It knows sparse files only in GNU's old format, and not in the three that pax
+//! archives use. It reads a long name or an extended header into memory whatever its size. And it
+//! takes an archive that was cut between members for a complete one, so files would be left out in
+//! silence. The reader is fuzzed.
 //!
 //! It turns members into entries and back, and knows no repository. It may use `fs`, `tree` and the
 //! layers below them.

@@ -50,7 +50,8 @@ pub(super) fn xattr_key(name: &[u8]) -> Vec<u8> {
     key
 }
 
-/// An attribute's name from the end of its key, with the `%XX` escapes of the bytes that `is_escaped` takes undone.
+/// An attribute's name from the end of its key, with the `%XX` escapes of the bytes that
+/// `is_escaped` takes undone.
 pub(super) fn xattr_name(mut key: &[u8], is_escaped: impl Fn(u8) -> bool) -> Vec<u8> {
     let mut name = Vec::with_capacity(key.len());
     while let Some(&first) = key.first() {

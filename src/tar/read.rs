@@ -129,8 +129,9 @@ impl<R: BufRead> Reader<R> {
         }
     }
 
-    /// A second block of zeros must follow the first, and then only more zeros: anything else would be members
-    /// that are silently left out. Reading on also lets a compressed stream check its own end.
+    /// A second block of zeros must follow the first, and then only more zeros: anything else would
+    /// be members that are silently left out. Reading on also lets a compressed stream check its
+    /// own end.
     fn check_end(&mut self) -> io::Result<()> {
         let mut zeros = 0;
         loop {

@@ -12,8 +12,8 @@ const MAX_REGIONS: usize = 1 << 22;
 /// The digits of the largest number.
 const MAX_DIGITS: usize = 20;
 
-/// In GNU tar's own format: the pairs of offset and length in a header and in each block that continues it, which
-/// are followed by a byte that says whether there is another such block.
+/// In GNU tar's own format: the pairs of offset and length in a header and in each block that
+/// continues it, which are followed by a byte that says whether there is another such block.
 const PAIRS: Range<usize> = 386..482;
 const MORE_PAIRS: Range<usize> = 0..504;
 const REAL_SIZE: Range<usize> = 483..495;
@@ -84,7 +84,8 @@ impl Map {
         }
     }
 
-    /// The regions that are not empty, the last first, if they fit the file and use up what is stored.
+    /// The regions that are not empty, the last first, if they fit the file and use up what is
+    /// stored.
     pub fn finish(mut self, size: u64, stored: u64) -> io::Result<Vec<Range<u64>>> {
         let fits = self.offset.is_none()
             && self.regions.last().is_none_or(|last| last.end <= size)

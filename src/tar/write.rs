@@ -15,7 +15,8 @@ const RECORD: u64 = 20 * BLOCK as u64;
 pub(crate) struct Regions(Vec<Range<u64>>);
 
 impl Regions {
-    /// Adds data that lies beyond all so far. Regions are whole blocks, since GNU tar reads each from a new one.
+    /// Adds data that lies beyond all so far. Regions are whole blocks, since GNU tar reads each
+    /// from a new one.
     pub fn add(&mut self, data: Range<u64>, file_size: u64) {
         let start = data.start - data.start % BLOCK as u64;
         let end = data.end.next_multiple_of(BLOCK as u64).min(file_size);
@@ -40,7 +41,8 @@ impl Regions {
             .sum()
     }
 
-    /// GNU tar's sparse map 1.0. A file that ends in a hole needs an empty region there to get its length.
+    /// GNU tar's sparse map 1.0. A file that ends in a hole needs an empty region there to get its
+    /// length.
     fn map(&self, file_size: u64) -> Vec<u8> {
         let end = self
             .0
@@ -86,7 +88,8 @@ pub(crate) fn head(path: &[u8], entry: &Entry, body: Body<'_>) -> Vec<u8> {
     let path = [path, if entry.is_folder() { b"/" } else { b"" }].concat();
     let mut names: Vec<(&str, &[u8])> = Vec::new();
     if map.is_some() {
-        // A reader that knows no sparse files must not unpack the map and the regions under the file's own name.
+        // A reader that knows no sparse files must not unpack the map and the regions under the
+        // file's own name.
         header.set_text(
             header::NAME,
             &[b"GNUSparseFile.0/", &entry.name[..]].concat(),
@@ -188,8 +191,8 @@ pub(crate) fn ending(length: u64) -> u64 {
     (length + 2 * BLOCK as u64).next_multiple_of(RECORD) - length
 }
 
-/// Ends an archive that has failed between two members, where readers would notice nothing, with a header whose
-/// content never comes.
+/// Ends an archive that has failed between two members, where readers would notice nothing, with a
+/// header whose content never comes.
 pub(crate) fn broken_ending() -> [u8; BLOCK] {
     extended_header(4 * BLOCK)
 }

@@ -1,11 +1,12 @@
-//! Names are bytes, and may hold anything. This is their one printable form, and the way back from it.
+//! Names are bytes, and may hold anything. This is their one printable form, and the way back from
+//! it.
 
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-/// Makes bytes safe to print: `\\`, `\n`, `\t`, `\r`, and `\xNN` for invalid UTF-8, control characters
-/// and characters that reorder or break a line. [`unescape`] gives the bytes back.
+/// Makes bytes safe to print: `\\`, `\n`, `\t`, `\r`, and `\xNN` for invalid UTF-8, control
+/// characters and characters that reorder or break a line. [`unescape`] gives the bytes back.
 pub fn escape(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());
     let hex = |text: &mut String, bytes: &[u8]| {

@@ -11,7 +11,8 @@ mod time;
 pub(crate) use escape::quoted;
 pub use escape::{escape, escape_path, unescape};
 
-// Sizes, times and lists as people type and save them. The program shares these, and they are no promise.
+// Sizes, times and lists as people type and save them. The program shares these, and they are no
+// promise.
 #[doc(hidden)]
 pub use {
     duration::{parse_duration, parse_retention_period},

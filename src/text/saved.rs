@@ -7,8 +7,8 @@ pub const MAX_TEXT_BYTES: usize = 256 << 20;
 
 /// The text of a file as UTF-8 with `\n` line ends and no byte-order mark.
 ///
-/// UTF-16 is recognised with or without its mark. Other bytes that are not UTF-8 are left as they are,
-/// because they may be part of a file name.
+/// UTF-16 is recognised with or without its mark. Other bytes that are not UTF-8 are left as they
+/// are, because they may be part of a file name.
 pub fn decode(bytes: &[u8]) -> Result<Vec<u8>> {
     if bytes.len() > MAX_TEXT_BYTES {
         return Err(
@@ -45,8 +45,8 @@ pub fn lines(bytes: &[u8]) -> Result<Vec<Vec<u8>>> {
         .collect())
 }
 
-/// A warning about the first line that is neither UTF-8 nor a comment. Such bytes may be meant, but more often an
-/// editor saved the list in a legacy code page.
+/// A warning about the first line that is neither UTF-8 nor a comment. Such bytes may be meant, but
+/// more often an editor saved the list in a legacy code page.
 pub fn code_page_warning(lines: &[Vec<u8>]) -> Option<Error> {
     let odd = lines
         .iter()
@@ -70,7 +70,8 @@ fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Vec<u8>> {
         .ok_or_else(not_text)
 }
 
-/// Text has NUL bytes only when it is UTF-16, where they are mostly the high halves of ASCII characters.
+/// Text has NUL bytes only when it is UTF-16, where they are mostly the high halves of ASCII
+/// characters.
 fn from_unmarked_utf16(bytes: &[u8]) -> Result<Vec<u8>> {
     let zeros_from = |first| {
         bytes

@@ -13,10 +13,11 @@ use crate::error::{Error, Result};
 const MAX_LENGTH: usize = 100;
 const UNKNOWN_FORM: &str = "its form is unknown";
 
-/// Reads a time such as `2026-03-01`, `2026-03-01 14:30`, `1 March 2026`, `yesterday` or `3d` (ago).
+/// Reads a time such as `2026-03-01`, `2026-03-01 14:30`, `1 March 2026`, `yesterday` or `3d`
+/// (ago).
 ///
-/// The result runs from the first to the last instant that the text stands for: a whole day for a date,
-/// a minute for `14:30`. Without an offset, the zone is that of `now`.
+/// The result runs from the first to the last instant that the text stands for: a whole day for a
+/// date, a minute for `14:30`. Without an offset, the zone is that of `now`.
 pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<RangeInclusive<Timestamp>> {
     let refuse = |why: &str| {
         Error::invalid(format!("{} is not a time: {why}", quoted(text)))

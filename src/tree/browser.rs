@@ -24,8 +24,8 @@ pub struct Browser {
 impl Snapshot {
     /// A path as [`Browser::lookup`] takes it, made relative to the top and tidied.
     ///
-    /// The root and the folders above it stand for the top. Other absolute paths outside the root are taken to
-    /// start at the top.
+    /// The root and the folders above it stand for the top. Other absolute paths outside the root
+    /// are taken to start at the top.
     pub fn relative_path(&self, path: &[u8]) -> Vec<u8> {
         let root: Vec<_> = names(self.root_bytes()).collect();
         let given: Vec<_> = names(path).collect();
@@ -44,8 +44,8 @@ impl Browser {
         self.store.refresh()
     }
 
-    /// The entry at a path, which is relative to the snapshot's top or is where the file was. The empty path
-    /// is the top.
+    /// The entry at a path, which is relative to the snapshot's top or is where the file was. The
+    /// empty path is the top.
     pub fn lookup(&self, snapshot: &Snapshot, path: &[u8]) -> Result<Entry> {
         let mut entry = snapshot.top()?;
         for name in names(&snapshot.relative_path(path)) {
@@ -94,7 +94,8 @@ impl Browser {
     }
 }
 
-/// A stored file. Nothing is returned that has not been checked; an I/O error holds this library's [`Error`].
+/// A stored file. Nothing is returned that has not been checked; an I/O error holds this library's
+/// [`Error`].
 pub struct FileReader<'a> {
     store: &'a ChunkStore,
     stream: Stream,

@@ -98,13 +98,16 @@ pub struct Entry {
     pub(crate) changed: FileTime,
     pub(crate) inode: u64,
     pub(crate) link: Option<HardLink>,
-    /// A folder that may have held more than is listed, so restoring it never deletes anything in it.
+    /// A folder that may have held more than is listed, so restoring it never deletes anything in
+    /// it.
     pub(crate) is_partial: bool,
     /// For a folder that was reached through a symlink at its place, its real path.
     pub(crate) led_to: Option<Vec<u8>>,
-    /// Exactly the names in a folder that were not read, or were stored with a flaw, if that is known. Sorted.
+    /// Exactly the names in a folder that were not read, or were stored with a flaw, if that is
+    /// known. Sorted.
     pub(crate) unread: Option<Vec<Vec<u8>>>,
-    /// A folder that was taken from a file system mounted on it, or that was missing for the lack of that.
+    /// A folder that was taken from a file system mounted on it, or that was missing for the lack
+    /// of that.
     pub(crate) is_mount: bool,
 }
 
@@ -173,14 +176,14 @@ impl Entry {
         }
     }
 
-    /// Whether two entries of one repository are known, without reading them, to have the same content. The
-    /// same bytes cut by different chunkers are not.
+    /// Whether two entries of one repository are known, without reading them, to have the same
+    /// content. The same bytes cut by different chunkers are not.
     pub fn has_same_content(&self, other: &Self) -> bool {
         self.kind == other.kind && self.stream == other.stream
     }
 
-    /// What the names of one file in a snapshot have in common. Names that were read at different versions of it,
-    /// or whose inode was reused meanwhile, differ.
+    /// What the names of one file in a snapshot have in common. Names that were read at different
+    /// versions of it, or whose inode was reused meanwhile, differ.
     pub(crate) fn link_key(&self) -> Option<[u8; 32]> {
         let mut record = self.link?.device.to_le_bytes().to_vec();
         let file = Self::new(Vec::new(), self.kind.clone());

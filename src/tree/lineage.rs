@@ -1,4 +1,5 @@
-//! Stores a file's chunks while keeping their place in its previous version, where the bases of deltas are.
+//! Stores a file's chunks while keeping their place in its previous version, where the bases of
+//! deltas are.
 
 use std::collections::VecDeque;
 
@@ -18,7 +19,8 @@ const REACH: usize = 16 << 10;
 pub(crate) enum Lineage {
     New,
     Edited(Mutex<Previous>),
-    /// Its chunks were lost. They may be the bases of older deltas, so they must be stored whole to heal those.
+    /// Its chunks were lost. They may be the bases of older deltas, so they must be stored whole to
+    /// heal those.
     Lost,
 }
 

@@ -1,7 +1,7 @@
 //! A folder's listing: a stream of pages, each of whole entries, sorted by name.
 //!
-//! Names alone decide where a page ends, so a change to one entry changes one page, and a name is found by
-//! binary search however large the folder is.
+//! Names alone decide where a page ends, so a change to one entry changes one page, and a name is
+//! found by binary search however large the folder is.
 
 use bytes::Bytes;
 
@@ -70,7 +70,8 @@ impl Iterator for Page {
     }
 }
 
-/// The entries of a folder, sorted by name. After an error it goes on beyond the part that was lost.
+/// The entries of a folder, sorted by name. After an error it goes on beyond the part that was
+/// lost.
 pub struct Entries<'a> {
     store: &'a ChunkStore,
     pages: Spans<'a>,
@@ -155,7 +156,8 @@ pub(crate) fn find(store: &ChunkStore, listing: &Stream, name: &[u8]) -> Result<
     Ok(reached.transpose()?.filter(|entry| entry.name == name))
 }
 
-/// Follows a listing in step with names that come in order. Whatever is lost of it is taken to be absent.
+/// Follows a listing in step with names that come in order. Whatever is lost of it is taken to be
+/// absent.
 pub(crate) struct Follower<'a>(std::iter::Peekable<Entries<'a>>);
 
 impl<'a> Follower<'a> {
@@ -282,7 +284,8 @@ impl ListingBuilder {
     }
 }
 
-/// Stores a page that takes the place of `old` in a listing. `entries` are some of the old one's, in order.
+/// Stores a page that takes the place of `old` in a listing. `entries` are some of the old one's,
+/// in order.
 pub(crate) fn replace_page(
     encoder: &mut ChunkEncoder,
     old: Span,

@@ -1,4 +1,5 @@
-//! Snapshots and the trees of entries that they hold: records, listings, streams, and choosing among them.
+//! Snapshots and the trees of entries that they hold: records, listings, streams, and choosing
+//! among them.
 //!
 //! It knows nothing of real files. It uses `chunks` and the layers below that.
 

@@ -12,7 +12,8 @@ use super::escaped::escaped_list;
 use crate::error::{Error, Result};
 use crate::text::escape;
 
-/// The matcher takes only UTF-8, so each stray byte becomes a private-use character, in pattern and path alike.
+/// The matcher takes only UTF-8, so each stray byte becomes a private-use character, in pattern and
+/// path alike.
 fn as_text(bytes: &[u8]) -> Cow<'_, str> {
     std::str::from_utf8(bytes)
         .map(Cow::Borrowed)
@@ -51,7 +52,8 @@ fn has_path(pattern: &str) -> bool {
     pattern.trim_end().trim_end_matches('/').contains('/')
 }
 
-/// Compiles the lines that are `wanted`. Each is labelled with its number, so that matches can be ranked.
+/// Compiles the lines that are `wanted`. Each is labelled with its number, so that matches can be
+/// ranked.
 fn compile(
     lines: &[impl AsRef<[u8]>],
     wanted: impl Fn(&str) -> bool,
@@ -78,7 +80,8 @@ fn compile(
 /// A list of patterns, of which the last that matches decides.
 pub(crate) struct Patterns {
     matcher: Gitignore,
-    /// Those that can spell out an absolute path. The others must not match the folders above the sources.
+    /// Those that can spell out an absolute path. The others must not match the folders above the
+    /// sources.
     absolute: Gitignore,
     /// Some pattern has a slash within it, and so matches from a certain folder on.
     has_paths: bool,
@@ -177,7 +180,8 @@ fn last_match<'a>(matcher: &'a Gitignore, path: &[u8], is_folder: bool) -> Optio
     }
 }
 
-/// The folders from which a pattern with a slash may start, beside `/`: the sources and their common parent.
+/// The folders from which a pattern with a slash may start, beside `/`: the sources and their
+/// common parent.
 #[derive(Default)]
 pub(crate) struct Anchors {
     folders: HashSet<Vec<u8>>,
@@ -197,7 +201,8 @@ impl<P: AsRef<[u8]>> FromIterator<P> for Anchors {
     }
 }
 
-/// The exclusions that a snapshot was taken with. Patterns with a slash start at its `paths`, its `root` or `/`.
+/// The exclusions that a snapshot was taken with. Patterns with a slash start at its `paths`, its
+/// `root` or `/`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct RecordedExclusions {

@@ -30,7 +30,8 @@ pub(crate) struct Record {
 }
 
 impl Record {
-    /// When the snapshot was first stored. Unlike its date, this does not depend on its own machine's clock.
+    /// When the snapshot was first stored. Unlike its date, this does not depend on its own
+    /// machine's clock.
     pub fn first_arrived(&self) -> Option<Timestamp> {
         self.snapshot
             .first_arrived
@@ -46,7 +47,8 @@ pub(crate) struct Unreadable {
     pub error: Error,
 }
 
-/// Every snapshot file. A snapshot has several only while it is being revised, or if that was cut short.
+/// Every snapshot file. A snapshot has several only while it is being revised, or if that was cut
+/// short.
 #[derive(Default)]
 pub(crate) struct Records {
     /// Oldest first. One snapshot's stand together, and the one that counts is last.

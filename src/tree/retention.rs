@@ -12,10 +12,11 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::remedy::Remedy;
 use crate::text::quoted;
 
-/// Rules for keeping snapshots. They apply to each series by itself, and any one of them keeps a snapshot.
+/// Rules for keeping snapshots. They apply to each series by itself, and any one of them keeps a
+/// snapshot.
 ///
-/// The rules for hours to years keep one snapshot in each of that many periods: the newest, unless an earlier one
-/// lacks less. Periods without a snapshot do not count.
+/// The rules for hours to years keep one snapshot in each of that many periods: the newest, unless
+/// an earlier one lacks less. Periods without a snapshot do not count.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Retention {
@@ -88,16 +89,19 @@ pub enum Reason {
     Oldest,
     /// It is the newest, though its period is kept by an earlier one that lacks less.
     Newest,
-    /// It has the last good copy of this absolute path, which the newer snapshots could not read or have hurt.
+    /// It has the last good copy of this absolute path, which the newer snapshots could not read or
+    /// have hurt.
     LastGoodCopy(PathBuf),
-    /// It reached the storage after those with later dates, so a clock was wrong and it may be the newest.
+    /// It reached the storage after those with later dates, so a clock was wrong and it may be the
+    /// newest.
     TakenLast,
     /// [`PruneOptions::probation`](crate::PruneOptions::probation).
     Probation,
 }
 
 impl Reason {
-    /// Whether it keeps a part of the history, which a size limit may overrule, and not one snapshot in particular.
+    /// Whether it keeps a part of the history, which a size limit may overrule, and not one
+    /// snapshot in particular.
     pub(crate) fn is_by_age(&self) -> bool {
         use Reason::*;
         matches!(
@@ -150,17 +154,19 @@ impl Retention {
 
     /// One verdict for each snapshot, oldest first. Periods are those of the zone of `now`.
     ///
-    /// It goes by the records alone. [`plan_prune`](crate::Repository::plan_prune) also looks at the trees, and keeps
-    /// the last good copy of each path.
+    /// It goes by the records alone. [`plan_prune`](crate::Repository::plan_prune) also looks at
+    /// the trees, and keeps the last good copy of each path.
     ///
-    /// Fails with [`ErrorKind::Refused`] when the rules would keep nothing of a series, as empty rules would.
+    /// Fails with [`ErrorKind::Refused`] when the rules would keep nothing of a series, as empty
+    /// rules would.
     pub fn apply(&self, snapshots: &[Snapshot], now: &ZonedDateTime) -> Result<Vec<Verdict>> {
         by_series(snapshots, |series| {
             self.judge_series(series, now, &HashSet::new())
         })
     }
 
-    /// Like [`apply`](Self::apply), but it knows which snapshots are hurt, and empty rules keep everything.
+    /// Like [`apply`](Self::apply), but it knows which snapshots are hurt, and empty rules keep
+    /// everything.
     pub(crate) fn apply_if_any(
         &self,
         snapshots: &[Snapshot],
@@ -333,8 +339,9 @@ fn by_series(
     Ok(verdicts)
 }
 
-/// Whether `one` lacks only a part of what `other` does. On a real machine every snapshot lacks some trifle, so
-/// being complete is too much to ask. One that is hurt lacks most, since it holds up every prune while it is kept.
+/// Whether `one` lacks only a part of what `other` does. On a real machine every snapshot lacks
+/// some trifle, so being complete is too much to ask. One that is hurt lacks most, since it holds
+/// up every prune while it is kept.
 fn lacks_less(one: &Snapshot, other: &Snapshot, hurt: &HashSet<SnapshotId>) -> bool {
     let is_other_hurt = hurt.contains(&other.id);
     if hurt.contains(&one.id) != is_other_hurt {

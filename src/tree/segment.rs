@@ -1,4 +1,5 @@
-//! Reads content and cuts it, a buffer at a time. Hashing and storing can then go on in other threads.
+//! Reads content and cuts it, a buffer at a time. Hashing and storing can then go on in other
+//! threads.
 
 use std::io;
 

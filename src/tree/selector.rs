@@ -12,10 +12,12 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::remedy::Remedy;
 use crate::text::{escape, parse_time, quoted, unescape};
 
-/// Another machine's clock may be this far ahead without its snapshots counting as dated in the future.
+/// Another machine's clock may be this far ahead without its snapshots counting as dated in the
+/// future.
 const CLOCK_SKEW: SignedDuration = SignedDuration::from_mins(10);
 
-/// Narrows a set of snapshots. An empty list allows anything; otherwise one of its values must match.
+/// Narrows a set of snapshots. An empty list allows anything; otherwise one of its values must
+/// match.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Filter {
@@ -80,7 +82,8 @@ impl Selector {
 
     /// Finds the snapshot among those that `filter` allows. They may be in any order.
     ///
-    /// `latest` and `latest~N` do not count snapshots that are dated in the future, unless there are no others.
+    /// `latest` and `latest~N` do not count snapshots that are dated in the future, unless there
+    /// are no others.
     pub fn resolve<'a>(
         &self,
         snapshots: &'a [Snapshot],
@@ -150,7 +153,8 @@ impl Selector {
 
 /// What the user may not expect of the snapshot that a selector has found.
 impl Selector {
-    /// Says so if `latest` has given a snapshot that is dated in the future, or has passed one over.
+    /// Says so if `latest` has given a snapshot that is dated in the future, or has passed one
+    /// over.
     #[doc(hidden)]
     pub fn doubt_about_time(
         &self,
@@ -186,7 +190,8 @@ impl Selector {
         Some(Error::new(ErrorKind::Other, message).with_remedy(Remedy::NameById))
     }
 
-    /// Says which series a snapshot was taken from, if it was chosen by its time from among several.
+    /// Says which series a snapshot was taken from, if it was chosen by its time from among
+    /// several.
     #[doc(hidden)]
     pub fn doubt_about_series(
         &self,
@@ -257,7 +262,8 @@ impl FromStr for Selector {
         } else {
             let message = format!("there is no snapshot {}", quoted(text));
             return Err(Error::new(ErrorKind::NotFound, message).with_hint(
-                "name one by the start of its id, latest, latest~N or @TIME, and a path in it as latest:PATH",
+                "name one by the start of its id, latest, latest~N or @TIME, and a path in it as \
+                 latest:PATH",
             ));
         };
         Ok(Self(form))
@@ -314,8 +320,9 @@ impl SnapshotPath {
         })
     }
 
-    /// The paths that may be meant, in the order to try them: the bytes as typed, then with the escapes of
-    /// [`escape`](crate::text::escape) undone, so that a name can be copied from a listing.
+    /// The paths that may be meant, in the order to try them: the bytes as typed, then with the
+    /// escapes of [`escape`](crate::text::escape) undone, so that a name can be copied from a
+    /// listing.
     pub fn spellings(&self) -> Vec<Vec<u8>> {
         let mut spellings = vec![self.path.clone(), unescape(&self.path)];
         spellings.dedup();

@@ -1,4 +1,5 @@
-//! The record of one snapshot: when and where it was taken, what it holds, and the root of its tree.
+//! The record of one snapshot: when and where it was taken, what it holds, and the root of its
+//! tree.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -62,7 +63,8 @@ pub struct Snapshot {
     /// The first of the paths that could not be read; [`Totals::missing`] counts them all.
     #[serde(default)]
     pub missing: Vec<Missing>,
-    /// When reading began, by the source machine's clock. Files changed about then are read again next time.
+    /// When reading began, by the source machine's clock. Files changed about then are read again
+    /// next time.
     pub(crate) started: Timestamp,
     /// Grows with each change to the record; the highest counts.
     #[serde(default)]

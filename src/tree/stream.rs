@@ -1,7 +1,8 @@
 //! Streams: a file's content or a folder's listing, as a list of chunks.
 //!
-//! A long list is itself stored in chunks, level upon level, so no stream is ever held whole in memory. Where a
-//! list is cut depends only on the ids in it, so an edit changes one chunk of each level.
+//! A long list is itself stored in chunks, level upon level, so no stream is ever held whole in
+//! memory. Where a list is cut depends only on the ids in it, so an edit changes one chunk of each
+//! level.
 
 use bytes::Bytes;
 
@@ -19,7 +20,8 @@ const MEAN_FAN_OUT: u8 = 64;
 const MAX_FAN_OUT: usize = 512;
 const MAX_DEPTH: usize = 24;
 
-/// What a stream holds. The chunks of its list start with this byte, so that each says what it refers to.
+/// What a stream holds. The chunks of its list start with this byte, so that each says what it
+/// refers to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
     File = b'F' as isize,
@@ -139,7 +141,8 @@ impl Stream {
     }
 }
 
-/// The chunks and holes of a stream, in order. After an error it goes on beyond the part that was lost.
+/// The chunks and holes of a stream, in order. After an error it goes on beyond the part that was
+/// lost.
 pub(crate) struct Spans<'a> {
     store: &'a ChunkStore,
     role: Role,

@@ -30,7 +30,8 @@ use chunker::{Chunker, Tier};
 type Outcome<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 const SAMPLE: usize = 64 << 20;
-/// Each piece is cut just after it is copied, as after a read, so the figures leave out the memory bus.
+/// Each piece is cut just after it is copied, as after a read, so the figures leave out the memory
+/// bus.
 const PIECE: usize = 512 << 10;
 const ROUNDS: usize = 5;
 
@@ -138,8 +139,8 @@ fn reference(chunker: &Chunker) -> CutFn {
     })
 }
 
-/// The implementations take turns piece by piece, so that a busy machine slows them alike. Each piece
-/// counts with its best time of several rounds.
+/// The implementations take turns piece by piece, so that a busy machine slows them alike. Each
+/// piece counts with its best time of several rounds.
 fn speed(data: &[u8], specs: &[&str]) -> Outcome {
     let names: Vec<_> = Tier::available().map(|tier| format!("{tier:?}")).collect();
     println!("MB/s of {}, and of the fastcdc crate", names.join(", "));

@@ -1,4 +1,5 @@
-//! `backup compare`: its figures against `backup chunk` and real repositories, its inputs and its outputs.
+//! `backup compare`: its figures against `backup chunk` and real repositories, its inputs and its
+//! outputs.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -19,7 +20,8 @@ fn prose(seed: u64, length: usize) -> Vec<u8> {
         .collect()
 }
 
-/// Makes `v1`, `v2` and `v3`, with edits, renames and odd files, and gives the paths of their regular files.
+/// Makes `v1`, `v2` and `v3`, with edits, renames and odd files, and gives the paths of their
+/// regular files.
 fn three_versions(sandbox: &Sandbox) -> Vec<String> {
     let (mut large, mut paths) = (prose(1, 5 << 20), Vec::new());
     for version in 1..=3 {
@@ -130,7 +132,8 @@ fn counts_and_sizes_agree_with_chunk() {
     assert!(!sandbox.path(".local").exists() && !sandbox.path(".cache").exists());
 }
 
-/// The sparse file is left out: a snapshot skips holes, where `compare` cuts their zeros as `chunk` does.
+/// The sparse file is left out: a snapshot skips holes, where `compare` cuts their zeros as `chunk`
+/// does.
 #[test]
 fn stored_bytes_are_those_of_a_real_repository() {
     let sandbox = Sandbox::new();
@@ -275,7 +278,8 @@ fn it_ends_with_a_command_that_applies_the_better_chunker() {
     let sandbox = Sandbox::new();
     sandbox.write("old", noise(1, 1 << 20));
     sandbox.write("new", [&b"shifted"[..], &noise(1, 1 << 20)].concat());
-    let words = "compare old new --delta never --compression 1 --chunker fixed --chunker bup --chunker gear:mask=255,min=1";
+    let words = "compare old new --delta never --compression 1 --chunker fixed --chunker bup \
+                 --chunker gear:mask=255,min=1";
     let outcome = sandbox.ok(words);
     outcome
         .prints("Recommended: bup")

@@ -19,7 +19,8 @@ fn world() -> World {
     })
 }
 
-/// Changes a few bytes in every 20,000 or so, so that no chunk is as it was; with `shifts`, their number too.
+/// Changes a few bytes in every 20,000 or so, so that no chunk is as it was; with `shifts`, their
+/// number too.
 fn edited(bytes: &[u8], seed: u64, shifts: bool) -> Vec<u8> {
     let mut random = Rng::with_seed(seed);
     let mut result = Vec::new();
@@ -32,7 +33,8 @@ fn edited(bytes: &[u8], seed: u64, shifts: bool) -> Vec<u8> {
     result
 }
 
-/// Takes a snapshot that must cost no more than 1% of [`SIZE`] beside `new` bytes, and must restore.
+/// Takes a snapshot that must cost no more than 1% of [`SIZE`] beside `new` bytes, and must
+/// restore.
 #[track_caller]
 fn assert_cheap(world: &World, new: usize) -> SnapshotReport {
     let before = world.size_of("");

@@ -1,5 +1,5 @@
-//! Repositories that earlier versions wrote. They must restore for ever, so they are never made again.
-//! The second reader's tests show that they hold every construct of the format.
+//! Repositories that earlier versions wrote. They must restore for ever, so they are never made
+//! again. The second reader's tests show that they hold every construct of the format.
 
 use std::ffi::OsStr;
 use std::fmt::Write;
@@ -77,7 +77,8 @@ fn heading(snapshot: &Snapshot) -> String {
     let (root, paths, tags, pinned) = (quote(root), list(paths), list(tags), u8::from(*pinned));
     let missing = list(missing.iter().map(|missing| &missing.path));
     format!(
-        "snapshot {time} host={host} root={root} paths={paths} tags={tags} missing={missing} pinned={pinned}"
+        "snapshot {time} host={host} root={root} paths={paths} tags={tags} missing={missing} \
+         pinned={pinned}"
     )
 }
 

@@ -1,4 +1,5 @@
-//! Random edits, snapshots, prunes and restores. Every kept snapshot must always give back what was there.
+//! Random edits, snapshots, prunes and restores. Every kept snapshot must always give back what was
+//! there.
 
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};

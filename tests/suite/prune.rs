@@ -187,7 +187,8 @@ fn of_two_copies_the_good_one_survives() {
     let history = History::new();
     let (start, snapshots) = history.disk(0, &[0, 1]);
     let (twin, _) = history.disk(0, &[1]);
-    // The same chunks once more, as two snapshots at the same time leave them; some there are deltas here.
+    // The same chunks once more, as two snapshots at the same time leave them; some there are
+    // deltas here.
     for name in twin.names("packs") {
         start
             .storage()
@@ -271,7 +272,8 @@ fn nothing_is_left_of_what_was_rewritten_away_not_even_a_base() {
     let mut settings = small_settings();
     (settings.compression, settings.parity) = (0, 5);
     let world = World::with(&settings, |_, _| Arc::new(MemoryStorage::default()));
-    // The harmless file is the secret one with its secrets struck out, and so is stored as deltas against it.
+    // The harmless file is the secret one with its secrets struck out, and so is stored as deltas
+    // against it.
     let (mut secret, harmless, name) = (
         noise(1, 120_000),
         noise(1, 120_000),
@@ -318,7 +320,8 @@ fn nothing_is_left_of_what_was_rewritten_away_not_even_a_base() {
 
 #[test]
 fn dead_bases_are_dissolved_only_where_that_saves_space() {
-    // One version with much changed is smaller whole. Several with little changed are best left sharing a base.
+    // One version with much changed is smaller whole. Several with little changed are best left
+    // sharing a base.
     let cases = [(300, 1, true), (2, 4, false)];
     for ((changed, versions, is_dissolved), max_unused) in cases
         .into_iter()
@@ -344,8 +347,8 @@ fn dead_bases_are_dissolved_only_where_that_saves_space() {
             .prune_with(|options| (options.remove, options.max_unused) = (vec![first], max_unused))
             .unwrap();
         assert_eq!(report.written_bytes > 300_000, is_dissolved, "{report:?}");
-        // The file and its overhead, and the share that may stay unused. How much of that share does stay
-        // depends on how the threads filled the packs.
+        // The file and its overhead, and the share that may stay unused. How much of that share
+        // does stay depends on how the threads filled the packs.
         let dissolved = (406_000.0 / (1.0 - max_unused / 100.0)) as u64;
         assert!(
             world.size_of("packs") <= if is_dissolved { dissolved } else { before },

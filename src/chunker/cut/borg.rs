@@ -11,8 +11,8 @@ pub(super) struct BorgCut {
     hash: Buzhash,
     pattern: Pattern,
     bounds: Bounds,
-    /// A length below a window, and the hash of the window that follows it. Carrying this over a cut keeps
-    /// short chunks from costing a whole window each.
+    /// A length below a window, and the hash of the window that follows it. Carrying this over a
+    /// cut keeps short chunks from costing a whole window each.
     rolled: Option<(usize, u32)>,
     search: Search,
 }

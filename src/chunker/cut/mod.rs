@@ -1,4 +1,5 @@
-//! The cut rules: which lengths are tested, and what is remembered between calls and between chunks.
+//! The cut rules: which lengths are tested, and what is remembered between calls and between
+//! chunks.
 //!
 //! Each rule has a file, and leaves the search to `scan`.
 
@@ -105,10 +106,11 @@ impl Cutter {
         self.0.reset();
     }
 
-    /// The length of the chunk that `data` starts with, or `None` if that takes more data. With `eof`, only
-    /// empty data gives `None`; twice the chunker's `max_size` is always enough.
+    /// The length of the chunk that `data` starts with, or `None` if that takes more data. With
+    /// `eof`, only empty data gives `None`; twice the chunker's `max_size` is always enough.
     ///
-    /// After `None`, call again with the same bytes and more. After `Some(n)`, drop the first `n` of them.
+    /// After `None`, call again with the same bytes and more. After `Some(n)`, drop the first `n`
+    /// of them.
     pub(crate) fn cut(&mut self, data: &[u8], eof: bool) -> Option<usize> {
         if data.is_empty() {
             None

@@ -1,4 +1,5 @@
-//! MS-RDC's FilterMax: a chunk starts at each byte whose H3 hash beats all others within the horizon.
+//! MS-RDC's FilterMax: a chunk starts at each byte whose H3 hash beats all others within the
+//! horizon.
 
 use std::iter;
 
@@ -31,8 +32,8 @@ impl RdcCut {
         }
     }
 
-    /// Hashes the rest of `data`. Hashing stays a horizon ahead of every cut, and a window is shorter than
-    /// that, so only the first chunk has windows that start before it.
+    /// Hashes the rest of `data`. Hashing stays a horizon ahead of every cut, and a window is
+    /// shorter than that, so only the first chunk has windows that start before it.
     fn hash_ahead(&mut self, data: &[u8]) {
         let (hash, window) = (&self.hash, self.hash.window());
         let mut state = self.hashes.last().copied().unwrap_or(hash.start());
@@ -53,7 +54,8 @@ impl RdcCut {
         );
     }
 
-    /// The next peak before position `limit`, as far as the hashes tell. Takes linear time over a stream.
+    /// The next peak before position `limit`, as far as the hashes tell. Takes linear time over a
+    /// stream.
     fn next_peak(&mut self, limit: usize, all_hashed: bool) -> Option<usize> {
         while self.candidate < limit.min(self.hashes.len()) {
             let (candidate, height) = (self.candidate, self.hashes[self.candidate]);
@@ -81,7 +83,8 @@ impl RdcCut {
 
     fn pass(&mut self, length: usize) {
         self.chunk_start += length;
-        // Keeping one hash more than a horizon leaves later positions clear of the rule for a stream's start.
+        // Keeping one hash more than a horizon leaves later positions clear of the rule for a
+        // stream's start.
         let spent = self.chunk_start.saturating_sub(self.horizon + 1);
         if spent > 4 * RDC_MAX {
             self.hashes.drain(..spent);

@@ -20,7 +20,8 @@ impl Search {
 
     /// The end of the first matching window in `data` that ends at `first_end` or later.
     ///
-    /// Resuming costs a window of hashing, so unless `data` is `complete` it waits for that many new bytes.
+    /// Resuming costs a window of hashing, so unless `data` is `complete` it waits for that many
+    /// new bytes.
     pub fn find<H: Scan>(
         &mut self,
         hash: &H,

@@ -24,7 +24,8 @@ const SPECS: &[&str] = &[
     "fixed:size=1000",
 ];
 
-/// Offers `step` more bytes whenever the cutter asks, and returns the lengths and the most that it needed.
+/// Offers `step` more bytes whenever the cutter asks, and returns the lengths and the most that it
+/// needed.
 fn feed(cutter: &mut Cutter, data: &[u8], step: usize) -> (Vec<usize>, usize) {
     let (mut lengths, mut start, mut end, mut most_refused) = (Vec::new(), 0, 0, 0);
     while start < data.len() {

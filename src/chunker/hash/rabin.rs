@@ -19,7 +19,8 @@ pub(in crate::chunker) struct Rabin {
 pub(in crate::chunker) struct Division {
     /// Lowest limb first.
     pub quotient: [u64; 8],
-    /// Bit matrices that take a byte to each of the low two bytes of its product with the remainder.
+    /// Bit matrices that take a byte to each of the low two bytes of its product with the
+    /// remainder.
     pub times_remainder: [u64; 2],
     /// The same for its product with the polynomial.
     pub times_polynomial: [u64; 2],
@@ -33,7 +34,8 @@ impl Division {
             quotient[bit / 64] |= fits << (bit % 64);
             remainder = (remainder << 1) ^ (fits * polynomial);
         }
-        // Each byte of a matrix, from the top down, selects the input bits that add up to one output bit.
+        // Each byte of a matrix, from the top down, selects the input bits that add up to one
+        // output bit.
         let matrices = |factor: u64| {
             let row = |output: usize| {
                 (0..8).fold(0, |row, input| {

@@ -47,7 +47,8 @@ pub(in crate::chunker) trait Rolling: Send + Sync + Sized + 'static {
     }
 }
 
-/// The low `N` bytes of a table's entries as `N` tables of bytes, each in the pieces that a vector holds.
+/// The low `N` bytes of a table's entries as `N` tables of bytes, each in the pieces that a vector
+/// holds.
 #[repr(align(64))]
 pub(in crate::chunker) struct Planes<const N: usize>(pub [[[u8; 64]; 4]; N]);
 

@@ -1,7 +1,8 @@
 //! Portable searches that hash several stretches of the data in turn.
 //!
-//! Each step of a rolling hash waits for the one before. Lanes give the processor other steps to do meanwhile.
-//! A match in the first lane ends the block, so no search costs more than the lanes times the plain one.
+//! Each step of a rolling hash waits for the one before. Lanes give the processor other steps to do
+//! meanwhile. A match in the first lane ends the block, so no search costs more than the lanes
+//! times the plain one.
 
 use std::array;
 use std::hint::black_box;
@@ -10,14 +11,14 @@ use super::plain::plain;
 use crate::chunker::hash::{Gear, Pattern, Rolling};
 
 const LANES: usize = 4;
-/// Windows for each lane. Constants keep the lanes' offsets out of registers, and these ones keep the lanes
-/// out of each other's cache sets.
+/// Windows for each lane. Constants keep the lanes' offsets out of registers, and these ones keep
+/// the lanes out of each other's cache sets.
 const SHORT: usize = 384;
 const MEDIUM: usize = 2112;
 const LONG: usize = 33 << 10;
 
-/// The longest span that suits a search. Every lane first spends a window on warming up, which favours long
-/// spans, and a match wastes the lanes after it, which favours short ones.
+/// The longest span that suits a search. Every lane first spends a window on warming up, which
+/// favours long spans, and a match wastes the lanes after it, which favours short ones.
 fn longest_span(window: usize, pattern: Pattern, lanes: usize) -> usize {
     let spacing = 1u64 << pattern.mask.count_ones().min(32);
     2 * (2 * window as u64 * spacing / lanes as u64)

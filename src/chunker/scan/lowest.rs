@@ -1,6 +1,7 @@
 //! The search for the four bytes that score lowest, for MinCDC.
 
-/// Scores four bytes by a multiplication and an addition. The multiplier is odd, so only equal bytes tie.
+/// Scores four bytes by a multiplication and an addition. The multiplier is odd, so only equal
+/// bytes tie.
 #[derive(Clone, Copy)]
 pub(in crate::chunker) struct Score {
     multiplier: u32,
@@ -36,7 +37,8 @@ impl Score {
                 .map_or(0, |(start, _)| start)
     }
 
-    /// Narrows the search to ever smaller blocks, in loops that the compiler turns into vector code.
+    /// Narrows the search to ever smaller blocks, in loops that the compiler turns into vector
+    /// code.
     #[inline(always)]
     pub(super) fn by_blocks(self, data: &[u8]) -> usize {
         let (outer, data) = self.lowest_block::<1024>(data);

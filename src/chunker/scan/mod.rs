@@ -1,6 +1,7 @@
 //! The search for the first window whose hash matches, from a plain loop to vector code.
 //!
-//! Every search takes `data` that starts with the first window, and returns where the matching one ends.
+//! Every search takes `data` that starts with the first window, and returns where the matching one
+//! ends.
 
 mod lanes;
 mod lowest;

@@ -27,7 +27,8 @@ fn sample(random: &mut Rng, longest: usize) -> Vec<u8> {
     data
 }
 
-/// A mask within `width` bits. Its value is zero, or that of some window, so that wide masks match too.
+/// A mask within `width` bits. Its value is zero, or that of some window, so that wide masks match
+/// too.
 fn pattern<H: Rolling>(random: &mut Rng, hash: &H, data: &[u8], width: u32) -> Pattern {
     let mask = match random.u8(..3) {
         0 => low_bits(random.u32(..=width)),

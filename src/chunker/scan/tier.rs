@@ -1,4 +1,5 @@
-//! Which instructions the searches may use. Only detection makes the proofs that vector code asks for.
+//! Which instructions the searches may use. Only detection makes the proofs that vector code asks
+//! for.
 
 /// A level of tuning that this processor supports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -46,7 +46,8 @@ impl Tier {
         // An empty tier is never searched, so a count that a power cut left behind is not taken for
         // that.
         let query = format!(
-            "SELECT max(count, EXISTS (SELECT 1 FROM chunks_{number})), filtered FROM tiers WHERE number = {number}"
+            "SELECT max(count, EXISTS (SELECT 1 FROM chunks_{number})), filtered FROM tiers \
+             WHERE number = {number}"
         );
         let (count, filtered) = db.query_row(&query, [], |row| Ok((row.get(0)?, row.get(1)?)))?;
         Ok(Self {
@@ -59,7 +60,8 @@ impl Tier {
             room: room.clone(),
             find_chunk: format!("SELECT pack, slot, place FROM chunks_{number} WHERE prefix = ?"),
             find_feature: format!(
-                "SELECT pack, prefix FROM features_{number} WHERE feature = ? ORDER BY pack DESC LIMIT {CANDIDATES}"
+                "SELECT pack, prefix FROM features_{number} WHERE feature = ? ORDER BY pack DESC \
+                 LIMIT {CANDIDATES}"
             ),
         })
     }

@@ -53,7 +53,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 fn point_to_salvage(error: Error) -> Error {
     match error.kind() {
         ErrorKind::Damaged => error.with_hint(
-            "`backup restore --salvage` gives what is left of it, and `backup check --read-data` names all that is hurt",
+            "`backup restore --salvage` gives what is left of it, and `backup check --read-data` \
+             names all that is hurt",
         ),
         _ => error,
     }

@@ -38,8 +38,8 @@ pub struct Args {
 /// How to open the other repository. A profile can hold these too.
 #[derive(clap::Args)]
 pub struct Destination {
-    /// Read the destination's password from a file [env: BACKUP_TO_PASSWORD_FILE, or BACKUP_TO_PASSWORD]
-    /// [default: the source's password]
+    /// Read the destination's password from a file [env: BACKUP_TO_PASSWORD_FILE, or
+    /// BACKUP_TO_PASSWORD] [default: the source's password]
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     to_password_file: Option<PathBuf>,
     /// Take it from a shell command's output [env: BACKUP_TO_PASSWORD_COMMAND]
@@ -61,7 +61,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
 }
 
 impl Destination {
-    /// Opens the repository at `to`, in the way that `source` was opened unless the flags say otherwise.
+    /// Opens the repository at `to`, in the way that `source` was opened unless the flags say
+    /// otherwise.
     pub fn open(&self, to: &OsStr, source: &Opener, context: &Context) -> Result<Repository> {
         let flags = PasswordSource::of(
             self.to_password_file.clone(),

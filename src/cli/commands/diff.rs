@@ -18,7 +18,8 @@ use crate::terminal::{Output, format};
 
 /// Show what differs between two snapshots, or between one and the disk
 ///
-/// Each line starts with + (added), - (removed), M (other content), T (another type) or U (other metadata).
+/// Each line starts with + (added), - (removed), M (other content), T (another type) or U (other
+/// metadata).
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   backup diff latest              # what has changed on the disk since

@@ -14,8 +14,8 @@ use crate::terminal::{Table, format};
 
 /// Show what takes the room in a snapshot, largest first
 ///
-/// Sizes are those of the files, before deduplication and compression. "Changed" is the size of the files that
-/// are new or different since the previous snapshot of the series.
+/// Sizes are those of the files, before deduplication and compression. "Changed" is the size of the
+/// files that are new or different since the previous snapshot of the series.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   backup du

@@ -140,7 +140,8 @@ impl<'a> OutputFile<'a> {
         })
     }
 
-    /// A disk may report a failed write only now. Pipes, tapes and some file systems have nothing to sync.
+    /// A disk may report a failed write only now. Pipes, tapes and some file systems have nothing
+    /// to sync.
     fn sync(&self, file: impl AsFd) -> io::Result<()> {
         if self.syncs {
             syncing::sync_if_able(file.as_fd())
@@ -169,7 +170,8 @@ impl<'a> OutputFile<'a> {
             return self.sync_and_close(device).map(|()| report).map_err(cannot);
         };
         folder.confirm()?;
-        // By way of the open folder, so that it is neither made in a bare mount point nor left on a detached disk.
+        // By way of the open folder, so that it is neither made in a bare mount point nor left on a
+        // detached disk.
         let by_handle = open::path_by_descriptor(folder.handle.as_fd());
         let within = if by_handle.is_dir() {
             &by_handle

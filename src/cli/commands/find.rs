@@ -95,7 +95,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         out.note("There are more matches than --limit.");
     } else if report.matches.is_empty() {
         out.note(
-            "Nothing matches. A glob must match a whole name: '*part*' finds a part, and -i ignores case.",
+            "Nothing matches. A glob must match a whole name: '*part*' finds a part, and -i \
+             ignores case.",
         );
     }
     Ok(Exit::Damaged.when(report.damaged > 0))

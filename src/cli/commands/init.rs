@@ -98,7 +98,8 @@ pub fn announcement(repository: &Repository) -> String {
     let location = repository.location();
     match repository.is_encrypted() {
         true => format!(
-            "Created an encrypted repository at {location}\nKeep the password safe: without it nothing can be restored."
+            "Created an encrypted repository at {location}\nKeep the password safe: without it \
+             nothing can be restored."
         ),
         false => format!("Created a plain repository (not encrypted) at {location}"),
     }

@@ -42,7 +42,8 @@ enum Action {
 
 #[derive(clap::Args)]
 struct NewPassword {
-    /// Read the new password from a file [env: BACKUP_NEW_PASSWORD_FILE, or BACKUP_NEW_PASSWORD] [default: ask]
+    /// Read the new password from a file [env: BACKUP_NEW_PASSWORD_FILE, or BACKUP_NEW_PASSWORD]
+    /// [default: ask]
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     new_password_file: Option<PathBuf>,
     /// Take it from a shell command's output [env: BACKUP_NEW_PASSWORD_COMMAND]

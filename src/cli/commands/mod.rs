@@ -1,7 +1,8 @@
 //! One module for each command. `run_mode` and `select` hold what several of them share.
 //!
-//! A command is a clap `Args` struct, whose doc comment and `after_help` examples become its help, and a
-//! `run` function. Its arguments exist in every build, so that the reference is the same whatever the features.
+//! A command is a clap `Args` struct, whose doc comment and `after_help` examples become its help,
+//! and a `run` function. Its arguments exist in every build, so that the reference is the same
+//! whatever the features.
 
 mod cat;
 mod check;

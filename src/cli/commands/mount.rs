@@ -55,7 +55,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     }
 }
 
-/// Closing the terminal must not leave a dead mount behind. A signal that is ignored, as under `nohup`, stays so.
+/// Closing the terminal must not leave a dead mount behind. A signal that is ignored, as under
+/// `nohup`, stays so.
 #[cfg(feature = "mount")]
 fn stop_on_hang_up(context: &Context) -> Result<()> {
     use signal_hook::consts::{SIGHUP, SIGQUIT};

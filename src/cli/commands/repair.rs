@@ -79,7 +79,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     text += match report.is_sound() {
         true => "No damage remains",
         false => {
-            "Damage remains. Use --from with a copy, or take a new snapshot of the same files and repair again."
+            "Damage remains. Use --from with a copy, or take a new snapshot of the same files \
+             and repair again."
         }
     };
     let hint = way_out(&report.hurt);

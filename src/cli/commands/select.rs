@@ -37,7 +37,8 @@ impl Narrow {
         filter
     }
 
-    /// The snapshot that `selector` names. The user is warned if snapshots from the future bear on that.
+    /// The snapshot that `selector` names. The user is warned if snapshots from the future bear on
+    /// that.
     pub fn choose<'a>(
         &self,
         repository: &Repository,
@@ -63,8 +64,8 @@ impl Narrow {
         }
     }
 
-    /// The snapshot that `selector` names for removal. Whoever sees one from the future at the end of the list may
-    /// well mean that by `latest`, and a warning would come too late.
+    /// The snapshot that `selector` names for removal. Whoever sees one from the future at the end
+    /// of the list may well mean that by `latest`, and a warning would come too late.
     pub fn one(&self, snapshots: &[Snapshot], selector: &str) -> Result<Snapshot> {
         let (selector, filter, now) = (
             selector.parse::<Selector>()?,
@@ -134,7 +135,8 @@ impl Target {
         Ok(found)
     }
 
-    /// A path is often absent only because the snapshot is of another series than the user had in mind.
+    /// A path is often absent only because the snapshot is of another series than the user had in
+    /// mind.
     fn note_series_searched(&self, snapshots: &[Snapshot], out: &Output) {
         if let Ok(SnapshotPath { selector, .. }) =
             SnapshotPath::parse(self.snapshot.as_encoded_bytes())

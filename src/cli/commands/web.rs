@@ -9,8 +9,8 @@ use crate::exit::Exit;
 
 /// Browse, search and download snapshots in a web browser
 ///
-/// Prints an address to open, and serves it until Ctrl-C. Only this machine can reach it, only with the secret
-/// token in that address, and nothing can be changed through it.
+/// Prints an address to open, and serves it until Ctrl-C. Only this machine can reach it, only with
+/// the secret token in that address, and nothing can be changed through it.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   backup web
@@ -33,7 +33,8 @@ fn loopback(text: &str) -> Result<SocketAddr, &'static str> {
     {
         Ok(address) if address.ip().is_loopback() => Ok(address),
         Ok(_) => Err(
-            "the pages are not encrypted, so only loopback is allowed; forward the port with `ssh -L`",
+            "the pages are not encrypted, so only loopback is allowed; forward the port with \
+             `ssh -L`",
         ),
         Err(_) => Err("write it as 127.0.0.1:8080, [::1]:8080 or 8080"),
     }

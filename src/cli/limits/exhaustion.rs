@@ -1,4 +1,5 @@
-//! Ending with a clear error when the system refuses memory or a thread, where Rust would abort or panic.
+//! Ending with a clear error when the system refuses memory or a thread, where Rust would abort or
+//! panic.
 //!
 //! Ending at any point leaves a sound repository. Nothing here may take memory.
 
@@ -71,8 +72,8 @@ fn granted(memory: *mut u8) -> *mut u8 {
     }
 }
 
-/// Some libraries answer a refused thread, or a failed allocation of their C code, with a panic. Any other panic
-/// is shown as usual.
+/// Some libraries answer a refused thread, or a failed allocation of their C code, with a panic.
+/// Any other panic is shown as usual.
 pub fn catch_panics(wants_json: bool) {
     WANTS_JSON.store(wants_json, Ordering::Relaxed);
     let usual = std::panic::take_hook();
@@ -111,7 +112,8 @@ pub fn shortage() -> Option<Error> {
         .map(|shortage| Error::new(ErrorKind::Other, shortage.message).with_hint(shortage.hint))
 }
 
-/// Ends the program. If the main thread has hooks to run, this thread stands still until it has done so.
+/// Ends the program. If the main thread has hooks to run, this thread stands still until it has
+/// done so.
 #[cold]
 fn give_up(shortage: Shortage) -> ! {
     let is_first = SHORTAGE.set(shortage).is_ok();

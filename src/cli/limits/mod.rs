@@ -9,7 +9,8 @@ use backup::sys::{limits, memory};
 /// The usual limit. Children inherit it, and those that use `select` break beyond it.
 const USUAL_OPEN_FILES: u64 = 1024;
 
-/// About how much of something the program needs in any case, and how much more for each of its `--threads`.
+/// About how much of something the program needs in any case, and how much more for each of its
+/// `--threads`.
 struct Need {
     fixed: u64,
     each_thread: u64,

@@ -1,4 +1,5 @@
-//! The config file. Its keys are the names of flags, and clap reads its values, so the two cannot drift apart.
+//! The config file. Its keys are the names of flags, and clap reads its values, so the two cannot
+//! drift apart.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -32,7 +33,8 @@ pub struct Config {
 pub struct Profile(BTreeMap<String, Vec<OsString>>);
 
 impl Config {
-    /// Reads the file that was named, or else the default one if it exists. `flags` defines the keys.
+    /// Reads the file that was named, or else the default one if it exists. `flags` defines the
+    /// keys.
     pub fn load(named: Option<PathBuf>, flags: Command) -> Result<Self> {
         let default = || Self::default_path().filter(|path| path.symlink_metadata().is_ok());
         let Some(path) = named.or_else(default) else {
@@ -213,7 +215,8 @@ impl Reader<'_> {
             Ok(word)
         };
         let words = values.into_iter().map(word).collect::<Result<Vec<_>>>()?;
-        // Values are tried here, where their line is known. Conflicts between keys show when they are used.
+        // Values are tried here, where their line is known. Conflicts between keys show when they
+        // are used.
         match self
             .flags
             .clone()
@@ -226,7 +229,8 @@ impl Reader<'_> {
         }
     }
 
-    /// A relative path starts at the config file, since a scheduled run has no particular working folder.
+    /// A relative path starts at the config file, since a scheduled run has no particular working
+    /// folder.
     fn anchored(&self, flag: &Arg, value: String) -> OsString {
         let is_path = match flag
             .get_value_names()

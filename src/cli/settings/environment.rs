@@ -15,7 +15,8 @@ use super::files::expand_home;
 pub struct Environment(BTreeMap<String, OsString>);
 
 impl Environment {
-    /// Reads the variables, and removes those that may hold a password so that no child process inherits them.
+    /// Reads the variables, and removes those that may hold a password so that no child process
+    /// inherits them.
     ///
     /// # Safety
     ///

@@ -33,7 +33,8 @@ pub struct Access {
     /// [env: BACKUP_REPO] [default: ~/.local/share/backup/repo]
     #[arg(short, long, global = true, value_hint = ValueHint::DirPath)]
     pub repo: Option<OsString>,
-    /// Read the password from a file [env: BACKUP_PASSWORD_FILE, or BACKUP_PASSWORD for the password itself]
+    /// Read the password from a file [env: BACKUP_PASSWORD_FILE, or BACKUP_PASSWORD for the
+    /// password itself]
     #[arg(long, global = true, value_name = "FILE", value_parser = values::path())]
     pub password_file: Option<PathBuf>,
     /// Take the password from a shell command's output [env: BACKUP_PASSWORD_COMMAND]
@@ -44,7 +45,8 @@ pub struct Access {
         conflicts_with = "password_file"
     )]
     pub password_command: Option<OsString>,
-    /// Where to keep the index, which can always be rebuilt [env: BACKUP_CACHE_DIR] [default: ~/.cache/backup]
+    /// Where to keep the index, which can always be rebuilt [env: BACKUP_CACHE_DIR] [default:
+    /// ~/.cache/backup]
     #[arg(long, global = true, value_name = "DIR", value_parser = values::path())]
     pub cache_dir: Option<PathBuf>,
     /// The most of a remote repository's data to keep in the cache [default: 1G]
@@ -56,17 +58,19 @@ pub struct Access {
     /// The most to read from the repository in a second
     #[arg(long, global = true, value_name = "RATE", value_parser = values::rate)]
     pub limit_download: Option<u64>,
-    /// How long a prune elsewhere waits for a sign of life before it takes this run for dead [default: 10min]
+    /// How long a prune elsewhere waits for a sign of life before it takes this run for dead
+    /// [default: 10min]
     #[arg(long, global = true, value_name = "DURATION", value_parser = values::lease)]
     pub lease: Option<Duration>,
-    /// The program, with its options, that makes SFTP connections [env: BACKUP_SSH_COMMAND] [default: ssh]
+    /// The program, with its options, that makes SFTP connections [env: BACKUP_SSH_COMMAND]
+    /// [default: ssh]
     #[arg(long, global = true, value_name = "COMMAND")]
     pub ssh_command: Option<OsString>,
     /// Ask the cloud's metadata service for credentials when there are no others
     #[arg(long, global = true)]
     pub metadata_credentials: bool,
-    /// Do not sync the repository or restored files, for storage that cannot; a power cut can then lose or
-    /// damage what was just written
+    /// Do not sync the repository or restored files, for storage that cannot; a power cut can then
+    /// lose or damage what was just written
     #[arg(long, global = true)]
     pub no_sync: bool,
     /// Threads to work with [default: one for each core]
@@ -88,8 +92,8 @@ impl Access {
         })
     }
 
-    /// Refuses to let standard input serve more than one of the password and `other_readers`, since the first
-    /// would leave nothing for the second.
+    /// Refuses to let standard input serve more than one of the password and `other_readers`, since
+    /// the first would leave nothing for the second.
     pub fn share_standard_input(&self, other_readers: usize) -> Result<()> {
         let has_password = matches!(&self.password, Some(PasswordSource::File(path)) if files::is_standard_input(path));
         if other_readers + usize::from(has_password) > 1 {

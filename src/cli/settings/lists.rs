@@ -10,7 +10,8 @@ use backup::text::{MAX_TEXT_BYTES, code_page_warning, escape_path, lines};
 use super::{files, invalid};
 use crate::terminal::Output;
 
-/// One path a line. A line that names something is taken exactly; any other may be a comment, or be untidy.
+/// One path a line. A line that names something is taken exactly; any other may be a comment, or be
+/// untidy.
 pub fn paths(list: &Path, out: &Output) -> Result<Vec<PathBuf>> {
     let path_of = |bytes: &[u8]| PathBuf::from(OsStr::from_bytes(bytes));
     let (mut paths, mut unknown) = (Vec::new(), Vec::new());

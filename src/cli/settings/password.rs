@@ -1,4 +1,5 @@
-//! Getting a password from a variable, a file, a command or the keyboard. No message ever quotes one.
+//! Getting a password from a variable, a file, a command or the keyboard. No message ever quotes
+//! one.
 
 use std::ffi::{OsStr, OsString};
 use std::io::Read;
@@ -84,7 +85,8 @@ fn only_line(bytes: &[u8]) -> Result<Password> {
 }
 
 fn trimmed(line: &[u8]) -> Result<Password> {
-    // In a legacy code page the same letters are other bytes, and typing them would never open the repository.
+    // In a legacy code page the same letters are other bytes, and typing them would never open the
+    // repository.
     let line = str::from_utf8(line)
         .map_err(|_| invalid("it is not text in UTF-8 or UTF-16").with_hint("save it as UTF-8"))?;
     Password::new(line.trim_ascii())

@@ -106,7 +106,8 @@ pub fn threads(text: &str) -> Result<NonZeroUsize, String> {
     threads.ok_or_else(|| format!("it must be a whole number from 1 to {MOST}"))
 }
 
-/// Undoes the escapes with which names are shown. A doubled backslash means the same in a glob, so it stays.
+/// Undoes the escapes with which names are shown. A doubled backslash means the same in a glob, so
+/// it stays.
 pub fn glob(typed: &[u8]) -> Vec<u8> {
     let (mut glob, mut rest) = (Vec::new(), typed);
     while let Some(at) = rest.windows(2).position(|pair| pair == br"\\") {

@@ -1,4 +1,5 @@
-//! The JSON fields that several commands share. Scripts depend on them: `docs/reference/scripting.md` lists them all.
+//! The JSON fields that several commands share. Scripts depend on them:
+//! `docs/reference/scripting.md` lists them all.
 
 use backup::text::{escape, escape_path};
 use backup::{Entry, EntryKind, Repository, Result, Savings, Snapshot};

@@ -1,4 +1,5 @@
-//! Everything the user sees or presses. Results go to standard output; progress and problems to standard error.
+//! Everything the user sees or presses. Results go to standard output; progress and problems to
+//! standard error.
 //!
 //! Every command prints through it, so it may use the library but no command.
 

@@ -1,4 +1,5 @@
-//! Results, messages and progress, for people or as JSON. It is also the observer that the library reports to.
+//! Results, messages and progress, for people or as JSON. It is also the observer that the library
+//! reports to.
 
 use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Write};
@@ -33,8 +34,9 @@ pub struct Display {
 
 /// The program's standard output and standard error.
 ///
-/// A command that only shows things uses the methods that return a result, and so stops when its reader goes
-/// away. One that changes things uses those that cannot fail, and finishes its work whoever is listening.
+/// A command that only shows things uses the methods that return a result, and so stops when its
+/// reader goes away. One that changes things uses those that cannot fail, and finishes its work
+/// whoever is listening.
 pub struct Output {
     display: Display,
     stdout: Mutex<BufWriter<Box<dyn Write + Send>>>,
@@ -126,7 +128,8 @@ impl Output {
         Raw(self)
     }
 
-    /// Tells what was done, to whoever is listening: [`emit`](Self::emit) and [`say`](Self::say) together.
+    /// Tells what was done, to whoever is listening: [`emit`](Self::emit) and [`say`](Self::say)
+    /// together.
     pub fn report(&self, kind: &str, fields: impl Serialize, text: impl AsRef<str>) {
         self.emit(kind, fields);
         self.say(text);
@@ -287,8 +290,8 @@ impl Output {
     }
 
     fn to_stderr(&self, text: &str) {
-        // Both streams may lead to one log, which should read in order. But a thread that is stuck on a full pipe
-        // must not hold up one that has been told to stop.
+        // Both streams may lead to one log, which should read in order. But a thread that is stuck
+        // on a full pipe must not hold up one that has been told to stop.
         let stdout = if self.cancelled() {
             self.stdout.try_lock()
         } else {

@@ -67,7 +67,8 @@ pub fn watch(out: &Arc<Output>) -> Result<()> {
     let has_watcher = Signals::new(stops).is_ok_and(|signals| start_watcher(signals).is_ok());
     for &signal in stops {
         if !has_watcher {
-            // With no thread or file left for a watcher, it takes a second signal to end a stuck program.
+            // With no thread or file left for a watcher, it takes a second signal to end a stuck
+            // program.
             flag::register_conditional_shutdown(
                 signal,
                 Exit::Interrupted as i32,

@@ -72,7 +72,8 @@ impl Table {
 /// One very long name should not push every other row off the screen.
 const MAX_PADDING: usize = 60;
 
-/// The spaces that bring a text to `width` columns. `format!` would count characters, which may take none or two.
+/// The spaces that bring a text to `width` columns. `format!` would count characters, which may
+/// take none or two.
 pub fn padding(text: &str, width: usize) -> String {
     " ".repeat(width.saturating_sub(text.width()))
 }

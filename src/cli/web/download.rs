@@ -1,4 +1,5 @@
-//! Stored content, always as an attachment. Only images that can hold no script get their own media type.
+//! Stored content, always as an attachment. Only images that can hold no script get their own media
+//! type.
 
 use std::io::Write;
 

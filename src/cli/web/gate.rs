@@ -1,5 +1,5 @@
-//! Who is answered. The token keeps out other users and programs of this machine, and the check of `Host`
-//! keeps out web sites that point a name of their own at it.
+//! Who is answered. The token keeps out other users and programs of this machine, and the check of
+//! `Host` keeps out web sites that point a name of their own at it.
 //!
 //! The token starts every path. A cookie would be sent to every other port of this machine too.
 

@@ -1,5 +1,5 @@
-//! Addresses, read and written. They are relative, so no page holds the token, and a path in one is escaped as
-//! in a listing, so that any bytes survive a form.
+//! Addresses, read and written. They are relative, so no page holds the token, and a path in one is
+//! escaped as in a listing, so that any bytes survive a form.
 
 use std::collections::HashMap;
 

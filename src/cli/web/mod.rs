@@ -1,7 +1,8 @@
-//! `backup web`: pages made on the server, which work without scripts and load nothing from elsewhere.
+//! `backup web`: pages made on the server, which work without scripts and load nothing from
+//! elsewhere.
 //!
-//! `server` speaks HTTP, `gate` decides who is answered, and `site` leads to `pages` and `download`, which
-//! are ordinary blocking code.
+//! `server` speaks HTTP, `gate` decides who is answered, and `site` leads to `pages` and
+//! `download`, which are ordinary blocking code.
 //!
 //! It may use the library, `context`, `settings` and `terminal`, and no command.
 

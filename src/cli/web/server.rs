@@ -1,4 +1,5 @@
-//! HTTP. One thread tends the connections, and each request is worked on by a thread that may block.
+//! HTTP. One thread tends the connections, and each request is worked on by a thread that may
+//! block.
 
 use std::convert::Infallible;
 use std::io::{self, Write};
@@ -25,7 +26,8 @@ use super::site::Site;
 use crate::terminal::Output;
 
 const WORKERS: usize = 32;
-/// Nothing is sent before this much is ready, so damage in a smaller download gets a page that explains it.
+/// Nothing is sent before this much is ready, so damage in a smaller download gets a page that
+/// explains it.
 const PIECE: usize = 1 << 20;
 const TICK: Duration = Duration::from_millis(100);
 
@@ -139,7 +141,8 @@ impl Server {
         Ok(response)
     }
 
-    /// Starts work on a thread of its own. The runtime's own pool would panic if the system refused one.
+    /// Starts work on a thread of its own. The runtime's own pool would panic if the system refused
+    /// one.
     async fn start<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> T + Send + 'static,

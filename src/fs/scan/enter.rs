@@ -1,4 +1,5 @@
-//! Lists a folder that is taken with all that it holds, and makes sure that the list can be believed.
+//! Lists a folder that is taken with all that it holds, and makes sure that the list can be
+//! believed.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -22,7 +23,8 @@ use crate::tree::entry::Xattrs;
 use crate::tree::walk::names;
 
 impl<'a> Scan<'a> {
-    /// Fills a level with all that its folder holds. Gives its attributes, and its watch if it has one of its own.
+    /// Fills a level with all that its folder holds. Gives its attributes, and its watch if it has
+    /// one of its own.
     pub(super) fn take_entire(
         &mut self,
         candidate: &Candidate,
@@ -126,7 +128,8 @@ impl<'a> Scan<'a> {
         Ok(xattrs)
     }
 
-    /// A mount point may have been removed together with its mount. Its name is examined all the same, to be missed.
+    /// A mount point may have been removed together with its mount. Its name is examined all the
+    /// same, to be missed.
     fn add_lost_mounts(&self, level: &mut Level) {
         let ways = level
             .mounts
@@ -140,8 +143,8 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// Reports those names that were not found, but that the folder goes on listing. Shares and foreign disks do
-    /// that with names that they cannot convert.
+    /// Reports those names that were not found, but that the folder goes on listing. Shares and
+    /// foreign disks do that with names that they cannot convert.
     pub(super) fn report_contradictions(&mut self) {
         let level = self.level_mut();
         let (mut absent, Some(folder)) = (std::mem::take(&mut level.absent), level.folder.clone())

@@ -70,7 +70,8 @@ impl<'a> Scan<'a> {
             is_mount_point,
         };
 
-        // A mount whose server is gone may hang at the first call, so one that is not wanted gets none.
+        // A mount whose server is gone may hang at the first call, so one that is not wanted gets
+        // none.
         if is_mount_point && node.is_none() {
             let is_folder = self.is_listed_as_folder(&candidate.spot);
             if self.is_left_out_by_name(is_folder) {
@@ -109,7 +110,8 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// Of a local file system that is not entered, the mount point's mode and owner are safe to ask for.
+    /// Of a local file system that is not entered, the mount point's mode and owner are safe to ask
+    /// for.
     fn is_unwanted_remote(&self, candidate: &Candidate) -> bool {
         self.exclusions.one_file_system
             && candidate.mounts.here().any(|mount| !mount.is_local())

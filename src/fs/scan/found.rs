@@ -12,13 +12,15 @@ use crate::sys::status::Status;
 use crate::tree::entry::Xattrs;
 
 pub(crate) enum Found {
-    /// A folder, whose entries follow. One on the way to a stream has no status, nor has a mount that is not touched.
+    /// A folder, whose entries follow. One on the way to a stream has no status, nor has a mount
+    /// that is not touched.
     Enter {
         name: Vec<u8>,
         status: Option<Status>,
         xattrs: Xattrs,
         led_to: Option<Vec<u8>>,
-        /// If it is the top of a source or mount, to be confirmed once all that it holds has been read.
+        /// If it is the top of a source or mount, to be confirmed once all that it holds has been
+        /// read.
         watch: Option<Arc<Watch>>,
         /// Present if it is taken with all that it holds.
         entire: Option<Entire>,
@@ -57,7 +59,8 @@ impl Entire {
     }
 }
 
-/// The attributes of something that the scan found. Failing to read them is no reason to go without it.
+/// The attributes of something that the scan found. Failing to read them is no reason to go without
+/// it.
 pub(crate) fn xattrs_or_error(subject: Subject) -> (Xattrs, Option<Error>) {
     match read_xattrs(subject) {
         Ok(xattrs) => (xattrs, None),

@@ -19,7 +19,8 @@ use crate::sys::status::Status;
 
 #[derive(Default)]
 pub(super) struct Level<'a> {
-    /// Present if the folder is taken with all that it holds, and not only for the sources within it.
+    /// Present if the folder is taken with all that it holds, and not only for the sources within
+    /// it.
     pub folder: Option<Arc<Folder>>,
     pub node: Option<&'a Node>,
     pub status: Option<Status>,
@@ -128,7 +129,8 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// Fails if a source or mount point, whose status is `now`, has lost its disk since the run began.
+    /// Fails if a source or mount point, whose status is `now`, has lost its disk since the run
+    /// began.
     pub(super) fn confirm(&self, candidate: &Candidate, now: &Status) -> Result<()> {
         if let Some(source) = candidate.source {
             return self.sources.confirm(source, now);

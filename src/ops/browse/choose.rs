@@ -7,8 +7,8 @@ use crate::repository::Repository;
 use crate::tree::{Filter, Selector, Snapshot};
 
 impl Repository {
-    /// Like [`Selector::resolve`]. The observer is warned if snapshots that are dated in the future had a bearing on
-    /// the choice.
+    /// Like [`Selector::resolve`]. The observer is warned if snapshots that are dated in the future
+    /// had a bearing on the choice.
     #[doc(hidden)]
     pub fn choose<'a>(
         &self,

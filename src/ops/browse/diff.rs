@@ -226,7 +226,8 @@ impl<'a> Reporter<'a> {
         self.compare_pairs(pairs, 0)
     }
 
-    /// Down to the depth `invented`, one side's folders are not stored, and have no metadata to compare.
+    /// Down to the depth `invented`, one side's folders are not stored, and have no metadata to
+    /// compare.
     fn compare_pairs(&mut self, mut pairs: Pairs, invented: usize) -> Result<()> {
         while let Some(pair) = pairs.next(&mut self.losses)? {
             let (old, new) = (pair.old.as_ref(), pair.new.as_ref());
@@ -251,7 +252,8 @@ impl<'a> Reporter<'a> {
     }
 }
 
-/// Whether the snapshots are of some of the same files. Adding a source can move a snapshot's root upwards.
+/// Whether the snapshots are of some of the same files. Adding a source can move a snapshot's root
+/// upwards.
 fn overlap(old: &Snapshot, new: &Snapshot) -> bool {
     let covers = |outer: &Snapshot, inner: &Snapshot| {
         let sources: std::collections::HashSet<&Path> =
@@ -296,10 +298,11 @@ impl Browser {
         }
     }
 
-    /// Calls `found` for each path that differs: a folder before what it holds, and names in order. An error
-    /// from `found` ends the comparison.
+    /// Calls `found` for each path that differs: a folder before what it holds, and names in order.
+    /// An error from `found` ends the comparison.
     ///
-    /// Snapshots of some of the same files are compared by where the files were, and others from their tops.
+    /// Snapshots of some of the same files are compared by where the files were, and others from
+    /// their tops.
     pub fn diff(
         &self,
         old: &Snapshot,
@@ -369,7 +372,8 @@ fn paths_in_each(old: &Snapshot, new: &Snapshot, options: &DiffOptions) -> (Vec<
         push_name(&mut absolute, path);
         absolute
     };
-    // It is from the outer root if it leads through the inner one, as the paths of an entire diff do.
+    // It is from the outer root if it leads through the inner one, as the paths of an entire diff
+    // do.
     let (outer, inner) = if new.root.starts_with(&old.root) {
         (old, new)
     } else {

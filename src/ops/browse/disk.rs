@@ -98,8 +98,9 @@ impl Comparison<'_> {
         });
     }
 
-    /// Reports as removed what is stored before `name`, or up to the folder's end, and moves the path to `name`.
-    /// Gives the stored entry of that name, or nothing at all if damage hides whether there is one.
+    /// Reports as removed what is stored before `name`, or up to the folder's end, and moves the
+    /// path to `name`. Gives the stored entry of that name, or nothing at all if damage hides
+    /// whether there is one.
     fn reach(&mut self, name: Option<&[u8]>) -> Result<Option<Option<Entry>>> {
         while let Some(level) = self.levels.last_mut() {
             self.path.truncate(level.path_length);
@@ -158,7 +159,8 @@ impl Comparison<'_> {
         Ok(())
     }
 
-    /// Leaves a folder that was not listed in full. If listing it failed, nothing is known to be gone.
+    /// Leaves a folder that was not listed in full. If listing it failed, nothing is known to be
+    /// gone.
     fn leave_partial(&mut self) -> Result<()> {
         if self.levels.last().is_some_and(|level| level.has_failed) {
             self.levels.pop();
@@ -262,7 +264,8 @@ impl Comparison<'_> {
         self.leave()
     }
 
-    /// The entry that a snapshot would make, without content, and whether its bytes are those of `old`.
+    /// The entry that a snapshot would make, without content, and whether its bytes are those of
+    /// `old`.
     fn examine(
         &mut self,
         cursor: &mut Cursor,
@@ -341,7 +344,8 @@ impl Comparison<'_> {
     }
 }
 
-/// How much is known of a folder on disk. A mount point that is left out may not have been looked at.
+/// How much is known of a folder on disk. A mount point that is left out may not have been looked
+/// at.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Known {
     All,
@@ -349,9 +353,11 @@ enum Known {
 }
 
 impl Browser {
-    /// Like [`diff`](Self::diff), where the new side is what a snapshot of the same sources would hold now.
+    /// Like [`diff`](Self::diff), where the new side is what a snapshot of the same sources would
+    /// hold now.
     ///
-    /// A file is read only if its size is the same and its times leave a doubt. Streams are not compared.
+    /// A file is read only if its size is the same and its times leave a doubt. Streams are not
+    /// compared.
     pub fn diff_with_disk(
         &self,
         snapshot: &Snapshot,

@@ -1,4 +1,5 @@
-//! Searches snapshots by name. Each is compared with the next of its series, so only what differs is read.
+//! Searches snapshots by name. Each is compared with the next of its series, so only what differs
+//! is read.
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
@@ -15,8 +16,9 @@ use crate::tree::{Browser, Entry, Snapshot};
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct FindOptions {
-    /// Globs, of which one must match. One without a slash matches a name, one that starts with a slash the
-    /// full path where the file was, and any other the end of that path. A slash at the end asks for a folder.
+    /// Globs, of which one must match. One without a slash matches a name, one that starts with a
+    /// slash the full path where the file was, and any other the end of that path. A slash at the
+    /// end asks for a folder.
     pub patterns: Vec<Vec<u8>>,
     /// Let upper and lower case match each other.
     pub ignore_case: bool,
@@ -138,7 +140,8 @@ impl Matcher {
 #[derive(Default)]
 struct Series<'a> {
     searched: Vec<&'a Snapshot>,
-    /// The matches that reach back to the last of them: each one's number, and where in `searched` it began.
+    /// The matches that reach back to the last of them: each one's number, and where in `searched`
+    /// it began.
     open: HashMap<Vec<u8>, (usize, usize)>,
 }
 

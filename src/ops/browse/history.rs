@@ -69,7 +69,8 @@ impl Trail {
 struct Versions<'a> {
     found: Vec<Version<'a>>,
     by_chunks: HashMap<(EntryKind, Stream), usize>,
-    /// Those that are regular files, in the order of their content, so that a few comparisons place another.
+    /// Those that are regular files, in the order of their content, so that a few comparisons place
+    /// another.
     by_bytes: Vec<usize>,
 }
 
@@ -122,10 +123,11 @@ impl Versions<'_> {
 }
 
 impl Browser {
-    /// The versions of a path among `snapshots`, which are oldest first. An absolute path is where the file
-    /// was, and any other starts at the top of each snapshot.
+    /// The versions of a path among `snapshots`, which are oldest first. An absolute path is where
+    /// the file was, and any other starts at the top of each snapshot.
     ///
-    /// Files are one version if they have the same bytes. Folders are if nothing at all in them differs.
+    /// Files are one version if they have the same bytes. Folders are if nothing at all in them
+    /// differs.
     pub fn history<'a>(&self, snapshots: &'a [Snapshot], path: &[u8]) -> Result<History<'a>> {
         let observer = &self.store.repo.observer;
         observer.stage("Searching", 0, 0);

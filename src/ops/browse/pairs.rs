@@ -1,4 +1,5 @@
-//! Walks two stored trees side by side, without recursion, and without reading the pages that they share.
+//! Walks two stored trees side by side, without recursion, and without reading the pages that they
+//! share.
 
 use std::cmp::Ordering;
 use std::iter::Peekable;
@@ -17,7 +18,8 @@ pub(super) struct Side<'a> {
     pages: Peekable<Spans<'a>>,
     page: Option<Peekable<Page>>,
     head: Option<Entry>,
-    /// Entries just before the head were lost, so a name that is not found may still have been there.
+    /// Entries just before the head were lost, so a name that is not found may still have been
+    /// there.
     pub has_gap: bool,
 }
 
@@ -123,7 +125,8 @@ impl<'a> Pairs<'a> {
         }
     }
 
-    /// Makes each of these the only entry of the next folder that is entered on its side, the last first.
+    /// Makes each of these the only entry of the next folder that is entered on its side, the last
+    /// first.
     pub fn approach_through(&mut self, approaches: [Vec<Entry>; 2]) {
         self.approaches = approaches;
     }
@@ -138,7 +141,8 @@ impl<'a> Pairs<'a> {
         self.levels.len()
     }
 
-    /// Goes into the pair just returned, as far as they are folders. Entries that are equal may be left out.
+    /// Goes into the pair just returned, as far as they are folders. Entries that are equal may be
+    /// left out.
     pub fn enter(&mut self, old: Option<&Entry>, new: Option<&Entry>) -> Result<()> {
         let is_shared = old
             .zip(new)

@@ -19,7 +19,8 @@ const PATIENCE: Duration = Duration::from_secs(2);
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Patch {
-    /// The hunks of a unified diff, each starting `@@ -LINE,COUNT +LINE,COUNT @@`, without the files' names.
+    /// The hunks of a unified diff, each starting `@@ -LINE,COUNT +LINE,COUNT @@`, without the
+    /// files' names.
     Text(Vec<u8>),
     /// One of the files holds a NUL byte.
     Binary,
@@ -54,7 +55,8 @@ pub(super) fn between(old: &[u8], new: &[u8]) -> Patch {
         &new,
         Some(Instant::now() + PATIENCE),
     );
-    // Where each hunk starts is counted here, since a step's place in the text that it leaves alone is loose.
+    // Where each hunk starts is counted here, since a step's place in the text that it leaves alone
+    // is loose.
     let (mut patch, mut growth) = (Vec::new(), 0isize);
     for hunk in similar::group_diff_ops(steps, CONTEXT_LINES) {
         let (mut body, mut old_count, mut new_count) = (Vec::new(), 0, 0);

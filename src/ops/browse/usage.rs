@@ -1,4 +1,5 @@
-//! What takes the room in a snapshot, and where it has changed. Folders know their totals, so little is read.
+//! What takes the room in a snapshot, and where it has changed. Folders know their totals, so
+//! little is read.
 
 use super::content;
 use super::losses::Losses;
@@ -50,7 +51,8 @@ impl Usage {
 }
 
 impl Browser {
-    /// The sizes of `path` and of all down to `depth` levels below it, and how much changed since `earlier`.
+    /// The sizes of `path` and of all down to `depth` levels below it, and how much changed since
+    /// `earlier`.
     pub fn usage(
         &self,
         snapshot: &Snapshot,
@@ -75,7 +77,8 @@ impl Browser {
         });
         let mut old = losses.survive(&path, before)?.flatten();
         let mut pairs = Pairs::new(&self.store, &path);
-        // Each row with the number of its folder's, and the numbers of the rows above the current entry.
+        // Each row with the number of its folder's, and the numbers of the rows above the current
+        // entry.
         let (mut rows, mut above) = (Vec::<(Usage, usize)>::new(), Vec::new());
         'entries: loop {
             let level = pairs.depth();

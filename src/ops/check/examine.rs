@@ -17,7 +17,8 @@ use crate::repo::PackFile;
 
 /// How much memory the deltas that wait for their bases may take.
 const WAITING_BYTES: usize = 16 << 20;
-/// A pack that waits weighs this share of its size, so that an interrupted check has little to read again.
+/// A pack that waits weighs this share of its size, so that an interrupted check has little to read
+/// again.
 const PACK_WEIGHT_SHARE: u64 = 64;
 
 pub(crate) enum Health {
@@ -230,7 +231,8 @@ impl Examiner<'_> {
         Ok(())
     }
 
-    /// Applies deltas in the order in which their first bases are stored, so that each block is read once.
+    /// Applies deltas in the order in which their first bases are stored, so that each block is
+    /// read once.
     fn apply(&self, deltas: Vec<Stored>) -> Result<()> {
         let store = self.store;
         parallel::for_each(

@@ -1,7 +1,7 @@
 //! Finding damage, and saying which snapshots and paths it hurts.
 //!
-//! [`examine`] reads packs in full, and [`queue`] says whose turn it is. The only change that a check makes is to
-//! retire a damaged pack.
+//! [`examine`] reads packs in full, and [`queue`] says whose turn it is. The only change that a
+//! check makes is to retire a damaged pack.
 
 pub(super) mod examine;
 mod queue;
@@ -29,8 +29,8 @@ use crate::tree::records::Records;
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct CheckOptions {
-    /// How many percent of the packs' bytes to read and verify, starting with what has waited longest.
-    /// Trailers, snapshots and listings are always read.
+    /// How many percent of the packs' bytes to read and verify, starting with what has waited
+    /// longest. Trailers, snapshots and listings are always read.
     pub read_data: f64,
 }
 
@@ -105,7 +105,8 @@ fn damaged_copy(file: &str, copy: &Result<Vec<u8>>, is_mendable: bool) -> Damage
     }
 }
 
-/// Whether the two copies of the config differ, and either could be the right one. Only a key can tell.
+/// Whether the two copies of the config differ, and either could be the right one. Only a key can
+/// tell.
 pub(super) fn are_rivals(copies: &[Result<Vec<u8>>; 2]) -> bool {
     let is_plain = |file| Config::decode(file).is_ok_and(|config| !config.encrypted);
     matches!(copies, [Ok(original), Ok(spare)] if original != spare && is_plain(original) && is_plain(spare))
@@ -138,7 +139,8 @@ fn check_config(repo: &RepoFiles) -> Result<Vec<Damage>> {
 fn check_small_file(repo: &RepoFiles, name: &str) -> Result<Vec<Damage>> {
     let (storage, spare_name) = (&*repo.storage, small_files::spare_of(name));
     let [original, spare] = read_both(repo, name)?;
-    // A run that is under way or was killed may be between the two copies. The order of these looks matters.
+    // A run that is under way or was killed may be between the two copies. The order of these looks
+    // matters.
     let is_in_flux = || {
         Ok::<_, Error>(
             announcement::any_announced(storage)?
@@ -203,8 +205,8 @@ pub(super) fn survey_all(store: &Arc<ChunkStore>) -> Result<(Records, Survey)> {
 }
 
 impl Repository {
-    /// Checks the repository itself, trusting nothing in the cache. A pack that is found damaged is retired,
-    /// so that later snapshots store its data again; nothing else is changed.
+    /// Checks the repository itself, trusting nothing in the cache. A pack that is found damaged is
+    /// retired, so that later snapshots store its data again; nothing else is changed.
     pub fn check(&self, options: &CheckOptions) -> Result<CheckReport> {
         let repo = &self.repo;
         if !(0.0..=100.0).contains(&options.read_data) {
@@ -236,8 +238,9 @@ impl Repository {
     }
 }
 
-/// Reads the packs that are due, and surveys the snapshots. Any pack that gives a sign of damage on the way is read
-/// in full too, so that all that it hurts is named. Gives the size of each pack that was read.
+/// Reads the packs that are due, and surveys the snapshots. Any pack that gives a sign of damage on
+/// the way is read in full too, so that all that it hurts is named. Gives the size of each pack
+/// that was read.
 fn read_and_survey(
     store: &Arc<ChunkStore>,
     packs: &[PackFile],

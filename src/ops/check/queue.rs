@@ -1,8 +1,9 @@
 //! The order in which checks of a share of the data get round to the packs.
 //!
-//! It is a queue, kept in the cache. A pack joins at the back when a check first sees it, and again each time that
-//! it is read. Nothing overtakes it, so its turn comes after one round, however much is added meanwhile. Places are
-//! counted and not dated, so that a wrong clock cannot hold a pack back either.
+//! It is a queue, kept in the cache. A pack joins at the back when a check first sees it, and again
+//! each time that it is read. Nothing overtakes it, so its turn comes after one round, however much
+//! is added meanwhile. Places are counted and not dated, so that a wrong clock cannot hold a pack
+//! back either.
 
 use std::collections::HashMap;
 
@@ -76,7 +77,8 @@ impl Queue {
         self.places.insert(id, SUSPECT);
     }
 
-    /// The packs to read: `percent` of the bytes, and on top of that those that may have been found damaged before.
+    /// The packs to read: `percent` of the bytes, and on top of that those that may have been found
+    /// damaged before.
     pub fn due(&self, repo: &RepoFiles, packs: &[PackFile], percent: f64) -> Result<Vec<PackFile>> {
         let (retired, salt) = (repo.list_retired()?, crate::crypto::keys::random::<32>()?);
         let mut packs = packs.to_vec();
@@ -89,7 +91,8 @@ impl Queue {
         });
         let mut budget = packs.iter().map(|pack| pack.size as f64).sum::<f64>() * percent / 100.0;
         packs.retain(|pack| {
-            // If these took from the budget, damage that is left alone would keep the rest from ever being read.
+            // If these took from the budget, damage that is left alone would keep the rest from
+            // ever being read.
             if retired.contains(&pack.id) || self.places.get(&pack.id) == Some(&SUSPECT) {
                 return true;
             }

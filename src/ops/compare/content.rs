@@ -11,7 +11,8 @@ use crate::sys::clock;
 use crate::tree::stream::wrong_length;
 use crate::tree::{Browser, Entry, FileReader};
 
-/// How much of a large file one thread reads at a time: about a block, so that each expands its own.
+/// How much of a large file one thread reads at a time: about a block, so that each expands its
+/// own.
 const PART: u64 = 2 << 20;
 
 /// Stored versions.

@@ -1,7 +1,8 @@
 //! Times the chunkers and counts their chunks.
 //!
-//! They take turns on each batch of content, so that a busy spell of the machine slows all alike. A batch spans
-//! many small files, since reading the clock would otherwise cost more than cutting them.
+//! They take turns on each batch of content, so that a busy spell of the machine slows all alike. A
+//! batch spans many small files, since reading the clock would otherwise cost more than cutting
+//! them.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -59,7 +60,8 @@ pub(super) fn measure(
     threads: usize,
     observer: &dyn Observer,
 ) -> Result<Vec<Cuts>> {
-    // Each team reads the content for itself, so there are only as many as it takes to fill the threads.
+    // Each team reads the content for itself, so there are only as many as it takes to fill the
+    // threads.
     let teams = threads.div_ceil(source.roots.len()).min(chunkers.len());
     observer.stage("Cutting", 0, source.bytes().saturating_mul(teams as u64));
     let totals = Mutex::new(vec![Cuts::default(); chunkers.len()]);
@@ -174,7 +176,8 @@ struct Runner {
     max: usize,
     /// Where its next chunk starts in the buffer.
     position: usize,
-    /// The lengths found in one turn, each with whether it ends a file. They are counted off the clock.
+    /// The lengths found in one turn, each with whether it ends a file. They are counted off the
+    /// clock.
     found: Vec<(usize, bool)>,
     cuts: Cuts,
 }

@@ -136,7 +136,8 @@ fn locate(version: LiveVersion) -> Result<(PathBuf, SnapshotOptions)> {
     ))
 }
 
-/// Opened only when its turn comes: opening waits for the program that feeds it, which may be busy with the version before.
+/// Opened only when its turn comes: opening waits for the program that feeds it, which may be busy
+/// with the version before.
 struct Pipe {
     path: PathBuf,
     file: Option<File>,

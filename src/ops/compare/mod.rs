@@ -1,8 +1,9 @@
 //! Measures chunkers on versions of some data.
 //!
-//! The versions are read once, into a scratch repository. From there all chunkers take turns at cutting them,
-//! against the clock. Then each in turn fills a scratch repository of its own, with the code that takes
-//! snapshots, so the space reported is what was written. Temporary space does not grow with the number of chunkers.
+//! The versions are read once, into a scratch repository. From there all chunkers take turns at
+//! cutting them, against the clock. Then each in turn fills a scratch repository of its own, with
+//! the code that takes snapshots, so the space reported is what was written. Temporary space does
+//! not grow with the number of chunkers.
 //!
 //! It may use `snapshot`, `repository` and every layer below that.
 
@@ -45,8 +46,8 @@ pub struct Comparison {
 pub struct Trial {
     /// The chunker.
     pub chunker: Chunker,
-    /// Pairs of a size and how many chunks have it, smallest first. Sizes that differ by less than 1% may be
-    /// counted under the largest of them.
+    /// Pairs of a size and how many chunks have it, smallest first. Sizes that differ by less than
+    /// 1% may be counted under the largest of them.
     pub sizes: Vec<(u64, u64)>,
     /// Chunks that end at the chunker's maximum, before the end of their file.
     pub forced_cuts: u64,
@@ -56,8 +57,8 @@ pub struct Trial {
     pub versions: Vec<Savings>,
     /// The processor time that finding every cut took, on the threads that did it.
     pub cutting_time: Duration,
-    /// The processor time that snapshots of the versions took, without reading them. It is that of the whole
-    /// process, so it includes whatever else the caller runs meanwhile.
+    /// The processor time that snapshots of the versions took, without reading them. It is that of
+    /// the whole process, so it includes whatever else the caller runs meanwhile.
     pub storing_time: Duration,
 }
 
@@ -86,7 +87,8 @@ impl Trial {
     }
 }
 
-/// Measures what each chunker makes of the versions. They are read once, and no repository is written to.
+/// Measures what each chunker makes of the versions. They are read once, and no repository is
+/// written to.
 pub fn compare(versions: Versions, options: &CompareOptions) -> Result<Comparison> {
     if options.chunkers.is_empty() {
         return Err(Error::invalid("there is no chunker to compare"));

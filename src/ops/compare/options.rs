@@ -40,8 +40,8 @@ pub struct CompareOptions {
     pub compression: i32,
     /// What to leave out of folders on disk.
     pub exclusions: Exclusions,
-    /// A folder with room for two repositories of the data. The files in it have no names, and are encrypted
-    /// with a key that is never stored.
+    /// A folder with room for two repositories of the data. The files in it have no names, and are
+    /// encrypted with a key that is never stored.
     pub scratch_dir: PathBuf,
     /// How many threads do the work, or 0 for one a core.
     pub threads: usize,

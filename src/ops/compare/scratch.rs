@@ -1,6 +1,6 @@
-//! A repository that leaves nothing behind, however the process ends: its packs lie in one file without a
-//! name, under a key that exists only in memory. Its ids are not keyed: they decide where chunk lists are
-//! cut, so a random key would make each run's sizes differ.
+//! A repository that leaves nothing behind, however the process ends: its packs lie in one file
+//! without a name, under a key that exists only in memory. Its ids are not keyed: they decide where
+//! chunk lists are cut, so a random key would make each run's sizes differ.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -22,7 +22,8 @@ use crate::storage::{Listed, MemoryStorage, Reach, Storage};
 use crate::text::escape_path;
 
 const PACKS: &str = paths::PACKS;
-/// The least that leaves blocks their full size. Two repositories are open at once, so memory is dear.
+/// The least that leaves blocks their full size. Two repositories are open at once, so memory is
+/// dear.
 const PACK_SIZE: usize = 8 << 20;
 
 pub(super) struct Scratch {

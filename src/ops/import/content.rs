@@ -1,6 +1,7 @@
 //! The first pass of an import: stores each member's content as it comes, and sets its entry aside.
 //!
-//! Small files are cut by the workers, many to a batch. Large ones are cut here, and their segments go to the workers.
+//! Small files are cut by the workers, many to a batch. Large ones are cut here, and their segments
+//! go to the workers.
 
 use std::io;
 use std::sync::Arc;
@@ -62,7 +63,8 @@ impl Intake<'_> {
                 read.map_err(|cause| unreadable(cause, Some(&member.path)))?;
             }
             if member.lacks_rules {
-                let why = "stored without the rules of its ACL that are malformed or name an unknown account";
+                let why = "stored without the rules of its ACL that are malformed or name an \
+                           unknown account";
                 feed.step(left_out(&member.path, Error::new(ErrorKind::Other, why)))?;
             }
             let files = u64::from(!member.entry.is_folder());

@@ -1,4 +1,5 @@
-//! The second pass of an import: lists the members in order, with the folders that their paths imply.
+//! The second pass of an import: lists the members in order, with the folders that their paths
+//! imply.
 
 use super::errors::left_out;
 use super::members::{Members, Place};
@@ -132,7 +133,8 @@ impl Lister<'_, '_> {
             name: folder.name.clone(),
             previous,
         })?;
-        // An archive does not say whether it has all that a folder held: one of /home/me may list /home too.
+        // An archive does not say whether it has all that a folder held: one of /home/me may list
+        // /home too.
         self.folders.push((
             Entry {
                 is_partial: true,

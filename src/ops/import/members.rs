@@ -1,4 +1,5 @@
-//! An archive's members, which come in any order, kept in a scratch database until they can be listed in order.
+//! An archive's members, which come in any order, kept in a scratch database until they can be
+//! listed in order.
 
 use rusqlite::{Connection, OptionalExtension};
 
@@ -9,7 +10,8 @@ use crate::tree::entry::{HardLink, is_valid_name};
 use crate::tree::walk::{MAX_DEPTH, too_deep};
 use crate::tree::{Entry, walk};
 
-/// A path that stays below the top. Its names are joined by NUL, so that paths sort as a walk visits them.
+/// A path that stays below the top. Its names are joined by NUL, so that paths sort as a walk
+/// visits them.
 #[derive(Clone, Default)]
 pub(super) struct Place(Vec<u8>);
 
@@ -46,8 +48,8 @@ impl Place {
     }
 }
 
-/// A row has an `entry`, or else is a hard link whose `target` had not come when the member of this `number` did.
-/// The names of one file have the same `inode`.
+/// A row has an `entry`, or else is a hard link whose `target` had not come when the member of this
+/// `number` did. The names of one file have the same `inode`.
 const SCHEMA: &str = "
     CREATE TABLE member (place BLOB PRIMARY KEY, entry BLOB, inode INTEGER, target BLOB, number INTEGER) WITHOUT ROWID;
     CREATE INDEX waiting ON member (number) WHERE number IS NOT NULL;
@@ -115,7 +117,8 @@ impl Members {
     fn share(&mut self, place: &Place) -> rusqlite::Result<Option<Row>> {
         self.links += 1;
         let mut share = self.db.prepare_cached(
-            "UPDATE member SET inode = coalesce(inode, ?) WHERE place = ? RETURNING entry, inode, target",
+            "UPDATE member SET inode = coalesce(inode, ?) WHERE place = ? RETURNING entry, \
+             inode, target",
         )?;
         let read = |row: &rusqlite::Row| {
             Ok(Row {
@@ -127,10 +130,12 @@ impl Members {
         share.query_row((self.links, &place.0), read).optional()
     }
 
-    /// Resolves the links that came before their files. Their numbers serve as a stack: a link that another leads
-    /// to is moved to the top, but only once, so that a ring of links comes to an end.
+    /// Resolves the links that came before their files. Their numbers serve as a stack: a link that
+    /// another leads to is moved to the top, but only once, so that a ring of links comes to an
+    /// end.
     fn resolve_links(&mut self) -> rusqlite::Result<()> {
-        const LAST: &str = "SELECT place, target FROM member WHERE number IS NOT NULL ORDER BY number DESC LIMIT 1";
+        const LAST: &str = "SELECT place, target FROM member WHERE number IS NOT NULL ORDER BY \
+                            number DESC LIMIT 1";
         let read = |row: &rusqlite::Row| Ok((Place(row.get(0)?), Place(row.get(1)?)));
         const RAISE: &str = "UPDATE member SET number = ? WHERE place = ? AND number <= ?";
         let highest = self.links;
@@ -152,16 +157,19 @@ impl Members {
             }
         }
         self.db.execute_batch(
-            "INSERT INTO file SELECT inode, count(*) FROM member WHERE inode IS NOT NULL GROUP BY 1 HAVING count(*) > 1",
+            "INSERT INTO file SELECT inode, count(*) FROM member WHERE inode IS NOT NULL GROUP \
+             BY 1 HAVING count(*) > 1",
         )
     }
 
-    /// Goes through the members in the order of a walk. A hard link that leads to no file has no entry.
+    /// Goes through the members in the order of a walk. A hard link that leads to no file has no
+    /// entry.
     pub fn for_each(
         &mut self,
         mut take: impl FnMut(&Place, Option<Entry>) -> Result<()>,
     ) -> Result<()> {
-        const ALL: &str = "SELECT place, entry, file.inode, names FROM member LEFT JOIN file USING (inode) ORDER BY place";
+        const ALL: &str = "SELECT place, entry, file.inode, names FROM member LEFT JOIN file \
+                           USING (inode) ORDER BY place";
         self.resolve_links().map_err(scratch_failed)?;
         let mut all = self.db.prepare(ALL).map_err(scratch_failed)?;
         let rows = all

@@ -1,4 +1,5 @@
-//! The series' previous snapshot, copied into a scratch database so that paths can be looked up in any order.
+//! The series' previous snapshot, copied into a scratch database so that paths can be looked up in
+//! any order.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -73,8 +74,8 @@ impl Parent {
         })
     }
 
-    /// The previous version of what is at a path: at the same place on the disk, at the same place in the snapshot,
-    /// or there below a top folder whose name carries another version or date.
+    /// The previous version of what is at a path: at the same place on the disk, at the same place
+    /// in the snapshot, or there below a top folder whose name carries another version or date.
     pub fn find(&self, path: &[u8]) -> Result<Option<Entry>> {
         let absolute = [&self.roots[0], path].concat();
         let on_disk = absolute

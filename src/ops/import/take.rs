@@ -28,8 +28,8 @@ use crate::tree::records::Records;
 impl Repository {
     /// Makes a snapshot of a ustar, GNU or pax archive, which may be compressed with gzip or zstd.
     ///
-    /// An archive that is damaged or cut short makes no snapshot. A member that has no safe place in the tree is
-    /// reported to the observer and recorded as missing, and the rest is stored.
+    /// An archive that is damaged or cut short makes no snapshot. A member that has no safe place
+    /// in the tree is reported to the observer and recorded as missing, and the rest is stored.
     pub fn import(
         &self,
         archive: impl Read + Send + 'static,
@@ -37,7 +37,8 @@ impl Repository {
     ) -> Result<SnapshotReport> {
         let repo = &self.repo;
         let mut snapshot = options.record()?;
-        // A writer announces itself before it looks at any chunk, so that a prune leaves those alone.
+        // A writer announces itself before it looks at any chunk, so that a prune leaves those
+        // alone.
         let mut session = Session::begin(repo)?;
         let parent = choose_parent(repo, &snapshot)?;
 
@@ -71,7 +72,8 @@ impl Repository {
     }
 }
 
-/// The snapshot of the same series that was taken last. One that a wrong clock dated after `new` is a last resort.
+/// The snapshot of the same series that was taken last. One that a wrong clock dated after `new` is
+/// a last resort.
 fn choose_parent(repo: &Arc<RepoFiles>, new: &Snapshot) -> Result<Option<Snapshot>> {
     let records = Records::read_cached(repo)?;
     let series = records

@@ -42,8 +42,9 @@ fn names_all(snapshot: &Snapshot) -> bool {
     snapshot.totals.missing <= snapshot.missing.len() as u64
 }
 
-/// Nothing that lies in the mount point of a disk that is away stands for that disk's files, even under the same
-/// name. These gaps come last, so that they override what the tree says of the same paths.
+/// Nothing that lies in the mount point of a disk that is away stands for that disk's files, even
+/// under the same name. These gaps come last, so that they override what the tree says of the same
+/// paths.
 fn absent_mounts(snapshot: &Snapshot, within: &Path) -> impl Iterator<Item = (PathBuf, Gap)> {
     let mounts = snapshot
         .absent_mounts
@@ -96,7 +97,8 @@ impl<'a> GapFinder<'a> {
         Ok(gaps)
     }
 
-    /// What a snapshot lacks at and below `path`, which lies within one of its sources and is `entry` in it.
+    /// What a snapshot lacks at and below `path`, which lies within one of its sources and is
+    /// `entry` in it.
     pub fn below(
         &mut self,
         snapshot: &Snapshot,
@@ -128,7 +130,8 @@ impl<'a> GapFinder<'a> {
         Ok(gaps)
     }
 
-    /// Whether the folder above `path` says that it was stored with a flaw, where the record does not.
+    /// Whether the folder above `path` says that it was stored with a flaw, where the record does
+    /// not.
     pub fn is_flawed_unnamed(&self, snapshot: &Snapshot, path: &Path) -> Result<bool> {
         let below_top = path
             .strip_prefix(&snapshot.root)
@@ -158,7 +161,8 @@ impl<'a> GapFinder<'a> {
         Ok(Some(entry))
     }
 
-    /// Finds what the record does not name: what is hurt, and what was not read beyond the first paths.
+    /// Finds what the record does not name: what is hurt, and what was not read beyond the first
+    /// paths.
     fn search_tree(
         &mut self,
         snapshot: &Snapshot,
@@ -202,7 +206,8 @@ impl<'a> GapFinder<'a> {
         Ok(())
     }
 
-    /// Notes the gaps that one entry shows, and says whether it is a folder that may have more below it.
+    /// Notes the gaps that one entry shows, and says whether it is a folder that may have more
+    /// below it.
     fn examine(
         &mut self,
         snapshot: &Snapshot,

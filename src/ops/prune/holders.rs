@@ -1,7 +1,7 @@
 //! Finds the last good copy of each path that a series' newest snapshot lacks.
 //!
-//! It starts with what that snapshot lacks, and goes back in time. The first snapshot that has a wanted path is
-//! its holder, and whatever the holder lacks below that path is wanted in turn.
+//! It starts with what that snapshot lacks, and goes back in time. The first snapshot that has a
+//! wanted path is its holder, and whatever the holder lacks below that path is wanted in turn.
 
 use std::collections::{BTreeSet, HashSet};
 use std::ffi::OsStr;
@@ -106,7 +106,8 @@ impl Search<'_> {
                 } else if path.ancestors().any(|above| sources.contains(above)) {
                     self.take_folder(snapshot, node, &path, &entry)?;
                 } else {
-                    // The snapshot only passes through this folder, and says nothing of its other names.
+                    // The snapshot only passes through this folder, and says nothing of its other
+                    // names.
                     for child in self.readable_entries(&entry.stream)? {
                         self.want_child(node, &child.name);
                     }
@@ -161,7 +162,8 @@ impl Search<'_> {
         Ok(())
     }
 
-    /// Takes what is wanted of a folder that lies within the snapshot's sources, and wants what that lacks.
+    /// Takes what is wanted of a folder that lies within the snapshot's sources, and wants what
+    /// that lacks.
     fn take_folder(
         &mut self,
         snapshot: &Snapshot,
@@ -170,7 +172,8 @@ impl Search<'_> {
         folder: &Entry,
     ) -> Result<()> {
         let entries = self.readable_entries(&folder.stream)?;
-        // An empty folder is mostly the mount point of a disk that is away. A stray file there changes nothing.
+        // An empty folder is mostly the mount point of a disk that is away. A stray file there
+        // changes nothing.
         if entries.is_empty() || snapshot.absent_mounts.iter().any(|mount| mount == path) {
             return Ok(());
         }

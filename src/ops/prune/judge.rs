@@ -13,7 +13,8 @@ use crate::remedy::Remedy;
 use crate::tree::records::{Record, Records};
 use crate::tree::{Reason, Snapshot, SnapshotId, Verdict};
 
-/// Runs that overlap end in another order than they began. A clock that is further out than this was wrong.
+/// Runs that overlap end in another order than they began. A clock that is further out than this
+/// was wrong.
 const CLOCK_SLACK: SignedDuration = SignedDuration::from_secs(600);
 
 /// Refuses to remove by name a snapshot that is pinned, or that does not exist.
@@ -43,8 +44,8 @@ fn check_named(all: &[Revisions], records: &Records, options: &PruneOptions) -> 
     Ok(())
 }
 
-/// The verdicts that the records alone give, oldest first: one for each snapshot that is named, or that the filter
-/// allows.
+/// The verdicts that the records alone give, oldest first: one for each snapshot that is named, or
+/// that the filter allows.
 pub(super) fn by_rules(
     all: &[Revisions],
     records: &Records,
@@ -86,7 +87,8 @@ pub(super) fn by_rules(
     Ok(verdicts)
 }
 
-/// Adds the reasons that keep the last good copy of something. Rules and sizes thin out a history, and stop here.
+/// Adds the reasons that keep the last good copy of something. Rules and sizes thin out a history,
+/// and stop here.
 pub(super) fn keep_last_copies(
     store: &Arc<ChunkStore>,
     all: &[Revisions],
@@ -123,8 +125,8 @@ pub(super) fn keep_last_copies(
     Ok(())
 }
 
-/// `series` is oldest first. A wrong clock can put it in another order than that in which it was taken, and since
-/// nobody can say which of the two is right, both count.
+/// `series` is oldest first. A wrong clock can put it in another order than that in which it was
+/// taken, and since nobody can say which of the two is right, both count.
 fn last_copies_in(
     store: &Arc<ChunkStore>,
     series: &[&Record],

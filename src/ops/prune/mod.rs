@@ -71,14 +71,15 @@ impl PruneReport {
 }
 
 impl Repository {
-    /// Works out what a prune would remove and free, and reads all that it would read. It fails if the prune would:
-    /// above all, if a snapshot that would stay is damaged.
+    /// Works out what a prune would remove and free, and reads all that it would read. It fails if
+    /// the prune would: above all, if a snapshot that would stay is damaged.
     pub fn plan_prune(&self, options: &PruneOptions) -> Result<PrunePlan> {
         let plan = self.draft_prune(options)?;
         plan.check().map(|()| plan)
     }
 
-    /// Like [`plan_prune`](Self::plan_prune), but gives the verdicts also where damage stands in the way.
+    /// Like [`plan_prune`](Self::plan_prune), but gives the verdicts also where damage stands in
+    /// the way.
     #[doc(hidden)]
     pub fn draft_prune(&self, options: &PruneOptions) -> Result<PrunePlan> {
         plan::draft(&self.repo, options)
@@ -103,7 +104,8 @@ impl Repository {
         let removed_snapshots = count_removed(&plan, &files_left);
         let store = plan.survey.store.clone();
         let mut reclaimer = Reclaimer::new(&store, &announcement, plan.tolerance, plan.settle)?;
-        // Acting on an outdated survey would be safe, but would retire a new snapshot's packs only to rescue them.
+        // Acting on an outdated survey would be safe, but would retire a new snapshot's packs only
+        // to rescue them.
         let is_as_planned = files_left == plan.files.staying;
         reclaimer.reclaim(is_as_planned.then_some((plan.survey, plan.layout)))?;
         let tally = reclaimer.tally();
@@ -122,7 +124,8 @@ impl Repository {
     }
 }
 
-/// Even an empty file may find no room. Then the reserve makes some, or else the records that are to go anyway.
+/// Even an empty file may find no room. Then the reserve makes some, or else the records that are
+/// to go anyway.
 fn announce_making_room(repo: &RepoFiles, going: &[String]) -> Result<Announcement> {
     let announce = || repo.announce(Role::Keeper, &HashSet::new());
     let is_full = |outcome: &Result<Announcement>| {
@@ -144,7 +147,8 @@ fn remove_records(repo: &RepoFiles, files: &[String]) -> Result<()> {
     // A new revision must be durable before the one that it replaces goes.
     repo.storage.sync(records::FOLDER, Reach::Folder)?;
     crate::parallel::for_each(repo.readers(), files.chunks(REMOVED_AT_ONCE), |files| {
-        // Stopping is no failure halfway through a record, so it must not leave the announcement behind.
+        // Stopping is no failure halfway through a record, so it must not leave the announcement
+        // behind.
         if repo.observer.cancelled() {
             Ok(())
         } else {

@@ -18,17 +18,19 @@ pub struct PruneOptions {
     pub filter: Filter,
     /// The time, and the zone in which the rules count days.
     pub now: ZonedDateTime,
-    /// Also remove the oldest snapshots until the repository takes no more than this many bytes. Only those go
-    /// that nothing but their age keeps, and never a series' newest. If that cannot reach the size, none goes.
+    /// Also remove the oldest snapshots until the repository takes no more than this many bytes.
+    /// Only those go that nothing but their age keeps, and never a series' newest. If that cannot
+    /// reach the size, none goes.
     pub max_size: Option<u64>,
-    /// How many percent of the repository may stay unused, to save repacking. At 0, nothing remains of the
-    /// removed snapshots, not even as the base of a delta, and nothing of interrupted ones.
+    /// How many percent of the repository may stay unused, to save repacking. At 0, nothing remains
+    /// of the removed snapshots, not even as the base of a delta, and nothing of interrupted ones.
     pub max_unused: f64,
-    /// A record that reached the storage less than this long ago is kept, counts for no rule and no size, and
-    /// replaces no earlier revision. This guards against a machine that forges snapshots.
+    /// A record that reached the storage less than this long ago is kept, counts for no rule and no
+    /// size, and replaces no earlier revision. This guards against a machine that forges snapshots.
     pub probation: Duration,
     /// How long a retired pack waits before it is deleted, if not twice the longest
-    /// [`listing_lag`](crate::storage::Storage::listing_lag) of any process that uses the repository.
+    /// [`listing_lag`](crate::storage::Storage::listing_lag) of any process that uses the
+    /// repository.
     pub settle: Option<Duration>,
 }
 

@@ -1,4 +1,5 @@
-//! Works out what a prune will do, and tries all that could stop it, while nothing has been removed yet.
+//! Works out what a prune will do, and tries all that could stop it, while nothing has been removed
+//! yet.
 
 use std::collections::{BTreeSet, HashSet};
 use std::path::Path;
@@ -153,8 +154,8 @@ struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    /// What is hurt decides what is kept, and what is kept decides what is read. So this goes round until reading
-    /// brings no more news.
+    /// What is hurt decides what is kept, and what is kept decides what is read. So this goes round
+    /// until reading brings no more news.
     fn plan(&mut self) -> Result<(PrunePlan, Vec<Error>)> {
         let mut attempts = 0;
         while attempts < ATTEMPTS {
@@ -168,7 +169,8 @@ impl Planner<'_> {
         Err(too_busy())
     }
 
-    /// Gives the plan and its warnings, or nothing if it rests on something that has turned out otherwise.
+    /// Gives the plan and its warnings, or nothing if it rests on something that has turned out
+    /// otherwise.
     fn attempt(&mut self) -> Result<Option<(PrunePlan, Vec<Error>)>> {
         let (store, options) = (self.store, self.options);
         // In this order, every pack that a listed snapshot needs is listed too.
@@ -244,8 +246,8 @@ impl Planner<'_> {
         Ok(survey)
     }
 
-    /// Goes on to the snapshots that are to go, and reads what any snapshot needs of packs that may be damaged.
-    /// Gives nothing if that shows other snapshots hurt than were judged to be.
+    /// Goes on to the snapshots that are to go, and reads what any snapshot needs of packs that may
+    /// be damaged. Gives nothing if that shows other snapshots hurt than were judged to be.
     fn survey_the_rest(
         &mut self,
         of_staying: &Survey,
@@ -281,7 +283,8 @@ impl Planner<'_> {
         Ok(tolerance)
     }
 
-    /// The packs with chunks that belong to no snapshot, from a time when a writer ran that has made none.
+    /// The packs with chunks that belong to no snapshot, from a time when a writer ran that has
+    /// made none.
     fn unfinished_packs(&self, everything: &Survey) -> Result<HashSet<PackId>> {
         let periods = unfinished::periods(&*self.store.repo.storage, self.now)?;
         let is_unfinished = |pack: &&Arc<Pack>| {
@@ -310,8 +313,8 @@ impl Planner<'_> {
         refuse_hurt(&survey.hurt)
     }
 
-    /// Reads all that the prune will read. Damage that only came to light there would stop it with records gone,
-    /// and one of those might have been the last good copy.
+    /// Reads all that the prune will read. Damage that only came to light there would stop it with
+    /// records gone, and one of those might have been the last good copy.
     fn rehearse(
         &self,
         survey: &Survey,
@@ -340,8 +343,9 @@ impl Planner<'_> {
     }
 }
 
-/// On this machine, the rights to every folder that the prune will change can be asked for beforehand. Elsewhere,
-/// a lack of them shows when it announces itself or removes the first record.
+/// On this machine, the rights to every folder that the prune will change can be asked for
+/// beforehand. Elsewhere, a lack of them shows when it announces itself or removes the first
+/// record.
 fn check_rights(repo: &RepoFiles, layout: &Layout) -> Result<()> {
     let Some(top) = repo.storage.local_path() else {
         return Ok(());

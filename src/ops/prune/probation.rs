@@ -1,7 +1,8 @@
 //! Which revision of each snapshot a prune goes by.
 //!
-//! A machine that can only add files can still add junk with any date, and higher revisions of real records. The
-//! one time that it cannot set is that of their arrival, so records that arrived recently are not believed yet.
+//! A machine that can only add files can still add junk with any date, and higher revisions of real
+//! records. The one time that it cannot set is that of their arrival, so records that arrived
+//! recently are not believed yet.
 
 use std::time::{Duration, SystemTime};
 
@@ -64,23 +65,30 @@ impl<'a> Revisions<'a> {
             .chain(self.on_probation.iter().copied())
     }
 
-    /// Revisions that were made at the same time as the one that counts, whose maker may yet merge them.
+    /// Revisions that were made at the same time as the one that counts, whose maker may yet merge
+    /// them.
     pub fn rivals(&self) -> impl Iterator<Item = &'a Record> {
         let counting = self.trusted().map(|record| record.snapshot.revision);
         let earlier = self.trusted.iter().rev().skip(1).copied();
         earlier.filter(move |record| Some(record.snapshot.revision) == counting)
     }
 
-    /// A warning for each new revision that takes something from the trusted one. An honest one has removed that.
+    /// A warning for each new revision that takes something from the trusted one. An honest one has
+    /// removed that.
     pub fn suspicions(&self) -> impl Iterator<Item = Error> {
         let trusted = self.trusted();
         let suspect = self.on_probation.iter().filter(move |new| {
             trusted.is_some_and(|trusted| new.snapshot.takes_something_from(&trusted.snapshot))
         });
         suspect.map(|Record { file, snapshot, .. }| {
-            let message = format!("a new record of snapshot {} changes what it holds or what keeps it", snapshot.id.short());
+            let message = format!(
+                "a new record of snapshot {} changes what it holds or what \
+                                   keeps it",
+                snapshot.id.short()
+            );
             Error::new(ErrorKind::Refused, message).with_hint(format!(
-                "if you did not make that change, delete {file} and spare/{file} from the storage before its probation ends"
+                "if you did not make that change, delete {file} and spare/{file} from the \
+                 storage before its probation ends"
             ))
         })
     }

@@ -1,4 +1,5 @@
-//! Removing the oldest snapshots until the repository fits a size, by what the prune will really leave.
+//! Removing the oldest snapshots until the repository fits a size, by what the prune will really
+//! leave.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -30,7 +31,8 @@ pub(super) struct Fit {
     pub warning: Option<Error>,
 }
 
-/// Takes their reasons from as few of the oldest snapshots as will do, and from none if no number will.
+/// Takes their reasons from as few of the oldest snapshots as will do, and from none if no number
+/// will.
 pub(super) fn fit(
     scales: &Scales,
     verdicts: &mut [Verdict],
@@ -149,7 +151,8 @@ impl<'a> Scales<'a> {
         options: &PruneOptions,
     ) -> Result<Self> {
         let repo = &store.repo;
-        // Junk of any kind must not push out real snapshots, so no file counts while it is on probation.
+        // Junk of any kind must not push out real snapshots, so no file counts while it is on
+        // probation.
         let counted = |size: u64, written| {
             if has_age(written, options.probation, options.system_time()) {
                 size
@@ -244,8 +247,8 @@ impl<'a> Scales<'a> {
         Ok(Weight::AtLeast(size))
     }
 
-    /// What the packs take after a layout is carried out. Where a bound already shows on which side of `room` that
-    /// is, it gives the bound, and saves reading them.
+    /// What the packs take after a layout is carried out. Where a bound already shows on which side
+    /// of `room` that is, it gives the bound, and saves reading them.
     fn packs_left(&self, survey: &Survey, layout: &Layout, room: u64) -> Result<u64> {
         let size_of = |id: &PackId| self.pack_sizes.get(id).copied().unwrap_or(0);
         let going: u64 = layout.going().map(|pack| size_of(&pack.id)).sum();
@@ -268,7 +271,8 @@ impl<'a> Scales<'a> {
         Ok(untouched + written + self.allowance(written))
     }
 
-    /// For what differs from run to run, which is how threads fill the blocks, and for the checksums of parity.
+    /// For what differs from run to run, which is how threads fill the blocks, and for the
+    /// checksums of parity.
     fn allowance(&self, written: u64) -> u64 {
         let for_parity = if self.store.repo.config.parity > 0 {
             (written / 30).min(32 << 10) + 4096
@@ -303,7 +307,8 @@ impl<'a> Scales<'a> {
             largest.collect::<Vec<_>>().join(", "),
         );
         Ok(Error::new(ErrorKind::Refused, message).with_hint(
-            "allow more, or remove snapshots by id; other series, pins and last good copies all stay",
+            "allow more, or remove snapshots by id; other series, pins and last good copies all \
+             stay",
         ))
     }
 }

@@ -32,12 +32,13 @@ pub(super) struct Node {
     name: Vec<u8>,
     pub children: BTreeMap<Vec<u8>, NodeId>,
     want: Want,
-    /// Whether a newer snapshot has listed this name, or it is wanted by itself. A node that only lies on the way to
-    /// a wanted path says nothing of the rest that is below it.
+    /// Whether a newer snapshot has listed this name, or it is wanted by itself. A node that only
+    /// lies on the way to a wanted path says nothing of the rest that is below it.
     pub is_accounted_for: bool,
     /// How many nodes want something, of this one and all below it.
     wanting: usize,
-    /// The folder's listing in the snapshot that was looked at last. The same one again can give nothing new.
+    /// The folder's listing in the snapshot that was looked at last. The same one again can give
+    /// nothing new.
     pub last_listing: Option<Stream>,
     /// The snapshot with a flawed copy that is better than none, unless a sound one turns up.
     pub flawed_copy: Option<SnapshotId>,

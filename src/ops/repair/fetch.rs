@@ -1,4 +1,5 @@
-//! Finding the chunks that snapshots lack in another repository, whose keys, and so ids, may differ.
+//! Finding the chunks that snapshots lack in another repository, whose keys, and so ids, may
+//! differ.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -53,7 +54,8 @@ fn fetch_chunks(
     })
 }
 
-/// Reads through a repository with other keys, where only its content can show that a chunk is a wanted one.
+/// Reads through a repository with other keys, where only its content can show that a chunk is a
+/// wanted one.
 fn sift(store: &Arc<ChunkStore>, other: &ChunkStore, mut wanted: HashSet<ChunkId>) -> Result<u64> {
     let (observer, packs) = (&*store.repo.observer, other.packs());
     observer.stage(
@@ -81,7 +83,8 @@ fn sift(store: &Arc<ChunkStore>, other: &ChunkStore, mut wanted: HashSet<ChunkId
     })
 }
 
-/// Heals hurt snapshots from their copies in the other repository. Stored again, they get the ids that they had.
+/// Heals hurt snapshots from their copies in the other repository. Stored again, they get the ids
+/// that they had.
 fn fetch_snapshots(
     store: &Arc<ChunkStore>,
     other: &Arc<ChunkStore>,

@@ -1,4 +1,5 @@
-//! Mending damage: from spares and parity, from the good blocks of bad packs, and from another repository.
+//! Mending damage: from spares and parity, from the good blocks of bad packs, and from another
+//! repository.
 
 mod fetch;
 
@@ -41,8 +42,8 @@ pub struct RepairReport {
     pub salvaged_bytes: u64,
     /// Bytes stored again out of the other repository.
     pub fetched_bytes: u64,
-    /// Damaged files that are still there: because a snapshot is still hurt, a running one may rely on them,
-    /// or nothing could replace them.
+    /// Damaged files that are still there: because a snapshot is still hurt, a running one may rely
+    /// on them, or nothing could replace them.
     pub remaining: Vec<String>,
     /// Snapshots that are still hurt.
     pub hurt: Vec<Hurt>,
@@ -71,8 +72,8 @@ fn shares_packs(repo: &RepoFiles, other: &RepoFiles) -> Result<bool> {
         .any(|pack| ours.contains(&pack.id)))
 }
 
-/// Makes both copies of the config the one that opened the repository. If there was none, the one of a copy of
-/// its files serves, or else a new one.
+/// Makes both copies of the config the one that opened the repository. If there was none, the one
+/// of a copy of its files serves, or else a new one.
 fn mend_config(
     repo: &RepoFiles,
     other: Option<&RepoFiles>,
@@ -110,7 +111,8 @@ fn mend_config(
     Ok(())
 }
 
-/// Makes both copies of a key or snapshot file sound, from either of them or from the other repository's.
+/// Makes both copies of a key or snapshot file sound, from either of them or from the other
+/// repository's.
 fn mend_small_file(
     repo: &RepoFiles,
     other: Option<&RepoFiles>,
@@ -181,7 +183,8 @@ fn mend_packs(store: &ChunkStore, packs: &[PackFile]) -> Result<Vec<String>> {
     Ok(names.into_inner())
 }
 
-/// Deletes the retired packs, the damaged among them, as far as they have settled and nothing relies on them.
+/// Deletes the retired packs, the damaged among them, as far as they have settled and nothing
+/// relies on them.
 fn delete_damaged(store: &Arc<ChunkStore>, announcement: &Announcement) -> Result<()> {
     let settle = Retirements::list(&store.repo)?.settle();
     let mut sweeper = Sweeper::new(store, announcement, settle, Unindexed::Delete);
@@ -201,8 +204,9 @@ fn delete_damaged(store: &Arc<ChunkStore>, announcement: &Announcement) -> Resul
 }
 
 impl Repository {
-    /// Reads everything, and mends what it can; also from `other`, a copy of the repository's files or a
-    /// repository that its snapshots were copied to. Damaged packs are deleted only once no snapshot is hurt.
+    /// Reads everything, and mends what it can; also from `other`, a copy of the repository's files
+    /// or a repository that its snapshots were copied to. Damaged packs are deleted only once no
+    /// snapshot is hurt.
     pub fn repair(&self, other: Option<&Repository>) -> Result<RepairReport> {
         let repo = &self.repo;
         repo.check_may_delete()?;
@@ -229,7 +233,8 @@ impl Repository {
         make_mending_durable(repo)?;
 
         let search = find_lost_chunks(&store, other, &announcement, &mut report)?;
-        // While anything is hurt the old packs stay, so copies would only use up the room that the way out needs.
+        // While anything is hurt the old packs stay, so copies would only use up the room that the
+        // way out needs.
         let (records, survey) = if room == Room::Reserve && !search.survey.hurt.is_empty() {
             (search.records, search.survey)
         } else {

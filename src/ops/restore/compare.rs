@@ -24,7 +24,8 @@ use crate::tree::stream::Role;
 pub(super) struct Comparer<'a> {
     context: &'a Context<'a>,
     buffer: Vec<u8>,
-    /// Files of which one name is being replaced. What becomes of the others must not depend on how soon it is.
+    /// Files of which one name is being replaced. What becomes of the others must not depend on how
+    /// soon it is.
     parted: HashSet<Identity>,
 }
 
@@ -37,8 +38,8 @@ impl<'a> Comparer<'a> {
         }
     }
 
-    /// Compares an entry with what has its name in the innermost folder. Gives what is to be replaced, or `None`
-    /// if it can stay, in which case it now has the entry's metadata.
+    /// Compares an entry with what has its name in the innermost folder. Gives what is to be
+    /// replaced, or `None` if it can stay, in which case it now has the entry's metadata.
     pub fn compare(
         &mut self,
         folders: &mut Folders,
@@ -73,8 +74,8 @@ impl<'a> Comparer<'a> {
         Ok(Some(Occupant::Folder))
     }
 
-    /// Whether an entry is the content of a source that was a device or pipe, and `status` is that of
-    /// one, or of a link to one. Replacing that would write nothing to the device, and hide it.
+    /// Whether an entry is the content of a source that was a device or pipe, and `status` is that
+    /// of one, or of a link to one. Replacing that would write nothing to the device, and hide it.
     fn is_image_of(&self, folders: &mut Folders, entry: &Entry, status: &Status) -> bool {
         let is_special = |status: &Status| {
             matches!(
@@ -103,7 +104,8 @@ impl<'a> Comparer<'a> {
         is_special(status) || beyond.is_ok_and(|beyond| is_special(&beyond))
     }
 
-    /// Keeps what is there if it can, and says how. It is an error if it can neither stay nor be replaced.
+    /// Keeps what is there if it can, and says how. It is an error if it can neither stay nor be
+    /// replaced.
     fn keep(
         &mut self,
         folders: &mut Folders,
@@ -181,8 +183,8 @@ impl<'a> Comparer<'a> {
         Ok(Some(if is_applied { "unchanged" } else { "updated" }))
     }
 
-    /// Whether a file in the target has the entry's content. Only the target is read for that, and the inner error
-    /// is the target's.
+    /// Whether a file in the target has the entry's content. Only the target is read for that, and
+    /// the inner error is the target's.
     fn has_content(&mut self, file: &File, entry: &Entry) -> Result<io::Result<bool>> {
         let store = self.context.store;
         for span in entry.stream.spans_from(store, Role::File, 0) {

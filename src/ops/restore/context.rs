@@ -91,8 +91,8 @@ impl Context<'_> {
         report.bytes = report.bytes.saturating_add(entry.size());
     }
 
-    /// Gives something in `folder` its entry's metadata. A failure is reported, but is no reason to withhold the
-    /// content.
+    /// Gives something in `folder` its entry's metadata. A failure is reported, but is no reason to
+    /// withhold the content.
     pub fn apply(&self, subject: Subject, folder: &Arc<Folder>, entry: &Entry, strays: Strays) {
         if let Err(cause) = self.applier.apply(subject, entry, strays) {
             self.fail(
@@ -128,10 +128,12 @@ impl Context<'_> {
         self.fail_at(&folder.path_from(&self.target, name), error);
     }
 
-    /// Reports a path that is not restored. Some failures would hit every other path too, and end the run.
+    /// Reports a path that is not restored. Some failures would hit every other path too, and end
+    /// the run.
     pub fn fail_at(&self, path: &[u8], error: Error) {
         if error.is(ErrorKind::NoSpace) {
-            let hint = "the target's disk is full; free some space and run the command again, which goes on where it stopped";
+            let hint = "the target's disk is full; free some space and run the command again, \
+                        which goes on where it stopped";
             return self.abort(error.context(crate::text::escape(path)).with_hint(hint));
         }
         if let Err(gone) = self.disks.confirm() {

@@ -1,5 +1,6 @@
-//! The file systems that a restore writes to. One that is unmounted meanwhile leaves a bare folder under the same
-//! path, so the path alone is never trusted: the restore works from what it opened, and confirms it before it ends.
+//! The file systems that a restore writes to. One that is unmounted meanwhile leaves a bare folder
+//! under the same path, so the path alone is never trusted: the restore works from what it opened,
+//! and confirms it before it ends.
 
 use std::collections::HashMap;
 use std::io;
@@ -69,7 +70,8 @@ impl Disks {
     pub fn open(target: &Path) -> Result<Self> {
         let (base, given, rest) =
             open_nearest(target).doing(|| format!("cannot reach {}", escape_path(target)))?;
-        // A relative path would lead into the disk even after that was detached, if the current folder is on it.
+        // A relative path would lead into the disk even after that was detached, if the current
+        // folder is on it.
         let base_path = given
             .canonicalize()
             .ok()
@@ -139,12 +141,14 @@ impl Disks {
         self.mounts.get(path)
     }
 
-    /// Whether something was mounted on this folder at the start. Before Linux 5.8, no status tells.
+    /// Whether something was mounted on this folder at the start. Before Linux 5.8, no status
+    /// tells.
     pub fn has_mount_on(&self, folder: &Arc<Folder>) -> bool {
         !self.mounts.is_empty() && self.mounts.contains_key(&folder.path_from(b"", b""))
     }
 
-    /// Watches a mount point until [`leave`](Self::leave). `folder` must open only while it is the same.
+    /// Watches a mount point until [`leave`](Self::leave). `folder` must open only while it is the
+    /// same.
     pub fn enter(&self, folder: &Arc<Folder>) {
         self.entered.lock().push(folder.clone());
     }
@@ -179,8 +183,8 @@ impl Disks {
         opened.map_err(|cause| gone(&folder.path_from(&self.shown, b""), Some(cause)))
     }
 
-    /// Waits until the file system of a folder has stored all that it was given. A disk that fails, or has less
-    /// room than it claims, says so only now.
+    /// Waits until the file system of a folder has stored all that it was given. A disk that fails,
+    /// or has less room than it claims, says so only now.
     pub fn sync(&self, folder: &Arc<Folder>) -> Result<()> {
         let mut cursor = Cursor::default();
         let opened = cursor

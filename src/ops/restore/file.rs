@@ -38,7 +38,8 @@ pub(super) struct OpenFile {
     pub entry: Entry,
     destination: Destination,
     progress: Mutex<Progress>,
-    /// The kernel lets one thread at a time write to a file, and the others would spin waiting for it.
+    /// The kernel lets one thread at a time write to a file, and the others would spin waiting for
+    /// it.
     turn: Mutex<()>,
     /// Set once it has its name, for its other names to link to.
     is_published: Option<Arc<AtomicBool>>,
@@ -78,7 +79,8 @@ impl OpenFile {
         self.progress.lock().failure.is_some()
     }
 
-    /// Creates the temporary file, or opens it again. Files are not kept open, as a window has thousands.
+    /// Creates the temporary file, or opens it again. Files are not kept open, as a window has
+    /// thousands.
     pub fn open(&self, cursor: &mut Cursor, pieces: usize) -> io::Result<OwnedFd> {
         let folder = cursor.open(&self.destination.folder)?;
         let temporary = &self.destination.temporary;
@@ -123,8 +125,8 @@ impl OpenFile {
         Ok(())
     }
 
-    /// Says that `count` pieces are dealt with, or that the planner is, and finishes the file after the
-    /// last.
+    /// Says that `count` pieces are dealt with, or that the planner is, and finishes the file after
+    /// the last.
     pub fn release(
         &self,
         context: &Context,
@@ -160,7 +162,8 @@ impl OpenFile {
         }
     }
 
-    /// Completes the temporary file, and gives it its name. One that ends in a hole is still too short.
+    /// Completes the temporary file, and gives it its name. One that ends in a hole is still too
+    /// short.
     fn finish(
         &self,
         context: &Context,

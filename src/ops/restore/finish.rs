@@ -1,4 +1,5 @@
-//! What has to wait until files are written: their further names, deletions, and the metadata of folders.
+//! What has to wait until files are written: their further names, deletions, and the metadata of
+//! folders.
 
 use std::collections::VecDeque;
 use std::os::fd::AsFd;
@@ -141,7 +142,8 @@ impl Closing {
         }
         let folder = cursor.open(&self.folder).doing(|| "cannot open it")?;
         let names = Names::list(folder).doing(|| "cannot list it")?;
-        // Both lists are sorted, so one pass finds what only the disk has and what only the listing has.
+        // Both lists are sorted, so one pass finds what only the disk has and what only the listing
+        // has.
         let mut names = names.iter().peekable();
         let mut extras = Vec::new();
         let mut unseen = Names::default();

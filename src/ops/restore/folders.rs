@@ -1,4 +1,5 @@
-//! The folders of the target, from its top down to where the walk is. Each is made once something needs it.
+//! The folders of the target, from its top down to where the walk is. Each is made once something
+//! needs it.
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -199,7 +200,8 @@ impl<'a> Folders<'a> {
         Ok(Some(status))
     }
 
-    /// The folder that is there for an entry already. Whatever fails here fails again when it is to be made.
+    /// The folder that is there for an entry already. Whatever fails here fails again when it is to
+    /// be made.
     fn existing(&mut self, entry: &Entry) -> Option<(Arc<Folder>, Status)> {
         let status = self.look(&entry.name).ok()??;
         let parent = self.innermost().folder.clone();
@@ -208,7 +210,8 @@ impl<'a> Folders<'a> {
                 .is_folder()
                 .then(|| (parent.child(&entry.name), status));
         }
-        // Only a link that the snapshot itself went through is followed, and only to where it led then.
+        // Only a link that the snapshot itself went through is followed, and only to where it led
+        // then.
         let in_place = matches!(self.context.options.target, RestoreTarget::InPlace);
         let former = Folder::without_links(entry.led_to.as_ref().filter(|_| in_place)?);
         let status = Status::of(Cursor::default().open(&former).ok()?).ok()?;
@@ -273,7 +276,8 @@ impl<'a> Folders<'a> {
     }
 
     /// Whether a folder is a mount that the snapshot did not enter, and that may hang at the first
-    /// call if its server is gone. There is nothing to restore or delete in it, so it is not touched.
+    /// call if its server is gone. There is nothing to restore or delete in it, so it is not
+    /// touched.
     fn is_remote_and_unwanted(&self, entry: &Entry, path: &[u8]) -> bool {
         let context = self.context;
         let kept_to_one = context
@@ -286,8 +290,9 @@ impl<'a> Folders<'a> {
         was_not_entered && mount().is_some_and(|mount| !mount.is_local())
     }
 
-    /// Whether a restore in place finds a bare mount point, or none, where the snapshot found a disk.
-    /// What it wrote there would fill the wrong disk, and be hidden once the right one is back.
+    /// Whether a restore in place finds a bare mount point, or none, where the snapshot found a
+    /// disk. What it wrote there would fill the wrong disk, and be hidden once the right one is
+    /// back.
     fn lacks_its_disk(&self, level: &Level, status: Option<&Status>) -> bool {
         let in_place = matches!(self.context.options.target, RestoreTarget::InPlace);
         if !in_place || !level.entry.is_mount || level.entry.contents.files == 0 {
@@ -328,7 +333,8 @@ impl<'a> Folders<'a> {
             level.kept_time = is_implied.then_some(status.modified);
         }
         level.strays = target::strays_in(handle);
-        // A snapshot knows of a source only by its status that it is a mount, so the table is not asked.
+        // A snapshot knows of a source only by its status that it is a mount, so the table is not
+        // asked.
         let is_source = || {
             context
                 .snapshot
@@ -357,7 +363,8 @@ impl<'a> Folders<'a> {
             .fail(&level.folder, b"", error.context("cannot list all of it"));
     }
 
-    /// Makes the folders that are still absent on the way here, and says whether the innermost is there now.
+    /// Makes the folders that are still absent on the way here, and says whether the innermost is
+    /// there now.
     pub fn make(&mut self) -> Result<bool> {
         let context = self.context;
         let first = self
@@ -434,7 +441,8 @@ impl<'a> Folders<'a> {
         })
     }
 
-    /// Leaves the innermost folder, unless it is the target, and says what remains to be done about it.
+    /// Leaves the innermost folder, unless it is the target, and says what remains to be done about
+    /// it.
     pub fn leave(&mut self) -> Option<Closing> {
         let is_below_target = self.levels.len() > 1;
         Some(
@@ -444,7 +452,8 @@ impl<'a> Folders<'a> {
         )
     }
 
-    /// What remains to be done about the target, which never gets the metadata of what it stands for.
+    /// What remains to be done about the target, which never gets the metadata of what it stands
+    /// for.
     pub fn target_closing(&self) -> Closing {
         Closing {
             gets_metadata: false,

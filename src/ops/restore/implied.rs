@@ -1,8 +1,10 @@
-//! Tells the folders that a snapshot was about from those that it has only because of what lies below them.
+//! Tells the folders that a snapshot was about from those that it has only because of what lies
+//! below them.
 //!
-//! The second kind are those on the way to a source, mount points that it did not enter, folders that it could not
-//! list, and those that the path of a stream or of an archive's member implies. It knows too little to change one.
-//! All of them are marked as partial, but so are some of the first kind.
+//! The second kind are those on the way to a source, mount points that it did not enter, folders
+//! that it could not list, and those that the path of a stream or of an archive's member implies.
+//! It knows too little to change one. All of them are marked as partial, but so are some of the
+//! first kind.
 
 use std::cell::OnceCell;
 use std::ffi::OsStr;
@@ -49,7 +51,8 @@ impl<'a> Implied<'a> {
         if folder.unread.is_some() {
             return false;
         }
-        // The record does not name every source, so a folder within one may still be only on the way to another.
+        // The record does not name every source, so a folder within one may still be only on the
+        // way to another.
         let has_other_reason = || self.may_lack_some(path) || self.is_imported();
         folder.listing().size() == 0 || !has_other_reason()
     }

@@ -30,7 +30,8 @@ pub(super) fn is_ignore_file(name: &[u8]) -> bool {
 /// What is left alone in one folder of the target. The default is for a folder above the sources.
 #[derive(Clone, Default)]
 pub(super) struct Shelter {
-    /// By the markers and ignore files in the snapshot, which may have been changed or deleted on disk since.
+    /// By the markers and ignore files in the snapshot, which may have been changed or deleted on
+    /// disk since.
     stored: Scope,
     /// By those on disk before the restore replaced any. They may have excluded themselves.
     on_disk: Scope,
@@ -40,7 +41,8 @@ pub(super) struct Shelter {
 }
 
 impl Shelter {
-    /// For what has the name of a stored entry. However old it is, that does not show that it was left out.
+    /// For what has the name of a stored entry. However old it is, that does not show that it was
+    /// left out.
     pub fn for_occupant(&self) -> Self {
         Self {
             covers_older: false,
@@ -119,7 +121,8 @@ impl<'a> LeftAlone<'a> {
         self.rules.as_ref()?;
         let (what, remedy) = match &self.snapshot.exclusions {
             None => (
-                "does not record its exclusions, so only what it can be seen to have left out is left alone",
+                "does not record its exclusions, so only what it can be seen to have left out is \
+                 left alone",
                 Remedy::RepeatExclusions,
             ),
             Some(recorded) if recorded.too_long => (
@@ -132,7 +135,8 @@ impl<'a> LeftAlone<'a> {
         Some(Error::new(ErrorKind::Other, message).with_remedy(remedy))
     }
 
-    /// The shelter of a folder that the snapshot has. If that covers all because of a failure, it comes with it.
+    /// The shelter of a folder that the snapshot has. If that covers all because of a failure, it
+    /// comes with it.
     pub fn enter_stored(&self, outer: &Shelter, folder: &Meeting) -> (Shelter, Option<Error>) {
         let path = Path::new(OsStr::from_bytes(folder.path));
         let source = self
@@ -183,7 +187,8 @@ impl<'a> LeftAlone<'a> {
         (shelter, failure)
     }
 
-    /// Whether a disk is mounted where the snapshot found none, so that what it holds is in no backup.
+    /// Whether a disk is mounted where the snapshot found none, so that what it holds is in no
+    /// backup.
     fn is_new_disk(&self, folder: &Meeting, source: &Path) -> bool {
         if !folder.is_mounted_on || folder.entry.is_mount {
             return false;
@@ -191,8 +196,8 @@ impl<'a> LeftAlone<'a> {
         if Path::new(OsStr::from_bytes(folder.path)) != source {
             return true;
         }
-        // Elsewhere, a disk in the place of a source is just what the user chose to restore onto. And
-        // a snapshot without a record of its exclusions has none of its mounts either.
+        // Elsewhere, a disk in the place of a source is just what the user chose to restore onto.
+        // And a snapshot without a record of its exclusions has none of its mounts either.
         self.is_at_origin && self.snapshot.exclusions.is_some()
     }
 
@@ -279,13 +284,15 @@ fn is_same_folder(target: &Path, origin: &[u8]) -> bool {
     target.is_some() && target == origin
 }
 
-/// Whether a file existed at some time. If a snapshot began then and lacks it, it was excluded or has moved since.
+/// Whether a file existed at some time. If a snapshot began then and lacks it, it was excluded or
+/// has moved since.
 fn was_there_by(time: FileTime, folder: BorrowedFd, name: &[u8], status: &Status) -> bool {
     let born = birth_time(folder, name);
     status.changed < time || born.is_some_and(|born| born < time)
 }
 
-/// Where a view leaves word that it could not read an ignore file, whose patterns may have been any.
+/// Where a view leaves word that it could not read an ignore file, whose patterns may have been
+/// any.
 type Failure = RefCell<Option<Error>>;
 
 struct DiskFolder<'a> {

@@ -55,8 +55,8 @@ impl Links {
     /// The name that this entry is another of, if that has come by.
     pub fn first_name(&mut self, entry: &Entry) -> Option<FirstName> {
         let key = key(entry)?;
-        // Between the reading of two names the inode may have been reused. And one of them may have been taken
-        // over from a snapshot that cut the same content differently.
+        // Between the reading of two names the inode may have been reused. And one of them may have
+        // been taken over from a snapshot that cut the same content differently.
         let known = self.0.get_mut(&key).filter(|known| {
             known.stream == entry.stream
                 || (known.changed == entry.changed && entry.changed != FileTime::default())
@@ -68,7 +68,8 @@ impl Links {
         }
     }
 
-    /// If the entry has other names, makes it their first, and gives the flag to set once it is in place.
+    /// If the entry has other names, makes it their first, and gives the flag to set once it is in
+    /// place.
     pub fn begin(&mut self, folder: &Arc<Folder>, entry: &Entry) -> Option<Arc<AtomicBool>> {
         let key = key(entry)?;
         let names_to_come = entry.link?.names.saturating_sub(1);

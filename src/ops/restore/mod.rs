@@ -1,5 +1,6 @@
-//! Restoring. One thread walks the tree and plans; workers then decode each block once and write its chunks to
-//! wherever they belong. The plan is made and carried out a window at a time, which bounds its memory.
+//! Restoring. One thread walks the tree and plans; workers then decode each block once and write
+//! its chunks to wherever they belong. The plan is made and carried out a window at a time, which
+//! bounds its memory.
 //!
 //! `plan` decides, `worker` and `file` write, `publish` gives names, and `finish` does what has to
 //! wait, deleting last of all. It uses `fs` and `sys` for the target, and `tree` and `chunks` for
@@ -59,16 +60,17 @@ const OPEN_FILES_A_WORKER: u64 = 8;
 const OPEN_FILES_BESIDES: u64 = 40;
 
 impl Repository {
-    /// Restores a snapshot or a part of it. Nothing outside the target is ever written, and a file gets its name
-    /// only once all of it is written. What cannot be restored is reported to the observer, and the rest still is.
+    /// Restores a snapshot or a part of it. Nothing outside the target is ever written, and a file
+    /// gets its name only once all of it is written. What cannot be restored is reported to the
+    /// observer, and the rest still is.
     pub fn restore(&self, snapshot: &Snapshot, options: &RestoreOptions) -> Result<RestoreReport> {
         Ok(self
             .run_restore(snapshot, options, HurtFiles::LeftOut)?
             .restored)
     }
 
-    /// Like [`restore`](Self::restore), but also writes each hurt file, with zeros for what is lost. It gets a name
-    /// that says so, and replaces nothing.
+    /// Like [`restore`](Self::restore), but also writes each hurt file, with zeros for what is
+    /// lost. It gets a name that says so, and replaces nothing.
     pub fn restore_salvaging(
         &self,
         snapshot: &Snapshot,
@@ -90,7 +92,8 @@ impl Repository {
     ) -> Result<SalvageReport> {
         let relative = snapshot.relative_path(&options.path);
         let names: Vec<_> = names(&relative).collect();
-        // In place, the way to the chosen entry is walked too. Otherwise it goes straight into the target.
+        // In place, the way to the chosen entry is walked too. Otherwise it goes straight into the
+        // target.
         let (target, skipped_count) = match &options.target {
             RestoreTarget::Folder(path) => (path, names.len().saturating_sub(1)),
             RestoreTarget::InPlace => (&snapshot.root, 0),

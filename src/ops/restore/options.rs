@@ -18,7 +18,8 @@ pub enum RestoreTarget {
 pub struct RestoreOptions {
     /// Where to.
     pub target: RestoreTarget,
-    /// The file or folder to restore, as [`Browser::lookup`](crate::Browser::lookup) takes it; empty for everything.
+    /// The file or folder to restore, as [`Browser::lookup`](crate::Browser::lookup) takes it;
+    /// empty for everything.
     pub path: Vec<u8>,
     /// If there are any, only what matches these patterns, with all below it.
     pub include: Vec<Vec<u8>>,
@@ -28,10 +29,11 @@ pub struct RestoreOptions {
     pub overwrite: bool,
     /// In the folders that are restored, delete what is selected and not in the snapshot.
     pub delete: bool,
-    /// Also delete what the snapshot's own exclusions left out, which is otherwise left alone since it is in no backup.
+    /// Also delete what the snapshot's own exclusions left out, which is otherwise left alone since
+    /// it is in no backup.
     pub delete_excluded: bool,
-    /// Wait for the target's disks to store what was written, before anything is replaced or deleted and at the
-    /// end. Some report a failed write only then.
+    /// Wait for the target's disks to store what was written, before anything is replaced or
+    /// deleted and at the end. Some report a failed write only then.
     pub sync: bool,
     /// Go by the numbers of owners and groups, and not by their names.
     pub numeric_owner: bool,

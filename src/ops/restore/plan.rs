@@ -33,8 +33,8 @@ pub(super) struct Planner<'a> {
 }
 
 impl<'a> Planner<'a> {
-    /// Restores what `start` holds into the target; if there are `names`, only the entry that they lead to.
-    /// Gives what is left undone if the restore is aborted.
+    /// Restores what `start` holds into the target; if there are `names`, only the entry that they
+    /// lead to. Gives what is left undone if the restore is aborted.
     pub fn run(
         context: &'a Context<'a>,
         workers: Sender<Job>,

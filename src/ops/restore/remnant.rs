@@ -1,7 +1,8 @@
 //! What is left of a chunk that cannot be read in full.
 //!
-//! A delta whose base is lost still has the bytes that it inserts, and those that it copies from other bases. The
-//! chunk's id cannot vouch for a part of it, but the seal of the delta's block and the ids of those bases do.
+//! A delta whose base is lost still has the bytes that it inserts, and those that it copies from
+//! other bases. The chunk's id cannot vouch for a part of it, but the seal of the delta's block and
+//! the ids of those bases do.
 
 use std::ops::Range;
 
@@ -65,7 +66,8 @@ impl Remnants {
         Ok(remnants.into_iter().min_by_key(Remnant::lost_bytes))
     }
 
-    /// Applies the delta twice, with zeros and with ones for the lost bases. What differs came from those.
+    /// Applies the delta twice, with zeros and with ones for the lost bases. What differs came from
+    /// those.
     fn apply(&mut self, payload: &[u8], bases: &[Base]) -> Option<Remnant> {
         let fillers = self
             .fillers
@@ -104,7 +106,8 @@ fn bases(store: &ChunkStore, unlisted: &mut Unlisted, delta: &Place) -> Result<V
                 length: place.slot.item.size() as usize,
             });
         } else {
-            // The bases are joined end to end, so without this one's length nobody knows where the next begin.
+            // The bases are joined end to end, so without this one's length nobody knows where the
+            // next begin.
             bases.resize_with(delta.bases().len(), || Base::Lost { length: MAX_CHUNK });
             break;
         }

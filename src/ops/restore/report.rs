@@ -16,7 +16,8 @@ pub struct RestoreReport {
     pub unchanged: u64,
     /// Files and folders deleted.
     pub deleted: u64,
-    /// Files and folders that the snapshot lacks, but that were not deleted since it may have left them out.
+    /// Files and folders that the snapshot lacks, but that were not deleted since it may have left
+    /// them out.
     pub left_alone: u64,
     /// Paths that were not restored. The observer has heard of each.
     pub failed: u64,

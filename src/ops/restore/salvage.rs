@@ -1,7 +1,7 @@
 //! Writing what is left of hurt files.
 //!
-//! The workers give a file up at its first loss, as in any restore. It is then read again here, chunk by chunk, so
-//! each loss is met twice before it is filled with zeros.
+//! The workers give a file up at its first loss, as in any restore. It is then read again here,
+//! chunk by chunk, so each loss is met twice before it is filled with zeros.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader};
@@ -34,7 +34,8 @@ const MAX_NAME: usize = 255;
 /// How many different salvages of one file may lie beside it.
 const MAX_ATTEMPTS: u32 = 1000;
 
-/// The outcome, or nothing if the repository has lost it. One that is out of reach has lost nothing.
+/// The outcome, or nothing if the repository has lost it. One that is out of reach has lost
+/// nothing.
 fn unless_damaged<T>(context: &Context, outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
         Err(error) if error.is(ErrorKind::Damaged) => Ok(None),
@@ -236,8 +237,8 @@ fn describe(file: &SalvagedFile, name: &[u8]) -> Error {
     Error::damaged(message).with_remedy(Remedy::RepairFromCopy)
 }
 
-/// Gives the temporary file a name that says what it is, and says which. Nothing is ever replaced, since the user
-/// may have worked on an earlier salvage. One that is just the same serves instead.
+/// Gives the temporary file a name that says what it is, and says which. Nothing is ever replaced,
+/// since the user may have worked on an earlier salvage. One that is just the same serves instead.
 fn publish_beside(
     snapshot: SnapshotId,
     folder: BorrowedFd,

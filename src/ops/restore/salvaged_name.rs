@@ -13,8 +13,8 @@ pub(super) fn is_salvaged_name(name: &[u8]) -> bool {
         })
 }
 
-/// The digits depend on the snapshot's random id, so that it holds no such name itself, and on the entire name, so
-/// that two which are cut to the same start still differ.
+/// The digits depend on the snapshot's random id, so that it holds no such name itself, and on the
+/// entire name, so that two which are cut to the same start still differ.
 pub(super) fn salvaged_name(
     snapshot: SnapshotId,
     name: &[u8],

@@ -1,4 +1,5 @@
-//! Sorts the chunks that are needed by the block that they come from, and hands them out a window at a time.
+//! Sorts the chunks that are needed by the block that they come from, and hands them out a window
+//! at a time.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -33,7 +34,8 @@ pub(super) struct Schedule<'a> {
     workers: Sender<Job>,
     window: Window,
     window_size: usize,
-    /// The window being written: a channel that closes when it is, and how many steps wait for that.
+    /// The window being written: a channel that closes when it is, and how many steps wait for
+    /// that.
     under_way: Option<(Receiver<()>, usize)>,
     deferred: VecDeque<Deferred>,
     salvager: Salvager,
@@ -75,7 +77,8 @@ impl<'a> Schedule<'a> {
                 context.observer.advance(0, span.length);
                 continue;
             };
-            // Not before its first piece is in, so that a small file lies in one window and is opened once.
+            // Not before its first piece is in, so that a small file lies in one window and is
+            // opened once.
             if offset > 0 {
                 self.grow()?;
             }

@@ -1,8 +1,10 @@
-//! File systems on which several names lead to one file, as where case or the form of accents is ignored.
+//! File systems on which several names lead to one file, as where case or the form of accents is
+//! ignored.
 //!
-//! Their rules differ, and cannot be asked for. What gives them away is a name that leads to something although the
-//! folder does not list it. It then stands for one of the listed names, and several clues tell which: the inode
-//! alone does not, since through FUSE or SMB each spelling may get its own.
+//! Their rules differ, and cannot be asked for. What gives them away is a name that leads to
+//! something although the folder does not list it. It then stands for one of the listed names, and
+//! several clues tell which: the inode alone does not, since through FUSE or SMB each spelling may
+//! get its own.
 
 use std::collections::HashMap;
 use std::io;
@@ -47,7 +49,8 @@ fn clues(folder: BorrowedFd, name: &[u8]) -> io::Result<Option<[Clue; 4]>> {
     ]))
 }
 
-/// What is left of a name without its accented and other letters beyond ASCII, however their accents are written.
+/// What is left of a name without its accented and other letters beyond ASCII, however their
+/// accents are written.
 fn plain_letters(name: &str) -> String {
     let is_accent = |next: &char| ('\u{300}'..='\u{36f}').contains(next);
     let (mut letters, mut rest) = (String::new(), name.chars().peekable());
@@ -101,8 +104,9 @@ impl Spellings {
     }
 }
 
-/// Takes out of `extras`, which the folder lists and the snapshot does not, whatever may be one of `unlisted`,
-/// which the snapshot lists and the folder does not. It fails if such a name leads to something that it cannot find.
+/// Takes out of `extras`, which the folder lists and the snapshot does not, whatever may be one of
+/// `unlisted`, which the snapshot lists and the folder does not. It fails if such a name leads to
+/// something that it cannot find.
 pub(super) fn without_respelt<'a>(
     folder: BorrowedFd,
     mut extras: Vec<&'a [u8]>,

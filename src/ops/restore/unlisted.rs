@@ -1,6 +1,6 @@
-//! Chunks in packs whose trailers are lost. No index has them, but each block says what it holds, and a chunk's id
-//! follows from its content. A repair stores them again; this reads them without writing to the repository.
-//! So it does with the chunks that are intact in damaged blocks.
+//! Chunks in packs whose trailers are lost. No index has them, but each block says what it holds,
+//! and a chunk's id follows from its content. A repair stores them again; this reads them without
+//! writing to the repository. So it does with the chunks that are intact in damaged blocks.
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;

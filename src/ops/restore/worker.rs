@@ -26,7 +26,8 @@ pub(super) struct Piece {
     pub route: Option<Route>,
 }
 
-/// The pieces that come from one block, and a token whose end tells the planner that the window is done.
+/// The pieces that come from one block, and a token whose end tells the planner that the window is
+/// done.
 pub(super) type Job = (Vec<Piece>, Sender<()>);
 
 /// The job's block, once it is decoded, and a place in it.

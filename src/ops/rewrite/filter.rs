@@ -1,7 +1,7 @@
 //! Makes a copy of a tree without some of its entries.
 //!
-//! It goes by the pages of listings, and remembers what became of each. Snapshots share most of their pages, so
-//! the work follows what is distinct in them, however many they are.
+//! It goes by the pages of listings, and remembers what became of each. Snapshots share most of
+//! their pages, so the work follows what is distinct in them, however many they are.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -88,7 +88,8 @@ impl Outcome {
     }
 }
 
-/// Stands for a page at a path, under the patterns' anchors. Only all three decide what becomes of it.
+/// Stands for a page at a path, under the patterns' anchors. Only all three decide what becomes of
+/// it.
 type Key = blake3::Hash;
 
 struct OpenPage {
@@ -320,7 +321,8 @@ impl<'a> Filter<'a> {
     }
 }
 
-/// The names that a folder now lacks, if all are known. What was excluded is not lacking, and is not named.
+/// The names that a folder now lacks, if all are known. What was excluded is not lacking, and is
+/// not named.
 fn unread_names(folder: &Entry, outcome: &Outcome) -> Option<Vec<Vec<u8>>> {
     if outcome.lost_names || (folder.is_partial && folder.unread.is_none()) {
         return None;

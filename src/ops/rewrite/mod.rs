@@ -31,13 +31,14 @@ pub struct RewriteReport {
     pub snapshot: Snapshot,
     /// What was taken out, with all that lay below it.
     pub removed: Contents,
-    /// How many of the paths that were taken out were hurt. The snapshot now counts them as missing.
+    /// How many of the paths that were taken out were hurt. The snapshot now counts them as
+    /// missing.
     pub hurt: u64,
 }
 
 impl Repository {
-    /// Takes whatever matches the patterns out of snapshots. Its content stays in the repository until a prune
-    /// that leaves nothing unused.
+    /// Takes whatever matches the patterns out of snapshots. Its content stays in the repository
+    /// until a prune that leaves nothing unused.
     pub fn rewrite(
         &self,
         ids: &[SnapshotId],
@@ -157,7 +158,8 @@ fn find_hurt(
     Ok(survey)
 }
 
-/// A pattern may take out a hurt file too. Only a retired pack has damage that is known but cannot be looked up.
+/// A pattern may take out a hurt file too. Only a retired pack has damage that is known but cannot
+/// be looked up.
 fn survey_if_damaged(store: &Arc<ChunkStore>, snapshots: &[Snapshot]) -> Result<Survey> {
     if store.packs().iter().any(|pack| pack.is_retired()) {
         survey_knowing_damage(store, snapshots)
@@ -166,7 +168,8 @@ fn survey_if_damaged(store: &Arc<ChunkStore>, snapshots: &[Snapshot]) -> Result<
     }
 }
 
-/// The snapshot still lacks what was hurt in it, so that retention goes on keeping the last good copies.
+/// The snapshot still lacks what was hurt in it, so that retention goes on keeping the last good
+/// copies.
 fn count_as_missing(snapshot: &mut Snapshot, omissions: &Omissions) {
     snapshot.totals.missing = snapshot.totals.missing.saturating_add(omissions.hurt_count);
     let room = MAX_MISSING.saturating_sub(snapshot.missing.len());

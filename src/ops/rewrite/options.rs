@@ -6,7 +6,8 @@
 pub struct RewriteOptions {
     /// Patterns in gitignore syntax.
     pub exclude: Vec<Vec<u8>>,
-    /// Also take out of each snapshot whatever is known to be hurt in it. Sound versions of the same paths stay.
+    /// Also take out of each snapshot whatever is known to be hurt in it. Sound versions of the
+    /// same paths stay.
     pub hurt: bool,
     /// Report what would be taken out, and change nothing.
     pub dry_run: bool,

@@ -266,7 +266,8 @@ impl<'a> Capture<'a> {
         }))
     }
 
-    /// Stores a device or pipe as a file. Its times say nothing of its content, so they are those of a stream.
+    /// Stores a device or pipe as a file. Its times say nothing of its content, so they are those
+    /// of a stream.
     fn read_special(
         &self,
         sink: &mut Dispatcher,
@@ -321,7 +322,8 @@ impl<'a> Capture<'a> {
         })
     }
 
-    /// A regular file is taken over from an earlier snapshot if it is unchanged, and otherwise read.
+    /// A regular file is taken over from an earlier snapshot if it is unchanged, and otherwise
+    /// read.
     fn feed_file<'s>(
         &'s self,
         sink: &mut Dispatcher<'_, 's>,
@@ -363,8 +365,8 @@ impl<'a> Capture<'a> {
         }
     }
 
-    /// Decides who reads a file: nobody if it is another name of one that was read, a worker if it is small, and
-    /// otherwise this thread.
+    /// Decides who reads a file: nobody if it is another name of one that was read, a worker if it
+    /// is small, and otherwise this thread.
     fn feed_reading<'s>(
         &'s self,
         sink: &mut Dispatcher<'_, 's>,
@@ -402,8 +404,9 @@ impl<'a> Capture<'a> {
         sink.feed.step(step)
     }
 
-    /// The entry of a file that is not read. It keeps the change time and inode that the content was read at, so that
-    /// a run that does not ignore them reads it. But the names of one file have to agree on their inode.
+    /// The entry of a file that is not read. It keeps the change time and inode that the content
+    /// was read at, so that a run that does not ignore them reads it. But the names of one file
+    /// have to agree on their inode.
     fn with_content_of(&self, name: Vec<u8>, status: &Status, known: Entry) -> Entry {
         self.reader.observer.advance(0, status.size);
         let entry = self.describe(name, EntryKind::File, Some(status));

@@ -154,7 +154,8 @@ impl<'a> Disks<'a> {
         !self.options.exclusions.one_file_system
     }
 
-    /// Hears of anything but a folder. One that has taken a mount point's place was put there on purpose.
+    /// Hears of anything but a folder. One that has taken a mount point's place was put there on
+    /// purpose.
     pub fn found_file(&mut self, name: &[u8]) {
         self.level().has_files = true;
         self.reach(name);
@@ -171,7 +172,8 @@ impl<'a> Disks<'a> {
         }
     }
 
-    /// Hears that names may be lacking from the current folder, for a reason that is reported elsewhere.
+    /// Hears that names may be lacking from the current folder, for a reason that is reported
+    /// elsewhere.
     pub fn doubt(&mut self) {
         // A folder that only leads to sources is partial by nature.
         if self.level().is_entire {
@@ -222,7 +224,8 @@ impl<'a> Disks<'a> {
             && !table.has_passing_at(self.path.as_os_str().as_bytes())
     }
 
-    /// The expected mounts in the current folder that the scan never came to, although they are not excluded.
+    /// The expected mounts in the current folder that the scan never came to, although they are not
+    /// excluded.
     fn find_vanished(&mut self, level: &mut Level) -> Result<Vec<(Vec<u8>, Error)>> {
         let mut vanished = Vec::new();
         if !level.is_entire || !self.crosses_mounts() {
@@ -248,7 +251,8 @@ impl<'a> Disks<'a> {
 
     fn warn_of_end(&self, mount: &Path) {
         let message = format!(
-            "{} no longer counts as a disk that is away, so retention may now remove the last copy of its files",
+            "{} no longer counts as a disk that is away, so retention may now remove the last \
+             copy of its files",
             escape_path(mount)
         );
         self.observer.warn(&Error::new(ErrorKind::Other, message));

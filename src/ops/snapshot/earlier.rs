@@ -1,7 +1,7 @@
 //! Follows the trees of earlier snapshots in step with the scan.
 //!
-//! The parent is asked first. The others are asked only about what it lacks, such as a source that was away for a
-//! night or belonged to another job, and their listings are read only then.
+//! The parent is asked first. The others are asked only about what it lacks, such as a source that
+//! was away for a night or belonged to another job, and their listings are read only then.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -24,8 +24,8 @@ use crate::tree::{Browser, Entry, EntryKind, FileTime, Snapshot};
 enum Proof {
     /// What the user has asked for.
     Given(Evidence),
-    /// Another job may have had another disk at the same path. So all must match, down to the nanoseconds of a
-    /// change time, which no program can set.
+    /// Another job may have had another disk at the same path. So all must match, down to the
+    /// nanoseconds of a change time, which no program can set.
     Exact,
 }
 
@@ -112,7 +112,8 @@ impl Reference {
         Ok(references)
     }
 
-    /// A single source that has another name each time, such as a dated dump, still has a previous version.
+    /// A single source that has another name each time, such as a dated dump, still has a previous
+    /// version.
     pub fn match_only_entry(&mut self, store: &ChunkStore) {
         let mut entries = Entries::new(store, self.top.listing());
         let first = entries.next().and_then(Result::ok);
@@ -269,7 +270,8 @@ impl<'a> Earlier<'a> {
             .for_each(|track| track.positions.truncate(self.folders.len() + 1));
     }
 
-    /// What the parent has of a name. Failing that, what another has, and if possible something that is `good`.
+    /// What the parent has of a name. Failing that, what another has, and if possible something
+    /// that is `good`.
     pub fn find(&mut self, name: &[u8], good: impl Fn(&Old) -> bool) -> Result<Option<Old<'a>>> {
         let mut first = None;
         for track in &mut self.tracks {

@@ -16,8 +16,8 @@ use crate::tree::Entry;
 const TICKS_BEFORE_COUNTING: u32 = 100;
 const TICK: Duration = Duration::from_millis(20);
 
-/// Runs `work` while the observer is told how much there is of it: first by `previous`, the top of an earlier
-/// snapshot, and then by a scan of its own.
+/// Runs `work` while the observer is told how much there is of it: first by `previous`, the top of
+/// an earlier snapshot, and then by a scan of its own.
 pub(super) fn during<T>(
     repo: &RepoFiles,
     sources: &Sources,
@@ -54,7 +54,8 @@ fn wait_for_short_run(stop: &AtomicBool) {
     }
 }
 
-/// Counts what there is to read, until `stop` is set. With a stream among the sources, there is no total.
+/// Counts what there is to read, until `stop` is set. With a stream among the sources, there is no
+/// total.
 fn count(repo: &RepoFiles, sources: &Sources, exclusions: &Exclusions, stop: &AtomicBool) {
     let own = OwnFolders::of(repo);
     let mut total = Work::default();

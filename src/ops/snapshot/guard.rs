@@ -1,5 +1,5 @@
-//! Refuses a snapshot of a source that has become empty. It is mostly a disk that is not mounted, and retention
-//! would in time replace every good snapshot with an empty one.
+//! Refuses a snapshot of a source that has become empty. It is mostly a disk that is not mounted,
+//! and retention would in time replace every good snapshot with an empty one.
 
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
@@ -36,7 +36,8 @@ pub(super) fn refuse_emptied_sources(
     Ok(())
 }
 
-/// Looks at a source in which the scan found no file, although the first look did: all that it holds is excluded.
+/// Looks at a source in which the scan found no file, although the first look did: all that it
+/// holds is excluded.
 pub(super) fn refuse_excluded_source(
     store: &Arc<ChunkStore>,
     source: &Source,

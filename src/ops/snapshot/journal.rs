@@ -1,7 +1,9 @@
-//! Notes in the cache of what a run has read so far, so that the next one can go on from there if it is cut short.
+//! Notes in the cache of what a run has read so far, so that the next one can go on from there if
+//! it is cut short.
 //!
-//! A note says which chunks make up one stretch of one version of a file. It is used only for a file that is still
-//! that version, and only if the repository has those chunks. Notes that are lost or damaged cost only reading.
+//! A note says which chunks make up one stretch of one version of a file. It is used only for a
+//! file that is still that version, and only if the repository has those chunks. Notes that are
+//! lost or damaged cost only reading.
 
 use std::time::Duration;
 
@@ -27,7 +29,8 @@ const MAX_SPANS: usize = 512;
 const SHARE_AT_RISK: u64 = 64;
 /// Notes of a job that is not run again go after this long.
 const MAX_AGE: Duration = Duration::from_secs(30 * 24 * 3600);
-/// The kernel's own files state this size and take no space, and their content changes while their times do not.
+/// The kernel's own files state this size and take no space, and their content changes while their
+/// times do not.
 const MAX_KERNEL_FILE: u64 = 64 << 10;
 
 /// Stands for one version of the file at one path.
@@ -119,7 +122,8 @@ impl<'a> Journal<'a> {
         )
     }
 
-    /// The version of a file that has just been opened, unless an edit could leave its status as it is.
+    /// The version of a file that has just been opened, unless an edit could leave its status as it
+    /// is.
     pub fn version(&self, path: &[u8], status: &Status) -> Option<Version> {
         let now = Timestamp::now().into();
         let is_on_disk = status.allocated > 0 || status.size > MAX_KERNEL_FILE;
@@ -156,7 +160,8 @@ impl<'a> Journal<'a> {
             .map(Version)
     }
 
-    /// Notes the spans that a version has from an offset on. Their chunks need not be in the repository yet.
+    /// Notes the spans that a version has from an offset on. Their chunks need not be in the
+    /// repository yet.
     pub fn note(&self, version: Version, mut offset: u64, spans: &[Span]) {
         if !self.is_kept {
             return;

@@ -1,7 +1,8 @@
 //! A note in the cache of the packs that there were when a series' last snapshot was taken.
 //!
-//! While every one of them is still there and not retired, so is every chunk of that snapshot, and the chunks of
-//! unchanged files need not be looked up one by one. Without the note, or after a prune, they are.
+//! While every one of them is still there and not retired, so is every chunk of that snapshot, and
+//! the chunks of unchanged files need not be looked up one by one. Without the note, or after a
+//! prune, they are.
 
 use std::collections::HashSet;
 
@@ -48,7 +49,8 @@ fn checksum(store: &ChunkStore, snapshot: &Snapshot, marks: &[u8]) -> ChunkId {
         .chunk_id(&[&blake3::hash(&snapshot.tree).as_bytes()[..], marks].concat())
 }
 
-/// To be called only if no pack has gone or been retired since the snapshot's chunks were looked up.
+/// To be called only if no pack has gone or been retired since the snapshot's chunks were looked
+/// up.
 pub(super) fn write(store: &ChunkStore, snapshot: &Snapshot) {
     if let Some(cache) = &store.repo.cache {
         let mut note: Vec<u8> = reliable_packs(store).flatten().collect();

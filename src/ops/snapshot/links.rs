@@ -1,5 +1,6 @@
-//! Remembers the files with several names that this run has read, so that each is read once. There may be many
-//! millions, so they go into a scratch database. If that fails, the only cost is that files are read again.
+//! Remembers the files with several names that this run has read, so that each is read once. There
+//! may be many millions, so they go into a scratch database. If that fails, the only cost is that
+//! files are read again.
 
 use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension};
@@ -44,7 +45,8 @@ impl Links {
         query(db).inspect_err(|_| *table = Table::Failed).ok()
     }
 
-    /// Takes note that a file is about to be read, and says whether that has happened under another name.
+    /// Takes note that a file is about to be read, and says whether that has happened under another
+    /// name.
     pub fn is_repeat(&self, status: &Status) -> bool {
         if let table @ Table::Unneeded = &mut *self.0.lock() {
             *table = create().map_or(Table::Failed, Table::Open);
@@ -56,7 +58,8 @@ impl Links {
         }) == Some(0)
     }
 
-    /// Hears of each entry that is complete. One with a flaw has no change time, and so is not found again.
+    /// Hears of each entry that is complete. One with a flaw has no change time, and so is not
+    /// found again.
     pub fn note(&self, entry: &Entry) {
         let Some(link) = entry.link.filter(|_| entry.is_file()) else {
             return;

@@ -18,10 +18,11 @@ pub struct StreamSource {
 }
 
 impl StreamSource {
-    /// `name` is the file's path below the top of the snapshot. Streams are read one at a time, by name.
+    /// `name` is the file's path below the top of the snapshot. Streams are read one at a time, by
+    /// name.
     ///
-    /// A reader that may be silent for long should fail with `Interrupted` now and then. It is then read again,
-    /// unless the observer has asked to stop.
+    /// A reader that may be silent for long should fail with `Interrupted` now and then. It is then
+    /// read again, unless the observer has asked to stop.
     pub fn new(name: impl Into<PathBuf>, reader: impl Read + Send + 'static) -> Self {
         Self {
             name: name.into(),
@@ -29,7 +30,8 @@ impl StreamSource {
         }
     }
 
-    /// Waits until a pipe has something to read, or has ended. After a short while it fails with `Interrupted`.
+    /// Waits until a pipe has something to read, or has ended. After a short while it fails with
+    /// `Interrupted`.
     #[doc(hidden)]
     pub fn await_input(pipe: BorrowedFd<'_>) -> io::Result<()> {
         crate::sys::content::await_input(pipe)
@@ -44,7 +46,8 @@ pub struct SnapshotOptions {
     pub paths: Vec<PathBuf>,
     /// Streams, such as standard input or a command's output.
     pub streams: Vec<StreamSource>,
-    /// Records the one path as if it were here, as for a file system's snapshot that is mounted elsewhere.
+    /// Records the one path as if it were here, as for a file system's snapshot that is mounted
+    /// elsewhere.
     pub as_path: Option<PathBuf>,
     /// Stores the content of each path that is a device or pipe, or leads to one, as a file.
     pub read_special: bool,
@@ -64,7 +67,8 @@ pub struct SnapshotOptions {
     pub deltas: DeltaMode,
     /// Read every file, and accept a source that has become empty.
     pub force: bool,
-    /// A file may be unchanged although its inode number is another, as after some file systems are mounted anew.
+    /// A file may be unchanged although its inode number is another, as after some file systems are
+    /// mounted anew.
     pub ignore_inode: bool,
     /// A file may be unchanged although its change time is another.
     pub ignore_ctime: bool,

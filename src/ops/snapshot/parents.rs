@@ -25,7 +25,8 @@ impl Chosen {
             .current()
             .filter(|old| old.host == new.host)
             .collect();
-        // By when they were taken, not by the time that they were given. Its own series comes first.
+        // By when they were taken, not by the time that they were given. Its own series comes
+        // first.
         candidates.sort_by_key(|old| {
             (
                 old.name == new.name,

@@ -42,7 +42,8 @@ pub(super) type Taken = (Entry, Option<Error>);
 /// What one reading of a file came to.
 enum Reading {
     Sound,
-    /// It has changed, but all that was read is as it was at one moment, when it had about this status.
+    /// It has changed, but all that was read is as it was at one moment, when it had about this
+    /// status.
     EarlierState(Status),
     Unsound(Conduct),
 }
@@ -166,8 +167,9 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// Tells a log, which only grows, from a database, which also changes within. If two readings agree, each byte
-    /// was the same before and after the first one met the end. So at that moment the file was just this.
+    /// Tells a log, which only grows, from a database, which also changes within. If two readings
+    /// agree, each byte was the same before and after the first one met the end. So at that moment
+    /// the file was just this.
     fn read_twice(
         &self,
         sink: &mut dyn Sink,
@@ -229,7 +231,8 @@ fn most_reads(status: &Status) -> usize {
     }
 }
 
-/// Takes the change time from an entry that may not be the file as it is now, so that the next run reads it.
+/// Takes the change time from an entry that may not be the file as it is now, so that the next run
+/// reads it.
 fn never_unchanged(entry: Entry) -> Entry {
     Entry {
         changed: FileTime::default(),

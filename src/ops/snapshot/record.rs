@@ -18,7 +18,8 @@ const MAX_NAME: usize = 4096;
 /// In characters, of up to four bytes each, so that a default name stays well within [`MAX_NAME`].
 const MAX_DEFAULT_NAME: usize = 400;
 
-/// The name of a series that was given none. One that is cut short ends in a hash, to stay apart from others.
+/// The name of a series that was given none. One that is cut short ends in a hash, to stay apart
+/// from others.
 pub(super) fn default_name(paths: &[PathBuf]) -> String {
     let shown: Vec<_> = paths.iter().map(|path| escape_path(path)).collect();
     let name = shown.join(" ");

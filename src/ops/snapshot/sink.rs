@@ -1,7 +1,8 @@
 //! Where the content of a file goes as it is read.
 //!
-//! Small files are read by the workers, many to a batch. Large files and streams are read and cut by the feeding
-//! thread, and their segments go to the workers, so that one huge file keeps all cores busy too.
+//! Small files are read by the workers, many to a batch. Large files and streams are read and cut
+//! by the feeding thread, and their segments go to the workers, so that one huge file keeps all
+//! cores busy too.
 
 use std::io;
 use std::sync::Arc;
@@ -22,7 +23,8 @@ pub(super) trait Sink {
     /// Takes spans whose chunks are stored already.
     fn take_stored(&mut self, spans: Vec<Span>) -> Result<()>;
 
-    /// Takes the rest of `input`, and notes it in the journal if it has a version. The inner error is the input's.
+    /// Takes the rest of `input`, and notes it in the journal if it has a version. The inner error
+    /// is the input's.
     fn take(
         &mut self,
         input: &mut dyn Input,

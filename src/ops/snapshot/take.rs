@@ -29,7 +29,8 @@ use crate::tree::Snapshot;
 use crate::tree::records::Records;
 
 impl Repository {
-    /// Takes a snapshot. What cannot be read is reported to the observer and recorded, and the rest is stored.
+    /// Takes a snapshot. What cannot be read is reported to the observer and recorded, and the rest
+    /// is stored.
     pub fn snapshot(&self, mut options: SnapshotOptions) -> Result<SnapshotReport> {
         let repo = &self.repo;
         let mut streams = Streams::take_from(&mut options);
@@ -37,7 +38,8 @@ impl Repository {
         let chunker = choose_chunker(repo, &options)?;
         let mut snapshot = new_record(&options, &sources)?;
 
-        // A writer announces itself before it looks at any chunk, so that a prune leaves those alone.
+        // A writer announces itself before it looks at any chunk, so that a prune leaves those
+        // alone.
         let mut destination = Destination::open(repo, &options)?;
         let store = destination.store().clone();
         let stamp_at_start = store.stamp();
@@ -71,7 +73,8 @@ impl Repository {
 
             let Some(record_bytes) = destination.commit(&snapshot)? else {
                 refuse_second_reading(&streams, &sources)?;
-                // With this attempt as the parent, only the files whose chunks are gone are read again.
+                // With this attempt as the parent, only the files whose chunks are gone are read
+                // again.
                 chosen.parent = Some(snapshot.clone());
                 continue;
             };
@@ -159,7 +162,8 @@ impl Destination {
         }
     }
 
-    /// Gives the size of the record. `None` means that chunks have been lost, and nothing was committed.
+    /// Gives the size of the record. `None` means that chunks have been lost, and nothing was
+    /// committed.
     fn commit(&mut self, snapshot: &Snapshot) -> Result<Option<u64>> {
         match self {
             Self::Repository(session) => session.commit(snapshot),
@@ -179,7 +183,8 @@ struct Job<'a> {
 }
 
 impl Job<'_> {
-    /// Reads the sources, writes every pack that their tree needs, and notes their mounts in the record.
+    /// Reads the sources, writes every pack that their tree needs, and notes their mounts in the
+    /// record.
     fn store_tree(
         &self,
         chosen: &Chosen,

@@ -72,11 +72,13 @@ impl Refusal {
         let error = |kind, what: &str| Error::new(kind, format!("{what} ({self})"));
         let wrong_credentials = || {
             error(ErrorKind::Denied, "the server refused the credentials").with_hint(
-                "check the key and its secret, that they have not expired, and this machine's clock",
+                "check the key and its secret, that they have not expired, and this machine's \
+                 clock",
             )
         };
         match (self.status.as_u16(), self.code.as_str(), &self.region) {
-            // A 404 alone could as well come from a missing bucket, or from a server that is no object store.
+            // A 404 alone could as well come from a missing bucket, or from a server that is no
+            // object store.
             (404, "NoSuchKey" | "BlobNotFound", _) => {
                 Error::new(ErrorKind::NotFound, "no such file")
             }
@@ -152,7 +154,8 @@ impl From<Error> for Failure {
     }
 }
 
-/// Finds the transport's own account among the causes. The kinds that `object_store` gives are too coarse.
+/// Finds the transport's own account among the causes. The kinds that `object_store` gives are too
+/// coarse.
 impl From<object_store::Error> for Failure {
     fn from(error: object_store::Error) -> Self {
         if let Some(failure) = causes(&error).find_map(|cause| cause.downcast_ref::<Self>()) {

@@ -1,4 +1,5 @@
-//! Storage in a bucket of S3, Azure or Google Cloud Storage. Each file is one object under the same name.
+//! Storage in a bucket of S3, Azure or Google Cloud Storage. Each file is one object under the same
+//! name.
 //!
 //! `object_store` makes and signs the requests, `transport` sends them, and `failure` says what a
 //! refusal means. It may use the shared files of `storage`, and what they may.
@@ -39,7 +40,8 @@ pub(super) struct CloudStorage {
     backoff: Arc<Backoff>,
     /// Set once the bucket's policy is found to demand that writes say they replace nothing.
     create_only: AtomicBool,
-    /// Drives the sockets. Signing and copying happen on the callers' threads. Present until the drop.
+    /// Drives the sockets. Signing and copying happen on the callers' threads. Present until the
+    /// drop.
     runtime: Option<Runtime>,
 }
 
@@ -104,8 +106,9 @@ impl CloudStorage {
         }
     }
 
-    /// S3 has no right to create without the right to replace. An append-only policy instead demands the header
-    /// `If-None-Match`, which other servers reject, so it is sent only where a plain write is forbidden.
+    /// S3 has no right to create without the right to replace. An append-only policy instead
+    /// demands the header `If-None-Match`, which other servers reject, so it is sent only where a
+    /// plain write is forbidden.
     fn put(&self, key: &Path, payload: &PutPayload) -> Result<(), Failure> {
         let (usual, other, sign_of_wrong_mode) = if self.create_only.load(Ordering::Relaxed) {
             (
@@ -173,7 +176,8 @@ impl Storage for CloudStorage {
                 )
                 .map_err(|failure| self.failed("list", folder, &failure))
             };
-            // A listing of thousands of pages might never end if each fault sent it back to the first.
+            // A listing of thousands of pages might never end if each fault sent it back to the
+            // first.
             let page = if page_token.is_some() {
                 self.backoff.unless_cancelled(fetch)
             } else {

@@ -27,7 +27,8 @@ fn is_in(host: &str, domain: &str) -> bool {
         .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }
 
-/// Amazon's domain also names its customers' own machines and load balancers, which may run anything.
+/// Amazon's domain also names its customers' own machines and load balancers, which may run
+/// anything.
 fn is_amazon_s3(host: &str) -> bool {
     let is_amazon = is_in(host, "amazonaws.com") || is_in(host, "amazonaws.com.cn");
     let names_s3 = host

@@ -1,7 +1,7 @@
 //! What the three clouds' settings have in common.
 //!
-//! Only settings known by name reach `object_store`. Left to itself it would fall back on the metadata service,
-//! read the environment or start other programs.
+//! Only settings known by name reach `object_store`. Left to itself it would fall back on the
+//! metadata service, read the environment or start other programs.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -56,7 +56,8 @@ impl<'a> Variables<'a> {
         }
     }
 
-    /// Checks the address of a server. `allow_http` names the variable that permits a plain connection.
+    /// Checks the address of a server. `allow_http` names the variable that permits a plain
+    /// connection.
     pub fn endpoint(&self, text: &str, allow_http: &str) -> Result<String> {
         let usable = |url: &Url| {
             let bare = url.username().is_empty() && url.password().is_none();
@@ -107,7 +108,8 @@ pub fn label<'a>(what: &str, value: &'a str) -> Result<&'a str> {
     )))
 }
 
-/// To be called when no credentials were found, before a client is built that would ask the metadata service.
+/// To be called when no credentials were found, before a client is built that would ask the
+/// metadata service.
 pub fn allow_metadata(options: &StorageOptions, advice: &str) -> Result<()> {
     if options.metadata_credentials {
         return Ok(());

@@ -1,4 +1,5 @@
-//! HTTP for `object_store`. A transfer may take any time as long as it moves, and keeps to the rate limits.
+//! HTTP for `object_store`. A transfer may take any time as long as it moves, and keeps to the rate
+//! limits.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -170,7 +171,8 @@ impl Transport {
                 silent_from,
                 unconfirmed,
             } = *progress.lock();
-            // What was handed over may still be creeping out of buffers, where it cannot be seen to move.
+            // What was handed over may still be creeping out of buffers, where it cannot be seen to
+            // move.
             let patience = 1.0 + unconfirmed.min(2 << 20) as f64 / f64::from(1 << 20);
             if silent_from.elapsed().div_f64(patience) > self.stall_timeout {
                 let message = format!("the connection stalled for {:.0?}", silent_from.elapsed());
@@ -235,8 +237,8 @@ fn trusted_roots(ca_bundle: Option<&str>) -> Result<rustls::RootCertStore> {
     Ok(roots)
 }
 
-/// rclone answers a range with 200, and Azurite sends an empty range at the end of a file. `object_store`
-/// takes neither. It goes on to check that the range is the one it asked for.
+/// rclone answers a range with 200, and Azurite sends an empty range at the end of a file.
+/// `object_store` takes neither. It goes on to check that the range is the one it asked for.
 fn standard_status(status: StatusCode, headers: &HeaderMap) -> StatusCode {
     let start_and_size = || {
         let range = headers

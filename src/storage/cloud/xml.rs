@@ -17,8 +17,9 @@ pub fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {
 
 /// Makes a page of a listing safe to parse.
 ///
-/// The parser takes any XML for an empty last page, and a prune must never act on a short listing. It also
-/// reports a folder's marker as a file, and fails the entire page for one stray key that it cannot represent.
+/// The parser takes any XML for an empty last page, and a prune must never act on a short listing.
+/// It also reports a folder's marker as a file, and fails the entire page for one stray key that it
+/// cannot represent.
 pub fn vet_listing(page: &[u8]) -> Result<Vec<u8>> {
     let page = String::from_utf8_lossy(page);
     let page = without_byte_order_mark(&page).trim_end();

@@ -6,7 +6,8 @@ use super::top::Top;
 use crate::storage::kernel_id;
 use crate::sys::disks::FileSystem;
 
-/// Whether the repository and each folder at its top, which may be a link or a mount, is on a local disk.
+/// Whether the repository and each folder at its top, which may be a link or a mount, is on a local
+/// disk.
 pub(super) fn is_all_local(top: &Top) -> bool {
     let Ok(entries) = top.entries("") else {
         return false;
@@ -25,8 +26,8 @@ pub(super) fn is_on_local_disk(top: &Top, folder: &str) -> bool {
     }
 }
 
-/// Names this kernel and the mounted file system. The same files seen through another one, such as sshfs,
-/// bindfs or NFS, have another device and locks of their own.
+/// Names this kernel and the mounted file system. The same files seen through another one, such as
+/// sshfs, bindfs or NFS, have another device and locks of their own.
 pub(super) fn lock_scope(top: &Top) -> Option<String> {
     let device = top.status("").ok()?.device;
     let scope = format!("{} {device}", kernel_id()?);

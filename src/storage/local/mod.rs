@@ -29,8 +29,8 @@ use crate::text::escape_path;
 /// Another host's lock may not be visible here, so an unlocked file must also have lain this long.
 pub(super) const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 
-/// A repository in a local folder. What it creates has the owner, group and mode of the repository's config. A new
-/// repository is private, unless its folder was made for a group.
+/// A repository in a local folder. What it creates has the owner, group and mode of the
+/// repository's config. A new repository is private, unless its folder was made for a group.
 #[derive(Debug)]
 pub struct LocalStorage {
     root: PathBuf,

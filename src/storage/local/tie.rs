@@ -57,7 +57,8 @@ impl Tie {
         self.find_landmark(|name| self.top.status(name).map(drop))
     }
 
-    /// A disk that was unplugged stays mounted, and fails each read as a bad sector would. It opens no file.
+    /// A disk that was unplugged stays mounted, and fails each read as a bad sector would. It opens
+    /// no file.
     pub fn confirm_that_the_disk_answers(&self) -> Result<(), Error> {
         self.find_landmark(|name| self.top.file(name).map(drop))
     }

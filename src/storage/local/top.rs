@@ -1,4 +1,5 @@
-//! The repository's top folder, held open. Names are looked up from it, wherever its path leads by now.
+//! The repository's top folder, held open. Names are looked up from it, wherever its path leads by
+//! now.
 
 use std::fs::File;
 use std::io;
@@ -36,7 +37,8 @@ impl Top {
         Stat::beyond(self.as_fd(), name.as_bytes())
     }
 
-    /// The names directly in a folder, with what each leads to. A folder that does not exist is empty.
+    /// The names directly in a folder, with what each leads to. A folder that does not exist is
+    /// empty.
     pub fn entries(&self, folder: &str) -> io::Result<Vec<(String, Stat)>> {
         let opened = match self.folder(folder) {
             Err(cause) if is_absent(&cause) => return Ok(Vec::new()),

@@ -1,4 +1,5 @@
-//! Making a file appear complete, in folders that are made as they are needed, with the repository's rights.
+//! Making a file appear complete, in folders that are made as they are needed, with the
+//! repository's rights.
 
 use std::fs::{DirBuilder, File};
 use std::hash::{BuildHasher, RandomState};
@@ -53,7 +54,8 @@ pub(super) fn write(top: &Top, name: &str, bytes: &[u8], syncing: Syncing) -> io
 impl Writing<'_> {
     fn publish(&self, name: &str, bytes: &[u8]) -> io::Result<Written> {
         self.create_folder(folder_of(name))?;
-        // An empty file is complete at once and needs no free block, which lets a prune work on a full disk.
+        // An empty file is complete at once and needs no free block, which lets a prune work on a
+        // full disk.
         let beside = if bytes.is_empty() {
             folder_of(name)
         } else {
@@ -121,7 +123,8 @@ impl Writing<'_> {
     }
 
     /// A user outside the repository's group can give that group to nothing, and depends on folders
-    /// that hand it down. Any change of mode by that user ends this, so the mode must be right at once.
+    /// that hand it down. Any change of mode by that user ends this, so the mode must be right at
+    /// once.
     fn make_folder(&self, name: &str) -> io::Result<()> {
         let group = self.rights.owner.group;
         let hands_group_down = |folder: Stat| folder.gid == group && folder.mode & SET_GROUP != 0;
@@ -144,7 +147,8 @@ impl Writing<'_> {
         }
         let Owner { user, group } = self.rights.owner;
         let message = format!(
-            "the repository's owner (user {user}) could not read it; they and this user must both be in its group ({group})"
+            "the repository's owner (user {user}) could not read it; they and this user must \
+             both be in its group ({group})"
         );
         Err(io::Error::new(io::ErrorKind::PermissionDenied, message))
     }
@@ -172,8 +176,8 @@ fn folder_of(name: &str) -> &str {
     name.rsplit_once('/').map_or("", |(folder, _)| folder)
 }
 
-/// Creates a repository's top folder. It is its creator's, but missing folders above it belong to the owner of
-/// the folder that they are made in.
+/// Creates a repository's top folder. It is its creator's, but missing folders above it belong to
+/// the owner of the folder that they are made in.
 pub(super) fn create_top(path: &Path, syncing: Syncing) -> io::Result<()> {
     if let Some(parent) = path.parent() {
         as_owner_of(parent, || create_path(parent, syncing))?;

@@ -11,10 +11,11 @@ use crate::storage::{Listed, Reach};
 
 /// Folders open at once. Some servers allow a session only a hundred handles.
 const OPEN_AT_ONCE: usize = 64;
-/// Requests for the entries of one folder that are sent together. OpenSSH answers each with up to 100.
+/// Requests for the entries of one folder that are sent together. OpenSSH answers each with up to
+/// 100.
 const READ_AHEAD: usize = 4;
-/// Links to folders are followed only this far down, which is enough to keep packs on another disk and
-/// makes a loop harmless.
+/// Links to folders are followed only this far down, which is enough to keep packs on another disk
+/// and makes a loop harmless.
 const LINK_DEPTH: usize = 2;
 const MAX_DEPTH: usize = 64;
 

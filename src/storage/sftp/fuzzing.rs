@@ -4,7 +4,8 @@ use super::packet::Reply;
 use super::session::read_packet;
 use crate::error::ErrorKind;
 
-/// Takes the input both for what a server sends and, since few mutations leave a length right, for one packet.
+/// Takes the input both for what a server sends and, since few mutations leave a length right, for
+/// one packet.
 pub(crate) fn parse(input: &[u8]) -> bool {
     read_every_way(&Reply(input.get(4..).unwrap_or_default().to_vec()));
     let (mut rest, mut accepted) = (input, false);
@@ -50,7 +51,8 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
             &[number(7), number(code), string(b"message"), string(b"en")],
         )
     };
-    // The flags, the size's two halves, the owner and group, the mode, two times, and the count of extensions.
+    // The flags, the size's two halves, the owner and group, the mode, two times, and the count of
+    // extensions.
     let numbers = [0x8000_000f, 0, 9, 1000, 1000, 0o100_600, 1, 2, 1]
         .map(number)
         .concat();

@@ -2,11 +2,12 @@
 //!
 //! All threads share one connection, so a password or a hardware key is asked for once.
 //!
-//! The protocol is written here because no crate fits. `ssh2` is its own SSH client, so the user's `ssh` and its
-//! configuration would be passed over. `openssh-sftp-client` 0.15 and `russh-sftp` 3.0 can talk through `ssh`, but
-//! need Tokio, which a build without `cloud` and `web` does not have. Neither has a call for `lsetstat`, which sets
-//! an owner without following a link, and `russh-sftp` has none for `posix-rename` and alters names that are not
-//! UTF-8. The parser of replies is fuzzed.
+//! The protocol is written here because no crate fits. `ssh2` is its own SSH client, so the user's
+//! `ssh` and its configuration would be passed over. `openssh-sftp-client` 0.15 and `russh-sftp`
+//! 3.0 can talk through `ssh`, but need Tokio, which a build without `cloud` and `web` does not
+//! have. Neither has a call for `lsetstat`, which sets an owner without following a link, and
+//! `russh-sftp` has none for `posix-rename` and alters names that are not UTF-8. The parser of
+//! replies is fuzzed.
 //!
 //! `packet` is the wire format, `session` matches replies to requests, and `transfer` and `folders`
 //! build on those. It may use the shared files of `storage`, and what they may.
@@ -86,7 +87,8 @@ impl SftpStorage {
         let mut connection = self.connection.lock();
         match &*connection {
             Some((_, Ok(session))) if session.is_alive() => return Ok(session.clone()),
-            // Threads that waited for one attempt share its failure: servers ban a host for many bad logins.
+            // Threads that waited for one attempt share its failure: servers ban a host for many
+            // bad logins.
             Some((ended, Err(error))) if *ended + TICK > asked => return Err(error.clone()),
             _ => *connection = None,
         }
@@ -125,7 +127,8 @@ impl SftpStorage {
             let place = join(&self.location(), name);
             match error.kind() {
                 ErrorKind::Interrupted | ErrorKind::NoRepository => error,
-                // Only a read looks for a file. Elsewhere this is a folder that is in the way or went away.
+                // Only a read looks for a file. Elsewhere this is a folder that is in the way or
+                // went away.
                 ErrorKind::NotFound if verb != "read" => Error::new(
                     ErrorKind::Other,
                     format!("cannot {verb} {place}: its folder is not there"),

@@ -200,7 +200,8 @@ impl Reply {
         }
     }
 
-    /// Whether the server reports the general failure, which is what a disk error or a full disk becomes.
+    /// Whether the server reports the general failure, which is what a disk error or a full disk
+    /// becomes.
     pub fn is_failure(&self) -> bool {
         self.has_status(4)
     }

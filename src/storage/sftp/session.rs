@@ -16,8 +16,8 @@ use crate::storage::pace::{Cancel, TICK};
 
 /// The most data in one request. Every server must take this much.
 pub const PIECE: usize = 32 << 10;
-/// Pieces under way over all threads: twice the window of an OpenSSH channel, so that it stays full, yet few
-/// enough that a small request does not wait long behind them.
+/// Pieces under way over all threads: twice the window of an OpenSSH channel, so that it stays
+/// full, yet few enough that a small request does not wait long behind them.
 pub const WINDOW: usize = 128;
 
 /// Logging in is silent, and may wait for a person to type.
@@ -146,8 +146,8 @@ impl Session {
             .any(|name| name == extension.as_bytes())
     }
 
-    /// Whether this is OpenSSH's server, 8.0 or later, which keeps no listings of its own. Others copy some of
-    /// its extensions, and those that copy them all also name their vendor.
+    /// Whether this is OpenSSH's server, 8.0 or later, which keeps no listings of its own. Others
+    /// copy some of its extensions, and those that copy them all also name their vendor.
     pub fn is_openssh(&self) -> bool {
         let telling = [FSYNC, "fstatvfs@openssh.com", LSETSTAT];
         telling.iter().all(|extension| self.offers(extension)) && !self.offers("vendor-id")
@@ -201,7 +201,8 @@ impl Session {
         }
     }
 
-    /// A request may wait long behind others on a slow link, so only silence on the whole connection is a stall.
+    /// A request may wait long behind others on a slow link, so only silence on the whole
+    /// connection is a stall.
     fn check_pulse(&self, waiting_since: Instant) -> Result<()> {
         let mut state = self.state.lock();
         if state.last_heard.max(waiting_since).elapsed() > self.stall_timeout {

@@ -1,4 +1,5 @@
-//! Giving a new file or folder on the server the repository's owner, group and mode, as far as the server lets us.
+//! Giving a new file or folder on the server the repository's owner, group and mode, as far as the
+//! server lets us.
 
 use super::folders::join;
 use super::packet::{Attributes, Change, LSETSTAT, Request};
@@ -93,7 +94,8 @@ fn status(attributes: Attributes) -> Option<Status> {
     attributes.owner.zip(attributes.mode)
 }
 
-/// A link in the repository must not lead root to give its owner a file in a place that is closed to them.
+/// A link in the repository must not lead root to give its owner a file in a place that is closed
+/// to them.
 fn may_write_in(owner: Owner, (folders_owner, mode): Status) -> bool {
     let needed = if folders_owner.group == owner.group {
         GROUP_WRITES

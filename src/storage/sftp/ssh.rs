@@ -14,7 +14,8 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::storage::address::SftpAddress;
 use crate::text::escape;
 
-/// Settings that suit a login but would break a file transfer, or lend the server more than it needs.
+/// Settings that suit a login but would break a file transfer, or lend the server more than it
+/// needs.
 const OVERRIDES: [&str; 6] = [
     "-oForwardAgent=no",
     "-oForwardX11=no",
@@ -72,7 +73,8 @@ impl Ssh {
             .stdin(OwnedFd::from(theirs.try_clone()?))
             .stdout(OwnedFd::from(theirs));
         command.stderr(Stdio::from(errors_in));
-        // Ctrl-C goes to every process on the terminal, but the connection is still needed for tidying up.
+        // Ctrl-C goes to every process on the terminal, but the connection is still needed for
+        // tidying up.
         crate::sys::signals::shield_from_interrupt(&mut command);
         let (sender, last_words) = bounded(1);
         std::thread::Builder::new()
@@ -92,8 +94,8 @@ impl Ssh {
         })
     }
 
-    /// Why it closed the connection before the server's greeting. All failures share one exit code, so only
-    /// its words tell.
+    /// Why it closed the connection before the server's greeting. All failures share one exit code,
+    /// so only its words tell.
     pub fn why_it_ended(&self) -> Error {
         let said = self
             .last_words

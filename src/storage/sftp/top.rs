@@ -1,6 +1,8 @@
-//! The repository's folder on the server: that it is still there, and the folders that are made in it.
+//! The repository's folder on the server: that it is still there, and the folders that are made in
+//! it.
 //!
-//! The protocol has no way to name a file from an open folder, so the config must vouch for the path.
+//! The protocol has no way to name a file from an open folder, so the config must vouch for the
+//! path.
 
 use super::folders::{join, parent};
 use super::packet::{Request, if_present};

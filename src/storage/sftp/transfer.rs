@@ -55,7 +55,8 @@ impl Transfers {
             .ok()
             .and_then(|found| found.size)
             .unwrap_or(0);
-        // Servers take an offset as signed, and refuse one beyond what their file system could hold.
+        // Servers take an offset as signed, and refuse one beyond what their file system could
+        // hold.
         if offset > likely_size.max(1 << 40) {
             return Ok(Vec::new());
         }
@@ -105,8 +106,8 @@ impl Transfers {
         }
     }
 
-    /// Takes three round trips: one to create `unfinished`, one to fill and sync it, one to rename it. It takes
-    /// more where the file must be given another owner or mode.
+    /// Takes three round trips: one to create `unfinished`, one to fill and sync it, one to rename
+    /// it. It takes more where the file must be given another owner or mode.
     pub fn write(&self, top: &Top, unfinished: &str, path: &str, bytes: &[u8]) -> Result<()> {
         let session = top.session;
         let confirming = top.begin_confirming();
@@ -131,14 +132,16 @@ impl Transfers {
             self.new_files_fit
                 .store(fit == Fit::AsCreated, Ordering::Relaxed);
         } else if parent(folder).and_then(parent) == Some(top.path) {
-            // Most of the first packs need a new folder, and asking now costs no round trip. The folder's own name
-            // becomes durable with the caller's sync, which for a folder at the top level would not cover it.
+            // Most of the first packs need a new folder, and asking now costs no round trip. The
+            // folder's own name becomes durable with the caller's sync, which for a folder at the
+            // top level would not cover it.
             top.session.send(Request::make_private_folder(folder));
         }
         Ok(())
     }
 
-    /// Writes, syncs and closes a file. All of that is sent without waiting, as far as the window allows.
+    /// Writes, syncs and closes a file. All of that is sent without waiting, as far as the window
+    /// allows.
     fn fill(&self, top: &Top, file: Handle, bytes: &[u8]) -> Result<()> {
         let session = top.session;
         let mut sent = VecDeque::new();

@@ -1,4 +1,5 @@
-//! Runs the scripts of `docs/guides/migrating.md` on repositories that the real restic and borg have made.
+//! Runs the scripts of `docs/guides/migrating.md` on repositories that the real restic and borg
+//! have made.
 
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
@@ -25,7 +26,8 @@ fn shell(home: &Sandbox, script: &str) {
     bash.args(["-ec", script]).exits(0);
 }
 
-/// Stores two versions with the commands, moves them over, and checks all that `carried` leaves of them.
+/// Stores two versions with the commands, moves them over, and checks all that `carried` leaves of
+/// them.
 fn migrate(tool: &str, prepare: &str, store: [&str; 2], carried: fn(&mut Tree)) {
     let home = Sandbox::new();
     let (data, mut big) = (home.path("data"), noise(1, 1 << 20));

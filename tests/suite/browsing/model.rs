@@ -61,7 +61,8 @@ fn edit(world: &World, random: &mut Rng) {
         0 => {}
         1 => fs::create_dir(path).unwrap(),
         2 => std::os::unix::fs::symlink(format!("nowhere{}", random.u8(..2)), path).unwrap(),
-        // Few contents, of one size and with one start, so that they recur and are hard to tell apart.
+        // Few contents, of one size and with one start, so that they recur and are hard to tell
+        // apart.
         _ => fs::write(
             path,
             [noise(0, 20_000), noise(random.u64(..4), 50)].concat(),

@@ -20,7 +20,8 @@ fn mixed(seed: u64, part: usize) -> Vec<u8> {
     .concat()
 }
 
-/// Applies `next_length`, which takes a chunk's offset and the bytes left, until the data is used up.
+/// Applies `next_length`, which takes a chunk's offset and the bytes left, until the data is used
+/// up.
 fn expect(spec: &str, data: &[u8], next_length: impl Fn(usize, usize) -> usize) {
     let (mut expected, mut start) = (Vec::new(), 0);
     while start < data.len() {

@@ -52,7 +52,8 @@ fn check_lengths(tool: &str, case: &Value, data: &[u8]) {
     );
 }
 
-/// The generic splitter with a full mask cuts at `min` exactly when the hash there has the given value.
+/// The generic splitter with a full mask cuts at `min` exactly when the hash there has the given
+/// value.
 fn check_hashes(tool: &str, case: &Value, data: &[u8]) {
     let hash = match tool {
         "restic" => "rabin",
@@ -65,8 +66,8 @@ fn check_hashes(tool: &str, case: &Value, data: &[u8]) {
     let window = case["params"].get("window").map_or(64, number) as usize;
     for pair in case["hashes"].as_array().unwrap() {
         let (end, value) = (number(&pair[0]) as usize, number(&pair[1]));
-        // Gear leaves out the bytes before the stream, where the others read zeros: only the bits that
-        // they cannot reach compare.
+        // Gear leaves out the bytes before the stream, where the others read zeros: only the bits
+        // that they cannot reach compare.
         let mask = if hash == "gear" && end < 64 {
             (1 << end) - 1
         } else {

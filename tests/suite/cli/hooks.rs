@@ -86,7 +86,10 @@ fn every_hook_runs_behind_a_step_that_never_stops() {
 #[test]
 fn a_signal_to_the_whole_group_does_not_cut_a_slow_hook_short() {
     let home = Sandbox::new();
-    home.configure("paths = '~/data'\nkeep-last = 1\nafter = ['touch started; sleep 2 && echo slow >> log', 'echo next >> log']");
+    home.configure(
+        "paths = '~/data'\nkeep-last = 1\nafter = ['touch started; sleep 2 && echo \
+                    slow >> log', 'echo next >> log']",
+    );
     let mut run = start(&home);
     kill_process_group(Pid::from_child(&run), Signal::TERM).unwrap();
     assert_eq!(run.wait().unwrap().code(), Some(130));
@@ -121,7 +124,8 @@ fn under_nohup_a_hangup_stops_nothing() {
 fn finally_runs_last_and_its_failure_fails_the_run() {
     let home = Sandbox::new();
     home.configure(
-        "paths = '~/data'\non-success = 'echo success >> log'\nfinally = 'echo finally $BACKUP_EXIT_CODE >> log; false'",
+        "paths = '~/data'\non-success = 'echo success >> log'\nfinally = 'echo finally \
+         $BACKUP_EXIT_CODE >> log; false'",
     );
     home.fails(1, "run")
         .says("the 'finally' hook exited with status 1");

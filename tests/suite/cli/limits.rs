@@ -1,4 +1,5 @@
-//! Low limits on memory, threads and open files: the program works with less, or says what it lacks.
+//! Low limits on memory, threads and open files: the program works with less, or says what it
+//! lacks.
 
 use std::fs::File;
 use std::os::unix::process::CommandExt;
@@ -20,8 +21,8 @@ const COMMANDS: [&str; 7] = [
     "run",
 ];
 
-/// A home with an encrypted repository. Root is exempt from the limit on processes, and so hands each test to a
-/// user who has no others.
+/// A home with an encrypted repository. Root is exempt from the limit on processes, and so hands
+/// each test to a user who has no others.
 struct Limited {
     home: Sandbox,
     user: u32,
@@ -78,7 +79,8 @@ impl Limited {
         output.status.success()
     }
 
-    /// Every command must work under the last limit, and the repository must be sound after them all.
+    /// Every command must work under the last limit, and the repository must be sound after them
+    /// all.
     fn sweep(&self, resource: Resource, limits: &[u64], causes: &[&str]) {
         for words in COMMANDS {
             let worked: Vec<_> = limits
@@ -91,7 +93,8 @@ impl Limited {
     }
 }
 
-/// The address space that the program takes before it does anything, which depends on how it was built.
+/// The address space that the program takes before it does anything, which depends on how it was
+/// built.
 fn space_to_start() -> u64 {
     let starts = |mebibytes: &u64| {
         let script = format!(

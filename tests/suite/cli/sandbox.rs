@@ -1,4 +1,5 @@
-//! A home folder of its own in which to run the program, with nothing inherited from the environment.
+//! A home folder of its own in which to run the program, with nothing inherited from the
+//! environment.
 
 use std::ffi::OsStr;
 use std::fs;

@@ -14,7 +14,8 @@ fn in_backticks(cell: &str) -> impl Iterator<Item = &str> {
     cell.split('`').skip(1).step_by(2)
 }
 
-/// Reads the tables of the section on JSON lines. What is in brackets explains, and `+x` stands for the fields of `x`.
+/// Reads the tables of the section on JSON lines. What is in brackets explains, and `+x` stands for
+/// the fields of `x`.
 fn promised() -> Fields {
     let page = include_str!("../../../docs/reference/scripting.md");
     let section = page
@@ -153,7 +154,8 @@ fn every_field_is_documented_and_a_name_has_one_type() {
             .extend(fields.keys().cloned());
     }
     let mut promised = promised();
-    // The first two come from commands that run until they are stopped, and the last is only a group of fields.
+    // The first two come from commands that run until they are stopped, and the last is only a
+    // group of fields.
     for name in ["mounted", "listening", "savings"] {
         promised.remove(name).unwrap();
     }

@@ -6,7 +6,8 @@ use std::process::Stdio;
 use super::sandbox::{Exits, PROGRAM, Sandbox};
 use crate::support::skip::programs_or_skip;
 
-/// Runs a shell command in which `$BACKUP` is the program, answers each prompt, and gives all that was shown.
+/// Runs a shell command in which `$BACKUP` is the program, answers each prompt, and gives all that
+/// was shown.
 fn on_terminal(home: &Sandbox, script: &str, dialogue: &[(&str, &str)]) -> Option<String> {
     if !programs_or_skip(&["script"]) {
         return None;

@@ -1,4 +1,5 @@
-//! The cache is never the authority: whatever has become of it, the results are those of a fresh one.
+//! The cache is never the authority: whatever has become of it, the results are those of a fresh
+//! one.
 
 use std::fs;
 use std::path::PathBuf;

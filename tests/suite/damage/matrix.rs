@@ -58,7 +58,8 @@ const HARMS: [Harm; 14] = [
 ];
 
 impl Harm {
-    /// Damages `name`, perhaps with the content of `other`, and gives the files that are then not as written.
+    /// Damages `name`, perhaps with the content of `other`, and gives the files that are then not
+    /// as written.
     fn apply(self, disk: &Disk, name: &str, other: &str) -> BTreeSet<String> {
         let (own, others) = (disk.bytes(name), disk.bytes(other));
         let length = own.len();
@@ -219,7 +220,8 @@ impl<'a> PackCase<'a> {
                 .all(|hurt| hurt.snapshot == self.scene.versions[0].0.id),
             "{hurt:?}"
         );
-        // Only the old versions of the edited files, and the listings that name them, cannot come back.
+        // Only the old versions of the edited files, and the listings that name them, cannot come
+        // back.
         let edited = [
             "",
             "data",

@@ -1,4 +1,5 @@
-//! A repository with two snapshots, in which each kind of file is known, and what must hold once it is damaged.
+//! A repository with two snapshots, in which each kind of file is known, and what must hold once it
+//! is damaged.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -20,7 +21,8 @@ pub struct Scene {
     pub intact: Image,
     /// The second is of the source as it still is.
     pub versions: [(Snapshot, Tree); 2],
-    /// The first snapshot's packs of files' content, largest first. Each holds bases of the second's deltas.
+    /// The first snapshot's packs of files' content, largest first. Each holds bases of the
+    /// second's deltas.
     pub data: Vec<String>,
     pub deltas: String,
     /// Each snapshot's pack of listings and chunk lists.
@@ -157,8 +159,8 @@ impl Scene {
             .collect()
     }
 
-    /// Restores a version, and gives the paths that were reported as not restored. Every file that is there
-    /// must be right, and every file that is not must be at or below one of those paths.
+    /// Restores a version, and gives the paths that were reported as not restored. Every file that
+    /// is there must be right, and every file that is not must be at or below one of those paths.
     #[track_caller]
     pub fn restore(&self, version: usize) -> BTreeSet<PathBuf> {
         let (snapshot, expected) = &self.versions[version];

@@ -23,7 +23,8 @@ impl Observer for Impatient {
     }
 }
 
-/// Runs `work` with an impatient observer. Gives how many calls it made after it was cancelled, if it was.
+/// Runs `work` with an impatient observer. Gives how many calls it made after it was cancelled, if
+/// it was.
 fn cancel_after(
     patience: usize,
     disk: &Disk,

@@ -32,11 +32,13 @@ pub struct Command {
     pub resume: Test,
     /// Each run derives a key, which takes a fifth of a second.
     pub is_costly: bool,
-    /// Where no lock tells that the stopped run is dead, the next can finish only once its lease is over.
+    /// Where no lock tells that the stopped run is dead, the next can finish only once its lease is
+    /// over.
     pub awaits_lease: bool,
 }
 
-/// A command on a plain repository that is run again as it is, and must keep the snapshots in `owed`.
+/// A command on a plain repository that is run again as it is, and must keep the snapshots in
+/// `owed`.
 fn plain(
     name: &str,
     history: &Arc<History>,
@@ -234,7 +236,8 @@ pub fn restore(history: &Arc<History>) -> Command {
     plain("restore", history, start, &snapshots, run, |_| true)
 }
 
-/// A snapshot's file is spoilt, and a pack that parity mends or else that another repository stands in for.
+/// A snapshot's file is spoilt, and a pack that parity mends or else that another repository stands
+/// in for.
 pub fn repair(history: &Arc<History>, parity: u8) -> Command {
     let (start, snapshots) = history.disk(parity, &[0]);
     let other = open(start.fork().storage()).unwrap();
@@ -292,7 +295,8 @@ pub fn with_password(password: &str, options: &OpenOptions) -> OpenOptions {
     options
 }
 
-/// Whether a password opens the repository. The answer is worked out once for each config and set of keys.
+/// Whether a password opens the repository. The answer is worked out once for each config and set
+/// of keys.
 fn opens(password: &'static str) -> impl Fn(&Disk) -> backup::Result<bool> + Clone {
     let known = Arc::new(Mutex::new(HashMap::new()));
     move |disk| {
@@ -325,7 +329,8 @@ fn opens(password: &'static str) -> impl Fn(&Disk) -> backup::Result<bool> + Clo
 pub fn init(is_encrypted: bool) -> Command {
     let start = Disk::default().with_locks(true);
     let (tap, opens) = (start.storage(), opens("first"));
-    // An unfinished encrypted repository is made again as a plain one, which must not inherit its key.
+    // An unfinished encrypted repository is made again as a plain one, which must not inherit its
+    // key.
     let exists = Arc::new(move |disk: &Disk| -> Outcome<bool> {
         match open(disk.storage()) {
             Err(error) if error.kind() == ErrorKind::NoRepository => Ok(false),

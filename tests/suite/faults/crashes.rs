@@ -54,7 +54,8 @@ fn recover(command: &Command, disk: Disk, has_succeeded: bool) -> Outcome {
             let repository = opened?;
             require_space_comes_back(&repository, &disk)
                 .map_err(|error| format!("the next prune: {error}"))?;
-            // The prune has cleared away what explained a missing spare, and that may last where less does.
+            // The prune has cleared away what explained a missing spare, and that may last where
+            // less does.
             let unsynced = disk.unsynced();
             let after_cut = disk.cut_power(|number| area(&unsynced[number]) == "running");
             Ok(require_sound(&open(after_cut.storage())?)
@@ -84,8 +85,9 @@ fn record(command: &Command, unsynced_area: Option<&'static str>) -> (Vec<Disk>,
     (states, calls)
 }
 
-/// Cuts the power after each change. Of what is not synced there survives all, nothing, only the last, only
-/// what is in the folder of the last, or a seeded part. Gives how many different disks that made.
+/// Cuts the power after each change. Of what is not synced there survives all, nothing, only the
+/// last, only what is in the folder of the last, or a seeded part. Gives how many different disks
+/// that made.
 fn cut_power_everywhere(command: &Command, unsynced_area: Option<&'static str>) -> Outcome<usize> {
     let (states, _) = record(command, unsynced_area);
     let (mut seen, mut random) = (HashSet::new(), fastrand::Rng::with_seed(1));

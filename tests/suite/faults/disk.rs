@@ -1,4 +1,5 @@
-//! A disk that remembers what has not been synced, and a storage that passes each call through a test's hands.
+//! A disk that remembers what has not been synced, and a storage that passes each call through a
+//! test's hands.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};

@@ -1,4 +1,5 @@
-//! File systems that are really full. Mounting one takes root; elsewhere these tests say so and pass.
+//! File systems that are really full. Mounting one takes root; elsewhere these tests say so and
+//! pass.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -108,7 +109,8 @@ fn on_each_file_system(test: impl Fn(&Mounted)) {
         .for_each(|disk| test(&disk));
 }
 
-/// Runs the program, since only a process of its own can have its temporary folder on the full disk.
+/// Runs the program, since only a process of its own can have its temporary folder on the full
+/// disk.
 fn prune_to_the_last(disk: &Path) {
     let output = Command::new(env!("CARGO_BIN_EXE_backup"))
         .args(["prune", "--keep-last", "1", "--repo"])

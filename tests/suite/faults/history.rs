@@ -25,8 +25,8 @@ pub const VERSIONS: usize = 4;
 /// The file that rewrites take out.
 pub const SECRET: &str = "secret";
 
-/// Versions share one file, have another with small edits, and have two of their own, so that their packs hold
-/// deltas, and are in turn dead, partly live and live.
+/// Versions share one file, have another with small edits, and have two of their own, so that their
+/// packs hold deltas, and are in turn dead, partly live and live.
 fn files(version: usize) -> BTreeMap<PathBuf, Vec<u8>> {
     let mut edited = noise(1, 5000);
     edited
@@ -139,7 +139,8 @@ impl History {
         (disk.settled(), snapshots)
     }
 
-    /// Compares the files in `target` with a snapshot's. Says whether all are there; none may be wrong.
+    /// Compares the files in `target` with a snapshot's. Says whether all are there; none may be
+    /// wrong.
     pub fn compare(snapshot: &Snapshot, target: &Path) -> Outcome<bool> {
         let (mut expected, top) = (files(version_of(snapshot)), target.join("data"));
         if snapshot.totals.files < expected.len() as u64 {

@@ -1,5 +1,5 @@
-//! Listings that are served from a cache, as by sshfs, NFS, SMB and rclone. Each test shows a snapshot lost without
-//! one of the rules for them, and none with it.
+//! Listings that are served from a cache, as by sshfs, NFS, SMB and rclone. Each test shows a
+//! snapshot lost without one of the rules for them, and none with it.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -14,7 +14,8 @@ use super::disk::{Call, Disk, Reply, Tap, Verb};
 use super::history::{History, Outcome, open, options, prune, require_space_comes_back};
 use crate::support::{give_up_hurt, prune_options};
 
-/// How stale a listing may be. It is short of a lease, so that waiting for it makes no process lapse.
+/// How stale a listing may be. It is short of a lease, so that waiting for it makes no process
+/// lapse.
 pub const LAG: Duration = Duration::from_secs(20);
 
 /// What one process sees of a disk: its own changes at once, and those of others late.
@@ -52,7 +53,8 @@ pub fn let_all_settle(repository: &Repository, disk: &Disk) -> Outcome {
     Ok(())
 }
 
-/// A mount whose listings of the folders that end in one of `stale` are as old as can be. `before` hears of each call.
+/// A mount whose listings of the folders that end in one of `stale` are as old as can be. `before`
+/// hears of each call.
 fn mount_with(
     disk: &Disk,
     stale: &'static [&str],
@@ -93,7 +95,8 @@ fn prune_settling(
         .unwrap()
 }
 
-/// A process whose cache folder knows what each pack holds, so that only a listing can tell it that one is gone.
+/// A process whose cache folder knows what each pack holds, so that only a listing can tell it that
+/// one is gone.
 struct Writer {
     repository: Repository,
     _cache: TempDir,
@@ -117,7 +120,8 @@ impl Writer {
     }
 }
 
-/// Asserts that the snapshot which `story` gives is lost if it is told to do without a rule, and safe otherwise.
+/// Asserts that the snapshot which `story` gives is lost if it is told to do without a rule, and
+/// safe otherwise.
 fn assert_needed(story: impl Fn(&History, bool) -> (Disk, SnapshotId)) {
     let history = History::new();
     let restores = |(disk, id): &(Disk, SnapshotId)| {

@@ -1,4 +1,5 @@
-//! No failure, crash or interleaving loses data. `docs/internals/safety.md` says what is tried here.
+//! No failure, crash or interleaving loses data. `docs/internals/safety.md` says what is tried
+//! here.
 
 mod cancel;
 mod commands;

@@ -23,7 +23,8 @@ use crate::support::check_all;
 #[derive(Clone, Copy, PartialEq)]
 enum Without {
     Nothing,
-    /// This process gets its first listing of `retired/` again and again, with only its own additions.
+    /// This process gets its first listing of `retired/` again and again, with only its own
+    /// additions.
     ListingRetiredAgain(usize),
     /// No writer shows under `running/`.
     WaitingForWriters,
@@ -82,7 +83,8 @@ impl Policy for Script {
     }
 }
 
-/// Follows a script, which begins with the first process. The others then run to their ends in order.
+/// Follows a script, which begins with the first process. The others then run to their ends in
+/// order.
 fn play(disk: &Disk, processes: Vec<Process>, steps: &[Step], without: Without) -> Vec<Outcome> {
     let script = Script {
         steps: steps.iter().copied().collect(),
@@ -166,7 +168,8 @@ fn a_pruner_must_wait_for_writers() {
     });
 }
 
-/// One prune repacks. The other takes the new packs for the older copies, and deletes them as needless.
+/// One prune repacks. The other takes the new packs for the older copies, and deletes them as
+/// needless.
 #[test]
 fn a_pruner_must_list_the_retirements_again() {
     let steps = [
@@ -194,8 +197,8 @@ fn a_pruner_must_list_the_retirements_again() {
         race(&history, without)
     });
 
-    // With deltas the loss is not certain. The first prune stores them whole, the second prefers whole copies
-    // of any age, and chance may put one in every new pack.
+    // With deltas the loss is not certain. The first prune stores them whole, the second prefers
+    // whole copies of any age, and chance may put one in every new pack.
     let history = History::new();
     assert_eq!(
         restored_after(&history, race(&history, Without::Nothing))
@@ -228,7 +231,8 @@ fn a_commit_that_is_slept_through_and_then_killed_is_named_and_heals() {
     );
 }
 
-/// Runs `victim` once for each of its calls, and lets `intruder` do all its work just before that call.
+/// Runs `victim` once for each of its calls, and lets `intruder` do all its work just before that
+/// call.
 fn intrude_at_every_call<T>(
     start: &Disk,
     tap: &Tap,
@@ -477,7 +481,8 @@ fn a_prune_leaves_a_revision_that_another_has_yet_to_merge() {
     assert_eq!((now.pinned, now.totals.files), (true, 4));
 }
 
-/// A way to a disk that takes no locks, such as SFTP from a container under the pruner's own kernel.
+/// A way to a disk that takes no locks, such as SFTP from a container under the pruner's own
+/// kernel.
 struct WithoutLocks(Arc<Tap>, Option<String>);
 
 impl Storage for WithoutLocks {

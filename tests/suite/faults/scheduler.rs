@@ -40,8 +40,8 @@ impl Stage {
 }
 
 pub trait Policy: Send {
-    /// The current process is about to make a call or, with none, has ended. Changing `stage.current` puts the
-    /// call off until the process has its turn again.
+    /// The current process is about to make a call or, with none, has ended. Changing
+    /// `stage.current` puts the call off until the process has its turn again.
     fn decide(&mut self, stage: &mut Stage, call: Option<Call>);
 
     /// Carries out a call of the current process.
@@ -105,7 +105,8 @@ impl<P: Policy> Shared<P> {
     }
 }
 
-/// Runs processes, beginning with the first. With `splits_listings`, others may act in the middle of a listing.
+/// Runs processes, beginning with the first. With `splits_listings`, others may act in the middle
+/// of a listing.
 pub fn run<P: Policy + 'static>(
     disk: &Disk,
     processes: Vec<Process>,

@@ -1,5 +1,5 @@
-//! Two snapshots, two prunes, a restore and sometimes a tag or a rewrite, interleaved by seeded chance, with
-//! crashes and lapses.
+//! Two snapshots, two prunes, a restore and sometimes a tag or a rewrite, interleaved by seeded
+//! chance, with crashes and lapses.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -20,7 +20,8 @@ use super::scheduler::{self, Policy, Process, Stage};
 
 struct Chance {
     random: Rng,
-    /// One in how many calls lets another go on. Some schedules switch often, and some let one run far ahead.
+    /// One in how many calls lets another go on. Some schedules switch often, and some let one run
+    /// far ahead.
     switches: u32,
     kills: u32,
     lapses: u32,
@@ -94,8 +95,9 @@ fn unless_pruned<T>(outcome: backup::Result<T>) -> Outcome<Option<T>> {
     }
 }
 
-/// The one known gap: a process that is taken for dead just before it writes a record, and is killed just
-/// after, leaves a snapshot that it never reported, and that may be hurt. Removes those, as their user would.
+/// The one known gap: a process that is taken for dead just before it writes a record, and is
+/// killed just after, leaves a snapshot that it never reported, and that may be hurt. Removes
+/// those, as their user would.
 fn remove_unfinished_commits(
     repository: &Repository,
     stage: &Stage,
@@ -278,7 +280,8 @@ fn try_schedule(
         .unfinished_commits
         .fetch_add(unfinished, Ordering::Relaxed);
     for snapshot in history.require_all_restore(&repository, &owed)? {
-        // One revision may hide another if its process is taken for dead, or the snapshot is being pruned.
+        // One revision may hide another if its process is taken for dead, or the snapshot is being
+        // pruned.
         let is_dead = |one: usize| stage.is_killed[one] || stage.has_lapsed[one];
         // Nor do two revisions know of each other where listings lag.
         let is_settled = tags != rewrites
@@ -303,8 +306,8 @@ fn try_schedule(
     require_sound(&repository)
 }
 
-/// `SCHEDULES=20000` tries more, and `FIRST_SCHEDULE` says where to begin. A seed fixes every choice, but not
-/// the random names of files or the order among one process's threads.
+/// `SCHEDULES=20000` tries more, and `FIRST_SCHEDULE` says where to begin. A seed fixes every
+/// choice, but not the random names of files or the order among one process's threads.
 fn try_schedules(listings: Listings, usual_count: u64) {
     let number =
         |name, default| std::env::var(name).map_or(default, |number| number.parse().unwrap());
@@ -333,7 +336,8 @@ fn try_schedules(listings: Listings, usual_count: u64) {
     ]
     .map(AtomicUsize::into_inner);
     println!(
-        "{count} schedules, {calls} calls, {kills} kills, {lapses} lapses, {unfinished} unfinished commits"
+        "{count} schedules, {calls} calls, {kills} kills, {lapses} lapses, {unfinished} \
+         unfinished commits"
     );
     assert!(failures.lock().is_empty(), "{}", failures.lock().join("\n"));
     assert!(

@@ -75,7 +75,8 @@ fn an_edit_that_leaves_no_trace_in_the_times_is_seen_if_it_came_as_the_snapshot_
     assert_ne!(mapped, libc::MAP_FAILED);
     // SAFETY: the mapping is writable, six bytes long, and stays for as long as the process does.
     let put = |bytes: [u8; 6]| unsafe { mapped.cast::<[u8; 6]>().write_volatile(bytes) };
-    // Only the first write to a mapped page moves the file's times, just as within one tick of the clock.
+    // Only the first write to a mapped page moves the file's times, just as within one tick of the
+    // clock.
     put(*b"first ");
     world.snapshot();
     put(*b"second");
@@ -259,7 +260,8 @@ fn a_file_that_a_server_has_a_lease_on_is_read_once_that_is_given_up() {
     world.write("file", "content");
     let holder = File::open(world.source.join("file")).unwrap();
     let descriptor = std::os::fd::AsRawFd::as_raw_fd(&holder);
-    // SAFETY: these commands take a number and touch no memory, and the descriptor outlives each call.
+    // SAFETY: these commands take a number and touch no memory, and the descriptor outlives each
+    // call.
     let control =
         move |command: i32, value: i32| unsafe { libc::fcntl(descriptor, command, value) };
     if control(libc::F_SETLEASE, libc::F_WRLCK) != 0 {

@@ -27,8 +27,8 @@ fn fill(folder: &Path) {
     }
 }
 
-/// Takes a snapshot, and lets something happen at one call of the observer once reading has begun. Gives nothing if
-/// the run has fewer calls.
+/// Takes a snapshot, and lets something happen at one call of the observer once reading has begun.
+/// Gives nothing if the run has fewer calls.
 fn snapshot_with_mishap(
     world: &World,
     options: SnapshotOptions,
@@ -51,7 +51,8 @@ fn snapshot_with_mishap(
     has_struck.load(Ordering::Relaxed).then_some(snapshot)
 }
 
-/// Whenever `disk` goes, the snapshot has all its files or says that it has not, and a restore from it deletes none.
+/// Whenever `disk` goes, the snapshot has all its files or says that it has not, and a restore from
+/// it deletes none.
 fn assert_missed_at_any_moment<T>(
     source: &str,
     disk: &str,
@@ -237,7 +238,8 @@ const STAND_INS: [StandIn; 4] = [
 fn a_disk_that_is_away_keeps_its_last_snapshot_whatever_takes_its_place() {
     with_own_mounts(|| {
         for (number, stand_in) in STAND_INS.into_iter().enumerate() {
-            // Inside a source, and as a source of its own, where only a stray file gets past the guard.
+            // Inside a source, and as a source of its own, where only a stray file gets past the
+            // guard.
             for folder in ["data/media/disk", "media/disk"]
                 .into_iter()
                 .take(if number == 0 { 2 } else { 1 })

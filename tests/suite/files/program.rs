@@ -1,4 +1,5 @@
-//! What only the program can show: exit codes, a limit on descriptors, and one user restoring another's files.
+//! What only the program can show: exit codes, a limit on descriptors, and one user restoring
+//! another's files.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};

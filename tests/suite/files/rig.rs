@@ -109,7 +109,8 @@ impl World {
         self.scratch.path().join(path)
     }
 
-    /// The repository on two threads, with a hook that hears each event, and is asked with none whether to stop.
+    /// The repository on two threads, with a hook that hears each event, and is asked with none
+    /// whether to stop.
     pub fn hooked(&self, hook: impl FnMut(Option<Event>) -> bool + Send + 'static) -> Repository {
         let mut options = self.options.clone();
         (options.observer, options.threads) = (Arc::new(Hook(Mutex::new(hook))), 2);
@@ -166,7 +167,8 @@ impl World {
         })
     }
 
-    /// Like [`try_restore`](Self::try_restore), after a dry run that must change nothing and say the same.
+    /// Like [`try_restore`](Self::try_restore), after a dry run that must change nothing and say
+    /// the same.
     #[track_caller]
     pub fn rehearse_and_restore(
         &self,
@@ -189,7 +191,8 @@ impl World {
         restored
     }
 
-    /// Asserts that the source comes back exactly into `out`, and that a second run finds nothing to do.
+    /// Asserts that the source comes back exactly into `out`, and that a second run finds nothing
+    /// to do.
     #[track_caller]
     pub fn assert_round_trip(&self) -> Snapshot {
         let (expected, snapshot) = (tree::read(&self.source), self.snapshot().snapshot);

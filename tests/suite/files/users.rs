@@ -1,4 +1,5 @@
-//! Runs a test as an ordinary user, where root would hide a fault, or with mounts that nothing else sees.
+//! Runs a test as an ordinary user, where root would hide a fault, or with mounts that nothing else
+//! sees.
 
 use std::fs::File;
 use std::os::fd::AsRawFd;

@@ -5,7 +5,8 @@ use std::path::Path;
 
 use proc_macro2::{Delimiter, TokenStream, TokenTree};
 
-/// A path from the root of the library, such as `["repo", "files"]`. The program's begin with `cli`.
+/// A path from the root of the library, such as `["repo", "files"]`. The program's begin with
+/// `cli`.
 pub type ModulePath = Vec<String>;
 
 #[derive(Default)]

@@ -6,7 +6,8 @@ use std::collections::BTreeSet;
 
 use imports::{ModulePath, Source};
 
-/// Lowest first. Each may use those on the lines above it. The program, `cli`, is a crate of its own.
+/// Lowest first. Each may use those on the lines above it. The program, `cli`, is a crate of its
+/// own.
 const LAYERS: &[&[&str]] = &[
     &["remedy", "sys"],
     &["error"],
@@ -93,7 +94,8 @@ fn flags_named_by_the_library(source: &Source) -> Vec<String> {
         let has_flag = text
             .split([' ', '"'])
             .any(|word| word.len() > 2 && word.starts_with("--"));
-        // A command of another program stands in backticks, or is passed to it as a word of its own.
+        // A command of another program stands in backticks, or is passed to it as a word of its
+        // own.
         text.contains("`backup ") || (has_flag && text.contains(' ') && !text.contains('`'))
     };
     let in_library = source

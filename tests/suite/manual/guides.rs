@@ -1,6 +1,7 @@
 //! A reader follows *Getting started*, loses the laptop, and follows *Disaster recovery*.
 //!
-//! The machine `nas` is an SFTP server on loopback. Only `cargo`, `systemctl` and `loginctl` are stand-ins.
+//! The machine `nas` is an SFTP server on loopback. Only `cargo`, `systemctl` and `loginctl` are
+//! stand-ins.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -37,7 +38,8 @@ fn nas() -> Option<Remote> {
     Some(nas)
 }
 
-/// All that a page tells its reader to do: type each `sh` block, and save each `toml` block where its first line says.
+/// All that a page tells its reader to do: type each `sh` block, and save each `toml` block where
+/// its first line says.
 fn script(page: &Page) -> String {
     let mut script = STAND_INS.to_owned();
     for block in page.blocks() {
@@ -85,7 +87,8 @@ impl Laptop {
         shell(self.home.path(), &[&self.ssh_folder], script)
     }
 
-    /// Does what a guide says in one terminal, where `typed` is the answer to whatever waits for input.
+    /// Does what a guide says in one terminal, where `typed` is the answer to whatever waits for
+    /// input.
     fn follow(&self, guide: &str, typed: &str) {
         self.write("typed", typed);
         let page = Page::read(Path::new("docs/guides").join(guide));

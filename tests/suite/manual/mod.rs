@@ -1,4 +1,5 @@
-//! The README and the manual are true: their commands run as they stand, and their links lead somewhere.
+//! The README and the manual are true: their commands run as they stand, and their links lead
+//! somewhere.
 
 mod guides;
 mod links;
@@ -12,7 +13,8 @@ fn project() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
 }
 
-/// A shell as a new user has it, with `backup` installed. Programs in `first` hide those of the system.
+/// A shell as a new user has it, with `backup` installed. Programs in `first` hide those of the
+/// system.
 fn shell(home: &Path, first: &[&Path], script: &str) -> Command {
     let installed = Path::new(env!("CARGO_BIN_EXE_backup")).parent().unwrap();
     let usual = [installed, Path::new("/usr/bin"), Path::new("/bin")];

@@ -84,7 +84,8 @@ fn the_figures_are_those_of_the_benchmarks() {
         benchmarks.table("| Workload | Tool"),
     );
     let number = |cell: &str| cell.replace(',', "").parse::<f64>().unwrap();
-    // The benchmarks' columns for the first and later sizes, the first and later times, and the restore.
+    // The benchmarks' columns for the first and later sizes, the first and later times, and the
+    // restore.
     let columns = [2, 3, 4, 5, 7];
     let workloads = ["tree", "tar", "db", "media"];
     assert_eq!(shown.len(), workloads.len());

@@ -18,8 +18,8 @@ const LEASE: Duration = Duration::from_secs(3);
 const COMMON: usize = 2 << 20;
 const OWN: usize = 20_000;
 
-/// Runs a command, and kills it if it gets past `requests`. Counting them, not time, reaches every phase
-/// whatever the load. Says whether it finished.
+/// Runs a command, and kills it if it gets past `requests`. Counting them, not time, reaches every
+/// phase whatever the load. Says whether it finished.
 fn finishes(host: &Host, words: &str, requests: Option<usize>, random: &mut Rng) -> bool {
     let proxy = host.remote.another_proxy();
     if let Some(requests) = requests {

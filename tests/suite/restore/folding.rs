@@ -9,7 +9,8 @@ use crate::files::users::with_own_mounts;
 use crate::support::World;
 use crate::support::skip::{Remedy, programs_or_skip, skip};
 
-/// Runs a test with `out` on exFAT, which ignores case, and through FUSE gives each spelling an inode of its own.
+/// Runs a test with `out` on exFAT, which ignores case, and through FUSE gives each spelling an
+/// inode of its own.
 fn on_exfat(test: impl FnOnce(&World, &Path)) {
     if !programs_or_skip(&["mkfs.exfat", "mount.exfat-fuse", "losetup"]) {
         return;

@@ -101,7 +101,8 @@ fn a_damaged_chunk_exits_with_3_and_nothing_is_deleted_for_it() {
     );
 }
 
-/// Asserts that each file is old or new, and that another run finishes without rewriting those that are new.
+/// Asserts that each file is old or new, and that another run finishes without rewriting those that
+/// are new.
 #[track_caller]
 fn assert_resumes(world: &World, snapshot: &backup::Snapshot) {
     let out = world.beside("out");
@@ -134,8 +135,8 @@ fn assert_resumes(world: &World, snapshot: &backup::Snapshot) {
     tree::assert_same(&found, &expected);
 }
 
-/// Copies what a kill would leave. Other threads go on meanwhile, and a copy made across a rename would have
-/// the file under both names or neither.
+/// Copies what a kill would leave. Other threads go on meanwhile, and a copy made across a rename
+/// would have the file under both names or neither.
 fn freeze(folder: &Path, copy: &Path) {
     let names = || {
         let entries = walkdir::WalkDir::new(folder)

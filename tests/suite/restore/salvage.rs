@@ -24,7 +24,8 @@ fn mirroring(world: &World) -> RestoreOptions {
     options
 }
 
-/// Salvages a snapshot of one file, and gives the lost ranges, having checked each byte against them.
+/// Salvages a snapshot of one file, and gives the lost ranges, having checked each byte against
+/// them.
 #[track_caller]
 fn salvage(
     world: &World,

@@ -48,7 +48,8 @@ fn restore(home: &Sandbox, tampering: &str, code: i32) -> Outcome {
 #[test]
 fn a_call_that_goes_wrong_is_reported_with_its_cause() {
     let Some(home) = sample() else { return };
-    let calls = "pwritev,pwritev2 renameat,renameat2 symlinkat fchown fchownat fchmod utimensat fsetxattr unlinkat mkdirat";
+    let calls = "pwritev,pwritev2 renameat,renameat2 symlinkat fchown fchownat fchmod utimensat \
+                 fsetxattr unlinkat mkdirat";
     for call in calls.split(' ') {
         restore(&home, &format!("{call}:error=EIO"), 3).says("Input/output error");
     }

@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use crate::damage::disk::Disk;
 use crate::support::{World, noise, prune_options, small_settings};
 
-/// Counts how often it is asked whether to stop. That is once for each page of a listing that is gone through, and
-/// so shows work that a cache of blocks hides from the count of bytes read.
+/// Counts how often it is asked whether to stop. That is once for each page of a listing that is
+/// gone through, and so shows work that a cache of blocks hides from the count of bytes read.
 #[derive(Default)]
 struct Polls(Mutex<u64>);
 
@@ -25,7 +25,8 @@ impl Observer for Polls {
     }
 }
 
-/// The polls and the bytes read from packs of each kind of upkeep, on this many nights of a tree that barely changes.
+/// The polls and the bytes read from packs of each kind of upkeep, on this many nights of a tree
+/// that barely changes.
 fn upkeep(nights: u64) -> Vec<(&'static str, u64, usize)> {
     let (world, disk) = Disk::world(Distance::Local, &small_settings(), |_| {});
     (0..2000).for_each(|file| {

@@ -21,11 +21,13 @@ use crate::support::{World, small_settings};
 
 const DAY: Duration = Duration::from_secs(86_400);
 
-/// Runs `test` on a thread that permissions apply to, also under root. The threads that it starts inherit that.
+/// Runs `test` on a thread that permissions apply to, also under root. The threads that it starts
+/// inherit that.
 fn without_privileges<T: Send>(test: impl FnOnce() -> T + Send) -> T {
     const NOBODY: u32 = 65_534;
     let unprivileged = || {
-        // SAFETY: the call takes no pointer. It affects only this thread, and does nothing without root.
+        // SAFETY: the call takes no pointer. It affects only this thread, and does nothing without
+        // root.
         unsafe { libc::setfsuid(NOBODY) };
         test()
     };

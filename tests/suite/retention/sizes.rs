@@ -31,7 +31,8 @@ fn nothing_goes_for_a_size_that_cannot_be_reached() {
     assert_eq!(job.ids().len(), 3);
 }
 
-/// A block's size is shared out by its chunks' lengths, which misleads where some compress and others do not.
+/// A block's size is shared out by its chunks' lengths, which misleads where some compress and
+/// others do not.
 #[test]
 fn as_few_go_as_will_do_whatever_compresses_and_whatever_the_parity() {
     for (stays_compressible, parity) in [(true, 0), (false, 0), (false, 10)] {
@@ -66,7 +67,8 @@ fn as_few_go_as_will_do_whatever_compresses_and_whatever_the_parity() {
         let job = build();
         job.prune(|options| options.max_size = Some(limit)).unwrap();
         let (size, left) = (job.world.size_of(""), job.ids().len());
-        // Parity's own overhead is only bounded, so there one more may go, or none if that is out of reach.
+        // Parity's own overhead is only bounded, so there one more may go, or none if that is out
+        // of reach.
         let is_right = if parity == 0 {
             size <= limit && left >= 3
         } else {

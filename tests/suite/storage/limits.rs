@@ -1,4 +1,5 @@
-//! Rate limits and cancelling. A busy machine only makes things slower, so no test sets an upper bound on time.
+//! Rate limits and cancelling. A busy machine only makes things slower, so no test sets an upper
+//! bound on time.
 
 use std::num::NonZeroU64;
 use std::sync::atomic::Ordering;

@@ -35,7 +35,8 @@ pub enum Rights {
     All,
     /// Deleting and overwriting are forbidden.
     AppendOnly,
-    /// Deleting is forbidden, and so is any write without `If-None-Match`, as by an S3 bucket policy.
+    /// Deleting is forbidden, and so is any write without `If-None-Match`, as by an S3 bucket
+    /// policy.
     ConditionalWritesOnly,
 }
 
@@ -61,8 +62,8 @@ struct State {
     faults: VecDeque<Option<Fault>>,
     rights: Rights,
     written: HashSet<String>,
-    /// The server gets one HTTP request at a time. When writes to a new folder race, rclone may confirm a file
-    /// and then serve only its start.
+    /// The server gets one HTTP request at a time. When writes to a new folder race, rclone may
+    /// confirm a file and then serve only its start.
     turn: Arc<Mutex<()>>,
     /// After how many more bytes a raw connection breaks, and whether silently.
     breakage: Option<(usize, bool)>,

@@ -29,7 +29,8 @@ pub struct Remote {
     pub url: String,
     pub options: StorageOptions,
     pub proxy: Proxy,
-    /// Where the server keeps the repository's files, except for Azure. S3 does not notice changes made here.
+    /// Where the server keeps the repository's files, except for Azure. S3 does not notice changes
+    /// made here.
     pub files: PathBuf,
     _server: Server,
     pub scratch: TempDir,
@@ -73,7 +74,8 @@ impl Remote {
         Some(remote)
     }
 
-    /// Not Google's server: its XML interface is near enough to S3's for rclone to stand in, unauthenticated.
+    /// Not Google's server: its XML interface is near enough to S3's for rclone to stand in,
+    /// unauthenticated.
     pub fn google_stand_in() -> Option<Self> {
         let mut remote = Self::rclone(scratch(), &[], Proxy::http)?;
         remote.url = "gs://bucket/repo".to_owned();
@@ -291,7 +293,8 @@ struct Server {
 }
 
 impl Server {
-    /// Waits until the server prints `announcement` and its port. The error is what it printed instead.
+    /// Waits until the server prints `announcement` and its port. The error is what it printed
+    /// instead.
     fn start(command: &mut Command, folder: &Path, announcement: &str) -> Result<Self, String> {
         let log = File::create(folder.join("log")).unwrap();
         command

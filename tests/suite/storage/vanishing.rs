@@ -42,7 +42,8 @@ fn assert_gone(world: &World) {
     }
 }
 
-/// Takes the folder away, and then leaves an empty one in its place, as the two kinds of mount point do.
+/// Takes the folder away, and then leaves an empty one in its place, as the two kinds of mount
+/// point do.
 fn vanishes_without_a_trace(storage: Arc<dyn Storage>, folder: &Path) {
     let (world, away) = (world_on(storage), folder.with_file_name("away"));
     fs::rename(folder, &away).unwrap();

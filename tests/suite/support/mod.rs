@@ -1,4 +1,5 @@
-//! What the tests of the library share: a scratch repository, an observer that listens, and trees to compare.
+//! What the tests of the library share: a scratch repository, an observer that listens, and trees
+//! to compare.
 
 #[allow(dead_code, reason = "the unit tests use the rest")]
 pub mod skip;

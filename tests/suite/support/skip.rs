@@ -1,6 +1,7 @@
 //! The one way to skip a test, or part of one. The library's unit tests use this file too.
 //!
-//! A test may count on a POSIX shell, and on GNU's core utilities and `find`. For anything else it asks here first.
+//! A test may count on a POSIX shell, and on GNU's core utilities and `find`. For anything else it
+//! asks here first.
 
 use std::collections::BTreeSet;
 use std::io::Write;
@@ -57,7 +58,8 @@ impl Remedy<'_> {
     }
 }
 
-/// Says that the current test leaves something out, for lack of `need`. The caller then leaves it out.
+/// Says that the current test leaves something out, for lack of `need`. The caller then leaves it
+/// out.
 #[track_caller]
 pub fn skip(need: &str, remedy: Remedy<'_>) {
     // The harness names each thread after its test.
@@ -77,7 +79,8 @@ pub fn repeat_skips(stderr: &[u8]) {
         .for_each(say);
 }
 
-/// Writes past the harness, which hides what a passing test prints. A test that asks in a loop is named once.
+/// Writes past the harness, which hides what a passing test prints. A test that asks in a loop is
+/// named once.
 fn say(notice: &str) {
     static SAID: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     if SAID.lock().unwrap().insert(notice.to_owned()) {

@@ -81,7 +81,8 @@ impl Visit {
     fn compares_versions(&self) {
         self.chromium.click(".compare button");
         self.chromium.sees("Changes in");
-        let lines = "[...document.querySelectorAll('tr.removed, tr.added')].map(row => row.children[1].dataset.label + row.textContent)";
+        let lines = "[...document.querySelectorAll('tr.removed, tr.added')].map(row => \
+                     row.children[1].dataset.label + row.textContent)";
         assert_eq!(
             self.chromium.value(lines),
             serde_json::json!(["second draft", "2final text"])
@@ -134,7 +135,8 @@ impl Visit {
             "diff?old=latest~1&new=latest",
         ] {
             self.open(route);
-            let sticks_out = "[...document.querySelectorAll('main *')].filter(one => one.getBoundingClientRect().right > 340).length";
+            let sticks_out = "[...document.querySelectorAll('main *')].filter(one => \
+                              one.getBoundingClientRect().right > 340).length";
             assert_eq!(self.chromium.value(sticks_out), 0, "{route}");
         }
         for (scheme, is_dark) in [("light", false), ("dark", true)] {

@@ -58,7 +58,8 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
 }
 
 impl Chromium {
-    /// It keeps everything below `home`, and saves files in `downloads` there. Nothing if it is not installed.
+    /// It keeps everything below `home`, and saves files in `downloads` there. Nothing if it is not
+    /// installed.
     pub fn start(home: &Path) -> Option<Self> {
         let Some((browser, driver)) =
             on_path(&["chromium", "chromium-browser"]).zip(on_path(&["chromedriver"]))

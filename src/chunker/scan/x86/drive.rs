@@ -15,10 +15,11 @@ pub(super) fn steps<const N: usize>(
     data.as_chunks().0.iter().zip(data[window..].as_chunks().0)
 }
 
-/// Lets vector code `skip` the steps that cannot match, and leaves each match for the plain loop to place.
+/// Lets vector code `skip` the steps that cannot match, and leaves each match for the plain loop to
+/// place.
 ///
-/// `skip` takes the state of the first window of its data. It returns how many steps it passed and the state
-/// after them, and stops less than `STRIDE` steps before a possible match or the end.
+/// `skip` takes the state of the first window of its data. It returns how many steps it passed and
+/// the state after them, and stops less than `STRIDE` steps before a possible match or the end.
 #[inline]
 pub(super) fn with_skips<H: Rolling>(
     hash: &H,

@@ -1,4 +1,5 @@
-//! Gear with AVX-512: the low 48 bits of 64 hashes at once, or only the low 32 where they rule out enough.
+//! Gear with AVX-512: the low 48 bits of 64 hashes at once, or only the low 32 where they rule out
+//! enough.
 
 use std::arch::x86_64::*;
 use std::hint::black_box;
@@ -8,7 +9,8 @@ use super::lookup::{by_columns, look_up, unpack};
 use crate::chunker::hash::{Gear, Pattern, Rolling};
 use crate::chunker::scan::tier::Avx512;
 
-/// With fewer mask bits in the low half, confirming what passes the filter costs more than the filter saves.
+/// With fewer mask bits in the low half, confirming what passes the filter costs more than the
+/// filter saves.
 const LEAST_FILTER_BITS: u32 = 10;
 
 pub(in crate::chunker::scan) fn suits(pattern: Pattern) -> bool {
@@ -98,7 +100,8 @@ fn lane_matches(gear: &Gear, bytes: &[u8], mask: u64) -> bool {
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi,avx512ifma")]
 fn exact_hint(gear: &Gear, blocks: &[[u8; 64]], mask: u64) -> Option<usize> {
     let mask = _mm512_set1_epi64(mask.cast_signed());
-    // One multiply-add does the work of a shift and an addition, if the compiler is kept from undoing it.
+    // One multiply-add does the work of a shift and an addition, if the compiler is kept from
+    // undoing it.
     let [by1, by2, by4] = black_box([1, 2, 4].map(|bits| _mm512_set1_epi64(1 << bits)));
     let join = |earlier, by, later| _mm512_madd52lo_epu64(later, earlier, by);
     let mut before = [_mm512_setzero_si512(); 4];

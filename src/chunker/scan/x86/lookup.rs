@@ -19,8 +19,8 @@ pub(super) fn look_up<const N: usize>(table: &Planes<N>, bytes: __m512i) -> [__m
     planes
 }
 
-/// Reads each 16 bytes as rows of `ROW` and writes them by columns. Unpacking planes into entries then
-/// leaves the entry for byte `ROW * k + j` in lane `k` of vector `j`.
+/// Reads each 16 bytes as rows of `ROW` and writes them by columns. Unpacking planes into entries
+/// then leaves the entry for byte `ROW * k + j` in lane `k` of vector `j`.
 #[inline]
 #[target_feature(enable = "avx512f,avx512bw")]
 pub(super) fn by_columns<const ROW: usize>(bytes: &[u8; 64]) -> __m512i {

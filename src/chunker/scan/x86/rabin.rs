@@ -1,8 +1,9 @@
 //! Rabin with AVX-512: the low 16 bits of 64 fingerprints at once.
 //!
-//! A step is `h' = h·t⁸ + new + old·c + q·P`, where `t⁵¹² = μ·P + c` and `q` is the next byte of the quotient.
-//! Only `q` makes a step wait for the last. But the quotient is the input times `μ`, a product that needs no
-//! earlier step, and given `q` the low bytes of `h'` are linear in a few single bytes.
+//! A step is `h' = h·t⁸ + new + old·c + q·P`, where `t⁵¹² = μ·P + c` and `q` is the next byte of
+//! the quotient. Only `q` makes a step wait for the last. But the quotient is the input times `μ`,
+//! a product that needs no earlier step, and given `q` the low bytes of `h'` are linear in a few
+//! single bytes.
 
 use std::arch::x86_64::*;
 
@@ -74,8 +75,9 @@ fn hint(rabin: &Rabin, blocks: &[[u8; 64]], pattern: Pattern) -> Option<usize> {
     None
 }
 
-/// For each of `words`, the product of the eight words that end with it and the limbs of `factor`, oldest
-/// and lowest first. Returns the upper halves and the lower ones, which spill into the next word.
+/// For each of `words`, the product of the eight words that end with it and the limbs of `factor`,
+/// oldest and lowest first. Returns the upper halves and the lower ones, which spill into the next
+/// word.
 #[inline]
 #[target_feature(enable = "avx512f,vpclmulqdq")]
 fn multiply(old_words: __m512i, words: __m512i, factor: &[u64; 8]) -> (__m512i, __m512i) {

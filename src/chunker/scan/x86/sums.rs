@@ -1,4 +1,5 @@
-//! rrs1 and the moving sum, as running sums across the lanes of a vector. Each 16-bit lane takes two steps.
+//! rrs1 and the moving sum, as running sums across the lanes of a vector. Each 16-bit lane takes
+//! two steps.
 
 use super::drive::with_skips;
 use crate::chunker::hash::{MovingSum, Pattern, Rrs};

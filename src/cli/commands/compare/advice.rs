@@ -1,4 +1,5 @@
-//! The recommendation. Space decides; processor time settles a near tie; the default wins a full one.
+//! The recommendation. Space decides; processor time settles a near tie; the default wins a full
+//! one.
 
 use backup::Chunker;
 use backup::text::format_size;
@@ -12,7 +13,8 @@ const TOTAL_MARGIN: f64 = 0.01;
 const GROWTH_MARGIN: f64 = 0.10;
 /// Differences in growth below this share of the total are no more than chance in where cuts fall.
 const NEGLIGIBLE_GROWTH: f64 = 0.001;
-/// Times that differ by less than this share, or by less than [`TIME_NOISE`] seconds, are taken as equal.
+/// Times that differ by less than this share, or by less than [`TIME_NOISE`] seconds, are taken as
+/// equal.
 const TIME_MARGIN: f64 = 0.15;
 const TIME_NOISE: f64 = 0.25;
 /// Less data than this has too few chunks to say much.

@@ -45,8 +45,8 @@ pub struct Args {
     /// Take each version as SNAP[:PATH] in the repository; with none, take all snapshots
     #[arg(long, conflicts_with = "Excludes")]
     snapshots: bool,
-    /// NAME[:key=value,…], as often as you like [default: fastcdc, bup, borg and restic, at a mean of 64K and
-    /// at their own defaults]
+    /// NAME[:key=value,…], as often as you like [default: fastcdc, bup, borg and restic, at a mean
+    /// of 64K and at their own defaults]
     #[arg(long, value_name = "SPEC", value_parser = values::parsed::<Contender>)]
     chunker: Vec<Contender>,
     /// Run each chunker at each of these mean chunk sizes

@@ -1,4 +1,5 @@
-//! The page's three plots, as SVG. Every mark has its name beside it, so colour carries nothing alone.
+//! The page's three plots, as SVG. Every mark has its name beside it, so colour carries nothing
+//! alone.
 
 use backup::text::format_size;
 

@@ -48,13 +48,15 @@ pub struct Flags {
     pub guards: Guards,
 }
 
-/// The flags that only make a prune more careful. Those of the config file apply to a typed prune too.
+/// The flags that only make a prune more careful. Those of the config file apply to a typed prune
+/// too.
 #[derive(clap::Args)]
 pub struct Guards {
     /// Keep what reached the storage this recently, such as 14d, and let it count for no rule
     #[arg(long, value_name = "DURATION", value_parser = length_of_time)]
     probation: Option<Duration>,
-    /// How long a retired pack waits before it is deleted [default: 15min where listings may lag, otherwise 0]
+    /// How long a retired pack waits before it is deleted [default: 15min where listings may lag,
+    /// otherwise 0]
     #[arg(long, value_name = "DURATION", value_parser = length_of_time)]
     settle: Option<Duration>,
 }

@@ -1,7 +1,7 @@
 //! `backup prune`
 //!
-//! It shows a plan and then carries it out. `flags` has the rules, which `run` shares, and `summary`
-//! the last lines.
+//! It shows a plan and then carries it out. `flags` has the rules, which `run` shares, and
+//! `summary` the last lines.
 
 mod flags;
 mod summary;
@@ -75,7 +75,8 @@ pub fn run(mut args: Args, context: &Context) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
-/// The `7` of `--keep-last 5 7` and the `6d` of `--keep-within 1y 6d` may well be how some id starts.
+/// The `7` of `--keep-last 5 7` and the `6d` of `--keep-within 1y 6d` may well be how some id
+/// starts.
 fn refuse_stray(text: &str) -> Result<()> {
     const FULL_SHORT_ID: usize = 8;
     const TOO_SHORT_TO_MEAN_AN_ID: usize = 3;

@@ -99,7 +99,8 @@ impl Summary {
             (self.settling, &why_settling),
             (
                 self.unfinished,
-                "left for a snapshot that has not finished, for up to a week; --max-unused 0 frees it",
+                "left for a snapshot that has not finished, for up to a week; --max-unused 0 \
+                 frees it",
             ),
         ] {
             if bytes > 0 {

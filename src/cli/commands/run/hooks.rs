@@ -81,7 +81,8 @@ fn run_all(key: &'static str, scripts: &[OsString], variables: &Variables) -> Ve
         .collect()
 }
 
-/// A hook that has started. Messages name it by its key alone, because its text often holds a token.
+/// A hook that has started. Messages name it by its key alone, because its text often holds a
+/// token.
 struct Hook {
     key: &'static str,
     child: Child,
@@ -103,8 +104,8 @@ impl Hook {
             command.stdout(copy).stderr(input);
             relay = Some(started);
         }
-        // A signal to our whole group, as from `timeout`, must not cut a clean-up short. But only the group in
-        // the foreground of a terminal can ask there for a password.
+        // A signal to our whole group, as from `timeout`, must not cut a clean-up short. But only
+        // the group in the foreground of a terminal can ask there for a password.
         let has_own_group = !is_in_foreground();
         if has_own_group {
             command.process_group(0);

@@ -1,6 +1,7 @@
 //! `backup run`
 //!
-//! A profile's `job`: its `steps` between its `hooks`. The `outcome` is kept as `state` for `status`.
+//! A profile's `job`: its `steps` between its `hooks`. The `outcome` is kept as `state` for
+//! `status`.
 
 mod hooks;
 mod job;
@@ -63,7 +64,8 @@ struct Run<'a> {
     clock: Instant,
 }
 
-const DRY_PRUNE: &str = "This prune was planned without the snapshot that the run would add, so a real run may remove more.";
+const DRY_PRUNE: &str = "This prune was planned without the snapshot that the run would add, so \
+                         a real run may remove more.";
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let context = &context.with_profile(args.name.as_deref().or(context.profile.as_deref()))?;
@@ -152,7 +154,8 @@ impl Run<'_> {
         Some(open)
     }
 
-    /// Prunes, copies and checks, and then closes the repository. None of these depends on another's success.
+    /// Prunes, copies and checks, and then closes the repository. None of these depends on
+    /// another's success.
     fn follow_up(&mut self, open: Open) {
         self.prune(&open);
         for to in self.steps.job.copy_to.clone() {
@@ -180,7 +183,8 @@ impl Run<'_> {
         }
     }
 
-    /// Does one step, unless the run has been cut short. Reports its failure, or else gives its result.
+    /// Does one step, unless the run has been cut short. Reports its failure, or else gives its
+    /// result.
     fn attempt<T: Send + 'static>(
         &mut self,
         step: &'static str,

@@ -11,8 +11,8 @@ pub struct Outcome<'a> {
     out: &'a Output,
     pub snapshot: Option<Snapshot>,
     failure: Option<Failure>,
-    /// Why the run was cut short. It is told only after the hooks, since a step that was left behind may be
-    /// stuck in the output.
+    /// Why the run was cut short. It is told only after the hooks, since a step that was left
+    /// behind may be stuck in the output.
     cut_short: Option<Error>,
 }
 
@@ -66,14 +66,16 @@ impl<'a> Outcome<'a> {
         None
     }
 
-    /// Reports hooks that failed to clean up or to announce. An interruption does not explain that away.
+    /// Reports hooks that failed to clean up or to announce. An interruption does not explain that
+    /// away.
     pub fn hooks_failed(&mut self, step: &'static str, errors: Vec<Error>) {
         for error in errors {
             self.note(step, self.out.error(&error), error.to_string());
         }
     }
 
-    /// The first failure counts, except that anything outranks unreadable files, and an interruption everything.
+    /// The first failure counts, except that anything outranks unreadable files, and an
+    /// interruption everything.
     pub fn note(&mut self, step: &'static str, exit: Exit, message: String) {
         if matches!(self.exit(), Exit::Done | Exit::Partial) || exit == Exit::Interrupted {
             self.failure = Some(Failure {

@@ -1,4 +1,5 @@
-//! Passes on what a hook prints, so that it is not killed for printing once our own reader has gone.
+//! Passes on what a hook prints, so that it is not killed for printing once our own reader has
+//! gone.
 //!
 //! Ctrl-C on `backup run | tee log` ends `tee` too, just when the hooks have to clean up.
 
@@ -14,14 +15,17 @@ use crate::shell;
 
 /// Copies for as long as that works, and then drops the rest.
 const SCRIPT: &str = "command -p cat; command -p cat >/dev/null";
-/// How long the last of a hook's output is waited for. A server that the hook started may never close it.
+/// How long the last of a hook's output is waited for. A server that the hook started may never
+/// close it.
 const LAST_WORDS: Duration = Duration::from_millis(500);
 
-/// A process rather than a thread, since a server that a hook started may print long after this program has ended.
+/// A process rather than a thread, since a server that a hook started may print long after this
+/// program has ended.
 pub struct Relay(Child);
 
 impl Relay {
-    /// Gives the end to print to. There is none if standard error cannot break, or if no relay can be started.
+    /// Gives the end to print to. There is none if standard error cannot break, or if no relay can
+    /// be started.
     pub fn start() -> Option<(Self, PipeWriter)> {
         let stderr = File::from(io::stderr().as_fd().try_clone_to_owned().ok()?);
         let kind = stderr.metadata().ok()?.file_type();

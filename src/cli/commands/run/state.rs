@@ -1,6 +1,7 @@
 //! What became of each profile's last run, kept on this machine for `status`.
 //!
-//! It is not kept in the repository, because the failures that matter most are those that cannot reach it.
+//! It is not kept in the repository, because the failures that matter most are those that cannot
+//! reach it.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
@@ -38,7 +39,8 @@ impl Record {
     }
 }
 
-/// A run that is under way. Its file holds the record to show if the process dies, and is locked until then.
+/// A run that is under way. Its file holds the record to show if the process dies, and is locked
+/// until then.
 pub struct Running {
     marker: File,
     record_path: PathBuf,

@@ -1,4 +1,5 @@
-//! Doing a step of a run on a thread of its own, so that the hooks still run if it never comes back.
+//! Doing a step of a run on a thread of its own, so that the hooks still run if it never comes
+//! back.
 
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
@@ -8,14 +9,15 @@ use backup::{Error, ErrorKind, Result};
 use crate::limits::exhaustion;
 use crate::terminal::Output;
 
-/// How long interrupted work has to end by itself before the cleaning up begins. Work that is left behind keeps
-/// its files open, and a hook may want to unmount them.
+/// How long interrupted work has to end by itself before the cleaning up begins. Work that is left
+/// behind keeps its files open, and a hook may want to unmount them.
 pub const PATIENCE: Duration = Duration::from_secs(5);
 const TICK: Duration = Duration::from_millis(50);
 /// As much as the main thread usually has.
 const STACK_SIZE: usize = 8 << 20;
 
-/// Does `work`, and leaves it behind if it outlasts an interruption by `patience`, or runs out of memory.
+/// Does `work`, and leaves it behind if it outlasts an interruption by `patience`, or runs out of
+/// memory.
 pub fn watched<T: Send + 'static>(
     out: &Output,
     patience: Duration,
@@ -30,7 +32,8 @@ pub fn watched<T: Send + 'static>(
     loop {
         match outcome.recv_timeout(TICK) {
             Ok(outcome) => {
-                // It has nothing left to do, and counts against a limit on threads until it has gone.
+                // It has nothing left to do, and counts against a limit on threads until it has
+                // gone.
                 let _ = thread.join();
                 return outcome;
             }

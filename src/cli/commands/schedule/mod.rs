@@ -147,7 +147,8 @@ fn user_units() -> Option<PathBuf> {
     Some(Base::Config.folder()?.join("systemd/user"))
 }
 
-/// A scheduled run has none of this shell's variables, so what they and the flags say is spelled out.
+/// A scheduled run has none of this shell's variables, so what they and the flags say is spelled
+/// out.
 fn command_line(context: &Context, profile: &str) -> Result<Vec<OsString>> {
     let program =
         std::env::current_exe().map_err(|cause| Error::io("cannot locate this program", cause))?;
@@ -175,7 +176,8 @@ fn command_line(context: &Context, profile: &str) -> Result<Vec<OsString>> {
         .is_some();
     match &explicit.password {
         Some(PasswordSource::File(path)) => add("password-file", Some(absolute(path)?)),
-        // A command may hold the password itself, and units and process lists are there for all to read.
+        // A command may hold the password itself, and units and process lists are there for all to
+        // read.
         Some(_) if !has_own_password => context.out.warn(
             &Error::new(
                 ErrorKind::Other,

@@ -18,7 +18,8 @@ pub struct Schedule {
     pub profile: String,
     /// The program, then its arguments.
     pub words: Vec<OsString>,
-    /// Without these it would make a second default repository, and leave its record where `status` never looks.
+    /// Without these it would make a second default repository, and leave its record where `status`
+    /// never looks.
     pub folders: Vec<(&'static str, PathBuf)>,
     pub every: Period,
     pub at: Time,

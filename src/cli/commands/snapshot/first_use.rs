@@ -63,7 +63,8 @@ fn is_unfinished(folder: &Path, opener: &Opener) -> bool {
     if folder.join("config").exists() || !folder.join(FIRST_FOLDER).is_dir() {
         return false;
     }
-    // A repository that has only lost its config is still one. These options warn of nothing and cache nothing.
+    // A repository that has only lost its config is still one. These options warn of nothing and
+    // cache nothing.
     let opened = Repository::open(opener.storage.clone(), &OpenOptions::default());
     opened.is_err_and(|error| error.kind() == ErrorKind::NoRepository)
 }

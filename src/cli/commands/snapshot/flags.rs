@@ -28,10 +28,12 @@ pub struct Flags {
     /// The same, with a NUL byte after each path, as from `find -print0`
     #[arg(long, value_name = "FILE", value_parser = values::path())]
     pub files_from_raw: Vec<PathBuf>,
-    /// Store a shell command's output as the file NAME; if it or a part of its pipeline fails, there is no snapshot
+    /// Store a shell command's output as the file NAME; if it or a part of its pipeline fails,
+    /// there is no snapshot
     #[arg(long, value_name = "NAME=COMMAND")]
     pub command: Vec<OsString>,
-    /// Record the one source as if it were at this path, such as the origin of a mounted file system snapshot
+    /// Record the one source as if it were at this path, such as the origin of a mounted file
+    /// system snapshot
     #[arg(long, value_name = "PATH", value_parser = values::path())]
     pub as_path: Option<PathBuf>,
     /// Store the content of a device or pipe that is named as a source, as a file
@@ -40,7 +42,8 @@ pub struct Flags {
     /// Do not read a file again only because its inode number has changed
     #[arg(long)]
     pub ignore_inode: bool,
-    /// Do not read a file again only because its change time has; an edit that keeps size and time is then missed
+    /// Do not read a file again only because its change time has; an edit that keeps size and time
+    /// is then missed
     #[arg(long)]
     pub ignore_ctime: bool,
     #[command(flatten)]
@@ -48,7 +51,8 @@ pub struct Flags {
     /// NAME[:key=value,…] [default: the repository's]
     #[arg(long, value_name = "SPEC", value_parser = values::parsed::<Chunker>)]
     pub chunker: Option<Chunker>,
-    /// When to store changed chunks as differences; auto does not download from an object store to do so
+    /// When to store changed chunks as differences; auto does not download from an object store to
+    /// do so
     #[arg(long, value_name = "WHEN", default_value = "auto")]
     pub delta: Delta,
     /// Work with credentials that cannot delete or overwrite

@@ -56,7 +56,8 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     refuse_shared_input(&args, context)?;
-    // A folder may really be called ~, and then `backup snapshot *` must not take the home folder instead.
+    // A folder may really be called ~, and then `backup snapshot *` must not take the home folder
+    // instead.
     let located = |path: &PathBuf| {
         if path.exists() {
             Ok(path.clone())
@@ -82,7 +83,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     Ok(Exit::Partial.when(!snapshot.is_complete()))
 }
 
-/// Standard input, read so that a silent program at the other end does not keep the snapshot from being stopped.
+/// Standard input, read so that a silent program at the other end does not keep the snapshot from
+/// being stopped.
 struct StandardInput;
 
 impl Read for StandardInput {

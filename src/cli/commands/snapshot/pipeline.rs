@@ -1,5 +1,5 @@
-//! Runs a script so that it fails if any part of a pipeline does. A plain `sh` heeds only the last part, so a dump
-//! that failed and was piped into `gzip` would pass for good.
+//! Runs a script so that it fails if any part of a pipeline does. A plain `sh` heeds only the last
+//! part, so a dump that failed and was piped into `gzip` would pass for good.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -18,8 +18,8 @@ const BASH: [&str; 4] = [
 ];
 /// Like `sh`, it then reads no startup file, expands no braces, and has an `echo` that knows `\n`.
 const LIKE_SH: [&str; 5] = ["--norc", "-p", "+B", "-O", "xpg_echo"];
-/// Ends the script at a pipeline that fails, even if more commands follow, unless the script tests its status.
-/// A subshell can end only itself, so it signals the script's own shell.
+/// Ends the script at a pipeline that fails, even if more commands follow, unless the script tests
+/// its status. A subshell can end only itself, so it signals the script's own shell.
 const BASH_PRELUDE: &str = concat!(
     "set -E -o pipefail; ",
     "trap 'exit 1' USR1; ",
@@ -65,7 +65,8 @@ pub fn command(script: &[u8]) -> Result<Command> {
 pub fn explain(script: &[u8], status: ExitStatus) -> &'static str {
     match status.code() {
         Some(BROKEN_PIPE) => {
-            ", as when a part of a pipeline is cut off by the next; if that is meant, write it as { PART || true; }"
+            ", as when a part of a pipeline is cut off by the next; if that is meant, write it \
+             as { PART || true; }"
         }
         Some(_) if may_have_pipeline(script) => {
             "; any part of a pipeline counts, so write one that may fail as { PART || true; }"
@@ -81,8 +82,8 @@ fn may_have_pipeline(script: &[u8]) -> bool {
         .any(|bars| bars.len() % 2 == 1)
 }
 
-/// A program that SIGPIPE ends has failed, and may have lost its server. But `head` exists to cut off what comes
-/// before it, so there it is no failure.
+/// A program that SIGPIPE ends has failed, and may have lost its server. But `head` exists to cut
+/// off what comes before it, so there it is no failure.
 fn allow_head(script: &[u8]) -> Vec<u8> {
     let is_before_head = |&bar: &usize| {
         let mut words = script[bar + 1..]

@@ -12,7 +12,8 @@ use backup::sys::signals::Ending;
 const GRACE: Duration = Duration::from_millis(500);
 const PAUSE: Duration = Duration::from_millis(10);
 
-/// A command that has been started. If it is dropped before it is seen to end, it is ended with all that it started.
+/// A command that has been started. If it is dropped before it is seen to end, it is ended with all
+/// that it started.
 pub struct Running {
     child: Child,
     has_own_group: bool,
@@ -21,7 +22,8 @@ pub struct Running {
 
 impl Running {
     pub fn start(command: &mut Command) -> io::Result<Self> {
-        // Outside the terminal's process group, a command would be stopped as soon as it asked for a password.
+        // Outside the terminal's process group, a command would be stopped as soon as it asked for
+        // a password.
         let has_own_group = std::fs::File::open("/dev/tty").is_err();
         if has_own_group {
             command.process_group(0);
@@ -72,7 +74,8 @@ impl Drop for Running {
         if self.has_ended {
             return;
         }
-        // The child is waited for only at the end, so that its id cannot pass to another process meanwhile.
+        // The child is waited for only at the end, so that its id cannot pass to another process
+        // meanwhile.
         let family = Process::family_of(self.child.id());
         self.signal(&family, Ending::Terminate);
         let deadline = Instant::now() + GRACE;

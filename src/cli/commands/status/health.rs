@@ -7,7 +7,8 @@ use jiff::{SignedDuration, Timestamp};
 
 use crate::commands::run::state::Record;
 
-/// Another machine's clock may be this far ahead without its snapshots counting as dated in the future.
+/// Another machine's clock may be this far ahead without its snapshots counting as dated in the
+/// future.
 const CLOCK_SKEW: SignedDuration = SignedDuration::from_mins(10);
 
 /// What is known of one repository.

@@ -87,7 +87,8 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     Ok(exits.first().copied().unwrap_or(Exit::Done))
 }
 
-/// Each repository to look at, with the profiles that use it. Unless one is chosen, every profile counts.
+/// Each repository to look at, with the profiles that use it. Unless one is chosen, every profile
+/// counts.
 fn repositories(context: &Context) -> Result<Vec<(Location, Vec<Context>)>> {
     let mut contexts = Vec::new();
     if context.profile.is_none() {

@@ -104,7 +104,8 @@ fn lines<T>(gauges: &[Gauge<T>], subjects: &[(String, &T)]) -> Vec<String> {
     lines
 }
 
-/// Values are escaped as names are everywhere, which leaves only backslashes and quotes for the format to mind.
+/// Values are escaped as names are everywhere, which leaves only backslashes and quotes for the
+/// format to mind.
 fn label(name: &str, value: &str) -> String {
     let value = crate::terminal::format::label(value)
         .replace('\\', r"\\")

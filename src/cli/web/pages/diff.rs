@@ -115,7 +115,8 @@ fn paths(
     here: &Link,
 ) -> Result<Markup> {
     let [old, new] = sides.map(|side| side.place.snapshot);
-    // The paths of an entire comparison start at the higher root, and others at the side that has the folder.
+    // The paths of an entire comparison start at the higher root, and others at the side that has
+    // the folder.
     let starts_at_old = match options.new_path {
         None => new.root.starts_with(&old.root),
         Some(_) => sides[1].entry.is_none(),

@@ -1,4 +1,5 @@
-//! Anything but a folder: a preview, and its versions. A path that the snapshot lacks still has versions.
+//! Anything but a folder: a preview, and its versions. A path that the snapshot lacks still has
+//! versions.
 
 use backup::text::{escape, format_size};
 use backup::{Entry, EntryKind, Result, Snapshot, Version};

@@ -1,4 +1,5 @@
-//! A folder, a page at a time. Its listing is read through for each page, and only the rows so far are kept.
+//! A folder, a page at a time. Its listing is read through for each page, and only the rows so far
+//! are kept.
 
 use std::cmp::Ordering;
 

@@ -10,7 +10,8 @@ use super::place::Place;
 use crate::terminal::format;
 use crate::web::link::Link;
 
-/// How many of the folders above a path are linked. Each link repeats the path, so all would be quadratic.
+/// How many of the folders above a path are linked. Each link repeats the path, so all would be
+/// quadratic.
 const CRUMBS: usize = 8;
 
 pub const DOWNLOAD: &str = "M10 3v10M6 9.5l4 4 4-4M4 17h12";
@@ -138,8 +139,8 @@ pub fn neighbours<'a>(series: &[&'a Snapshot], snapshot: &Snapshot) -> [Option<&
     [at.checked_sub(1), Some(at + 1)].map(|at| series.get(at?).copied())
 }
 
-/// The newest snapshot of a series, which comes oldest first. As on the command line, one that is dated in the
-/// future counts only if there are no others.
+/// The newest snapshot of a series, which comes oldest first. As on the command line, one that is
+/// dated in the future counts only if there are no others.
 pub fn latest<'a>(series: &[&'a Snapshot]) -> &'a Snapshot {
     let now = jiff::Timestamp::now();
     series

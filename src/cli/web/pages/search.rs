@@ -14,7 +14,8 @@ use crate::web::view::View;
 const MOST_MATCHES: usize = 1000;
 const MOST_VERSIONS: usize = 3;
 
-/// Words are looked for anywhere in a name. Only `*` and `?` make a glob, since names often hold brackets.
+/// Words are looked for anywhere in a name. Only `*` and `?` make a glob, since names often hold
+/// brackets.
 fn pattern(typed: &str) -> Vec<u8> {
     if typed.contains(['*', '?']) {
         return glob(typed.as_bytes());

@@ -1,4 +1,5 @@
-//! A machine whose files change, go away and become unreadable, and that remembers what was true each night.
+//! A machine whose files change, go away and become unreadable, and that remembers what was true
+//! each night.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;

@@ -1,5 +1,6 @@
-//! A year of a machine's life, by seeded chance: sources that come and go, unreadable files, wrong clocks, damage,
-//! killed runs, forgeries, copies, and another retention every night. `YEARS=50` plays more than one.
+//! A year of a machine's life, by seeded chance: sources that come and go, unreadable files, wrong
+//! clocks, damage, killed runs, forgeries, copies, and another retention every night. `YEARS=50`
+//! plays more than one.
 
 mod machine;
 mod oracle;
@@ -58,7 +59,8 @@ impl Year {
             let mut random = Rng::with_seed(seed);
             let [disk, second] = [(); 2].map(|()| {
                 let disk = Disk::default().with_locks(true);
-                // So that the real clock, far behind the disks', is one that is wrong. Nights are at three.
+                // So that the real clock, far behind the disks', is one that is wrong. Nights are
+                // at three.
                 let since_midnight = time_on(&disk).as_second() as u64 % 86_400;
                 disk.pass(700 * DAY + Duration::from_secs(27 * 3600 - since_midnight));
                 Repository::init(disk.storage(), &settings(0), &options()).unwrap();

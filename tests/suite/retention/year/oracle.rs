@@ -1,5 +1,6 @@
-//! Says whether a prune has lost anything. It knows what the machine really held each night, and reads the files
-//! back. It uses nothing of retention: no verdict, and nothing that a record says is missing.
+//! Says whether a prune has lost anything. It knows what the machine really held each night, and
+//! reads the files back. It uses nothing of retention: no verdict, and nothing that a record says
+//! is missing.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
