@@ -11,7 +11,7 @@ use crate::error::{Result, unless_lost};
 use crate::gc::hurt::Hurt;
 use crate::gc::survey::Survey;
 use crate::ops::check::survey_all;
-use crate::ops::copy::{Twins, transplant};
+use crate::ops::copy::transplant::{Twins, transplant};
 use crate::repo::announcement::Announcement;
 use crate::repo::small_files;
 use crate::tree::records;
