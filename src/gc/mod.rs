@@ -11,6 +11,7 @@
 //! | [`layout`] | choose the packs to delete and to repack |
 //! | [`reclaim`], [`repack`] | a pruner's steps 1 and 2: copy what is live, and retire packs |
 //! | [`sweep`] | a pruner's steps 3 to 5: the only code that deletes packs |
+//! | [`retry`] | how often work starts again when another process interferes |
 //! | [`reserve`] | room for all this on a full disk |
 //!
 //! It uses `tree` and the layers below that. Which snapshots are to go is not decided here, but in

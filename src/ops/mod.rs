@@ -1,7 +1,7 @@
 //! The operations on a repository, each a method of [`Repository`](crate::Repository) in a module
 //! of its own.
 //!
-//! It uses `gc`, `tar`, `ingest` and the layers below those. What several operations share belongs
+//! It uses `repository` and every layer below that. What several operations share belongs
 //! in one of them.
 
 mod browse;

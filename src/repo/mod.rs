@@ -1,5 +1,5 @@
 //! The files of an open repository: creating and opening one, small files and their spares, packs,
-//! retirements, announcements, and this machine's cache.
+//! retirements, announcements, notes of unfinished runs, and this machine's cache.
 //!
 //! It knows which files there are, but not which chunks they hold. It uses `format` and the layers
 //! below that.

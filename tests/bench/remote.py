@@ -148,7 +148,7 @@ def far_away(data: Path, work: Path, storage: str) -> list[Row]:
             cost, restored = tool.restore(source, fresh(tool.home / "target"))
             note(tool, "restore", cost)
             assert_same(source, restored)
-        for command in ("list", "check", "check --read-data", "prune --keep-last 1"):
+        for command in ("list", "check", "check --read-data", "prune --keep-last 1 --settle 0"):
             note(tools[0], command, tools[0].call(*command.split()))
     shutil.rmtree(work)
     return rows

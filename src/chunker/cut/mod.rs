@@ -2,6 +2,8 @@
 //! chunks.
 //!
 //! Each rule has a file, and leaves the search to `scan`.
+//!
+//! It may use `hash`, `rule`, `scan` and `sizing`.
 
 mod borg;
 mod contract;

@@ -2,6 +2,8 @@
 //!
 //! Every search takes `data` that starts with the first window, and returns where the matching one
 //! ends.
+//!
+//! It may use `hash`, `sizing` and `tables`.
 
 mod lanes;
 mod lowest;

@@ -3,6 +3,8 @@
 //! A command is a clap `Args` struct, whose doc comment and `after_help` examples become its help,
 //! and a `run` function. Its arguments exist in every build, so that the reference is the same
 //! whatever the features.
+//!
+//! Each command may use the library and the rest of `cli`.
 
 mod cat;
 mod check;

@@ -1,4 +1,6 @@
 //! Living within the limits that the process was given on memory and open files.
+//!
+//! It may use the library, `exit` and `terminal`.
 
 pub mod exhaustion;
 

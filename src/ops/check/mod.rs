@@ -2,6 +2,8 @@
 //!
 //! [`examine`] reads packs in full, and [`queue`] says whose turn it is. The only change that a
 //! check makes is to retire a damaged pack.
+//!
+//! It may use `repository` and every layer below that.
 
 pub(super) mod examine;
 mod queue;

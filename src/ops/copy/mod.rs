@@ -1,5 +1,7 @@
 //! Copying snapshots to another repository. This file decides which to send and what to merge into
 //! the copies that exist, and `transplant` sends a tree.
+//!
+//! It may use `repository` and every layer below that.
 
 pub(super) mod transplant;
 

@@ -9,6 +9,8 @@
 //! | [`plan`] | all of that together, and whether it can be done |
 //!
 //! This file removes the records. Packs are deleted by [`gc`](crate::gc).
+//!
+//! It may use `repository` and every layer below that.
 
 mod gaps;
 mod holders;

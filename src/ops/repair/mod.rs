@@ -1,5 +1,7 @@
 //! Mending damage: from spares and parity, from the good blocks of bad packs, and from another
 //! repository.
+//!
+//! It may use `check`, `copy`, `repository` and every layer below that.
 
 mod fetch;
 

@@ -1,4 +1,6 @@
 //! Taking files out of snapshots. Each keeps its id, in a new revision of its record.
+//!
+//! It may use `repository` and every layer below that.
 
 mod filter;
 mod options;

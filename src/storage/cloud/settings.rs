@@ -15,13 +15,13 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::storage::StorageOptions;
 use crate::text::escape;
 
-pub trait Store: ObjectStore + PaginatedListStore {}
+pub trait ListableObjectStore: ObjectStore + PaginatedListStore {}
 
-impl<T: ObjectStore + PaginatedListStore> Store for T {}
+impl<T: ObjectStore + PaginatedListStore> ListableObjectStore for T {}
 
 /// A client for one bucket, which has not yet made any connection.
 pub struct Bucket {
-    pub store: Box<dyn Store>,
+    pub store: Box<dyn ListableObjectStore>,
     /// Tells it from buckets of the same name elsewhere. Holds no credentials.
     pub server: Option<String>,
     /// Whether the last good reply came from MinIO, whose listings are current.

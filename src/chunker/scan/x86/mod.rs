@@ -1,4 +1,6 @@
 //! Searches with AVX2 and AVX-512. All of the chunkers' `unsafe` code is in this folder.
+//!
+//! It may use `hash` and the rest of `scan`.
 
 pub(super) mod buzhash;
 mod drive;

@@ -1,6 +1,8 @@
 //! The pages. `html!` escapes all that is put into it, and nothing here goes around that.
 //!
 //! Each page is made from a `View` and a `Query`, with the `frame` and `parts` that they share.
+//!
+//! It may use the library, `settings`, `terminal`, and `download`, `link`, `reply` and `view`.
 
 mod chart;
 mod diff;
