@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use backup::{ErrorKind, Event, SnapshotOptions, SnapshotReport};
+use backup::{ErrorKind, SnapshotOptions, SnapshotReport};
 
 use super::rig::{let_times_settle, set_times, set_xattr, tool, write};
 use super::users::in_own_process;
@@ -172,14 +172,13 @@ fn a_file_with_several_names_is_read_once_however_near_or_far_they_are() {
     });
 }
 
-/// Takes a snapshot that is stopped once it has stored this much.
+/// Takes a snapshot that is stopped once the repository holds this much. Its progress would not
+/// do, since that runs ahead of the packs by however much the threads happen to hold.
 fn interrupt_after(world: &World, bytes: usize) {
-    let mut stored = 0;
-    let repository = world.hooked(move |event| {
-        if let Some(Event::Advance(work)) = event {
-            stored += work.bytes as usize;
-        }
-        stored >= bytes
+    let storage = world.storage.clone();
+    let repository = world.hooked(move |_| {
+        let packs = storage.list("packs").unwrap();
+        packs.iter().map(|pack| pack.size).sum::<u64>() >= bytes as u64
     });
     let error = repository
         .snapshot(SnapshotOptions::new([&world.source]))
@@ -191,7 +190,9 @@ fn interrupt_after(world: &World, bytes: usize) {
 fn world_of(files: usize) -> World {
     let mut settings = backup::InitOptions::default();
     (settings.chunker, settings.pack_size) = ("fastcdc:avg=16K".parse().unwrap(), 1 << 20);
-    let world = World::with(&settings, |_, _| {
+    let world = World::with(&settings, |_, options| {
+        // A file goes on from its first gap, and with more threads chance decides where that is.
+        options.threads = 1;
         std::sync::Arc::new(backup::storage::MemoryStorage::default())
     });
     (0..files).for_each(|number| {
