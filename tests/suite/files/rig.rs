@@ -113,7 +113,10 @@ impl World {
     /// whether to stop.
     pub fn hooked(&self, hook: impl FnMut(Option<Event>) -> bool + Send + 'static) -> Repository {
         let mut options = self.options.clone();
-        (options.observer, options.threads) = (Arc::new(Hook(Mutex::new(hook))), 2);
+        options.observer = Arc::new(Hook(Mutex::new(hook)));
+        if options.threads == 0 {
+            options.threads = 2;
+        }
         Repository::open(self.storage.clone(), &options).unwrap()
     }
 
