@@ -192,6 +192,7 @@ impl Planner<'_> {
         drop(everything);
 
         if let Some(limit) = options.max_size {
+            let going_by_rules = going_ids(&verdicts);
             let fit = size::fit(
                 &Scales::new(store, &all, tolerance, self.notes, limit, options)?,
                 &mut verdicts,
@@ -199,7 +200,9 @@ impl Planner<'_> {
             )?;
             tolerance = fit.tolerance;
             warnings.extend(fit.warning);
-            survey = self.survey(&staying(&all, &verdicts))?;
+            if going_ids(&verdicts) != going_by_rules {
+                survey = self.survey(&staying(&all, &verdicts))?;
+            }
         }
         if options.has_rules() && verdicts.iter().all(Verdict::keep) {
             warnings.extend(judge::why_rules_are_idle(&all, options));
