@@ -201,14 +201,7 @@ fn hurt_files_can_be_given_up_on_a_full_disk_and_then_a_prune_makes_room() {
         let world = disk.world(0, 256 << 10);
         (0..20).for_each(|number| world.write(format!("old-{number}"), noise(number, 10_000)));
         world.snapshot();
-        let pack = world
-            .storage
-            .list("packs")
-            .unwrap()
-            .into_iter()
-            .max_by_key(|pack| pack.size)
-            .unwrap()
-            .name;
+        let pack = world.largest_pack().name;
         for version in 100..130 {
             world.write("new", noise(version, 40_000));
             world.snapshot();
@@ -250,14 +243,7 @@ fn a_pin_and_a_repair_borrow_the_reserve_and_give_it_back() {
         let world = disk.world(10, 256 << 10);
         world.write("file", noise(0, 600_000));
         let id = world.snapshot().snapshot.id;
-        let pack = world
-            .storage
-            .list("packs")
-            .unwrap()
-            .into_iter()
-            .max_by_key(|pack| pack.size)
-            .unwrap()
-            .name;
+        let pack = world.largest_pack().name;
         let mut bytes = world.storage.read(&pack, 0, usize::MAX).unwrap();
         bytes[5000] ^= 1;
         world.storage.write(&pack, &bytes).unwrap();

@@ -126,13 +126,7 @@ fn a_delta_without_its_base_still_gives_what_it_inserts() {
         let (world, mut content) = (World::new(), noise(1, 40_000));
         world.write("file", &content);
         world.snapshot();
-        let bases = world
-            .storage
-            .list("packs")
-            .unwrap()
-            .into_iter()
-            .max_by_key(|pack| pack.size)
-            .unwrap();
+        let bases = world.largest_pack();
         content.splice(20_000..20_000, *b"words that only the delta has");
         world.write("file", &content);
         let snapshot = world
@@ -168,13 +162,7 @@ fn a_pack_without_its_trailer_still_gives_what_it_holds() {
         .snapshot_with(|options| options.deltas = DeltaMode::Always)
         .unwrap()
         .snapshot;
-    let pack = world
-        .storage
-        .list("packs")
-        .unwrap()
-        .into_iter()
-        .max_by_key(|pack| pack.size)
-        .unwrap();
+    let pack = world.largest_pack();
     let cut = world
         .storage
         .read(&pack.name, 0, pack.size as usize - 30)
@@ -277,13 +265,7 @@ fn a_salvaged_file_replaces_nothing_and_is_not_deleted() {
         chmod(world.source.join(name), 0o4750);
     }
     let (snapshot, out) = (world.snapshot().snapshot, world.beside("out/data"));
-    let pack = world
-        .storage
-        .list("packs")
-        .unwrap()
-        .into_iter()
-        .max_by_key(|pack| pack.size)
-        .unwrap();
+    let pack = world.largest_pack();
     flip(&world, &pack, pack.size / 2);
     write(out.join(&names[0]), "an older copy");
     write(out.join("renamed"), "a good copy");

@@ -195,6 +195,11 @@ impl World {
         assert!(report.is_sound(), "{report:?}");
     }
 
+    pub fn largest_pack(&self) -> backup::storage::Listed {
+        let packs = self.storage.list("packs").unwrap();
+        packs.into_iter().max_by_key(|pack| pack.size).unwrap()
+    }
+
     /// The size of the repository's files below a folder; of all of them for `""`.
     pub fn size_of(&self, folder: &str) -> u64 {
         self.storage
