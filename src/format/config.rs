@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::extension::Extension;
 use crate::chunker::Chunker;
 use crate::crypto::Keys;
 use crate::error::{Error, ErrorKind, Result};
@@ -67,12 +68,13 @@ struct Version {
 }
 
 impl Version {
-    /// What keeps this release from reading the repository, in words. It knows no features yet.
+    /// What keeps this release from reading the repository, in words.
     fn first_unknown(&self) -> Option<String> {
         if self.format != u64::from(FORMAT) {
             return Some(format!("format version {}", self.format));
         }
-        let feature = self.requires.first()?;
+        let is_unknown = |name: &&String| Extension::named(name).is_none();
+        let feature = self.requires.iter().find(is_unknown)?;
         Some(format!("the feature \"{}\"", escape(feature.as_bytes())))
     }
 }
@@ -106,7 +108,7 @@ impl Config {
             compression: settings.compression,
             parity: settings.parity,
             pack_size: settings.pack_size,
-            requires: Vec::new(),
+            requires: Extension::ALL.map(|known| known.name().to_owned()).into(),
         };
         config.validate()?;
         Ok(config)

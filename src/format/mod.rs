@@ -6,6 +6,7 @@
 pub(crate) mod block;
 pub(crate) mod config;
 pub(crate) mod delta;
+pub(crate) mod extension;
 pub(crate) mod features;
 pub(crate) mod item;
 pub(crate) mod pack;

@@ -17,6 +17,7 @@ use crate::chunker::Chunker;
 use crate::crypto::{Keys, PackId};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::config::Config;
+use crate::format::extension::Extension;
 use crate::observer::Observer;
 use crate::remedy::Remedy;
 use crate::storage::{Distance, Storage};
@@ -74,6 +75,12 @@ impl RepoFiles {
             ));
         }
         Ok(repo)
+    }
+
+    /// Whether this may be written. Whatever is there is read in any case.
+    pub fn allows(&self, extension: Extension) -> bool {
+        let requires = &self.config.requires;
+        requires.iter().any(|name| name == extension.name())
     }
 
     /// Someone who expects encryption must not have their files written in the clear.
