@@ -87,6 +87,7 @@ impl Repository {
             compression: config.compression,
             parity: config.parity,
             pack_size: config.pack_size,
+            compatible: config.requires.is_empty(),
         })
     }
 

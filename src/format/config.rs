@@ -25,6 +25,9 @@ pub struct InitOptions {
     pub parity: u8,
     /// About how long a pack is: 4 KiB to 64 MiB.
     pub pack_size: usize,
+    /// Write only what the first release can read, which takes more space, until the repository
+    /// is upgraded.
+    pub compatible: bool,
 }
 
 impl Default for InitOptions {
@@ -34,6 +37,7 @@ impl Default for InitOptions {
             compression: 3,
             parity: 0,
             pack_size: 16 << 20,
+            compatible: false,
         }
     }
 }
@@ -100,6 +104,11 @@ impl Config {
     /// A config with a fresh id.
     pub fn new(settings: &InitOptions, encryption: Encryption) -> Result<Self> {
         settings.chunker.check_for_repository()?;
+        let extensions: &[Extension] = if settings.compatible {
+            &[]
+        } else {
+            &Extension::ALL
+        };
         let config = Self {
             format: FORMAT,
             id: crate::crypto::keys::random()?,
@@ -108,7 +117,7 @@ impl Config {
             compression: settings.compression,
             parity: settings.parity,
             pack_size: settings.pack_size,
-            requires: Extension::ALL.map(|known| known.name().to_owned()).into(),
+            requires: extensions.iter().map(|it| it.name().to_owned()).collect(),
         };
         config.validate()?;
         Ok(config)

@@ -29,6 +29,9 @@ pub struct Args {
     /// Add this much parity, from which damage can be mended [default: 0]
     #[arg(long, value_name = "PERCENT", value_parser = values::percent)]
     parity: Option<f64>,
+    /// Keep it usable by the program's first release, until `backup upgrade`
+    #[arg(long)]
+    compatible: bool,
 }
 
 pub fn compression(text: &str) -> Result<i32, String> {
@@ -51,6 +54,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     settings.parity = args
         .parity
         .map_or(settings.parity, |percent| percent.ceil() as u8);
+    settings.compatible = args.compatible;
     let location = context.location()?;
     let mut opener = if args.no_encrypt {
         Opener::new(&context.access, &context.out, &location, None, "")?
