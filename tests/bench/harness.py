@@ -23,6 +23,7 @@ class Cost:
 
     seconds: float
     peak_mb: float
+    cpu_seconds: float
 
 
 def run(command: Command) -> None:
@@ -36,10 +37,10 @@ def measure(
     stdin: IO[bytes] | None = None,
 ) -> Cost:
     """Runs a command that must succeed. GNU time gives its memory, which Python's own would inflate."""
-    with tempfile.TemporaryFile() as errors, tempfile.NamedTemporaryFile("r") as peak:
+    with tempfile.TemporaryFile() as errors, tempfile.NamedTemporaryFile("r") as usage:
         start = time.perf_counter()
         done = subprocess.run(
-            ["time", "-f", "%M", "-o", peak.name, *command],
+            ["time", "-f", "%M %U", "-o", usage.name, *command],
             env={**os.environ, **env},
             cwd=cwd,
             stdin=stdin or subprocess.DEVNULL,
@@ -51,7 +52,8 @@ def measure(
         if done.returncode != 0:
             errors.seek(0)
             sys.exit(f"{command} exited with {done.returncode}:\n{errors.read().decode(errors='replace')}")
-        return Cost(seconds, int(peak.read()) * 1024 / MB)
+        peak_kib, user_seconds = usage.read().split()
+        return Cost(seconds, int(peak_kib) * 1024 / MB, float(user_seconds))
 
 
 def size_mb(folder: Path) -> float:
@@ -99,7 +101,8 @@ def assert_same(source: Path, restored: Path) -> None:
 def show(value: str | float) -> str:
     if isinstance(value, str):
         return value
-    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 10 else f"{value:.2f}"
+    decimals = 0 if value >= 100 else 1 if value >= 10 else 2 if value >= 1 else 3
+    return f"{value:,.{decimals}f}"
 
 
 def report(results: Path, name: str, rows: list[Row]) -> None:

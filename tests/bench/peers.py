@@ -2,29 +2,32 @@
 
 import os
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 
 from harness import Row, assert_same, drop_page_cache, fresh, settle, size_mb, warm
-from tools import TOOLS
-from workloads import bring_in, versions
+from tools import start
+from workloads import MAKERS, bring_in, versions
 
 # How many times less space or time than the best peer is aimed at.
 TARGETS: dict[str, dict[str, float]] = {
-    "First, MB": {"tree": 1 / 1.05, "tar": 1 / 1.05, "db": 1 / 1.05, "media": 1 / 1.01},
-    "Later, MB": {"tree": 10, "tar": 20, "db": 25},
-    "First, s": {"tree": 1.2, "tar": 1.2, "db": 1.2, "media": 2},
-    "Later, s": {"tree": 2, "tar": 2, "db": 2},
+    "First, MB": dict.fromkeys(MAKERS, 1 / 1.03),
+    "Later, MB": {"tree": 10, "tar": 20, "db": 25, "programs": 5},
+    "First, s": {"tree": 1.5, "tar": 1.5, "db": 1.5, "media": 1.3, "programs": 1.3},
+    "Later, s": {"tree": 3, "tar": 3, "db": 3, "programs": 1.1},
     "Unchanged, s": {"tree": 1},
-    "Restore, s": {"tree": 1.3, "tar": 1.3, "db": 1.3, "media": 1.3},
+    "Restore, s": {"tree": 1.5, "tar": 1.5, "db": 1.5, "media": 1.5, "programs": 1.2},
 }
+# The most that any one version adds, from the third on. The second pays for unwrapping compressed files.
+MOST_FROM_THIRD = "Third on, most MB"
 # Where a step takes a second or two, one hiccup of the machine would decide the race.
-ROUNDS = {"db": 3, "media": 3}
+ROUNDS = {"db": 3, "media": 3, "programs": 3}
 
 
-def race(data: Path, work: Path, workload: str, names: list[str], cold: bool) -> list[Row]:
+def race(data: Path, work: Path, workload: str, names: list[str], settings: Sequence[str], cold: bool) -> list[Row]:
     source = fresh(work / "source")
-    tools = [TOOLS[name](work / name) for name in names]
+    tools = start(work, names, settings)
     figures: dict[str, dict[str, float]] = {name: {} for name in names}
 
     def add(name: str, column: str, value: float) -> None:
@@ -37,8 +40,6 @@ def race(data: Path, work: Path, workload: str, names: list[str], cold: bool) ->
             warm(folder)
             os.sync()
 
-    for tool in tools:
-        tool.init()
     peaks = dict.fromkeys(names, 0.0)
     for number, version in enumerate(versions(data, workload)):
         bring_in(version, source)
@@ -47,7 +48,10 @@ def race(data: Path, work: Path, workload: str, names: list[str], cold: bool) ->
             stage, before = ("Later", size_mb(tool.repository)) if number else ("First", 0.0)
             prepare(source)
             cost = tool.snapshot(source)
-            add(tool.name, f"{stage}, MB", size_mb(tool.repository) - before)
+            added = size_mb(tool.repository) - before
+            add(tool.name, f"{stage}, MB", added)
+            if number >= 2:
+                figures[tool.name][MOST_FROM_THIRD] = max(figures[tool.name].get(MOST_FROM_THIRD, 0), added)
             add(tool.name, f"{stage}, s", cost.seconds)
             peaks[tool.name] = max(peaks[tool.name], cost.peak_mb)
             if number == 0:
@@ -62,7 +66,7 @@ def race(data: Path, work: Path, workload: str, names: list[str], cold: bool) ->
         add(tool.name, "Restore, s", cost.seconds)
         add(tool.name, "Snapshot, peak MB", peaks[tool.name])
         add(tool.name, "Restore, peak MB", cost.peak_mb)
-    order = [*TARGETS, "Snapshot, peak MB", "Restore, peak MB"]
+    order = [*TARGETS, MOST_FROM_THIRD, "Snapshot, peak MB", "Restore, peak MB"]
     rows: list[Row] = []
     for tool in tools:
         found = {column: figures[tool.name][column] for column in order if column in figures[tool.name]}
@@ -71,8 +75,11 @@ def race(data: Path, work: Path, workload: str, names: list[str], cold: bool) ->
     return rows
 
 
-def median_race(data: Path, work: Path, workload: str, names: list[str], cold: bool) -> list[Row]:
-    rounds = [race(data, work, workload, names, cold) for _ in range(1 if cold else ROUNDS.get(workload, 1))]
+def median_race(
+    data: Path, work: Path, workload: str, names: list[str], settings: Sequence[str], cold: bool
+) -> list[Row]:
+    count = 1 if cold else ROUNDS.get(workload, 1)
+    rounds = [race(data, work, workload, names, settings, cold) for _ in range(count)]
     return [
         {
             column: value if isinstance(value, str) else median(float(row[column]) for row in rows)

@@ -6,9 +6,9 @@ from harness import Row, show
 
 COLUMNS = {
     "First, s": "First snapshot, s",
-    "Later, s": "Three later snapshots, s",
+    "Later, s": "Later snapshots, s",
     "Restore, s": "Restore, s",
-    "Later, MB": "Those three add, MB",
+    "Later, MB": "They add, MB",
 }
 LEFT, TOP, WIDTH, BAR, LINE, GAP = 125, 34, 190, 135, 16, 16
 STYLE = """

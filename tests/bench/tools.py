@@ -2,6 +2,7 @@
 
 import subprocess
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
 
 from harness import Command, Cost, fresh, measure
@@ -137,3 +138,11 @@ class Bup(Tool):
 
 
 TOOLS: dict[str, type[Tool]] = {tool.name: tool for tool in (Backup, Bupstash, Rustic, Restic, Borg, Bup)}
+
+
+def start(work: Path, names: list[str], settings: Sequence[str]) -> list[Tool]:
+    """These tools, each with a new repository. `settings` are flags for `backup init`."""
+    tools = [TOOLS[name](work / name) for name in names]
+    for tool in tools:
+        tool.init(*(settings if isinstance(tool, Backup) else []))
+    return tools
