@@ -70,6 +70,7 @@
 mod chunker;
 mod chunks;
 mod crypto;
+mod deflate;
 mod error;
 mod format;
 mod fs;

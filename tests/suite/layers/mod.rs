@@ -16,6 +16,7 @@ const LAYERS: &[&[&str]] = &[
     &["chunker", "storage"],
     &["crypto"],
     &["format"],
+    &["deflate"],
     &["repo"],
     &["chunks"],
     &["tree"],

@@ -1,0 +1,34 @@
+//! Deflate streams (RFC 1951): getting their text, and getting the very same bytes back from it.
+//!
+//! An [`Inflater`] reads a stream once, from its start, and leaves a [`Checkpoint`] wherever the
+//! file is cut into chunks. With that, a [`RecipeMaker`] describes any one chunk by itself, and
+//! [`rebuild`] turns the recipe and the text into the chunk again. A recipe is small because it
+//! runs the match finder that the encoder ran, and lists only where that goes wrong.
+//!
+//! No crate does this job. Inflaters do not show their tokens, encoders change their output between
+//! versions, and what `rebuild` does is part of the format, which `docs/internals/recipes.md`
+//! specifies. So `chains`, `finder`, `implied` and `step` must never change their results. Which
+//! settings are tried, in `encoders` and `maker`, may change freely.
+
+mod bits;
+mod chains;
+mod correction;
+mod encoders;
+mod finder;
+mod header;
+mod huffman;
+mod implied;
+mod inflater;
+mod maker;
+mod outline;
+mod parser;
+mod rebuilder;
+mod settings;
+mod step;
+mod token;
+
+pub(crate) use inflater::{Checkpoint, Inflater, Progress, Stop};
+pub(crate) use maker::RecipeMaker;
+pub(crate) use outline::{CONTEXT, Stretch};
+pub(crate) use rebuilder::rebuild;
+pub(crate) use step::MAX_TEXT;

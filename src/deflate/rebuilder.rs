@@ -1,0 +1,192 @@
+//! Follows a recipe, which may be damaged or hostile, to the bytes that it stands for.
+
+use super::bits::{BitReader, BitWriter};
+use super::chains::Chains;
+use super::correction;
+use super::finder::Finder;
+use super::header::{Content, Header};
+use super::huffman::{self, Code};
+use super::implied::implied_header;
+use super::settings::Settings;
+use super::step::{MAX_TEXT, MAX_TEXT_IN_ALL, Step, Text, Tokens};
+use super::token::{
+    DISTANCES, END_OF_BLOCK, FIRST_LENGTH, Group, LENGTHS, Token, distance_group, length_group,
+};
+use crate::error::{Error, Result};
+use crate::format::wire::Fields;
+
+const WHAT: &str = "recipe";
+
+/// Replaces the content of `out` with the `length` bytes that a recipe's `body` makes of `plain`.
+pub(crate) fn rebuild(body: &[u8], plain: &[u8], length: usize, out: &mut Vec<u8>) -> Result<()> {
+    require(plain.len() <= MAX_TEXT)?;
+    let mut body = Fields::new(body, WHAT);
+    let mut chains = Chains::default();
+    let mut rebuilder = Rebuilder {
+        plain,
+        text_in_all: 0,
+        finder: Finder::new(Settings::read(&mut body)?, &mut chains),
+        tokens: Vec::new(),
+        codes: Codes::default(),
+        out: BitWriter::reusing(std::mem::take(out)),
+    };
+    while !body.is_empty() {
+        rebuilder.follow(Step::read(&mut body)?)?;
+        require(rebuilder.out.length() <= length && !rebuilder.finder.is_exhausted())?;
+    }
+    *out = rebuilder.out.finish();
+    require(out.len() == length)
+}
+
+#[cold]
+fn malformed() -> Error {
+    Fields::new(&[], WHAT).malformed()
+}
+
+#[inline]
+fn require(holds: bool) -> Result<()> {
+    if holds { Ok(()) } else { Err(malformed()) }
+}
+
+struct Rebuilder<'a> {
+    plain: &'a [u8],
+    text_in_all: usize,
+    finder: Finder<'a>,
+    /// Those of the current step.
+    tokens: Vec<Token>,
+    codes: Codes,
+    out: BitWriter,
+}
+
+impl Rebuilder<'_> {
+    fn follow(&mut self, step: Step) -> Result<()> {
+        match step {
+            Step::Bytes(bytes) => self.out.put_bytes(bytes),
+            Step::Bits(bits) => {
+                let count = bits.checked_ilog2().ok_or_else(malformed)?;
+                self.out.put(u32::from(bits) ^ 1 << count, count);
+            }
+            Step::Text(text) => self.turn_to(text)?,
+            Step::Stored(length) => {
+                let bytes = self.finder.rest().get(..length).ok_or_else(malformed)?;
+                self.out.put_bytes(bytes);
+                self.finder.skip(length);
+            }
+            Step::Codes(header) => self.codes = Codes::read(&mut BitReader::new(&header, 0))?,
+            Step::Header(header) => self.write_header(&header)?,
+            Step::Tokens(tokens) => {
+                self.find_tokens(tokens)?;
+                self.write_tokens()?;
+            }
+            Step::EndOfBlock => self.write_end_of_block()?,
+            Step::Block(tokens, sequel) => {
+                self.find_tokens(tokens)?;
+                let header = implied_header(&self.tokens, sequel).ok_or_else(malformed)?;
+                self.write_header(&header)?;
+                self.write_tokens()?;
+                self.write_end_of_block()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn turn_to(&mut self, text: Text) -> Result<()> {
+        let bytes = text.within(self.plain).ok_or_else(malformed)?;
+        self.text_in_all += bytes.len();
+        require(self.text_in_all <= MAX_TEXT_IN_ALL)?;
+        self.finder.begin(bytes, text.context);
+        Ok(())
+    }
+
+    fn find_tokens(&mut self, tokens: Tokens) -> Result<()> {
+        self.tokens.clear();
+        let mut corrections = Fields::new(tokens.corrections, WHAT);
+        while !corrections.is_empty() {
+            self.predict(corrections.at_most(tokens.count - self.tokens.len())?)?;
+            require(self.tokens.len() < tokens.count && self.can_go_on())?;
+            let token = correction::read(&mut corrections, &mut self.finder)?;
+            self.finder.overrule(token);
+            self.tokens.push(token);
+        }
+        self.predict(tokens.count - self.tokens.len())
+    }
+
+    fn predict(&mut self, count: usize) -> Result<()> {
+        for _ in 0..count {
+            require(self.can_go_on())?;
+            let token = self.finder.predict();
+            self.finder.advance(token.length());
+            self.tokens.push(token);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn can_go_on(&self) -> bool {
+        !self.finder.rest().is_empty() && !self.finder.is_exhausted()
+    }
+
+    fn write_header(&mut self, header: &[u8]) -> Result<()> {
+        let start = BitReader::new(header, 0);
+        let mut bits = start;
+        self.codes = Codes::read(&mut bits)?;
+        self.out.put_from(start, bits.position());
+        Ok(())
+    }
+
+    fn write_tokens(&mut self) -> Result<()> {
+        let Self { codes, out, .. } = self;
+        for token in &self.tokens {
+            if let Some(byte) = token.as_literal() {
+                put_symbol(out, &codes.literals, byte.into())?;
+                continue;
+            }
+            let group = length_group(token.length());
+            put_symbol(out, &codes.literals, FIRST_LENGTH + group)?;
+            put_extra_bits(out, LENGTHS[group], token.length());
+            let group = distance_group(token.distance());
+            put_symbol(out, &codes.distances, group)?;
+            put_extra_bits(out, DISTANCES[group], token.distance());
+        }
+        Ok(())
+    }
+
+    fn write_end_of_block(&mut self) -> Result<()> {
+        put_symbol(&mut self.out, &self.codes.literals, END_OF_BLOCK)
+    }
+}
+
+/// The codes of the current block, by symbol. Before the first header there are none.
+#[derive(Default)]
+struct Codes {
+    literals: Vec<Code>,
+    distances: Vec<Code>,
+}
+
+impl Codes {
+    fn read(bits: &mut BitReader) -> Result<Self> {
+        match Header::read(bits).map(|header| header.content) {
+            Some(Content::Coded(lengths)) if !bits.is_overrun() => Ok(Self {
+                literals: huffman::codes(&lengths.literals).collect(),
+                distances: huffman::codes(&lengths.distances).collect(),
+            }),
+            _ => Err(malformed()),
+        }
+    }
+}
+
+#[inline]
+fn put_symbol(out: &mut BitWriter, codes: &[Code], symbol: usize) -> Result<()> {
+    let code = codes.get(symbol).filter(|code| code.length > 0);
+    let code = code.ok_or_else(malformed)?;
+    out.put(code.bits.into(), code.length.into());
+    Ok(())
+}
+
+#[inline]
+fn put_extra_bits(out: &mut BitWriter, group: Group, value: usize) {
+    out.put(
+        value as u32 - u32::from(group.first),
+        group.extra_bits.into(),
+    );
+}
