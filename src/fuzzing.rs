@@ -12,6 +12,7 @@ use crate::crypto::key_file::KeyFile;
 use crate::crypto::keys::Purpose;
 use crate::crypto::{ChunkId, Keys};
 use crate::format::block::{BlockBuilder, BlockCompressor, Scratch};
+use crate::format::chain::{Chain, Link};
 use crate::format::config::{Config, Encryption};
 use crate::format::delta::DeltaEncoder;
 use crate::format::item::Form;
@@ -144,6 +145,13 @@ fn sample_pack() -> (Vec<u8>, usize) {
     let delta = Form::Delta {
         size: 9,
         bases: vec![ChunkId([1; 32]); 2],
+        link: Link::above([
+            Chain::NONE,
+            Chain {
+                depth: 3,
+                behind: 5,
+            },
+        ]),
     };
     for (form, bytes) in [(Form::Whole(None), &[7; 300][..]), (delta, b"payload")] {
         block.push(keys.chunk_id(bytes), form, bytes, keys.chunk_id(bytes));

@@ -115,7 +115,7 @@ pub use ops::{
     SnapshotOptions, SnapshotReport, Stats, StreamSource,
 };
 // Only for the program: what a comparison measures follows the inner workings of the store.
-pub use chunks::{DeltaMode, Savings};
+pub use chunks::{DeltaMode, Downloads, Savings};
 pub use crypto::Password;
 #[cfg(feature = "mount")]
 pub use mount::{Mount, MountOptions};

@@ -1,4 +1,4 @@
-//! Puts deltas in the order in which their bases are stored.
+//! Puts deltas and recipes in the order in which their bases are stored.
 //!
 //! The deltas of many snapshots have the same bases. Applied pack by pack, they would have each
 //! block of bases read once for every snapshot.
@@ -15,15 +15,14 @@ pub(crate) const DELTA_WEIGHT: usize = 320;
 /// A copy, and its bytes as they are stored.
 pub(crate) type Stored = (Place, Bytes);
 
-/// The deltas in groups, one for each block that holds a first base, in the order of those blocks.
-pub(crate) fn by_first_base(store: &ChunkStore, deltas: Vec<Stored>) -> Result<Vec<Vec<Stored>>> {
+/// The deltas in groups, one for each block in which chains begin, in the order of those blocks.
+pub(crate) fn by_root(store: &ChunkStore, deltas: Vec<Stored>) -> Result<Vec<Vec<Stored>>> {
     let mut groups = std::collections::BTreeMap::<_, Vec<_>>::new();
     for (delta, stored) in deltas {
-        let base = store
-            .places(delta.bases()[0])?
-            .into_iter()
-            .find(|base| !base.is_delta());
-        let block = base.map(|base| (base.pack.modified, base.pack.id, base.slot.block.offset));
+        let block = store.route_through(&delta)?.map(|route| {
+            let root = route.root();
+            (root.pack.modified, root.pack.id, root.slot.block.offset)
+        });
         groups.entry(block).or_default().push((delta, stored));
     }
     Ok(groups.into_values().collect())

@@ -4,20 +4,26 @@
 //! but each chunk's id can. Only salvaging comes here: an ordinary read takes nothing from such a
 //! block.
 
+use std::collections::HashMap;
 use std::num::NonZeroUsize;
 
 use bytes::Bytes;
 use lru::LruCache;
 
+use super::derived;
 use super::place::Place;
 use super::store::ChunkStore;
 use crate::crypto::{ChunkId, PackId};
 use crate::error::{Result, unless_lost};
+use crate::format::block;
+use crate::format::chain::Chain;
 use crate::format::pack::Extent;
-use crate::format::{block, delta};
 
-/// Enough for the blocks of a delta and of all its bases.
-const HELD_BLOCKS: NonZeroUsize = NonZeroUsize::new(5).unwrap();
+/// Enough for the blocks of a delta and of its bases, unless most of a long chain is damaged.
+const HELD_BLOCKS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
+
+/// What has come of the sources of one chunk so far, so that none is tried twice.
+type Tried = HashMap<(ChunkId, Chain), Option<Bytes>>;
 
 pub(crate) struct DamagedBlocks {
     /// What each block probably held. None of it has been checked.
@@ -33,57 +39,54 @@ impl Default for DamagedBlocks {
 }
 
 impl DamagedBlocks {
-    /// A chunk's content, from any copy that still matches its id.
-    pub fn read(&mut self, store: &ChunkStore, id: ChunkId) -> Result<Option<Bytes>> {
-        self.read_any(store, &store.places(id)?)
+    /// The content of one copy, if it still matches its id. Its sources may lie in damaged blocks
+    /// too.
+    pub fn read_copy(&mut self, store: &ChunkStore, place: &Place) -> Result<Option<Bytes>> {
+        self.make(store, place, &mut Tried::new())
     }
 
-    fn read_any(&mut self, store: &ChunkStore, places: &[Place]) -> Result<Option<Bytes>> {
-        for place in places {
-            if let Some(content) = self.read_copy(store, place)? {
+    fn make(
+        &mut self,
+        store: &ChunkStore,
+        place: &Place,
+        tried: &mut Tried,
+    ) -> Result<Option<Bytes>> {
+        let Some(stored) = self.stored(store, place)? else {
+            return Ok(None);
+        };
+        let mut sources = Vec::new();
+        for source in place.form().sources() {
+            if !tried.contains_key(&source) {
+                let content = self.make_source(store, source, tried)?;
+                tried.insert(source, content);
+            }
+            match &tried[&source] {
+                Some(content) => sources.push(content.clone()),
+                None => return Ok(None),
+            }
+        }
+        let content = derived::make(&place.slot.item, stored, &sources);
+        Ok(content.filter(|content| store.repo.keys.chunk_id(content) == place.id()))
+    }
+
+    fn make_source(
+        &mut self,
+        store: &ChunkStore,
+        (id, limit): (ChunkId, Chain),
+        tried: &mut Tried,
+    ) -> Result<Option<Bytes>> {
+        for place in store.places(id)? {
+            if place.chain().is_within(limit)
+                && let Some(content) = self.make(store, &place, tried)?
+            {
                 return Ok(Some(content));
             }
         }
         Ok(None)
     }
 
-    /// The content of one copy, if it still matches its id.
-    pub fn read_copy(&mut self, store: &ChunkStore, place: &Place) -> Result<Option<Bytes>> {
-        let Some(stored) = self.stored(store, place)? else {
-            return Ok(None);
-        };
-        let content = if place.is_delta() {
-            self.apply(store, place, &stored)?
-        } else {
-            Some(stored)
-        };
-        Ok(content.filter(|content| store.repo.keys.chunk_id(content) == place.id()))
-    }
-
-    /// What a delta makes of its bases, which may lie in damaged blocks too.
-    fn apply(
-        &mut self,
-        store: &ChunkStore,
-        place: &Place,
-        payload: &[u8],
-    ) -> Result<Option<Bytes>> {
-        let mut bases = Vec::new();
-        for &id in place.bases() {
-            let mut copies = store.places(id)?;
-            // So that this never follows a chain.
-            copies.retain(|copy| !copy.is_delta());
-            let Some(base) = self.read_any(store, &copies)? else {
-                return Ok(None);
-            };
-            bases.push(base);
-        }
-        let mut chunk = Vec::new();
-        let applies = delta::apply(payload, &bases, &mut chunk).is_ok();
-        Ok(applies.then(|| chunk.into()))
-    }
-
     /// A copy's bytes, or a guess at them if its block is damaged.
-    fn stored(&mut self, store: &ChunkStore, place: &Place) -> Result<Option<Bytes>> {
+    pub fn stored(&mut self, store: &ChunkStore, place: &Place) -> Result<Option<Bytes>> {
         if let Some(stored) = unless_lost(store.stored(place))? {
             return Ok(Some(stored));
         }

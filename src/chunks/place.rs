@@ -5,6 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::SystemTime;
 
 use crate::crypto::{ChunkId, PackId};
+use crate::format::chain::Chain;
+use crate::format::item::Form;
 use crate::format::pack::{Kind, Slot};
 
 /// A pack that exists and whose trailer has been read.
@@ -38,22 +40,44 @@ pub(crate) struct Place {
     pub slot: Slot,
 }
 
+/// Tells one copy from all others: its pack, and its slot there.
+pub(crate) type CopyKey = (PackId, u32);
+
 impl Place {
     pub fn id(&self) -> ChunkId {
         self.slot.item.id
     }
 
-    pub fn is_delta(&self) -> bool {
-        self.slot.item.form.is_delta()
+    pub fn key(&self) -> CopyKey {
+        (self.pack.id, self.slot.number)
     }
 
-    /// Whether a new delta may take it for a base: it is whole, and its pack is not retired.
-    pub fn can_be_base(&self) -> bool {
-        !self.is_delta() && !self.pack.is_retired()
+    pub fn form(&self) -> &Form {
+        &self.slot.item.form
     }
 
-    pub fn bases(&self) -> &[ChunkId] {
-        self.slot.item.form.bases()
+    pub fn is_whole(&self) -> bool {
+        self.form().is_whole()
+    }
+
+    pub fn chain(&self) -> Chain {
+        self.form().chain()
+    }
+
+    /// A delta's level, or else zero.
+    pub fn level(&self) -> u8 {
+        match self.form() {
+            Form::Delta { link, .. } => link.level,
+            _ => 0,
+        }
+    }
+
+    /// The chunks of plain text that it is rebuilt from, if it is a recipe.
+    pub fn parts(&self) -> &[ChunkId] {
+        match self.form() {
+            Form::Recipe { parts, .. } => parts,
+            _ => &[],
+        }
     }
 
     /// About how many of the pack's bytes are this copy's.
@@ -62,29 +86,35 @@ impl Place {
     }
 }
 
-/// A copy of a chunk, and a whole copy of each of its bases.
+/// One way to read a chunk: a copy of it, and a way to read each chunk that the copy is made of.
 #[derive(Clone, Debug)]
 pub(crate) struct Route {
     pub place: Place,
-    pub bases: Vec<Place>,
+    /// A delta's bases, or a recipe's parts.
+    pub bases: Vec<Arc<Route>>,
+    /// Whether the chunk has other copies.
+    pub has_twins: bool,
 }
 
 impl Route {
     /// Whether something new may rely on it.
     pub fn is_reliable(&self) -> bool {
-        self.places().all(|place| !place.pack.is_retired())
+        !self.place.pack.is_retired() && self.bases.iter().all(|base| base.is_reliable())
     }
 
-    pub fn places(&self) -> impl Iterator<Item = &Place> {
-        [&self.place].into_iter().chain(&self.bases)
-    }
-
-    /// The whole copies on it: the copy itself, or its bases if it is a delta.
-    pub fn whole_places(&self) -> &[Place] {
-        if self.place.is_delta() {
-            &self.bases
-        } else {
-            std::slice::from_ref(&self.place)
+    /// Every copy on it, each before its bases.
+    pub fn places(&self) -> Vec<&Place> {
+        let mut places = Vec::new();
+        let mut pending = vec![self];
+        while let Some(route) = pending.pop() {
+            places.push(&route.place);
+            pending.extend(route.bases.iter().rev().map(Arc::as_ref));
         }
+        places
+    }
+
+    /// The copy to which its first bases lead. That holds most of its content.
+    pub fn root(&self) -> &Place {
+        self.bases.first().map_or(&self.place, |base| base.root())
     }
 }

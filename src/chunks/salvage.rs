@@ -1,11 +1,13 @@
 //! Storing again what is left in damaged packs: in those whose trailers are lost, by what each
 //! block says of itself, and in damaged blocks, by the ids in their trailers.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::damaged_blocks::DamagedBlocks;
+use super::derived;
 use super::place::Place;
 use super::store::ChunkStore;
 use super::write::encoder::ChunkEncoder;
@@ -14,9 +16,9 @@ use super::write::packer::Packer;
 use crate::crypto::keys::Purpose;
 use crate::crypto::{Keys, PackId};
 use crate::error::{Result, unless_lost};
-use crate::format::block::MAX_RECORD;
+use crate::format::block::{self, MAX_RECORD};
+use crate::format::chain::Chain;
 use crate::format::pack::Kind;
-use crate::format::{block, delta};
 
 /// How many times its own length a pack may cost in guesses at where a block starts.
 const EFFORT: usize = 256;
@@ -86,17 +88,18 @@ impl Iterator for BlockSearch<'_> {
     }
 }
 
-/// What a delta makes, if its bases can be found by the starts of their ids.
-fn revive(store: &ChunkStore, payload: &[u8]) -> Result<Option<Vec<u8>>> {
-    let mut bases = Vec::new();
-    for &prefix in delta::base_prefixes(payload).unwrap_or_default() {
-        let copies = store.starting_with(prefix)?;
-        bases.extend(copies.iter().find_map(|place| store.read_copy(place).ok()));
+/// What a delta or a recipe makes, if its sources can be found by the starts of their ids.
+fn revive(store: &ChunkStore, stored: &[u8]) -> Result<Option<Bytes>> {
+    let mut sources = Vec::new();
+    for &prefix in derived::source_prefixes(stored).unwrap_or_default() {
+        let route = store.choose(&store.starting_with(prefix)?, Chain::LONGEST)?;
+        let Some(route) = route else { return Ok(None) };
+        match unless_lost(store.read(route.place.id()))? {
+            Some(source) => sources.push(source),
+            None => return Ok(None),
+        }
     }
-    let mut chunk = Vec::new();
-    Ok(delta::apply(payload, &bases, &mut chunk)
-        .ok()
-        .map(|()| chunk))
+    Ok(derived::derive(stored, &sources).ok())
 }
 
 /// Runs `fill` with an encoder, and says how many bytes it stored.
@@ -111,55 +114,58 @@ pub(crate) fn write_with(
     Ok(packer.finish()?.stored())
 }
 
-#[derive(Clone, Copy)]
-enum Pass {
-    WholeChunks,
-    Deltas,
-}
+/// The items that have been stored again, by pack and by their order in it.
+type Salvaged = HashSet<(PackId, usize)>;
 
 /// Stores again what packs without a trailer hold, and says how many bytes that took.
 pub(crate) fn salvage(store: &Arc<ChunkStore>, packs: &[PackId]) -> Result<u64> {
     let mut stored = 0;
-    // Each pass is written out before the next, since the deltas may need the whole chunks.
-    for pass in [Pass::WholeChunks, Pass::Deltas] {
+    let mut salvaged = Salvaged::new();
+    let mut unfinished = packs.to_vec();
+    // Each pass is written out before the next, which thus gets one step further up each chain.
+    loop {
+        let salvaged_before = salvaged.len();
         stored += write_with(store, |encoder| {
-            for &id in packs {
-                salvage_pack(encoder, id, pass)?;
+            for id in std::mem::take(&mut unfinished) {
+                if salvage_pack(encoder, id, &mut salvaged)? > 0 {
+                    unfinished.push(id);
+                }
             }
             Ok(())
         })?;
+        if unfinished.is_empty() || salvaged.len() == salvaged_before {
+            return Ok(stored);
+        }
     }
-    Ok(stored)
 }
 
-fn salvage_pack(encoder: &mut ChunkEncoder, id: PackId, pass: Pass) -> Result<()> {
+/// Says how many items it had to leave, for lack of their sources.
+fn salvage_pack(encoder: &mut ChunkEncoder, id: PackId, salvaged: &mut Salvaged) -> Result<usize> {
     let store = encoder.store();
     let repo = &store.repo;
-    let Some(file) = unless_lost(repo.read_pack(id))? else {
-        return Ok(());
-    };
+    let file = unless_lost(repo.read_pack(id))?.unwrap_or_default();
     let items =
         blocks(&repo.keys, &file).flat_map(|block| block::split(&block).unwrap_or_default());
-    for (item, is_delta) in items {
-        let is_wanted = match pass {
-            Pass::WholeChunks => !is_delta,
-            Pass::Deltas => is_delta,
-        };
-        if !is_wanted {
+    let mut left = 0;
+    for (number, (item, is_derived)) in items.enumerate() {
+        if salvaged.contains(&(id, number)) {
             continue;
         }
         repo.observer.check_cancelled()?;
-        let chunk = if is_delta {
-            revive(store, &item)?.map(Bytes::from)
+        let chunk = if is_derived {
+            revive(store, &item)?
         } else {
             Some(item)
         };
-        if let Some(chunk) = chunk {
-            // Which kind the pack was is lost with its trailer, and matters only for caching.
-            encoder.keep_whole(Kind::Data, &chunk)?;
-        }
+        let Some(chunk) = chunk else {
+            left += 1;
+            continue;
+        };
+        // Which kind the pack was is lost with its trailer, and matters only for caching.
+        encoder.keep_whole(Kind::Data, &chunk)?;
+        salvaged.insert((id, number));
     }
-    Ok(())
+    Ok(left)
 }
 
 /// Stores again the chunks that are intact in the damaged blocks of the packs that have been
@@ -173,8 +179,8 @@ pub(crate) fn salvage_blocks(store: &Arc<ChunkStore>) -> Result<u64> {
     write_with(store, |encoder| {
         for place in &copies {
             store.repo.observer.check_cancelled()?;
-            // A whole copy may be a base, and then another delta cannot stand in for it.
-            if place.is_delta() && store.has(place.id())? {
+            // It may be a base, and then a copy with a longer chain cannot stand in for it.
+            if store.has_within(place.id(), place.chain())? {
                 continue;
             }
             if let Some(chunk) = blocks.read_copy(store, place)? {

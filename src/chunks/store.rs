@@ -11,10 +11,12 @@ use super::catalog::trust::Trust;
 use super::place::{Pack, Place, Route};
 use super::read::damage::KnownDamage;
 use super::read::finder::Finder;
+use super::read::follower::Fetch;
 use super::read::loader::BlockLoader;
-use super::read::reader::{ChunkReader, Copies};
+use super::read::reader::ChunkReader;
 use crate::crypto::{ChunkId, PackId};
 use crate::error::Result;
+use crate::format::chain::Chain;
 use crate::repo::RepoFiles;
 
 /// Changes whenever the best way to read some chunk may have, other than by this process's writing.
@@ -33,7 +35,7 @@ pub(crate) struct ChunkStore {
     pub(super) catalog: Arc<Mutex<PackCatalog>>,
     pub(super) damage: Arc<KnownDamage>,
     pub(super) finder: Arc<Finder>,
-    loader: Arc<BlockLoader>,
+    pub(super) loader: Arc<BlockLoader>,
     reader: ChunkReader,
 }
 
@@ -121,27 +123,41 @@ impl ChunkStore {
         self.finder.starting_with(prefix)
     }
 
-    pub fn choose(&self, places: &[Place]) -> Result<Option<Route>> {
-        self.finder.choose(places)
+    pub fn choose(&self, places: &[Place], limit: Chain) -> Result<Option<Route>> {
+        self.finder.choose(places, limit)
     }
 
     pub fn route(&self, id: ChunkId) -> Result<Option<Route>> {
-        self.finder.route(id)
+        self.finder.route(id, Chain::UNBOUNDED)
     }
 
+    pub fn route_within(&self, id: ChunkId, limit: Chain) -> Result<Option<Route>> {
+        self.finder.route(id, limit)
+    }
+
+    pub fn route_through(&self, place: &Place) -> Result<Option<Route>> {
+        self.finder.route_through(place)
+    }
+
+    /// Whether a new snapshot may refer to the chunk without storing it.
     pub fn has(&self, id: ChunkId) -> Result<bool> {
-        self.finder.has(id)
+        self.has_within(id, Chain::UNBOUNDED)
+    }
+
+    pub fn has_within(&self, id: ChunkId, limit: Chain) -> Result<bool> {
+        let route = self.finder.route(id, limit)?;
+        Ok(route.is_some_and(|route| route.is_reliable()))
     }
 }
 
 /// What a chunk holds, checked against its id: see [`ChunkReader`].
 impl ChunkStore {
     pub fn read(&self, id: ChunkId) -> Result<Bytes> {
-        self.reader.read(id, Copies::Any)
+        self.reader.read(id, Chain::UNBOUNDED)
     }
 
-    pub fn read_base(&self, id: ChunkId) -> Result<Bytes> {
-        self.reader.read(id, Copies::Whole)
+    pub fn read_sources(&self, place: &Place) -> Result<Vec<Bytes>> {
+        self.reader.read_sources(place)
     }
 
     pub fn read_copy(&self, place: &Place) -> Result<Bytes> {
@@ -149,11 +165,15 @@ impl ChunkStore {
     }
 
     pub fn read_route(&self, route: &Route) -> Result<Bytes> {
-        self.reader.read_route(route)
+        self.reader.read_route(route, &|place| self.stored(place))
     }
 
-    pub fn assemble(&self, place: &Place, stored: Bytes, bases: &[Bytes]) -> Result<Bytes> {
-        self.reader.assemble(place, stored, bases)
+    pub fn read_route_with(&self, route: &Route, fetch: Fetch) -> Result<Bytes> {
+        self.reader.read_route(route, fetch)
+    }
+
+    pub fn assemble(&self, place: &Place, stored: Bytes, sources: &[Bytes]) -> Result<Bytes> {
+        self.reader.assemble(place, stored, sources)
     }
 }
 
@@ -192,6 +212,10 @@ impl ChunkStore {
 
     pub fn condemn(&self, id: PackId) -> bool {
         self.damage.condemn(id)
+    }
+
+    pub fn is_sound(&self, place: &Place) -> bool {
+        self.damage.is_sound(place)
     }
 
     pub fn note_unsound(&self, place: &Place) {

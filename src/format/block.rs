@@ -294,7 +294,7 @@ impl BlockBuilder {
         let end = self.content.len();
         for item in &self.items {
             self.content
-                .put_number(u64::from(item.stored) * 2 + u64::from(item.form.is_delta()));
+                .put_number(u64::from(item.stored) * 2 + u64::from(!item.form.is_whole()));
         }
         let table_length = (self.content.len() - end) as u32;
         self.content.extend(table_length.to_le_bytes());

@@ -1,7 +1,7 @@
 //! Packs: sealed blocks, then a trailer that lists every chunk in them, then the trailer's length.
 
 use super::block::{BlockCompressor, MAX_CONTENT, MAX_RECORD};
-use super::item::{Form, Item, MAX_ITEMS};
+use super::item::{Form, Item, MAX_BASES, MAX_ITEMS};
 use super::wire::{Fields, Put};
 use super::{MAX_CHUNK, block};
 use crate::crypto::keys::{Purpose, random};
@@ -57,11 +57,8 @@ impl Trailer {
         self.blocks.iter().map(|(_, items)| items.len()).sum()
     }
 
-    pub fn ids(&self) -> impl Iterator<Item = ChunkId> {
-        self.blocks
-            .iter()
-            .flat_map(|(_, items)| items)
-            .map(|item| item.id)
+    pub fn items(&self) -> impl Iterator<Item = &Item> {
+        self.blocks.iter().flat_map(|(_, items)| items)
     }
 
     pub fn into_slots(self) -> Vec<Slot> {
@@ -210,7 +207,8 @@ impl PackBuilder {
 
     pub fn push(&mut self, record: &[u8], items: Vec<Item>) {
         self.file.extend_from_slice(record);
-        self.count += items.len();
+        let weight = |item: &Item| 1 + item.form.sources().count().saturating_sub(1) / MAX_BASES;
+        self.count += items.iter().map(weight).sum::<usize>();
         self.trailer.blocks.push((record.len() as u32, items));
     }
 

@@ -38,6 +38,33 @@ fn failed(cause: rusqlite::Error) -> Error {
     .with_source(cause)
 }
 
+/// One base and its deltas, summed up.
+struct Uses {
+    is_whole: bool,
+    cost: i64,
+    /// What storing all the deltas whole would save, the base apart. It is mostly negative.
+    gain: i64,
+    smallest_delta: i64,
+    deltas: i64,
+    levels: i64,
+}
+
+impl Uses {
+    fn saved_by_folding(&self) -> i64 {
+        // The versions of one file leave at most one delta of each level on a base, and each of
+        // those repeats the edits of the smallest. Nothing is known of any other deltas.
+        let is_one_history = self.deltas == self.levels;
+        let repeated = (self.deltas - 1) * self.smallest_delta;
+        match (self.is_whole, is_one_history) {
+            (true, true) if self.deltas > 1 => self.smallest_delta + repeated,
+            (true, _) => self.cost + self.gain,
+            // Two deltas in a row may have edited the same bytes, or quite different ones.
+            (false, true) => self.cost.min(self.smallest_delta) / 2 + repeated,
+            (false, false) => 0,
+        }
+    }
+}
+
 impl Dependants {
     pub fn new(notes: Notes) -> Result<Self> {
         let db = match notes {
@@ -48,52 +75,63 @@ impl Dependants {
             }),
         };
         let db = db.map_err(failed)?;
-        db.execute_batch("CREATE TABLE uses (pack, slot, cost, gain, delta, delta_pack)")
+        db.execute_batch("CREATE TABLE uses (pack, slot, is_whole, cost, gain, delta_cost, level, delta, delta_pack)")
             .map_err(failed)?;
         Ok(Self(Mutex::new(db)))
     }
 
     pub fn note(&self, route: &Route) -> Result<()> {
         let size_of = |place: &Place| i64::from(place.slot.item.size());
-        let (delta, joined): (_, i64) = (&route.place, route.bases.iter().map(size_of).sum());
-        for base in &route.bases {
+        let delta = &route.place;
+        let bases: Vec<_> = route.bases.iter().map(|base| &base.place).collect();
+        let joined: i64 = bases.iter().copied().map(size_of).sum();
+        let delta_cost = delta.cost() as i64 / bases.len() as i64;
+        for base in bases {
             // Stored whole, the delta would compress about as its bases do, and each bears its part
             // of that.
             let cost = base.cost() as i64;
-            let gain =
-                delta.cost() as i64 / route.bases.len() as i64 - cost * size_of(delta) / joined;
+            let gain = delta_cost - cost * size_of(delta) / joined.max(1);
             let row = params![
                 base.pack.id.0,
                 base.slot.number,
+                base.is_whole(),
                 cost,
                 gain,
+                delta_cost,
+                delta.level(),
                 delta.id().0,
                 delta.pack.id.0
             ];
             let db = self.0.lock();
-            db.prepare_cached("INSERT INTO uses VALUES (?, ?, ?, ?, ?, ?)")
+            db.prepare_cached("INSERT INTO uses VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")
                 .and_then(|mut insert| insert.execute(row))
                 .map_err(failed)?;
         }
         Ok(())
     }
 
-    /// Calls `found` with each base's pack and slot, and the bytes that storing its deltas whole
-    /// would save.
+    /// Calls `found` with each base's pack and slot, and about how many bytes folding it would save.
     pub fn savings(&self, mut found: impl FnMut(PackId, usize, i64)) -> Result<()> {
         let db = self.0.lock();
         let mut each = || {
             db.execute_batch("CREATE INDEX IF NOT EXISTS by_base ON uses (pack, slot)")?;
             let mut query = db.prepare(
-                "SELECT pack, slot, max(cost) + sum(gain) FROM uses GROUP BY pack, slot",
+                "SELECT pack, slot, is_whole, cost, sum(gain), min(delta_cost), count(*),
+                        count(DISTINCT level)
+                 FROM uses GROUP BY pack, slot",
             )?;
             let mut rows = query.query([])?;
             while let Some(row) = rows.next()? {
-                found(
-                    PackId(row.get(0)?),
-                    row.get::<_, u32>(1)? as usize,
-                    row.get(2)?,
-                );
+                let uses = Uses {
+                    is_whole: row.get(2)?,
+                    cost: row.get(3)?,
+                    gain: row.get(4)?,
+                    smallest_delta: row.get(5)?,
+                    deltas: row.get(6)?,
+                    levels: row.get(7)?,
+                };
+                let slot: u32 = row.get(1)?;
+                found(PackId(row.get(0)?), slot as usize, uses.saved_by_folding());
             }
             Ok(())
         };
@@ -102,7 +140,8 @@ impl Dependants {
 
     fn select(&self, column: &str, pack: PackId, slot: u32) -> Result<Vec<[u8; 32]>> {
         let db = self.0.lock();
-        let sql = format!("SELECT {column} FROM uses WHERE pack = ? AND slot = ? ORDER BY rowid");
+        let sql =
+            format!("SELECT {column} FROM uses WHERE pack = ? AND slot = ? ORDER BY level, rowid");
         let mut query = db.prepare_cached(&sql).map_err(failed)?;
         query
             .query_map(params![pack.0, slot], |row| row.get(0))
@@ -110,7 +149,7 @@ impl Dependants {
             .map_err(failed)
     }
 
-    /// A base's deltas, in the order in which they were noted.
+    /// A base's deltas: the lowest level first, and else in the order in which they were noted.
     pub fn of(&self, base: &Place) -> Result<Vec<ChunkId>> {
         Ok(self
             .select("delta", base.pack.id, base.slot.number)?

@@ -8,9 +8,9 @@ use crate::crypto::PackId;
 
 /// The bits of that byte.
 pub(crate) mod mark {
-    /// A snapshot refers to the chunk, and this is the copy to keep.
+    /// A snapshot refers to the chunk, or a needed recipe has it as a part, and this is the copy to keep.
     pub const NEEDED: u8 = 1;
-    /// A needed delta has the chunk as a base, and this is the copy to keep.
+    /// A live delta has the chunk as a base, and this is the copy to keep.
     pub const BASE: u8 = 2;
     pub const LIVE: u8 = NEEDED | BASE;
     /// Everything that this list or page leads to has been surveyed, and is there.
@@ -19,6 +19,12 @@ pub(crate) mod mark {
     pub const DOUBTED: u8 = 8;
     /// Only deltas need it, and they are better stored without it.
     pub const DISPENSABLE: u8 = 16;
+    /// A snapshot refers to it as a file's content, and it has been counted as that.
+    pub const CONTENT: u8 = 32;
+    /// It is a recipe whose parts reach into the text of its neighbours.
+    pub const OVERREACHING: u8 = 64;
+    /// It is such a recipe, and a file that stays has all that text.
+    pub const VOUCHED_FOR: u8 = 128;
 }
 
 /// The marks of one pack's copies, by slot.

@@ -10,6 +10,7 @@
 //! | [`refusal`] | stop while a snapshot is damaged |
 //! | [`layout`] | choose the packs to delete and to repack |
 //! | [`reclaim`], [`repack`] | a pruner's steps 1 and 2: copy what is live, and retire packs |
+//! | [`fold`], [`strays`] | do without bases and plain text that no snapshot needs |
 //! | [`sweep`] | a pruner's steps 3 to 5: the only code that deletes packs |
 //! | [`retry`] | how often work starts again when another process interferes |
 //! | [`reserve`] | room for all this on a full disk |
@@ -19,6 +20,7 @@
 
 pub(crate) mod amend;
 pub(crate) mod dependants;
+mod fold;
 pub(crate) mod hurt;
 pub(crate) mod layout;
 pub(crate) mod marks;
@@ -30,6 +32,7 @@ pub(crate) mod repack;
 pub(crate) mod reserve;
 pub(crate) mod retry;
 pub(crate) mod session;
+mod strays;
 pub(crate) mod survey;
 pub(crate) mod sweep;
 pub(crate) mod verify;

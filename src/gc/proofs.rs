@@ -1,4 +1,4 @@
-//! The deltas that this process has applied, and has seen make their chunks. Moving one of those
+//! The deltas and recipes that this process has seen make their chunks. Moving one of those
 //! takes no second reading of its bases.
 
 use std::collections::HashSet;
@@ -19,7 +19,7 @@ fn fingerprint(delta: &Place, stored: &[u8]) -> [u8; 16] {
     hasher
         .update(&delta.id().0)
         .update(&delta.slot.item.size().to_le_bytes());
-    for base in delta.bases() {
+    for (base, _) in delta.form().sources() {
         hasher.update(&base.0);
     }
     let hash = hasher.update(stored).finalize();

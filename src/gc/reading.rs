@@ -8,7 +8,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::survey::Survey;
-use crate::chunks::base_order::{DELTA_WEIGHT, Stored, by_first_base};
+use crate::chunks::base_order::{DELTA_WEIGHT, Stored, by_root};
 use crate::chunks::{ChunkStore, Pack, Place};
 use crate::error::{ErrorKind, Result};
 use crate::parallel;
@@ -73,15 +73,11 @@ pub(super) fn go_through<V: Visitor>(
     })?;
     let deferred = std::mem::take(&mut tour.waiting.lock().deltas);
     if !deferred.is_empty() {
-        parallel::share(
-            store.repo.threads,
-            by_first_base(store, deferred)?,
-            |groups| {
-                let mut visitor = new_visitor()?;
-                tour.visit_deltas(&mut visitor, groups.flatten())?;
-                visitor.finish()
-            },
-        )?;
+        parallel::share(store.repo.threads, by_root(store, deferred)?, |groups| {
+            let mut visitor = new_visitor()?;
+            tour.visit_deltas(&mut visitor, groups.flatten())?;
+            visitor.finish()
+        })?;
     }
     Ok(if tour.met_loss.into_inner() {
         Reading::Incomplete
@@ -137,7 +133,7 @@ impl Tour<'_> {
 
     fn visit_or_defer(&self, visitor: &mut impl Visitor, place: &Place) -> Result<()> {
         let stored = match self.store.stored(place) {
-            Ok(stored) if place.is_delta() => stored,
+            Ok(stored) if !place.is_whole() => stored,
             whole_or_lost => return self.visit(visitor, place, whole_or_lost),
         };
         // The other threads wait while a full batch is visited, which bounds the memory.
@@ -148,7 +144,7 @@ impl Tour<'_> {
             .deltas
             .push((place.clone(), Bytes::copy_from_slice(&stored)));
         if waiting.bytes >= WAITING_BYTES {
-            let groups = by_first_base(self.store, std::mem::take(&mut *waiting).deltas)?;
+            let groups = by_root(self.store, std::mem::take(&mut *waiting).deltas)?;
             self.visit_deltas(visitor, groups.into_iter().flatten())?;
         }
         Ok(())

@@ -12,10 +12,12 @@ use parking_lot::Mutex;
 
 use super::dependants::{Dependants, Notes};
 use super::layout::{Layout, Tolerance};
+use super::marks::mark;
 use super::repack::repack;
 use super::reserve;
 use super::retry::ATTEMPTS;
-use super::survey::Survey;
+use super::strays;
+use super::survey::{Survey, every_revision};
 use super::sweep::{Rescue, Sweeper, Tally, Unindexed};
 use crate::chunks::ChunkStore;
 use crate::crypto::PackId;
@@ -87,9 +89,12 @@ impl<'a> Reclaimer<'a> {
     pub fn reclaim(&mut self, planned: Option<(Survey, Layout)>) -> Result<()> {
         let (survey, layout) = planned.map_or_else(|| self.lay_out(Notes::Spilling), Ok)?;
         let outdates_deltas = layout.outdates_deltas;
+        let may_have_strays =
+            self.tolerance.purges() && !survey.marks.packs_with(mark::OVERREACHING).is_empty();
         self.carry_out(survey, layout)?;
-        if outdates_deltas {
-            // Deltas were stored anew, and only a new survey shows their old copies as unused.
+        let outdates_recipes = may_have_strays && self.replace_strays()?;
+        if outdates_deltas || outdates_recipes {
+            // Chunks were stored anew, and only a new survey shows their old copies as unused.
             let (survey, layout) = self.lay_out(Notes::Spilling)?;
             self.carry_out(survey, layout)?;
         }
@@ -102,6 +107,14 @@ impl<'a> Reclaimer<'a> {
         }
         reserve::keep(self.store);
         Ok(())
+    }
+
+    /// Says whether there were any. It comes after a round, which has made room for them.
+    fn replace_strays(&mut self) -> Result<bool> {
+        let (records, mut survey) = Survey::of_repository(self.store, |_| Ok(()), every_revision)?;
+        let written = strays::replace(&mut survey, &every_revision(&records)?)?;
+        self.sweeper.tally.written_bytes += written;
+        Ok(written > 0)
     }
 
     fn lay_out(&self, notes: Notes) -> Result<(Survey, Layout)> {

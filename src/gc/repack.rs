@@ -1,23 +1,19 @@
 //! Copies what is live out of packs, in the order in which it was stored, so that it compresses as
 //! before.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::fold::{Fate, Folder};
 use super::layout::Layout;
 use super::marks::mark;
 use super::reading::{Reading, Visitor, go_through};
 use super::survey::Survey;
-use crate::chunks::{Base, ChunkEncoder, DeltaMode, Pack, Packer, Place, RunMode, Savings};
-use crate::crypto::{ChunkId, PackId};
+use crate::chunks::{ChunkEncoder, DeltaMode, Pack, Packer, Place, RunMode, Savings};
+use crate::crypto::PackId;
 use crate::error::Result;
-use crate::format::item::MAX_BASES;
-use crate::format::pack::Kind;
-
-/// How many of the chunks that took a base's place are offered to the next deltas.
-const HEIRS: usize = 3;
 
 /// Copies out whatever is needed that only retired packs hold. `None` means that not all could be
 /// read.
@@ -74,9 +70,8 @@ fn copy_live(
     let new_mover = || {
         Ok(Mover {
             survey,
-            dissolving,
             encoder: ChunkEncoder::new(&packer)?,
-            heirs: VecDeque::new(),
+            folder: Folder::new(survey, dissolving),
         })
     };
     let reading = go_through(survey, packs, mark::LIVE, new_mover)?;
@@ -86,20 +81,16 @@ fn copy_live(
 
 struct Mover<'a> {
     survey: &'a Survey,
-    dissolving: &'a HashSet<PackId>,
     encoder: ChunkEncoder<'a>,
-    heirs: VecDeque<Base>,
+    folder: Folder<'a>,
 }
 
 impl Visitor for Mover<'_> {
     fn visit(&mut self, place: &Place, stored: Result<Bytes>) -> Result<()> {
-        if self.is_left_behind(place) {
-            return self.dissolve(place);
-        }
-        let (going_bases, _) = self.part_bases(place)?;
-        if !going_bases.is_empty() {
-            // This delta is stored anew when the first of those bases is dissolved.
-            return Ok(());
+        match self.folder.fate_of(place)? {
+            Fate::Moved => {}
+            Fate::Folded(base) => return self.folder.fold(&mut self.encoder, &base),
+            Fate::FollowsItsBase => return Ok(()),
         }
         match self.move_copy(place, stored) {
             // Another copy may be sound.
@@ -122,81 +113,21 @@ impl Visitor for Mover<'_> {
 }
 
 impl Mover<'_> {
-    fn is_left_behind(&self, place: &Place) -> bool {
-        self.dissolving.contains(&place.pack.id) && self.survey.marks.has(place, mark::DISPENSABLE)
-    }
-
-    /// A delta's bases, parted into those that are left behind and those that stay.
-    fn part_bases(&self, delta: &Place) -> Result<(Vec<ChunkId>, Vec<ChunkId>)> {
-        let (mut going, mut staying) = (Vec::new(), Vec::new());
-        for &base in delta.bases() {
-            let goes = !self.dissolving.is_empty()
-                && self
-                    .survey
-                    .store
-                    .places(base)?
-                    .iter()
-                    .any(|place| self.is_left_behind(place));
-            if goes { &mut going } else { &mut staying }.push(base);
-        }
-        Ok((going, staying))
-    }
-
-    fn read_bases(&self, ids: &[ChunkId]) -> Result<Vec<Base>> {
-        ids.iter()
-            .map(|&id| Ok((id, self.survey.store.read_base(id)?)))
-            .collect()
-    }
-
     /// Stores a copy again in the form that it has, once that has been shown to make the chunk.
     fn move_copy(&mut self, place: &Place, stored: Result<Bytes>) -> Result<()> {
-        let (kind, id) = (place.pack.kind, place.id());
-        let stored = stored?;
-        if place.is_delta() {
-            // Taken first, so that what the proof covers is what the new block is checked against.
-            let check = self.survey.store.repo.keys.chunk_id(&stored);
-            if self.survey.proofs.contains(place, &stored) {
-                return self.encoder.put_proven_delta(place, &stored, check);
-            }
-        }
-        let bases = self.read_bases(place.bases())?;
-        let contents: Vec<_> = bases.iter().map(|(_, content)| content.clone()).collect();
-        let content = self
-            .survey
-            .store
-            .assemble(place, stored.clone(), &contents)?;
-        if place.is_delta() {
-            self.encoder.put_delta(kind, id, &stored, &bases)
-        } else {
-            self.encoder.put_whole(kind, id, &content)
-        }
-    }
-
-    /// Stores a base's deltas in its place: the newest whole, and the older ones against that.
-    fn dissolve(&mut self, base: &Place) -> Result<()> {
         let store = &self.survey.store;
-        for id in self.survey.deltas_of(base)? {
-            let places = store.places(id)?;
-            let kept = places
-                .iter()
-                .find(|place| place.is_delta() && self.survey.marks.has(place, mark::NEEDED));
-            let Some(delta) = kept else { continue };
-            let (going, staying) = self.part_bases(delta)?;
-            if going.first() != Some(&base.id()) {
-                continue;
-            }
-            let content = store.read(id)?;
-            let mut bases = self.read_bases(&staying)?;
-            bases.splice(
-                ..0,
-                self.heirs.iter().take(MAX_BASES - bases.len()).cloned(),
-            );
-            let kind: Kind = delta.pack.kind;
-            if !self.encoder.put_against(kind, id, &content, &bases)? {
-                self.heirs.push_front((id, content));
-                self.heirs.truncate(HEIRS);
-            }
+        let stored = stored?;
+        if place.is_whole() {
+            let content = store.assemble(place, stored, &[])?;
+            return self
+                .encoder
+                .put_whole(place.pack.kind, place.id(), &content);
         }
-        Ok(())
+        // Taken first, so that what the proof covers is what the new block is checked against.
+        let check = store.repo.keys.chunk_id(&stored);
+        if !self.survey.proofs.contains(place, &stored) {
+            store.assemble(place, stored.clone(), &store.read_sources(place)?)?;
+        }
+        self.encoder.put_proven(place, &stored, check)
     }
 }

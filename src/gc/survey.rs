@@ -11,9 +11,11 @@ use super::marks::{Marks, mark};
 use super::proofs::Proofs;
 use super::refusal::refuse_unreadable;
 use super::retry::{ATTEMPTS, too_busy};
-use crate::chunks::{ChunkStore, Place, Route, Savings};
+use crate::chunks::{ChunkStore, CopyKey, Counted, Place, Route, Savings, Stamp};
 use crate::crypto::{ChunkId, PackId};
 use crate::error::{Error, Result};
+use crate::format::chain::Chain;
+use crate::format::item::Form;
 use crate::format::pack::Kind;
 use crate::tree::listing::Page;
 use crate::tree::records::Records;
@@ -33,6 +35,7 @@ pub(crate) struct Survey {
     pub savings: Savings,
     pub chunks: u64,
     pub deltas: u64,
+    pub longest_chain: u8,
     pub live_bytes: u64,
     /// Packs that are about to be deleted.
     pub doomed: HashSet<PackId>,
@@ -45,10 +48,10 @@ pub(crate) struct Survey {
     pub(super) proofs: Proofs,
     /// Whether a needed chunk is stored more than once.
     pub has_twins: bool,
-    /// The lists and pages that lead to something lost, by pack and slot, with how many hurt paths
-    /// they add.
-    broken: HashMap<(PackId, u32), u64>,
+    /// The lists and pages that lead to something lost, with how many hurt paths they add.
+    broken: HashMap<CopyKey, u64>,
     naming: Naming,
+    began_with: Stamp,
 }
 
 /// A list or a page that is being gone through.
@@ -115,10 +118,6 @@ impl Descent {
     }
 }
 
-fn slot_of(place: &Place) -> (PackId, u32) {
-    (place.pack.id, place.slot.number)
-}
-
 impl Survey {
     pub fn new(store: &Arc<ChunkStore>) -> Self {
         Self {
@@ -129,6 +128,7 @@ impl Survey {
             savings: Savings::default(),
             chunks: 0,
             deltas: 0,
+            longest_chain: 0,
             live_bytes: 0,
             doomed: HashSet::new(),
             unsettled: HashSet::new(),
@@ -138,6 +138,7 @@ impl Survey {
             has_twins: false,
             broken: HashMap::new(),
             naming: Naming::Paths { named_so_far: 0 },
+            began_with: store.stamp(),
         }
     }
 
@@ -156,11 +157,12 @@ impl Survey {
             marks: self.marks.clone(),
             hurt: self.hurt.clone(),
             broken: self.broken.clone(),
+            began_with: self.began_with,
             ..Self::without_paths(&self.store)
         }
     }
 
-    /// A base's needed deltas, if they have been noted.
+    /// A base's live deltas, if they have been noted.
     pub fn deltas_of(&self, base: &Place) -> Result<Vec<ChunkId>> {
         self.dependants
             .as_ref()
@@ -226,90 +228,129 @@ impl Survey {
             .any(|place| self.marks.has(place, marks)))
     }
 
-    /// Adds marks to a copy, counts it if that makes it live, and gives the marks that it had.
-    fn mark(&mut self, place: &Place, marks: u8) -> u8 {
-        let before = self.marks.add(place, marks);
-        if before & mark::LIVE == 0 && marks & mark::LIVE != 0 {
-            self.live_bytes += place.cost();
-            self.chunks += 1;
-            self.deltas += u64::from(place.is_delta());
-            if place.pack.kind == Kind::Data {
-                self.savings.after_deltas += u64::from(place.slot.item.stored);
-                self.savings.after_compression += u64::from(place.slot.share);
-            }
+    /// Marks the best way to read a chunk, if there is one, and gives its copy.
+    fn need(&mut self, id: ChunkId) -> Result<Option<Place>> {
+        let mut places = self.store.places(id)?;
+        if self.is_surveyed_already(&places) {
+            self.marks.add(&places[0], mark::NEEDED);
+            return Ok(places.pop());
         }
-        before
-    }
-
-    /// Whether deleting the doomed packs could take away a way to read the chunk other than
-    /// `chosen`.
-    fn has_doomed_twin(&self, chosen: &Place, places: &[Place]) -> bool {
-        let is_twin = |place: &&Place| slot_of(place) != slot_of(chosen);
-        places
-            .iter()
-            .filter(is_twin)
-            .any(|twin| twin.is_delta() || self.doomed.contains(&twin.pack.id))
-    }
-
-    /// Marks the best way to read a chunk, if there is one.
-    fn need(&mut self, id: ChunkId, role: Option<Role>) -> Result<Option<Route>> {
-        let places = self.store.places(id)?;
-        let Some(route) = self.store.choose(&places)? else {
+        let Some(route) = self.store.choose(&places, Chain::UNBOUNDED)? else {
             if self.missing.len() < MAX_MISSING {
                 self.missing.insert(id);
             }
             return Ok(None);
         };
-        if self.mark(&route.place, mark::NEEDED) & mark::NEEDED != 0 {
-            return Ok(Some(route));
-        }
-        if role == Some(Role::File) {
-            self.savings.after_deduplication += u64::from(route.place.slot.item.size());
-        }
-        self.has_twins |= places.len() > 1;
-        for base in &route.bases {
-            let is_new = self.mark(base, mark::BASE) & mark::LIVE == 0;
-            if is_new && !self.has_twins {
-                self.has_twins = self.store.places(base.id())?.len() > 1;
-            }
-        }
-        if !self.doomed.is_empty() {
-            self.note_risks(&route, &places)?;
-        }
-        self.dependants
-            .iter()
-            .try_for_each(|dependants| dependants.note(&route))?;
-        Ok(Some(route))
+        self.keep(&route, mark::NEEDED, Counted::AsContent)?;
+        Ok(Some(route.place))
     }
 
-    /// Notes what deleting the doomed packs means for a needed chunk, whose copies are `places`.
-    fn note_risks(&mut self, route: &Route, places: &[Place]) -> Result<()> {
-        if !route.is_reliable()
-            || route
-                .places()
-                .any(|place| self.unsettled.contains(&place.pack.id))
-        {
-            // Not only the chosen way: another pruner may choose another, and delete this one.
-            for place in places {
-                self.indispensable.insert(place.pack.id);
-                for &base in place.bases() {
-                    self.indispensable
-                        .extend(self.store.places(base)?.iter().map(|base| base.pack.id));
-                }
-            }
+    /// Whether a chunk's only route has been marked, and nothing can have happened to it since.
+    /// Most versions of a chunk are the base of the next, so this saves following each chain again.
+    fn is_surveyed_already(&self, places: &[Place]) -> bool {
+        matches!(places, [only] if self.marks.has(only, mark::LIVE))
+            && self.began_with == self.store.stamp()
+    }
+
+    /// Marks a copy as needed or as a base, and then all that it is made of.
+    fn keep(&mut self, route: &Route, marks: u8, mut counted: Counted) -> Result<()> {
+        let place = &route.place;
+        let was_live = self.marks.add(place, marks) & mark::LIVE != 0;
+        // What it is made of is marked too, unless damage has turned up and has changed its route.
+        if was_live && self.began_with == self.store.stamp() {
+            return Ok(());
         }
-        let loses_a_twin = self.has_doomed_twin(&route.place, places);
-        if loses_a_twin {
-            self.mark(&route.place, mark::DOUBTED);
+        let mut marks_below = mark::BASE;
+        if let Form::Recipe { origin, .. } = place.form() {
+            marks_below = mark::NEEDED;
+            counted = Counted::AsUnwrapping;
+            self.marks
+                .add(place, origin.map_or(0, |_| mark::OVERREACHING));
         }
-        // A delta that this process has written was applied to its bases for that.
-        let doubts_bases = loses_a_twin && !route.place.pack.is_ours;
+        if !was_live {
+            self.count(route, counted)?;
+        }
+        if !self.doomed.is_empty() {
+            self.note_risks(route)?;
+        }
         for base in &route.bases {
-            if doubts_bases || self.has_doomed_twin(base, &self.store.places(base.id())?) {
-                self.mark(base, mark::DOUBTED);
+            self.keep(base, marks_below, counted)?;
+        }
+        Ok(())
+    }
+
+    /// Counts a copy that has turned out to be live.
+    fn count(&mut self, route: &Route, counted: Counted) -> Result<()> {
+        let place = &route.place;
+        self.live_bytes += place.cost();
+        self.chunks += 1;
+        self.has_twins |= route.has_twins;
+        if place.pack.kind == Kind::Data {
+            let slot = &place.slot;
+            self.savings
+                .count_stored(counted, slot.item.stored.into(), slot.share.into());
+        }
+        if !place.form().is_delta() {
+            return Ok(());
+        }
+        self.deltas += 1;
+        self.longest_chain = self.longest_chain.max(place.chain().depth);
+        self.dependants
+            .iter()
+            .try_for_each(|dependants| dependants.note(route))
+    }
+
+    /// Notes what deleting the doomed packs means for a live copy.
+    fn note_risks(&mut self, route: &Route) -> Result<()> {
+        let is_at_risk =
+            |place: &&Place| place.pack.is_retired() || self.unsettled.contains(&place.pack.id);
+        if route.places().iter().any(is_at_risk) {
+            self.note_indispensable(route.place.id())?;
+        }
+        if route.has_twins && self.may_lose_a_twin(&route.place)? {
+            self.doubt(route);
+        }
+        Ok(())
+    }
+
+    /// Not only the chosen way to read a chunk: another pruner may choose another, and delete this.
+    fn note_indispensable(&mut self, id: ChunkId) -> Result<()> {
+        let mut seen = HashSet::from([id]);
+        let mut pending = vec![id];
+        while let Some(id) = pending.pop() {
+            for place in self.store.places(id)? {
+                self.indispensable.insert(place.pack.id);
+                let sources = place.form().sources().map(|(source, _)| source);
+                pending.extend(sources.filter(|source| seen.insert(*source)));
             }
         }
         Ok(())
+    }
+
+    /// Whether deleting the doomed packs could take away a way to read the chunk other than
+    /// `chosen`. Any delta that can still be read might lose a base.
+    fn may_lose_a_twin(&self, chosen: &Place) -> Result<bool> {
+        for twin in self.store.places(chosen.id())? {
+            if twin.key() == chosen.key() {
+                continue;
+            }
+            if self.doomed.contains(&twin.pack.id)
+                || (!twin.is_whole() && self.store.route_through(&twin)?.is_some())
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn doubt(&mut self, route: &Route) {
+        let was_doubted = self.marks.add(&route.place, mark::DOUBTED) & mark::DOUBTED != 0;
+        // A delta that this process has written was applied to its bases for that.
+        if !was_doubted && !route.place.pack.is_ours {
+            for base in &route.bases {
+                self.doubt(base);
+            }
+        }
     }
 
     /// Marks the chunk of one span of `list`, and reads it if it leads further.
@@ -320,29 +361,28 @@ impl Survey {
             (None, Role::File) => return Ok(Lead::Nowhere),
             (None, Role::Listing) => return Err(Error::damaged("a listing has a hole")),
         };
-        let route = self.need(id, is_content.then_some(role))?;
-        let route = route.ok_or_else(|| Error::damaged("a chunk is missing"))?;
-        if list.depth == 0 && u64::from(route.place.slot.item.size()) != span.length {
+        let place = self.need(id)?;
+        let place = place.ok_or_else(|| Error::damaged("a chunk is missing"))?;
+        if list.depth == 0 && u64::from(place.slot.item.size()) != span.length {
             return Err(crate::tree::stream::wrong_length());
         }
-        if is_content || self.marks.has(&route.place, mark::SURVEYED) {
+        if is_content && self.marks.add(&place, mark::CONTENT) & mark::CONTENT == 0 {
+            self.savings.count_chunk(&place.slot.item);
+        }
+        if is_content || self.marks.has(&place, mark::SURVEYED) {
             return Ok(Lead::Nowhere);
         }
         // A file is hurt once, however much of it is lost, so there is nothing more to learn here.
-        if role == Role::File && self.broken.contains_key(&slot_of(&route.place)) {
+        if role == Role::File && self.broken.contains_key(&place.key()) {
             return Err(Error::damaged("a chunk is missing"));
         }
         self.store.repo.observer.check_cancelled()?;
-        let chunk = match self.store.read_route(&route) {
-            // Another copy may be sound.
-            Err(error) if error.is_loss() => self.store.read(id)?,
-            read => read?,
-        };
+        let chunk = self.store.read(id)?;
         let pending = match list.depth {
             0 => Pending::Entries(Page::new(chunk, span)?),
             _ => Pending::spans(list.below(role, span.length, &chunk)?, role),
         };
-        Ok(Lead::Chunk(pending, route.place))
+        Ok(Lead::Chunk(pending, place))
     }
 
     /// Marks all that a snapshot needs. What is lost goes into [`hurt`](Self::hurt); other failures
@@ -417,10 +457,10 @@ impl Survey {
         };
         let Some(source) = frame.source else { return };
         if frame.failures_before == descent.failures {
-            self.mark(&source, mark::SURVEYED);
+            self.marks.add(&source, mark::SURVEYED);
         } else {
             self.broken
-                .insert(slot_of(&source), descent.hurt.count - frame.hurt_before);
+                .insert(source.key(), descent.hurt.count - frame.hurt_before);
         }
     }
 
@@ -430,7 +470,7 @@ impl Survey {
         if self.naming.has_room(&descent.hurt) {
             return None;
         }
-        self.broken.get(&slot_of(source)).copied()
+        self.broken.get(&source.key()).copied()
     }
 
     fn note_loss(&mut self, descent: &mut Descent) -> Result<()> {

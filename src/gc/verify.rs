@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::fold::{Fate, Folder};
 use super::layout::Layout;
 use super::marks::mark;
 use super::reading::{Reading, Visitor, go_through};
@@ -18,32 +19,23 @@ use crate::tree::Snapshot;
 
 struct Verifier<'a> {
     survey: &'a Survey,
-    /// The packs whose dispensable bases are to be left behind. Their deltas are read too, wherever
-    /// those are.
-    dissolving: &'a HashSet<PackId>,
+    /// The deltas on the bases that it would leave behind are read too, wherever those are.
+    folder: Folder<'a>,
 }
 
 impl Visitor for Verifier<'_> {
     fn visit(&mut self, place: &Place, stored: Result<Bytes>) -> Result<()> {
         let store = &self.survey.store;
-        let bases: Vec<_> = place
-            .bases()
-            .iter()
-            .map(|&base| store.read_base(base))
-            .collect::<Result<_>>()?;
+        let sources = store.read_sources(place)?;
         let stored = stored?;
-        store.assemble(place, stored.clone(), &bases)?;
-        if place.is_delta() {
+        store.assemble(place, stored.clone(), &sources)?;
+        if !place.is_whole() {
             self.survey.proofs.add(place, &stored);
         }
-        if self.dissolving.contains(&place.pack.id)
-            && self.survey.marks.has(place, mark::DISPENSABLE)
-        {
-            for delta in self.survey.deltas_of(place)? {
-                store.read(delta)?;
-            }
+        match self.folder.fate_of(place)? {
+            Fate::Folded(base) => self.folder.read_deltas_on(&base),
+            Fate::Moved | Fate::FollowsItsBase => Ok(()),
         }
-        Ok(())
     }
 }
 
@@ -61,7 +53,10 @@ fn verify(
             .observer
             .stage("Verifying", packs.len() as u64, bytes);
     }
-    go_through(survey, packs, marks, || Ok(Verifier { survey, dissolving }))
+    go_through(survey, packs, marks, || {
+        let folder = Folder::new(survey, dissolving);
+        Ok(Verifier { survey, folder })
+    })
 }
 
 /// Reads the copies that are about to become the only ones. Those in retired packs are read as they

@@ -22,6 +22,8 @@ pub struct Stats {
     pub chunks: u64,
     /// How many of those are deltas.
     pub deltas: u64,
+    /// The most deltas that are applied in a row for any of them.
+    pub longest_chain: u8,
     /// Packs in the whole repository.
     pub packs: u64,
     /// The size of all the repository's files.
@@ -70,6 +72,7 @@ impl Repository {
             },
             chunks: survey.chunks,
             deltas: survey.deltas,
+            longest_chain: survey.longest_chain,
             packs: packs.len() as u64,
             repository_bytes,
             unused_bytes,

@@ -10,7 +10,6 @@ use super::row;
 use super::tier::Tier;
 use crate::crypto::PackId;
 use crate::format::features::Features;
-use crate::format::item::Form;
 use crate::format::pack::{Kind, Slot, Trailer};
 
 const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/0001_index.sql")];
@@ -225,7 +224,7 @@ impl Index {
             row::encode(id, &slot, &mut place);
             chunks.execute(params![prefix, number, slot.number, place])?;
             if self.serves == Serves::Writers
-                && let Form::Whole(Some(found)) = &slot.item.form
+                && let Some(found) = slot.item.form.features()
             {
                 for feature in found.numbers() {
                     features.execute([feature, number, prefix])?;

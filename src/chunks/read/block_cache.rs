@@ -46,6 +46,10 @@ impl BlockCache {
         }
     }
 
+    pub fn holds(&self, key: Key) -> bool {
+        self.entries.lock().by_use.contains(&key)
+    }
+
     /// The block, loaded once however many threads want it. That it is damaged is remembered too.
     pub fn get(&self, key: Key, load: impl FnOnce() -> Result<Bytes>) -> Result<Bytes> {
         let cell = self.entries.lock().cell(key);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::chunks::catalog::packs::PackCatalog;
-use crate::chunks::place::Place;
+use crate::chunks::place::{CopyKey, Place};
 use crate::crypto::PackId;
 use crate::error::{Error, Result};
 use crate::format::paths;
@@ -18,8 +18,8 @@ pub(in crate::chunks) struct KnownDamage {
     repo: Arc<RepoFiles>,
     catalog: Arc<Mutex<PackCatalog>>,
     condemned: Mutex<HashSet<PackId>>,
-    /// The copies, by pack and slot, that were found unreadable.
-    unsound: Mutex<HashSet<(PackId, u32)>>,
+    /// The copies that were found unreadable.
+    unsound: Mutex<HashSet<CopyKey>>,
 }
 
 impl KnownDamage {
@@ -92,9 +92,7 @@ impl KnownDamage {
     /// Takes note that a copy in a condemned pack cannot be read, so that no route leads through
     /// it.
     pub fn note_unsound(&self, place: &Place) {
-        self.unsound
-            .lock()
-            .insert((place.pack.id, place.slot.number));
+        self.unsound.lock().insert(place.key());
     }
 
     /// Whether a copy is not known to fail.
@@ -103,9 +101,6 @@ impl KnownDamage {
         if !place.pack.is_retired() {
             return true;
         }
-        !self
-            .unsound
-            .lock()
-            .contains(&(place.pack.id, place.slot.number))
+        !self.unsound.lock().contains(&place.key())
     }
 }

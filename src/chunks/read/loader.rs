@@ -31,6 +31,13 @@ struct Mended {
     last: Option<(PackId, Bytes)>,
 }
 
+/// Why a block is loaded.
+#[derive(Clone, Copy)]
+enum Reason<'a> {
+    Reading,
+    Base { downloaded: &'a dyn Fn(u64) },
+}
+
 pub(in crate::chunks) struct BlockLoader {
     repo: Arc<RepoFiles>,
     trust: Trust,
@@ -62,18 +69,40 @@ impl BlockLoader {
         self.cut_from(&self.block_of(place)?, place)
     }
 
+    /// Like [`stored`](Self::stored), for the base of a new delta. The cache folder keeps its block
+    /// for the next snapshot, and `downloaded` hears of its length if it came from the repository.
+    pub fn stored_as_base(&self, place: &Place, downloaded: &dyn Fn(u64)) -> Result<Bytes> {
+        let block = self.block_by(place, Reason::Base { downloaded })?;
+        self.cut_from(&block, place)
+    }
+
+    /// Whether a copy can be had without asking the repository.
+    pub fn is_at_hand(&self, place: &Place) -> bool {
+        let (pack, block) = (place.pack.id, place.slot.block);
+        let cache = self.repo.file_cache();
+        self.memory_for(place).holds((pack, block.offset))
+            || cache.is_some_and(|cache| cache.holds_block(pack, block))
+    }
+
+    fn memory_for(&self, place: &Place) -> &BlockCache {
+        if place.is_whole() && place.pack.kind == Kind::Data {
+            &self.data_blocks
+        } else {
+            &self.small_blocks
+        }
+    }
+
     /// The decoded block that holds a copy.
     pub fn block_of(&self, place: &Place) -> Result<Bytes> {
-        let is_small = place.is_delta() || place.pack.kind == Kind::Metadata;
-        let cache = if is_small {
-            &self.small_blocks
-        } else {
-            &self.data_blocks
-        };
+        self.block_by(place, Reason::Reading)
+    }
+
+    fn block_by(&self, place: &Place, reason: Reason) -> Result<Bytes> {
         let extent = place.slot.block;
-        let block = cache.get((place.pack.id, extent.offset), || {
-            self.load(&place.pack, extent)
-        });
+        let load = || self.load(&place.pack, extent, reason);
+        let block = self
+            .memory_for(place)
+            .get((place.pack.id, extent.offset), load);
         if block
             .as_ref()
             .is_err_and(|error| error.is(ErrorKind::Damaged))
@@ -95,11 +124,11 @@ impl BlockLoader {
         Ok(block.slice(start..end))
     }
 
-    fn load(&self, pack: &Pack, extent: Extent) -> Result<Bytes> {
-        if let Some(block) = self.load_from_cache_folder(pack, extent)? {
+    fn load(&self, pack: &Pack, extent: Extent, reason: Reason) -> Result<Bytes> {
+        if let Some(block) = self.load_from_cache_folder(pack, extent, reason)? {
             return Ok(block);
         }
-        match self.load_from_repository(pack.id, extent) {
+        match self.load_from_repository(pack.id, extent, reason) {
             Err(error) if error.is(ErrorKind::Damaged) => {
                 let cause = error.context(format!("the block at {}", extent.offset));
                 self.load_from_parity(pack.id, extent, cause)
@@ -109,7 +138,12 @@ impl BlockLoader {
     }
 
     /// A remote metadata pack is fetched entire on first use, since its other blocks will follow.
-    fn load_from_cache_folder(&self, pack: &Pack, extent: Extent) -> Result<Option<Bytes>> {
+    fn load_from_cache_folder(
+        &self,
+        pack: &Pack,
+        extent: Extent,
+        reason: Reason,
+    ) -> Result<Option<Bytes>> {
         if self.trust == Trust::RepositoryOnly {
             return Ok(None);
         }
@@ -122,23 +156,40 @@ impl BlockLoader {
         if is_wanted && self.fetched.lock().insert(pack.id) {
             cache.add_pack(pack.id, pack.kind, &self.repo.read_pack(pack.id)?);
         }
-        let record = cache.read_pack(pack.id, extent.offset.into(), extent.length as usize);
-        let Some(record) = record else {
+        let Some(record) = cache.read_block(pack.id, extent) else {
             return Ok(None);
         };
-        let block = self.decode(record).ok();
+        let block = self.decode_for(reason, pack.id, extent, record).ok();
         if block.is_none() {
             // The damage may be the cache's own.
-            cache.remove_pack(pack.id);
+            cache.remove_block(pack.id, extent);
         }
         Ok(block)
     }
 
-    fn load_from_repository(&self, id: PackId, extent: Extent) -> Result<Bytes> {
+    fn load_from_repository(&self, id: PackId, extent: Extent, reason: Reason) -> Result<Bytes> {
         let record =
             self.repo
                 .read_range(&id.file(), extent.offset.into(), extent.length as usize)?;
-        self.decode(record)
+        if let Reason::Base { downloaded } = reason {
+            downloaded(extent.length.into());
+        }
+        self.decode_for(reason, id, extent, record)
+    }
+
+    fn decode_for(
+        &self,
+        reason: Reason,
+        id: PackId,
+        extent: Extent,
+        record: Vec<u8>,
+    ) -> Result<Bytes> {
+        let (Reason::Base { .. }, Some(cache)) = (reason, self.repo.file_cache()) else {
+            return self.decode(record);
+        };
+        let block = self.decode(record.clone())?;
+        cache.keep_base(id, extent, &record);
+        Ok(block)
     }
 
     /// If parity cannot help, the pack is condemned for `cause`.

@@ -1,5 +1,6 @@
 //! Reading a chunk's content. Every chunk is checked against its id, and every copy is tried.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,12 +9,14 @@ use parking_lot::Mutex;
 
 use super::damage::KnownDamage;
 use super::finder::Finder;
+use super::follower::{self, Failure, Fetch, RouteFollower};
 use super::loader::BlockLoader;
 use crate::chunks::catalog::packs::PackCatalog;
 use crate::chunks::place::{Place, Route};
 use crate::crypto::ChunkId;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::delta;
+use crate::format::chain::Chain;
+use crate::format::recipe::MAX_PLAIN;
 use crate::remedy::Remedy;
 use crate::repo::RepoFiles;
 
@@ -22,20 +25,12 @@ use crate::repo::RepoFiles;
 const RELIST_EVERY: Duration = Duration::from_secs(10);
 const EAGER_RELISTS: u32 = 3;
 
-/// Which copies of a chunk may be read.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::chunks) enum Copies {
-    Any,
-    /// For a base, so that reading never follows a chain of deltas.
-    Whole,
-}
-
-/// What came of trying each known copy of a chunk.
+/// What came of trying each known route to a chunk.
 enum Attempt {
     Read(Bytes),
-    /// Every copy is damaged or gone. This is the last one's error.
+    /// Each leads through a copy that is damaged or gone. This is the last one's error.
     AllLost(Error),
-    NoCopy,
+    NoRoute,
 }
 
 impl Attempt {
@@ -91,12 +86,12 @@ impl ChunkReader {
         }
     }
 
-    /// A chunk's content, from whichever of `copies` can give it.
-    pub fn read(&self, id: ChunkId, copies: Copies) -> Result<Bytes> {
+    /// A chunk's content, from whichever copy within `limit` can give it.
+    pub fn read(&self, id: ChunkId, limit: Chain) -> Result<Bytes> {
         let mut has_rebuilt_index = false;
         loop {
             let generation = self.generation();
-            let attempt = self.try_each_copy(id, copies)?;
+            let attempt = self.try_each_route(id, limit)?;
             if let Attempt::Read(content) = attempt {
                 return Ok(content);
             }
@@ -118,19 +113,23 @@ impl ChunkReader {
         }
     }
 
-    fn try_each_copy(&self, id: ChunkId, copies: Copies) -> Result<Attempt> {
-        let mut attempt = Attempt::NoCopy;
-        for place in &self.finder.places(id)? {
-            if copies == Copies::Whole && place.is_delta() {
-                continue;
-            }
-            match self.read_copy(place) {
+    fn try_each_route(&self, id: ChunkId, limit: Chain) -> Result<Attempt> {
+        let mut attempt = Attempt::NoRoute;
+        let mut failed = HashSet::new();
+        loop {
+            let is_untried = |place: &Place| !failed.contains(&place.key());
+            let Some(route) = self.finder.route_among(id, limit, &is_untried)? else {
+                return Ok(attempt);
+            };
+            match self.follow(&route, &|place| self.loader.stored(place)) {
                 Ok(content) => return Ok(Attempt::Read(content)),
-                Err(error) if error.is_loss() => attempt = Attempt::AllLost(error),
-                Err(error) => return Err(error),
+                Err(Failure { culprit, error }) if error.is_loss() => {
+                    failed.insert(culprit);
+                    attempt = Attempt::AllLost(error);
+                }
+                Err(failure) => return Err(failure.error),
             }
         }
-        Ok(attempt)
     }
 
     /// Whether packs have come or gone. They are listed again if that may tell.
@@ -152,43 +151,44 @@ impl ChunkReader {
         self.catalog.lock().generation()
     }
 
-    /// The content of one copy, with its bases from wherever they can be had.
-    pub fn read_copy(&self, place: &Place) -> Result<Bytes> {
-        let mut bases = Vec::new();
-        for &base in place.bases() {
-            bases.push(self.read(base, Copies::Whole)?);
+    /// The contents of a copy's bases or parts, from wherever they can be had.
+    pub fn read_sources(&self, place: &Place) -> Result<Vec<Bytes>> {
+        let mut sources = Vec::new();
+        let mut length = 0;
+        for (id, limit) in place.form().sources() {
+            let source = self.read(id, limit)?;
+            length += source.len();
+            if place.form().is_recipe() && length > MAX_PLAIN {
+                return Err(self.damage.damaged_copy(place, "a recipe is too long"));
+            }
+            sources.push(source);
         }
-        self.assemble(place, self.loader.stored(place)?, &bases)
+        Ok(sources)
+    }
+
+    /// The content of one copy, with its sources from wherever they can be had.
+    pub fn read_copy(&self, place: &Place) -> Result<Bytes> {
+        let sources = self.read_sources(place)?;
+        self.assemble(place, self.loader.stored(place)?, &sources)
     }
 
     /// The content of a chunk, read in exactly this way.
-    pub fn read_route(&self, route: &Route) -> Result<Bytes> {
-        let mut bases = Vec::new();
-        for base in &route.bases {
-            bases.push(self.read_copy(base)?);
-        }
-        self.assemble(&route.place, self.loader.stored(&route.place)?, &bases)
+    pub fn read_route(&self, route: &Route, fetch: Fetch) -> Result<Bytes> {
+        self.follow(route, fetch).map_err(|failure| failure.error)
     }
 
-    /// Makes a chunk of a copy's stored bytes and its bases, and checks it.
-    pub fn assemble(&self, place: &Place, stored: Bytes, bases: &[Bytes]) -> Result<Bytes> {
-        let mismatch = || {
-            self.damage
-                .damaged_copy(place, "a chunk does not match its id")
+    fn follow(&self, route: &Route, fetch: Fetch) -> Result<Bytes, Failure> {
+        let follower = RouteFollower {
+            keys: &self.repo.keys,
+            damage: &self.damage,
+            fetch,
         };
-        let content = if place.is_delta() {
-            let mut applied = Vec::new();
-            if delta::apply(&stored, bases, &mut applied).is_err() {
-                return Err(mismatch());
-            }
-            Bytes::from(applied)
-        } else {
-            stored
-        };
-        if self.repo.keys.chunk_id(&content) != place.id() {
-            return Err(mismatch());
-        }
-        Ok(content)
+        follower.follow(route)
+    }
+
+    /// Makes a chunk of a copy's stored bytes and its sources, and checks it.
+    pub fn assemble(&self, place: &Place, stored: Bytes, sources: &[Bytes]) -> Result<Bytes> {
+        follower::assemble(&self.repo.keys, &self.damage, place, stored, sources)
     }
 }
 

@@ -4,7 +4,8 @@
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum DeltaMode {
-    /// Where it pays. On storage that may charge for reads, only against bases in the cache.
+    /// Where it pays. On storage that may charge for reads, bases are fetched only while what their
+    /// deltas save is worth it.
     #[default]
     Auto,
     /// Wherever it saves space, whatever reading the bases costs.

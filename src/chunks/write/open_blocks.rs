@@ -1,6 +1,7 @@
 //! The blocks that one thread is filling. A full one is sealed and handed to the packer.
 
 use super::packer::Packer;
+use super::savings::Counted;
 use crate::crypto::ChunkId;
 use crate::error::Result;
 use crate::format::block::{BlockBuilder, BlockCompressor, Scratch};
@@ -12,7 +13,7 @@ const SMALL_BLOCK: usize = 256 << 10;
 /// A block ends at this many chunks too, so that tiny ones cannot overfill a pack's trailer.
 const BLOCK_ITEMS: usize = 8000;
 
-/// Whole chunks and deltas never share a block.
+/// Whole chunks and deltas never share a block. Recipes go with the deltas.
 #[derive(Clone, Copy)]
 enum Holds {
     WholeChunks = 0,
@@ -21,6 +22,7 @@ enum Holds {
 
 pub(super) struct OpenBlocks<'a> {
     packer: &'a Packer,
+    counted: Counted,
     /// By [`Kind`], and then by [`Holds`].
     blocks: [[BlockBuilder; 2]; 2],
     compressor: BlockCompressor,
@@ -28,9 +30,10 @@ pub(super) struct OpenBlocks<'a> {
 }
 
 impl<'a> OpenBlocks<'a> {
-    pub fn new(packer: &'a Packer) -> Result<Self> {
+    pub fn new(packer: &'a Packer, counted: Counted) -> Result<Self> {
         Ok(Self {
             packer,
+            counted,
             blocks: Default::default(),
             compressor: BlockCompressor::new(packer.store().repo.config.compression)?,
             scratch: Scratch::default(),
@@ -46,10 +49,10 @@ impl<'a> OpenBlocks<'a> {
         stored: &[u8],
         check: ChunkId,
     ) -> Result<()> {
-        let holds = if form.is_delta() {
-            Holds::Deltas
-        } else {
+        let holds = if form.is_whole() {
             Holds::WholeChunks
+        } else {
+            Holds::Deltas
         };
         let limit = self.limit(kind, holds);
         let block = &mut self.blocks[kind as usize][holds as usize];
@@ -93,6 +96,7 @@ impl<'a> OpenBlocks<'a> {
         }
         let keys = &self.packer.store().repo.keys;
         let items = block.seal(keys, &mut self.compressor, &mut self.scratch)?;
-        self.packer.append(kind, &self.scratch.record, items)
+        self.packer
+            .append(kind, self.counted, &self.scratch.record, items)
     }
 }

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::downloads::Account;
 use super::modes::{DeltaMode, RunMode};
-use super::savings::Savings;
-use super::uploader::{Shared, Uploader};
+use super::savings::{Counted, Savings};
+use super::uploader::{Claim, Reliance, Shared, Uploader};
 use crate::chunks::store::ChunkStore;
-use crate::crypto::ChunkId;
 use crate::error::Result;
 use crate::format::item::Item;
 use crate::format::pack::{Kind, PackBuilder};
@@ -16,11 +16,13 @@ use crate::sys::uncached::AlignedBytes;
 
 /// Blocks aim at this size. Larger ones compress better, and cost more to read one chunk from.
 const BLOCK_SIZE: usize = 2 << 20;
-/// A pack is closed at this many chunks too, which bounds the memory that tiny chunks take.
+/// A pack is closed at this many chunks too, which bounds the memory that tiny chunks take. A
+/// recipe counts once more for every four of its parts, whose ids fill the trailer.
 const PACK_ITEMS: usize = 24_000;
 
 pub(crate) struct Packer {
     pub(crate) deltas: DeltaMode,
+    pub(super) downloads: Account,
     /// For each kind, the pack that is being filled.
     open: [Mutex<Option<PackBuilder>>; 2],
     uploader: Uploader,
@@ -30,6 +32,7 @@ impl Packer {
     pub fn new(store: &Arc<ChunkStore>, deltas: DeltaMode, mode: RunMode) -> Self {
         Self {
             deltas,
+            downloads: Account::default(),
             open: Default::default(),
             uploader: Uploader::start(store, mode),
         }
@@ -58,20 +61,38 @@ impl Packer {
     }
 
     /// Undertakes to store a chunk, unless another thread has. The caller then asks the index.
-    pub(super) fn claim(&self, id: ChunkId) -> bool {
-        self.shared().pending.lock().insert(id)
+    pub(super) fn claim(&self, claim: Claim) -> bool {
+        let mut pending = self.shared().pending.lock();
+        let reliance = pending
+            .entry(claim)
+            .and_modify(|reliance| *reliance = Reliance::ReliedOn)
+            .or_insert(Reliance::Unseen);
+        *reliance == Reliance::Unseen
     }
 
     /// Takes back a [`claim`](Self::claim) on a chunk that need not be stored after all.
-    pub(super) fn release(&self, id: ChunkId) {
-        self.shared().pending.lock().remove(&id);
+    pub(super) fn release(&self, claim: Claim) {
+        self.shared().pending.lock().remove(&claim);
+    }
+
+    /// Takes back a [`claim`](Self::claim) unless another thread has met it, and says whether it did.
+    pub(super) fn withdraw(&self, claim: Claim) -> bool {
+        let mut pending = self.shared().pending.lock();
+        let is_unseen = pending.get(&claim) == Some(&Reliance::Unseen);
+        is_unseen && pending.remove(&claim).is_some()
     }
 
     /// Adds a sealed block to the open pack, and sends that off if it is full.
-    pub(super) fn append(&self, kind: Kind, record: &[u8], items: Vec<Item>) -> Result<()> {
+    pub(super) fn append(
+        &self,
+        kind: Kind,
+        counted: Counted,
+        record: &[u8],
+        items: Vec<Item>,
+    ) -> Result<()> {
         self.uploader.check()?;
         if kind == Kind::Data {
-            self.count_savings(record, &items);
+            self.count_savings(counted, record, &items);
         }
         // The lock is held while a full pack waits for a thread, which bounds the packs in memory.
         let mut open = self.open[kind as usize].lock();
@@ -85,13 +106,15 @@ impl Packer {
         Ok(())
     }
 
-    fn count_savings(&self, record: &[u8], items: &[Item]) {
+    fn count_savings(&self, counted: Counted, record: &[u8], items: &[Item]) {
         let mut savings = self.shared().written.lock();
         for item in items {
-            savings.after_deduplication += u64::from(item.size());
-            savings.after_deltas += u64::from(item.stored);
+            if counted == Counted::AsContent || item.form.is_recipe() {
+                savings.count_chunk(item);
+            }
         }
-        savings.after_compression += record.len() as u64;
+        let stored = items.iter().map(|item| u64::from(item.stored)).sum();
+        savings.count_stored(counted, stored, record.len() as u64);
     }
 
     fn new_pack(&self, kind: Kind) -> PackBuilder {
@@ -133,6 +156,7 @@ impl Packer {
         }
         let mut written = *shared.written.lock();
         written.overhead -= written.after_compression;
+        written.downloads = self.downloads.total();
         Ok(written)
     }
 }

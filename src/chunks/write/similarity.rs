@@ -1,17 +1,15 @@
 //! Finding bases for a new chunk, and judging whether a delta against them pays.
 
-use bytes::Bytes;
-
+use super::bases::{Base, BaseReader, Known};
 use super::modes::DeltaMode;
-use crate::chunks::place::Place;
+use super::packer::Packer;
 use crate::chunks::store::ChunkStore;
 use crate::crypto::ChunkId;
 use crate::error::Result;
+use crate::format::chain::{Chain, MAX_BASES};
 use crate::format::delta::{Delta, DeltaEncoder};
 use crate::format::features::Features;
-use crate::format::item::MAX_BASES;
 use crate::format::pack::Kind;
-use crate::storage::Distance;
 
 /// What naming one base costs in the trailer.
 const BASE_COST: usize = 32;
@@ -24,9 +22,6 @@ const CLOSE: usize = 16;
 /// With one of at most one part in this many, not even the other neighbours are tried.
 const VERY_CLOSE: usize = 64;
 
-/// A whole chunk that a delta may copy from.
-pub(crate) type Base = (ChunkId, Bytes);
-
 /// Where to look for bases.
 pub(crate) enum Hint<'a> {
     /// Store it whole.
@@ -35,9 +30,8 @@ pub(crate) enum Hint<'a> {
     Resembling,
     /// First among these, the likeliest first: the chunks at this place in the previous version.
     Near(&'a dyn Fn() -> Vec<ChunkId>),
-    /// First among these, which need not be read: its bases in another repository, which the caller
-    /// has found whole and reliable here.
-    Given(&'a [Base]),
+    /// First among its bases in another repository.
+    Given(&'a Known),
 }
 
 /// How a chunk was stored, which tells the caller where it is in the previous version.
@@ -65,6 +59,8 @@ pub(super) enum Choice {
         /// The bases that the delta's `used` refers to.
         offered: Vec<Base>,
         outcome: Outcome,
+        /// Only where features have found its bases, and so will have to find it in turn.
+        features: Option<Features>,
     },
 }
 
@@ -77,7 +73,7 @@ struct Trial {
 
 impl Trial {
     fn has_tried(&self, id: ChunkId) -> bool {
-        self.bases.iter().any(|(base, _)| *base == id)
+        self.bases.iter().any(|base| base.id == id)
     }
 
     /// Of two that cost the same, the first stays.
@@ -100,16 +96,18 @@ impl Trial {
 pub(super) struct DeltaSearch<'a> {
     store: &'a ChunkStore,
     mode: DeltaMode,
+    reader: BaseReader<'a>,
     encoder: DeltaEncoder,
     /// How many data chunks with old neighbours have come since the last delta.
     misses: u32,
 }
 
 impl<'a> DeltaSearch<'a> {
-    pub fn new(store: &'a ChunkStore, mode: DeltaMode) -> Self {
+    pub fn new(packer: &'a Packer) -> Self {
         Self {
-            store,
-            mode,
+            store: packer.store(),
+            mode: packer.deltas,
+            reader: BaseReader::new(packer),
             encoder: DeltaEncoder::default(),
             misses: 0,
         }
@@ -121,19 +119,32 @@ impl<'a> DeltaSearch<'a> {
             Hint::Whole => return Ok(Choice::Whole(self.features_of(chunk))),
             Hint::Resembling => Trial::default(),
             Hint::Near(neighbours) => self.try_neighbours_if_hopeful(kind, chunk, neighbours)?,
-            Hint::Given(bases) => self.try_given(kind, chunk, bases),
+            Hint::Given(known) => self.try_given(kind, chunk, known)?,
         };
         let choice = self.improve_by_resemblance(kind, chunk, hinted)?;
-        if matches!(choice, Choice::Delta { .. }) {
-            self.misses = 0;
+        match &choice {
+            Choice::Delta { delta, .. } => {
+                self.misses = 0;
+                self.reader.note_delta(kind, chunk, cost(delta));
+            }
+            Choice::Whole(_) => self.reader.note_whole(chunk),
         }
         Ok(choice)
     }
 
-    fn try_given(&mut self, kind: Kind, chunk: &[u8], bases: &[Base]) -> Trial {
-        Trial {
-            bases: bases.to_vec(),
-            best: self.encode(kind, chunk, bases),
+    fn try_given(&mut self, kind: Kind, chunk: &[u8], known: &Known) -> Result<Trial> {
+        let mut bases = Vec::new();
+        for (version, _) in &known.versions {
+            self.add_bases(*version, known, &mut bases)?;
+        }
+        let best = self.encode(kind, chunk, &bases);
+        Ok(Trial { bases, best })
+    }
+
+    fn add_bases(&mut self, previous: ChunkId, known: &Known, bases: &mut Vec<Base>) -> Result<()> {
+        match self.store.route_within(previous, Chain::LONGEST)? {
+            Some(route) => self.reader.add_for(&route, known, bases),
+            None => Ok(()),
         }
     }
 
@@ -188,10 +199,7 @@ impl<'a> DeltaSearch<'a> {
     ) -> Result<()> {
         let bases_before = trial.bases.len();
         for &neighbour in neighbours {
-            // A base is always whole, so a neighbour that is a delta lends its own bases.
-            if let Some(route) = self.store.route(neighbour)? {
-                self.load(route.whole_places(), &mut trial.bases)?;
-            }
+            self.add_bases(neighbour, &Known::default(), &mut trial.bases)?;
         }
         if trial.bases.len() > bases_before
             && let Some(delta) = self.encode(kind, chunk, &trial.bases)
@@ -230,6 +238,7 @@ impl<'a> DeltaSearch<'a> {
             delta,
             offered: hinted.bases,
             outcome,
+            features: None,
         })
     }
 
@@ -241,16 +250,20 @@ impl<'a> DeltaSearch<'a> {
         features: Features,
         hinted: &Trial,
     ) -> Result<Option<Choice>> {
-        let mut places = self.store.finder.resembling(features)?;
-        places.retain(|place| !hinted.has_tried(place.id()));
+        let mut routes = self.store.finder.resembling(features)?;
+        routes.retain(|route| !hinted.has_tried(route.place.id()));
         let mut offered = Vec::new();
-        self.load(&places, &mut offered)?;
-        let Some((base, content)) = offered.first() else {
+        for route in &routes {
+            self.reader
+                .add_for(route, &Known::default(), &mut offered)?;
+        }
+        offered.retain(|base| !hinted.has_tried(base.id));
+        let Some(first) = routes.first().filter(|_| !offered.is_empty()) else {
             return Ok(None);
         };
         let outcome = Outcome::Resembling {
-            base: *base,
-            size: content.len() as u32,
+            base: first.place.id(),
+            size: first.place.slot.item.size(),
         };
 
         // The hinted bases that were of use may still serve for parts of the chunk.
@@ -263,6 +276,7 @@ impl<'a> DeltaSearch<'a> {
                 delta,
                 offered,
                 outcome,
+                features: Some(features),
             })),
             _ => Ok(None),
         }
@@ -270,35 +284,6 @@ impl<'a> DeltaSearch<'a> {
 
     fn features_of(&self, chunk: &[u8]) -> Option<Features> {
         Features::of(&self.store.repo.keys, chunk)
-    }
-
-    /// Adds those of `places` to `bases` that may be relied on, are cheap to read, and can be read.
-    fn load(&self, places: &[Place], bases: &mut Vec<Base>) -> Result<()> {
-        for place in places {
-            if bases.len() >= MAX_BASES {
-                break;
-            }
-            let is_loaded = bases.iter().any(|(id, _)| *id == place.id());
-            if is_loaded || place.pack.is_retired() || !self.is_cheap_to_read(place) {
-                continue;
-            }
-            match self.store.read_copy(place) {
-                Ok(content) => bases.push((place.id(), content)),
-                Err(error) if error.is_loss() => self.store.damage.note_lost(place.pack.id, error),
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
-    }
-
-    /// On storage that may charge for reads, only metadata and what the cache holds are.
-    fn is_cheap_to_read(&self, place: &Place) -> bool {
-        let repo = &self.store.repo;
-        self.takes_pains_with(place.pack.kind)
-            || repo.storage.distance() != Distance::Metered
-            || repo
-                .file_cache()
-                .is_some_and(|cache| cache.holds(place.pack.id))
     }
 
     /// Whether any delta is worth its trouble. For metadata it is: there is little of it to read,
@@ -316,7 +301,7 @@ impl<'a> DeltaSearch<'a> {
         };
         let bases: Vec<_> = bases
             .iter()
-            .map(|(id, content)| (*id, &content[..]))
+            .map(|base| (base.id, &base.content[..]))
             .collect();
         let delta = self.encoder.encode(chunk, &bases, limit)?;
         (cost(&delta) <= limit).then_some(delta)

@@ -1,6 +1,6 @@
 //! Writing full packs to the repository and the index, on threads of their own.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -12,6 +12,7 @@ use super::savings::Savings;
 use crate::chunks::store::ChunkStore;
 use crate::crypto::{ChunkId, PackId};
 use crate::error::Result;
+use crate::format::item::Item;
 use crate::format::pack::{Kind, PackBuilder, Trailer};
 use crate::parallel;
 use crate::repo::RepoFiles;
@@ -19,12 +20,38 @@ use crate::sys::uncached::AlignedBytes;
 
 const MAX_THREADS: usize = 16;
 
+/// A thread's undertaking to store a chunk.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Claim {
+    /// Whole or as a delta.
+    Chunk(ChunkId),
+    /// This is no use to a thread that needs the chunk as a part of another recipe.
+    Recipe(ChunkId),
+}
+
+impl Claim {
+    fn of(item: &Item) -> Self {
+        if item.form.is_recipe() {
+            Self::Recipe(item.id)
+        } else {
+            Self::Chunk(item.id)
+        }
+    }
+}
+
+/// Whether another thread has met a claim, and so has not stored the chunk itself.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reliance {
+    Unseen,
+    ReliedOn,
+}
+
 /// What the packer and the uploading threads have in common.
 pub(super) struct Shared {
     pub store: Arc<ChunkStore>,
     pub mode: RunMode,
     /// Chunks that a thread has undertaken to store, and that the index does not have yet.
-    pub pending: Mutex<HashSet<ChunkId>>,
+    pub pending: Mutex<HashMap<Claim, Reliance>>,
     /// The buffers of data packs that have been written, for the next ones.
     pub free_buffers: Mutex<Vec<AlignedBytes>>,
     /// Until the packer finishes, its `overhead` counts all that was written, data included.
@@ -148,14 +175,14 @@ impl Shared {
             cache.add_pack(id, trailer.kind, file);
         }
         // Into the index before out of `pending`, so that each chunk is always in one of them.
-        let chunks: Vec<_> = trailer.ids().collect();
+        let claims: Vec<_> = trailer.items().map(Claim::of).collect();
         self.store
             .catalog
             .lock()
             .add(id, file.len() as u64, trailer)?;
         let mut pending = self.pending.lock();
-        for chunk in &chunks {
-            pending.remove(chunk);
+        for claim in &claims {
+            pending.remove(claim);
         }
         Ok(bytes_taken)
     }

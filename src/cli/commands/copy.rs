@@ -12,6 +12,7 @@ use crate::context::{Context, parse_location};
 use crate::exit::Exit;
 use crate::opener::Opener;
 use crate::settings::{PasswordSource, values};
+use crate::terminal::fields;
 use crate::terminal::{Output, format};
 
 /// Copy snapshots to another repository, sending only what it lacks
@@ -116,10 +117,12 @@ pub fn copy(
             text += &format!("\n  {} {fate}", format::number(ids.len() as u64));
         }
     }
-    let fields = json!({
+    text += &format::downloads(&report.downloads);
+    let mut fields = json!({
         "to": to, "copied": report.copied.len(), "present": report.present.len(), "damaged": report.damaged.len(),
         "copied_ids": report.copied, "damaged_ids": report.damaged, "added_bytes": report.added_bytes,
     });
+    fields::add_downloads(&mut fields, &report.downloads);
     out.summary("copy", fields, text);
     Ok(report.damaged.is_empty())
 }

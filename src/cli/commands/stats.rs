@@ -35,7 +35,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         let counts = json!({
             "snapshots": stats.snapshots, "files": stats.files, "chunks": stats.chunks, "deltas": stats.deltas,
             "packs": stats.packs, "stored_bytes": savings.stored(), "repository_bytes": stats.repository_bytes,
-            "unused_bytes": stats.unused_bytes,
+            "unused_bytes": stats.unused_bytes, "longest_chain": stats.longest_chain,
         });
         let mut fields = fields::joined(fields::repository(&repository)?, counts);
         fields::add_savings(&mut fields, &savings);
@@ -71,11 +71,14 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         )?;
     }
     row("  metadata and parity", savings.overhead, String::new())?;
-    let chunks = format!(
+    let mut chunks = format!(
         "{}, {} as deltas",
         format::count(stats.chunks, "chunk"),
         format::number(stats.deltas)
     );
+    if stats.longest_chain > 1 {
+        chunks += &format!(", in chains of up to {}", stats.longest_chain);
+    }
     row("Stored", savings.stored(), chunks)?;
     let unused = format_size(stats.unused_bytes);
     row(

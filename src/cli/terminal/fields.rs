@@ -2,7 +2,7 @@
 //! `docs/reference/scripting.md` lists them all.
 
 use backup::text::{escape, escape_path};
-use backup::{Entry, EntryKind, Repository, Result, Savings, Snapshot};
+use backup::{Downloads, Entry, EntryKind, Repository, Result, Savings, Snapshot};
 use serde_json::{Value, json};
 
 use super::format;
@@ -48,6 +48,13 @@ pub fn add_savings(fields: &mut Value, savings: &Savings) {
     for (how, bytes) in format::savings(savings) {
         fields[format!("saved_by_{how}")] = bytes.into();
     }
+}
+
+pub fn add_downloads(fields: &mut Value, downloads: &Downloads) {
+    fields["base_requests"] = downloads.requests.into();
+    fields["base_bytes"] = downloads.bytes.into();
+    fields["base_saved_bytes"] = downloads.saved_bytes.into();
+    fields["forgone_bytes"] = downloads.forgone_bytes.into();
 }
 
 /// The fields of both objects.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use backup::text::{escape, format_size};
-use backup::{Change, Entry, EntryKind, Savings, Snapshot};
+use backup::{Change, Downloads, Entry, EntryKind, Savings, Snapshot};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
@@ -62,26 +62,43 @@ pub fn series(snapshot: &Snapshot) -> String {
     format!("{} on {}", label(&snapshot.name), label(&snapshot.host))
 }
 
-/// What deduplication, deltas and compression each saved.
-pub fn savings(savings: &Savings) -> [(&'static str, u64); 3] {
+/// What each means of saving space has saved.
+pub fn savings(savings: &Savings) -> [(&'static str, u64); 4] {
+    let by_deduplication = savings.bytes.saturating_sub(savings.after_deduplication);
+    let by_unwrapping = savings.unwrapped.saturating_sub(savings.unwrapped_stored);
+    let by_deltas = savings
+        .after_deduplication
+        .saturating_sub(savings.after_deltas + by_unwrapping);
+    let by_compression = savings
+        .after_deltas
+        .saturating_sub(savings.after_compression);
     [
-        (
-            "deduplication",
-            savings.bytes.saturating_sub(savings.after_deduplication),
-        ),
-        (
-            "deltas",
-            savings
-                .after_deduplication
-                .saturating_sub(savings.after_deltas),
-        ),
-        (
-            "compression",
-            savings
-                .after_deltas
-                .saturating_sub(savings.after_compression),
-        ),
+        ("deduplication", by_deduplication),
+        ("deltas", by_deltas),
+        ("unwrapping", by_unwrapping),
+        ("compression", by_compression),
     ]
+}
+
+/// Lines for a summary on what deltas have cost in a remote repository, if anything.
+pub fn downloads(downloads: &Downloads) -> String {
+    let mut text = String::new();
+    if downloads.requests > 0 {
+        text += &format!(
+            "\n  Fetched:  {} of older data in {}, for deltas that saved about {}",
+            format_size(downloads.bytes),
+            count(downloads.requests, "request"),
+            format_size(downloads.saved_bytes),
+        );
+    }
+    if downloads.forgone_bytes > 0 {
+        text += &format!(
+            "\n  No delta: about {}, whose older data cost too much to fetch; a larger --cache-size \
+             keeps that here, and --delta always fetches it",
+            format_size(downloads.forgone_bytes),
+        );
+    }
+    text
 }
 
 /// `3 files, 1.50 MiB`.

@@ -5,11 +5,11 @@ use std::collections::HashMap;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::chunks::base_order::{DELTA_WEIGHT, Stored, by_first_base};
+use crate::chunks::base_order::{DELTA_WEIGHT, Stored, by_root};
 use crate::chunks::{ChunkStore, Place};
 use crate::crypto::PackId;
 use crate::crypto::keys::Purpose;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, unless_lost};
 use crate::format::pack::Trailer;
 use crate::format::{block, parity};
 use crate::parallel;
@@ -195,7 +195,7 @@ impl Examiner<'_> {
                     .ok()
                     .and_then(|block| store.cut_from(block, place).ok())
                 {
-                    Some(stored) if deltas == Deltas::MayWait && place.is_delta() => {
+                    Some(stored) if deltas == Deltas::MayWait && !place.is_whole() => {
                         self.defer(place, &stored)?
                     }
                     Some(stored) if is_readable(store, place, &stored)? => {}
@@ -231,42 +231,34 @@ impl Examiner<'_> {
         Ok(())
     }
 
-    /// Applies deltas in the order in which their first bases are stored, so that each block is
+    /// Applies deltas in the order in which their chains begin, so that each block is
     /// read once.
     fn apply(&self, deltas: Vec<Stored>) -> Result<()> {
         let store = self.store;
-        parallel::for_each(
-            store.repo.readers(),
-            by_first_base(store, deltas)?,
-            |group| {
-                for (delta, stored) in &group {
-                    store.repo.observer.check_cancelled()?;
-                    let is_lost = !is_readable(store, delta, stored)?;
-                    self.undecided
-                        .lock()
-                        .entry(delta.pack.id)
-                        .and_modify(|pack| {
-                            pack.waiting -= 1;
-                            pack.lost += usize::from(is_lost);
-                        });
-                }
-                Ok(())
-            },
-        )
+        parallel::for_each(store.repo.readers(), by_root(store, deltas)?, |group| {
+            for (delta, stored) in &group {
+                store.repo.observer.check_cancelled()?;
+                let is_lost = !is_readable(store, delta, stored)?;
+                self.undecided
+                    .lock()
+                    .entry(delta.pack.id)
+                    .and_modify(|pack| {
+                        pack.waiting -= 1;
+                        pack.lost += usize::from(is_lost);
+                    });
+            }
+            Ok(())
+        })
     }
 }
 
 /// A delta whose base is lost is not at fault itself. If a snapshot needs it, the survey says so.
 fn is_readable(store: &ChunkStore, place: &Place, stored: &Bytes) -> Result<bool> {
-    let mut bases = Vec::new();
-    for &base in place.bases() {
-        if store.places(base)?.iter().all(Place::is_delta) {
-            return Ok(true);
-        }
-        match store.read_base(base) {
-            Err(error) if error.is_loss() => return Ok(true),
-            base => bases.push(base?),
-        }
+    if store.route_through(place)?.is_none() {
+        return Ok(true);
     }
-    Ok(store.assemble(place, stored.clone(), &bases).is_ok())
+    let Some(sources) = unless_lost(store.read_sources(place))? else {
+        return Ok(store.is_sound(place));
+    };
+    Ok(store.assemble(place, stored.clone(), &sources).is_ok())
 }

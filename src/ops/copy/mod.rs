@@ -1,8 +1,10 @@
 //! Copying snapshots to another repository. This file decides which to send and what to merge into
-//! the copies that exist, and `transplant` sends a tree.
+//! the copies that exist, `transplant` sends a tree, and `sending` and `recipes` send its chunks.
 //!
 //! It may use `repository` and every layer below that.
 
+mod recipes;
+mod sending;
 pub(super) mod transplant;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -10,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use jiff::Timestamp;
 
 use self::transplant::{Twins, transplant};
-use crate::chunks::{ChunkStore, DeltaMode};
+use crate::chunks::{ChunkStore, DeltaMode, Downloads};
 use crate::error::{Error, ErrorKind, Result};
 use crate::gc::amend::amend;
 use crate::gc::retry::{ATTEMPTS, too_busy};
@@ -33,23 +35,25 @@ pub struct CopyReport {
     pub damaged: Vec<SnapshotId>,
     /// Bytes that the other repository grew by.
     pub added_bytes: u64,
+    /// What its deltas have cost, if it is remote.
+    pub downloads: Downloads,
 }
 
-/// The snapshots that both repositories have, by series and time.
+/// The snapshots that the target has, by series and time.
 #[derive(Default)]
-struct Shared<'a>(HashMap<(&'a str, &'a str), BTreeMap<Timestamp, &'a Snapshot>>);
+struct Neighbours(HashMap<(String, String), BTreeMap<Timestamp, SnapshotId>>);
 
-impl<'a> Shared<'a> {
-    fn add(&mut self, snapshot: &'a Snapshot) {
+impl Neighbours {
+    fn add(&mut self, snapshot: &Snapshot) {
         self.0
-            .entry((&snapshot.host, &snapshot.name))
+            .entry((snapshot.host.clone(), snapshot.name.clone()))
             .or_default()
-            .insert(snapshot.time, snapshot);
+            .insert(snapshot.time, snapshot.id);
     }
 
     /// The one of its series that is nearest in time, and so likely to be most like it.
-    fn nearest(&self, to: &'a Snapshot) -> Option<&'a Snapshot> {
-        let series = self.0.get(&(&to.host[..], &to.name[..]))?;
+    fn nearest(&self, to: &Snapshot) -> Option<SnapshotId> {
+        let series = self.0.get(&(to.host.clone(), to.name.clone()))?;
         let around = series
             .range(..to.time)
             .next_back()
@@ -57,7 +61,7 @@ impl<'a> Shared<'a> {
             .chain(series.range(to.time..).next());
         around
             .min_by_key(|(time, _)| time.duration_since(to.time).abs())
-            .map(|(_, snapshot)| *snapshot)
+            .map(|(_, id)| *id)
     }
 }
 
@@ -82,10 +86,16 @@ impl Repository {
             .current()
             .map(|snapshot| (snapshot.id, snapshot.clone()))
             .collect();
-        let (mut shared, mut their_files) = (Shared::default(), theirs.files_by_id());
-        ours.current()
-            .filter(|snapshot| copies.contains_key(&snapshot.id))
-            .for_each(|both| shared.add(both));
+        let mut their_files = theirs.files_by_id();
+        let originals: HashMap<_, _> = ours.current().map(|ours| (ours.id, ours)).collect();
+        // One that the source still has is better, since their common files need not be read.
+        let (mut shared, mut all) = (Neighbours::default(), Neighbours::default());
+        for copy in theirs.current() {
+            all.add(copy);
+            if originals.contains_key(&copy.id) {
+                shared.add(copy);
+            }
+        }
         let mut snapshots: Vec<_> = snapshots.iter().collect();
         snapshots.sort_by_key(|snapshot| (snapshot.time, snapshot.started));
         snapshots.dedup_by_key(|snapshot| snapshot.id);
@@ -101,11 +111,12 @@ impl Repository {
             .map(|record| (record.snapshot.id, record.first_arrived()))
             .collect();
         for snapshot in new {
-            let nearest = shared
-                .nearest(snapshot)
-                .and_then(|other| Some((other, copies.get(&other.id)?)));
+            let nearest = shared.nearest(snapshot).or_else(|| all.nearest(snapshot));
             let twins = nearest
-                .map(|(source, target)| Twins::of(source, target))
+                .map(|id| match originals.get(&id) {
+                    Some(original) => Twins::of(original, &copies[&id]),
+                    None => Twins::only_in_target(&copies[&id]),
+                })
                 .transpose()?;
             let first_arrived = arrivals.get(&snapshot.id).copied().flatten();
             match copy_one(
@@ -117,7 +128,8 @@ impl Repository {
                 },
                 twins,
             ) {
-                Ok(copy) => {
+                Ok((copy, downloads)) => {
+                    report.downloads += downloads;
                     if !target.repo.append_only {
                         // In a plain repository the new file may have the name of a damaged one.
                         let (written, _) = records::encode(&target.repo, &copy)?;
@@ -225,9 +237,9 @@ fn copy_one(
     session: &mut Session,
     snapshot: &Snapshot,
     twins: Option<Twins>,
-) -> Result<Snapshot> {
+) -> Result<(Snapshot, Downloads)> {
     for _ in 0..ATTEMPTS {
-        let copy = transplant(
+        let (copy, downloads) = transplant(
             source,
             &session.store,
             snapshot,
@@ -235,7 +247,7 @@ fn copy_one(
             DeltaMode::Auto,
         )?;
         if session.commit(&copy)?.is_some() {
-            return Ok(copy);
+            return Ok((copy, downloads));
         }
     }
     Err(too_busy())

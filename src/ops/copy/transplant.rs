@@ -3,15 +3,18 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::chunks::{Base, ChunkEncoder, ChunkStore, DeltaMode, Hint, Packer, RunMode};
+use parking_lot::Mutex;
+
+use super::recipes::WaitingRecipes;
+use super::sending::ChunkSender;
+use crate::chunks::{ChunkStore, DeltaMode, Downloads, Packer, RunMode};
 use crate::crypto::ChunkId;
-use crate::error::Result;
-use crate::format::pack::Kind;
+use crate::error::{Error, Result};
 use crate::ingest::{Change, Feed, Pipeline, Step};
 use crate::text::escape;
 use crate::tree::lineage::Lineage;
 use crate::tree::listing::Follower;
-use crate::tree::stream::{Role, Span, Stream, read_chunk};
+use crate::tree::stream::{Role, Stream};
 use crate::tree::walk::Visit;
 use crate::tree::{Entry, Snapshot, Walk};
 
@@ -22,6 +25,7 @@ const MAX_KNOWN: usize = 1 << 18;
 /// The same file or folder, as each of the two repositories has it.
 #[derive(Clone)]
 pub(crate) struct Twins {
+    /// Empty if only the target has it. It then still has the bases for deltas.
     source: Stream,
     target: Stream,
 }
@@ -30,6 +34,13 @@ impl Twins {
     pub fn of(source: &Snapshot, target: &Snapshot) -> Result<Self> {
         Ok(Self {
             source: source.top()?.stream,
+            target: target.top()?.stream,
+        })
+    }
+
+    pub fn only_in_target(target: &Snapshot) -> Result<Self> {
+        Ok(Self {
+            source: Stream::default(),
             target: target.top()?.stream,
         })
     }
@@ -82,16 +93,13 @@ impl<'a> Copier<'a> {
                     continue;
                 }
             };
-            let old = level
-                .source
-                .find(&entry.name)?
-                .zip(level.target.find(&entry.name)?);
-            let old = old
-                .filter(|(source, target)| source.kind == entry.kind && target.kind == entry.kind);
-            let twins = old.map(|(source, target)| Twins {
-                source: source.stream,
-                target: target.stream,
-            });
+            let stream_of = |old: Option<Entry>| {
+                let old = old.filter(|old| old.kind == entry.kind);
+                old.map(|old| old.stream)
+            };
+            let source = stream_of(level.source.find(&entry.name)?).unwrap_or_default();
+            let target = stream_of(level.target.find(&entry.name)?);
+            let twins = target.map(|target| Twins { source, target });
             if entry.is_folder() {
                 walk.enter(&entry);
                 feed.step(Step::Enter {
@@ -100,17 +108,15 @@ impl<'a> Copier<'a> {
                 })?;
                 levels.push(self.level(Some(entry), twins.as_ref()));
             } else {
-                self.feed_file(
-                    feed,
-                    entry,
-                    twins.filter(|twins| twins.source.size() == twins.target.size()),
-                )?;
+                self.feed_file(feed, entry, twins)?;
             }
         }
         Ok(())
     }
 
     fn feed_file(self, feed: &mut Feed<'a>, mut entry: Entry, twins: Option<Twins>) -> Result<()> {
+        let previous = twins.as_ref().map(|twins| twins.target.clone());
+        let twins = twins.filter(|twins| twins.source.size() == twins.target.size());
         if let Some(twins) = twins.as_ref().filter(|twins| twins.source == entry.stream)
             && twins.target.is_reliable(self.target)?
         {
@@ -122,8 +128,13 @@ impl<'a> Copier<'a> {
                 flaw: None,
             });
         }
-        let lineage = Arc::new(Lineage::after(twins.as_ref().map(|twins| &twins.target)));
+        let lineage = Arc::new(Lineage::after(previous.as_ref()));
         let known = twins.map(|twins| self.pair_up(&twins)).unwrap_or_default();
+        let recipes = Arc::new(Mutex::new(WaitingRecipes::default()));
+        let sender = ChunkSender {
+            source: self.source,
+            target: self.target,
+        };
         let mut spans = entry
             .stream
             .spans_from(self.source, Role::File, 0)
@@ -139,16 +150,26 @@ impl<'a> Copier<'a> {
                     span.chunk.and_then(|id| known.get(&id).copied()),
                 ));
             }
+            let is_last = spans.peek().is_none();
+            let (to_assembler, from_worker) = crossbeam_channel::bounded(1);
             let lineage = lineage.clone();
             feed.task(bytes, move |worker| {
-                let copy = |(start, span, known)| {
-                    self.copy_span(&mut worker.encoder, &lineage, start, span, known)
+                let send = |(start, span, known)| {
+                    sender.send_span(&mut worker.encoder, &lineage, start, span, known)
                 };
-                batch
-                    .into_iter()
-                    .map(copy)
-                    .collect::<Result<_>>()
-                    .map(Step::Spans)
+                let sent: Vec<_> = batch.into_iter().map(send).collect::<Result<_>>()?;
+                let _ = to_assembler.send(sent);
+                Ok(Step::Nothing)
+            })?;
+            let recipes = recipes.clone();
+            feed.in_order(move |worker| {
+                let sent = from_worker.try_recv().map_err(|_| Error::interrupted())?;
+                let mut recipes = recipes.lock();
+                let spans = recipes.take(&mut worker.encoder, sent)?;
+                if is_last {
+                    recipes.finish(&mut worker.encoder)?;
+                }
+                Ok(Step::Spans(spans))
             })?;
         }
         feed.step(Step::EndOfFile {
@@ -177,62 +198,6 @@ impl<'a> Copier<'a> {
             .filter_map(|((_, source), (_, target))| source.chunk.zip(target.chunk))
             .collect()
     }
-
-    fn copy_span(
-        &self,
-        encoder: &mut ChunkEncoder,
-        lineage: &Lineage,
-        start: u64,
-        span: Span,
-        known: Option<ChunkId>,
-    ) -> Result<Span> {
-        self.target.repo.observer.advance(0, span.length);
-        let Some(id) = span.chunk else {
-            return Ok(span);
-        };
-        if let Some(known) = known
-            && self.target.has(known)?
-        {
-            lineage.pass(self.target, start as i64, span.length as i64, known);
-            return Ok(Span {
-                chunk: Some(known),
-                ..span
-            });
-        }
-        let chunk = read_chunk(self.source, id, span.length)?;
-        // A base may have been pruned, or belong to a snapshot that is not copied or is copied
-        // later. Then the chunk is stored as a snapshot would store it.
-        let id = match self.shared_bases(id)? {
-            Some(bases) => encoder.put(Kind::Data, &chunk, Hint::Given(&bases))?.0,
-            None => lineage.store_chunk(encoder, start as i64, &chunk)?,
-        };
-        Ok(Span {
-            chunk: Some(id),
-            ..span
-        })
-    }
-
-    /// The bases of a chunk that the source has as a delta, if the target has them all whole.
-    fn shared_bases(&self, id: ChunkId) -> Result<Option<Vec<Base>>> {
-        let mut bases = Vec::new();
-        for base in self
-            .source
-            .route(id)?
-            .map(|route| route.bases)
-            .unwrap_or_default()
-        {
-            let Ok(content) = self.source.read_copy(&base) else {
-                return Ok(None);
-            };
-            let id = self.target.repo.keys.chunk_id(&content);
-            let route = self.target.route(id)?;
-            if !route.is_some_and(|route| route.is_reliable() && !route.place.is_delta()) {
-                return Ok(None);
-            }
-            bases.push((id, content));
-        }
-        Ok((!bases.is_empty()).then_some(bases))
-    }
 }
 
 /// Stores a snapshot's tree in `target`, and gives its record there, not yet committed. `twins` is
@@ -243,7 +208,7 @@ pub(crate) fn transplant(
     snapshot: &Snapshot,
     twins: Option<Twins>,
     deltas: DeltaMode,
-) -> Result<Snapshot> {
+) -> Result<(Snapshot, Downloads)> {
     let observer = &*target.repo.observer;
     observer.stage("Copying", snapshot.totals.files, snapshot.totals.bytes);
     let packer = Packer::new(target, deltas, RunMode::Real);
@@ -264,5 +229,5 @@ pub(crate) fn transplant(
     let mut copy = snapshot.clone();
     copy.set_top(&built.listing, built.contents);
     copy.totals.added_bytes = written.stored();
-    Ok(copy)
+    Ok((copy, written.downloads))
 }

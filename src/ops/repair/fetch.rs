@@ -5,9 +5,10 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use crate::chunks::salvage::write_with;
-use crate::chunks::{ChunkStore, DeltaMode, Place};
+use crate::chunks::{ChunkStore, DeltaMode};
 use crate::crypto::ChunkId;
 use crate::error::{Result, unless_lost};
+use crate::format::chain::Chain;
 use crate::gc::hurt::Hurt;
 use crate::gc::survey::Survey;
 use crate::ops::check::survey_all;
@@ -17,17 +18,31 @@ use crate::repo::small_files;
 use crate::tree::records;
 use crate::tree::records::Records;
 
-/// The missing chunks, and the bases that would bring some of them back.
-fn wanted(survey: &Survey) -> Result<HashSet<ChunkId>> {
-    let mut wanted = survey.missing.clone();
-    for &id in &survey.missing {
-        for &base in survey.store.places(id)?.iter().flat_map(Place::bases) {
-            if survey
-                .store
-                .route(base)?
-                .is_none_or(|route| route.place.is_delta())
-            {
-                wanted.insert(base);
+/// The chunks whose return would help.
+#[derive(Default)]
+struct Wanted {
+    /// Those that have no sound copy. One of them may bring back a long chain of deltas.
+    lost: HashSet<ChunkId>,
+    /// Those, and all the missing chunks and bases that stand on them.
+    all: HashSet<ChunkId>,
+}
+
+fn wanted(survey: &Survey) -> Result<Wanted> {
+    let store = &survey.store;
+    let mut wanted = Wanted::default();
+    let mut pending = Vec::from_iter(survey.missing.iter().map(|id| (*id, Chain::UNBOUNDED)));
+    while let Some((id, limit)) = pending.pop() {
+        if !wanted.all.insert(id) {
+            continue;
+        }
+        let mut copies = store.places(id)?;
+        copies.retain(|copy| copy.chain().is_within(limit));
+        if !copies.iter().any(|copy| store.is_sound(copy)) {
+            wanted.lost.insert(id);
+        }
+        for (source, limit) in copies.iter().flat_map(|copy| copy.form().sources()) {
+            if store.route_within(source, limit)?.is_none() {
+                pending.push((source, limit));
             }
         }
     }
@@ -99,7 +114,7 @@ fn fetch_snapshots(
         let twins = own.map(|own| Twins::of(source, own)).transpose()?;
         let copy = match transplant(other, store, source, twins, DeltaMode::Never) {
             Err(error) if error.is_loss() => continue,
-            copied => copied?,
+            copied => copied?.0,
         };
         fetched += copy.totals.added_bytes;
         if own.is_none() {
@@ -139,7 +154,9 @@ impl Search<'_> {
     pub fn by_id(&mut self, other: &ChunkStore) -> Result<u64> {
         let (mut fetched, mut tried) = (0, HashSet::new());
         loop {
-            let mut wanted = wanted(&self.survey)?;
+            let Wanted { lost, all } = wanted(&self.survey)?;
+            // Whatever is fetched is stored whole, so deltas are only once their bases are not had.
+            let mut wanted = if lost.is_subset(&tried) { all } else { lost };
             wanted.retain(|id| tried.insert(*id));
             if wanted.is_empty() {
                 return Ok(fetched);
@@ -169,7 +186,7 @@ impl Search<'_> {
         }
         let have_same_ids = self.store.repo.keys.chunk_id(b"") == other.repo.keys.chunk_id(b"");
         if !self.survey.missing.is_empty() && !have_same_ids {
-            fetched += self.took(sift(self.store, other, wanted(&self.survey)?)?)?;
+            fetched += self.took(sift(self.store, other, wanted(&self.survey)?.all)?)?;
         }
         Ok(fetched)
     }

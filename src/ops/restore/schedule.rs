@@ -10,7 +10,8 @@ use super::context::Context;
 use super::file::OpenFile;
 use super::finish::{Deferred, Finisher};
 use super::salvage::Salvager;
-use super::worker::{Job, Piece, main_place};
+use super::worker::{Job, Piece};
+use crate::chunks::Route;
 use crate::crypto::PackId;
 use crate::error::{Error, Result};
 use crate::fs::folder::Cursor;
@@ -19,6 +20,8 @@ use crate::tree::stream::Role;
 /// The first window is small, so that the workers start soon. Later ones grow to the limit.
 const FIRST_WINDOW: usize = 512;
 const MAX_WINDOW: usize = 32 << 10;
+/// A piece counts once more for this many copies on its route, which take as much memory.
+const COPIES_PER_PIECE: usize = 3;
 
 #[derive(Default)]
 struct Window {
@@ -85,8 +88,10 @@ impl<'a> Schedule<'a> {
             let route = context.store.route(id)?;
             let block = route
                 .as_ref()
-                .map(main_place)
+                .map(Route::root)
                 .map(|place| (place.pack.id, place.slot.block.offset));
+            let copies = route.as_ref().map_or(0, |route| route.places().len());
+            self.window.size += copies / COPIES_PER_PIECE;
             let Window { jobs, by_block, .. } = &mut self.window;
             let job = *by_block.entry(block).or_insert_with(|| {
                 jobs.push(Vec::new());

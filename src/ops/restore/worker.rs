@@ -108,11 +108,6 @@ fn write(context: &Context, opened: BorrowedFd, pieces: &[Piece], held: &mut Hel
     file.write_run(opened, start, &run)
 }
 
-/// The copy whose block a chunk's job is named after: the chunk's own, or its first base's.
-pub(super) fn main_place(route: &Route) -> &Place {
-    route.bases.first().unwrap_or(&route.place)
-}
-
 /// A piece's content, checked. If the copy that the plan chose is lost, any other will do.
 fn read(context: &Context, piece: &Piece, held: &mut Held) -> Result<Bytes> {
     let planned = match &piece.route {
@@ -134,7 +129,7 @@ fn read_by_route(store: &ChunkStore, route: &Route, held: &mut Held) -> Result<B
     let (main, block) = match held {
         Some(held) => held,
         None => {
-            let main = main_place(route);
+            let main = route.root();
             held.insert((main.clone(), store.block_of(main)?))
         }
     };
@@ -146,7 +141,5 @@ fn read_by_route(store: &ChunkStore, route: &Route, held: &mut Held) -> Result<B
             store.stored(place)
         }
     };
-    // The bases need no check of their own, since what is made of them gets one.
-    let bases: Vec<_> = route.bases.iter().map(stored).collect::<Result<_>>()?;
-    store.assemble(&route.place, stored(&route.place)?, &bases)
+    store.read_route_with(route, &stored)
 }

@@ -1,27 +1,16 @@
 //! One repository's folder in the cache: its index files, and small files by name.
 
-use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
 use super::ageing;
 use super::names::{INDEX_SLOTS, TAG, TAG_FILE, is_own_name, location_name, lock_file};
 use super::private::{create_folder, open_private};
-use crate::crypto::PackId;
-use crate::format::pack::Kind;
+use super::shelf::Shelf;
 use crate::storage::as_owner_of;
-
-/// The cache's copy of a remote pack.
-#[derive(Clone, Copy)]
-pub(super) struct PackCopy {
-    pub kind: Kind,
-    pub size: u64,
-    pub made: SystemTime,
-}
 
 /// The cache of one repository at one location, so that two copies of a repository do not share
 /// one.
@@ -31,7 +20,7 @@ pub(crate) struct Cache {
     pub(super) limit: u64,
     /// Keeps other processes from removing the folder as unused.
     _in_use: Option<File>,
-    pub(super) packs: Mutex<HashMap<PackId, PackCopy>>,
+    pub(super) shelf: Mutex<Shelf>,
 }
 
 impl Cache {
@@ -46,7 +35,7 @@ impl Cache {
             _in_use: ageing::mark_in_use(&folder),
             folder,
             limit,
-            packs: Mutex::default(),
+            shelf: Mutex::default(),
         };
         if !cache.folder.join(TAG_FILE).exists() {
             cache.write(TAG_FILE, TAG.as_bytes());

@@ -8,5 +8,6 @@ pub(super) mod markers;
 mod names;
 mod packs;
 mod private;
+mod shelf;
 
 pub(crate) use folder::Cache;

@@ -1,60 +1,47 @@
-//! Copies of remote packs, up to the cache's limit.
+//! Copies of remote packs, and of single blocks that hold bases, up to the cache's limit.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::time::SystemTime;
 
-use super::folder::{Cache, PackCopy};
+use super::folder::Cache;
+use super::shelf::{Held, Piece, Shelf, Use};
 use crate::crypto::PackId;
-use crate::format::pack::Kind;
-
-fn kind_folder(kind: Kind) -> &'static str {
-    match kind {
-        Kind::Data => "data",
-        Kind::Metadata => "metadata",
-    }
-}
-
-fn pack_name(id: PackId, kind: Kind) -> String {
-    format!("{}/{id}", kind_folder(kind))
-}
-
-/// Data goes before metadata, and then the oldest first.
-fn first_to_go(packs: &HashMap<PackId, PackCopy>) -> Option<(PackId, PackCopy)> {
-    let (id, copy) = packs
-        .iter()
-        .min_by_key(|(_, copy)| (copy.kind as u8, copy.made))?;
-    Some((*id, *copy))
-}
+use crate::format::pack::{Extent, Kind};
 
 impl Cache {
-    /// Learns which packs are cached, and drops those that are gone from the repository or over the
-    /// limit.
+    /// Learns what is cached, and drops what is gone from the repository or over the limit.
     pub fn reconcile(&self, existing: &HashSet<PackId>) {
-        let mut packs = self.packs.lock();
-        packs.clear();
-        let mut room = self.limit;
-        // Metadata has the first claim on the room.
-        for kind in [Kind::Metadata, Kind::Data] {
-            self.retain(kind_folder(kind), |name, file| {
-                let Some(id) = PackId::from_name(name) else {
+        let mut shelf = self.shelf.lock();
+        *shelf = Shelf::default();
+        for purpose in Use::BY_CLAIM {
+            self.retain(purpose.folder(), |name, file| {
+                let Some(piece) = Piece::named(name) else {
                     return false;
                 };
                 let size = file.len();
-                if !existing.contains(&id) || size > room {
+                if !existing.contains(&piece.pack) || shelf.size() + size > self.limit {
                     return false;
                 }
-                room -= size;
-                let made = file.modified().unwrap_or(SystemTime::UNIX_EPOCH);
-                packs.insert(id, PackCopy { kind, size, made });
+                let used = file.modified().unwrap_or(SystemTime::UNIX_EPOCH);
+                let held = Held {
+                    purpose,
+                    size,
+                    used,
+                };
+                shelf.insert(piece, held);
                 true
             });
         }
     }
 
     pub fn holds(&self, id: PackId) -> bool {
-        self.packs.lock().contains_key(&id)
+        self.shelf.lock().get(Piece::pack(id)).is_some()
+    }
+
+    pub fn holds_block(&self, id: PackId, block: Extent) -> bool {
+        self.holds(id) || self.shelf.lock().get(Piece::block(id, block)).is_some()
     }
 
     /// Whether a pack is small enough to be worth fetching for the cache.
@@ -62,54 +49,77 @@ impl Cache {
         size <= self.limit / 2
     }
 
-    pub fn read_pack(&self, id: PackId, offset: u64, length: usize) -> Option<Vec<u8>> {
-        let kind = self.packs.lock().get(&id)?.kind;
-        let mut bytes = vec![0; length];
-        let file = File::open(self.folder.join(pack_name(id, kind))).ok()?;
-        file.read_exact_at(&mut bytes, offset).ok()?;
-        Some(bytes)
+    /// A block as it is sealed.
+    pub fn read_block(&self, id: PackId, block: Extent) -> Option<Vec<u8>> {
+        let read = |piece, offset| {
+            let mut bytes = vec![0; block.length as usize];
+            let file = self.open_piece(piece)?;
+            file.read_exact_at(&mut bytes, offset).ok().map(|()| bytes)
+        };
+        read(Piece::block(id, block), 0).or_else(|| read(Piece::pack(id), block.offset.into()))
     }
 
-    pub fn remove_pack(&self, id: PackId) {
-        let mut packs = self.packs.lock();
-        if let Some(copy) = packs.remove(&id) {
-            self.remove_file_of(id, copy);
+    fn open_piece(&self, piece: Piece) -> Option<File> {
+        let purpose = self.shelf.lock().get(piece)?.purpose;
+        File::open(self.folder.join(piece.name(purpose))).ok()
+    }
+
+    /// Drops whatever holds this block.
+    pub fn remove_block(&self, id: PackId, block: Extent) {
+        let mut shelf = self.shelf.lock();
+        for piece in [Piece::block(id, block), Piece::pack(id)] {
+            self.remove_piece(&mut shelf, piece);
         }
     }
 
-    fn remove_file_of(&self, id: PackId, copy: PackCopy) {
-        let _ = fs::remove_file(self.folder.join(pack_name(id, copy.kind)));
+    fn remove_piece(&self, shelf: &mut Shelf, piece: Piece) {
+        if let Some(held) = shelf.remove(piece) {
+            let _ = fs::remove_file(self.folder.join(piece.name(held.purpose)));
+        }
     }
 
-    /// Keeps a copy of a pack, if there is room. Metadata makes room for itself; data does not,
-    /// since the oldest chunks are the bases of all later deltas.
+    /// Keeps a copy of a pack, if there is room.
     pub fn add_pack(&self, id: PackId, kind: Kind, file: &[u8]) {
-        let size = file.len() as u64;
-        let mut packs = self.packs.lock();
-        if size > self.limit || packs.contains_key(&id) {
+        let purpose = match kind {
+            Kind::Data => Use::Data,
+            Kind::Metadata => Use::Metadata,
+        };
+        self.add(Piece::pack(id), purpose, file);
+    }
+
+    /// Keeps a block that has served as a base. What has changed once mostly changes again.
+    pub fn keep_base(&self, id: PackId, block: Extent, record: &[u8]) {
+        let piece = Piece::block(id, block);
+        if let Some(file) = self.open_piece(piece) {
+            let now = SystemTime::now();
+            let _ = file.set_modified(now);
+            return self.shelf.lock().touch(piece, now);
+        }
+        // The copy of its pack will do for as long as nothing has to make way.
+        let has_much_room = self.shelf.lock().size() <= self.limit / 4 * 3;
+        if !(has_much_room && self.holds(id)) {
+            self.add(piece, Use::Base, record);
+        }
+    }
+
+    fn add(&self, piece: Piece, purpose: Use, bytes: &[u8]) {
+        let held = Held {
+            purpose,
+            size: bytes.len() as u64,
+            used: SystemTime::now(),
+        };
+        let mut shelf = self.shelf.lock();
+        if shelf.get(piece).is_some() {
             return;
         }
-        let mut used: u64 = packs.values().map(|copy| copy.size).sum();
-        while used + size > self.limit {
-            if kind == Kind::Data {
-                return;
-            }
-            let Some((old, copy)) = first_to_go(&packs) else {
-                return;
-            };
-            self.remove_file_of(old, copy);
-            packs.remove(&old);
-            used -= copy.size;
+        let Some(displaced) = shelf.room_for(held, self.limit) else {
+            return;
+        };
+        for old in displaced {
+            self.remove_piece(&mut shelf, old);
         }
-        if self.write(&pack_name(id, kind), file).is_some() {
-            packs.insert(
-                id,
-                PackCopy {
-                    kind,
-                    size,
-                    made: SystemTime::now(),
-                },
-            );
+        if self.write(&piece.name(purpose), bytes).is_some() {
+            shelf.insert(piece, held);
         }
     }
 }

@@ -156,7 +156,7 @@ fn every_field_is_documented_and_a_name_has_one_type() {
     let mut promised = promised();
     // The first two come from commands that run until they are stopped, and the last is only a
     // group of fields.
-    for name in ["mounted", "listening", "savings"] {
+    for name in ["mounted", "listening", "savings", "downloads"] {
         promised.remove(name).unwrap();
     }
     assert_eq!(

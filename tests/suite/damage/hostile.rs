@@ -55,8 +55,8 @@ fn a_config_beyond_the_limits_is_refused_with_the_cause() {
             "format version 2",
         ),
         (
-            "\"requires\":[]",
-            "\"requires\":[\"wings\\u001b\"]",
+            "\"requires\":[",
+            "\"requires\":[\"wings\\u001b\",",
             ErrorKind::Unsupported,
             "\"wings\\x1b\"",
         ),
@@ -78,7 +78,7 @@ fn a_config_beyond_the_limits_is_refused_with_the_cause() {
             ErrorKind::Damaged,
             "compression",
         ),
-        ("\"requires\":[]", &nested, ErrorKind::Damaged, "malformed"),
+        ("\"requires\":[", &nested, ErrorKind::Damaged, "malformed"),
     ];
     for (old, new, kind, cause) in cases {
         for name in ["config", "spare/config"] {

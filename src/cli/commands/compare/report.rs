@@ -173,7 +173,13 @@ impl Report {
     pub fn savings(&self) -> Section {
         self.section(
             "Saved by",
-            &["Deduplication", "Deltas", "Compression", "Metadata adds"],
+            &[
+                "Deduplication",
+                "Deltas",
+                "Unwrapping",
+                "Compression",
+                "Metadata adds",
+            ],
             |row| {
                 let saved = format::savings(&row.total).map(|(_, bytes)| bytes);
                 saved

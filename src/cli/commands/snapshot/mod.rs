@@ -128,6 +128,7 @@ pub fn summarise(
 ) {
     let mut fields = fields::snapshot(&report.snapshot);
     fields::add_savings(&mut fields, &report.savings);
+    fields::add_downloads(&mut fields, &report.savings.downloads);
     if mode.is_dry() {
         fields["id"].take();
     }
@@ -158,8 +159,11 @@ pub fn summarise(
 fn describe(report: &SnapshotReport, mode: RunMode) -> String {
     let totals = report.snapshot.totals;
     let [new, changed] = [report.new_files, report.changed_files].map(format::number);
-    let saved = format::savings(&report.savings)
-        .map(|(how, bytes)| format!("{how} {}", format_size(bytes)));
+    let saved: Vec<_> = format::savings(&report.savings)
+        .into_iter()
+        .filter(|(how, _)| *how != "unwrapping" || report.savings.unwrapped > 0)
+        .map(|(how, bytes)| format!("{how} {}", format_size(bytes)))
+        .collect();
     let mut text = format!(
         "  Files:    {} ({new} new, {changed} changed), {}\n  {} {}\n  Saved by: {}",
         format::number(totals.files),
@@ -172,6 +176,7 @@ fn describe(report: &SnapshotReport, mode: RunMode) -> String {
         format_size(report.savings.stored()),
         saved.join(", "),
     );
+    text += &format::downloads(&report.savings.downloads);
     if totals.missing > 0 {
         text += &format!(
             "\n  Missing:  {} that could not be read",
