@@ -46,6 +46,7 @@
 //! | get files back | [`Repository::restore`], [`Browser::export`] |
 //! | remove | [`Repository::plan_prune`], then [`prune`](Repository::prune); [`rewrite`](Repository::rewrite) |
 //! | find and mend damage | [`Repository::check`], [`repair`](Repository::repair) |
+//! | use the newer parts of the format in an old repository | [`Repository::upgrade`] |
 //! | cut a stream into chunks | [`Chunker`] |
 //!
 //! # Compatibility
@@ -112,7 +113,7 @@ pub use ops::{
     CheckOptions, CheckReport, CopyReport, Damage, ExportReport, ImportOptions, KeyInfo, LostFile,
     PruneOptions, PrunePlan, PruneReport, RepairReport, RestoreOptions, RestoreReport,
     RestoreTarget, Revision, RewriteOptions, RewriteReport, SalvageReport, SalvagedFile,
-    SnapshotOptions, SnapshotReport, Stats, StreamSource,
+    SnapshotOptions, SnapshotReport, Stats, StreamSource, UpgradeReport,
 };
 // Only for the program: what a comparison measures follows the inner workings of the store.
 pub use chunks::{DeltaMode, Downloads, Savings};

@@ -78,7 +78,7 @@ impl Repository {
         self.repo.config.encrypted
     }
 
-    /// The settings that it was created with.
+    /// The settings that it was created with. After an upgrade it is no longer `compatible`.
     pub fn settings(&self) -> Result<InitOptions> {
         let config = &self.repo.config;
         let chunker: Chunker = config.chunker()?;
@@ -87,7 +87,7 @@ impl Repository {
             compression: config.compression,
             parity: config.parity,
             pack_size: config.pack_size,
-            compatible: config.requires.is_empty(),
+            compatible: self.repo.is_compatible(),
         })
     }
 

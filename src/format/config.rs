@@ -48,7 +48,7 @@ pub(crate) enum Encryption {
     Encrypted,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Config {
     pub format: u32,
     #[serde(with = "hex")]
@@ -61,6 +61,9 @@ pub(crate) struct Config {
     /// Features that a reader must know.
     #[serde(default)]
     pub requires: Vec<String>,
+    /// It once let the first release in, so a process of that may still be at work.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub upgraded: bool,
 }
 
 /// What every format's config will have.
@@ -118,9 +121,24 @@ impl Config {
             parity: settings.parity,
             pack_size: settings.pack_size,
             requires: extensions.iter().map(|it| it.name().to_owned()).collect(),
+            upgraded: false,
         };
         config.validate()?;
         Ok(config)
+    }
+
+    pub fn names(&self, extension: Extension) -> bool {
+        self.requires.iter().any(|name| name == extension.name())
+    }
+
+    /// What an upgrade makes of it, unless it names every extension already.
+    pub fn upgraded(&self) -> Option<Self> {
+        let lacks_some = !Extension::ALL.into_iter().all(|known| self.names(known));
+        lacks_some.then(|| Self {
+            requires: Extension::ALL.map(|known| known.name().to_owned()).into(),
+            upgraded: true,
+            ..self.clone()
+        })
     }
 
     pub fn encryption(&self) -> Encryption {

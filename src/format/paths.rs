@@ -8,6 +8,8 @@ use crate::crypto::id::is_hex;
 
 /// The file with the lasting settings.
 pub(crate) const CONFIG: &str = "config";
+/// An empty file, which says that a config without the extensions is out of date.
+pub(crate) const UPGRADED: &str = "upgraded";
 /// A key file for each password.
 pub(crate) const KEYS: &str = "keys";
 /// A record for each revision of a snapshot.
@@ -20,6 +22,8 @@ pub(crate) const PARITY: &str = "parity";
 pub(crate) const RETIRED: &str = "retired";
 /// The announcements of the processes that use the repository.
 pub(crate) const RUNNING: &str = "running";
+/// To the first release, a writer that has seen no retirement, with the longest lease there is.
+pub(crate) const FENCE: &str = "running/00000000000000000000000000000000-fence-none-86400";
 /// When writers ran that made no snapshot.
 pub(crate) const UNFINISHED: &str = "unfinished";
 /// Space that is set aside, so that a prune can work on a full disk.

@@ -18,6 +18,7 @@ mod revise;
 mod rewrite;
 mod snapshot;
 mod stats;
+mod upgrade;
 
 pub use browse::{
     Change, DiffOptions, DiffReport, Difference, FindOptions, FindReport, History, Match, Patch,
@@ -36,3 +37,4 @@ pub use revise::Revision;
 pub use rewrite::{RewriteOptions, RewriteReport};
 pub use snapshot::{SnapshotOptions, SnapshotReport, StreamSource};
 pub use stats::Stats;
+pub use upgrade::UpgradeReport;

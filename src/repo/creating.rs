@@ -72,6 +72,9 @@ impl RepoFiles {
         // Another creation may have finished since the first look.
         refuse_occupied(&*storage)?;
         remove_leftover_keys(&*storage)?;
+        if settings.compatible {
+            remove_leftover_mark(&*storage)?;
+        }
         make_folder_for_retirements(&*storage)?;
         let file = match &first_key {
             Some(FirstKey { key, file }) => {
@@ -98,8 +101,7 @@ impl RepoFiles {
         ))
     }
 
-    /// An encrypted repository whose config and key are never written, so that it ends with this
-    /// process.
+    /// An encrypted repository whose key is never written, so that it ends with this process.
     pub fn ephemeral(
         storage: Arc<dyn Storage>,
         settings: &InitOptions,
@@ -107,7 +109,9 @@ impl RepoFiles {
         options: &OpenOptions,
     ) -> Result<Self> {
         let config = Config::new(settings, Encryption::Encrypted)?;
-        let file = Some(config.encode(&keys));
+        let file = config.encode(&keys);
+        write_config(&*storage, &file)?;
+        let file = Some(file);
         let key = Some(Unlocked {
             name: String::new(),
             keys,
@@ -139,6 +143,14 @@ fn announce_alone(storage: &Arc<dyn Storage>, options: &OpenOptions) -> Result<A
 fn remove_leftover_keys(storage: &dyn Storage) -> Result<()> {
     let names = Vec::from_iter(small_files::list(storage, paths::KEYS)?);
     small_files::remove(storage, &names)
+}
+
+/// That of an earlier repository in this place would have the new one upgraded.
+fn remove_leftover_mark(storage: &dyn Storage) -> Result<()> {
+    if small_files::exists(storage, paths::UPGRADED)? {
+        storage.remove(paths::UPGRADED)?;
+    }
+    Ok(())
 }
 
 /// A full disk has no room for a new folder, and pruning needs this one.

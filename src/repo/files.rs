@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use super::announcement::Announcement;
 use super::cache::{Cache, markers};
@@ -28,9 +28,12 @@ const REMOTE_READERS: usize = 12;
 
 pub(crate) struct RepoFiles {
     pub storage: Arc<dyn Storage>,
+    /// As it was when the repository was opened.
     pub config: Config,
-    /// The copy of the config that was accepted. None while both are lost, and `config` is a guess.
+    /// The config as it was last seen. None while both copies are lost, and `config` is a guess.
     pub config_file: Mutex<Option<Vec<u8>>>,
+    /// The extensions that both copies name, once they have been looked at.
+    pub(super) allowed: RwLock<Option<Vec<Extension>>>,
     pub keys: Keys,
     /// The key file that the password opened.
     pub key_name: Option<String>,
@@ -53,6 +56,7 @@ impl RepoFiles {
         Self {
             storage,
             config_file: Mutex::new(file),
+            allowed: RwLock::default(),
             keys: key.map_or_else(Keys::plain, |key| key.keys),
             key_name,
             cache,
@@ -75,12 +79,6 @@ impl RepoFiles {
             ));
         }
         Ok(repo)
-    }
-
-    /// Whether this may be written. Whatever is there is read in any case.
-    pub fn allows(&self, extension: Extension) -> bool {
-        let requires = &self.config.requires;
-        requires.iter().any(|name| name == extension.name())
     }
 
     /// Someone who expects encryption must not have their files written in the clear.
@@ -122,6 +120,7 @@ impl RepoFiles {
     pub fn announce(&self, role: Role, seen: &HashSet<PackId>) -> Result<Announcement> {
         self.check_writable()?;
         self.check_has_config()?;
+        self.uphold_upgrade()?;
         let access = if self.append_only {
             Access::AppendOnly
         } else {

@@ -138,6 +138,8 @@ fn without_config(storage: &dyn Storage, options: &OpenOptions) -> Result<Opened
     let key = unlock(storage, options, encryption, prove)?;
     let settings = InitOptions {
         parity: parity_in_use(storage)?,
+        // Any pack may hold an extension, which the first release would take for damage.
+        compatible: false,
         ..Default::default()
     };
     options

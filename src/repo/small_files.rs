@@ -89,6 +89,15 @@ pub(crate) fn read_copy(storage: &dyn Storage, name: &str, copy: &str) -> Result
     }
 }
 
+/// Each copy of a file, original first, or why it is lost.
+pub(crate) fn read_both(storage: &dyn Storage, name: &str) -> Result<[Result<Vec<u8>>; 2]> {
+    let read = |copy: &str| match read_copy(storage, name, copy) {
+        Err(error) if !error.is_loss() => Err(error),
+        outcome => Ok(outcome),
+    };
+    Ok([read(name)?, read(&spare_of(name))?])
+}
+
 /// Reads a file or else its spare. [`ErrorKind::NotFound`] means that both are gone.
 pub(crate) fn read(storage: &dyn Storage, name: &str) -> Result<Fetched> {
     let first = match read_copy(storage, name, name) {

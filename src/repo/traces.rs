@@ -72,6 +72,10 @@ impl Trace {
     pub fn list(storage: &dyn Storage) -> Result<BTreeMap<String, Self>> {
         let mut traces = BTreeMap::new();
         for file in storage.list(RUNNING)? {
+            // It is there only to stop the first release.
+            if file.name == paths::FENCE {
+                continue;
+            }
             let (name, suffix) = file.name.split_once('.').unwrap_or((&file.name, ""));
             let is_known_suffix =
                 suffix == DONE || suffix.bytes().all(|byte| byte.is_ascii_digit());

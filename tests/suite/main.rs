@@ -22,5 +22,6 @@ mod restore;
 mod retention;
 mod storage;
 mod support;
+mod upgrade;
 #[cfg(feature = "web")]
 mod web;

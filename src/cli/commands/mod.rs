@@ -38,6 +38,7 @@ mod stats;
 mod status;
 mod tag;
 mod unpin;
+mod upgrade;
 mod web;
 
 use backup::Result;
@@ -88,6 +89,7 @@ commands! {
     Rewrite => rewrite,
     Check => check,
     Repair => repair,
+    Upgrade => upgrade,
     Key => key,
     Copy => copy,
     Run => run,

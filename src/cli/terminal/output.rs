@@ -83,6 +83,10 @@ impl Output {
         self.display.json
     }
 
+    pub fn is_quiet(&self) -> bool {
+        self.display.quiet
+    }
+
     pub fn is_verbose(&self) -> bool {
         self.display.verbose > 0
     }

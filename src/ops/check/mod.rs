@@ -18,11 +18,10 @@ use self::queue::Queue;
 use crate::chunks::ChunkStore;
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::config::Config;
 use crate::format::paths;
 use crate::gc::hurt::Hurt;
 use crate::gc::survey::Survey;
-use crate::repo::{PackFile, RepoFiles, announcement, small_files};
+use crate::repo::{ConfigFault, PackFile, RepoFiles, announcement, small_files};
 use crate::repository::Repository;
 use crate::tree::records;
 use crate::tree::records::Records;
@@ -80,15 +79,6 @@ pub(super) fn small_files(repo: &RepoFiles) -> Result<Vec<String>> {
     Ok(names)
 }
 
-/// Each copy of a small file, original first, or why it cannot be read.
-pub(super) fn read_both(repo: &RepoFiles, name: &str) -> Result<[Result<Vec<u8>>; 2]> {
-    let read = |copy: &str| match small_files::read_copy(&*repo.storage, name, copy) {
-        Err(error) if !error.is_loss() => Err(error),
-        outcome => Ok(outcome),
-    };
-    Ok([read(name)?, read(&small_files::spare_of(name))?])
-}
-
 pub(super) fn is_missing(copy: &Result<Vec<u8>>) -> bool {
     copy.as_ref()
         .is_err_and(|error| error.is(ErrorKind::NotFound))
@@ -107,40 +97,28 @@ fn damaged_copy(file: &str, copy: &Result<Vec<u8>>, is_mendable: bool) -> Damage
     }
 }
 
-/// Whether the two copies of the config differ, and either could be the right one. Only a key can
-/// tell.
-pub(super) fn are_rivals(copies: &[Result<Vec<u8>>; 2]) -> bool {
-    let is_plain = |file| Config::decode(file).is_ok_and(|config| !config.encrypted);
-    matches!(copies, [Ok(original), Ok(spare)] if original != spare && is_plain(original) && is_plain(spare))
-}
-
 fn check_config(repo: &RepoFiles) -> Result<Vec<Damage>> {
-    let copies = read_both(repo, paths::CONFIG)?;
-    if are_rivals(&copies) {
-        let problem =
-            "it differs from spare/config; delete the one that is another repository's".to_owned();
-        return Ok(vec![Damage {
-            file: paths::CONFIG.to_owned(),
-            problem,
-            is_mendable: false,
-        }]);
-    }
-    let accepted = repo.config_file.lock().clone();
-    let named = [
-        paths::CONFIG.to_owned(),
-        small_files::spare_of(paths::CONFIG),
-    ]
-    .into_iter()
-    .zip(&copies);
-    let wrong = named.filter(|(_, copy)| copy.is_err() || copy.as_ref().ok() != accepted.as_ref());
-    Ok(wrong
-        .map(|(file, copy)| damaged_copy(&file, copy, true))
-        .collect())
+    let describe = |(file, fault)| {
+        let problem = match fault {
+            ConfigFault::Missing => "it is missing",
+            ConfigFault::Damaged => "it is not what was written",
+            ConfigFault::PutBack => "it is the one from before the upgrade",
+            ConfigFault::HasRival => {
+                "it differs from spare/config; delete the one that is another repository's"
+            }
+        };
+        Damage {
+            file,
+            problem: problem.to_owned(),
+            is_mendable: fault != ConfigFault::HasRival,
+        }
+    };
+    Ok(repo.config_faults()?.into_iter().map(describe).collect())
 }
 
 fn check_small_file(repo: &RepoFiles, name: &str) -> Result<Vec<Damage>> {
     let (storage, spare_name) = (&*repo.storage, small_files::spare_of(name));
-    let [original, spare] = read_both(repo, name)?;
+    let [original, spare] = small_files::read_both(storage, name)?;
     // A run that is under way or was killed may be between the two copies. The order of these looks
     // matters.
     let is_in_flux = || {

@@ -12,12 +12,11 @@ use parking_lot::Mutex;
 
 use self::fetch::Search;
 use super::check::examine::{Health, examine_all};
-use super::check::{are_rivals, is_missing, read_both, small_files, survey_all, vanished_packs};
+use super::check::{is_missing, small_files, survey_all, vanished_packs};
 use crate::chunks::ChunkStore;
 use crate::chunks::salvage::{salvage, salvage_blocks};
 use crate::crypto::PackId;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::config::Config;
 use crate::format::paths;
 use crate::gc::hurt::Hurt;
 use crate::gc::repack::rescue;
@@ -74,42 +73,21 @@ fn shares_packs(repo: &RepoFiles, other: &RepoFiles) -> Result<bool> {
         .any(|pack| ours.contains(&pack.id)))
 }
 
-/// Makes both copies of the config the one that opened the repository. If there was none, the one
-/// of a copy of its files serves, or else a new one.
+/// Makes both copies of the config sound. Only a copy of the repository's files can stand in for a
+/// lost one.
 fn mend_config(
     repo: &RepoFiles,
     other: Option<&RepoFiles>,
     report: &mut RepairReport,
 ) -> Result<()> {
-    let copies = read_both(repo, paths::CONFIG)?;
-    if are_rivals(&copies) {
-        report.remaining.push(paths::CONFIG.to_owned());
-        return Ok(());
-    }
-    let mut file = repo.config_file.lock().clone();
-    if let Some(other) = other.filter(|_| file.is_none())
-        && shares_packs(repo, other)?
-    {
-        file = other
-            .config_file
-            .lock()
-            .clone()
-            .filter(|file| Config::authenticate(file, &repo.keys).is_ok());
-    }
-    let file = file.unwrap_or_else(|| repo.config.encode(&repo.keys));
-    for (name, copy) in [
-        paths::CONFIG.to_owned(),
-        small_files::spare_of(paths::CONFIG),
-    ]
-    .into_iter()
-    .zip(copies)
-    {
-        if !copy.is_ok_and(|copy| copy == file) {
-            small_files::write_copy(&*repo.storage, &name, &file)?;
-            report.mended.push(name);
-        }
-    }
-    *repo.config_file.lock() = Some(file);
+    let is_lost = repo.check_has_config().is_err();
+    let file_copy = match other {
+        Some(other) if is_lost && shares_packs(repo, other)? => Some(other),
+        _ => None,
+    };
+    let outcome = repo.mend_config(file_copy)?;
+    report.mended.extend(outcome.mended);
+    report.remaining.extend(outcome.remaining);
     Ok(())
 }
 
@@ -122,7 +100,7 @@ fn mend_small_file(
     report: &Mutex<RepairReport>,
 ) -> Result<()> {
     let storage = &*repo.storage;
-    let [original, spare] = read_both(repo, name)?;
+    let [original, spare] = small_files::read_both(storage, name)?;
     if is_missing(&original) && is_missing(&spare) {
         return Ok(());
     }

@@ -44,7 +44,9 @@ fn number(mut value: u64) -> Vec<u8> {
 
 #[test]
 fn a_config_beyond_the_limits_is_refused_with_the_cause() {
-    let (_, disk) = Disk::world(Distance::Local, &small_settings(), |_| {});
+    let mut settings = small_settings();
+    settings.compatible = true;
+    let (_, disk) = Disk::world(Distance::Local, &settings, |_| {});
     let config = disk.bytes("config");
     let nested = format!("\"requires\":{}", "[".repeat(30_000));
     let cases = [

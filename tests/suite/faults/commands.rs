@@ -14,6 +14,7 @@ use super::history::{
     self, History, Outcome, SECRET, open, prune, require, require_sound, settings, version_of,
 };
 use crate::support::check_all;
+use crate::upgrade::FENCE;
 
 type Run = Box<dyn Fn(&OpenOptions) -> backup::Result<()> + Send + Sync>;
 type Test = Box<dyn Fn(&Disk) -> Outcome + Send + Sync>;
@@ -285,6 +286,44 @@ pub fn repair(history: &Arc<History>, parity: u8) -> Command {
         done: command.always,
         always: Box::new(always),
         awaits_lease: true,
+        ..command
+    }
+}
+
+/// Whether each copy of the config names the extensions.
+fn upgraded_copies(disk: &Disk) -> [bool; 2] {
+    ["config", "spare/config"].map(|name| {
+        let file = disk.storage().read(name, 0, usize::MAX);
+        file.is_ok_and(|file| String::from_utf8_lossy(&file).contains("delta-chains"))
+    })
+}
+
+pub fn upgrade(history: &Arc<History>) -> Command {
+    let (start, mut settings) = (Disk::default().with_locks(true), settings(0));
+    settings.compatible = true;
+    let repository = Repository::init(start.storage(), &settings, &history::options()).unwrap();
+    let snapshots = [history.snapshot(&repository, 0).unwrap()];
+    let run = |repository: &Repository| repository.upgrade().map(drop);
+    let command = plain("upgrade", history, start.settled(), &snapshots, run, |_| {
+        true
+    });
+    let keeps_snapshots = command.always;
+    let always = move |disk: &Disk| {
+        let [original, spare] = upgraded_copies(disk);
+        let guards = [FENCE, "upgraded"].map(|name| disk.storage().read(name, 0, 1).is_ok());
+        require(!spare || (original && guards == [true; 2]), || {
+            "extensions are allowed before the first release is shut out".into()
+        })?;
+        keeps_snapshots(disk)
+    };
+    let done = |disk: &Disk| {
+        require(upgraded_copies(disk) == [true; 2], || {
+            "it is not upgraded".into()
+        })
+    };
+    Command {
+        always: Box::new(always),
+        done: Box::new(done),
         ..command
     }
 }

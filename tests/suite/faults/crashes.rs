@@ -244,6 +244,11 @@ fn check_and_restore() {
 }
 
 #[test]
+fn upgrade() {
+    survives_everything([commands::upgrade(&Arc::new(History::new()))]);
+}
+
+#[test]
 fn key_changes() {
     let history = Arc::new(History::new());
     survives_everything(
@@ -264,7 +269,8 @@ fn a_power_cut_does_harm_without_the_syncs_of_any_one_folder() {
         commands::revise(&history),
         commands::key(&history, KeyChange::Remove),
     );
-    let cases: [(&Command, &[&str]); 5] = [
+    let upgrade = commands::upgrade(&history);
+    let cases: [(&Command, &[&str]); 6] = [
         (
             &snapshot,
             &["packs", "parity", "snapshots", "spare/snapshots", "running"],
@@ -275,6 +281,7 @@ fn a_power_cut_does_harm_without_the_syncs_of_any_one_folder() {
         ),
         (&revise, &["snapshots", "spare/snapshots", "running"]),
         (&init, &["", "spare"]),
+        (&upgrade, &["", "running", "spare"]),
         (&key, &["keys", "spare/keys", "running"]),
     ];
     for (command, folders) in cases {

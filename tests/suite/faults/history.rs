@@ -216,7 +216,8 @@ pub fn require_space_comes_back(repository: &Repository, disk: &Disk) -> Outcome
     let snapshots = repository.snapshots()?.snapshots;
     let unused = report.waiting_bytes + repository.stats(&snapshots)?.unused_bytes;
     require(unused == 0, || format!("{unused} bytes stay unused"))?;
-    let left = [disk.names("retired"), disk.names("running")].concat();
+    let mut left = [disk.names("retired"), disk.names("running")].concat();
+    left.retain(|name| name != crate::upgrade::FENCE);
     require(left.is_empty(), || format!("{left:?} are left"))?;
     let count = |folder| disk.names(folder).len();
     let parity = if repository.settings()?.parity > 0 {

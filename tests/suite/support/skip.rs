@@ -22,6 +22,7 @@ pub enum Remedy<'a> {
     /// The names of Debian packages.
     Install(&'a str),
     InstallServers,
+    BuildFirstRelease,
     BeRoot,
     AllowMounts,
     AllowTracing,
@@ -38,6 +39,7 @@ impl Remedy<'_> {
                 return format!("on Debian, run `apt-get install {packages}`");
             }
             Self::InstallServers => "run `.ci/install-servers` as root",
+            Self::BuildFirstRelease => "run `.ci/build-first-release` in a clone with its history",
             Self::BeRoot => "run the tests as root",
             Self::AllowMounts => {
                 "run the tests as root, and if in a container then in a privileged one"
@@ -54,7 +56,10 @@ impl Remedy<'_> {
     }
 
     fn is_beyond_ci(self) -> bool {
-        matches!(self, Self::OtherProcessor | Self::SharedFolder)
+        matches!(
+            self,
+            Self::OtherProcessor | Self::SharedFolder | Self::BuildFirstRelease
+        )
     }
 }
 

@@ -115,6 +115,7 @@ pub fn take(repository: &Repository, options: SnapshotOptions, out: &Output) -> 
     out.set_dry_run(options.dry_run);
     let report = repository.snapshot(options)?;
     summarise("snapshot", &report, started, mode, out);
+    super::upgrade::suggest(repository, out);
     Ok(report.snapshot)
 }
 
