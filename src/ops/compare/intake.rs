@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::content::Source;
+use super::copies::as_one_folder;
 use super::options::{CompareOptions, LiveVersion, Versions};
 use super::replay::Replay;
 use super::scratch::Scratch;
@@ -17,8 +18,6 @@ use crate::repository::Repository;
 use crate::text::escape_path;
 use crate::tree::{Browser, Entry, Snapshot};
 
-/// The zstd level of that repository. Its size is no result, so speed matters more.
-pub(super) const COMPRESSION: i32 = 1;
 const STREAM_NAME: &str = "stream";
 
 /// Stores the versions in `spool`, and says how many paths could not be read.
@@ -91,6 +90,7 @@ fn read_from_disk(
         found => found,
     };
     let roots = taken.iter().map(root).collect::<Result<_>>()?;
+    let roots = as_one_folder(&browser.store, roots)?;
     Ok((
         Source::new(browser, roots),
         taken

@@ -8,9 +8,11 @@
 //! It may use `snapshot`, `repository` and every layer below that.
 
 mod content;
+mod copies;
 mod cutting;
 mod intake;
 mod options;
+mod pairs;
 mod replay;
 mod scratch;
 
@@ -99,9 +101,9 @@ pub fn compare(versions: Versions, options: &CompareOptions) -> Result<Compariso
         .filter(|chunker| chunker.max_size() > MAX_CHUNK);
     too_large.try_for_each(Chunker::check_for_repository)?;
     // A bad level or folder is better found before the data is read.
-    Scratch::new(options, options.compression)?;
+    Scratch::for_trial(options)?;
 
-    let spool = Scratch::new(options, intake::COMPRESSION)?;
+    let spool = Scratch::spool(options)?;
     let (source, missing) = intake::take_in(versions, &spool, options)?;
     memory::release_freed();
     let cuts = cutting::measure(
@@ -121,7 +123,7 @@ pub fn compare(versions: Versions, options: &CompareOptions) -> Result<Compariso
         ..Comparison::default()
     };
     for (chunker, cuts) in options.chunkers.iter().zip(cuts) {
-        let scratch = Scratch::new(options, options.compression)?;
+        let scratch = Scratch::for_trial(options)?;
         comparison.trials.push(try_chunker(
             &source,
             &scratch,

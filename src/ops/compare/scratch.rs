@@ -32,7 +32,27 @@ pub(super) struct Scratch {
 }
 
 impl Scratch {
-    pub fn new(options: &CompareOptions, compression: i32) -> Result<Self> {
+    /// One that stores as a new repository does.
+    pub fn for_trial(options: &CompareOptions) -> Result<Self> {
+        let settings = InitOptions {
+            compression: options.compression,
+            ..InitOptions::default()
+        };
+        Self::new(options, settings)
+    }
+
+    /// One that holds the versions for the trials. Its size is no result, so it goes without
+    /// whatever saves space at the cost of time.
+    pub fn spool(options: &CompareOptions) -> Result<Self> {
+        let settings = InitOptions {
+            compression: 1,
+            compatible: true,
+            ..InitOptions::default()
+        };
+        Self::new(options, settings)
+    }
+
+    fn new(options: &CompareOptions, settings: InitOptions) -> Result<Self> {
         let (master, folder) = (Secret::new(random()?), escape_path(&options.scratch_dir));
         let storage = Arc::new(ScratchStorage {
             file: tempfile::tempfile_in(&options.scratch_dir)
@@ -45,9 +65,8 @@ impl Scratch {
             keeps_content: AtomicBool::new(true),
         });
         let settings = InitOptions {
-            compression,
             pack_size: PACK_SIZE,
-            ..InitOptions::default()
+            ..settings
         };
         let access = OpenOptions {
             threads: options.threads,

@@ -1,28 +1,16 @@
-//! The recommendation. Space decides; processor time settles a near tie; the default wins a full
-//! one.
+//! The recommendation, and its reasons in words.
 
-use backup::Chunker;
 use backup::text::format_size;
 
+use super::ranking::{Ranking, Standing, as_quick_as, is_default, rule};
 use super::report::{Report, Row, ratio};
 use crate::shell;
 
-/// A chunker ties with the smallest if it stores at most this much more in all,
-const TOTAL_MARGIN: f64 = 0.01;
-/// and for the later versions, which add up for as long as the repository lives.
-const GROWTH_MARGIN: f64 = 0.10;
-/// Differences in growth below this share of the total are no more than chance in where cuts fall.
-const NEGLIGIBLE_GROWTH: f64 = 0.001;
-/// Times that differ by less than this share, or by less than [`TIME_NOISE`] seconds, are taken as
-/// equal.
-const TIME_MARGIN: f64 = 0.15;
-const TIME_NOISE: f64 = 0.25;
 /// Less data than this has too few chunks to say much.
 const LITTLE_DATA: u64 = 16 << 20;
 
 pub struct Advice {
-    /// The row to use, if any suits a repository.
-    pub choice: Option<usize>,
+    pub ranking: Ranking,
     pub verdict: String,
     pub reasons: Vec<String>,
     pub command: String,
@@ -37,20 +25,6 @@ impl Advice {
             .collect();
         format!("{}\n{reasons}\n{}", self.verdict, self.command)
     }
-}
-
-fn is_default(row: &Row) -> bool {
-    row.trial.chunker == Chunker::default()
-}
-
-fn ties_on_space(row: &Row, smallest: &Row) -> bool {
-    let (total, later) = (smallest.stored() as f64, smallest.later() as f64);
-    row.stored() as f64 <= total * (1.0 + TOTAL_MARGIN)
-        && row.later() as f64 <= later + (later * GROWTH_MARGIN).max(total * NEGLIGIBLE_GROWTH)
-}
-
-fn ties_on_time(row: &Row, least: f64) -> bool {
-    row.snapshot_seconds() <= least + (least * TIME_MARGIN).max(TIME_NOISE)
 }
 
 /// `3.2% more`, or `4.0 times as much`.
@@ -82,7 +56,17 @@ fn contrast(role: &str, other: &Row, chosen: &Row) -> String {
     )
 }
 
-fn reasons(rows: &[Row], suitable: &[usize], choice: usize) -> Vec<String> {
+/// Why the smallest is not the one that was chosen.
+fn why_not_smallest(standing: Standing) -> &'static str {
+    match standing {
+        Standing::GrowsFaster => "So small a difference in all leaves it to the later versions.",
+        Standing::Slower => "So small a difference in space leaves it to time.",
+        _ => "It is the default, and no other gains enough to be worth a change.",
+    }
+}
+
+/// `suitable` are the rows that suit a repository, smallest first.
+fn reasons(rows: &[Row], ranking: &Ranking, suitable: &[usize], choice: usize) -> Vec<String> {
     let (chosen, smallest) = (&rows[choice], suitable[0]);
     let rank = match suitable.len() {
         1 => "",
@@ -101,14 +85,13 @@ fn reasons(rows: &[Row], suitable: &[usize], choice: usize) -> Vec<String> {
         ));
     }
     if choice != smallest {
-        reasons.push(
-            match ties_on_time(&rows[smallest], seconds) && is_default(chosen) {
-                true => {
-                    "It is the default, and no other gains enough to be worth a change.".to_owned()
-                }
-                false => "So small a difference in space leaves it to time.".to_owned(),
-            },
-        );
+        reasons.push(why_not_smallest(ranking.standings[smallest]).to_owned());
+    }
+    let has_tied = |&index: &usize| index != choice && ranking.standings[index] == Standing::Tied;
+    let tied = suitable.iter().copied().filter(has_tied);
+    let tied: Vec<_> = tied.map(|index| rows[index].name.as_str()).collect();
+    if !tied.is_empty() {
+        reasons.push(format!("It ties with {}.", tied.join(", ")));
     }
     let by_time = |a: &&usize, b: &&usize| {
         rows[**a]
@@ -127,7 +110,7 @@ fn reasons(rows: &[Row], suitable: &[usize], choice: usize) -> Vec<String> {
             suitable
                 .iter()
                 .min_by(by_time)
-                .filter(|&&at| !ties_on_time(chosen, rows[at].snapshot_seconds())),
+                .filter(|&&at| seconds > as_quick_as(rows[at].snapshot_seconds())),
         ),
         (
             "The next smallest",
@@ -142,29 +125,20 @@ fn reasons(rows: &[Row], suitable: &[usize], choice: usize) -> Vec<String> {
             reasons.push(contrast(role, &rows[index], chosen));
         }
     }
+    reasons.extend((suitable.len() > 1).then(rule));
     reasons
 }
 
 pub fn advise(report: &Report) -> Advice {
     let rows = &report.rows;
-    let (mut suitable, unsuitable): (Vec<_>, Vec<_>) = (0..rows.len())
-        .partition(|&index| rows[index].trial.chunker.check_for_repository().is_ok());
+    let ranking = Ranking::of(rows);
+    let (unsuitable, mut suitable): (Vec<_>, Vec<_>) =
+        (0..rows.len()).partition(|&index| ranking.standings[index] == Standing::Unsuitable);
     suitable.sort_by_key(|&index| rows[index].stored());
-    let mut tied = suitable.clone();
-    tied.retain(|&index| report.bytes() > 0 && ties_on_space(&rows[index], &rows[suitable[0]]));
-    let least_time = tied
-        .iter()
-        .map(|&index| rows[index].snapshot_seconds())
-        .fold(f64::INFINITY, f64::min);
-    tied.retain(|&index| ties_on_time(&rows[index], least_time));
-    let choice = tied
-        .iter()
-        .find(|&&index| is_default(&rows[index]))
-        .or(tied.first())
-        .copied();
+    let choice = ranking.choice;
 
     let mut reasons = choice
-        .map(|choice| reasons(rows, &suitable, choice))
+        .map(|choice| reasons(rows, &ranking, &suitable, choice))
         .unwrap_or_default();
     for index in unsuitable {
         reasons.push(format!(
@@ -193,7 +167,7 @@ pub fn advise(report: &Report) -> Advice {
         name.map_or("the default chunker", String::as_str)
     );
     Advice {
-        choice,
+        ranking,
         verdict,
         reasons,
         command,
@@ -236,10 +210,13 @@ mod tests {
     #[test]
     fn space_decides_then_time_then_the_default() {
         let choice = |other: [u64; 2], seconds| {
-            advice(&[("fastcdc", [1000, 20], 20), ("bup", other, seconds)]).choice
+            advice(&[("fastcdc", [1000, 20], 20), ("bup", other, seconds)])
+                .ranking
+                .choice
         };
         assert_eq!(choice([980, 20], 90), Some(1), "clearly smaller");
         assert_eq!(choice([1002, 15], 90), Some(1), "grows clearly less");
+        assert_eq!(choice([1010, 15], 90), Some(1), "as small, and grows less");
         assert_eq!(choice([1003, 20], 10), Some(1), "as small, and quicker");
         assert_eq!(choice([997, 20], 19), Some(0), "a full tie");
         assert_eq!(choice([1020, 20], 1), Some(0), "quicker, but larger");
@@ -258,6 +235,7 @@ mod tests {
 - It stores 100 MiB, the least of those that suit a repository, and its snapshots take 5.00s of processor time.
 - A later version adds 10.0 MiB on average.
 - The default, fastcdc, stores 30.0% more (3.0 times as much for later versions) and takes 4.00s.
+- The rule: keep the chunkers within 1% of the least stored; of those, the ones within 10% (or 0.1% of the total) of the least for later versions; and of those, the ones within 15% (or 0.25s) of the quickest. If several remain, the default wins, or else the smallest.
 - fixed:size=64 is ruled out: its chunks can be too small for a repository.
 
 backup init --chunker bup"

@@ -1,7 +1,7 @@
 //! `backup compare`
 //!
-//! `lineup` picks the chunkers, `report` holds their figures and `advice` recommends one. `print`
-//! and `page` show them.
+//! `lineup` picks the chunkers, `report` holds their figures, `ranking` chooses one and `advice`
+//! says why. `print` and `page` show them.
 
 mod advice;
 mod html;
@@ -9,6 +9,7 @@ mod lineup;
 mod page;
 mod plots;
 mod print;
+mod ranking;
 mod report;
 
 use std::ffi::OsString;

@@ -73,7 +73,8 @@ pub fn render(report: &Report, advice: &Advice) -> String {
 </section>
 <h2>Stored bytes against speed</h2>
 <p>Lower and further right is better. Stored bytes count deltas, compression, pack indexes and metadata.
-Cutting is only a part of a snapshot's processor time, and a file below the minimum chunk size needs none.</p>
+The filled dots in the shaded corner tie, and the ring marks the one that is recommended. A hollow dot is out of the
+running, because its later versions add more or it does not suit a repository.</p>
 {speed_plot}
 {results}
 {savings}

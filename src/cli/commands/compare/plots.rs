@@ -5,6 +5,7 @@ use backup::text::format_size;
 
 use super::advice::Advice;
 use super::html::text;
+use super::ranking::Standing;
 use super::report::{Report, Row, rate, ratio};
 
 const WIDTH: f64 = 900.0;
@@ -37,7 +38,7 @@ pub fn classes(report: &Report, advice: &Advice, index: usize) -> String {
     let colour = kinds.iter().position(|kind| *kind == own).unwrap_or(0) % COLOURS;
     format!(
         "c{colour}{}",
-        if advice.choice == Some(index) {
+        if advice.ranking.choice == Some(index) {
             " chosen"
         } else {
             ""
@@ -214,9 +215,18 @@ fn place_label(Point(x, y): Point, width: f64, taken: &[Taken], corners: [Point;
 pub fn space_against_speed(report: &Report, advice: &Advice) -> String {
     let corners @ [Point(left, top), Point(right, bottom)] =
         [Point(80.0, 34.0), Point(WIDTH - 30.0, 390.0)];
-    let across = Scale::covering(report.rows.iter().map(Row::speed), (left, right));
+    let across = Scale::covering(report.rows.iter().map(Row::snapshot_speed), (left, right));
     let up = Scale::covering(report.rows.iter().map(Row::stored), (bottom, top));
     let mut canvas = Canvas::default();
+    if advice.ranking.choice.is_some() {
+        let limits = advice.ranking.limits;
+        let x = across
+            .place(report.bytes() as f64 / limits.seconds)
+            .clamp(left, right);
+        let y = up.place(limits.stored).clamp(top, bottom);
+        let size = Point(right - x, bottom - y);
+        canvas.bar("tie", Point(x, y), size, "Counts as equally good");
+    }
     for (speed, x) in across.ticks(8.0) {
         canvas.line("grid", Point(x, top), Point(x, bottom));
         canvas.text(
@@ -244,12 +254,12 @@ pub fn space_against_speed(report: &Report, advice: &Advice) -> String {
     canvas.text(
         "axis end",
         Point(right, bottom + 36.0),
-        &format!("Cutting speed on one core{} →", kind(&across)),
+        &format!("Snapshot speed on one core{} →", kind(&across)),
     );
 
     let dot = |row: &Row| {
         Point(
-            across.place(row.speed() as f64),
+            across.place(row.snapshot_speed() as f64),
             up.place(row.stored() as f64),
         )
     };
@@ -262,12 +272,13 @@ pub fn space_against_speed(report: &Report, advice: &Advice) -> String {
     for (index, row) in report.rows.iter().enumerate() {
         let (name, at) = (short_name(row), dot(row));
         let spot = place_label(at, name.chars().count() as f64 * CHARACTER, &taken, corners);
-        let tip = format!(
-            "{}: {} at {}",
-            row.name,
-            format_size(row.stored()),
-            rate(row.speed())
-        );
+        let (class_of_dot, remark) = match advice.ranking.standings[index] {
+            Standing::Unsuitable => ("dot hollow", "; it does not suit a repository"),
+            Standing::GrowsFaster => ("dot hollow", "; its later versions add more"),
+            _ => ("dot", ""),
+        };
+        let (stored, speed) = (format_size(row.stored()), rate(row.snapshot_speed()));
+        let tip = format!("{}: {stored} at {speed}{remark}", row.name);
         canvas.group(&classes(report, advice, index), &tip, |canvas| {
             let (class, x) = if spot.left > at.0 {
                 ("label", spot.left)
@@ -278,14 +289,14 @@ pub fn space_against_speed(report: &Report, advice: &Advice) -> String {
                 canvas.line("leader", at, Point(x + 3.0 * (at.0 - x).signum(), spot.y));
             }
             canvas.text(class, Point(x, spot.y), &name);
-            canvas.circle("dot", at, 6.0);
-            if advice.choice == Some(index) {
+            canvas.circle(class_of_dot, at, 6.0);
+            if advice.ranking.choice == Some(index) {
                 canvas.circle("ring", at, 9.5);
             }
         });
         taken.push(spot);
     }
-    canvas.finish(bottom + 46.0, "Stored bytes against cutting speed")
+    canvas.finish(bottom + 46.0, "Stored bytes against the speed of snapshots")
 }
 
 pub fn growth(report: &Report, advice: &Advice) -> String {

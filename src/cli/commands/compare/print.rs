@@ -45,7 +45,7 @@ pub fn json(report: &Report, out: &Output, advice: &Advice) -> Result<()> {
     }
     let summary = json!({
         "command": "compare", "versions": report.versions, "missing": report.missing,
-        "temporary_bytes": report.scratch_bytes, "recommended": advice.choice.map(|index| &report.rows[index].name),
+        "temporary_bytes": report.scratch_bytes, "recommended": advice.ranking.choice.map(|index| &report.rows[index].name),
         "reasons": advice.reasons, "init": advice.command,
     });
     out.record("summary", summary)
@@ -56,7 +56,7 @@ pub fn csv(report: &Report, out: &Output, advice: &Advice) -> Result<()> {
         let mut fields = row.fields();
         fields.push((
             "recommended".to_owned(),
-            (advice.choice == Some(index)).into(),
+            (advice.ranking.choice == Some(index)).into(),
         ));
         fields.extend(
             row.added()

@@ -82,6 +82,11 @@ impl Row {
         self.trial.storing_time.as_secs_f64()
     }
 
+    /// Bytes that snapshots go through in a second of one core.
+    pub fn snapshot_speed(&self) -> u64 {
+        (self.total.bytes as f64 / self.snapshot_seconds().max(1e-9)) as u64
+    }
+
     fn deduplication_ratio(&self) -> f64 {
         ratio(self.total.bytes, self.total.after_deduplication).max(1.0)
     }
