@@ -125,7 +125,7 @@ fn a_prune_loses_nothing() {
 #[test]
 fn a_check_takes_the_new_packs_for_damage_and_loses_nothing() {
     let code = hold_across_upgrade("check --read-data", "snapshots", 1, Fence::Stands);
-    assert!(matches!(code, None | Some(0 | 4)), "{code:?}");
+    assert!(matches!(code, None | Some(4)), "{code:?}");
 }
 
 #[test]
