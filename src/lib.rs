@@ -98,6 +98,8 @@ pub mod sys;
 mod tar;
 pub mod text;
 mod tree;
+mod unpack;
+mod zip;
 
 pub use chunker::{Chunker, Chunks};
 pub use error::{Error, ErrorKind, Result};
@@ -130,3 +132,4 @@ pub use tree::{
     Browser, Contents, Entries, Entry, EntryKind, FileReader, FileTime, Filter, Missing, Reason,
     Retention, Selector, Snapshot, SnapshotId, SnapshotPath, Totals, Verdict, Walk,
 };
+pub use unpack::UnpackMode;

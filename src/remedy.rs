@@ -25,6 +25,7 @@ pub enum Remedy {
     ForceEmptyArchive,
     ReadSpecial,
     StoreOutput,
+    UnpackAll,
     NameChunker,
     Init,
     InitEncrypted,
@@ -101,6 +102,7 @@ impl Remedy {
                 "check whatever wrote it; if that is right, force the import"
             }
             Self::ReadSpecial => "to store its content, ask for special files to be read",
+            Self::UnpackAll => "unpacking can be allowed without a limit",
             Self::StoreOutput => "to store a program's output, give it as a stream",
             Self::NameChunker => "install a newer version, or name a chunker for the snapshot",
             Self::Init => "check the location and that its disk is mounted, or create a repository",

@@ -182,6 +182,10 @@ impl SourceFile {
 }
 
 impl Input for SourceFile {
+    fn file(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.descriptor())
+    }
+
     fn offset(&self) -> u64 {
         self.offset
     }

@@ -15,6 +15,7 @@ use crate::observer::Observer;
 use crate::tree::lineage::Lineage;
 use crate::tree::segment::{Input, Segment, Segmenter};
 use crate::tree::stream::Span;
+use crate::unpack::{Job, Unpacker};
 
 /// A batch ends at this many steps, if it has not reached a block's worth of bytes before.
 const BATCH_STEPS: usize = 1024;
@@ -116,15 +117,25 @@ impl<'a> Feed<'a> {
         input: &mut dyn Input,
         segmenter: &mut Segmenter,
         lineage: &Arc<Lineage>,
+        unpacker: &'a Unpacker<'a>,
         stored: impl Fn(u64, &[Span]) + Copy + Send + 'a,
     ) -> Result<io::Result<()>> {
         segmenter.reset(input.offset());
+        let mut is_first = true;
         loop {
             let mut segment = self.free_segments.lock().pop().unwrap_or_default();
             let filled = segmenter.fill(input, &mut segment);
             if !matches!(filled, Ok(true)) {
                 self.free_segments.lock().push(segment);
                 return Ok(filled.map(drop));
+            }
+            if std::mem::take(&mut is_first)
+                && let Some(container) = unpacker.open(&segment, lineage)
+            {
+                let emit = &mut |job| self.job(job, stored);
+                let read = container.read(input, segmenter, &mut segment, emit);
+                self.free_segments.lock().push(segment);
+                return read;
             }
             let lineage = lineage.clone();
             let free_segments = self.free_segments.clone();
@@ -137,6 +148,16 @@ impl<'a> Feed<'a> {
                 Ok(Step::Spans(spans))
             })?;
         }
+    }
+
+    /// Has a worker store one chunk of a compressed file.
+    fn job(&mut self, job: Job<'a>, stored: impl Fn(u64, &[Span]) + Send + 'a) -> Result<()> {
+        self.task(job.weight(), move |worker| {
+            let offset = job.offset;
+            let spans = vec![job.run(&mut worker.encoder, &mut worker.tools)?];
+            stored(offset, &spans);
+            Ok(Step::Spans(spans))
+        })
     }
 
     pub(super) fn flush(&mut self) -> Result<()> {

@@ -3,7 +3,7 @@
 //! The [`Pipeline`] runs the threads. A source gives [`Step`]s and tasks to its [`Feed`], each
 //! [`Worker`] does tasks, and the `assembler` makes listings of the results.
 //!
-//! It uses `fs`, `tree` and the layers below those.
+//! It uses `fs`, `unpack`, `tree` and the layers below those.
 
 mod assembler;
 mod built;

@@ -2,11 +2,13 @@
 //! deltas are.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::segment::{Piece, Segment};
-use super::stream::{Role, Span, Stream};
+use super::old_chunks::{Layer, OldChunk, OldChunks};
+use super::segment::Segment;
+use super::stream::{Span, Stream};
 use crate::chunks::{ChunkEncoder, ChunkStore, Hint, Outcome};
 use crate::crypto::ChunkId;
 use crate::error::Result;
@@ -19,22 +21,16 @@ const REACH: usize = 16 << 10;
 pub(crate) enum Lineage {
     New,
     Edited(Mutex<Previous>),
+    /// It is one chunk, whose bases are among these, the likeliest first.
+    Among(Vec<ChunkId>),
     /// Its chunks were lost. They may be the bases of older deltas, so they must be stored whole to
     /// heal those.
     Lost,
 }
 
-#[derive(Clone, Copy)]
-struct OldChunk {
-    start: i64,
-    end: i64,
-    id: ChunkId,
-}
-
 pub(crate) struct Previous {
-    stream: Stream,
+    unloaded: OldChunks,
     chunks: VecDeque<OldChunk>,
-    loaded: u64,
     /// What to add to an offset in the new version to get the same place in the old.
     drift: i64,
 }
@@ -45,23 +41,11 @@ impl Previous {
         let position = offset.saturating_add(self.drift);
         loop {
             let index = self.chunks.partition_point(|chunk| chunk.end <= position);
-            if self.chunks.len() - index >= REACH || self.loaded >= self.stream.size() {
+            if self.chunks.len() - index >= REACH || self.unloaded.is_empty() {
                 return index;
             }
             self.chunks.drain(..index.saturating_sub(REACH));
-            let spans = self.stream.spans_from(store, Role::File, self.loaded);
-            self.loaded = u64::MAX;
-            for (count, (start, span)) in spans.flatten().enumerate() {
-                if count == REACH / 4 {
-                    self.loaded = start;
-                    break;
-                }
-                self.chunks.extend(span.chunk.map(|id| OldChunk {
-                    start: start as i64,
-                    end: (start + span.length) as i64,
-                    id,
-                }));
-            }
+            self.unloaded.load(store, REACH / 4, &mut self.chunks);
         }
     }
 
@@ -136,15 +120,49 @@ impl Previous {
 
 impl Lineage {
     pub fn after(previous: Option<&Stream>) -> Self {
-        match previous.filter(|stream| !stream.spans.is_empty()) {
-            Some(stream) => Self::Edited(Mutex::new(Previous {
-                stream: stream.clone(),
-                chunks: VecDeque::new(),
-                loaded: 0,
-                drift: 0,
-            })),
-            None => Self::New,
+        previous.map_or(Self::New, |it| Self::within(it, 0..it.size(), 0))
+    }
+
+    /// For the stretch of a file from `start` on, which was at `old` in the previous version.
+    pub fn within(previous: &Stream, old: Range<u64>, start: u64) -> Self {
+        let drift = old.start as i64 - start as i64;
+        Self::along(OldChunks::new(previous, old, Layer::Raw), drift)
+    }
+
+    /// For the text inside a compressed stream, which was at `old` in the previous version. Offsets
+    /// count from the first part of the chunk that `old` starts in.
+    pub fn of_text(previous: &Stream, old: Range<u64>) -> Self {
+        Self::along(OldChunks::new(previous, old, Layer::text()), 0)
+    }
+
+    fn along(unloaded: OldChunks, drift: i64) -> Self {
+        if unloaded.is_empty() {
+            return Self::New;
         }
+        Self::Edited(Mutex::new(Previous {
+            unloaded,
+            chunks: VecDeque::new(),
+            drift,
+        }))
+    }
+
+    /// The previous version's content.
+    pub fn previous(&self) -> Option<Stream> {
+        match self {
+            Self::Edited(previous) => Some(previous.lock().unloaded.stream.clone()),
+            _ => None,
+        }
+    }
+
+    /// Whether the previous version has chunks near the place of a new one.
+    pub fn covers(&self, store: &ChunkStore, start: i64, length: usize) -> bool {
+        let Self::Edited(previous) = self else {
+            return false;
+        };
+        !previous
+            .lock()
+            .neighbours(store, start, length as i64)
+            .is_empty()
     }
 
     pub fn store_segment(
@@ -152,37 +170,18 @@ impl Lineage {
         encoder: &mut ChunkEncoder,
         segment: &Segment,
     ) -> Result<Vec<Span>> {
-        let (mut offset, mut data) = (segment.offset, segment.data());
         let mut spans = Vec::with_capacity(segment.pieces.len());
-        for piece in &segment.pieces {
-            let span = match *piece {
-                Piece::Hole(length) => Span {
-                    chunk: None,
-                    length,
-                },
-                Piece::Chunk(length) => {
-                    let chunk = data
-                        .split_off(..length)
-                        .expect("a segment holds its chunks");
-                    Span {
-                        chunk: Some(self.store_chunk(encoder, offset as i64, chunk)?),
-                        length: length as u64,
-                    }
-                }
-            };
-            offset += span.length;
-            spans.push(span);
+        for (offset, length, chunk) in segment.contents() {
+            let stored = chunk.map(|chunk| self.store_chunk(encoder, offset as i64, chunk));
+            let chunk = stored.transpose()?;
+            spans.push(Span { chunk, length });
         }
         Ok(spans)
     }
 
     /// Takes note of a chunk that is known to be stored.
     pub fn pass(&self, store: &ChunkStore, start: i64, length: i64, id: ChunkId) {
-        if let Self::Edited(previous) = self {
-            previous
-                .lock()
-                .learn(store, start, length, id, Outcome::Present);
-        }
+        self.learn(store, start, length, id, Outcome::Present);
     }
 
     pub fn store_chunk(
@@ -192,22 +191,49 @@ impl Lineage {
         chunk: &[u8],
     ) -> Result<ChunkId> {
         let (store, length) = (encoder.store(), chunk.len() as i64);
+        let put = |hint: Hint| encoder.put(Kind::Data, chunk, hint);
+        let (id, outcome) = self.with_hint(store, start, length, put)?;
+        self.learn(store, start, length, id, outcome);
+        Ok(id)
+    }
+
+    /// Stores a chunk only if that takes a delta of at most `limit` bytes, or nothing.
+    pub fn store_if_delta(
+        &self,
+        encoder: &mut ChunkEncoder,
+        start: i64,
+        chunk: &[u8],
+        limit: usize,
+    ) -> Result<Option<ChunkId>> {
+        let (store, length) = (encoder.store(), chunk.len() as i64);
+        let put = |hint: Hint| encoder.put_if_delta(chunk, hint, limit);
+        let Some((id, outcome)) = self.with_hint(store, start, length, put)? else {
+            return Ok(None);
+        };
+        self.learn(store, start, length, id, outcome);
+        Ok(Some(id))
+    }
+
+    fn with_hint<T>(
+        &self,
+        store: &ChunkStore,
+        start: i64,
+        length: i64,
+        put: impl FnOnce(Hint) -> T,
+    ) -> T {
         match self {
-            Self::New => encoder
-                .put(Kind::Data, chunk, Hint::Resembling)
-                .map(|(id, _)| id),
-            Self::Lost => encoder
-                .put(Kind::Data, chunk, Hint::Whole)
-                .map(|(id, _)| id),
-            Self::Edited(previous) => {
-                let (id, outcome) = encoder.put(
-                    Kind::Data,
-                    chunk,
-                    Hint::Near(&|| previous.lock().neighbours(store, start, length)),
-                )?;
-                previous.lock().learn(store, start, length, id, outcome);
-                Ok(id)
-            }
+            Self::New => put(Hint::Resembling),
+            Self::Lost => put(Hint::Whole),
+            Self::Among(chunks) => put(Hint::Near(&|| chunks.clone())),
+            Self::Edited(previous) => put(Hint::Near(&|| {
+                previous.lock().neighbours(store, start, length)
+            })),
+        }
+    }
+
+    fn learn(&self, store: &ChunkStore, start: i64, length: i64, id: ChunkId, outcome: Outcome) {
+        if let Self::Edited(previous) = self {
+            previous.lock().learn(store, start, length, id, outcome);
         }
     }
 }

@@ -133,7 +133,7 @@ impl Iterator for Entries<'_> {
 }
 
 /// The offset of the page that holds `name`, or would.
-fn page_for(store: &ChunkStore, listing: &Stream, name: &[u8]) -> Result<u64> {
+pub(super) fn page_for(store: &ChunkStore, listing: &Stream, name: &[u8]) -> Result<u64> {
     let (mut found, mut low, mut high) = (0, 0, listing.size());
     while low < high {
         let middle = listing

@@ -6,8 +6,10 @@
 mod browser;
 pub(crate) mod entry;
 mod escaped;
+pub(crate) mod likeness;
 pub(crate) mod lineage;
 pub(crate) mod listing;
+mod old_chunks;
 pub(crate) mod patterns;
 pub(crate) mod records;
 mod retention;

@@ -22,6 +22,7 @@ mod restore;
 mod retention;
 mod storage;
 mod support;
+mod unpacking;
 mod upgrade;
 #[cfg(feature = "web")]
 mod web;

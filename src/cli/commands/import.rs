@@ -9,7 +9,7 @@ use backup::{Error, ImportOptions, Result};
 use jiff::Timestamp;
 
 use super::run_mode::RunMode;
-use super::snapshot::{self, Delta};
+use super::snapshot::{self, Delta, Unpack};
 use crate::context::Context;
 use crate::exit::Exit;
 use crate::settings::{files, invalid, values};
@@ -43,6 +43,10 @@ pub struct Args {
     /// do so
     #[arg(long, value_name = "WHEN", default_value = "auto")]
     delta: Delta,
+    /// When to store the text inside gzip and zip files, so that their later versions cost little;
+    /// auto does so for those that change
+    #[arg(long, value_name = "WHEN", default_value = "auto")]
+    unpack: Unpack,
     /// Accept an archive without files, although the series' last snapshot has some
     #[arg(short, long)]
     force: bool,
@@ -73,6 +77,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
     options.time = args.time;
     options.root = files::absolute(&args.root)?;
     options.deltas = args.delta.into();
+    options.unpack = args.unpack.into();
     options.force = args.force;
 
     let mut opener = context.opener()?;

@@ -57,6 +57,7 @@ fn as_typed(remedy: &Remedy) -> String {
         }
         Remedy::ForceEmptyArchive => "check whatever wrote it; if that is right, use --force",
         Remedy::ReadSpecial => "to store its content, use --read-special",
+        Remedy::UnpackAll => "--unpack always has no limit, and --unpack never takes no time",
         Remedy::StoreOutput => "to store a program's output, use --command",
         Remedy::NameChunker => "install a newer version, or give `backup snapshot` a --chunker",
         Remedy::Init => {

@@ -16,6 +16,7 @@ use crate::tree::segment::Segmenter;
 use crate::tree::stream::Stream;
 use crate::tree::walk::{Visit, Walk};
 use crate::tree::{Entry, Snapshot, listing, records};
+use crate::unpack::{UnpackMode, Unpacker};
 
 /// What every version is called, whatever its own name.
 const ROOT_NAME: &str = "data";
@@ -63,7 +64,9 @@ impl<'a> Replay<'a> {
 
         self.store.begin_another_run()?;
         let packer = Packer::new(&self.store, self.deltas, RunMode::Real);
+        let unpacker = Unpacker::new(&packer, self.chunker, UnpackMode::Auto);
         let feeder = Feeder {
+            unpacker: &unpacker,
             source: self.source,
             store: &self.store,
             chunker: self.chunker,
@@ -115,6 +118,7 @@ struct Feeder<'a> {
     source: &'a Source,
     store: &'a ChunkStore,
     chunker: &'a Chunker,
+    unpacker: &'a Unpacker<'a>,
     block_size: usize,
 }
 
@@ -202,9 +206,13 @@ impl Feeder<'_> {
             });
         }
         let (mut content, lineage) = (self.source.read_ahead(&entry), Arc::new(lineage));
-        feed.segments(&mut content, &mut self.segmenter(), &lineage, |_, spans| {
-            self.advance(length_of(spans))
-        })?
+        feed.segments(
+            &mut content,
+            &mut self.segmenter(),
+            &lineage,
+            self.unpacker,
+            |_, spans| self.advance(length_of(spans)),
+        )?
         .map_err(unwrap_error)?;
         drop(content);
         feed.step(Step::EndOfFile {
@@ -218,7 +226,12 @@ impl Feeder<'_> {
         let mut content = Vec::new();
         self.source.read(file, 0, file.size(), &mut content)?;
         worker
-            .store_stream(&mut &content[..], || self.segmenter(), lineage)?
+            .store_stream(
+                &mut &content[..],
+                || self.segmenter(),
+                lineage,
+                self.unpacker,
+            )?
             .map_err(unwrap_error)
     }
 

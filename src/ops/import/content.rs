@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::errors::{left_out, unreadable};
 use super::members::{Members, Place};
-use super::parent::{Parent, previous};
+use super::parent::{Parent, previous_content};
 use super::source::Source;
 use crate::chunker::Chunker;
 use crate::chunks::Packer;
@@ -20,11 +20,13 @@ use crate::tar::read::{Member, Reader};
 use crate::tree::lineage::Lineage;
 use crate::tree::segment::Segmenter;
 use crate::tree::{Entry, EntryKind};
+use crate::unpack::Unpacker;
 
 /// What the workers share.
 pub(super) struct Intake<'a> {
     pub packer: &'a Packer,
     pub chunker: Chunker,
+    pub unpacker: &'a Unpacker<'a>,
     pub members: Arc<Mutex<Members>>,
 }
 
@@ -52,11 +54,18 @@ impl Intake<'_> {
                 }
             };
             if member.size > 0 {
-                let old = previous(parent, &place.path())?.filter(Entry::is_file);
-                let lineage = Lineage::after(old.as_ref().map(|old| &old.stream));
+                let old = previous_content(parent, &place.path())?;
+                let lineage = Lineage::after(old.as_ref());
                 let is_large = member.size >= self.packer.block_size() as u64;
                 let read = if is_large || member.is_sparse {
-                    feed.segments(&mut archive, &mut segmenter, &Arc::new(lineage), |_, _| {})?
+                    let lineage = &Arc::new(lineage);
+                    feed.segments(
+                        &mut archive,
+                        &mut segmenter,
+                        lineage,
+                        self.unpacker,
+                        |_, _| {},
+                    )?
                 } else {
                     self.feed_small(feed, &mut archive, member.size, lineage)?
                 };
@@ -128,6 +137,7 @@ impl Intake<'_> {
             &mut content,
             || self.segmenter(),
             lineage,
+            self.unpacker,
             |_, more| {
                 spans.extend(more);
                 Ok(())

@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 use crate::ops::snapshot::blank_record;
 use crate::text::escape_path;
 use crate::tree::Snapshot;
+use crate::unpack::UnpackMode;
 
 /// What to record about an archive.
 #[derive(Clone, Debug)]
@@ -26,6 +27,8 @@ pub struct ImportOptions {
     pub root: PathBuf,
     /// When to store deltas.
     pub deltas: DeltaMode,
+    /// When to store the text inside the gzip and zip files that the archive holds.
+    pub unpack: UnpackMode,
     /// Accept an archive without files although the series' previous snapshot has some.
     pub force: bool,
 }
@@ -40,6 +43,7 @@ impl ImportOptions {
             time: None,
             root: "/".into(),
             deltas: DeltaMode::default(),
+            unpack: UnpackMode::default(),
             force: false,
         }
     }

@@ -24,6 +24,7 @@ use crate::repo::RepoFiles;
 use crate::repository::Repository;
 use crate::tree::Snapshot;
 use crate::tree::records::Records;
+use crate::unpack::{UnpackMode, Unpacker};
 
 impl Repository {
     /// Makes a snapshot of a ustar, GNU or pax archive, which may be compressed with gzip or zstd.
@@ -45,7 +46,13 @@ impl Repository {
         repo.observer.stage("Reading", 0, 0);
         let packer = Packer::new(&session.store, options.deltas, RunMode::Real);
         let source = Source::new(archive, repo.observer.clone())?;
-        let built = build(&packer, source, &mut snapshot, parent.as_ref())?;
+        let built = build(
+            &packer,
+            source,
+            &mut snapshot,
+            parent.as_ref(),
+            options.unpack,
+        )?;
         refuse_empty(&snapshot)?;
         if !options.force
             && let Some(parent) = &parent
@@ -90,6 +97,7 @@ fn build(
     source: Source,
     snapshot: &mut Snapshot,
     parent: Option<&Snapshot>,
+    unpack: UnpackMode,
 ) -> Result<Built> {
     let store = packer.store();
     let repo = &store.repo;
@@ -97,9 +105,12 @@ fn build(
     let parent = parent
         .map(|parent| Parent::load(store, parent, &snapshot.root))
         .transpose()?;
+    let chunker = repo.keyed(&repo.config.chunker()?);
+    let unpacker = Unpacker::new(packer, &chunker, unpack);
     let intake = Intake {
         packer,
-        chunker: repo.keyed(&repo.config.chunker()?),
+        chunker,
+        unpacker: &unpacker,
         members: Arc::new(Mutex::new(Members::new()?)),
     };
     let added = &|path: &[u8], _: &_, change| {
@@ -116,6 +127,8 @@ fn build(
         added,
     };
     let read = content_pass.run(|feed| intake.feed(feed, source, parent.as_ref()))?;
+    unpacker.report();
+    unpacker.remember();
 
     repo.observer.stage("Listing", 0, 0);
     let listing_pass = Pipeline {

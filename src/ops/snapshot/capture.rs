@@ -139,7 +139,7 @@ impl<'a> Capture<'a> {
                     watch,
                     entire,
                 } => {
-                    let old = earlier.enter(&name)?;
+                    let previous = earlier.enter(&name)?;
                     disks.enter(&name, entire.as_ref());
                     let entry = self.describe(name.clone(), EntryKind::Folder, status.as_ref());
                     folders.push((
@@ -150,10 +150,7 @@ impl<'a> Capture<'a> {
                         },
                         watch,
                     ));
-                    sink.feed.step(Step::Enter {
-                        name,
-                        previous: old.map(|old| old.entry.stream),
-                    })?;
+                    sink.feed.step(Step::Enter { name, previous })?;
                 }
                 Found::Leave { is_partial } => {
                     let (entry, watch) = folders
@@ -175,7 +172,8 @@ impl<'a> Capture<'a> {
                 }
                 Found::Other { name, spot, status } if spot.is_special_source => {
                     let old = earlier.find(&name, |_| true)?;
-                    let step = self.read_special(sink, name, &spot, &status, old)?;
+                    let lineage = earlier.lineage(&name, old.as_ref())?;
+                    let step = self.read_special(sink, name, &spot, &status, old, lineage)?;
                     sink.feed.step(step)?;
                 }
                 Found::Other { name, spot, status } if status.is_file() => {
@@ -190,7 +188,8 @@ impl<'a> Capture<'a> {
                 Found::Stream { name, number } => {
                     let old = earlier.find(&name, |_| true)?;
                     let entry = self.describe(name.clone(), EntryKind::File, None);
-                    let read = self.read_stream(sink, entry, &mut streams[number], old)?;
+                    let lineage = earlier.lineage(&name, old.as_ref())?;
+                    let read = self.read_stream(sink, entry, &mut streams[number], old, lineage)?;
                     sink.feed
                         .step(read.map_err(|cause| stream_failed(&name, cause))?)?;
                 }
@@ -241,12 +240,10 @@ impl<'a> Capture<'a> {
         entry: Entry,
         stream: &mut dyn Read,
         old: Option<Old>,
+        lineage: Lineage,
     ) -> Result<io::Result<Step>> {
         let old = old.filter(|old| old.entry.is_file());
-        if let Err(cause) = self
-            .reader
-            .read_stream(sink, stream, lineage_of(old.as_ref()))?
-        {
+        if let Err(cause) = self.reader.read_stream(sink, stream, lineage)? {
             return Ok(Err(cause));
         }
         let in_parent = in_parent(old);
@@ -275,6 +272,7 @@ impl<'a> Capture<'a> {
         spot: &Spot,
         status: &Status,
         old: Option<Old>,
+        lineage: Lineage,
     ) -> Result<Step> {
         let entry = Entry {
             mode: status.mode & 0o666,
@@ -285,7 +283,7 @@ impl<'a> Capture<'a> {
             ..self.describe(name.clone(), EntryKind::File, Some(status))
         };
         let read = match SpecialFile::open(&spot.name, status.kind) {
-            Ok(mut file) => self.read_stream(sink, entry, &mut file, old)?,
+            Ok(mut file) => self.read_stream(sink, entry, &mut file, old, lineage)?,
             Err(cause) => Err(cause),
         };
         match read {
@@ -355,12 +353,13 @@ impl<'a> Capture<'a> {
                 })
             }
             old => {
+                let lineage = earlier.lineage(&name, old.as_ref())?;
                 let wanted = Wanted {
                     path: earlier.path_of(&name),
                     name,
                     spot,
                 };
-                self.feed_reading(sink, wanted, status, old)
+                self.feed_reading(sink, wanted, status, in_parent(old), lineage)
             }
         }
     }
@@ -372,10 +371,9 @@ impl<'a> Capture<'a> {
         sink: &mut Dispatcher<'_, 's>,
         wanted: Wanted,
         status: Status,
-        old: Option<Old>,
+        old: Option<Entry>,
+        lineage: Lineage,
     ) -> Result<()> {
-        let lineage = lineage_of(old.as_ref());
-        let old = in_parent(old);
         if status.names > 1 && self.links.is_repeat(&status) {
             // Only once the other name is complete is it known what came of it.
             return sink.feed.in_order(move |worker| {
@@ -482,13 +480,6 @@ impl<'a> Capture<'a> {
             Err(cause) => failed(wanted.name, &wanted.spot, cause),
         })
     }
-}
-
-fn lineage_of(old: Option<&Old>) -> Lineage {
-    Lineage::after(
-        old.filter(|old| old.entry.is_file())
-            .map(|old| &old.entry.stream),
-    )
 }
 
 /// Files count as new, changed or unchanged by the parent alone.

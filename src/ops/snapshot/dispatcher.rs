@@ -43,9 +43,12 @@ impl Sink for Dispatcher<'_, '_> {
         version: Option<Version>,
     ) -> Result<io::Result<()>> {
         let reader = self.reader;
-        self.feed
-            .segments(input, self.segmenter, lineage, move |offset, spans| {
-                reader.stored(version, offset, spans)
-            })
+        self.feed.segments(
+            input,
+            self.segmenter,
+            lineage,
+            reader.unpacker,
+            move |offset, spans| reader.stored(version, offset, spans),
+        )
     }
 }

@@ -1,7 +1,8 @@
 //! Follows the trees of earlier snapshots in step with the scan.
 //!
 //! The parent is asked first. The others are asked only about what it lacks, such as a source that
-//! was away for a night or belonged to another job, and their listings are read only then.
+//! was away for a night or belonged to another job, and their listings are read only then. What none
+//! of them has may still have a previous version under a like name.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -14,6 +15,8 @@ use crate::chunks::ChunkStore;
 use crate::error::{Result, unless_lost};
 use crate::fs::describe::Evidence;
 use crate::sys::status::Status;
+use crate::tree::likeness::Namesakes;
+use crate::tree::lineage::Lineage;
 use crate::tree::listing::{Entries, Follower};
 use crate::tree::stream::Stream;
 use crate::tree::walk::push_name;
@@ -219,6 +222,8 @@ pub(super) struct Earlier<'a> {
     /// The name of each folder that the scan is in, with the length of the path before it.
     folders: Vec<(Vec<u8>, usize)>,
     path: Vec<u8>,
+    /// For the top and each of those folders, an earlier listing of it or of one with a like name.
+    namesakes: Vec<Namesakes<'a>>,
 }
 
 impl<'a> Earlier<'a> {
@@ -232,6 +237,10 @@ impl<'a> Earlier<'a> {
             tracks: references.iter().map(track).collect(),
             folders: Vec::new(),
             path: root.to_vec(),
+            namesakes: vec![Namesakes::new(
+                store,
+                Self::top_listing(references).as_ref(),
+            )],
         }
     }
 
@@ -243,19 +252,21 @@ impl<'a> Earlier<'a> {
         Some(parent.top.listing().clone())
     }
 
-    /// Goes into a folder, and gives an earlier version of it.
-    pub fn enter(&mut self, name: &[u8]) -> Result<Option<Old<'a>>> {
+    /// Goes into a folder, and gives an earlier listing of it, or of one with a like name.
+    pub fn enter(&mut self, name: &[u8]) -> Result<Option<Stream>> {
         let mut old = None;
         for track in &mut self.tracks {
             track.catch_up(self.store, &self.folders)?;
-            old = track.enter(self.store, name)?.map(|entry| Old {
-                entry,
-                from: track.reference,
-            });
+            old = track.enter(self.store, name)?.map(|entry| entry.stream);
             if old.is_some() {
                 break;
             }
         }
+        if old.is_none() {
+            old = self.namesakes_here().folder(name)?;
+        }
+        self.namesakes
+            .push(Namesakes::new(self.store, old.as_ref()));
         self.folders.push((name.to_vec(), self.path.len()));
         push_name(&mut self.path, name);
         Ok(old)
@@ -264,6 +275,7 @@ impl<'a> Earlier<'a> {
     pub fn leave(&mut self) {
         if let Some((_, path_length)) = self.folders.pop() {
             self.path.truncate(path_length);
+            self.namesakes.pop();
         }
         self.tracks
             .iter_mut()
@@ -289,6 +301,20 @@ impl<'a> Earlier<'a> {
             first.get_or_insert(old);
         }
         Ok(first)
+    }
+
+    /// Where the bases of a file are: in `old`, or else in a file with a like name. Only its
+    /// content is handed out, so that such a file can never be taken for this one unchanged.
+    pub fn lineage(&mut self, name: &[u8], old: Option<&Old>) -> Result<Lineage> {
+        let previous = match old.filter(|old| old.entry.is_file()) {
+            Some(old) => Some(old.entry.stream.clone()),
+            None => self.namesakes_here().file(name)?,
+        };
+        Ok(Lineage::after(previous.as_ref()))
+    }
+
+    fn namesakes_here(&mut self) -> &mut Namesakes<'a> {
+        self.namesakes.last_mut().expect("the top is never left")
     }
 
     /// The absolute path of a name in the current folder.

@@ -10,6 +10,7 @@ use crate::chunker::Chunker;
 use crate::chunks::DeltaMode;
 use crate::fs::Exclusions;
 use crate::fs::describe::Evidence;
+use crate::unpack::UnpackMode;
 
 /// Bytes to store as a file. If the reader fails, no snapshot is made.
 pub struct StreamSource {
@@ -65,6 +66,11 @@ pub struct SnapshotOptions {
     pub chunker: Option<Chunker>,
     /// When to store deltas.
     pub deltas: DeltaMode,
+    /// When to store the text inside gzip and zip files.
+    pub unpack: UnpackMode,
+    /// How much text may be inflated, if not what the mode allows. It is for tests.
+    #[doc(hidden)]
+    pub unpack_budget: Option<u64>,
     /// Read every file, and accept a source that has become empty.
     pub force: bool,
     /// A file may be unchanged although its inode number is another, as after some file systems are

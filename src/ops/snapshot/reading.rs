@@ -1,6 +1,7 @@
 //! Reads one file or stream, and makes sure that what is stored is a state that it really had.
 
 use std::io::{self, Read};
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use super::journal::{Journal, Version};
@@ -19,9 +20,10 @@ use crate::observer::Observer;
 use crate::sys::metadata::Subject;
 use crate::sys::status::Status;
 use crate::tree::lineage::Lineage;
-use crate::tree::segment::{Got, Input, Segmenter};
+use crate::tree::segment::{Format, Got, Input, Segmenter};
 use crate::tree::stream::Span;
 use crate::tree::{Entry, EntryKind, FileTime};
+use crate::unpack::Unpacker;
 
 /// How often a file that keeps changing is read; one that is very large, once less.
 const READS: usize = 3;
@@ -53,6 +55,7 @@ pub(super) struct Reader<'a> {
     pub observer: &'a dyn Observer,
     pub journal: &'a Journal<'a>,
     pub chunker: Chunker,
+    pub unpacker: &'a Unpacker<'a>,
     pub accounts: Accounts,
 }
 
@@ -137,7 +140,7 @@ impl Reader<'_> {
     ) -> Result<io::Result<Reading>> {
         let version = self.journal.version(path, &file.status);
         if let Some(version) = version {
-            self.skip_stored(sink, file, version)?;
+            self.skip_stored(sink, file, version, lineage)?;
         }
         if let Err(cause) = sink.take(file, lineage, version)? {
             return Ok(Err(cause));
@@ -154,10 +157,18 @@ impl Reader<'_> {
         sink: &mut dyn Sink,
         file: &mut SourceFile,
         version: Version,
+        lineage: &Lineage,
     ) -> Result<()> {
         while let Some(spans) = self.journal.recall(version, file.offset())? {
             let end = file.offset().saturating_add(length_of(&spans));
-            if end > file.status.size {
+            // A stream cannot be inflated from its middle. Reading its start again is quick, since
+            // those chunks are there.
+            let needs_its_start = file.offset() == 0
+                && end < file.status.size
+                && self
+                    .unpacker
+                    .may_unwrap(Format::of_file(file.descriptor()), lineage);
+            if end > file.status.size || needs_its_start {
                 break;
             }
             self.observer.advance(0, length_of(&spans));
@@ -271,6 +282,10 @@ impl<'a> Digesting<'a> {
 }
 
 impl Input for Digesting<'_> {
+    fn file(&self) -> Option<BorrowedFd<'_>> {
+        self.file.file()
+    }
+
     fn get(&mut self, buffer: &mut [u8]) -> io::Result<Got> {
         let got = self.file.get(buffer)?;
         match got {

@@ -66,6 +66,7 @@ impl Sink for Storer<'_, '_> {
             input,
             || reader.segmenter(),
             lineage,
+            reader.unpacker,
             |encoder, spans| {
                 reader.stored(version, offset, &spans);
                 offset += length_of(&spans);

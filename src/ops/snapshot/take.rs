@@ -27,6 +27,7 @@ use crate::repo::RepoFiles;
 use crate::repository::Repository;
 use crate::tree::Snapshot;
 use crate::tree::records::Records;
+use crate::unpack::Unpacker;
 
 impl Repository {
     /// Takes a snapshot. What cannot be read is reported to the observer and recorded, and the rest
@@ -199,11 +200,15 @@ impl Job<'_> {
         };
         let packer = Packer::new(self.store, self.options.deltas, mode);
         let references = self.line_up(chosen, snapshot)?;
+        let chunker = repo.keyed(self.chunker);
+        let unpacker = Unpacker::new(&packer, &chunker, self.options.unpack)
+            .with_budget(self.options.unpack_budget);
         let reader = Reader {
             packer: &packer,
             observer: &*repo.observer,
             journal: self.journal,
-            chunker: repo.keyed(self.chunker),
+            chunker,
+            unpacker: &unpacker,
             accounts: Accounts::default(),
         };
         let capture = Capture::new(reader, self.options, snapshot, &references, self.yardsticks);
@@ -221,6 +226,10 @@ impl Job<'_> {
             previous,
             || capture.run(self.sources, disks, streams),
         )?;
+        unpacker.report();
+        if mode == RunMode::Real {
+            unpacker.remember();
+        }
         snapshot.mounts = mounts.present;
         snapshot.absent_mounts = mounts.absent;
         Ok((built, packer.finish()?))

@@ -1,6 +1,7 @@
 //! What the tests of the library share: a scratch repository, an observer that listens, and trees
 //! to compare.
 
+pub mod compressed;
 #[allow(dead_code, reason = "the unit tests use the rest")]
 pub mod skip;
 pub mod tree;

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use backup::{Chunker, DeltaMode, Exclusions, Result, SnapshotOptions};
+use backup::{Chunker, DeltaMode, Exclusions, Result, SnapshotOptions, UnpackMode};
 
 use super::command::command_stream;
 use crate::settings::{lists, values};
@@ -55,6 +55,10 @@ pub struct Flags {
     /// do so
     #[arg(long, value_name = "WHEN", default_value = "auto")]
     pub delta: Delta,
+    /// When to store the text inside gzip and zip files, so that their later versions cost little;
+    /// auto does so for those that change
+    #[arg(long, value_name = "WHEN", default_value = "auto")]
+    pub unpack: Unpack,
     /// Work with credentials that cannot delete or overwrite
     #[arg(long)]
     pub append_only: bool,
@@ -87,6 +91,7 @@ impl Flags {
             .try_for_each(Chunker::check_for_repository)?;
         options.chunker = self.chunker.clone();
         options.deltas = self.delta.into();
+        options.unpack = self.unpack.into();
         options.exclusions = self.excludes.exclusions(out)?;
         Ok(options)
     }
@@ -149,6 +154,23 @@ impl From<Delta> for DeltaMode {
             Delta::Auto => Self::Auto,
             Delta::Always => Self::Always,
             Delta::Never => Self::Never,
+        }
+    }
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Unpack {
+    Auto,
+    Always,
+    Never,
+}
+
+impl From<Unpack> for UnpackMode {
+    fn from(unpack: Unpack) -> Self {
+        match unpack {
+            Unpack::Auto => Self::Auto,
+            Unpack::Always => Self::Always,
+            Unpack::Never => Self::Never,
         }
     }
 }

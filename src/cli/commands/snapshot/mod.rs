@@ -19,7 +19,7 @@ use backup::{Repository, Result, Snapshot, SnapshotOptions, SnapshotReport, Stre
 use jiff::Timestamp;
 
 pub use first_use::{open_or_create, open_or_create_default};
-pub use flags::{Delta, Excludes, Flags};
+pub use flags::{Delta, Excludes, Flags, Unpack};
 
 use super::run_mode::RunMode;
 use crate::context::Context;
