@@ -14,7 +14,7 @@ use crate::crypto::{ChunkId, Keys};
 use crate::format::block::{BlockBuilder, BlockCompressor, Scratch};
 use crate::format::chain::{Chain, Link};
 use crate::format::config::{Config, Encryption};
-use crate::format::delta::DeltaEncoder;
+use crate::format::delta::{Copies, DeltaEncoder};
 use crate::format::item::Form;
 use crate::format::pack::{Kind, PackBuilder, Trailer};
 use crate::format::wire::{Fields, Put};
@@ -300,22 +300,26 @@ fn chunk_list(input: &[u8]) -> bool {
 
 fn delta_seeds() -> Vec<Vec<u8>> {
     let base = content();
-    let chunk = [&base[1000..], b"new", &base[..900]].concat();
-    vec![
-        DeltaEncoder::default()
-            .encode(&chunk, &[(ChunkId([0; 32]), &base)], 999)
-            .unwrap()
-            .payload,
-    ]
+    let mut chunk = [&base[1000..], b"new", &base[..900]].concat();
+    for byte in chunk.iter_mut().step_by(60) {
+        *byte = byte.wrapping_add(16);
+    }
+    let payload = |copies| {
+        let delta = DeltaEncoder::new(copies).encode(&chunk, &[(ChunkId([0; 32]), &base)], 999);
+        delta.unwrap().payload
+    };
+    vec![payload(Copies::Exact), payload(Copies::Approximate)]
 }
 
 fn delta(input: &[u8]) -> bool {
     let (base, mut chunk) = (content(), Vec::new());
     // The encoder meets hostile bytes too, in the files that are stored.
     let edited = [&base[..700], input, &base[700..]].concat();
-    if let Some(delta) =
-        DeltaEncoder::default().encode(&edited, &[(ChunkId([0; 32]), &base)], 2 * edited.len())
-    {
+    if let Some(delta) = DeltaEncoder::new(Copies::Approximate).encode(
+        &edited,
+        &[(ChunkId([0; 32]), &base)],
+        2 * edited.len(),
+    ) {
         delta::apply(&delta.payload, &[&base], &mut chunk).unwrap();
         assert!(chunk == edited);
     }

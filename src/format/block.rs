@@ -26,11 +26,10 @@ const ZSTD: u8 = 1;
 /// The default level, with tables half the size and longer matches: about 2% larger and 11%
 /// quicker.
 const QUICK_LEVEL: i32 = 3;
-const QUICK_PARAMETERS: [CParameter; 3] = [
-    CParameter::HashLog(16),
-    CParameter::ChainLog(15),
-    CParameter::MinMatch(6),
-];
+const QUICK_TABLES: [CParameter; 2] = [CParameter::HashLog(16), CParameter::ChainLog(15)];
+const QUICK_MIN_MATCH: u32 = 6;
+/// Small blocks mostly hold deltas and listings, whose repeats are short.
+const SMALL_MIN_MATCH: u32 = 4;
 /// While blocks do not compress and look like noise, zstd still tries one in this many.
 const RETRY_EVERY: u32 = 8;
 /// Smaller blocks are always tried, and say nothing of those that follow.
@@ -55,7 +54,7 @@ fn looks_like_noise(content: &[u8]) -> bool {
 fn start_zstd(level: i32) -> io::Result<Compressor<'static>> {
     let mut compressor = Compressor::new(level)?;
     if level == QUICK_LEVEL {
-        for parameter in QUICK_PARAMETERS {
+        for parameter in QUICK_TABLES {
             compressor.set_parameter(parameter)?;
         }
     }
@@ -65,6 +64,7 @@ fn start_zstd(level: i32) -> io::Result<Compressor<'static>> {
 /// Compresses and seals.
 pub(crate) struct BlockCompressor {
     compressor: Option<Compressor<'static>>,
+    level: i32,
     /// How many large blocks in a row have been stored raw.
     raw_streak: u32,
 }
@@ -78,6 +78,7 @@ impl BlockCompressor {
         };
         Ok(Self {
             compressor,
+            level,
             raw_streak: 0,
         })
     }
@@ -120,6 +121,15 @@ impl BlockCompressor {
         let must_try = content.len() < LARGE_BLOCK || self.raw_streak.is_multiple_of(RETRY_EVERY);
         if !must_try && looks_like_noise(content) {
             return Ok(false);
+        }
+        if self.level == QUICK_LEVEL {
+            let min_match = match content.len() {
+                ..LARGE_BLOCK => SMALL_MIN_MATCH,
+                _ => QUICK_MIN_MATCH,
+            };
+            compressor
+                .set_parameter(CParameter::MinMatch(min_match))
+                .doing(|| "cannot compress")?;
         }
         let start = record.len() as u64;
         let mut frame = io::Cursor::new(record);

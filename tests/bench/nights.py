@@ -41,7 +41,7 @@ def database(source: Path) -> Iterator[None]:
     maker = RowMaker(chance)
     with closing(sqlite3.connect(source / "data.db")) as db:
         db.execute("CREATE TABLE t (id INTEGER PRIMARY KEY, n INTEGER, words TEXT)")
-        rows = ((row, chance.getrandbits(40), maker.words(40)) for row in range(DATABASE_ROWS))
+        rows = ((row, chance.getrandbits(40), maker.words(35)) for row in range(DATABASE_ROWS))
         db.executemany("INSERT INTO t VALUES (?, ?, ?)", rows)
         while True:
             db.commit()

@@ -23,4 +23,4 @@ class RowMaker:
 
     def record(self, number: int) -> str:
         """A line of a CSV file."""
-        return f"{number},{self.chance.getrandbits(64):016x},{self.chance.getrandbits(30)},{self.words(12)}\n"
+        return f"{number},{self.chance.getrandbits(64):016x},{self.chance.getrandbits(30)},{self.words(11)}\n"

@@ -11,6 +11,7 @@ from collections import Counter, defaultdict
 from contextlib import suppress
 from operator import itemgetter
 
+import delta
 import zstandard
 from argon2.low_level import Type, hash_secret_raw
 from blake3 import blake3
@@ -186,20 +187,8 @@ class Repository:
             return self.whole[chunk_id]
         item, length, bases = self.deltas[chunk_id]
         self.seen.update([f"delta of {what}", f"delta, bases: {len(bases)}"])
-        delta, joined = Cursor(item), b"".join(self.whole[base] for base in bases)
-        require([delta.take(8) for _ in range(delta.u8())] == [base[:8] for base in bases], "bases")
-        require(delta.number() == length, "length of delta")
-        output, offset = b"", 0
-        while len(output) < length:
-            literal = delta.bytes()
-            output += literal
-            if len(output) < length:
-                count = delta.number()
-                offset += len(literal) + delta.signed()
-                require(count >= 1 and 0 <= offset <= len(joined) - count, "copy")
-                output += joined[offset : offset + count]
-                offset += count
-        require(len(output) == length and not delta.more(), "end of delta")
+        self.seen["corrections"] += delta.has_corrections(item)
+        output = delta.apply(Cursor(item), bases, b"".join(self.whole[base] for base in bases), length)
         return self.checked(chunk_id, output)
 
     def snapshots(self):

@@ -195,3 +195,39 @@ fn unrelated_content_gets_no_deltas_and_neither_does_anything_when_they_are_off(
         assert!(savings.stored() < SIZE as u64 + SIZE as u64 / 200);
     }
 }
+
+/// Machine code after a relink: every 12 to 28 bytes, an address has moved by `amount`.
+fn relinked(program: &[u8], amount: u32) -> Vec<u8> {
+    let (mut random, mut result) = (Rng::with_seed(11), program.to_vec());
+    let mut at = 0;
+    while let Some(address) = result.get_mut(at..).and_then(<[u8]>::first_chunk_mut) {
+        *address = u32::from_le_bytes(*address)
+            .wrapping_add(amount)
+            .to_le_bytes();
+        at += random.usize(12..=28);
+    }
+    result
+}
+
+#[test]
+fn a_relinked_program_costs_a_fraction_of_its_addresses_unless_the_first_release_must_read_it() {
+    let old = noise(12, 2 << 20);
+    let addresses = old.len() as u64 / 20;
+    let [new, compatible] = [false, true].map(|compatible| {
+        let mut settings = InitOptions::default();
+        settings.compatible = compatible;
+        let world = World::with(&settings, |_, _| Arc::new(MemoryStorage::default()));
+        world.write("program", &old);
+        world.snapshot();
+        let moved = relinked(&old, 0x12340);
+        world.write(
+            "program",
+            [&moved[..5000], &noise(13, 900), &moved[5000..]].concat(),
+        );
+        let report = world.snapshot();
+        world.assert_restores(&report.snapshot, &tree::read(&world.source));
+        report.savings.stored()
+    });
+    assert!(new < addresses * 3 / 4, "{new}");
+    assert!(compatible > addresses * 3, "{compatible}");
+}

@@ -7,7 +7,8 @@ use crate::chunks::store::ChunkStore;
 use crate::crypto::ChunkId;
 use crate::error::Result;
 use crate::format::chain::{Chain, MAX_BASES};
-use crate::format::delta::{Delta, DeltaEncoder};
+use crate::format::delta::{Copies, Delta, DeltaEncoder};
+use crate::format::extension::Extension;
 use crate::format::features::Features;
 use crate::format::pack::Kind;
 
@@ -17,9 +18,9 @@ const BASE_COST: usize = 32;
 /// neighbours. Otherwise a file that was rewritten would have all of its last version read in vain.
 const PATIENCE: u32 = 8;
 const RETRY_EVERY: u32 = 64;
-/// With a delta of at most one part in this many of its chunk, no resembling chunk is looked for.
+/// If the bases lack at most one part in this many of a chunk, no resembling chunk is looked for.
 const CLOSE: usize = 16;
-/// With one of at most one part in this many, not even the other neighbours are tried.
+/// If they lack at most one part in this many, not even the other neighbours are tried.
 const VERY_CLOSE: usize = 64;
 
 /// Where to look for bases.
@@ -39,11 +40,12 @@ pub(crate) enum Hint<'a> {
 pub(crate) enum Outcome {
     Present,
     Whole,
-    /// A delta against the hinted chunks.
+    /// A delta against the hinted chunks, or against others that are too unlike it to say where it
+    /// is.
     Near {
         ends_with_base: bool,
     },
-    /// A delta against a chunk, of this size, that was found by its features.
+    /// A close delta against a chunk, of this size, that was found by its features.
     Resembling {
         base: ChunkId,
         size: u32,
@@ -83,12 +85,10 @@ impl Trial {
             .is_none_or(|best| cost(rival) < cost(best))
     }
 
-    /// Whether the delta is within one part in `parts` of its chunk, beyond a delta's own header.
     fn is_within(&self, parts: usize, chunk: &[u8]) -> bool {
-        let limit = 32 + chunk.len() / parts;
         self.best
             .as_ref()
-            .is_some_and(|best| best.payload.len() <= limit)
+            .is_some_and(|best| is_within(parts, best, chunk))
     }
 }
 
@@ -104,11 +104,16 @@ pub(super) struct DeltaSearch<'a> {
 
 impl<'a> DeltaSearch<'a> {
     pub fn new(packer: &'a Packer) -> Self {
+        let copies = if packer.store().repo.allows(Extension::ApproximateCopies) {
+            Copies::Approximate
+        } else {
+            Copies::Exact
+        };
         Self {
             store: packer.store(),
             mode: packer.deltas,
             reader: BaseReader::new(packer),
-            encoder: DeltaEncoder::default(),
+            encoder: DeltaEncoder::new(copies),
             misses: 0,
         }
     }
@@ -180,6 +185,11 @@ impl<'a> DeltaSearch<'a> {
         let Some((likeliest, others)) = neighbours.split_at_checked(1) else {
             return Ok(trial);
         };
+        // One of another length was cut elsewhere, and alone it would be tried in vain.
+        if !self.is_about_as_long(likeliest[0], chunk)? {
+            self.add_neighbours(kind, chunk, neighbours, &mut trial)?;
+            return Ok(trial);
+        }
         self.add_neighbours(kind, chunk, likeliest, &mut trial)?;
         // A chunk that ends elsewhere than its base may go on in the next neighbour.
         let ends_with_base = trial.best.as_ref().is_some_and(|best| best.ends_with_base);
@@ -187,6 +197,14 @@ impl<'a> DeltaSearch<'a> {
             self.add_neighbours(kind, chunk, others, &mut trial)?;
         }
         Ok(trial)
+    }
+
+    fn is_about_as_long(&self, neighbour: ChunkId, chunk: &[u8]) -> Result<bool> {
+        let places = self.store.places(neighbour)?;
+        let size = places
+            .first()
+            .map_or(0, |place| place.slot.item.size() as usize);
+        Ok(size.abs_diff(chunk.len()) <= chunk.len() / CLOSE)
     }
 
     /// Adds more bases to a trial, and keeps the delta against all of them if it is cheaper.
@@ -261,25 +279,33 @@ impl<'a> DeltaSearch<'a> {
         let Some(first) = routes.first().filter(|_| !offered.is_empty()) else {
             return Ok(None);
         };
-        let outcome = Outcome::Resembling {
-            base: first.place.id(),
-            size: first.place.slot.item.size(),
-        };
 
         // The hinted bases that were of use may still serve for parts of the chunk.
         if let Some(best) = &hinted.best {
             offered.extend(best.used.iter().map(|&used| hinted.bases[used].clone()));
         }
         offered.truncate(MAX_BASES);
-        match self.encode(kind, chunk, &offered) {
-            Some(delta) if hinted.is_beaten_by(&delta) => Ok(Some(Choice::Delta {
-                delta,
-                offered,
-                outcome,
-                features: Some(features),
-            })),
-            _ => Ok(None),
-        }
+        let delta = self.encode(kind, chunk, &offered);
+        let Some(delta) = delta.filter(|delta| hinted.is_beaten_by(delta)) else {
+            return Ok(None);
+        };
+        // A loose likeness may lie anywhere in the file, and would lead the next chunks astray.
+        let outcome = if is_within(CLOSE, &delta, chunk) {
+            Outcome::Resembling {
+                base: first.place.id(),
+                size: first.place.slot.item.size(),
+            }
+        } else {
+            Outcome::Near {
+                ends_with_base: false,
+            }
+        };
+        Ok(Some(Choice::Delta {
+            delta,
+            offered,
+            outcome,
+            features: Some(features),
+        }))
     }
 
     fn features_of(&self, chunk: &[u8]) -> Option<Features> {
@@ -294,7 +320,8 @@ impl<'a> DeltaSearch<'a> {
 
     /// The delta, if it is enough smaller than the chunk. Otherwise the chunk becomes a fresh base.
     pub fn encode(&mut self, kind: Kind, chunk: &[u8], bases: &[Base]) -> Option<Delta> {
-        let limit = if self.takes_pains_with(kind) {
+        // Without chains a delta cannot be a base, so a poor one makes all later ones poor too.
+        let limit = if self.takes_pains_with(kind) || self.store.repo.allows(Extension::Chains) {
             chunk.len() / 4 * 3
         } else {
             chunk.len() / 2
@@ -306,6 +333,11 @@ impl<'a> DeltaSearch<'a> {
         let delta = self.encoder.encode(chunk, &bases, limit)?;
         (cost(&delta) <= limit).then_some(delta)
     }
+}
+
+/// Whether a delta's bases lack at most one part in `parts` of its chunk.
+fn is_within(parts: usize, delta: &Delta, chunk: &[u8]) -> bool {
+    delta.unmatched <= 16 + chunk.len() / parts
 }
 
 /// The bytes that a delta takes, in its block and in the trailer.

@@ -16,6 +16,7 @@ use crate::crypto::ChunkId;
 use crate::error::{Result, unless_lost};
 use crate::format::MAX_CHUNK;
 use crate::format::chain::Chain;
+use crate::format::delta::trace;
 
 pub(super) struct Remnant {
     /// With zeros for what is lost.
@@ -23,26 +24,25 @@ pub(super) struct Remnant {
     pub lost: Vec<Range<usize>>,
 }
 
-/// A chunk made twice, with zeros and with ones for lost bases. What differs came from those.
+/// A chunk made with zeros for its lost bases.
 #[derive(Clone)]
-struct Guesses([Bytes; 2]);
+struct Guess {
+    content: Bytes,
+    /// One for each byte of the content, which is zero unless that byte depends on a lost base.
+    marks: Bytes,
+}
 
-impl Guesses {
-    fn sound(content: Bytes) -> Self {
-        Self([content.clone(), content])
-    }
-
+impl Guess {
     fn length(&self) -> usize {
-        self.0[0].len()
+        self.content.len()
     }
 
     fn lost_bytes(&self) -> impl Iterator<Item = usize> {
-        let [with_zeros, with_ones] = &self.0;
-        (0..self.length()).filter(|&at| with_zeros.get(at) != with_ones.get(at))
+        (0..self.length()).filter(|&at| self.marks[at] != 0)
     }
 
     fn into_remnant(self) -> Remnant {
-        let mut content = self.0[0].to_vec();
+        let mut content = self.content.to_vec();
         let mut lost: Vec<Range<usize>> = Vec::new();
         for at in self.lost_bytes() {
             content[at] = 0;
@@ -56,7 +56,7 @@ impl Guesses {
 }
 
 /// What has come of the bases of one chunk so far, so that none is tried twice.
-type Tried = HashMap<(ChunkId, Chain), Option<Guesses>>;
+type Tried = HashMap<(ChunkId, Chain), Option<Guess>>;
 
 /// Finds remnants. It keeps what stands in for lost bases, which is made only once one is met.
 #[derive(Default)]
@@ -68,9 +68,9 @@ pub(super) struct Remnants {
 impl Remnants {
     /// The most that any copy of the chunk still gives.
     pub fn of(&mut self, store: &ChunkStore, id: ChunkId, length: u64) -> Result<Option<Remnant>> {
-        let guesses = self.guess(store, id, Chain::LONGEST, &mut Tried::new())?;
-        let guesses = guesses.filter(|guesses| guesses.length() as u64 == length);
-        Ok(guesses.map(Guesses::into_remnant))
+        let guess = self.guess(store, id, Chain::LONGEST, &mut Tried::new())?;
+        let guess = guess.filter(|guess| guess.length() as u64 == length);
+        Ok(guess.map(Guess::into_remnant))
     }
 
     fn guess(
@@ -79,12 +79,12 @@ impl Remnants {
         id: ChunkId,
         limit: Chain,
         tried: &mut Tried,
-    ) -> Result<Option<Guesses>> {
-        if let Some(guesses) = tried.get(&(id, limit)) {
-            return Ok(guesses.clone());
+    ) -> Result<Option<Guess>> {
+        if let Some(guess) = tried.get(&(id, limit)) {
+            return Ok(guess.clone());
         }
         if let Some(chunk) = self.unlisted.read(store, id)? {
-            return Ok(Some(Guesses::sound(chunk)));
+            return Ok(Some(self.sound(chunk)));
         }
         let mut all = Vec::new();
         for place in store.places(id)? {
@@ -93,12 +93,12 @@ impl Remnants {
             }
         }
         // If nothing is missing, then the id can tell.
-        all.retain(|guesses| {
-            guesses.lost_bytes().next().is_some() || store.repo.keys.chunk_id(&guesses.0[0]) == id
+        all.retain(|guess| {
+            guess.lost_bytes().next().is_some() || store.repo.keys.chunk_id(&guess.content) == id
         });
         let best = all
             .into_iter()
-            .min_by_key(|guesses| guesses.lost_bytes().count());
+            .min_by_key(|guess| guess.lost_bytes().count());
         tried.insert((id, limit), best.clone());
         Ok(best)
     }
@@ -108,16 +108,22 @@ impl Remnants {
         store: &ChunkStore,
         delta: &Place,
         tried: &mut Tried,
-    ) -> Result<Option<Guesses>> {
+    ) -> Result<Option<Guess>> {
         let Some(stored) = unless_lost(store.stored(delta))? else {
             return Ok(None);
         };
         let bases = self.bases(store, delta, tried)?;
-        let [with_zeros, with_ones] = [0, 1].map(|filler| {
-            let bases: Vec<_> = bases.iter().map(|base| base.0[filler].clone()).collect();
-            derived::make(&delta.slot.item, stored.clone(), &bases)
-        });
-        Ok(with_zeros.zip(with_ones).map(|both| Guesses(both.into())))
+        let contents: Vec<_> = bases.iter().map(|base| base.content.clone()).collect();
+        let base_marks: Vec<_> = bases.iter().map(|base| &base.marks).collect();
+        let mut marks = Vec::new();
+        if trace(&stored, &base_marks, &mut marks).is_err() {
+            return Ok(None);
+        }
+        let content = derived::make(&delta.slot.item, stored, &contents);
+        Ok(content.map(|content| Guess {
+            content,
+            marks: marks.into(),
+        }))
     }
 
     fn bases(
@@ -125,7 +131,7 @@ impl Remnants {
         store: &ChunkStore,
         delta: &Place,
         tried: &mut Tried,
-    ) -> Result<Vec<Guesses>> {
+    ) -> Result<Vec<Guess>> {
         let mut bases = Vec::new();
         for (id, limit) in delta.form().sources() {
             if let Some(base) = self.guess(store, id, limit, tried)? {
@@ -142,10 +148,21 @@ impl Remnants {
         Ok(bases)
     }
 
-    fn lost(&mut self, length: usize) -> Guesses {
+    fn lost(&mut self, length: usize) -> Guess {
+        let [content, marks] = self.fillers(length);
+        Guess { content, marks }
+    }
+
+    fn sound(&mut self, content: Bytes) -> Guess {
+        let [marks, _] = self.fillers(content.len());
+        Guess { content, marks }
+    }
+
+    /// So many zeros, and so many ones.
+    fn fillers(&mut self, length: usize) -> [Bytes; 2] {
         let fillers = self
             .fillers
-            .get_or_insert_with(|| [0, 0xff].map(|byte| vec![byte; MAX_CHUNK].into()));
-        Guesses(fillers.each_ref().map(|filler| filler.slice(..length)))
+            .get_or_insert_with(|| [0, 1].map(|byte| vec![byte; MAX_CHUNK].into()));
+        fillers.each_ref().map(|filler| filler.slice(..length))
     }
 }

@@ -149,6 +149,27 @@ fn a_delta_without_its_base_still_gives_what_it_inserts() {
 }
 
 #[test]
+fn a_corrected_copy_of_a_lost_base_counts_as_lost_in_every_byte() {
+    let (world, mut content) = (World::new(), noise(1, 40_000));
+    world.write("file", &content);
+    world.snapshot();
+    let bases = world.largest_pack();
+    // The upper bytes of each sum are the same whether zeros or ones stand in for the base.
+    for record in content.as_chunks_mut::<200>().0 {
+        let address = record.first_chunk_mut().unwrap();
+        *address = u32::from_le_bytes(*address)
+            .wrapping_add(0x0102_0304)
+            .to_le_bytes();
+    }
+    content.splice(20_100..20_100, *b"words that only the delta has");
+    world.write("file", &content);
+    let snapshot = world.snapshot().snapshot;
+    world.storage.remove(&bases.name).unwrap();
+    let lost = salvage(&world, &snapshot, &content).unwrap();
+    assert!(total(&lost) > 20_000, "{lost:?}");
+}
+
+#[test]
 fn a_pack_without_its_trailer_still_gives_what_it_holds() {
     let (world, mut content) = (World::new(), noise(1, 200_000));
     world.write("file", &content);
