@@ -77,7 +77,7 @@ pub(super) fn low_bits(word: u64, count: u32) -> u32 {
 #[derive(Default)]
 pub(super) struct BitWriter {
     bytes: Vec<u8>,
-    /// Fewer than 32 bits that are not yet in `bytes`.
+    /// Fewer than 8 bits that are not yet in `bytes`.
     waiting: u64,
     count: u32,
 }
@@ -92,16 +92,17 @@ impl BitWriter {
         }
     }
 
-    /// Appends `value`, which must fit in `count` bits. That is at most 32.
+    /// Appends `value`, which must fit in `count` bits. That is at most 56.
     #[inline]
-    pub fn put(&mut self, value: u32, count: u32) {
-        self.waiting |= u64::from(value) << self.count;
-        self.count += count;
-        if self.count >= 32 {
-            self.bytes.extend((self.waiting as u32).to_le_bytes());
-            self.waiting >>= 32;
-            self.count -= 32;
-        }
+    pub fn put(&mut self, value: impl Into<u64>, count: u32) {
+        let waiting = self.waiting | value.into() << self.count;
+        let count = self.count + count;
+        // Writing a whole word and taking some back is quicker than deciding what to write.
+        let length = self.bytes.len() + count as usize / 8;
+        self.bytes.extend_from_slice(&waiting.to_le_bytes());
+        self.bytes.truncate(length);
+        self.waiting = waiting >> (count / 8 * 8);
+        self.count = count % 8;
     }
 
     /// Appends the next `count` bits of `source`.

@@ -25,14 +25,15 @@ pub(super) fn write(token: Token, finder: &mut Finder, corrections: &mut Vec<u8>
         corrections.put_number(LITERAL as u64);
         return;
     }
-    let rank = finder
-        .distances(token.length(), PATIENCE)
-        .take_while(|&distance| distance <= token.distance())
-        .position(|distance| distance == token.distance());
+    let mut rank = 0;
+    let found = finder.find_distance(token.length(), PATIENCE, |distance| {
+        rank += usize::from(distance < token.distance());
+        distance >= token.distance()
+    });
     let (way, detail) = match rank {
-        Some(0) => (NEAREST, None),
-        Some(rank) => (BY_RANK, Some(rank)),
-        None => (IN_FULL, Some(token.distance() - 1)),
+        _ if found != Some(token.distance()) => (IN_FULL, Some(token.distance() - 1)),
+        0 => (NEAREST, None),
+        _ => (BY_RANK, Some(rank)),
     };
     corrections.put_number((1 + (token.length() - SHORTEST_MATCH) * WAYS + way) as u64);
     if let Some(detail) = detail {
@@ -55,7 +56,10 @@ pub(super) fn read(corrections: &mut Fields, finder: &mut Finder) -> Result<Toke
     };
     let distance = match way {
         IN_FULL => Some(detail + 1),
-        _ => finder.distances(length, WINDOW).nth(detail),
+        _ => {
+            let mut ranks = 0..;
+            finder.find_distance(length, WINDOW, |_| ranks.next() == Some(detail))
+        }
     };
     let distance = distance.ok_or_else(|| corrections.malformed())?;
     Ok(Token::matching(length, distance))

@@ -38,12 +38,12 @@ pub(super) fn implied_header(tokens: &[Token], sequel: Sequel) -> Option<Vec<u8>
     header.put(distances.len() as u32 - 1, 5);
     header.put(given.len() as u32 - 4, 4);
     for &symbol in given {
-        header.put(own_lengths[symbol].into(), 3);
+        header.put(own_lengths[symbol], 3);
     }
     let codes: Vec<_> = huffman::codes(&own_lengths).collect();
     for item in items {
         let code = codes[item.symbol];
-        header.put(code.bits.into(), code.length.into());
+        header.put(code.bits, code.length.into());
         header.put(item.extra as u32, item.extra_bits);
     }
     Some(header.finish())

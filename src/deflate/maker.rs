@@ -1,56 +1,53 @@
-//! Makes the body of a chunk's recipe, with the settings that predict its tokens best.
+//! Makes the body of a chunk's recipe, as from the known encoder that predicts its tokens best.
 
-use std::ops::Range;
-
-use super::chains::Chains;
-use super::correction;
-use super::encoders::{KNOWN, USUAL};
-use super::finder::Finder;
+use super::attempt::{Failure, Job, Tolerance};
+use super::encoders::{COMMON, Encoder, RARE, USUAL};
+use super::finder::Tables;
 use super::outline::{Outline, Stretch};
-use super::settings::{Settings, Strategy};
-use super::step::{MAX_TEXT, Step, Tokens};
-use super::token::{Token, WINDOW};
-use crate::format::wire::Put;
+use super::step::MAX_TEXT;
 
-/// On how many tokens the known settings are compared.
-const SAMPLE: usize = 2048;
-/// A correction takes no fewer bytes than this.
-const LEAST_CORRECTION: usize = 2;
+/// Encoders are compared on so many tokens, or on those in which the guess has so many misses.
+const SAMPLE_TOKENS: usize = 2048;
+const SAMPLE_MISSES: usize = 128;
+/// Two encoders may agree on a first sample, and differ further on.
+const MOST_GUESSES: usize = 2;
+/// Comparing all encoders costs as much as making a recipe. When that has found nothing better than
+/// the guess, its verdict stands for so many chunks.
+const CHUNKS_PER_VERDICT: usize = 8;
 
-/// Makes recipes, one at a time. It keeps its tables, and its last settings as a first guess.
+/// Makes recipes, one at a time. It keeps its tables, and its last encoder as a first guess.
 pub(crate) struct RecipeMaker {
-    chains: Chains,
-    guess: Settings,
+    tables: Tables,
+    guess: Encoder,
+    verdict: Verdict,
+    /// For how many more chunks the verdict stands.
+    chunks_left: usize,
+}
+
+/// What came of comparing all encoders.
+#[derive(Clone, Copy)]
+enum Verdict {
+    Open,
+    /// The guess missed this share of the tokens, and none did better.
+    BestThereIs(f64),
+    /// None gave a recipe within the limit.
+    NoneFits,
 }
 
 impl Default for RecipeMaker {
     fn default() -> Self {
         Self {
-            chains: Chains::default(),
+            tables: Tables::default(),
             guess: USUAL,
+            verdict: Verdict::Open,
+            chunks_left: 0,
         }
     }
 }
 
-/// How many wrong predictions an attempt puts up with.
-#[derive(Clone, Copy)]
-enum Tolerance {
-    /// As many as the encoder's own settings have.
-    Few,
-    /// As many as fit in the limit.
-    Many,
-}
-
-/// Why an attempt gave no body.
-enum Failure {
-    /// The settings seem wrong, as the tokens up to this one show.
-    Misfit(usize),
-    PastLimit,
-}
-
 impl RecipeMaker {
     /// The body from which [`rebuild`](super::rebuild) gets `raw`, given `plain`. It gives nothing
-    /// if that would take more than `limit` bytes, or if the chunk is past what a recipe can hold.
+    /// if that looks like taking more than `limit` bytes, or if the chunk is past a recipe's limits.
     ///
     /// `stretches` must be in order, and must not overlap. The bytes around them are copied into
     /// the body. That `plain` holds their text is taken on trust.
@@ -69,196 +66,73 @@ impl RecipeMaker {
             plain,
             limit,
         };
-        let misfit = match job.attempt(self.guess, Tolerance::Few, &mut self.chains) {
-            Ok(body) => return Some(body),
-            Err(Failure::PastLimit) => return None,
-            Err(Failure::Misfit(token)) => token,
+        match self.chunks_left {
+            0 => self.verdict = Verdict::Open,
+            _ => self.chunks_left -= 1,
+        }
+        let tokens = job.outline.tokens.len() as f64;
+        let (mut tolerated, rare) = match self.verdict {
+            Verdict::Open => (0, RARE),
+            Verdict::BestThereIs(share) => ((2.0 * share * tokens) as usize, RARE),
+            Verdict::NoneFits => (0, &[][..]),
         };
 
-        let end = job.outline.tokens.len().min(misfit + SAMPLE);
-        let sample = end.saturating_sub(SAMPLE)..end;
-        let misses = self.guess_again(&job, &sample)?;
-        // The sample starts where things went wrong, so it may look worse than the whole.
-        let misses_in_all = misses * (job.outline.tokens.len() / sample.len());
-        if misses_in_all * LEAST_CORRECTION / 2 > limit {
-            return None;
+        for _ in 0..MOST_GUESSES {
+            let misfit =
+                match job.attempt(self.guess, Tolerance::Misses(tolerated), &mut self.tables) {
+                    Ok(success) => return Some(success.body),
+                    Err(Failure::PastLimit) => return None,
+                    Err(Failure::Misfit(token)) => token,
+                };
+            let best = self.best_encoder(&job, misfit, COMMON.iter().chain(rare))?;
+            if best == self.guess {
+                break;
+            }
+            self.guess = best;
+            self.verdict = Verdict::Open;
+            tolerated = 0;
         }
-        job.attempt(self.guess, Tolerance::Many, &mut self.chains)
-            .ok()
+
+        let success = job
+            .attempt(self.guess, Tolerance::Any, &mut self.tables)
+            .ok();
+        self.verdict = match &success {
+            Some(success) => Verdict::BestThereIs(success.misses as f64 / tokens),
+            None => Verdict::NoneFits,
+        };
+        if !rare.is_empty() {
+            self.chunks_left = CHUNKS_PER_VERDICT;
+        }
+        success.map(|success| success.body)
     }
 
-    /// Takes the settings that fit the sample best, and says how many of its tokens they miss.
-    fn guess_again(&mut self, job: &Job, sample: &Range<usize>) -> Option<usize> {
-        let old = self.guess;
-        let mut fewest = job.count_misses(old, sample, usize::MAX, &mut self.chains)?;
-        for &settings in KNOWN.iter().filter(|&&settings| settings != old) {
+    /// The guess, or the one of `rivals` that best predicts the tokens from `misfit` on.
+    fn best_encoder<'a>(
+        &mut self,
+        job: &Job,
+        misfit: usize,
+        rivals: impl Iterator<Item = &'a Encoder>,
+    ) -> Option<Encoder> {
+        let end = job.outline.tokens.len().min(misfit + SAMPLE_TOKENS);
+        let start = end.saturating_sub(SAMPLE_TOKENS);
+        let trial = job.try_on(
+            self.guess,
+            &job.sample(start..end),
+            SAMPLE_MISSES,
+            &mut self.tables,
+        )?;
+        let sample = job.sample(start..trial.end);
+
+        let (mut best, mut fewest) = (self.guess, trial.misses);
+        for &rival in rivals.filter(|&&rival| rival != self.guess) {
             if fewest == 0 {
                 break;
             }
-            let misses = job.count_misses(settings, sample, fewest, &mut self.chains)?;
+            let misses = job.try_on(rival, &sample, fewest, &mut self.tables)?.misses;
             if misses < fewest {
-                self.guess = settings;
-                fewest = misses;
+                (best, fewest) = (rival, misses);
             }
         }
-        Some(fewest)
-    }
-}
-
-/// One chunk that is to get a recipe.
-struct Job<'a> {
-    outline: Outline<'a>,
-    plain: &'a [u8],
-    limit: usize,
-}
-
-impl Job<'_> {
-    fn attempt(
-        &self,
-        settings: Settings,
-        tolerance: Tolerance,
-        chains: &mut Chains,
-    ) -> Result<Vec<u8>, Failure> {
-        let mut attempt = Attempt {
-            job: self,
-            finder: Finder::new(settings, chains),
-            strategy: settings.strategy,
-            tolerance,
-            body: Vec::new(),
-            tokens_done: 0,
-            misses: 0,
-        };
-        settings.write(&mut attempt.body);
-        for step in &self.outline.steps {
-            attempt.add(step)?;
-            if attempt.body.len() > self.limit || attempt.finder.is_exhausted() {
-                return Err(Failure::PastLimit);
-            }
-        }
-        Ok(attempt.body)
-    }
-
-    /// How many tokens of `sample` are not predicted. The count stops at `most`.
-    fn count_misses(
-        &self,
-        settings: Settings,
-        sample: &Range<usize>,
-        most: usize,
-        chains: &mut Chains,
-    ) -> Option<usize> {
-        let mut finder = Finder::new(settings, chains);
-        let (mut index, mut misses) = (0, 0);
-        for step in &self.outline.steps {
-            let count = match *step {
-                Step::Text(text) => {
-                    // A rough warm-up is enough to tell settings apart.
-                    let cut = text.context.saturating_sub(WINDOW);
-                    finder.begin(&text.within(self.plain)?[cut..], text.context - cut);
-                    0
-                }
-                Step::Stored(length) => {
-                    finder.skip(length);
-                    0
-                }
-                Step::Tokens(tokens) | Step::Block(tokens, _) => tokens.count,
-                _ => 0,
-            };
-            for &token in &self.outline.tokens[index..index + count] {
-                if index < sample.start {
-                    finder.overrule(token);
-                } else if finder.predict() == token {
-                    finder.advance(token.length());
-                } else {
-                    finder.overrule(token);
-                    misses += 1;
-                }
-                index += 1;
-                if index == sample.end || misses == most {
-                    return Some(misses);
-                }
-            }
-        }
-        Some(misses)
-    }
-}
-
-/// A body in the making, with one choice of settings.
-struct Attempt<'a> {
-    job: &'a Job<'a>,
-    finder: Finder<'a>,
-    strategy: Strategy,
-    tolerance: Tolerance,
-    body: Vec<u8>,
-    tokens_done: usize,
-    misses: usize,
-}
-
-impl Attempt<'_> {
-    fn add(&mut self, step: &Step) -> Result<(), Failure> {
-        match *step {
-            Step::Text(text) => {
-                let bytes = text.within(self.job.plain).ok_or(Failure::PastLimit)?;
-                self.finder.begin(bytes, text.context);
-                step.write(&mut self.body);
-            }
-            Step::Stored(length) => {
-                self.finder.skip(length);
-                step.write(&mut self.body);
-            }
-            Step::Tokens(Tokens { count, .. }) => {
-                let corrections = &self.correct(count)?;
-                Step::Tokens(Tokens { count, corrections }).write(&mut self.body);
-            }
-            Step::Block(Tokens { count, .. }, sequel) => {
-                let corrections = &self.correct(count)?;
-                Step::Block(Tokens { count, corrections }, sequel).write(&mut self.body);
-            }
-            _ => step.write(&mut self.body),
-        }
-        Ok(())
-    }
-
-    /// The corrections for the next `count` tokens.
-    fn correct(&mut self, count: usize) -> Result<Vec<u8>, Failure> {
-        let tokens: &[Token] = &self.job.outline.tokens[self.tokens_done..][..count];
-        let mut corrections = Vec::new();
-        let mut after_last_miss = 0;
-        for (index, &token) in tokens.iter().enumerate() {
-            if self.finder.is_exhausted() {
-                return Err(Failure::PastLimit);
-            }
-            if self.finder.predict() == token {
-                self.finder.advance(token.length());
-                continue;
-            }
-            corrections.put_number((index - after_last_miss) as u64);
-            correction::write(token, &mut self.finder, &mut corrections);
-            self.finder.overrule(token);
-            after_last_miss = index + 1;
-            self.misses += 1;
-            self.judge(
-                self.tokens_done + index,
-                self.body.len() + corrections.len(),
-            )?;
-        }
-        self.tokens_done += count;
-        Ok(corrections)
-    }
-
-    /// Decides whether to go on, after a miss at token `index` has brought the body to `size`.
-    fn judge(&self, index: usize, size: usize) -> Result<(), Failure> {
-        // Even the right settings miss where an encoder flushed, and until a warm-up is complete.
-        let at_first = match self.strategy {
-            Strategy::Greedy => 64,
-            Strategy::Lazy | Strategy::Backward => 8,
-        };
-        let is_past_limit = size > self.job.limit;
-        match self.tolerance {
-            Tolerance::Few if is_past_limit || self.misses > at_first + index / 2048 => {
-                Err(Failure::Misfit(index))
-            }
-            _ if is_past_limit => Err(Failure::PastLimit),
-            _ => Ok(()),
-        }
+        Some(best)
     }
 }

@@ -7,11 +7,13 @@
 //!
 //! No crate does this job. Inflaters do not show their tokens, encoders change their output between
 //! versions, and what `rebuild` does is part of the format, which `docs/internals/recipes.md`
-//! specifies. So `chains`, `finder`, `implied` and `step` must never change their results. Which
-//! settings are tried, in `encoders` and `maker`, may change freely.
+//! specifies. So `finder`, `implied`, `correction` and `step` must never change their results. Which
+//! settings are tried, and all else
+//! about making a recipe, may change freely.
 
+mod attempt;
 mod bits;
-mod chains;
+mod block_codes;
 mod correction;
 mod encoders;
 mod finder;
@@ -22,6 +24,7 @@ mod inflater;
 mod maker;
 mod outline;
 mod parser;
+mod pieces;
 mod rebuilder;
 mod settings;
 mod step;

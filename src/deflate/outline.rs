@@ -10,9 +10,9 @@ use super::step::{MAX_TEXT, MAX_TEXT_IN_ALL, MAX_TOKENS, Step, Text, Tokens};
 use super::token::{Token, length_group};
 use crate::error::Result;
 
-/// How much of a stream's earlier text a recipe can make use of. Matches reach back a third of this.
+/// How much of a stream's earlier text a recipe can make use of. Matches reach back half of this.
 /// The rest lets a greedy finder fall into step, and with less it needs more corrections.
-pub(crate) const CONTEXT: usize = 96 << 10;
+pub(crate) const CONTEXT: usize = 64 << 10;
 
 /// The most tokens of one chunk, to bound the memory. A MiB of deflate has about half a million.
 const MOST_TOKENS: usize = 2 << 20;
@@ -34,6 +34,8 @@ pub(super) struct Outline<'a> {
     pub steps: Vec<Step<'a>>,
     /// Those of all steps, in order.
     pub tokens: Vec<Token>,
+    /// For each [`Step::Text`], how much text its stream has before its first token.
+    pub offsets: Vec<u64>,
     raw: &'a [u8],
     /// How many bits of `raw` the steps account for.
     covered: usize,
@@ -47,6 +49,7 @@ impl<'a> Outline<'a> {
         let mut outline = Self {
             steps: Vec::new(),
             tokens: Vec::new(),
+            offsets: Vec::new(),
             raw,
             covered: 0,
             text_in_all: 0,
@@ -117,10 +120,13 @@ impl<'a> Outline<'a> {
         let text = Text {
             start: stretch.text.start - earlier,
             context: earlier + skipped,
+            dictionary: 0,
             length: stretch.text.len().checked_sub(skipped)?,
         };
         self.text_in_all += text.context + text.length;
         self.steps.push(Step::Text(text));
+        self.offsets
+            .push(stretch.from.text_before() + skipped as u64);
         (stretch.text.end <= MAX_TEXT && self.text_in_all <= MAX_TEXT_IN_ALL).then_some(text.length)
     }
 

@@ -1,33 +1,46 @@
 //! Follows a recipe, which may be damaged or hostile, to the bytes that it stands for.
 
+use std::cell::RefCell;
+
 use super::bits::{BitReader, BitWriter};
-use super::chains::Chains;
+use super::block_codes::BlockCodes;
 use super::correction;
-use super::finder::Finder;
+use super::finder::{Finder, Tables};
 use super::header::{Content, Header};
-use super::huffman::{self, Code};
 use super::implied::implied_header;
 use super::settings::Settings;
 use super::step::{MAX_TEXT, MAX_TEXT_IN_ALL, Step, Text, Tokens};
-use super::token::{
-    DISTANCES, END_OF_BLOCK, FIRST_LENGTH, Group, LENGTHS, Token, distance_group, length_group,
-};
+use super::token::Token;
 use crate::error::{Error, Result};
 use crate::format::wire::Fields;
 
 const WHAT: &str = "recipe";
 
+thread_local! {
+    /// Fresh memory for each recipe would add a tenth to its time.
+    static TABLES: RefCell<Tables> = RefCell::default();
+}
+
 /// Replaces the content of `out` with the `length` bytes that a recipe's `body` makes of `plain`.
 pub(crate) fn rebuild(body: &[u8], plain: &[u8], length: usize, out: &mut Vec<u8>) -> Result<()> {
     require(plain.len() <= MAX_TEXT)?;
+    TABLES.with_borrow_mut(|tables| rebuild_with(tables, body, plain, length, out))
+}
+
+fn rebuild_with(
+    tables: &mut Tables,
+    body: &[u8],
+    plain: &[u8],
+    length: usize,
+    out: &mut Vec<u8>,
+) -> Result<()> {
     let mut body = Fields::new(body, WHAT);
-    let mut chains = Chains::default();
     let mut rebuilder = Rebuilder {
         plain,
         text_in_all: 0,
-        finder: Finder::new(Settings::read(&mut body)?, &mut chains),
+        finder: Finder::new(Settings::read(&mut body)?, tables),
         tokens: Vec::new(),
-        codes: Codes::default(),
+        codes: BlockCodes::default(),
         out: BitWriter::reusing(std::mem::take(out)),
     };
     while !body.is_empty() {
@@ -54,7 +67,7 @@ struct Rebuilder<'a> {
     finder: Finder<'a>,
     /// Those of the current step.
     tokens: Vec<Token>,
-    codes: Codes,
+    codes: BlockCodes,
     out: BitWriter,
 }
 
@@ -72,7 +85,7 @@ impl Rebuilder<'_> {
                 self.out.put_bytes(bytes);
                 self.finder.skip(length);
             }
-            Step::Codes(header) => self.codes = Codes::read(&mut BitReader::new(&header, 0))?,
+            Step::Codes(header) => self.codes = read_codes(&mut BitReader::new(&header, 0))?,
             Step::Header(header) => self.write_header(&header)?,
             Step::Tokens(tokens) => {
                 self.find_tokens(tokens)?;
@@ -91,11 +104,9 @@ impl Rebuilder<'_> {
     }
 
     fn turn_to(&mut self, text: Text) -> Result<()> {
-        let bytes = text.within(self.plain).ok_or_else(malformed)?;
-        self.text_in_all += bytes.len();
+        self.text_in_all += text.context + text.length;
         require(self.text_in_all <= MAX_TEXT_IN_ALL)?;
-        self.finder.begin(bytes, text.context);
-        Ok(())
+        self.finder.begin(text, self.plain).ok_or_else(malformed)
     }
 
     fn find_tokens(&mut self, tokens: Tokens) -> Result<()> {
@@ -129,64 +140,24 @@ impl Rebuilder<'_> {
     fn write_header(&mut self, header: &[u8]) -> Result<()> {
         let start = BitReader::new(header, 0);
         let mut bits = start;
-        self.codes = Codes::read(&mut bits)?;
+        self.codes = read_codes(&mut bits)?;
         self.out.put_from(start, bits.position());
         Ok(())
     }
 
     fn write_tokens(&mut self) -> Result<()> {
-        let Self { codes, out, .. } = self;
-        for token in &self.tokens {
-            if let Some(byte) = token.as_literal() {
-                put_symbol(out, &codes.literals, byte.into())?;
-                continue;
-            }
-            let group = length_group(token.length());
-            put_symbol(out, &codes.literals, FIRST_LENGTH + group)?;
-            put_extra_bits(out, LENGTHS[group], token.length());
-            let group = distance_group(token.distance());
-            put_symbol(out, &codes.distances, group)?;
-            put_extra_bits(out, DISTANCES[group], token.distance());
-        }
-        Ok(())
+        let written = self.codes.write_tokens(&self.tokens, &mut self.out);
+        written.ok_or_else(malformed)
     }
 
     fn write_end_of_block(&mut self) -> Result<()> {
-        put_symbol(&mut self.out, &self.codes.literals, END_OF_BLOCK)
+        self.codes.write_end(&mut self.out).ok_or_else(malformed)
     }
 }
 
-/// The codes of the current block, by symbol. Before the first header there are none.
-#[derive(Default)]
-struct Codes {
-    literals: Vec<Code>,
-    distances: Vec<Code>,
-}
-
-impl Codes {
-    fn read(bits: &mut BitReader) -> Result<Self> {
-        match Header::read(bits).map(|header| header.content) {
-            Some(Content::Coded(lengths)) if !bits.is_overrun() => Ok(Self {
-                literals: huffman::codes(&lengths.literals).collect(),
-                distances: huffman::codes(&lengths.distances).collect(),
-            }),
-            _ => Err(malformed()),
-        }
+fn read_codes(bits: &mut BitReader) -> Result<BlockCodes> {
+    match Header::read(bits).map(|header| header.content) {
+        Some(Content::Coded(lengths)) if !bits.is_overrun() => Ok(BlockCodes::new(&lengths)),
+        _ => Err(malformed()),
     }
-}
-
-#[inline]
-fn put_symbol(out: &mut BitWriter, codes: &[Code], symbol: usize) -> Result<()> {
-    let code = codes.get(symbol).filter(|code| code.length > 0);
-    let code = code.ok_or_else(malformed)?;
-    out.put(code.bits.into(), code.length.into());
-    Ok(())
-}
-
-#[inline]
-fn put_extra_bits(out: &mut BitWriter, group: Group, value: usize) {
-    out.put(
-        value as u32 - u32::from(group.first),
-        group.extra_bits.into(),
-    );
 }

@@ -24,6 +24,7 @@ const END_OF_BLOCK: u8 = 7;
 const BLOCK: u8 = 8;
 const LAST_BLOCK: u8 = 9;
 
+#[derive(Clone)]
 pub(super) enum Step<'a> {
     /// Writes these, from the next whole byte.
     Bytes(&'a [u8]),
@@ -50,11 +51,35 @@ pub(super) struct Text {
     pub start: usize,
     /// How much of it comes before the first token, for matches to refer to.
     pub context: usize,
+    /// How much of the context the encoder was given as a dictionary, and made no tokens of.
+    pub dictionary: usize,
     /// How much follows the context.
     pub length: usize,
 }
 
 impl Text {
+    fn read(body: &mut Fields) -> Result<Self> {
+        let start = body.at_most(MAX_TEXT)?;
+        let context = body.at_most(MAX_TEXT)?;
+        Ok(Self {
+            start,
+            context,
+            dictionary: body.at_most(context)?,
+            length: body.at_most(MAX_TEXT)?,
+        })
+    }
+
+    /// The same text, with only the last `most` bytes of its context.
+    pub fn with_context_up_to(self, most: usize) -> Self {
+        let cut = self.context.saturating_sub(most);
+        Self {
+            start: self.start + cut,
+            context: self.context - cut,
+            dictionary: self.dictionary.saturating_sub(cut),
+            length: self.length,
+        }
+    }
+
     /// The piece, with its context.
     pub fn within(self, plain: &[u8]) -> Option<&[u8]> {
         plain.get(self.start..self.start + self.context + self.length)
@@ -75,7 +100,7 @@ impl<'a> Step<'a> {
             Self::Bytes(bytes) => body.put_bytes(bytes),
             Self::Bits(bits) => body.push(*bits),
             Self::Text(text) => {
-                for number in [text.start, text.context, text.length] {
+                for number in [text.start, text.context, text.dictionary, text.length] {
                     body.put_number(number as u64);
                 }
             }
@@ -108,11 +133,7 @@ impl<'a> Step<'a> {
         Ok(match body.byte()? {
             BYTES => Self::Bytes(body.bytes()?),
             BITS => Self::Bits(body.byte()?),
-            TEXT => Self::Text(Text {
-                start: body.at_most(MAX_TEXT)?,
-                context: body.at_most(MAX_TEXT)?,
-                length: body.at_most(MAX_TEXT)?,
-            }),
+            TEXT => Self::Text(Text::read(body)?),
             STORED => Self::Stored(body.at_most(MAX_TEXT)?),
             CODES => Self::Codes(body.bytes()?.into()),
             HEADER => Self::Header(body.bytes()?.into()),

@@ -1,50 +1,65 @@
 //! Predicts an encoder's next token, by looking for matches the way that it did.
 
-use super::chains::{Chains, MOST_AHEAD};
+mod buckets;
+mod chains;
+mod hashing;
+mod search;
+
+use self::buckets::Buckets;
+use self::chains::Chains;
+use self::search::{Search, common_length};
 use super::settings::{Settings, Strategy};
-use super::token::{LONGEST_MATCH, Token, WINDOW};
+use super::step::Text;
+use super::token::{Token, WINDOW};
 
 /// How many candidates all the searches of one recipe may look at. This bounds a rebuild's time.
-const MOST_CANDIDATES: usize = 1 << 30;
+const MOST_WORK: usize = 1 << 30;
+/// zlib never matches a text's first byte, since it uses place 0 to end a chain.
+const FIRST_CANDIDATE: usize = 1;
 /// [`Strategy::Backward`] extends no match beyond this length.
 const LONGEST_EXTENDED: usize = 256;
+
+/// The memory of a finder, which can serve the next one. Little more than a MiB of it gets used.
+#[derive(Default)]
+pub(super) struct Tables {
+    chains: Chains,
+    buckets: Buckets,
+}
 
 /// Walks through one text after another, token by token.
 pub(super) struct Finder<'a> {
     settings: Settings,
-    chains: &'a mut Chains,
+    tables: &'a mut Tables,
     text: &'a [u8],
     /// Where the next token starts.
     place: usize,
-    /// Each place before this one has been entered in the chains, or left out for good.
-    entered: usize,
     /// The match that the last prediction found for the next token, while it looked ahead.
     kept: Option<Token>,
-    candidates_seen: usize,
+    /// How many candidates it has looked at.
+    work: usize,
 }
 
 impl<'a> Finder<'a> {
     /// Starts with an empty text.
-    pub fn new(settings: Settings, chains: &'a mut Chains) -> Self {
+    pub fn new(settings: Settings, tables: &'a mut Tables) -> Self {
         Self {
             settings,
-            chains,
+            tables,
             text: &[],
             place: 0,
-            entered: 0,
             kept: None,
-            candidates_seen: 0,
+            work: 0,
         }
     }
 
-    /// Turns to `text`, in which the tokens start after `context` bytes.
-    pub fn begin(&mut self, text: &'a [u8], context: usize) {
-        self.chains.restart(text.len());
+    /// Turns to a piece of `plain`. Fails if that is not within it.
+    pub fn begin(&mut self, piece: Text, plain: &'a [u8]) -> Option<()> {
+        let (text, context) = (piece.within(plain)?, piece.context);
+        self.tables.chains.restart(text.len());
+        self.tables.buckets.restart();
         self.text = text;
         self.kept = None;
-        self.place = 0;
-        // zlib never matches the first byte, since it uses place 0 to end a chain.
-        self.entered = 1;
+        self.place = piece.dictionary;
         if self.settings.strategy == Strategy::Greedy {
             // Which places are in the chains depends on the earlier tokens, which are not known.
             // But a finder that starts anywhere falls into step with the encoder, by and by.
@@ -54,6 +69,7 @@ impl<'a> Finder<'a> {
             }
         }
         self.place = context;
+        Some(())
     }
 
     /// The text from the next token on.
@@ -65,7 +81,7 @@ impl<'a> Finder<'a> {
     /// Whether it has done more work than a recipe may ask for.
     #[inline]
     pub fn is_exhausted(&self) -> bool {
-        self.candidates_seen > MOST_CANDIDATES
+        self.work > MOST_WORK
     }
 
     /// The token that the encoder would write next. Some text must be left.
@@ -85,8 +101,15 @@ impl<'a> Finder<'a> {
     pub fn advance(&mut self, length: usize) {
         let is_long = length > 1 && length >= self.settings.long;
         if self.settings.strategy == Strategy::Greedy && is_long {
-            self.enter_through(self.place);
-            self.entered = self.place + length;
+            let Self {
+                settings,
+                text,
+                place,
+                ..
+            } = *self;
+            self.tables
+                .chains
+                .leave_out_inside(settings.hash, text, place, length);
         }
         self.place += length;
     }
@@ -103,18 +126,41 @@ impl<'a> Finder<'a> {
         self.place += length;
     }
 
-    /// The distances at which the chain has the next `length` bytes, nearest first. It looks at no
-    /// more than `most` candidates.
-    pub fn distances(&mut self, length: usize, most: usize) -> impl Iterator<Item = usize> {
-        let (text, place) = (self.text, self.place);
-        let most = if self.has_hash(place) { most } else { 0 };
-        self.enter_through(place);
-        let seen = &mut self.candidates_seen;
-        let candidates = self.chains.candidates(place, WINDOW).take(most);
-        candidates
-            .inspect(move |_| *seen += 1)
-            .filter(move |&from| common_length(&text[from..], &text[place..][..length]) == length)
-            .map(move |from| place - from)
+    /// Offers `is_wanted` each distance at which one of the first `most` candidates has the next
+    /// `length` bytes, nearest first, and gives the one that it takes.
+    pub fn find_distance(
+        &mut self,
+        length: usize,
+        most: usize,
+        mut is_wanted: impl FnMut(usize) -> bool,
+    ) -> Option<usize> {
+        let Self {
+            settings,
+            text,
+            place,
+            ..
+        } = *self;
+        if place < FIRST_CANDIDATE || text.len() - place < settings.hash.width() {
+            return None;
+        }
+        let wanted = &text[place..][..length];
+        let is_found = |&from: &usize| {
+            self.work += 1;
+            common_length(&text[from..], wanted) == length && is_wanted(place - from)
+        };
+        let earliest = earliest(place, WINDOW);
+        let Tables { chains, buckets } = self.tables;
+        let from = match settings.strategy {
+            Strategy::Greedy => chains
+                .candidates(settings.hash, text, place, earliest)
+                .take(most)
+                .find(is_found),
+            _ => buckets
+                .candidates(settings.hash, text, place, earliest)
+                .take(most)
+                .find(is_found),
+        };
+        from.map(|from| place - from)
     }
 
     #[inline]
@@ -142,7 +188,7 @@ impl<'a> Finder<'a> {
             let from = end - next.distance();
             let most = (LONGEST_EXTENDED.saturating_sub(next.length()))
                 .min(found.length())
-                .min(from - 1);
+                .min(from - FIRST_CANDIDATE);
             let agrees = |back: &usize| self.text[from - back] == self.text[end - back];
             let gained = (1..=most).take_while(agrees).count();
             let extended = Token::matching(next.length() + gained, next.distance());
@@ -161,7 +207,7 @@ impl<'a> Finder<'a> {
     }
 
     /// The best match at `place`, when there is none to beat.
-    #[inline]
+    #[inline(always)]
     fn search_afresh(&mut self, place: usize) -> Option<Token> {
         let shortest = self.settings.hash.width();
         let found = self.search(place, shortest - 1, self.settings.chain)?;
@@ -170,80 +216,32 @@ impl<'a> Finder<'a> {
     }
 
     /// The nearest of the longest matches among `most` candidates, if it is longer than `to_beat`.
-    #[inline]
+    #[inline(always)]
     fn search(&mut self, place: usize, to_beat: usize, most: usize) -> Option<Token> {
-        let text = self.text;
-        let wanted = &text[place..text.len().min(place + LONGEST_MATCH)];
-        if wanted.len() <= to_beat || place == 0 {
+        let Self { settings, text, .. } = *self;
+        if place < FIRST_CANDIDATE || text.len() - place <= to_beat {
             return None;
         }
-        self.enter_through(place);
-
-        let enough = self.settings.nice.min(wanted.len());
-        let (mut best, mut best_length) = (None, to_beat);
-        // A longer match must also agree in the two bytes that end one past the best so far.
-        let pair = |start: usize| [text[start], text[start + 1]];
-        let mut ending = pair(place + best_length - 1);
-        let mut seen = 0;
-        for from in self
-            .chains
-            .candidates(place, self.settings.reach)
-            .take(most)
-        {
-            seen += 1;
-            if pair(from + best_length - 1) != ending {
-                continue;
-            }
-            let length = common_length(&text[from..], wanted);
-            if length > best_length {
-                best = Some(Token::matching(length, place - from));
-                best_length = length;
-                if length >= enough {
-                    break;
-                }
-                ending = pair(place + best_length - 1);
-            }
-        }
-        self.candidates_seen += seen;
-        best
-    }
-
-    fn has_hash(&self, place: usize) -> bool {
-        place > 0 && place + self.settings.hash.width() <= self.text.len()
-    }
-
-    #[inline]
-    fn enter_through(&mut self, place: usize) {
-        if place < self.entered {
-            return;
-        }
-        // One long loop is quicker than many short ones, where no place is ever left out.
-        let end = match self.settings.strategy {
-            Strategy::Greedy => place + 1,
-            Strategy::Lazy | Strategy::Backward => place + MOST_AHEAD,
+        let search = Search {
+            text,
+            place,
+            to_beat,
+            nice: settings.nice,
         };
-        let start = self.entered.max(self.place.saturating_sub(WINDOW));
-        self.chains.enter(self.settings.hash, self.text, start..end);
-        self.entered = end;
+        let earliest = earliest(place, settings.reach);
+        let Tables { chains, buckets } = self.tables;
+        if settings.strategy == Strategy::Greedy {
+            let candidates = chains.candidates(settings.hash, text, place, earliest);
+            search.best_of_few(candidates.take(most), &mut self.work)
+        } else {
+            let candidates = buckets.candidates(settings.hash, text, place, earliest);
+            search.best(candidates.take(most), &mut self.work)
+        }
     }
 }
 
-/// How many bytes `earlier` and `wanted` begin with alike. `earlier` must be no shorter.
+/// The first place that can be a candidate for `place`.
 #[inline]
-fn common_length(earlier: &[u8], wanted: &[u8]) -> usize {
-    let mut length = 0;
-    let words = earlier[..wanted.len()]
-        .as_chunks()
-        .0
-        .iter()
-        .zip(wanted.as_chunks().0);
-    for (one, other) in words {
-        let difference = u64::from_le_bytes(*one) ^ u64::from_le_bytes(*other);
-        if difference != 0 {
-            return length + difference.trailing_zeros() as usize / 8;
-        }
-        length += 8;
-    }
-    let rest = earlier[length..].iter().zip(&wanted[length..]);
-    length + rest.take_while(|(one, other)| one == other).count()
+fn earliest(place: usize, reach: usize) -> usize {
+    place.saturating_sub(reach).max(FIRST_CANDIDATE)
 }
