@@ -11,6 +11,7 @@ use crate::chunker::Chunker;
 use crate::crypto::key_file::KeyFile;
 use crate::crypto::keys::Purpose;
 use crate::crypto::{ChunkId, Keys};
+use crate::deflate::fuzzing as deflate_fuzzing;
 use crate::format::block::{BlockBuilder, BlockCompressor, Scratch};
 use crate::format::chain::{Chain, Link};
 use crate::format::config::{Config, Encryption};
@@ -34,7 +35,7 @@ struct Parser {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-const PARSERS: [Parser; 15] = [
+const PARSERS: [Parser; 17] = [
     Parser {
         parse: pack,
         seeds: || vec![sample_pack().0],
@@ -94,6 +95,14 @@ const PARSERS: [Parser; 15] = [
     Parser {
         parse: sftp_fuzzing::parse,
         seeds: sftp_fuzzing::seeds,
+    },
+    Parser {
+        parse: deflate_fuzzing::stream,
+        seeds: deflate_fuzzing::stream_seeds,
+    },
+    Parser {
+        parse: deflate_fuzzing::recipe,
+        seeds: deflate_fuzzing::recipe_seeds,
     },
 ];
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::correction;
 use super::encoders::Encoder;
-use super::finder::{Finder, Tables};
+use super::finder::{Finder, MOST_WORK, Tables};
 use super::outline::Outline;
 use super::pieces::in_pieces;
 use super::settings::Strategy;
@@ -93,7 +93,7 @@ impl<'a> Job<'a> {
     ) -> Result<Success, Failure> {
         let mut attempt = Attempt {
             job: self,
-            finder: Finder::new(encoder.settings, tables),
+            finder: Finder::new(encoder.settings, tables, MOST_WORK),
             strategy: encoder.settings.strategy,
             tolerance,
             body: Vec::new(),
@@ -121,7 +121,7 @@ impl<'a> Job<'a> {
         most: usize,
         tables: &mut Tables,
     ) -> Option<Trial> {
-        let mut finder = Finder::new(encoder.settings, tables);
+        let mut finder = Finder::new(encoder.settings, tables, MOST_WORK);
         let (mut index, mut misses) = (0, 0);
         for step in self.steps(encoder).iter() {
             let mut count = 0;

@@ -106,15 +106,15 @@ impl RecipeMaker {
         success.map(|success| success.body)
     }
 
-    /// The guess, or the one of `rivals` that best predicts the tokens from `misfit` on.
+    /// The guess, or the one of `rivals` that best predicts the tokens around `misfit`.
     fn best_encoder<'a>(
         &mut self,
         job: &Job,
         misfit: usize,
         rivals: impl Iterator<Item = &'a Encoder>,
     ) -> Option<Encoder> {
-        let end = job.outline.tokens.len().min(misfit + SAMPLE_TOKENS);
-        let start = end.saturating_sub(SAMPLE_TOKENS);
+        let start = misfit.saturating_sub(SAMPLE_TOKENS / 8);
+        let end = job.outline.tokens.len().min(start + SAMPLE_TOKENS);
         let trial = job.try_on(
             self.guess,
             &job.sample(start..end),

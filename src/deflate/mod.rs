@@ -17,6 +17,8 @@ mod block_codes;
 mod correction;
 mod encoders;
 mod finder;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod header;
 mod huffman;
 mod implied;
@@ -28,6 +30,8 @@ mod pieces;
 mod rebuilder;
 mod settings;
 mod step;
+#[cfg(test)]
+mod tests;
 mod token;
 
 pub(crate) use inflater::{Checkpoint, Inflater, Progress, Stop};

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use super::bits::{BitReader, BitWriter};
 use super::block_codes::BlockCodes;
 use super::correction;
-use super::finder::{Finder, Tables};
+use super::finder::{Finder, MOST_WORK, Tables};
 use super::header::{Content, Header};
 use super::implied::implied_header;
 use super::settings::Settings;
@@ -23,32 +23,36 @@ thread_local! {
 
 /// Replaces the content of `out` with the `length` bytes that a recipe's `body` makes of `plain`.
 pub(crate) fn rebuild(body: &[u8], plain: &[u8], length: usize, out: &mut Vec<u8>) -> Result<()> {
-    require(plain.len() <= MAX_TEXT)?;
-    TABLES.with_borrow_mut(|tables| rebuild_with(tables, body, plain, length, out))
+    rebuild_within(MOST_WORK, body, plain, length, out)
 }
 
-fn rebuild_with(
-    tables: &mut Tables,
+/// The same, but looks at no more than about `most_work` candidates.
+pub(super) fn rebuild_within(
+    most_work: usize,
     body: &[u8],
     plain: &[u8],
     length: usize,
     out: &mut Vec<u8>,
 ) -> Result<()> {
+    require(plain.len() <= MAX_TEXT)?;
     let mut body = Fields::new(body, WHAT);
-    let mut rebuilder = Rebuilder {
-        plain,
-        text_in_all: 0,
-        finder: Finder::new(Settings::read(&mut body)?, tables),
-        tokens: Vec::new(),
-        codes: BlockCodes::default(),
-        out: BitWriter::reusing(std::mem::take(out)),
-    };
-    while !body.is_empty() {
-        rebuilder.follow(Step::read(&mut body)?)?;
-        require(rebuilder.out.length() <= length && !rebuilder.finder.is_exhausted())?;
-    }
-    *out = rebuilder.out.finish();
-    require(out.len() == length)
+    let settings = Settings::read(&mut body)?;
+    TABLES.with_borrow_mut(|tables| {
+        let mut rebuilder = Rebuilder {
+            plain,
+            text_in_all: 0,
+            finder: Finder::new(settings, tables, most_work),
+            tokens: Vec::new(),
+            codes: BlockCodes::default(),
+            out: BitWriter::reusing(std::mem::take(out)),
+        };
+        while !body.is_empty() {
+            rebuilder.follow(Step::read(&mut body)?)?;
+            require(rebuilder.out.length() <= length && !rebuilder.finder.is_exhausted())?;
+        }
+        *out = rebuilder.out.finish();
+        require(out.len() == length)
+    })
 }
 
 #[cold]

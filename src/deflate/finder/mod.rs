@@ -13,7 +13,7 @@ use super::step::Text;
 use super::token::{Token, WINDOW};
 
 /// How many candidates all the searches of one recipe may look at. This bounds a rebuild's time.
-const MOST_WORK: usize = 1 << 30;
+pub(super) const MOST_WORK: usize = 1 << 30;
 /// zlib never matches a text's first byte, since it uses place 0 to end a chain.
 const FIRST_CANDIDATE: usize = 1;
 /// [`Strategy::Backward`] extends no match beyond this length.
@@ -37,11 +37,12 @@ pub(super) struct Finder<'a> {
     kept: Option<Token>,
     /// How many candidates it has looked at.
     work: usize,
+    most_work: usize,
 }
 
 impl<'a> Finder<'a> {
     /// Starts with an empty text.
-    pub fn new(settings: Settings, tables: &'a mut Tables) -> Self {
+    pub fn new(settings: Settings, tables: &'a mut Tables, most_work: usize) -> Self {
         Self {
             settings,
             tables,
@@ -49,6 +50,7 @@ impl<'a> Finder<'a> {
             place: 0,
             kept: None,
             work: 0,
+            most_work,
         }
     }
 
@@ -78,10 +80,10 @@ impl<'a> Finder<'a> {
         &self.text[self.place..]
     }
 
-    /// Whether it has done more work than a recipe may ask for.
+    /// Whether it has done more than `most_work`.
     #[inline]
     pub fn is_exhausted(&self) -> bool {
-        self.work > MOST_WORK
+        self.work > self.most_work
     }
 
     /// The token that the encoder would write next. Some text must be left.
