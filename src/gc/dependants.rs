@@ -45,18 +45,21 @@ struct Uses {
     /// What storing all the deltas whole would save, the base apart. It is mostly negative.
     gain: i64,
     smallest_delta: i64,
-    deltas: i64,
-    levels: i64,
+    /// How many times over the deltas' chunks hold the base's content. The two halves of a chunk
+    /// that was cut anew hold it once.
+    versions: f64,
+    levels: f64,
 }
 
 impl Uses {
     fn saved_by_folding(&self) -> i64 {
-        // The versions of one file leave at most one delta of each level on a base, and each of
+        // The history of one file leaves at most one version of each level on a base, and each of
         // those repeats the edits of the smallest. Nothing is known of any other deltas.
-        let is_one_history = self.deltas == self.levels;
-        let repeated = (self.deltas - 1) * self.smallest_delta;
+        let versions = self.versions.round().max(1.0);
+        let is_one_history = versions <= self.levels;
+        let repeated = (versions as i64 - 1) * self.smallest_delta;
         match (self.is_whole, is_one_history) {
-            (true, true) if self.deltas > 1 => self.smallest_delta + repeated,
+            (true, true) if versions > 1.0 => self.smallest_delta + repeated,
             (true, _) => self.cost + self.gain,
             // Two deltas in a row may have edited the same bytes, or quite different ones.
             (false, true) => self.cost.min(self.smallest_delta) / 2 + repeated,
@@ -75,7 +78,7 @@ impl Dependants {
             }),
         };
         let db = db.map_err(failed)?;
-        db.execute_batch("CREATE TABLE uses (pack, slot, is_whole, cost, gain, delta_cost, level, delta, delta_pack)")
+        db.execute_batch("CREATE TABLE uses (pack, slot, is_whole, cost, gain, delta_cost, version, level, delta, delta_pack)")
             .map_err(failed)?;
         Ok(Self(Mutex::new(db)))
     }
@@ -98,12 +101,13 @@ impl Dependants {
                 cost,
                 gain,
                 delta_cost,
+                size_of(delta) as f64 / joined.max(1) as f64,
                 delta.level(),
                 delta.id().0,
                 delta.pack.id.0
             ];
             let db = self.0.lock();
-            db.prepare_cached("INSERT INTO uses VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")
+            db.prepare_cached("INSERT INTO uses VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
                 .and_then(|mut insert| insert.execute(row))
                 .map_err(failed)?;
         }
@@ -116,7 +120,7 @@ impl Dependants {
         let mut each = || {
             db.execute_batch("CREATE INDEX IF NOT EXISTS by_base ON uses (pack, slot)")?;
             let mut query = db.prepare(
-                "SELECT pack, slot, is_whole, cost, sum(gain), min(delta_cost), count(*),
+                "SELECT pack, slot, is_whole, cost, sum(gain), min(delta_cost), sum(version),
                         count(DISTINCT level)
                  FROM uses GROUP BY pack, slot",
             )?;
@@ -127,7 +131,7 @@ impl Dependants {
                     cost: row.get(3)?,
                     gain: row.get(4)?,
                     smallest_delta: row.get(5)?,
-                    deltas: row.get(6)?,
+                    versions: row.get(6)?,
                     levels: row.get(7)?,
                 };
                 let slot: u32 = row.get(1)?;

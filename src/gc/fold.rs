@@ -8,17 +8,31 @@
 //! needed, and keeps them.
 
 use std::collections::{HashSet, VecDeque};
+use std::num::NonZeroUsize;
+
+use lru::LruCache;
 
 use super::marks::mark;
 use super::survey::Survey;
-use crate::chunks::{Base, ChunkEncoder, Place, Route};
-use crate::crypto::PackId;
+use crate::chunks::{Base, ChunkEncoder, CopyKey, Place, Route};
+use crate::crypto::{ChunkId, PackId};
 use crate::error::Result;
 use crate::format::chain::{Chain, MAX_BASES};
 
-/// How many of the heirs that were stored whole are offered to the next deltas. A delta may copy
-/// from its neighbours' bases too, and those have just been folded.
-const RECENT_HEIRS: usize = 3;
+/// A delta that joins two bases waits for this many more to be folded, since its other base is
+/// probably one of the next.
+const WAIT: u64 = 8;
+/// The heirs of this many bases are remembered.
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+/// A base that was cut in two has two heirs, and so may one that several files have copied from.
+const MOST_HEIRS: usize = 3;
+
+/// A copy that a delta may be stored against.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct StandIn {
+    id: ChunkId,
+    chain: Chain,
+}
 
 /// What becomes of a live copy in a pack that is repacked.
 pub(super) enum Fate {
@@ -33,7 +47,11 @@ pub(super) struct Folder<'a> {
     survey: &'a Survey,
     /// The packs whose dispensable bases are left behind.
     dissolving: &'a HashSet<PackId>,
-    recent_heirs: VecDeque<Base>,
+    /// For each base that goes, the latest first.
+    heirs: LruCache<CopyKey, Vec<StandIn>>,
+    /// The deltas that wait, each until `folded` reaches a number.
+    waiting: VecDeque<(Route, u64)>,
+    folded: u64,
 }
 
 impl<'a> Folder<'a> {
@@ -41,7 +59,9 @@ impl<'a> Folder<'a> {
         Self {
             survey,
             dissolving,
-            recent_heirs: VecDeque::new(),
+            heirs: LruCache::new(REMEMBERED),
+            waiting: VecDeque::new(),
+            folded: 0,
         }
     }
 
@@ -90,138 +110,129 @@ impl<'a> Folder<'a> {
         Ok(deltas)
     }
 
-    /// Reads all that [`fold`](Self::fold) will read.
-    pub fn read_deltas_on(&self, base: &Route) -> Result<()> {
+    /// The deltas that stay and stand on this base, or on others that go with it. Of one file's
+    /// versions, the older come first.
+    fn survivors_of(&self, base: &Route) -> Result<Vec<Route>> {
+        let mut survivors = Vec::new();
         for delta in self.deltas_on(base)? {
             if self.goes(&delta) {
-                self.read_deltas_on(&delta)?;
+                survivors.extend(self.survivors_of(&delta)?);
             } else {
-                self.survey.store.read(delta.place.id())?;
+                survivors.push(delta);
+            }
+        }
+        Ok(survivors)
+    }
+
+    /// The bases that go from under a delta, down to those that stay, the nearest first.
+    fn going_below<'r>(&self, delta: &'r Route) -> Vec<&'r Route> {
+        let mut going: Vec<&Route> = Vec::new();
+        let mut pending = VecDeque::from([delta]);
+        while let Some(route) = pending.pop_front() {
+            for base in route.bases.iter().filter(|base| self.goes(base)) {
+                going.push(base);
+                pending.push_back(base);
+            }
+        }
+        going
+    }
+
+    /// Reads all that [`fold`](Self::fold) will read.
+    pub fn read_deltas_on(&self, base: &Route) -> Result<()> {
+        for delta in self.survivors_of(base)? {
+            self.survey.store.read(delta.place.id())?;
+        }
+        Ok(())
+    }
+
+    /// Stores the deltas on a base anew, without it. Some of them wait, at the longest until
+    /// [`finish`](Self::finish).
+    pub fn fold(&mut self, encoder: &mut ChunkEncoder, base: &Route) -> Result<()> {
+        self.folded += 1;
+        for delta in self.survivors_of(base)? {
+            let mut line = self.going_below(&delta);
+            line.push(&delta);
+            if line.iter().any(|step| step.bases.len() > 1) {
+                self.waiting.push_back((delta, self.folded + WAIT));
+            } else {
+                self.store_anew(encoder, &delta)?;
+            }
+        }
+        self.store_waiting(encoder, self.folded)
+    }
+
+    pub fn finish(&mut self, encoder: &mut ChunkEncoder) -> Result<()> {
+        self.store_waiting(encoder, u64::MAX)
+    }
+
+    fn store_waiting(&mut self, encoder: &mut ChunkEncoder, now: u64) -> Result<()> {
+        while let Some((delta, _)) = self.waiting.pop_front_if(|(_, due)| *due <= now) {
+            self.store_anew(encoder, &delta)?;
+        }
+        Ok(())
+    }
+
+    fn store_anew(&mut self, encoder: &mut ChunkEncoder, delta: &Route) -> Result<()> {
+        let (store, place) = (&self.survey.store, &delta.place);
+        let going = self.going_below(delta);
+        let limit = self.limit_of(place);
+        // It stands for all the bases that it is the first heir of.
+        let heirless = going.iter().map(|base| &base.place);
+        let heirless = heirless.filter(|base| !self.heirs.contains(&base.key()));
+        let level = heirless.map(Place::level).fold(place.level(), u8::max);
+
+        let mut bases = Vec::new();
+        for StandIn { id, chain } in self.stand_ins(delta, limit) {
+            bases.push(Base {
+                id,
+                content: store.read(id)?,
+                chain,
+                level,
+            });
+        }
+        let id = place.id();
+        let chain = encoder.put_against(place, &store.read(id)?, &bases, limit)?;
+
+        for base in going {
+            if chain.depth <= base.place.chain().depth {
+                let heirs = self.heirs.get_or_insert_mut(base.place.key(), Vec::new);
+                heirs.insert(0, StandIn { id, chain });
+                heirs.truncate(MOST_HEIRS);
             }
         }
         Ok(())
     }
 
-    /// Stores the deltas on a base anew, without it.
-    pub fn fold(&mut self, encoder: &mut ChunkEncoder, base: &Route) -> Result<()> {
-        self.replace(encoder, base, &[], 0).map(drop)
-    }
-
-    /// Stores a chunk anew, or else the deltas on it if it goes. `heirs` stand in for its first going
-    /// base. Gives the chunk that then has its place, which gets at least this `level`.
-    fn replace(
-        &mut self,
-        encoder: &mut ChunkEncoder,
-        route: &Route,
-        heirs: &[Base],
-        level: u8,
-    ) -> Result<Option<Base>> {
-        let level = level.max(route.place.level());
-        if !self.goes(route) {
-            return self.store_anew(encoder, route, heirs, level).map(Some);
-        }
-        let mut heir: Option<Base> = None;
-        for delta in self.deltas_on(route)? {
-            match &heir {
-                None => heir = self.replace(encoder, &delta, heirs, level)?,
-                Some(heir) => drop(self.replace(encoder, &delta, std::slice::from_ref(heir), 0)?),
-            }
-        }
-        Ok(heir)
-    }
-
-    fn store_anew(
-        &mut self,
-        encoder: &mut ChunkEncoder,
-        delta: &Route,
-        heirs: &[Base],
-        level: u8,
-    ) -> Result<Base> {
-        let (store, place) = (&self.survey.store, &delta.place);
-        let content = store.read(place.id())?;
-        let mut bases = Offer::within(self.limit_of(place), level);
-        bases.extend(heirs);
-        for kept in self.nearest_kept_bases(delta) {
-            if bases.has_room_for(kept.place.chain()) {
-                bases.extend([&Base {
-                    id: kept.place.id(),
-                    content: store.read(kept.place.id())?,
-                    chain: kept.place.chain(),
-                    level,
-                }]);
-            }
-        }
-        bases.extend(&self.recent_heirs);
-
-        let chain = encoder.put_against(place, &content, &bases.taken)?;
-        let stored = Base {
-            id: place.id(),
-            content,
-            chain,
-            level,
-        };
-        if chain == Chain::NONE {
-            self.recent_heirs.push_front(stored.clone());
-            self.recent_heirs.truncate(RECENT_HEIRS);
-        }
-        Ok(stored)
-    }
-
-    /// A delta's bases, with those that go replaced by their own.
-    fn nearest_kept_bases<'r>(&self, delta: &'r Route) -> Vec<&'r Route> {
-        let mut kept = Vec::new();
-        for base in &delta.bases {
-            if self.goes(base) {
-                kept.extend(self.nearest_kept_bases(base));
+    /// What a delta is stored against: its bases that stay, and for the others their heirs and what
+    /// lies below them. The nearest come first.
+    fn stand_ins(&self, delta: &Route, limit: Chain) -> Vec<StandIn> {
+        let mut found = Vec::new();
+        let mut pending = VecDeque::from_iter(&delta.bases);
+        while let Some(base) = pending.pop_front() {
+            let place = &base.place;
+            let stand_ins = if self.goes(base) {
+                pending.extend(&base.bases);
+                self.heirs.peek(&place.key()).cloned().unwrap_or_default()
             } else {
-                kept.push(&**base);
+                let (id, chain) = (place.id(), place.chain());
+                vec![StandIn { id, chain }]
+            };
+            for stand_in in stand_ins {
+                if stand_in.chain.depth < limit.depth && !found.contains(&stand_in) {
+                    found.push(stand_in);
+                }
             }
         }
-        kept
+        found.truncate(MAX_BASES);
+        found
     }
 
     /// The longest chain that a delta's new copy may have. A base's must serve the deltas on it.
     fn limit_of(&self, old: &Place) -> Chain {
         let mut limit = old.chain();
         if !self.survey.marks.has(old, mark::BASE) {
-            limit.behind = limit.behind.max(MAX_BASES as u8);
+            limit.behind = Chain::LONGEST.behind;
         }
         limit
-    }
-}
-
-/// The bases for one delta, which stays within a limit even if it uses them all.
-struct Offer {
-    taken: Vec<Base>,
-    /// What the delta's limit leaves for more bases.
-    room: Chain,
-    level: u8,
-}
-
-impl Offer {
-    fn within(limit: Chain, level: u8) -> Self {
-        Self {
-            taken: Vec::new(),
-            room: limit,
-            level,
-        }
-    }
-
-    fn has_room_for(&self, base: Chain) -> bool {
-        self.taken.len() < MAX_BASES
-            && base.depth < self.room.depth
-            && base.behind < self.room.behind
-    }
-
-    fn extend<'b>(&mut self, bases: impl IntoIterator<Item = &'b Base>) {
-        for base in bases {
-            if self.has_room_for(base.chain) && self.taken.iter().all(|taken| taken.id != base.id) {
-                self.room.behind -= base.chain.behind + 1;
-                self.taken.push(Base {
-                    level: self.level,
-                    ..base.clone()
-                });
-            }
-        }
     }
 }

@@ -13,7 +13,7 @@ use super::reading::{Reading, Visitor, go_through};
 use super::survey::Survey;
 use crate::chunks::{ChunkEncoder, DeltaMode, Pack, Packer, Place, RunMode, Savings};
 use crate::crypto::PackId;
-use crate::error::Result;
+use crate::error::{Result, unless_lost};
 
 /// Copies out whatever is needed that only retired packs hold. `None` means that not all could be
 /// read.
@@ -107,7 +107,9 @@ impl Visitor for Mover<'_> {
         self.encoder.pause()
     }
 
-    fn finish(self) -> Result<()> {
+    fn finish(mut self) -> Result<()> {
+        // What cannot be read now stays where it is, and the sweep finds out why.
+        while unless_lost(self.folder.finish(&mut self.encoder))?.is_none() {}
         self.encoder.finish()
     }
 }

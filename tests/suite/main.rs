@@ -1,6 +1,7 @@
 //! The integration tests, in one program so that they link once.
 mod archive;
 mod browsing;
+mod chains;
 mod chunker;
 mod cli;
 mod compare;

@@ -187,14 +187,24 @@ impl<'a> ChunkEncoder<'a> {
         self.push(kind, id, Form::Whole(features), chunk, id)
     }
 
-    /// Stores the chunk of the copy `old` anew: against `bases` if that pays, and else whole. Gives
-    /// the new copy's chain.
-    pub fn put_against(&mut self, old: &Place, chunk: &[u8], bases: &[Base]) -> Result<Chain> {
-        let kind = old.pack.kind;
-        match self.search.encode(kind, chunk, bases) {
-            Some(delta) => self.put_delta(kind, old.id(), &delta, bases, old.form().features()),
-            None => self.put_whole(kind, old.id(), chunk).map(|()| Chain::NONE),
+    /// Stores the chunk of the copy `old` anew: against as many of `bases` as keep it within
+    /// `limit` if that pays, and else whole. Gives the new copy's chain.
+    pub fn put_against(
+        &mut self,
+        old: &Place,
+        chunk: &[u8],
+        mut bases: &[Base],
+        limit: Chain,
+    ) -> Result<Chain> {
+        let (kind, id) = (old.pack.kind, old.id());
+        while let Some(delta) = self.search.encode(kind, chunk, bases) {
+            let link = Link::above(delta.used.iter().map(|&used| bases[used].chain));
+            if link.chain(delta.used.len()).is_within(limit) {
+                return self.put_delta(kind, id, &delta, bases, old.form().features());
+            }
+            bases.split_off_last();
         }
+        self.put_whole(kind, id, chunk).map(|()| Chain::NONE)
     }
 
     /// Stores a delta after checking that it makes the chunk, and gives its chain.

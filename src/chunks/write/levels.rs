@@ -3,7 +3,8 @@
 //! It is made against the previous version, at level 0, unless five such deltas stand in a row.
 //! Then it skips those: it is made against the chunk below them, their *anchor*, at level 1. Five
 //! deltas of level 1 are skipped in the same way, at level 2. So 215 versions fit into a chain of
-//! 15, and each edit is stored at most three times.
+//! 15, and each edit is stored at most three times. After that the chain starts again, with a delta
+//! against the whole chunk at its root if that pays.
 
 use crate::chunks::place::Route;
 use crate::format::chain::{Chain, MAX_BASES, TOP_LEVEL};
@@ -17,7 +18,7 @@ const HEAVIEST_BASE: Chain = Chain {
 };
 /// A delta this many times as large as all after it is an anchor too, or a skip would store that
 /// large edit again. The extra bytes keep chance from making anchors of tiny deltas.
-const LARGE_TIMES: u64 = 4;
+const LARGE_TIMES: u64 = 2;
 const LARGE_EXTRA: u64 = 512;
 /// Further up, such an anchor would leave too little of the chain for what follows it.
 const DEEPEST_LARGE: u8 = 2 * RUN;
@@ -47,7 +48,7 @@ pub(super) fn footings(previous: &Route, level: u8) -> Vec<Footing<'_>> {
     found
 }
 
-/// The bases for the next version in a repository without chains: the whole chunks behind this one.
+/// The whole chunks behind this one. Without chains, those are the bases for its next version.
 pub(super) fn whole_footings(previous: &Route) -> Vec<Footing<'_>> {
     if previous.place.is_whole() {
         return vec![Footing {
@@ -67,10 +68,21 @@ fn descend<'a>(step: Step<'a>, level: u8, found: &mut Vec<Footing<'a>>) {
     if run < RUN && route.place.chain().is_within(HEAVIEST_BASE) {
         return found.push(Footing { route, level });
     }
-    // An anchor that can bear no more is skipped like any other delta.
-    let below = if run == 0 { step.below() } else { anchors };
+    // An anchor that can bear no more is skipped too. Its successor needs a higher level, or it
+    // would stand in the same place and bear no more either.
+    let (below, next_level) = match run {
+        0 => (step.below(), level.max(route.place.level()) + 1),
+        _ => (anchors, level + 1),
+    };
+    if next_level > TOP_LEVEL {
+        let roots = whole_footings(route).into_iter();
+        return found.extend(roots.map(|root| Footing {
+            level: TOP_LEVEL,
+            ..root
+        }));
+    }
     for anchor in below {
-        descend(anchor, TOP_LEVEL.min(level + 1), found);
+        descend(anchor, next_level, found);
     }
 }
 
