@@ -16,6 +16,16 @@ pub(crate) fn release_freed() {
     }
 }
 
+/// Has each large block go back to the system as soon as it is freed. That costs page faults, but
+/// a process that starts many threads one after another otherwise keeps the peaks of them all.
+pub fn unmap_large_blocks() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it only sets a number in the allocator.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 512 << 10);
+    }
+}
+
 /// Fits the allocator to a limit in bytes. glibc reserves 64 MiB of addresses for each thread's own
 /// arena, which a few threads make more than the limit.
 #[cfg(target_env = "gnu")]

@@ -6,66 +6,72 @@
 
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::pairs::{Paired, walk_beside};
 use crate::chunks::{ChunkStore, DeltaMode, Packer, RunMode};
 use crate::error::{Error, Result};
 use crate::ingest::{Change, Pipeline, Step};
-use crate::tree::walk::Walk;
 use crate::tree::{Entry, FileTime, listing};
 
 /// Bounds the memory for files that may have moved. Any more count as new files.
 const MOST_DEPARTED: usize = 200_000;
+/// Times are taken for those of copying if at least this many files have not changed otherwise,
+const FEWEST_RETIMED: u64 = 10;
+/// and at least this many percent of those have another time.
+const RETIMED_PERCENT: u64 = 90;
 
-/// The versions as one folder would have been, one after another.
-pub(super) fn as_one_folder(store: &Arc<ChunkStore>, roots: Vec<Entry>) -> Result<Vec<Entry>> {
+/// The versions as one folder would have been, one after another, and what their times were
+/// taken for.
+pub(super) fn as_one_folder(
+    store: &Arc<ChunkStore>,
+    roots: Vec<Entry>,
+) -> Result<(Vec<Entry>, Times)> {
     let mut versions: Vec<Entry> = Vec::new();
-    let mut written_before = None;
+    let mut times = Times::Preserved;
     for root in roots {
-        let written = time_of_writing(store, &root)?;
-        let times = match (&written_before, &written) {
-            (Some(before), Some(now)) if are_apart(before, now) => Times::OfCopying,
-            _ => Times::Preserved,
+        let Some(previous) = versions.last().filter(|_| root.is_folder()) else {
+            versions.push(root);
+            continue;
         };
-        written_before = written;
-        versions.push(match versions.last() {
-            Some(previous) if root.is_folder() => follow(store, &root, previous, times)?,
-            _ => root,
-        });
+        // Once they have been replaced in one version, they cannot be compared in the next.
+        if times == Times::Preserved {
+            times = Times::between(store, previous, &root)?;
+        }
+        versions.push(follow(store, &root, previous, times)?);
     }
-    Ok(versions)
+    Ok((versions, times))
 }
 
 /// What a version's times of modification tell.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Times {
+pub(super) enum Times {
     Preserved,
-    /// Every file was written anew, so they say nothing of what has changed.
+    /// Nearly every file has a new one, as after a plain copy or unpacking a release.
     OfCopying,
 }
 
-/// From when to when a folder's files were written, unless any had its time set afterwards.
-fn time_of_writing(store: &ChunkStore, root: &Entry) -> Result<Option<RangeInclusive<FileTime>>> {
-    let mut span: Option<RangeInclusive<FileTime>> = None;
-    for entry in Walk::new(store, root, b"") {
-        let entry = entry?;
-        if !entry.is_file() {
-            continue;
-        }
-        let time = entry.modified;
-        if entry.changed != time {
-            return Ok(None);
-        }
-        let (first, last) = span.map_or((time, time), RangeInclusive::into_inner);
-        span = Some(first.min(time)..=last.max(time));
+impl Times {
+    fn between(store: &ChunkStore, previous: &Entry, root: &Entry) -> Result<Self> {
+        let (mut unchanged, mut retimed) = (0, 0);
+        walk_beside(store, root, Some(previous), |paired| {
+            if let Paired::Entry(new, Some(old)) = paired
+                && new.is_file()
+                && new.stream == old.stream
+            {
+                unchanged += 1;
+                retimed += u64::from(new.modified != old.modified);
+            }
+            Ok(())
+        })?;
+        let is_wholesale =
+            retimed >= FEWEST_RETIMED && 100 * retimed >= RETIMED_PERCENT * unchanged;
+        Ok(if is_wholesale {
+            Self::OfCopying
+        } else {
+            Self::Preserved
+        })
     }
-    Ok(span)
-}
-
-fn are_apart(a: &RangeInclusive<FileTime>, b: &RangeInclusive<FileTime>) -> bool {
-    a.end() < b.start() || b.end() < a.start()
 }
 
 /// What a copy does not keep of an entry.
@@ -142,6 +148,12 @@ fn follow(store: &Arc<ChunkStore>, root: &Entry, previous: &Entry, times: Times)
         let own = fingerprint(&entry, times);
         let identity = match old {
             Some(old) if fingerprint(&old, times) == own => Some(Identity::of(&old)),
+            // It was most likely edited in place, which sets both of its times.
+            Some(old) if old.is_file() && entry.is_file() => Some(Identity {
+                inode: old.inode,
+                changed: entry.modified,
+                modified: entry.modified,
+            }),
             Some(_) => None,
             None => departed.get_mut(&own).and_then(Vec::pop),
         };

@@ -6,9 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::content::Source;
-use super::copies::as_one_folder;
+use super::copies::{Times, as_one_folder};
 use super::options::{CompareOptions, LiveVersion, Versions};
-use super::replay::Replay;
+use super::replay::{Method, Replay};
 use super::scratch::Scratch;
 use crate::chunker::Chunker;
 use crate::chunks::DeltaMode;
@@ -17,22 +17,32 @@ use crate::ops::snapshot::{SnapshotOptions, StreamSource};
 use crate::repository::Repository;
 use crate::text::escape_path;
 use crate::tree::{Browser, Entry, Snapshot};
+use crate::unpack::UnpackMode;
 
 const STREAM_NAME: &str = "stream";
 
-/// Stores the versions in `spool`, and says how many paths could not be read.
+/// The versions once they are read, and what a [`Comparison`](super::Comparison) says of that.
+pub(super) struct Intake {
+    pub source: Source,
+    pub missing: u64,
+    pub ignored_times: bool,
+}
+
+/// Stores the versions in `spool`.
 pub(super) fn take_in(
     versions: Versions,
     spool: &Scratch,
     options: &CompareOptions,
-) -> Result<(Source, u64)> {
+) -> Result<Intake> {
     match versions {
         Versions::Live(versions) if !versions.is_empty() => {
             read_from_disk(versions, spool, options)
         }
-        Versions::Stored(browser, roots) if !roots.is_empty() => {
-            Ok((read_stored(browser, roots, spool)?, 0))
-        }
+        Versions::Stored(browser, roots) if !roots.is_empty() => Ok(Intake {
+            source: read_stored(browser, roots, spool)?,
+            missing: 0,
+            ignored_times: false,
+        }),
         _ => Err(Error::invalid("there is no data to compare chunkers on")
             .with_hint("name at least one file, folder or snapshot")),
     }
@@ -41,7 +51,12 @@ pub(super) fn take_in(
 fn read_stored(browser: Browser, roots: Vec<Entry>, spool: &Scratch) -> Result<Source> {
     let (original, chunker) = (Source::new(browser, roots), Chunker::default());
     spool.repo.observer.stage("Reading", 0, original.bytes());
-    let mut replay = Replay::new(&original, &spool.repo, &chunker, DeltaMode::Auto)?;
+    let method = Method {
+        chunker: &chunker,
+        deltas: DeltaMode::Auto,
+        unpack: UnpackMode::Never,
+    };
+    let mut replay = Replay::new(&original, &spool.repo, method)?;
     for _ in &original.roots {
         replay.store_next()?;
     }
@@ -57,7 +72,7 @@ fn read_from_disk(
     versions: Vec<LiveVersion>,
     spool: &Scratch,
     options: &CompareOptions,
-) -> Result<(Source, u64)> {
+) -> Result<Intake> {
     let repository = Repository {
         repo: spool.repo.clone(),
     };
@@ -90,14 +105,13 @@ fn read_from_disk(
         found => found,
     };
     let roots = taken.iter().map(root).collect::<Result<_>>()?;
-    let roots = as_one_folder(&browser.store, roots)?;
-    Ok((
-        Source::new(browser, roots),
-        taken
-            .iter()
-            .map(|(_, snapshot)| snapshot.totals.missing)
-            .sum(),
-    ))
+    let (roots, times) = as_one_folder(&browser.store, roots)?;
+    let missing = taken.iter().map(|(_, snapshot)| snapshot.totals.missing);
+    Ok(Intake {
+        source: Source::new(browser, roots),
+        missing: missing.sum(),
+        ignored_times: times == Times::OfCopying,
+    })
 }
 
 fn cannot_read(path: &Path) -> String {

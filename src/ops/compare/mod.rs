@@ -20,8 +20,9 @@ use std::time::Duration;
 
 use self::content::Source;
 use self::cutting::Cuts;
+use self::intake::Intake;
 pub use self::options::{CompareOptions, LiveVersion, Versions};
-use self::replay::Replay;
+use self::replay::{Method, Replay};
 use self::scratch::Scratch;
 use crate::chunker::Chunker;
 use crate::chunks::{DeltaMode, Savings};
@@ -38,6 +39,8 @@ pub struct Comparison {
     pub trials: Vec<Trial>,
     /// How many paths could not be read. The observer has heard of each.
     pub missing: u64,
+    /// The versions seem to have been copied without their times, so those were ignored.
+    pub ignored_times: bool,
     /// The most that the scratch repositories took at one time, without their indexes.
     pub scratch_bytes: u64,
 }
@@ -104,7 +107,11 @@ pub fn compare(versions: Versions, options: &CompareOptions) -> Result<Compariso
     Scratch::for_trial(options)?;
 
     let spool = Scratch::spool(options)?;
-    let (source, missing) = intake::take_in(versions, &spool, options)?;
+    let Intake {
+        source,
+        missing,
+        ignored_times,
+    } = intake::take_in(versions, &spool, options)?;
     memory::release_freed();
     let cuts = cutting::measure(
         &source,
@@ -120,17 +127,13 @@ pub fn compare(versions: Versions, options: &CompareOptions) -> Result<Compariso
     );
     let mut comparison = Comparison {
         missing,
+        ignored_times,
         ..Comparison::default()
     };
     for (chunker, cuts) in options.chunkers.iter().zip(cuts) {
         let scratch = Scratch::for_trial(options)?;
-        comparison.trials.push(try_chunker(
-            &source,
-            &scratch,
-            chunker,
-            cuts,
-            options.deltas,
-        )?);
+        let trial = try_chunker(&source, &scratch, chunker, cuts, options)?;
+        comparison.trials.push(trial);
         comparison.scratch_bytes = comparison.scratch_bytes.max(spool.size() + scratch.size());
     }
     Ok(comparison)
@@ -141,18 +144,29 @@ fn try_chunker(
     scratch: &Scratch,
     chunker: &Chunker,
     cuts: Cuts,
-    deltas: DeltaMode,
+    options: &CompareOptions,
 ) -> Result<Trial> {
+    let method = Method {
+        chunker,
+        deltas: options.deltas,
+        unpack: options.unpack,
+    };
     let (started, reading_before) = (clock::process_time(), source.reading_time());
-    let mut replay = Replay::new(source, &scratch.repo, chunker, deltas)?;
+    let mut replay = Replay::new(source, &scratch.repo, method)?;
     let mut versions = Vec::new();
     for number in 0..source.roots.len() {
         // Content is read back only as the base of a later version's deltas.
-        if deltas == DeltaMode::Never || number + 1 == source.roots.len() {
+        if method.deltas == DeltaMode::Never || number + 1 == source.roots.len() {
             scratch.stop_keeping_content();
         }
         memory::release_freed();
-        versions.push(replay.store_next()?);
+        let mut savings = replay.store_next()?;
+        if !options.encrypted {
+            savings.overhead = savings
+                .overhead
+                .saturating_sub(scratch.take_cost_of_encryption());
+        }
+        versions.push(savings);
     }
     let content_packs = replay
         .store

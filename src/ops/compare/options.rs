@@ -10,6 +10,7 @@ use crate::fs::Exclusions;
 use crate::observer::{Observer, Silent};
 use crate::repo::InitOptions;
 use crate::tree::{Browser, Entry};
+use crate::unpack::UnpackMode;
 
 /// The data that [`compare`](super::compare) measures: its versions, oldest first.
 #[non_exhaustive]
@@ -36,8 +37,12 @@ pub struct CompareOptions {
     pub chunkers: Vec<Chunker>,
     /// When to store deltas.
     pub deltas: DeltaMode,
+    /// When to look inside gzip and zip files.
+    pub unpack: UnpackMode,
     /// The zstd level, as in [`InitOptions`].
     pub compression: i32,
+    /// Whether to count the little room that encryption takes.
+    pub encrypted: bool,
     /// What to leave out of folders on disk.
     pub exclusions: Exclusions,
     /// A folder with room for two repositories of the data. The files in it have no names, and are
@@ -58,7 +63,9 @@ impl CompareOptions {
         Self {
             chunkers: chunkers.into_iter().collect(),
             deltas: DeltaMode::default(),
+            unpack: UnpackMode::default(),
             compression: InitOptions::default().compression,
+            encrypted: false,
             exclusions: Exclusions::default(),
             scratch_dir: scratch_dir.into(),
             threads: 0,

@@ -8,8 +8,10 @@ use super::content::{Source, size_of, unwrap_error};
 use crate::chunker::Chunker;
 use crate::chunks::{ChunkStore, DeltaMode, Packer, RunMode, Savings};
 use crate::error::{Error, Result};
-use crate::ingest::{Change, Feed, Pipeline, Step, Worker, length_of};
+use crate::fs::Exclusions;
+use crate::ingest::{Built, Change, Feed, Pipeline, Step, Worker, length_of};
 use crate::repo::RepoFiles;
+use crate::tree::likeness::Namesakes;
 use crate::tree::lineage::Lineage;
 use crate::tree::listing::Follower;
 use crate::tree::segment::Segmenter;
@@ -20,14 +22,25 @@ use crate::unpack::{UnpackMode, Unpacker};
 
 /// What every version is called, whatever its own name.
 const ROOT_NAME: &str = "data";
+/// Stands for the source's path in a record, where only its length matters.
+const TYPICAL_PATH: &str = "/home/someone/data";
+
+/// The settings of a snapshot that decide what it stores.
+#[derive(Clone, Copy)]
+pub(super) struct Method<'a> {
+    pub chunker: &'a Chunker,
+    pub deltas: DeltaMode,
+    pub unpack: UnpackMode,
+}
 
 pub(super) struct Replay<'a> {
     source: &'a Source,
-    chunker: &'a Chunker,
-    deltas: DeltaMode,
+    method: Method<'a>,
     pub store: Arc<ChunkStore>,
     /// The versions stored so far.
     pub roots: Vec<Entry>,
+    /// The listing that holds the last of them.
+    top: Option<Stream>,
 }
 
 /// An entry's previous version: as the source has it, and as it was stored again.
@@ -37,65 +50,70 @@ struct Before {
 }
 
 impl<'a> Replay<'a> {
-    pub fn new(
-        source: &'a Source,
-        repo: &Arc<RepoFiles>,
-        chunker: &'a Chunker,
-        deltas: DeltaMode,
-    ) -> Result<Self> {
+    pub fn new(source: &'a Source, repo: &Arc<RepoFiles>, method: Method<'a>) -> Result<Self> {
         Ok(Self {
             source,
-            chunker,
-            deltas,
+            method,
             store: ChunkStore::open(repo)?,
             roots: Vec::new(),
+            top: None,
         })
     }
 
     /// Stores the source's next version.
     pub fn store_next(&mut self) -> Result<Savings> {
-        let (done, rest) = self.source.roots.split_at(self.roots.len());
         let root = Entry {
             name: ROOT_NAME.into(),
-            ..rest[0].clone()
+            ..self.source.roots[self.roots.len()].clone()
         };
-        let before = Before::of(done.last().cloned(), self.roots.last().cloned());
-        let repo = &self.store.repo;
-
         self.store.begin_another_run()?;
-        let packer = Packer::new(&self.store, self.deltas, RunMode::Real);
-        let unpacker = Unpacker::new(&packer, self.chunker, UnpackMode::Auto);
-        let feeder = Feeder {
-            unpacker: &unpacker,
-            source: self.source,
-            store: &self.store,
-            chunker: self.chunker,
-            block_size: packer.block_size(),
-        };
-        let pipeline = Pipeline {
-            packer: &packer,
-            workers: repo.threads,
-            root: b"",
-            previous: None,
-            added: &|_, _, _| {},
-        };
-        let built = pipeline.run(|feed| feeder.feed_version(feed, &root, before))?;
+        let packer = Packer::new(&self.store, self.method.deltas, RunMode::Real);
+        let built = self.build(&packer, &root)?;
         let savings = packer.finish()?;
 
-        let mut snapshot = Snapshot::new(Timestamp::now(), "host", ROOT_NAME)?;
-        snapshot.set_top(&built.listing, built.contents);
-        // A snapshot's record has a spare copy.
-        let record = 2 * records::encode(repo, &snapshot)?.1.len() as u64;
         let stored = listing::find(&self.store, &built.listing, &root.name)?;
         self.roots.push(
             stored.ok_or_else(|| Error::damaged("a version is missing from its own listing"))?,
         );
+        let overhead = savings.overhead + record_size(&self.store.repo, &built)?;
+        self.top = Some(built.listing);
         Ok(Savings {
             bytes: size_of(&root),
-            overhead: savings.overhead + record,
+            overhead,
             ..savings
         })
     }
+
+    fn build(&mut self, packer: &Packer, root: &Entry) -> Result<Built> {
+        let original = self.source.roots[..self.roots.len()].last();
+        let before = Before::of(original.cloned(), self.roots.last().cloned());
+        let unpacker = Unpacker::new(packer, self.method.chunker, self.method.unpack);
+        let feeder = Feeder {
+            source: self.source,
+            store: &self.store,
+            chunker: self.method.chunker,
+            unpacker: &unpacker,
+            block_size: packer.block_size(),
+        };
+        let pipeline = Pipeline {
+            packer,
+            workers: self.store.repo.threads,
+            root: b"",
+            previous: self.top.clone(),
+            added: &|_, _, _| {},
+        };
+        pipeline.run(|feed| feeder.feed_version(feed, root, before))
+    }
+}
+
+/// What the record of such a snapshot takes, with its spare.
+fn record_size(repo: &RepoFiles, built: &Built) -> Result<u64> {
+    let mut snapshot = Snapshot::new(Timestamp::now(), "some-host", TYPICAL_PATH)?;
+    snapshot.paths = vec![TYPICAL_PATH.into()];
+    snapshot.root = TYPICAL_PATH.into();
+    snapshot.exclusions = Some(Exclusions::default().recorded());
+    snapshot.set_top(&built.listing, built.contents);
+    Ok(2 * records::encode(repo, &snapshot)?.1.len() as u64)
 }
 
 impl Before {
@@ -112,6 +130,8 @@ struct Level<'a> {
     folder: Entry,
     original: Follower<'a>,
     stored: Follower<'a>,
+    /// For the names that the previous version lacks.
+    namesakes: Namesakes<'a>,
 }
 
 struct Feeder<'a> {
@@ -137,10 +157,11 @@ impl Feeder<'_> {
         root: &Entry,
         before: Option<Before>,
     ) -> Result<()> {
+        let top = &mut Namesakes::new(self.store, None);
         if !root.is_folder() {
-            return self.feed_other(feed, root.clone(), before);
+            return self.feed_other(feed, root.clone(), before, top);
         }
-        let mut levels = vec![self.enter(feed, root.clone(), before)?];
+        let mut levels = vec![self.enter(feed, root.clone(), before, top)?];
         let mut walk = Walk::new(&self.source.browser.store, root, b"");
         while let Some(mut level) = levels.pop() {
             match walk.visit() {
@@ -149,12 +170,13 @@ impl Feeder<'_> {
                         level.original.find(&entry.name)?,
                         level.stored.find(&entry.name)?,
                     );
-                    levels.push(level);
                     if entry.is_folder() {
                         walk.enter(&entry);
-                        levels.push(self.enter(feed, entry, before)?);
+                        let inner = self.enter(feed, entry, before, &mut level.namesakes)?;
+                        levels.extend([level, inner]);
                     } else {
-                        self.feed_other(feed, entry, before)?;
+                        self.feed_other(feed, entry, before, &mut level.namesakes)?;
+                        levels.push(level);
                     }
                 }
                 Some(Visit::Leave) | None => feed.step(Step::Leave(level.folder))?,
@@ -164,19 +186,29 @@ impl Feeder<'_> {
         Ok(())
     }
 
-    fn enter(&self, feed: &mut Feed, folder: Entry, before: Option<Before>) -> Result<Level<'_>> {
+    fn enter(
+        &self,
+        feed: &mut Feed,
+        folder: Entry,
+        before: Option<Before>,
+        namesakes: &mut Namesakes,
+    ) -> Result<Level<'_>> {
         let before = before.filter(|before| before.stored.is_folder());
         let (original, stored) = before
             .map(|before| (before.original.stream, before.stored.stream))
             .unzip();
-        feed.step(Step::Enter {
-            name: folder.name.clone(),
-            previous: stored.clone(),
-        })?;
+        let previous = match &stored {
+            Some(listing) => Some(listing.clone()),
+            None => namesakes.folder(&folder.name)?,
+        };
+        let namesakes = Namesakes::new(self.store, previous.as_ref());
+        let name = folder.name.clone();
+        feed.step(Step::Enter { name, previous })?;
         Ok(Level {
             folder,
             original: Follower::new(&self.source.browser.store, original.as_ref()),
             stored: Follower::new(self.store, stored.as_ref()),
+            namesakes,
         })
     }
 
@@ -185,11 +217,12 @@ impl Feeder<'_> {
         feed: &mut Feed<'s>,
         entry: Entry,
         before: Option<Before>,
+        namesakes: &mut Namesakes,
     ) -> Result<()> {
         if !entry.is_file() {
             return feed.step(add(entry));
         }
-        let lineage = match before.filter(|before| before.stored.is_file()) {
+        let previous = match before.filter(|before| before.stored.is_file()) {
             Some(before) if before.original.stream == entry.stream => {
                 self.advance(entry.size());
                 return feed.step(add(Entry {
@@ -197,8 +230,10 @@ impl Feeder<'_> {
                     ..entry
                 }));
             }
-            before => Lineage::after(before.as_ref().map(|before| &before.stored.stream)),
+            Some(before) => Some(before.stored.stream),
+            None => namesakes.file(&entry.name)?,
         };
+        let lineage = Lineage::after(previous.as_ref());
         if entry.size() < self.block_size as u64 {
             return feed.task(entry.size(), move |worker| {
                 let stream = self.store_small(worker, &entry, &lineage)?;

@@ -63,6 +63,7 @@ impl Scratch {
             others: MemoryStorage::default(),
             keys: Keys::sealing_only(master.clone()),
             keeps_content: AtomicBool::new(true),
+            sealed: AtomicU64::new(0),
         });
         let settings = InitOptions {
             pack_size: PACK_SIZE,
@@ -88,6 +89,13 @@ impl Scratch {
     /// From now on packs of file content are counted and indexed, but cannot be read back.
     pub fn stop_keeping_content(&self) {
         self.storage.keeps_content.store(false, Ordering::Relaxed);
+    }
+
+    /// How much less the last version would have taken in a plain repository: a salt for each block
+    /// and trailer, and for the record and its spare. In a small snapshot that is a good part.
+    pub fn take_cost_of_encryption(&self) -> u64 {
+        let salt = self.repo.keys.header_length() - Keys::plain().header_length();
+        (self.storage.sealed.swap(0, Ordering::Relaxed) + 2) * salt as u64
     }
 
     /// The temporary space that it takes.
@@ -118,6 +126,8 @@ struct ScratchStorage {
     others: MemoryStorage,
     keys: Keys,
     keeps_content: AtomicBool,
+    /// How many blocks and trailers have been written since this was last asked.
+    sealed: AtomicU64,
 }
 
 impl Storage for ScratchStorage {
@@ -155,8 +165,14 @@ impl Storage for ScratchStorage {
         if !name.starts_with(PACKS) {
             return self.others.write(name, bytes);
         }
-        let is_kept = self.keeps_content.load(Ordering::Relaxed)
-            || Trailer::of_file(&self.keys, bytes)?.kind == Kind::Metadata;
+        let trailer = Trailer::of_file(&self.keys, bytes)?;
+        let is_kept = self.keeps_content.load(Ordering::Relaxed) || trailer.kind == Kind::Metadata;
+        let blocks = trailer
+            .into_slots()
+            .iter()
+            .filter(|slot| slot.start == 0)
+            .count();
+        self.sealed.fetch_add(blocks as u64 + 1, Ordering::Relaxed);
         let size = bytes.len() as u64;
         let start = is_kept.then(|| self.length.fetch_add(size, Ordering::Relaxed));
         if let Some(start) = start {

@@ -5,7 +5,7 @@ mod judging;
 mod mishaps;
 mod names;
 mod odd_files;
-mod zip_writer;
+pub mod zip_writer;
 mod zips;
 
 use std::sync::Arc;

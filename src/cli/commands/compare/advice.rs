@@ -154,6 +154,13 @@ pub fn advise(report: &Report) -> Advice {
     } else if report.bytes() < LITTLE_DATA {
         reasons.push("With so little data, chance plays a large part.".to_owned());
     }
+    if report.ignored_times {
+        reasons.push(
+            "Nearly all files have new times from one version to the next. That was put down to \
+             copying, and not counted."
+                .to_owned(),
+        );
+    }
     let name = choice.map(|index| &rows[index].name);
     let mut command = "backup init".to_owned();
     command.extend(name.map(|name| format!(" --chunker {}", shell::quote(name))));
@@ -203,6 +210,7 @@ mod tests {
             compression: None,
             has_deltas: true,
             missing: 0,
+            ignored_times: false,
             scratch_bytes: 0,
         })
     }

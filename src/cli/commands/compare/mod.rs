@@ -19,13 +19,13 @@ use std::path::{Path, PathBuf};
 
 use backup::text::{escape, escape_path};
 use backup::{Browser, CompareOptions, DeltaMode, Entry, Error, InitOptions, Result};
-use backup::{LiveVersion, Versions};
+use backup::{LiveVersion, Repository, Versions};
 use lineup::Contender;
 use report::{Report, Row};
 
 use super::init;
 use super::select::Narrow;
-use super::snapshot::{Delta, Excludes};
+use super::snapshot::{Delta, Excludes, Unpack};
 use crate::context::Context;
 use crate::exit::Exit;
 use crate::settings::{invalid, values};
@@ -56,6 +56,9 @@ pub struct Args {
     /// When to store changed chunks as differences
     #[arg(long, value_name = "WHEN", default_value = "auto")]
     delta: Delta,
+    /// When to look inside gzip and zip files
+    #[arg(long, value_name = "WHEN", default_value = "auto")]
+    unpack: Unpack,
     /// The compression level, as for init
     #[arg(long, value_name = "LEVEL", value_parser = init::compression, allow_negative_numbers = true)]
     compression: Option<i32>,
@@ -85,16 +88,22 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         scratch_dir(),
     );
     options.deltas = args.delta.into();
+    options.unpack = args.unpack.into();
     options.compression = args.compression.unwrap_or(options.compression);
     options.exclusions = args.excludes.exclusions(out)?;
     options.threads = context.access.threads.map_or(0, NonZeroUsize::get);
     options.observer = out.clone();
 
     let (names, versions) = if args.snapshots {
-        stored(&args, context)?
+        let repository = context.open()?;
+        options.encrypted = repository.is_encrypted();
+        stored(&args, &repository, context)?
     } else {
+        options.encrypted = context.access.password.is_some();
         on_disk(&args)?
     };
+    // Two repositories are open at once, and must fit where one snapshot does.
+    backup::sys::memory::unmap_large_blocks();
     let comparison = backup::compare(versions, &options)?;
     out.end_progress();
     let rows = contenders
@@ -108,6 +117,7 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             .filter(|level| *level != InitOptions::default().compression),
         has_deltas: options.deltas != DeltaMode::Never,
         missing: comparison.missing,
+        ignored_times: comparison.ignored_times,
         scratch_bytes: comparison.scratch_bytes,
     };
     let advice = advice::advise(&report);
@@ -192,12 +202,15 @@ fn on_disk(args: &Args) -> Result<(Vec<String>, Versions)> {
     Ok((names, Versions::Live(versions)))
 }
 
-fn stored(args: &Args, context: &Context) -> Result<(Vec<String>, Versions)> {
-    let repository = context.open()?;
+fn stored(
+    args: &Args,
+    repository: &Repository,
+    context: &Context,
+) -> Result<(Vec<String>, Versions)> {
     let (snapshots, filter) = (repository.snapshots()?.snapshots, args.narrow.filter());
     let mut chosen = Vec::new();
     for target in &args.versions {
-        let found = args.narrow.find(&repository, &snapshots, target)?;
+        let found = args.narrow.find(repository, &snapshots, target)?;
         args.narrow
             .note_series(&snapshots, &found.selector, &found.snapshot, &context.out);
         chosen.push((found.snapshot, found.path));

@@ -24,6 +24,7 @@ pub struct Report {
     pub compression: Option<i32>,
     pub has_deltas: bool,
     pub missing: u64,
+    pub ignored_times: bool,
     pub scratch_bytes: u64,
 }
 

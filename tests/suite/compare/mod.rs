@@ -1,6 +1,8 @@
 //! `backup compare`: its figures against `backup chunk` and real repositories, its inputs and its
 //! outputs.
 
+mod predictions;
+
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, symlink};
@@ -133,7 +135,7 @@ fn counts_and_sizes_agree_with_chunk() {
 }
 
 /// The sparse file is left out: a snapshot skips holes, where `compare` cuts their zeros as `chunk`
-/// does.
+/// does. There is one thread, so that the same chunks share a block in both.
 #[test]
 fn stored_bytes_are_those_of_a_real_repository() {
     let sandbox = Sandbox::new();
@@ -145,7 +147,7 @@ fn stored_bytes_are_those_of_a_real_repository() {
     ] {
         let settings = format!("--chunker {spec} --compression {level}");
         let row = &rows(&sandbox.ok(&format!(
-            "compare v1 v2 v3 -e sparse --json --delta {delta} {settings}"
+            "compare v1 v2 v3 -e sparse --threads 1 --json --delta {delta} {settings}"
         )))[0];
         sandbox.ok(&format!("init -r {repo} {settings}"));
         let size = || size_of(&sandbox.path(repo));
@@ -153,7 +155,7 @@ fn stored_bytes_are_those_of_a_real_repository() {
         for version in 1..=3 {
             let before = size();
             sandbox.snapshot(&format!(
-                "-r {repo} -e sparse --name data --delta {delta} v{version}"
+                "-r {repo} -e sparse --threads 1 --name data --delta {delta} v{version}"
             ));
             let (real, told) = (
                 size() - before,
