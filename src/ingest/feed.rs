@@ -3,6 +3,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
@@ -19,6 +20,9 @@ use crate::unpack::{Job, Unpacker};
 
 /// A batch ends at this many steps, if it has not reached a block's worth of bytes before.
 const BATCH_STEPS: usize = 1024;
+/// The jobs that are under way hold no more text than this, or than two blocks for each worker. A
+/// single one may hold many blocks' worth, so the length of the queues does not bound it.
+const TEXT_UNDER_WAY: u64 = 24 << 20;
 
 type Task<'a> = Box<dyn FnOnce(&mut Worker) -> Result<Step> + Send + 'a>;
 
@@ -53,6 +57,9 @@ pub(crate) struct Feed<'a> {
     bytes: u64,
     batch_bytes: u64,
     free_segments: Arc<Mutex<Vec<Segment>>>,
+    /// The weight of the jobs that are not yet done, and its limit.
+    jobs_weight: Arc<AtomicU64>,
+    most_jobs_weight: u64,
     observer: &'a dyn Observer,
     workers: Sender<Assignment<'a>>,
     assembler: Sender<Awaited<'a>>,
@@ -64,12 +71,16 @@ impl<'a> Feed<'a> {
         workers: Sender<Assignment<'a>>,
         assembler: Sender<Awaited<'a>>,
     ) -> Self {
+        let batch_bytes = packer.block_size() as u64;
+        let worker_count = packer.store().repo.workers() as u64;
         Self {
             batch: Batch::default(),
             tasks_in_order: Vec::new(),
             bytes: 0,
-            batch_bytes: packer.block_size() as u64,
+            batch_bytes,
             free_segments: Arc::default(),
+            jobs_weight: Arc::default(),
+            most_jobs_weight: TEXT_UNDER_WAY.max(2 * batch_bytes * worker_count),
             observer: &*packer.store().repo.observer,
             workers,
             assembler,
@@ -152,9 +163,19 @@ impl<'a> Feed<'a> {
 
     /// Has a worker store one chunk of a compressed file.
     fn job(&mut self, job: Job<'a>, stored: impl Fn(u64, &[Span]) + Send + 'a) -> Result<()> {
-        self.task(job.weight(), move |worker| {
+        let weight = job.weight();
+        let room = self.most_jobs_weight.saturating_sub(weight);
+        // Even empty batches fill the assembler's queue, so this waits for the oldest job. Unlike
+        // waiting on the counter, it also ends if a worker fails.
+        while self.jobs_weight.load(Ordering::Relaxed) > room {
+            self.flush()?;
+        }
+        let jobs_weight = self.jobs_weight.clone();
+        jobs_weight.fetch_add(weight, Ordering::Relaxed);
+        self.task(weight, move |worker| {
             let offset = job.offset;
             let spans = vec![job.run(&mut worker.encoder, &mut worker.tools)?];
+            jobs_weight.fetch_sub(weight, Ordering::Relaxed);
             stored(offset, &spans);
             Ok(Step::Spans(spans))
         })

@@ -10,6 +10,8 @@ use crate::crypto::ChunkId;
 const REFUSALS: u64 = 8;
 /// A file is judged by no less than this, and than a quarter of its previous version.
 const SHORTEST_TRIAL: u64 = 256 << 10;
+/// Inflating chunks that are there already, to get at new ones, must save one part in this many.
+const DETOUR_SHARE: u64 = 256;
 
 #[derive(Default)]
 struct Tally {
@@ -19,6 +21,8 @@ struct Tally {
     compared: u64,
     /// About what they took.
     cost: u64,
+    /// The raw bytes that were there already, but had to be inflated.
+    detour: u64,
     last_chunk: Option<ChunkId>,
 }
 
@@ -29,6 +33,12 @@ impl Tally {
 
     fn is_too_dear(&self) -> bool {
         self.cost > self.compared / 4 * 3
+    }
+
+    /// As with a log that only grows. Text that is stored for the first time may yet pay.
+    fn was_detour_in_vain(&self) -> bool {
+        let is_first_time = self.recipes > 0 && self.compared == 0;
+        !is_first_time && self.detour / DETOUR_SHARE > self.compared.saturating_sub(self.cost)
     }
 }
 
@@ -86,6 +96,10 @@ impl<'a> Account<'a> {
         tally.cost += cost;
     }
 
+    pub fn count_detour(&self, raw: u64) {
+        self.tally.lock().detour += raw;
+    }
+
     /// The file has been read to its end.
     pub fn close(&self, last_chunk: Option<ChunkId>) {
         self.tally.lock().last_chunk = last_chunk;
@@ -98,7 +112,9 @@ impl Drop for Account<'_> {
         let (Some(terms), Some(last_chunk)) = (&self.terms, tally.last_chunk) else {
             return;
         };
-        let setback = if tally.is_mostly_refused() || tally.is_too_dear() {
+        let has_failed =
+            tally.is_mostly_refused() || tally.is_too_dear() || tally.was_detour_in_vain();
+        let setback = if has_failed {
             terms.setback.after_failure()
         } else if tally.compared > 0 {
             Setback::default()

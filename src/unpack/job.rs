@@ -20,6 +20,8 @@ const RECIPE_SHARE: usize = 3;
 /// A chunk of a long stream is not unwrapped if it has a delta of one part in this many. A group
 /// is spared by any delta, since what did not change in it would have to be stored once more.
 const CLOSE_DELTA: usize = 8;
+/// What a recipe spends on naming one part.
+const PART_COST: usize = 40;
 /// About how many bytes of text a byte of a group inflates to.
 const USUAL_RATIO: usize = 4;
 
@@ -152,7 +154,8 @@ impl Unwrapping<'_> {
             return Ok(None);
         };
         self.account.count_recipe();
-        let recipe_cost = body.len().saturating_sub(raw.len() - deflated);
+        let literal = raw.len() - deflated;
+        let recipe_cost = body.len().saturating_sub(literal) + PART_COST * text.part_lengths.len();
         let parts = encoder.for_parts(|encoder| self.store_parts(encoder, text, recipe_cost))?;
         let recipe = NewRecipe {
             body: &body,

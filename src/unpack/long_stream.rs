@@ -39,7 +39,9 @@ pub(super) struct LongStream<'a> {
     unwinder: Option<Unwinder<'a>>,
     /// How far into the file the unwinder has come.
     reached: u64,
-    /// The bytes from there on, if they cannot be read again.
+    /// Where the last new chunk ends.
+    wanted_until: u64,
+    /// The bytes from `reached` on, if they cannot be read again.
     backlog: Vec<u8>,
     /// The previous version of its text.
     lineage: Option<Arc<Lineage>>,
@@ -52,6 +54,7 @@ impl<'a> LongStream<'a> {
             framing: Some(framing),
             unwinder: None,
             reached: start,
+            wanted_until: start,
             backlog: Vec::new(),
             lineage: None,
         }
@@ -86,8 +89,12 @@ impl<'a> LongStream<'a> {
         raw: &[u8],
         old: Range<u64>,
     ) -> Result<()> {
+        if self.running(setting).is_some() {
+            setting.account.count_detour(job.offset - self.wanted_until);
+        }
         self.catch_up(setting, job.offset)?;
         self.reached = job.offset + raw.len() as u64;
+        self.wanted_until = self.reached;
         // All before this chunk is there, so it is most likely as it was in the previous version.
         let same_place = old.start + (job.offset - self.start)..old.end;
         let lineage = self

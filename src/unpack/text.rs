@@ -2,12 +2,8 @@
 
 use crate::chunker::Cutter;
 use crate::deflate::{Checkpoint, Inflater, Stop, Stretch};
-use crate::format::recipe::Origin;
+use crate::format::recipe::{MAX_PLAIN, Origin};
 use crate::zip::Members;
-
-/// A raw chunk with more text stays raw. It is half of what the format allows, since several
-/// chunks' texts are in memory at once.
-pub(super) const MOST_TEXT: usize = 8 << 20;
 
 #[derive(Default)]
 pub(super) struct Text {
@@ -24,7 +20,7 @@ impl Text {
     /// Inflates the members of a zip's group. Those that are odd in any way stay as they are.
     pub fn of_group(group: &[u8], inflater: &mut Inflater, cutter: &mut Cutter) -> Option<Self> {
         let mut text = Self::default();
-        let mut room = MOST_TEXT;
+        let mut room = MAX_PLAIN;
         for member in Members::of(group).filter(|member| member.header.is_deflated) {
             let start = text.plain.len();
             inflater.reset();

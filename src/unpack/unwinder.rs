@@ -8,10 +8,10 @@ use std::ops::Range;
 use super::budget::Budget;
 use super::framing::Framing;
 use super::job::{Job, TextSource};
-use super::text::{MOST_TEXT, Text};
+use super::text::Text;
 use crate::chunker::Cutter;
 use crate::deflate::{CONTEXT, Inflater, Stop, Stretch};
-use crate::format::recipe::Origin;
+use crate::format::recipe::{MAX_PLAIN, Origin};
 
 /// How much is inflated before it is cut.
 const STEP: usize = 1 << 20;
@@ -106,7 +106,7 @@ impl<'a> Unwinder<'a> {
             self.cut_all();
         }
         let needed = start..self.text_end();
-        (needed.end - start <= MOST_TEXT as u64).then_some(Passage { stretches, needed })
+        (needed.end - start <= MAX_PLAIN as u64).then_some(Passage { stretches, needed })
     }
 
     /// Inflates from `first` on, until the stream or the raw bytes end. Text is counted from `base`.
@@ -167,7 +167,7 @@ impl<'a> Unwinder<'a> {
     /// Drops the parts that no job needs. The current raw chunk needs those from `current` on.
     fn drop_text(&mut self, current: u64) {
         let end = self.text_end();
-        let has_too_much = end - current > MOST_TEXT as u64;
+        let has_too_much = end - current > MAX_PLAIN as u64;
         if has_too_much && self.is_awaited() {
             self.hand_out_texts();
         }

@@ -1,7 +1,13 @@
 //! `auto` gives up where unwrapping does not pay, and keeps to its budget.
 
+use std::io::Write;
+
+use flate2::Compression;
+use flate2::write::GzEncoder;
+
 use super::{assert_below, store, store_with, world};
 use crate::support::compressed::{gzip, revised, table};
+use crate::support::noise;
 
 #[test]
 fn a_file_that_never_pays_is_tried_ever_more_rarely_and_recovers_once_it_does() {
@@ -57,4 +63,22 @@ fn the_budget_is_kept_and_mentioned_only_if_it_cost_something() {
         "{:?}",
         warnings()
     );
+}
+
+#[test]
+fn a_long_log_that_only_grows_is_soon_left_alone() {
+    let world = world();
+    // Stored blocks make it long at little cost.
+    let mut start = GzEncoder::new(Vec::new(), Compression::none());
+    start.write_all(&noise(1, 24 << 20)).unwrap();
+    let mut log = start.finish().unwrap();
+    let mut tried = Vec::new();
+    for night in 0..5 {
+        log.extend(gzip(&table(night, 100_000)));
+        world.write("log.gz", &log);
+        if world.snapshot().savings.unwrapped > 0 {
+            tried.push(night);
+        }
+    }
+    assert_eq!(tried, [1, 2, 3]);
 }

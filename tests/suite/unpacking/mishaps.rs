@@ -5,7 +5,7 @@ use backup::{ErrorKind, Event, SnapshotOptions};
 use super::zip_writer::{Style, zip};
 use super::{always, assert_below, store, store_with, world};
 use crate::support::compressed::{gzip, revised, table};
-use crate::support::{World, check_all, noise, tree};
+use crate::support::{World, check_all, noise, prune_options, tree};
 
 #[test]
 fn a_dry_run_foretells_the_cost_and_leaves_no_trace() {
@@ -103,4 +103,32 @@ fn whichever_pack_is_lost_the_next_snapshot_heals_the_file() {
         store_with(&world, always);
         world.assert_sound();
     }
+}
+
+#[test]
+fn a_prune_during_a_snapshot_spares_the_old_parts_that_its_recipes_use() {
+    let (world, text) = (world(), table(1, 900_000));
+    world.write("file", gzip(&text));
+    let first = world.snapshot_with(always).unwrap().snapshot.id;
+    // No raw chunk stays the same, and nearly every part does.
+    world.write("file", gzip(&[b"a new first row\n", &text[..]].concat()));
+
+    let mut pruner = Some(world.reopen());
+    let repository = world.hooked(move |event| {
+        if matches!(event, Some(Event::Advance(work)) if work.bytes > 0)
+            && let Some(pruner) = pruner.take()
+        {
+            let mut options = prune_options();
+            options.remove = vec![first];
+            pruner.prune(pruner.plan_prune(&options).unwrap()).unwrap();
+        }
+        false
+    });
+    let options = SnapshotOptions::new([&world.source]);
+    let report = repository.snapshot(options).unwrap();
+    assert!(report.savings.unwrapped > 0);
+    assert_eq!(world.repository.snapshots().unwrap().snapshots.len(), 1);
+    world.prune_with(|_| {}).unwrap();
+    world.assert_sound();
+    world.assert_restores(&report.snapshot, &tree::read(&world.source));
 }
