@@ -22,7 +22,7 @@ use crate::unpack::{Job, Unpacker};
 const BATCH_STEPS: usize = 1024;
 /// The jobs that are under way hold no more text than this, or than two blocks for each worker. A
 /// single one may hold many blocks' worth, so the length of the queues does not bound it.
-const TEXT_UNDER_WAY: u64 = 24 << 20;
+const TEXT_UNDER_WAY: u64 = 20 << 20;
 
 type Task<'a> = Box<dyn FnOnce(&mut Worker) -> Result<Step> + Send + 'a>;
 

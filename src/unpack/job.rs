@@ -17,9 +17,10 @@ use crate::tree::stream::Span;
 const FEWEST_DEFLATED: usize = 512;
 /// A recipe may take one part in this many of the deflated bytes that it stands for.
 const RECIPE_SHARE: usize = 3;
-/// A chunk of a long stream is not unwrapped if it has a delta of one part in this many. A group
-/// is spared by any delta, since what did not change in it would have to be stored once more.
+/// A chunk of a long stream is not unwrapped if it has a delta of one part in this many.
 const CLOSE_DELTA: usize = 8;
+/// A group is spared by a poorer one, since its unchanged members would be stored once more.
+const GROUP_DELTA: usize = 2;
 /// What a recipe spends on naming one part.
 const PART_COST: usize = 40;
 /// About how many bytes of text a byte of a group inflates to.
@@ -108,7 +109,7 @@ impl Unwrapping<'_> {
     ) -> Result<Option<ChunkId>> {
         let limit = match self.source {
             TextSource::Inflated(_) => raw.len() / CLOSE_DELTA,
-            _ => raw.len(),
+            _ => raw.len() / GROUP_DELTA,
         };
         let delta = raw_lineage.store_if_delta(encoder, start, raw, limit)?;
         if delta.is_some() || !self.account.is_worth_going_on() {
@@ -178,17 +179,21 @@ impl Unwrapping<'_> {
         let mut parts = Vec::new();
         for (offset, part) in text.parts() {
             let start = text.position + offset as i64;
-            // A part that starts before the chunk's own text was counted with an earlier chunk.
-            let counts =
-                offset >= own_start && self.lineage.covers(encoder.store(), start, part.len());
+            let had_previous = self.lineage.covers(encoder.store(), start, part.len());
             let before = encoder.stored_bytes();
             parts.push((self.lineage.store_chunk(encoder, start, part)?, part.len()));
-            if counts {
-                let share = |whole: u64| whole * part.len() as u64 / own_length.max(1) as u64;
-                // Whatever is stored compresses to no more than about its share of the raw bytes.
-                let stored = share(deflated).min(encoder.stored_bytes() - before);
-                self.account
-                    .count_cost(share(deflated), stored + share(recipe_cost as u64));
+            if !had_previous {
+                continue;
+            }
+            let share = |whole: u64| whole * part.len() as u64 / own_length.max(1) as u64;
+            // Whatever is stored compresses to no more than about its share of the raw bytes.
+            let stored = share(deflated).min(encoder.stored_bytes() - before);
+            // Neighbouring chunks share parts. Either may store one, but it belongs to the first.
+            if offset >= own_start {
+                let cost = stored + share(recipe_cost as u64);
+                self.account.count_cost(share(deflated), cost);
+            } else {
+                self.account.count_cost(0, stored);
             }
         }
         Ok(parts)

@@ -115,6 +115,7 @@ impl<'a> Unwinder<'a> {
         let text_start = (self.text_end() - base) as usize;
         let mut used = first;
         loop {
+            self.hand_out_texts();
             self.drop_text(base);
             let before = self.text.len();
             let progress = self
@@ -168,9 +169,6 @@ impl<'a> Unwinder<'a> {
     fn drop_text(&mut self, current: u64) {
         let end = self.text_end();
         let has_too_much = end - current > MAX_PLAIN as u64;
-        if has_too_much && self.is_awaited() {
-            self.hand_out_texts();
-        }
         let own = if has_too_much {
             end - CONTEXT as u64
         } else {
@@ -198,7 +196,6 @@ impl<'a> Unwinder<'a> {
             self.cut_all();
         }
         self.waiting.push_back(Waiting { job, passage });
-        self.hand_out_texts();
     }
 
     /// Gives its text to each job whose parts are complete.
