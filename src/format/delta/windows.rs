@@ -1,11 +1,15 @@
 //! A table that says where in the bases a few given bytes may be.
 
+use crate::format::MAX_CHUNK;
+use crate::format::chain::MAX_BASES;
+
 /// How many bytes are looked up at once. In machine code, longer runs mostly hold an address.
 pub(super) const WINDOW: usize = 8;
 /// Bases up to this size are indexed densely, since edits to listings leave only short runs alone.
 const SMALL_BASES: usize = 32 << 10;
-/// A position in a base, which is a chunk, fits in the bits below these.
-const BASE_SHIFT: u32 = 28;
+/// An entry holds a position in a base in its lowest bits, then the base's number, and then a tag.
+const BASE_SHIFT: u32 = MAX_CHUNK.ilog2();
+const TAG_SHIFT: u32 = BASE_SHIFT + MAX_BASES.ilog2();
 
 /// How finely the bases are searched.
 #[derive(Clone, Copy)]
@@ -39,8 +43,7 @@ fn total_length(bases: &[&[u8]]) -> usize {
 
 #[derive(Default)]
 pub(super) struct WindowTable {
-    /// For each hash of a window: one more than its position, with its base's number in the top
-    /// bits. There are about twice as many as are filled.
+    /// By the hash of a window. There are about twice as many as are filled.
     entries: Vec<u32>,
     bits: u32,
 }
@@ -58,30 +61,38 @@ impl WindowTable {
         let windows = total_length(bases) / density.stride;
         self.bits = (2 * windows).max(64).next_power_of_two().trailing_zeros();
         self.entries.resize(1 << self.bits, 0);
+        let (entries, bits) = (&mut self.entries[..], self.bits);
         // Backwards, so that the first base and the start of a repeated run win.
         for (number, base) in bases.iter().enumerate().rev() {
-            for from in (0..base.len()).step_by(density.stride).rev() {
+            for index in (0..base.len().div_ceil(density.stride)).rev() {
+                let from = index * density.stride;
                 if let Some(window) = base[from..].first_chunk() {
-                    let slot = self.slot(window);
-                    self.entries[slot] = ((number as u32) << BASE_SHIFT | from as u32) + 1;
+                    let (slot, tag) = hash(window, bits);
+                    entries[slot] = tag << TAG_SHIFT | (number as u32) << BASE_SHIFT | from as u32;
                 }
             }
         }
     }
 
     /// A base, and a position in it, that may hold the start of `bytes`. An empty table has none.
+    #[inline]
     pub fn find(&self, bytes: &[u8]) -> Option<(usize, usize)> {
         if self.is_empty() {
             return None;
         }
-        let entry = self.entries[self.slot(bytes.first_chunk()?)].checked_sub(1)?;
-        let base = entry >> BASE_SHIFT;
-        let from = entry & ((1 << BASE_SHIFT) - 1);
-        Some((base as usize, from as usize))
+        let (slot, tag) = hash(bytes.first_chunk()?, self.bits);
+        let entry = self.entries[slot];
+        let base = (entry >> BASE_SHIFT) as usize % MAX_BASES;
+        (entry >> TAG_SHIFT == tag).then_some((base, entry as usize % MAX_CHUNK))
     }
+}
 
-    fn slot(&self, window: &[u8; WINDOW]) -> usize {
-        let hash = u64::from_le_bytes(*window).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        (hash >> (u64::BITS - self.bits)) as usize
-    }
+/// A window's slot, and its tag: further bits of its hash, which save most looks at the bases. No
+/// tag is zero, as an empty entry's is.
+#[inline]
+fn hash(window: &[u8; WINDOW], bits: u32) -> (usize, u32) {
+    let hash = u64::from_le_bytes(*window).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let slot = hash >> (u64::BITS - bits);
+    let tag = (hash << bits) >> (u32::BITS + TAG_SHIFT);
+    (slot as usize, tag as u32 | 1)
 }
