@@ -15,7 +15,7 @@ use crate::deflate::fuzzing as deflate_fuzzing;
 use crate::format::block::{BlockBuilder, BlockCompressor, Scratch};
 use crate::format::chain::{Chain, Link};
 use crate::format::config::{Config, Encryption};
-use crate::format::delta::{Copies, DeltaEncoder};
+use crate::format::delta::{Copies, DeltaEncoder, Offer};
 use crate::format::item::Form;
 use crate::format::pack::{Kind, PackBuilder, Trailer};
 use crate::format::wire::{Fields, Put};
@@ -307,6 +307,14 @@ fn chunk_list(input: &[u8]) -> bool {
     .is_ok()
 }
 
+fn offer(content: &[u8]) -> Offer<'_> {
+    Offer {
+        id: ChunkId([0; 32]),
+        content,
+        price: 0,
+    }
+}
+
 fn delta_seeds() -> Vec<Vec<u8>> {
     let base = content();
     let mut chunk = [&base[1000..], b"new", &base[..900]].concat();
@@ -314,7 +322,7 @@ fn delta_seeds() -> Vec<Vec<u8>> {
         *byte = byte.wrapping_add(16);
     }
     let payload = |copies| {
-        let delta = DeltaEncoder::new(copies).encode(&chunk, &[(ChunkId([0; 32]), &base)], 999);
+        let delta = DeltaEncoder::new(copies).encode(&chunk, &[offer(&base)], 999);
         delta.unwrap().payload
     };
     vec![payload(Copies::Exact), payload(Copies::Approximate)]
@@ -324,11 +332,9 @@ fn delta(input: &[u8]) -> bool {
     let (base, mut chunk) = (content(), Vec::new());
     // The encoder meets hostile bytes too, in the files that are stored.
     let edited = [&base[..700], input, &base[700..]].concat();
-    if let Some(delta) = DeltaEncoder::new(Copies::Approximate).encode(
-        &edited,
-        &[(ChunkId([0; 32]), &base)],
-        2 * edited.len(),
-    ) {
+    if let Some(delta) =
+        DeltaEncoder::new(Copies::Approximate).encode(&edited, &[offer(&base)], 2 * edited.len())
+    {
         delta::apply(&delta.payload, &[&base], &mut chunk).unwrap();
         assert!(chunk == edited);
     }

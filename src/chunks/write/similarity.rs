@@ -7,13 +7,15 @@ use crate::chunks::store::ChunkStore;
 use crate::crypto::ChunkId;
 use crate::error::Result;
 use crate::format::chain::{Chain, MAX_BASES};
-use crate::format::delta::{Copies, Delta, DeltaEncoder};
+use crate::format::delta::{Copies, Delta, DeltaEncoder, Offer};
 use crate::format::extension::Extension;
 use crate::format::features::Features;
 use crate::format::pack::Kind;
 
 /// What naming one base costs in the trailer.
 const BASE_COST: usize = 32;
+/// Having to read one more chunk is worth one part in this many of the delta's own.
+const READ_COST: usize = 512;
 /// After this many chunks in a row that had no delta, only every so many look at their old
 /// neighbours. Otherwise a file that was rewritten would have all of its last version read in vain.
 const PATIENCE: u32 = 8;
@@ -326,12 +328,20 @@ impl<'a> DeltaSearch<'a> {
         } else {
             chunk.len() / 2
         };
-        let bases: Vec<_> = bases
-            .iter()
-            .map(|base| (base.id, &base.content[..]))
-            .collect();
+        let bases: Vec<_> = bases.iter().map(|base| offer(base, chunk)).collect();
         let delta = self.encoder.encode(chunk, &bases, limit)?;
         (cost(&delta) <= limit).then_some(delta)
+    }
+}
+
+/// A further base lengthens the chain of this chunk and of all its later versions, which makes them
+/// slower to read and brings the next skip nearer.
+fn offer<'a>(base: &'a Base, chunk: &[u8]) -> Offer<'a> {
+    let chunks_to_read = 1 + usize::from(base.chain.behind);
+    Offer {
+        id: base.id,
+        content: &base.content,
+        price: BASE_COST + chunks_to_read * chunk.len() / READ_COST,
     }
 }
 

@@ -7,7 +7,17 @@ use super::steps::{self, Starts};
 use super::stretch::Stretch;
 use super::windows::WindowTable;
 use crate::crypto::ChunkId;
+use crate::format::chain::MAX_BASES;
 use crate::format::wire::Put;
+
+/// A chunk that a delta may copy from.
+#[derive(Clone, Copy)]
+pub(crate) struct Offer<'a> {
+    pub id: ChunkId,
+    pub content: &'a [u8],
+    /// Beside another base, it is used only if it gives more bytes than this.
+    pub price: usize,
+}
 
 /// An encoded delta.
 pub(crate) struct Delta {
@@ -49,20 +59,15 @@ impl DeltaEncoder {
     }
 
     /// The delta of `chunk` against up to four bases, unless it would exceed `limit` bytes.
-    pub fn encode(
-        &mut self,
-        chunk: &[u8],
-        bases: &[(ChunkId, &[u8])],
-        limit: usize,
-    ) -> Option<Delta> {
+    pub fn encode(&mut self, chunk: &[u8], bases: &[Offer], limit: usize) -> Option<Delta> {
         if bases.is_empty() {
             return None;
         }
-        let contents: Vec<_> = bases.iter().map(|(_, content)| *content).collect();
-        let stretches = Search::new(chunk, &contents, &mut self.table).run(limit)?;
+        let contents: Vec<_> = bases.iter().map(|base| base.content).collect();
+        let mut stretches = Search::new(chunk, &contents, &mut self.table).run(limit)?;
+        let used = worth_their_price(bases, &stretches);
+        stretches.retain(|stretch| used.contains(&stretch.base));
         let last = stretches.last()?;
-        let is_used = |base: &usize| stretches.iter().any(|stretch| stretch.base == *base);
-        let used: Vec<_> = (0..bases.len()).filter(is_used).collect();
         let plan = Plan::new(chunk, &contents, &stretches, bases, &used);
 
         let approximate = match self.copies {
@@ -82,6 +87,17 @@ impl DeltaEncoder {
     }
 }
 
+/// The base that gives the most bytes, and the others that give more than their price.
+fn worth_their_price(bases: &[Offer], stretches: &[Stretch]) -> Vec<usize> {
+    let mut given = [0; MAX_BASES];
+    for stretch in stretches {
+        given[stretch.base] += stretch.length;
+    }
+    let best = (0..bases.len()).max_by_key(|&base| given[base]);
+    let is_used = |&base: &usize| Some(base) == best || given[base] > bases[base].price;
+    (0..bases.len()).filter(is_used).collect()
+}
+
 /// What both forms of a payload are written from.
 struct Plan<'a> {
     chunk: &'a [u8],
@@ -96,17 +112,16 @@ impl<'a> Plan<'a> {
         chunk: &'a [u8],
         contents: &'a [&'a [u8]],
         stretches: &'a [Stretch],
-        bases: &[(ChunkId, &[u8])],
+        bases: &[Offer],
         used: &[usize],
     ) -> Self {
         let mut header = vec![used.len() as u8];
         let mut starts = Starts::default();
         let mut joined = 0;
         for &number in used {
-            let (id, base) = bases[number];
-            header.extend(id.prefix());
+            header.extend(bases[number].id.prefix());
             starts[number] = joined;
-            joined += base.len();
+            joined += contents[number].len();
         }
         header.put_number(chunk.len() as u64);
         Self {

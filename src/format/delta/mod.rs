@@ -14,5 +14,5 @@ mod stretch;
 mod tests;
 mod windows;
 
-pub(crate) use encoder::{Copies, Delta, DeltaEncoder};
+pub(crate) use encoder::{Copies, Delta, DeltaEncoder, Offer};
 pub(crate) use payload::{apply, base_prefixes, trace};

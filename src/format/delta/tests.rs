@@ -15,8 +15,13 @@ fn bytes(random: &mut Rng, length: usize, alphabet: u8) -> Vec<u8> {
         .collect()
 }
 
+fn offer(content: &[u8], price: usize) -> Offer<'_> {
+    let id = ChunkId([0; 32]);
+    Offer { id, content, price }
+}
+
 fn round_trip(copies: Copies, chunk: &[u8], bases: &[&[u8]], limit: usize) -> Option<Delta> {
-    let offered: Vec<_> = bases.iter().map(|base| (ChunkId([0; 32]), *base)).collect();
+    let offered: Vec<_> = bases.iter().map(|base| offer(base, 0)).collect();
     let delta = DeltaEncoder::new(copies).encode(chunk, &offered, limit)?;
     let used: Vec<_> = delta.used.iter().map(|&used| bases[used]).collect();
     let mut applied = Vec::new();
@@ -125,6 +130,21 @@ fn unrelated_content_has_no_delta_and_unused_bases_are_dropped() {
         assert!(round_trip(copies, &one, &[], 25_000).is_none());
         let delta = round_trip(copies, &one[100..], &[&other, &one], 100).unwrap();
         assert_eq!((delta.used, delta.ends_with_base), (vec![1], true));
+    }
+}
+
+#[test]
+fn a_further_base_must_give_more_than_its_price() {
+    let mut random = Rng::with_seed(11);
+    let one = bytes(&mut random, 9000, 255);
+    let other = bytes(&mut random, 9000, 255);
+    let chunk = [&one[..], &other[..500]].concat();
+    for (price, used, unmatched) in [(499, vec![0, 1], 0), (500, vec![1], 500)] {
+        let offers = [offer(&other, price), offer(&one, 20_000)];
+        let delta = DeltaEncoder::default()
+            .encode(&chunk, &offers, 999)
+            .unwrap();
+        assert_eq!((delta.used, delta.unmatched), (used, unmatched));
     }
 }
 
