@@ -26,10 +26,13 @@ const ZSTD: u8 = 1;
 /// The default level, with tables half the size and longer matches: about 2% larger and 11%
 /// quicker.
 const QUICK_LEVEL: i32 = 3;
-const QUICK_TABLES: [CParameter; 2] = [CParameter::HashLog(16), CParameter::ChainLog(15)];
-const QUICK_MIN_MATCH: u32 = 6;
-/// Small blocks mostly hold deltas and listings, whose repeats are short.
-const SMALL_MIN_MATCH: u32 = 4;
+const QUICK_PARAMETERS: [CParameter; 3] = [
+    CParameter::HashLog(16),
+    CParameter::ChainLog(15),
+    CParameter::MinMatch(6),
+];
+/// For the few bytes that are worth four times the effort.
+const THOROUGH_LEVEL: i32 = 7;
 /// While blocks do not compress and look like noise, zstd still tries one in this many.
 const RETRY_EVERY: u32 = 8;
 /// Smaller blocks are always tried, and say nothing of those that follow.
@@ -54,7 +57,7 @@ fn looks_like_noise(content: &[u8]) -> bool {
 fn start_zstd(level: i32) -> io::Result<Compressor<'static>> {
     let mut compressor = Compressor::new(level)?;
     if level == QUICK_LEVEL {
-        for parameter in QUICK_TABLES {
+        for parameter in QUICK_PARAMETERS {
             compressor.set_parameter(parameter)?;
         }
     }
@@ -81,6 +84,12 @@ impl BlockCompressor {
             level,
             raw_streak: 0,
         })
+    }
+
+    /// One that compresses harder, unless this one was chosen for speed or is thorough already.
+    pub fn more_thorough(&self) -> Result<Option<Self>> {
+        let is_middling = (QUICK_LEVEL..THOROUGH_LEVEL).contains(&self.level);
+        is_middling.then(|| Self::new(THOROUGH_LEVEL)).transpose()
     }
 
     /// Replaces `record` with the sealed form of `content`.
@@ -121,15 +130,6 @@ impl BlockCompressor {
         let must_try = content.len() < LARGE_BLOCK || self.raw_streak.is_multiple_of(RETRY_EVERY);
         if !must_try && looks_like_noise(content) {
             return Ok(false);
-        }
-        if self.level == QUICK_LEVEL {
-            let min_match = match content.len() {
-                ..LARGE_BLOCK => SMALL_MIN_MATCH,
-                _ => QUICK_MIN_MATCH,
-            };
-            compressor
-                .set_parameter(CParameter::MinMatch(min_match))
-                .doing(|| "cannot compress")?;
         }
         let start = record.len() as u64;
         let mut frame = io::Cursor::new(record);

@@ -12,6 +12,9 @@ use crate::format::pack::Kind;
 const SMALL_BLOCK: usize = 256 << 10;
 /// A block ends at this many chunks too, so that tiny ones cannot overfill a pack's trailer.
 const BLOCK_ITEMS: usize = 8000;
+/// A thread compresses its first so many bytes of deltas harder. Most snapshots add no more than
+/// that, so they shrink by a twentieth, and one that adds much more is not held up.
+const THOROUGH_BYTES: usize = 2 << 20;
 
 /// Whole chunks and deltas never share a block. Recipes go with the deltas.
 #[derive(Clone, Copy)]
@@ -26,6 +29,8 @@ pub(super) struct OpenBlocks<'a> {
     /// By [`Kind`], and then by [`Holds`].
     blocks: [[BlockBuilder; 2]; 2],
     compressor: BlockCompressor,
+    /// How many bytes of deltas have been sealed.
+    sealed_deltas: usize,
     scratch: Scratch,
 }
 
@@ -36,6 +41,7 @@ impl<'a> OpenBlocks<'a> {
             counted,
             blocks: Default::default(),
             compressor: BlockCompressor::new(packer.store().repo.config.compression)?,
+            sealed_deltas: 0,
             scratch: Scratch::default(),
         })
     }
@@ -94,8 +100,14 @@ impl<'a> OpenBlocks<'a> {
         if block.count() == 0 {
             return Ok(());
         }
+        let mut thorough = None;
+        if matches!(holds, Holds::Deltas) && self.sealed_deltas < THOROUGH_BYTES {
+            self.sealed_deltas += block.len();
+            thorough = self.compressor.more_thorough()?;
+        }
+        let compressor = thorough.as_mut().unwrap_or(&mut self.compressor);
         let keys = &self.packer.store().repo.keys;
-        let items = block.seal(keys, &mut self.compressor, &mut self.scratch)?;
+        let items = block.seal(keys, compressor, &mut self.scratch)?;
         self.packer
             .append(kind, self.counted, &self.scratch.record, items)
     }
