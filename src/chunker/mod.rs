@@ -34,7 +34,8 @@ const SMALLEST_STORED_MIN: usize = 64;
 
 /// A way to cut streams into chunks, written `NAME[:key=value,…]`.
 ///
-/// It displays with every key spelled out, and that text parses back to the same value.
+/// It displays with every key spelled out, and that text parses back to the same value. The default
+/// is `fastcdc` with no keys; a new repository gets larger chunks than that.
 ///
 /// ```
 /// let chunker: backup::Chunker = "fixed:size=4K".parse()?;
@@ -48,6 +49,13 @@ const SMALLEST_STORED_MIN: usize = 64;
 pub struct Chunker(Rule);
 
 impl Chunker {
+    /// Deltas make up for large chunks, which then cost fewer ids, trailers and index rows. Larger
+    /// ones than these save little more, and take more memory.
+    pub(crate) fn for_new_repositories() -> Self {
+        let spec = "fastcdc:avg=256K";
+        spec.parse().expect("the spec is valid")
+    }
+
     /// The length that no chunk exceeds.
     pub fn max_size(&self) -> usize {
         self.0.max_size()

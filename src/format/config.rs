@@ -17,7 +17,7 @@ const COMPRESSION_LEVELS: std::ops::RangeInclusive<i32> = -7..=22;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct InitOptions {
-    /// The chunker for snapshots that name none.
+    /// The chunker for snapshots that name none. By default it is `fastcdc:avg=256K`.
     pub chunker: Chunker,
     /// The zstd level, from -7 to 22; 0 stores everything raw.
     pub compression: i32,
@@ -33,7 +33,7 @@ pub struct InitOptions {
 impl Default for InitOptions {
     fn default() -> Self {
         Self {
-            chunker: Chunker::default(),
+            chunker: Chunker::for_new_repositories(),
             compression: 3,
             parity: 0,
             pack_size: 16 << 20,

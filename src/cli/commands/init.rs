@@ -20,7 +20,7 @@ pub struct Args {
     /// Do not encrypt it
     #[arg(long, conflicts_with = "encrypt")]
     no_encrypt: bool,
-    /// NAME[:key=value,…] [default: fastcdc]
+    /// NAME[:key=value,…] [default: fastcdc:avg=256K]
     #[arg(long, value_name = "SPEC", value_parser = values::parsed::<Chunker>)]
     chunker: Option<Chunker>,
     /// A zstd level from -7 to 22, or off, fast or max [default: 3]
@@ -48,7 +48,7 @@ pub fn compression(text: &str) -> Result<i32, String> {
 
 pub fn run(args: Args, context: &Context) -> Result<Exit> {
     let mut settings = InitOptions::default();
-    settings.chunker = args.chunker.unwrap_or_default();
+    settings.chunker = args.chunker.unwrap_or(settings.chunker);
     settings.chunker.check_for_repository()?;
     settings.compression = args.compression.unwrap_or(settings.compression);
     settings.parity = args

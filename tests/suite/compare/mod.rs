@@ -263,7 +263,7 @@ fn the_lineup_follows_the_flags() {
     };
     assert_eq!(
         names(""),
-        "fastcdc:avg=64K bup:avg=64K borg:avg=64K restic:avg=64K fastcdc bup borg restic"
+        "fastcdc:avg=256K bup:avg=256K borg:avg=256K restic:avg=256K fastcdc bup borg restic"
     );
     assert_eq!(
         names("--sizes 1M"),

@@ -218,9 +218,12 @@ mod tests {
     #[test]
     fn space_decides_then_time_then_the_default() {
         let choice = |other: [u64; 2], seconds| {
-            advice(&[("fastcdc", [1000, 20], 20), ("bup", other, seconds)])
-                .ranking
-                .choice
+            advice(&[
+                ("fastcdc:avg=256K", [1000, 20], 20),
+                ("bup", other, seconds),
+            ])
+            .ranking
+            .choice
         };
         assert_eq!(choice([980, 20], 90), Some(1), "clearly smaller");
         assert_eq!(choice([1002, 15], 90), Some(1), "grows clearly less");
@@ -234,7 +237,7 @@ mod tests {
     fn the_reasons_give_the_figures_and_what_init_refuses_is_ruled_out() {
         let rows = [
             ("fixed:size=64", [1, 1], 1),
-            ("fastcdc", [100, 30], 4),
+            ("fastcdc:avg=256K", [100, 30], 4),
             ("bup", [90, 10], 5),
         ];
         assert_eq!(
@@ -242,7 +245,7 @@ mod tests {
             "Recommended: bup
 - It stores 100 MiB, the least of those that suit a repository, and its snapshots take 5.00s of processor time.
 - A later version adds 10.0 MiB on average.
-- The default, fastcdc, stores 30.0% more (3.0 times as much for later versions) and takes 4.00s.
+- The default, fastcdc:avg=256K, stores 30.0% more (3.0 times as much for later versions) and takes 4.00s.
 - The rule: keep the chunkers within 1% of the least stored; of those, the ones within 10% (or 0.1% of the total) of the least for later versions; and of those, the ones within 15% (or 0.25s) of the quickest. If several remain, the default wins, or else the smallest.
 - fixed:size=64 is ruled out: its chunks can be too small for a repository.
 

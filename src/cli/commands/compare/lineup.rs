@@ -7,8 +7,8 @@ use backup::{Chunker, Error, Result};
 use crate::settings::invalid;
 
 const MAIN: [&str; 4] = ["fastcdc", "bup", "borg", "restic"];
-/// The mean at which they meet on equal terms.
-const FAIR_SIZE: u64 = 64 << 10;
+/// The mean at which they meet on equal terms. It is that of a new repository.
+const FAIR_SIZE: u64 = 256 << 10;
 /// Each takes as long as a backup of all the versions.
 const MOST: usize = 256;
 

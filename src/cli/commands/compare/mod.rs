@@ -47,7 +47,7 @@ pub struct Args {
     #[arg(long, conflicts_with = "Excludes")]
     snapshots: bool,
     /// NAME[:key=value,…], as often as you like [default: fastcdc, bup, borg and restic, at a mean
-    /// of 64K and at their own defaults]
+    /// of 256K and at their own defaults]
     #[arg(long, value_name = "SPEC", value_parser = values::parsed::<Contender>)]
     chunker: Vec<Contender>,
     /// Run each chunker at each of these mean chunk sizes

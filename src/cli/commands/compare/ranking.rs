@@ -1,7 +1,7 @@
 //! The rule that picks a chunker. Space decides, first in all and then for the later versions.
 //! Processor time settles a near tie, and the default wins a full one.
 
-use backup::Chunker;
+use backup::InitOptions;
 
 use super::report::Row;
 
@@ -56,7 +56,7 @@ pub struct Ranking {
 }
 
 pub fn is_default(row: &Row) -> bool {
-    row.trial.chunker == Chunker::default()
+    row.trial.chunker == InitOptions::default().chunker
 }
 
 /// The most seconds that count as equal to `least`.
