@@ -5,10 +5,10 @@ use super::huffman::{self, Decoder};
 use super::token::{DISTANCE_SYMBOLS, END_OF_BLOCK, LITERAL_SYMBOLS};
 
 const STORED: u32 = 0;
-const FIXED: u32 = 1;
+pub(super) const FIXED: u32 = 1;
 pub(super) const DYNAMIC: u32 = 2;
 
-/// A dynamic header gives its code lengths in an alphabet of their own. Symbols below 16 are lengths.
+/// A dynamic header gives its code lengths in an alphabet of their own: 0 to 15, and these.
 pub(super) const REPEAT: usize = 16;
 pub(super) const FEW_ZEROS: usize = 17;
 pub(super) const MANY_ZEROS: usize = 18;
@@ -33,13 +33,24 @@ pub(super) struct Header {
 pub(super) enum Content {
     /// So many bytes, as they are.
     Stored(usize),
-    Coded(CodeLengths),
+    /// Tokens, in the codes that [`CodeLengths::fixed`] gives.
+    Fixed,
+    Dynamic(CodeLengths),
 }
 
 /// The two codes of a block, by symbol.
 pub(super) struct CodeLengths {
     pub literals: Vec<u8>,
     pub distances: Vec<u8>,
+}
+
+impl CodeLengths {
+    pub fn fixed() -> Self {
+        Self {
+            literals: [&[8; 144][..], &[9; 112], &[7; 24], &[8; 8]].concat(),
+            distances: vec![5; 32],
+        }
+    }
 }
 
 impl Header {
@@ -51,8 +62,8 @@ impl Header {
         };
         let content = match bits.take(2) {
             STORED => Content::Stored(stored_length(bits)?),
-            FIXED => Content::Coded(fixed_lengths()),
-            DYNAMIC => Content::Coded(dynamic_lengths(bits)?),
+            FIXED => Content::Fixed,
+            DYNAMIC => Content::Dynamic(dynamic_lengths(bits)?),
             _ => return None,
         };
         Some(Self { sequel, content })
@@ -63,13 +74,6 @@ fn stored_length(bits: &mut BitReader) -> Option<usize> {
     bits.skip_to_byte();
     let length = bits.take(16);
     (bits.take(16) == length ^ 0xffff).then_some(length as usize)
-}
-
-fn fixed_lengths() -> CodeLengths {
-    CodeLengths {
-        literals: [&[8; 144][..], &[9; 112], &[7; 24], &[8; 8]].concat(),
-        distances: vec![5; 32],
-    }
 }
 
 fn dynamic_lengths(bits: &mut BitReader) -> Option<CodeLengths> {

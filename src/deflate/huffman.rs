@@ -24,7 +24,7 @@ pub(super) fn is_complete(lengths: &[u8]) -> bool {
     used.map(share).sum::<usize>() == 1 << LONGEST_CODE
 }
 
-/// Whether a block may have this code. As in zlib, an incomplete one has at most one code, of a bit.
+/// Whether a block may have this code. As in zlib, an incomplete one has at most one bit in all.
 pub(super) fn is_allowed(lengths: &[u8]) -> bool {
     is_complete(lengths) || lengths.iter().copied().map(usize::from).sum::<usize>() <= 1
 }

@@ -47,7 +47,7 @@ impl Default for RecipeMaker {
 
 impl RecipeMaker {
     /// The body from which [`rebuild`](super::rebuild) gets `raw`, given `plain`. It gives nothing
-    /// if that looks like taking more than `limit` bytes, or if the chunk is past a recipe's limits.
+    /// if that looks like taking more than `limit` bytes, or if the chunk is past another limit.
     ///
     /// `stretches` must be in order, and must not overlap. The bytes around them are copied into
     /// the body. That `plain` holds their text is taken on trust.
@@ -62,7 +62,8 @@ impl RecipeMaker {
             return None;
         }
         let job = Job {
-            outline: Outline::new(raw, stretches, limit)?,
+            // Steps take two bytes or more, on average.
+            outline: Outline::new(raw, stretches, limit / 2)?,
             plain,
             limit,
         };

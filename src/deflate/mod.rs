@@ -7,9 +7,8 @@
 //!
 //! No crate does this job. Inflaters do not show their tokens, encoders change their output between
 //! versions, and what `rebuild` does is part of the format, which `docs/internals/recipes.md`
-//! specifies. So `finder`, `implied`, `correction` and `step` must never change their results. Which
-//! settings are tried, and all else
-//! about making a recipe, may change freely.
+//! specifies. So `rebuilder`, and all that it uses, must never change its results. Which encoders
+//! are tried, and all else about making a recipe, may change freely.
 
 mod attempt;
 mod bits;
@@ -34,8 +33,7 @@ mod step;
 mod tests;
 mod token;
 
-pub(crate) use inflater::{Checkpoint, Inflater, Progress, Stop};
+pub(crate) use inflater::{Checkpoint, Inflater, Stop};
 pub(crate) use maker::RecipeMaker;
 pub(crate) use outline::{CONTEXT, Stretch};
 pub(crate) use rebuilder::rebuild;
-pub(crate) use step::MAX_TEXT;

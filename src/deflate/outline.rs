@@ -113,7 +113,7 @@ impl<'a> Outline<'a> {
         None
     }
 
-    /// Turns to the text of `stretch` after its first `skipped` bytes, and gives the length of that.
+    /// Turns to the text of `stretch` after its first `skipped` bytes, and says how long it is.
     fn add_text(&mut self, stretch: &Stretch, skipped: usize) -> Option<usize> {
         let earlier = stretch.from.text_before().min(CONTEXT as u64) as usize;
         let earlier = earlier.min(stretch.text.start);

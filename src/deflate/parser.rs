@@ -1,9 +1,9 @@
 //! Takes a deflate stream apart. It can stop before any header or token, and go on from there.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use super::bits::{BitReader, BitWriter, low_bits};
-use super::header::{CodeLengths, Content, Header, Sequel};
+use super::header::{CodeLengths, Content, FIXED, Header, Sequel};
 use super::huffman::Decoder;
 use super::token::{DISTANCES, END_OF_BLOCK, FIRST_LENGTH, LENGTHS};
 use crate::error::{Error, Result};
@@ -40,6 +40,14 @@ pub(super) struct CodedBlock {
     literals: Decoder<2048>,
     distances: Decoder<512>,
 }
+
+/// By their sequel. Such a block can be as short as ten bits, so its tables are made only once.
+static FIXED_BLOCKS: LazyLock<[Arc<CodedBlock>; 2]> = LazyLock::new(|| {
+    [Sequel::AnotherBlock, Sequel::EndOfStream].map(|sequel| {
+        let header = vec![sequel as u8 | (FIXED as u8) << 1];
+        Arc::new(CodedBlock::new(header, sequel, &CodeLengths::fixed()))
+    })
+});
 
 /// A place in a stream. It is cheap to clone.
 #[derive(Clone, Default)]
@@ -87,7 +95,8 @@ impl Parser {
         let Header { sequel, content } = header.ok_or_else(damaged)?;
         *self = match content {
             Content::Stored(left) => Self::InStoredBlock { left, sequel },
-            Content::Coded(lengths) => {
+            Content::Fixed => Self::InCodedBlock(FIXED_BLOCKS[sequel as usize].clone()),
+            Content::Dynamic(lengths) => {
                 let mut header = BitWriter::default();
                 header.put_from(start, bits.position() - start.position());
                 Self::InCodedBlock(Arc::new(CodedBlock::new(header.finish(), sequel, &lengths)))

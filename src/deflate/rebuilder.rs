@@ -6,7 +6,7 @@ use super::bits::{BitReader, BitWriter};
 use super::block_codes::BlockCodes;
 use super::correction;
 use super::finder::{Finder, MOST_WORK, Tables};
-use super::header::{Content, Header};
+use super::header::{CodeLengths, Content, Header};
 use super::implied::implied_header;
 use super::settings::Settings;
 use super::step::{MAX_TEXT, MAX_TEXT_IN_ALL, Step, Text, Tokens};
@@ -160,8 +160,10 @@ impl Rebuilder<'_> {
 }
 
 fn read_codes(bits: &mut BitReader) -> Result<BlockCodes> {
-    match Header::read(bits).map(|header| header.content) {
-        Some(Content::Coded(lengths)) if !bits.is_overrun() => Ok(BlockCodes::new(&lengths)),
-        _ => Err(malformed()),
+    let header = Header::read(bits).filter(|_| !bits.is_overrun());
+    match header.ok_or_else(malformed)?.content {
+        Content::Stored(_) => Err(malformed()),
+        Content::Fixed => Ok(BlockCodes::new(&CodeLengths::fixed())),
+        Content::Dynamic(lengths) => Ok(BlockCodes::new(&lengths)),
     }
 }

@@ -1,7 +1,7 @@
 //! Candidates as linked lists, which grow token by token. A greedy finder needs that, because it
 //! leaves some places out.
 
-use super::hashing::{self, HashTable, zeros};
+use super::hashing::{self, FIRST_CANDIDATE, HashTable, zeros};
 use crate::deflate::settings::Hash;
 use crate::deflate::token::WINDOW;
 
@@ -9,6 +9,7 @@ use crate::deflate::token::WINDOW;
 const NO_LINK: u16 = u16::MAX;
 
 pub(super) struct Chains {
+    hash: Hash,
     /// For each hash, the last place that was entered, plus `offset`.
     heads: HashTable,
     /// For each place in the window, how far back the one before it in its chain is.
@@ -23,6 +24,7 @@ pub(super) struct Chains {
 impl Default for Chains {
     fn default() -> Self {
         Self {
+            hash: Hash::Zlib,
             heads: zeros(),
             links: zeros(),
             entered: 0,
@@ -34,20 +36,21 @@ impl Default for Chains {
 
 impl Chains {
     /// Forgets all places, for a new text of `length` bytes.
-    pub fn restart(&mut self, length: usize) {
+    pub fn restart(&mut self, hash: Hash, length: usize) {
         if self.next_offset > u32::MAX / 2 {
             *self = Self::default();
         }
-        self.entered = super::FIRST_CANDIDATE;
+        self.hash = hash;
+        self.entered = FIRST_CANDIDATE;
         self.offset = self.next_offset;
         self.next_offset += length as u32 + u32::from(NO_LINK);
     }
 
     /// Leaves out the places after `start` that a match of `length` bytes covers.
     #[inline(always)]
-    pub fn leave_out_inside(&mut self, hash: Hash, text: &[u8], start: usize, length: usize) {
+    pub fn leave_out_inside(&mut self, text: &[u8], start: usize, length: usize) {
         if self.entered <= start {
-            self.enter_through(hash, text, start);
+            self.enter_through(text, start);
         }
         self.entered = start + length;
     }
@@ -57,12 +60,11 @@ impl Chains {
     #[inline(always)]
     pub fn candidates(
         &mut self,
-        hash: Hash,
         text: &[u8],
         mut place: usize,
         earliest: usize,
     ) -> impl Iterator<Item = usize> {
-        self.enter_through(hash, text, place);
+        self.enter_through(text, place);
         let links = &*self.links;
         let mut room = place - earliest;
         std::iter::from_fn(move || {
@@ -74,9 +76,9 @@ impl Chains {
     }
 
     #[inline(always)]
-    fn enter_through(&mut self, hash: Hash, text: &[u8], last: usize) {
+    fn enter_through(&mut self, text: &[u8], last: usize) {
         let (heads, links, offset) = (&mut *self.heads, &mut *self.links, self.offset);
-        hashing::for_each(hash, text, self.entered..last + 1, |place, hash| {
+        hashing::for_each(self.hash, text, self.entered..last + 1, |place, hash| {
             let entry = offset + place as u32;
             let before = std::mem::replace(&mut heads[hash], entry);
             links[place % WINDOW] = (entry - before).min(NO_LINK.into()) as u16;

@@ -4,6 +4,9 @@ use std::ops::Range;
 
 use crate::deflate::settings::Hash;
 
+/// zlib never matches a text's first byte, since it uses place 0 to end a chain.
+pub(super) const FIRST_CANDIDATE: usize = 1;
+
 /// How many values the widest hash has.
 pub(super) const MOST_HASHES: usize = 1 << 17;
 

@@ -7,6 +7,7 @@ mod search;
 
 use self::buckets::Buckets;
 use self::chains::Chains;
+use self::hashing::FIRST_CANDIDATE;
 use self::search::{Search, common_length};
 use super::settings::{Settings, Strategy};
 use super::step::Text;
@@ -14,8 +15,6 @@ use super::token::{Token, WINDOW};
 
 /// How many candidates all the searches of one recipe may look at. This bounds a rebuild's time.
 pub(super) const MOST_WORK: usize = 1 << 30;
-/// zlib never matches a text's first byte, since it uses place 0 to end a chain.
-const FIRST_CANDIDATE: usize = 1;
 /// [`Strategy::Backward`] extends no match beyond this length.
 const LONGEST_EXTENDED: usize = 256;
 
@@ -57,8 +56,8 @@ impl<'a> Finder<'a> {
     /// Turns to a piece of `plain`. Fails if that is not within it.
     pub fn begin(&mut self, piece: Text, plain: &'a [u8]) -> Option<()> {
         let (text, context) = (piece.within(plain)?, piece.context);
-        self.tables.chains.restart(text.len());
-        self.tables.buckets.restart();
+        self.tables.chains.restart(self.settings.hash, text.len());
+        self.tables.buckets.restart(self.settings.hash);
         self.text = text;
         self.kept = None;
         self.place = piece.dictionary;
@@ -103,15 +102,8 @@ impl<'a> Finder<'a> {
     pub fn advance(&mut self, length: usize) {
         let is_long = length > 1 && length >= self.settings.long;
         if self.settings.strategy == Strategy::Greedy && is_long {
-            let Self {
-                settings,
-                text,
-                place,
-                ..
-            } = *self;
-            self.tables
-                .chains
-                .leave_out_inside(settings.hash, text, place, length);
+            let chains = &mut self.tables.chains;
+            chains.leave_out_inside(self.text, self.place, length);
         }
         self.place += length;
     }
@@ -136,12 +128,7 @@ impl<'a> Finder<'a> {
         most: usize,
         mut is_wanted: impl FnMut(usize) -> bool,
     ) -> Option<usize> {
-        let Self {
-            settings,
-            text,
-            place,
-            ..
-        } = *self;
+        let (settings, text, place) = (self.settings, self.text, self.place);
         if place < FIRST_CANDIDATE || text.len() - place < settings.hash.width() {
             return None;
         }
@@ -154,11 +141,11 @@ impl<'a> Finder<'a> {
         let Tables { chains, buckets } = self.tables;
         let from = match settings.strategy {
             Strategy::Greedy => chains
-                .candidates(settings.hash, text, place, earliest)
+                .candidates(text, place, earliest)
                 .take(most)
                 .find(is_found),
-            _ => buckets
-                .candidates(settings.hash, text, place, earliest)
+            Strategy::Lazy | Strategy::Backward => buckets
+                .candidates(text, place, earliest)
                 .take(most)
                 .find(is_found),
         };
@@ -233,10 +220,10 @@ impl<'a> Finder<'a> {
         let earliest = earliest(place, settings.reach);
         let Tables { chains, buckets } = self.tables;
         if settings.strategy == Strategy::Greedy {
-            let candidates = chains.candidates(settings.hash, text, place, earliest);
+            let candidates = chains.candidates(text, place, earliest);
             search.best_of_few(candidates.take(most), &mut self.work)
         } else {
-            let candidates = buckets.candidates(settings.hash, text, place, earliest);
+            let candidates = buckets.candidates(text, place, earliest);
             search.best(candidates.take(most), &mut self.work)
         }
     }

@@ -1,7 +1,7 @@
 use super::{fixed_block, plain};
 use crate::deflate::fuzzing::{inflate_in_chunks, sample_stream, sample_text};
+use crate::deflate::inflater::{Inflater, Progress, Stop};
 use crate::deflate::token::{LONGEST_MATCH, WINDOW};
-use crate::deflate::{Inflater, Progress, Stop};
 
 #[test]
 fn the_text_and_the_end_are_found_however_the_input_is_cut() {

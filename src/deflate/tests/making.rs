@@ -1,6 +1,7 @@
 use super::{fixed_block, plain, vector, vectors};
 use crate::deflate::fuzzing::{inflate_in_chunks, sample_stream, sample_text};
-use crate::deflate::{Checkpoint, Inflater, MAX_TEXT, RecipeMaker, Stop, Stretch, rebuild};
+use crate::deflate::step::MAX_TEXT;
+use crate::deflate::{Checkpoint, Inflater, RecipeMaker, Stop, Stretch, rebuild};
 
 /// The size of all the recipes of `stream`, in chunks of `size` bytes.
 fn total(stream: &[u8], size: usize, maker: &mut RecipeMaker) -> usize {

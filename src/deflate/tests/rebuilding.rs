@@ -3,10 +3,9 @@ use ring::digest::{SHA256, digest};
 use super::{plain, vector, vectors};
 use crate::ErrorKind;
 use crate::deflate::encoders::USUAL;
-use crate::deflate::rebuilder::rebuild_within;
+use crate::deflate::rebuilder::{rebuild, rebuild_within};
 use crate::deflate::settings::Settings;
-use crate::deflate::step::{Step, Text};
-use crate::deflate::{MAX_TEXT, rebuild};
+use crate::deflate::step::{MAX_TEXT, Step, Text};
 use crate::format::wire::Fields;
 
 fn write_text(length: usize, body: &mut Vec<u8>) {
