@@ -11,8 +11,7 @@ use crate::tree::stream::Span;
 
 #[derive(Default)]
 pub(super) struct WaitingRecipes {
-    source_sum: u64,
-    target_sum: u64,
+    sum: u64,
     /// Each with how many more chunks it waits for.
     waiting: Vec<(ProvenRecipe, u32)>,
 }
@@ -23,14 +22,11 @@ impl WaitingRecipes {
         let mut spans = Vec::with_capacity(sent.len());
         for sent in sent {
             spans.push(sent.span);
-            let Some((source_id, target_id)) = sent.source_id.zip(sent.span.chunk) else {
-                continue;
-            };
-            self.source_sum = Origin::add(self.source_sum, source_id);
-            self.target_sum = Origin::add(self.target_sum, target_id);
+            let Some(id) = sent.span.chunk else { continue };
+            self.sum = Origin::add(self.sum, id);
             if let Some(recipe) = sent.recipe {
                 let ahead = recipe.origin.map_or(0, |origin| origin.ahead);
-                self.waiting.push((recipe, ahead.min(Origin::MAX_AHEAD)));
+                self.waiting.push((recipe, ahead));
             }
             self.store_those_due(encoder)?;
         }
@@ -39,11 +35,8 @@ impl WaitingRecipes {
 
     fn store_those_due(&mut self, encoder: &mut ChunkEncoder) -> Result<()> {
         for (mut recipe, _) in self.waiting.extract_if(.., |(_, ahead)| *ahead == 0) {
-            // One that was made from another file keeps its sum, which fits no file here either.
-            if let Some(origin) = &mut recipe.origin
-                && origin.sum == self.source_sum
-            {
-                origin.sum = self.target_sum;
+            if let Some(origin) = &mut recipe.origin {
+                origin.sum = self.sum;
             }
             encoder.put_proven_recipe(recipe)?;
         }
@@ -53,7 +46,7 @@ impl WaitingRecipes {
         Ok(())
     }
 
-    /// Stores those that reach beyond the file's end, and so were made from another.
+    /// Stores those that claim to reach beyond the file's end.
     pub fn finish(&mut self, encoder: &mut ChunkEncoder) -> Result<()> {
         for (recipe, _) in self.waiting.drain(..) {
             encoder.put_proven_recipe(recipe)?;

@@ -11,13 +11,22 @@ use crate::format::chain::{Chain, MAX_BASES};
 use crate::format::extension::Extension;
 use crate::format::item::Form;
 use crate::format::pack::Kind;
-use crate::format::recipe::Recipe;
+use crate::format::recipe::{Origin, Recipe};
 use crate::tree::lineage::Lineage;
-use crate::tree::stream::{Span, read_chunk};
+use crate::tree::stream::{Role, Span, Stream, read_chunk};
+
+/// A span that is to be sent.
+pub(super) struct Outgoing {
+    pub start: u64,
+    pub span: Span,
+    /// The chunk's id in the target, if an earlier snapshot has brought it there.
+    pub known: Option<ChunkId>,
+    /// [`Origin::add`], over the file's chunks before it.
+    pub sum_before: u64,
+}
 
 /// A span that has been sent.
 pub(super) struct Sent {
-    pub source_id: Option<ChunkId>,
     /// As the target has it.
     pub span: Span,
     /// The chunk's recipe, which is yet to be stored. It still has the source's origin.
@@ -32,32 +41,29 @@ struct Common {
     is_distant: bool,
 }
 
-#[derive(Clone, Copy)]
+/// Sends the chunks of one file.
 pub(super) struct ChunkSender<'a> {
     pub source: &'a ChunkStore,
     pub target: &'a ChunkStore,
+    /// As the source has it.
+    pub file: Stream,
+    /// Its previous version in the target.
+    pub lineage: Lineage,
 }
 
 impl ChunkSender<'_> {
-    /// `known` is the chunk's id in the target, if an earlier snapshot has brought it there.
-    pub fn send_span(
-        &self,
-        encoder: &mut ChunkEncoder,
-        lineage: &Lineage,
-        start: u64,
-        span: Span,
-        known: Option<ChunkId>,
-    ) -> Result<Sent> {
+    pub fn send(&self, encoder: &mut ChunkEncoder, outgoing: &Outgoing) -> Result<Sent> {
+        let Outgoing { start, span, .. } = *outgoing;
+        let lineage = &self.lineage;
         self.target.repo.observer.advance(0, span.length);
         let sent = |chunk, recipe| Sent {
-            source_id: span.chunk,
             span: Span { chunk, ..span },
             recipe,
         };
         let Some(id) = span.chunk else {
             return Ok(sent(None, None));
         };
-        if let Some(known) = known
+        if let Some(known) = outgoing.known
             && self.target.has(known)?
         {
             lineage.pass(self.target, start as i64, span.length as i64, known);
@@ -66,7 +72,7 @@ impl ChunkSender<'_> {
         let chunk = read_chunk(self.source, id, span.length)?;
         let route = self.source.route(id)?;
         if let Some(route) = &route
-            && let Some(recipe) = self.send_parts(encoder, route, &chunk)?
+            && let Some(recipe) = self.send_parts(encoder, outgoing, route, &chunk)?
         {
             return Ok(sent(Some(recipe.id), Some(recipe)));
         }
@@ -87,6 +93,7 @@ impl ChunkSender<'_> {
     fn send_parts(
         &self,
         encoder: &mut ChunkEncoder,
+        outgoing: &Outgoing,
         route: &Route,
         raw: &[u8],
     ) -> Result<Option<ProvenRecipe>> {
@@ -95,6 +102,12 @@ impl ChunkSender<'_> {
         };
         let repo = &self.target.repo;
         if !repo.allows(Extension::Recipes) || self.target.has(repo.keys.chunk_id(raw))? {
+            return Ok(None);
+        }
+        // Its parts may hold text of the file that it was made from, which is not to be copied.
+        if let Some(origin) = origin
+            && !self.is_origin(origin, outgoing)?
+        {
             return Ok(None);
         }
         let read = || {
@@ -117,6 +130,20 @@ impl ChunkSender<'_> {
             origin,
         };
         encoder.prove_recipe(raw, &recipe)
+    }
+
+    /// Whether this file is the origin of the recipe of one of its chunks.
+    fn is_origin(&self, origin: Origin, chunk: &Outgoing) -> Result<bool> {
+        if origin.ahead > Origin::MAX_AHEAD {
+            return Ok(false);
+        }
+        let spans = self.file.spans_from(self.source, Role::File, chunk.start);
+        let ids = spans.filter_map(|span| span.map(|(_, span)| span.chunk).transpose());
+        let mut sum = chunk.sum_before;
+        for id in ids.take(origin.ahead as usize + 1) {
+            sum = Origin::add(sum, id?);
+        }
+        Ok(sum == origin.sum)
     }
 
     fn send_part(&self, encoder: &mut ChunkEncoder, part: &Route, text: &[u8]) -> Result<ChunkId> {

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::recipes::WaitingRecipes;
-use super::sending::ChunkSender;
+use super::sending::{ChunkSender, Outgoing};
 use crate::chunks::{ChunkStore, DeltaMode, Downloads, Packer, RunMode};
 use crate::crypto::ChunkId;
 use crate::error::{Error, Result};
+use crate::format::recipe::Origin;
 use crate::ingest::{Change, Feed, Pipeline, Step};
 use crate::text::escape;
 use crate::tree::lineage::Lineage;
@@ -128,13 +129,15 @@ impl<'a> Copier<'a> {
                 flaw: None,
             });
         }
-        let lineage = Arc::new(Lineage::after(previous.as_ref()));
         let known = twins.map(|twins| self.pair_up(&twins)).unwrap_or_default();
         let recipes = Arc::new(Mutex::new(WaitingRecipes::default()));
-        let sender = ChunkSender {
+        let sender = Arc::new(ChunkSender {
             source: self.source,
             target: self.target,
-        };
+            file: entry.stream.clone(),
+            lineage: Lineage::after(previous.as_ref()),
+        });
+        let mut sum = 0;
         let mut spans = entry
             .stream
             .spans_from(self.source, Role::File, 0)
@@ -144,20 +147,20 @@ impl<'a> Copier<'a> {
             while let Some(span) = spans.next_if(|_| bytes < self.batch) {
                 let (start, span) = span?;
                 bytes += span.chunk.map_or(1024, |_| span.length);
-                batch.push((
+                batch.push(Outgoing {
                     start,
                     span,
-                    span.chunk.and_then(|id| known.get(&id).copied()),
-                ));
+                    known: span.chunk.and_then(|id| known.get(&id).copied()),
+                    sum_before: sum,
+                });
+                sum = span.chunk.map_or(sum, |id| Origin::add(sum, id));
             }
             let is_last = spans.peek().is_none();
             let (to_assembler, from_worker) = crossbeam_channel::bounded(1);
-            let lineage = lineage.clone();
+            let sender = sender.clone();
             feed.task(bytes, move |worker| {
-                let send = |(start, span, known)| {
-                    sender.send_span(&mut worker.encoder, &lineage, start, span, known)
-                };
-                let sent: Vec<_> = batch.into_iter().map(send).collect::<Result<_>>()?;
+                let send = |outgoing| sender.send(&mut worker.encoder, outgoing);
+                let sent: Vec<_> = batch.iter().map(send).collect::<Result<_>>()?;
                 let _ = to_assembler.send(sent);
                 Ok(Step::Nothing)
             })?;

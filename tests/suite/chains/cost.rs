@@ -47,7 +47,10 @@ fn chains_that_fan_out_every_night_stay_within_what_a_reader_takes() {
         let savings = nights.snapshot().savings;
         assert!(savings.after_deltas < savings.after_deduplication / 3);
     }
-    assert!(nights.stats().longest_chain >= 4);
+    let stats = nights.stats();
+    let by_deltas = stats.savings.after_deduplication - stats.savings.after_deltas;
+    assert!(stats.longest_chain >= 4);
+    assert!((by_deltas / 2..by_deltas).contains(&stats.saved_by_chains));
     nights.assert_all_come_back();
 }
 

@@ -20,7 +20,7 @@ fn nine_nights() -> Nights {
 }
 
 /// The one of a night's two packs that has the file's content. The other has its listing.
-fn data_pack(nights: &Nights, number: usize) -> String {
+pub(super) fn data_pack(nights: &Nights, number: usize) -> String {
     let night = &nights.kept[number];
     let browser = nights.world.repository.browse().unwrap();
     nights.disk.traffic();

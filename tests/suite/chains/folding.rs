@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::{Nights, settings};
 use crate::support::{World, noise};
 
-fn is_in_a_file(storage: &dyn Storage, bytes: &[u8]) -> bool {
+pub(super) fn is_in_a_file(storage: &dyn Storage, bytes: &[u8]) -> bool {
     storage.list("").unwrap().iter().any(|file| {
         let content = storage.read(&file.name, 0, file.size as usize).unwrap();
         content.windows(bytes.len()).any(|window| window == bytes)

@@ -1,8 +1,9 @@
-//! Chains of deltas: what they cost, and what prunes, damage, buckets and copies do with them.
+//! Chains of deltas, and recipes on top of them: what they cost, and what prunes, damage, buckets and copies do with them.
 
 mod cost;
 mod damage;
 mod folding;
+mod recipes;
 mod remote;
 
 use std::collections::BTreeSet;

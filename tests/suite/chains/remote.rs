@@ -19,7 +19,7 @@ fn in_bucket(cache_size: usize) -> Nights {
 }
 
 /// A bucket with other keys, and no cache.
-fn other_bucket(settings: &InitOptions) -> (Repository, Arc<Disk>) {
+pub(super) fn other_bucket(settings: &InitOptions) -> (Repository, Arc<Disk>) {
     let mut options = backup::OpenOptions::default();
     with_password(&mut options);
     let disk = Disk::new(Distance::Metered);

@@ -17,7 +17,7 @@ const SECTOR: usize = 4096;
 const SHARD: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Harm {
+pub enum Harm {
     Deleted,
     Emptied,
     CutInHalf,
@@ -60,7 +60,7 @@ const HARMS: [Harm; 14] = [
 impl Harm {
     /// Damages `name`, perhaps with the content of `other`, and gives the files that are then not
     /// as written.
-    fn apply(self, disk: &Disk, name: &str, other: &str) -> BTreeSet<String> {
+    pub fn apply(self, disk: &Disk, name: &str, other: &str) -> BTreeSet<String> {
         let (own, others) = (disk.bytes(name), disk.bytes(other));
         let length = own.len();
         let spoil = |range| disk.files().get_mut(name).unwrap().unreadable = range;
@@ -309,7 +309,7 @@ fn try_packs(parity: u8, adjust: fn(&mut OpenOptions)) {
 }
 
 /// Tries every harm on every file, and names all the cases that fail.
-fn for_each_case<F: Debug>(files: &[F], mut case: impl FnMut(&F, Harm)) {
+pub fn for_each_case<F: Debug>(files: &[F], mut case: impl FnMut(&F, Harm)) {
     let cases = files.iter().flat_map(|file| HARMS.map(|harm| (file, harm)));
     let failed: Vec<_> = cases
         .filter(|(file, harm)| catch_unwind(AssertUnwindSafe(|| case(file, *harm))).is_err())

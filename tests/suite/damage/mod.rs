@@ -5,6 +5,6 @@ mod checking;
 pub mod disk;
 pub mod hostile;
 pub mod index;
-mod matrix;
+pub mod matrix;
 mod mending;
 pub mod scene;
