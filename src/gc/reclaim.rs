@@ -13,15 +13,16 @@ use parking_lot::Mutex;
 use super::dependants::{Dependants, Notes};
 use super::layout::{Layout, Tolerance};
 use super::marks::mark;
+use super::refusal::{refuse_hurt, refuse_unsettled};
 use super::repack::repack;
 use super::reserve;
-use super::retry::ATTEMPTS;
+use super::retry::{ATTEMPTS, too_busy};
 use super::strays;
 use super::survey::{Survey, every_revision};
 use super::sweep::{Rescue, Sweeper, Tally, Unindexed};
 use crate::chunks::ChunkStore;
 use crate::crypto::PackId;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, unless_lost};
 use crate::remedy::Remedy;
 use crate::repo::announcement::Announcement;
 use crate::repo::unfinished;
@@ -54,6 +55,7 @@ pub(crate) struct Reclaimer<'a> {
     store: &'a Arc<ChunkStore>,
     sweeper: Sweeper<'a>,
     tolerance: Tolerance,
+    settle: Duration,
     /// When the oldest other live process began. Packs from then on may be its own, and are left
     /// alone.
     others_since: Option<SystemTime>,
@@ -75,6 +77,7 @@ impl<'a> Reclaimer<'a> {
             store,
             sweeper,
             tolerance,
+            settle,
             others_since,
             began: census.now,
         })
@@ -111,10 +114,19 @@ impl<'a> Reclaimer<'a> {
 
     /// Says whether there were any. It comes after a round, which has made room for them.
     fn replace_strays(&mut self) -> Result<bool> {
-        let (records, mut survey) = Survey::of_repository(self.store, |_| Ok(()), every_revision)?;
-        let written = strays::replace(&mut survey, &every_revision(&records)?)?;
-        self.sweeper.tally.written_bytes += written;
-        Ok(written > 0)
+        for _ in 0..ATTEMPTS {
+            let (records, mut survey) =
+                Survey::of_repository(self.store, |_| Ok(()), every_revision)?;
+            refuse_unsettled(&records, &survey.hurt, self.settle, self.began)?;
+            refuse_hurt(&survey.hurt)?;
+            // Another prune may take a snapshot away meanwhile.
+            let replaced = strays::replace(&mut survey, &every_revision(&records)?);
+            if let Some(written) = unless_lost(replaced)? {
+                self.sweeper.tally.written_bytes += written;
+                return Ok(written > 0);
+            }
+        }
+        Err(too_busy())
     }
 
     fn lay_out(&self, notes: Notes) -> Result<(Survey, Layout)> {

@@ -190,7 +190,7 @@ pub fn rewrite(history: &Arc<History>, parity: u8) -> Command {
             .map(drop)
     };
     plain("rewrite", history, start, &snapshots, run, |snapshots| {
-        snapshots[0].totals.files == 4
+        snapshots[0].totals.files == super::history::FILES_BUT_THE_SECRET
     })
 }
 

@@ -7,11 +7,12 @@ use std::sync::Arc;
 use backup::storage::Storage;
 use backup::{
     DeltaMode, InitOptions, OpenOptions, PruneReport, Repository, RestoreOptions, RestoreTarget,
-    Snapshot, SnapshotId, SnapshotOptions,
+    Snapshot, SnapshotId, SnapshotOptions, UnpackMode,
 };
 use tempfile::TempDir;
 
 use super::disk::Disk;
+use crate::support::compressed::{gzip, revised, table};
 use crate::support::{check_all, noise, prune_options};
 
 /// Some tests expect a promise to be broken, so a broken one is an error and not a panic.
@@ -24,17 +25,20 @@ pub fn require(holds: bool, problem: impl FnOnce() -> String) -> Outcome {
 pub const VERSIONS: usize = 4;
 /// The file that rewrites take out.
 pub const SECRET: &str = "secret";
+pub const FILES_BUT_THE_SECRET: u64 = 5;
 
-/// Versions share one file, have another with small edits, and have two of their own, so that their
-/// packs hold deltas, and are in turn dead, partly live and live.
+/// Versions share one file, have two with small edits, and have two of their own. So their packs
+/// hold chains of deltas and recipes, and are in turn dead, partly live and live.
 fn files(version: usize) -> BTreeMap<PathBuf, Vec<u8>> {
     let mut edited = noise(1, 5000);
     edited
         .iter_mut()
         .step_by(700)
         .for_each(|byte| *byte ^= version as u8);
+    let text = (0..version).fold(table(4, 3000), |text, night| revised(&text, night as u64));
     let own = 10 + version as u64;
     let files = [
+        ("dump.gz", gzip(&text)),
         ("edited", edited),
         ("own", noise(own, 11_000)),
         (SECRET, noise(2, 1500)),
@@ -125,6 +129,9 @@ impl History {
             jiff::Timestamp::from_second(version as i64).ok(),
         );
         options.deltas = self.deltas;
+        if self.deltas != DeltaMode::Never {
+            options.unpack = UnpackMode::Always;
+        }
         Ok(repository.snapshot(options)?.snapshot)
     }
 
@@ -236,4 +243,14 @@ pub fn require_space_comes_back(repository: &Repository, disk: &Disk) -> Outcome
     require(found == expected, || {
         format!("parity files, records and spares are {found:?}, not {expected:?}")
     })
+}
+
+#[test]
+fn the_history_has_chains_and_recipes() {
+    let (disk, snapshots) = History::new().disk(0, &[0, 1, 2]);
+    let stats = open(disk.storage()).unwrap().stats(&snapshots).unwrap();
+    assert!(
+        stats.longest_chain >= 2 && stats.savings.unwrapped > 0,
+        "{stats:?}"
+    );
 }

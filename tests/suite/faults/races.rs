@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use super::commands::with_password;
 use super::disk::{Call, Disk, Reply, Tap, Verb};
 use super::history::{
-    History, Outcome, SECRET, open, options, prune, require_sound, require_space_comes_back,
-    settings,
+    FILES_BUT_THE_SECRET, History, Outcome, SECRET, open, options, prune, require_sound,
+    require_space_comes_back, settings,
 };
 use super::scheduler::{self, Policy, Process, Stage};
 use crate::damage::hostile::digest;
@@ -367,7 +367,7 @@ fn revisions_at_the_same_time_all_count() {
             let now = open(disk.storage())?.snapshots()?.snapshots.remove(0);
             assert_eq!(
                 (now.pinned, now.tags, now.totals.files),
-                (true, vec!["new".to_owned()], 4)
+                (true, vec!["new".to_owned()], FILES_BUT_THE_SECRET)
             );
             require_all_well(&history, disk, &[id])
         },
@@ -478,7 +478,7 @@ fn a_prune_leaves_a_revision_that_another_has_yet_to_merge() {
         .require_all_restore(&open(disk.storage()).unwrap(), &[id])
         .unwrap()
         .remove(0);
-    assert_eq!((now.pinned, now.totals.files), (true, 4));
+    assert_eq!((now.pinned, now.totals.files), (true, FILES_BUT_THE_SECRET));
 }
 
 /// A way to a disk that takes no locks, such as SFTP from a container under the pruner's own

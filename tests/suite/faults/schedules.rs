@@ -294,7 +294,9 @@ fn try_schedule(
             || "a pin is lost".into(),
         )?;
         require(
-            !is_settled || Some(snapshot.id) != rewritten || snapshot.totals.files == 4,
+            !is_settled
+                || Some(snapshot.id) != rewritten
+                || snapshot.totals.files == super::history::FILES_BUT_THE_SECRET,
             || "a rewrite is lost".into(),
         )?;
     }

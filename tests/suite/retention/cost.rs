@@ -37,7 +37,8 @@ fn upkeep(nights: u64) -> Vec<(&'static str, u64, usize)> {
     });
     world.write("7/7/secret", "secret");
     for night in 0..nights {
-        world.write("log", night.to_string());
+        // The first fills packs of its own, so that even the smaller prune has some to delete.
+        world.write("log", noise(night, if night == 0 { 200_000 } else { 2 }));
         let absent = world.scratch.path().join("absent");
         world
             .snapshot_with(|options| options.paths.push(absent))

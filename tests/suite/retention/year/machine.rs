@@ -9,7 +9,7 @@ use fastrand::Rng;
 use tempfile::TempDir;
 
 use crate::retention::set_readable;
-use crate::support::noise;
+use crate::support::compressed::{gzip, revised, table};
 
 const FOLDERS: [&str; 4] = ["home", "home/work", "usb", "usb/photos"];
 /// More than a record can name.
@@ -18,8 +18,18 @@ const CROWD: usize = 105;
 /// The content of a file is made from its version, which no other file has.
 pub type Files = BTreeMap<PathBuf, u64>;
 
-pub fn content(version: u64) -> Vec<u8> {
-    noise(version, 900)
+/// The versions of a file are much alike, so that they become chains of deltas. Those in one folder
+/// are compressed, and so become recipes.
+pub fn content(path: &Path, version: u64) -> Vec<u8> {
+    let names = path.iter().map(|name| name.len() as u64);
+    let seed = names.fold(0, |seed, length| seed * 31 + length);
+    let text = revised(&table(seed, 1200), version);
+    let text = [&version.to_le_bytes()[..], &text].concat();
+    if path.starts_with("home/work") {
+        gzip(&text)
+    } else {
+        text
+    }
 }
 
 /// What was true when a snapshot was taken.
@@ -90,7 +100,7 @@ impl Machine {
     fn write(&mut self, path: PathBuf) {
         if self.is_within_reach(&path) {
             self.versions += 1;
-            fs::write(self.path(&path), content(self.versions)).unwrap();
+            fs::write(self.path(&path), content(&path, self.versions)).unwrap();
             self.files.insert(path, self.versions);
         }
     }

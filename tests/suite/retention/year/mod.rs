@@ -140,6 +140,7 @@ impl Year {
             SnapshotOptions::new(self.machine.sources()),
         );
         options.name = Some("nightly".into());
+        options.unpack = backup::UnpackMode::Always;
         options.time = match self.random.u8(..25) {
             0 => None,
             1 => Some(time_on(&disk).checked_add(self.random.u32(1..9) * DAY + DAY / 2)?),

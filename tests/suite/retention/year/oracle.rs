@@ -52,7 +52,7 @@ pub fn take_inventory(disk: &Disk, ledger: &Ledger) -> Outcome<Inventory> {
                     let version = truth
                         .readable
                         .get(path)
-                        .filter(|version| content(**version) == bytes);
+                        .filter(|version| content(path, **version) == bytes);
                     held.files.insert(
                         path.to_owned(),
                         *version.ok_or(format!("{path:?} has wrong content"))?,
