@@ -33,6 +33,6 @@ pub use write::modes::DeltaMode;
 pub(crate) use write::modes::RunMode;
 pub(crate) use write::packer::Packer;
 pub(crate) use write::recipes::{NewRecipe, ProvenRecipe};
-pub(crate) use write::savings::Counted;
 pub use write::savings::Savings;
+pub(crate) use write::savings::{Counted, DeltaSavings};
 pub(crate) use write::similarity::{Hint, Outcome};

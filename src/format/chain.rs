@@ -11,6 +11,8 @@ use crate::error::Result;
 pub(crate) const MAX_BASES: usize = 4;
 /// The highest of a delta's levels.
 pub(crate) const TOP_LEVEL: u8 = 2;
+/// Added to the level of a delta with corrections.
+const CORRECTED: u8 = 64;
 
 /// How much may lie behind a copy of a chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -51,6 +53,8 @@ pub(crate) struct Link {
     pub behind_bases: [u8; MAX_BASES],
     /// For writers: a delta of a higher level stands for more versions.
     pub level: u8,
+    /// For statistics: the item says so too, but is not read for those.
+    pub has_corrections: bool,
     /// For writers: these let a file without a known previous version find its newest one.
     pub features: Option<Features>,
 }
@@ -61,6 +65,7 @@ impl Link {
         depth: 1,
         behind_bases: [0; MAX_BASES],
         level: 0,
+        has_corrections: false,
         features: None,
     };
 
@@ -92,7 +97,8 @@ impl Link {
     }
 
     pub(super) fn encode(&self, bases: usize, record: &mut Vec<u8>) {
-        record.extend([self.depth, self.level]);
+        let corrected = if self.has_corrections { CORRECTED } else { 0 };
+        record.extend([self.depth, self.level | corrected]);
         record.extend(&self.behind_bases[..bases]);
     }
 
@@ -100,12 +106,13 @@ impl Link {
         let [depth, level] = fields.array()?;
         let mut link = Self {
             depth,
-            level,
+            level: level & !CORRECTED,
+            has_corrections: level & CORRECTED != 0,
             ..Self::PLAIN
         };
         link.behind_bases[..bases].copy_from_slice(fields.take(bases)?);
         let is_bounded = depth > 0 && link.chain(bases).is_within(Chain::LONGEST);
-        fields.require(is_bounded && level <= TOP_LEVEL)?;
+        fields.require(is_bounded && link.level <= TOP_LEVEL)?;
         Ok(link)
     }
 }

@@ -217,6 +217,7 @@ mod tests {
                 depth,
                 behind_bases,
                 level: 1,
+                has_corrections: true,
                 features: Some(Features::from_bytes([5; Features::LENGTH])),
             },
         }

@@ -11,7 +11,7 @@ use super::marks::{Marks, mark};
 use super::proofs::Proofs;
 use super::refusal::refuse_unreadable;
 use super::retry::{ATTEMPTS, too_busy};
-use crate::chunks::{ChunkStore, CopyKey, Counted, Place, Route, Savings, Stamp};
+use crate::chunks::{ChunkStore, CopyKey, Counted, DeltaSavings, Place, Route, Savings, Stamp};
 use crate::crypto::{ChunkId, PackId};
 use crate::error::{Error, Result};
 use crate::format::chain::Chain;
@@ -33,6 +33,7 @@ pub(crate) struct Survey {
     pub missing: HashSet<ChunkId>,
     /// Of files' content alone.
     pub savings: Savings,
+    pub delta_savings: DeltaSavings,
     pub chunks: u64,
     pub deltas: u64,
     pub longest_chain: u8,
@@ -126,6 +127,7 @@ impl Survey {
             hurt: Vec::new(),
             missing: HashSet::new(),
             savings: Savings::default(),
+            delta_savings: DeltaSavings::default(),
             chunks: 0,
             deltas: 0,
             longest_chain: 0,
@@ -289,6 +291,10 @@ impl Survey {
             let slot = &place.slot;
             self.savings
                 .count_stored(counted, slot.item.stored.into(), slot.share.into());
+            if counted == Counted::AsContent {
+                self.delta_savings
+                    .add(&slot.item, -i64::from(slot.item.stored));
+            }
         }
         if !place.form().is_delta() {
             return Ok(());
@@ -367,7 +373,9 @@ impl Survey {
             return Err(crate::tree::stream::wrong_length());
         }
         if is_content && self.marks.add(&place, mark::CONTENT) & mark::CONTENT == 0 {
-            self.savings.count_chunk(&place.slot.item);
+            let item = &place.slot.item;
+            self.savings.count_chunk(item);
+            self.delta_savings.add(item, item.size().into());
         }
         if is_content || self.marks.has(&place, mark::SURVEYED) {
             return Ok(Lead::Nowhere);

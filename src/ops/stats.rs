@@ -18,6 +18,10 @@ pub struct Stats {
     /// From the sum of their sizes down to the space that they need. Bases that only deltas need
     /// count from `after_deltas` on.
     pub savings: Savings,
+    /// The part of what deltas save that is due to those whose bases are deltas too.
+    pub saved_by_chains: u64,
+    /// The part that is due to those which copy approximately, in a chain or not.
+    pub saved_by_approximate_copies: u64,
     /// The chunks that they need, metadata and bases included.
     pub chunks: u64,
     /// How many of those are deltas.
@@ -70,6 +74,8 @@ impl Repository {
                 overhead,
                 ..survey.savings
             },
+            saved_by_chains: survey.delta_savings.chained.max(0) as u64,
+            saved_by_approximate_copies: survey.delta_savings.approximate.max(0) as u64,
             chunks: survey.chunks,
             deltas: survey.deltas,
             longest_chain: survey.longest_chain,

@@ -226,6 +226,8 @@ fn a_relinked_program_costs_a_fraction_of_its_addresses_unless_the_first_release
         );
         let report = world.snapshot();
         world.assert_restores(&report.snapshot, &tree::read(&world.source));
+        let stats = world.repository.stats(&[report.snapshot]).unwrap();
+        assert_eq!(stats.saved_by_approximate_copies == 0, compatible);
         report.savings.stored()
     });
     assert!(new < addresses * 3 / 4, "{new}");

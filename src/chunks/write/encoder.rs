@@ -230,6 +230,7 @@ impl<'a> ChunkEncoder<'a> {
         if repo.allows(Extension::Chains) {
             link.level = bases.iter().map(|base| base.level).max().unwrap_or(0);
             link.features = features;
+            link.has_corrections = delta::has_corrections(&delta.payload);
         }
         let form = Form::Delta {
             size: self.applied.len() as u32,

@@ -1,7 +1,7 @@
 //! What deduplication, deltas, unwrapping and compression have saved.
 
 use super::downloads::Downloads;
-use crate::format::item::Item;
+use crate::format::item::{Form, Item};
 
 /// What some stored bytes are for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,5 +71,24 @@ impl std::ops::AddAssign for Savings {
         self.downloads += more.downloads;
         self.unwrapped += more.unwrapped;
         self.unwrapped_stored += more.unwrapped_stored;
+    }
+}
+
+/// What the kinds of delta that the first release lacks have saved.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct DeltaSavings {
+    /// Deltas with exact copies whose bases are deltas.
+    pub chained: i64,
+    pub approximate: i64,
+}
+
+impl DeltaSavings {
+    /// Counts bytes as saved by this item, or as spent on it if they are negative.
+    pub fn add(&mut self, item: &Item, bytes: i64) {
+        match &item.form {
+            Form::Delta { link, .. } if link.has_corrections => self.approximate += bytes,
+            Form::Delta { link, .. } if link.depth > 1 => self.chained += bytes,
+            _ => {}
+        }
     }
 }

@@ -36,13 +36,15 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
             "snapshots": stats.snapshots, "files": stats.files, "chunks": stats.chunks, "deltas": stats.deltas,
             "packs": stats.packs, "stored_bytes": savings.stored(), "repository_bytes": stats.repository_bytes,
             "unused_bytes": stats.unused_bytes, "longest_chain": stats.longest_chain,
+            "saved_by_chains": stats.saved_by_chains,
+            "saved_by_approximate_copies": stats.saved_by_approximate_copies,
         });
         let mut fields = fields::joined(fields::repository(&repository)?, counts);
         fields::add_savings(&mut fields, &savings);
         return out.record("stats", fields).map(|()| Exit::Done);
     }
     let row = |label: &str, bytes: u64, remark: String| {
-        out.line(format!("{label:<24}{:>10}  {remark}", format_size(bytes)).trim_end())
+        out.line(format!("{label:<28}{:>10}  {remark}", format_size(bytes)).trim_end())
     };
     let encryption = if repository.is_encrypted() {
         "encrypted"
@@ -63,12 +65,21 @@ pub fn run(args: Args, context: &Context) -> Result<Exit> {
         savings.bytes,
         format!("{files} in {snapshots}"),
     )?;
+    let share = |bytes| format!("{:.1}%", 100.0 * bytes as f64 / savings.bytes.max(1) as f64);
+    let kinds_of_delta = [
+        ("    in chains", stats.saved_by_chains),
+        (
+            "    with approximate copies",
+            stats.saved_by_approximate_copies,
+        ),
+    ];
     for (how, bytes) in format::savings(&savings) {
-        row(
-            &format!("  saved by {how}"),
-            bytes,
-            format!("{:.1}%", 100.0 * bytes as f64 / savings.bytes.max(1) as f64),
-        )?;
+        row(&format!("  saved by {how}"), bytes, share(bytes))?;
+        for (kind, bytes) in kinds_of_delta {
+            if how == "deltas" && bytes > 0 {
+                row(kind, bytes, share(bytes))?;
+            }
+        }
     }
     row("  metadata and parity", savings.overhead, String::new())?;
     let mut chunks = format!(

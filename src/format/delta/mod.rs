@@ -15,4 +15,4 @@ mod tests;
 mod windows;
 
 pub(crate) use encoder::{Copies, Delta, DeltaEncoder, Offer};
-pub(crate) use payload::{apply, base_prefixes, trace};
+pub(crate) use payload::{apply, base_prefixes, has_corrections, trace};

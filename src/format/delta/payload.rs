@@ -52,6 +52,10 @@ pub(crate) fn base_prefixes(payload: &[u8]) -> Result<&[[u8; 8]]> {
     Ok(Payload::open(payload)?.prefixes)
 }
 
+pub(crate) fn has_corrections(payload: &[u8]) -> bool {
+    Payload::open(payload).is_ok_and(|payload| payload.has_corrections)
+}
+
 /// Replaces `chunk` with what `payload` makes of `bases`.
 pub(crate) fn apply(payload: &[u8], bases: &[impl AsRef<[u8]>], chunk: &mut Vec<u8>) -> Result<()> {
     Payload::open(payload)?.follow(bases, chunk, Vec::extend_from_slice, corrections::apply)
