@@ -7,11 +7,12 @@ It proves the page. It is no recovery tool: it stops at the first flaw, and does
 import json
 import os
 import stat
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, namedtuple
 from contextlib import suppress
 from operator import itemgetter
 
 import delta
+import recipe
 import zstandard
 from argon2.low_level import Type, hash_secret_raw
 from blake3 import blake3
@@ -20,6 +21,12 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 BLOCK, TRAILER, SNAPSHOT, KEY = 1, 2, 3, 4
 XATTR, HARD_LINK, FOLLOWED = 1, 2, 4
+ORIGIN, RECIPE, LINK, FEATURES = 16, 32, 64, 128
+EXTENSIONS = {"delta-chains", "approximate-copies", "deflate-recipes"}
+
+# A chain is a depth and a count of chunks behind. Each source is an id, and the longest chain that its copy may have.
+Copy = namedtuple("Copy", "item length chain sources")
+WHOLE, LONGEST, OF_A_RECIPE = (0, 0), (16, 128), (255, 255)
 
 
 def require(condition, what):
@@ -105,11 +112,11 @@ def check_parity(pack, percent, parity):
 
 class Repository:
     def __init__(self, folder, password=None):
-        self.folder, self.seen, self.whole, self.deltas = folder, Counter(), {}, {}
+        self.folder, self.seen, self.copies = folder, Counter(), defaultdict(list)
         settings, tag, checksum = self.with_spare("config").splitlines(keepends=True)
         require(checksum.decode() == blake3(settings + tag).hexdigest() + "\n", "config checksum")
         config = json.loads(settings)
-        require(config["format"] == 1 and not config["requires"], "format")
+        require(config["format"] == 1 and set(config["requires"]) <= EXTENSIONS, "format")
         self.master = self.unlock(password) if config["encrypted"] else None
         key = derive(self.master, "config") if self.master else bytes(32)
         require(tag.decode() == blake3(settings, key=key).hexdigest() + "\n", "config tag")
@@ -121,12 +128,11 @@ class Repository:
             if config["parity"]:
                 parity = (folder / "parity" / name[:2] / name).read_bytes()
                 self.seen[check_parity(pack, config["parity"], parity)] += 1
-            for chunk_id, item, length, bases in self.items(pack):
-                self.seen["chunk in several packs"] += chunk_id in self.whole
-                if bases:
-                    self.deltas[chunk_id] = item, length, bases
-                else:
-                    self.whole[chunk_id] = self.checked(chunk_id, item)
+            for chunk_id, copy in self.items(pack):
+                self.seen["chunk in several packs"] += chunk_id in self.copies
+                if copy.chain == WHOLE:
+                    self.checked(chunk_id, copy.item)
+                self.copies[chunk_id].append(copy)
 
     def with_spare(self, name):
         data = (self.folder / name).read_bytes()
@@ -169,27 +175,58 @@ class Repository:
             block = self.decompress(BLOCK, blocks.take(trailer.number()))
             items, table = map(Cursor, split_tail(block))
             for _ in range(trailer.number()):
-                chunk_id, item, form = trailer.take(32), items.take(trailer.number()), trailer.u8()
-                length, bases = len(item), []
-                if form == 128:
-                    trailer.take(12)
-                    self.seen["features"] += 1
-                elif form:
-                    require(form <= 4, "form")
-                    length, bases = trailer.number(), [trailer.take(32) for _ in range(form)]
-                require(table.number() == 2 * len(item) + bool(bases), "salvage table")
-                yield chunk_id, item, length, bases
+                chunk_id, item = trailer.take(32), items.take(trailer.number())
+                copy = self.form(trailer, item)
+                require(table.number() == 2 * len(item) + (copy.chain != WHOLE), "salvage table")
+                yield chunk_id, copy
             require(not items.more() and not table.more(), "end of block")
         require(not blocks.more() and not trailer.more(), "end of pack")
 
-    def chunk(self, chunk_id, what):
-        if chunk_id in self.whole:
-            return self.whole[chunk_id]
-        item, length, bases = self.deltas[chunk_id]
-        self.seen.update([f"delta of {what}", f"delta, bases: {len(bases)}"])
-        self.seen["corrections"] += delta.has_corrections(item)
-        output = delta.apply(Cursor(item), bases, b"".join(self.whole[base] for base in bases), length)
-        return self.checked(chunk_id, output)
+    def form(self, trailer, item):
+        form = trailer.u8()
+        count = form % 8
+        if form in (0, FEATURES):
+            copy = Copy(item, len(item), WHOLE, [])
+        elif form in (RECIPE, RECIPE + ORIGIN):
+            length, parts = trailer.number(), [(trailer.take(32), LONGEST) for _ in range(trailer.number())]
+            if form & ORIGIN:
+                trailer.number(), trailer.take(8)
+            copy = Copy(item, length, OF_A_RECIPE, parts)
+        else:
+            require(1 <= count <= 4 and form - count in (0, LINK, LINK + FEATURES), "form")
+            length, bases = trailer.number(), [trailer.take(32) for _ in range(count)]
+            depth, _level, *behind = trailer.take(2 + count) if form & LINK else [1, 0] + [0] * count
+            sources = [(base, (depth - 1, most)) for base, most in zip(bases, behind, strict=True)]
+            copy = Copy(item, length, (depth, count + sum(behind)), sources)
+        if form & FEATURES:
+            trailer.take(12)
+            self.seen["features"] += 1
+        return copy
+
+    def chunk(self, chunk_id, what, limit=OF_A_RECIPE):
+        """Raises KeyError if no copy within the limit has all its sources."""
+        for copy in sorted(self.copies[chunk_id], key=lambda copy: copy.chain):
+            if all(own <= most for own, most in zip(copy.chain, limit, strict=True)):
+                with suppress(KeyError):
+                    return self.checked(chunk_id, self.content(copy, what))
+        raise KeyError(chunk_id.hex())
+
+    def content(self, copy, what):
+        if copy.chain == WHOLE:
+            return copy.item
+        ids = [source for source, _ in copy.sources]
+        joined = b"".join(self.chunk(source, what, limit) for source, limit in copy.sources)
+        item = Cursor(copy.item)
+        if copy.chain == OF_A_RECIPE:
+            self.seen["recipe"] += 1
+            require(item.u8() == 128, "mark of a recipe")
+            require([item.take(8) for _ in range(item.number())] == [part[:8] for part in ids], "parts")
+            require(item.number() == copy.length, "length of a recipe")
+            return recipe.rebuild(copy.item[item.at :], joined, copy.length)
+        self.seen.update([f"delta of {what}", f"delta, bases: {len(ids)}"])
+        self.seen["chain"] += copy.chain[0] > 1
+        self.seen["corrections"] += delta.has_corrections(copy.item)
+        return delta.apply(item, ids, joined, copy.length)
 
     def snapshots(self):
         revisions = defaultdict(list)
