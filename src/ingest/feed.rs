@@ -13,6 +13,7 @@ use super::worker::Worker;
 use crate::chunks::Packer;
 use crate::error::{Error, Result};
 use crate::observer::Observer;
+use crate::sys::memory::release_freed;
 use crate::tree::lineage::Lineage;
 use crate::tree::segment::{Input, Segment, Segmenter};
 use crate::tree::stream::Span;
@@ -23,6 +24,8 @@ const BATCH_STEPS: usize = 1024;
 /// The jobs that are under way hold no more text than this, or than two blocks for each worker. A
 /// single one may hold many blocks' worth, so the length of the queues does not bound it.
 const TEXT_UNDER_WAY: u64 = 20 << 20;
+/// The allocator would keep the memory of a larger job, and seldom find it fit for the next.
+const LARGE_JOB: u64 = 4 << 20;
 
 type Task<'a> = Box<dyn FnOnce(&mut Worker) -> Result<Step> + Send + 'a>;
 
@@ -175,6 +178,9 @@ impl<'a> Feed<'a> {
         self.task(weight, move |worker| {
             let offset = job.offset;
             let spans = vec![job.run(&mut worker.encoder, &mut worker.tools)?];
+            if weight > LARGE_JOB {
+                release_freed();
+            }
             jobs_weight.fetch_sub(weight, Ordering::Relaxed);
             stored(offset, &spans);
             Ok(Step::Spans(spans))
