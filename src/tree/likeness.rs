@@ -76,8 +76,10 @@ impl Shape {
     pub fn predecessor<'a, T>(&self, sorted: &'a [(Shape, T)]) -> Option<&'a T> {
         let (before, after) = sorted.split_at(sorted.partition_point(|(old, _)| old <= self));
         let is_alike = |(old, _): &&(Shape, T)| old.pattern == self.pattern;
-        let before = before.iter().rev().take(RIVALS).take_while(is_alike);
-        let after = after.iter().take(RIVALS).take_while(is_alike);
+        // With a single variable, the nearest is the best.
+        let rivals = if self.variables.len() > 1 { RIVALS } else { 1 };
+        let before = before.iter().rev().take(rivals).take_while(is_alike);
+        let after = after.iter().take(rivals).take_while(is_alike);
         let differences = |(old, _): &&(Shape, T)| {
             let pairs = old.variables.iter().zip(&self.variables);
             pairs.filter(|(old, new)| old != new).count()
