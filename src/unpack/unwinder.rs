@@ -109,7 +109,7 @@ impl<'a> Unwinder<'a> {
         (needed.end - start <= MAX_PLAIN as u64).then_some(Passage { stretches, needed })
     }
 
-    /// Inflates from `first` on, until the stream or the raw bytes end. Text is counted from `base`.
+    /// Inflates from `first` on, until the stream or the bytes end. Text is counted from `base`.
     fn inflate_stretch(&mut self, raw: &[u8], first: usize, base: u64) -> Option<Stretch> {
         let from = self.inflater.checkpoint();
         let text_start = (self.text_end() - base) as usize;
