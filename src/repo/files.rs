@@ -41,6 +41,8 @@ pub(crate) struct RepoFiles {
     pub observer: Arc<dyn Observer>,
     pub threads: usize,
     pub append_only: bool,
+    /// It is open beside another that needs the memory more, so its caches are kept small.
+    pub spares_memory: bool,
     /// A pack has found no room since the last writer began.
     pub was_full: AtomicBool,
     lease: Duration,
@@ -63,6 +65,7 @@ impl RepoFiles {
             observer: options.observer.clone(),
             threads: thread_count(options),
             append_only: options.append_only,
+            spares_memory: false,
             was_full: AtomicBool::new(false),
             lease: options.lease.clamp(MIN_LEASE, MAX_LEASE),
             password_unused: options.password.is_some() && !config.encrypted,

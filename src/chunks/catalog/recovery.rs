@@ -32,6 +32,9 @@ impl RecoveringIndex {
             Trust::RepositoryOnly => (Serves::Readers, None),
         };
         let tables = Index::open(Home::Temporary, serves).map_err(index_error)?;
+        if repo.spares_memory {
+            tables.shrink_page_cache().map_err(index_error)?;
+        }
         let claimed = cache.and_then(Cache::claim_index);
         let file = claimed.map(|(path, _lock)| ClaimedFile { path, _lock });
         let mut index = Self {

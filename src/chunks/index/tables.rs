@@ -103,6 +103,11 @@ impl Index {
         })
     }
 
+    /// Leaves most of the caching to the operating system, which is slower.
+    pub fn shrink_page_cache(&self) -> Result<()> {
+        self.db.execute_batch("PRAGMA cache_size = -2000")
+    }
+
     pub fn commit(&self) -> Result<()> {
         self.db.execute_batch("COMMIT; BEGIN")
     }

@@ -22,6 +22,7 @@ use crate::repo::RepoFiles;
 const DATA_MEMORY: usize = 8 << 20;
 const DATA_MEMORY_PER_THREAD: usize = 4 << 20;
 const SMALL_BLOCK_MEMORY: usize = 24 << 20;
+const SPARING_SMALL_BLOCK_MEMORY: usize = 4 << 20;
 
 /// The packs in which parity has made up for damage.
 #[derive(Default)]
@@ -58,7 +59,11 @@ impl BlockLoader {
             trust,
             damage: damage.clone(),
             data_blocks: BlockCache::new(DATA_MEMORY + repo.threads * DATA_MEMORY_PER_THREAD),
-            small_blocks: BlockCache::new(SMALL_BLOCK_MEMORY),
+            small_blocks: BlockCache::new(if repo.spares_memory {
+                SPARING_SMALL_BLOCK_MEMORY
+            } else {
+                SMALL_BLOCK_MEMORY
+            }),
             fetched: Mutex::default(),
             mended: Mutex::default(),
         }

@@ -11,7 +11,7 @@ use super::options::{CompareOptions, LiveVersion, Versions};
 use super::replay::{Method, Replay};
 use super::scratch::Scratch;
 use crate::chunker::Chunker;
-use crate::chunks::DeltaMode;
+use crate::chunks::{ChunkStore, DeltaMode};
 use crate::error::{Doing, Error, Result};
 use crate::ops::snapshot::{SnapshotOptions, StreamSource};
 use crate::repository::Repository;
@@ -60,12 +60,14 @@ fn read_stored(browser: Browser, roots: Vec<Entry>, spool: &Scratch) -> Result<S
     for _ in &original.roots {
         replay.store_next()?;
     }
-    Ok(Source::new(
-        Browser {
-            store: replay.store,
-        },
-        replay.roots,
-    ))
+    drop(replay.store);
+    for_reading(spool, replay.roots)
+}
+
+/// With a store of its own, whose index has none of what only writing needs.
+fn for_reading(spool: &Scratch, roots: Vec<Entry>) -> Result<Source> {
+    let store = ChunkStore::open_afresh(&spool.repo)?;
+    Ok(Source::new(Browser { store }, roots))
 }
 
 fn read_from_disk(
@@ -106,9 +108,10 @@ fn read_from_disk(
     };
     let roots = taken.iter().map(root).collect::<Result<_>>()?;
     let (roots, times) = as_one_folder(&browser.store, roots)?;
+    drop(browser);
     let missing = taken.iter().map(|(_, snapshot)| snapshot.totals.missing);
     Ok(Intake {
-        source: Source::new(browser, roots),
+        source: for_reading(spool, roots)?,
         missing: missing.sum(),
         ignored_times: times == Times::OfCopying,
     })

@@ -38,7 +38,7 @@ impl Scratch {
             compression: options.compression,
             ..InitOptions::default()
         };
-        Self::new(options, settings)
+        Self::new(options, settings, |_| {})
     }
 
     /// One that holds the versions for the trials. Its size is no result, so it goes without
@@ -49,10 +49,14 @@ impl Scratch {
             compatible: true,
             ..InitOptions::default()
         };
-        Self::new(options, settings)
+        Self::new(options, settings, |repo| repo.spares_memory = true)
     }
 
-    fn new(options: &CompareOptions, settings: InitOptions) -> Result<Self> {
+    fn new(
+        options: &CompareOptions,
+        settings: InitOptions,
+        adjust: fn(&mut RepoFiles),
+    ) -> Result<Self> {
         let (master, folder) = (Secret::new(random()?), escape_path(&options.scratch_dir));
         let storage = Arc::new(ScratchStorage {
             file: tempfile::tempfile_in(&options.scratch_dir)
@@ -74,12 +78,13 @@ impl Scratch {
             observer: options.observer.clone(),
             ..OpenOptions::default()
         };
-        let repo = RepoFiles::ephemeral(
+        let mut repo = RepoFiles::ephemeral(
             storage.clone(),
             &settings,
             Keys::sealing_only(master),
             &access,
         )?;
+        adjust(&mut repo);
         Ok(Self {
             repo: Arc::new(repo),
             storage,
