@@ -77,3 +77,7 @@ class Format(unittest.TestCase):
 
     def test_parity(self):
         self.compare_fixture("parity", {"parity", "more recovery shards than shards"})
+
+    def test_extended(self):
+        folder = FIXTURES / "format-1-extended"
+        self.compare(folder / "plain", folder / "manifest", {"chain", "corrections", "recipe"})

@@ -189,6 +189,23 @@ fn format_1_restores_and_can_still_be_written_to_and_pruned() {
 }
 
 #[test]
+fn the_extensions_restore_and_can_still_be_pruned() {
+    let copy = copy_of("tests/fixtures/format-1-extended/plain");
+    let repository = open(copy.path());
+    assert!(check_all(&repository).unwrap().is_sound());
+    assert_restores(&repository, "tests/fixtures/format-1-extended/manifest");
+
+    let mut older = repository.snapshots().unwrap().snapshots;
+    older.pop();
+    let mut options = prune_options();
+    options.remove = older.iter().map(|snapshot| snapshot.id).collect();
+    options.max_unused = 0.0;
+    let plan = repository.plan_prune(&options).unwrap();
+    assert_eq!(repository.prune(plan).unwrap().removed_snapshots, 4);
+    assert!(check_all(&repository).unwrap().is_sound());
+}
+
+#[test]
 fn content_is_still_cut_and_named_as_format_1_has_it() {
     for kind in ["plain", "encrypted"] {
         let copy = copy_of(&format!("tests/fixtures/format-1/{kind}"));
