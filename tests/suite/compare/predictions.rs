@@ -20,8 +20,10 @@ struct Nights {
 
 impl Nights {
     fn new() -> Self {
+        let home = Sandbox::new();
+        home.ok("init --chunker fastcdc");
         Self {
-            home: Sandbox::new(),
+            home,
             copy_flag: "-a",
             flags: "",
             added: Vec::new(),

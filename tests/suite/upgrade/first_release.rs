@@ -78,6 +78,23 @@ fn it_is_refused_by_name_after_an_upgrade_whichever_copy_of_the_config_is_left()
     machines.assert_new_restores();
 }
 
+#[test]
+fn no_extension_is_written_while_the_spare_would_let_it_in() {
+    let Some(mut machines) = Machines::in_use_or_skip() else {
+        return;
+    };
+    let folder = LocalStorage::new(machines.in_repo(""));
+    let old = folder.read("config", 0, usize::MAX).unwrap();
+    machines.home.ok("upgrade");
+    folder.write("spare/config", &old).unwrap();
+    // Any other writer would finish the upgrade.
+    for _ in 0..3 {
+        machines.night(machines.home.command("snapshot data --json --append-only"));
+    }
+    folder.write("config", &old).unwrap();
+    machines.assert_old_restores();
+}
+
 fn replace_files(from: &dyn Storage, to: &dyn Storage) {
     for file in to.list("").unwrap() {
         to.remove(&file.name).unwrap();

@@ -93,7 +93,8 @@ impl Machines {
         self.home.write("data/dump.gz", dump.finish().unwrap());
     }
 
-    fn night(&mut self, mut snapshot: Command) {
+    /// Changes the data, and runs a command that takes a snapshot and prints JSON.
+    pub fn night(&mut self, mut snapshot: Command) {
         self.edit();
         let summary = snapshot.exits(0).summary();
         let id = summary["id"].as_str().unwrap().to_owned();

@@ -190,7 +190,7 @@ mod tests {
     use super::*;
 
     /// Each row is a chunker, the megabytes that its two versions add, and its seconds.
-    fn advice(rows: &[(&str, [u64; 2], u64)]) -> Advice {
+    fn report(rows: &[(&str, [u64; 2], u64)]) -> Report {
         let row = |&(name, added, seconds): &(&str, [u64; 2], u64)| {
             let mut trial = Trial::default();
             trial.chunker = name.parse().unwrap();
@@ -204,7 +204,7 @@ mod tests {
             Row::new(name.to_owned(), trial)
         };
         let (rows, versions) = (rows.iter().map(row).collect(), vec![String::new(); 2]);
-        advise(&Report {
+        Report {
             rows,
             versions,
             compression: None,
@@ -212,7 +212,11 @@ mod tests {
             missing: 0,
             ignored_times: false,
             scratch_bytes: 0,
-        })
+        }
+    }
+
+    fn advice(rows: &[(&str, [u64; 2], u64)]) -> Advice {
+        advise(&report(rows))
     }
 
     #[test]
@@ -231,6 +235,35 @@ mod tests {
         assert_eq!(choice([1003, 20], 10), Some(1), "as small, and quicker");
         assert_eq!(choice([997, 20], 19), Some(0), "a full tie");
         assert_eq!(choice([1020, 20], 1), Some(0), "quicker, but larger");
+    }
+
+    #[test]
+    fn the_plot_shades_the_corner_of_those_that_tie() {
+        let report = report(&[
+            ("fastcdc", [1003, 20], 21),
+            ("bup", [1000, 20], 20),
+            ("borg", [1000, 20], 40),
+            ("restic", [1100, 20], 10),
+            ("mincdc", [995, 28], 10),
+        ]);
+        let advice = advise(&report);
+        assert!(advice.text().contains("It ties with bup."));
+        let plot = super::super::plots::space_against_speed(&report, &advice);
+        let places = |class: &str| {
+            let start = format!("class=\"{class}\" ");
+            let place = |rest: &str| {
+                let mut values = rest.split('"').skip(1).step_by(2);
+                [(); 2].map(|()| values.next().unwrap().parse::<f64>().unwrap())
+            };
+            Vec::from_iter(plot.split(&start).skip(1).map(place))
+        };
+        let ([left, top], dots) = (places("tie")[0], places("dot"));
+        let are_shaded = Vec::from_iter(dots.iter().map(|&[x, y]| x >= left && y >= top));
+        assert_eq!(are_shaded, [true, true, false, false]);
+        assert_eq!(
+            (places("ring"), places("dot hollow").len()),
+            (vec![dots[0]], 1)
+        );
     }
 
     #[test]
