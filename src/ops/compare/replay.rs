@@ -24,6 +24,8 @@ use crate::unpack::{UnpackMode, Unpacker};
 const ROOT_NAME: &str = "data";
 /// Stands for the source's path in a record, where only its length matters.
 const TYPICAL_PATH: &str = "/home/someone/data";
+/// With chunks this large there is memory for only one worker.
+const HUGE_CHUNK: usize = 4 << 20;
 
 /// The settings of a snapshot that decide what it stores.
 #[derive(Clone, Copy)]
@@ -84,7 +86,17 @@ impl<'a> Replay<'a> {
         })
     }
 
-    fn build(&mut self, packer: &Packer, root: &Entry) -> Result<Built> {
+    /// Each worker holds several chunks and their bases. The processor time is the same however
+    /// many share it.
+    fn workers(&self) -> usize {
+        if self.method.chunker.max_size() >= HUGE_CHUNK {
+            1
+        } else {
+            self.store.repo.threads
+        }
+    }
+
+    fn build(&self, packer: &Packer, root: &Entry) -> Result<Built> {
         let original = self.source.roots[..self.roots.len()].last();
         let before = Before::of(original.cloned(), self.roots.last().cloned());
         let unpacker = Unpacker::new(packer, self.method.chunker, self.method.unpack);
@@ -97,7 +109,7 @@ impl<'a> Replay<'a> {
         };
         let pipeline = Pipeline {
             packer,
-            workers: self.store.repo.threads,
+            workers: self.workers(),
             root: b"",
             previous: self.top.clone(),
             added: &|_, _, _| {},
