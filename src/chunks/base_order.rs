@@ -9,8 +9,10 @@ use super::place::Place;
 use super::store::ChunkStore;
 use crate::error::Result;
 
-/// What a waiting delta takes in memory beside its own bytes.
-pub(crate) const DELTA_WEIGHT: usize = 320;
+/// What a waiting delta or recipe takes in memory.
+pub(crate) fn weight(place: &Place, stored: &[u8]) -> usize {
+    320 + size_of_val(place.parts()) + stored.len()
+}
 
 /// A copy, and its bytes as they are stored.
 pub(crate) type Stored = (Place, Bytes);

@@ -25,7 +25,11 @@ pub(crate) fn derive(stored: &[u8], sources: &[Bytes]) -> Result<Bytes> {
         if sources.iter().map(Bytes::len).sum::<usize>() > MAX_PLAIN {
             return Err(Error::damaged("a recipe's parts are too long"));
         }
-        deflate::rebuild(recipe.body, &sources.concat(), recipe.length, &mut chunk)?;
+        let text = match sources {
+            [joined] => joined.clone(),
+            parts => parts.concat().into(),
+        };
+        deflate::rebuild(recipe.body, &text, recipe.length, &mut chunk)?;
     } else {
         delta::apply(stored, sources, &mut chunk)?;
     }

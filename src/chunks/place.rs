@@ -8,6 +8,7 @@ use crate::crypto::{ChunkId, PackId};
 use crate::format::chain::Chain;
 use crate::format::item::Form;
 use crate::format::pack::{Kind, Slot};
+use crate::format::recipe::Origin;
 
 /// A pack that exists and whose trailer has been read.
 #[derive(Debug)]
@@ -80,6 +81,14 @@ impl Place {
         }
     }
 
+    /// What it was made from, if it is a recipe whose parts reach beyond its own chunk.
+    pub fn origin(&self) -> Option<Origin> {
+        match self.form() {
+            Form::Recipe { origin, .. } => *origin,
+            _ => None,
+        }
+    }
+
     /// About how many of the pack's bytes are this copy's.
     pub fn cost(&self) -> u64 {
         u64::from(self.slot.share + self.slot.item.overhead())
@@ -111,6 +120,11 @@ impl Route {
             pending.extend(route.bases.iter().rev().map(Arc::as_ref));
         }
         places
+    }
+
+    pub fn length_of_bases(&self) -> usize {
+        let bases = self.bases.iter();
+        bases.map(|base| base.place.slot.item.size() as usize).sum()
     }
 
     /// The copy to which its first bases lead. That holds most of its content.

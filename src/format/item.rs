@@ -112,6 +112,7 @@ impl Form {
                 record.put_number(parts.len() as u64);
                 record.extend(parts.iter().flat_map(|part| part.0));
                 if let Some(origin) = origin {
+                    record.put_number(origin.before.into());
                     record.put_number(origin.ahead.into());
                     record.extend(origin.sum.to_le_bytes());
                 }
@@ -153,6 +154,7 @@ impl Form {
         let mut origin = None;
         if first & bit::ORIGIN != 0 {
             origin = Some(Origin {
+                before: fields.small()?,
                 ahead: fields.small()?,
                 sum: u64::from_le_bytes(fields.array()?),
             });
@@ -249,7 +251,11 @@ mod tests {
         let recipe = Form::Recipe {
             size: 900,
             parts: vec![ChunkId([7; 32])],
-            origin: Some(Origin { ahead: 2, sum: 99 }),
+            origin: Some(Origin {
+                before: 5,
+                ahead: 2,
+                sum: 99,
+            }),
         };
         assert_eq!(read_back(&recipe).unwrap(), recipe);
         for form in [recipe, delta(1, [31; MAX_BASES])] {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::survey::Survey;
-use crate::chunks::base_order::{DELTA_WEIGHT, Stored, by_root};
+use crate::chunks::base_order::{Stored, by_root, weight};
 use crate::chunks::{ChunkStore, Pack, Place};
 use crate::error::{ErrorKind, Result};
 use crate::parallel;
@@ -138,7 +138,7 @@ impl Tour<'_> {
         };
         // The other threads wait while a full batch is visited, which bounds the memory.
         let mut waiting = self.waiting.lock();
-        waiting.bytes += DELTA_WEIGHT + stored.len();
+        waiting.bytes += weight(place, &stored);
         // A slice would keep its whole block in memory.
         waiting
             .deltas

@@ -123,6 +123,9 @@ impl<'a> Reclaimer<'a> {
             let replaced = strays::replace(&mut survey, &every_revision(&records)?);
             if let Some(written) = unless_lost(replaced)? {
                 self.sweeper.tally.written_bytes += written;
+                if written > 0 {
+                    self.store.repo.observer.warn(&strays::warning(written));
+                }
                 return Ok(written > 0);
             }
         }

@@ -10,9 +10,9 @@ use super::marks::mark;
 use super::survey::Survey;
 use crate::chunks::Place;
 use crate::chunks::salvage::write_with;
-use crate::error::Result;
-use crate::format::item::Form;
-use crate::format::recipe::Origin;
+use crate::error::{Error, Result};
+use crate::format::recipe::{FileSums, Origin};
+use crate::text::format_size;
 use crate::tree::stream::{Role, Stream};
 use crate::tree::walk::Visit;
 use crate::tree::{Snapshot, Walk};
@@ -41,6 +41,15 @@ pub(super) fn replace(survey: &mut Survey, snapshots: &[&Snapshot]) -> Result<u6
         }
         Ok(())
     })
+}
+
+/// No plan foresees this, so the repository may end up larger than it said.
+pub(super) fn warning(written: u64) -> Error {
+    Error::invalid(format!(
+        "{} of compressed files were stored again whole, beyond the plan and any limit on size, so \
+         that no text of the removed versions stays behind them",
+        format_size(written)
+    ))
 }
 
 /// `seen` has the hashes of the folders and long files that need not be gone through again.
@@ -75,33 +84,30 @@ fn vouch_for_tree(
     Ok(())
 }
 
-/// Marks the recipes that were made from a file which began as this one does.
+/// Marks the recipes that were made from a run of chunks which this file has.
 fn vouch_for_file(survey: &mut Survey, file: &Stream) -> Result<()> {
     let store = survey.store.clone();
-    // Each with what is left of its way ahead.
-    let mut waiting: Vec<(Place, Origin)> = Vec::new();
-    let mut sum = 0;
+    let mut sums = FileSums::default();
+    // Each with its chunk's number, until the rest of its run has been seen.
+    let mut waiting: Vec<(Place, usize, Origin)> = Vec::new();
     for span in file.spans_from(&store, Role::File, 0) {
         let Some(id) = span?.1.chunk else { continue };
-        sum = Origin::add(sum, id);
+        let number = sums.count();
+        sums.push(id);
         for place in store.places(id)? {
-            if let Form::Recipe {
-                origin: Some(origin),
-                ..
-            } = *place.form()
+            if let Some(origin) = place.origin()
                 && survey.marks.has(&place, mark::OVERREACHING)
-                && origin.ahead <= Origin::MAX_AHEAD
             {
-                waiting.push((place, origin));
+                waiting.push((place, number, origin));
             }
         }
-        for (place, origin) in waiting.extract_if(.., |(_, origin)| origin.ahead == 0) {
-            if origin.sum == sum {
+        let is_due = |(_, own, origin): &mut (Place, usize, Origin)| {
+            *own + origin.ahead.min(Origin::MAX_AHEAD) as usize == number
+        };
+        for (place, own, origin) in waiting.extract_if(.., is_due) {
+            if sums.has(own, origin) {
                 survey.marks.add(&place, mark::VOUCHED_FOR);
             }
-        }
-        for (_, origin) in &mut waiting {
-            origin.ahead -= 1;
         }
     }
     Ok(())

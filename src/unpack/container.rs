@@ -15,7 +15,7 @@ use crate::chunker::Chunker;
 use crate::chunks::ChunkStore;
 use crate::crypto::ChunkId;
 use crate::error::Result;
-use crate::format::recipe::Origin;
+use crate::format::recipe::Run;
 use crate::tree::lineage::Lineage;
 use crate::tree::segment::{Format, Input, Segment, Segmenter};
 use crate::tree::stream::{Role, Span, Stream};
@@ -56,8 +56,8 @@ pub(crate) struct Container<'a> {
     lineage: Arc<Lineage>,
     member: Option<LargeMember>,
     stream: Option<LongStream<'a>>,
-    /// What [`Origin`] needs to know of the chunks so far.
-    sum: u64,
+    /// The current stream's chunks so far, for the origins of their recipes.
+    run: Run,
     last_chunk: Option<ChunkId>,
 }
 
@@ -80,7 +80,7 @@ impl<'a> Container<'a> {
             old_members: OnceCell::new(),
             member: None,
             stream: (format == Format::Gzip).then(gzip),
-            sum: 0,
+            run: Run::default(),
             last_chunk: None,
         }
     }
@@ -137,7 +137,7 @@ impl<'a> Container<'a> {
         let chunk = raw.map(|raw| self.store.repo.keys.chunk_id(raw));
         let mut is_new = false;
         if let Some(id) = chunk {
-            self.sum = Origin::add(self.sum, id);
+            self.run.push(id);
             self.last_chunk = chunk;
             is_new = !self.store.has(id)?;
         }
@@ -154,7 +154,7 @@ impl<'a> Container<'a> {
         self.member = None;
         if let Some(mut stream) = self.stream.take() {
             stream.stop();
-            while let Some(job) = stream.release(self.sum) {
+            while let Some(job) = stream.release(self.run) {
                 emit(job)?;
             }
         }
@@ -210,6 +210,7 @@ impl<'a> Container<'a> {
             old: None,
         });
         if last.header.is_deflated {
+            self.run = Run::default();
             self.stream = Some(LongStream::new(data_start, Framing::LoneStream));
         }
     }
@@ -288,7 +289,7 @@ impl<'a> Container<'a> {
         } else {
             stream.take_new(&setting, job, raw, old)?;
         }
-        while let Some(job) = stream.release(self.sum) {
+        while let Some(job) = stream.release(self.run) {
             emit(job)?;
         }
         Ok(())

@@ -14,6 +14,7 @@ use super::unwinder::Unwinder;
 use crate::chunker::Chunker;
 use crate::chunks::ChunkStore;
 use crate::error::Result;
+use crate::format::recipe::Run;
 use crate::sys::content::read_at;
 use crate::tree::lineage::Lineage;
 use crate::tree::stream::Stream;
@@ -178,8 +179,8 @@ impl<'a> LongStream<'a> {
         }
     }
 
-    /// The next job, if it is ready. `sum` covers the file's chunks up to the last one taken.
-    pub fn release(&mut self, sum: u64) -> Option<Job<'a>> {
-        self.unwinder.as_mut()?.release(sum)
+    /// The next job, if it is ready. `run` covers the stream's chunks up to the last one taken.
+    pub fn release(&mut self, run: Run) -> Option<Job<'a>> {
+        self.unwinder.as_mut()?.release(run)
     }
 }

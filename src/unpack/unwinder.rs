@@ -11,7 +11,7 @@ use super::job::{Job, TextSource};
 use super::text::Text;
 use crate::chunker::Cutter;
 use crate::deflate::{CONTEXT, Inflater, Stop, Stretch};
-use crate::format::recipe::{MAX_PLAIN, Origin};
+use crate::format::recipe::{MAX_PLAIN, Run};
 
 /// How much is inflated before it is cut.
 const STEP: usize = 1 << 20;
@@ -235,15 +235,15 @@ impl<'a> Unwinder<'a> {
         }
     }
 
-    /// The next job, if it is ready. `sum` covers the file's chunks up to the last one pushed.
-    pub fn release(&mut self, sum: u64) -> Option<Job<'a>> {
+    /// The next job, if it is ready. `run` covers the stream's chunks up to the last one pushed.
+    pub fn release(&mut self, run: Run) -> Option<Job<'a>> {
         self.hand_out_texts();
         let mut job = self.waiting.pop_front_if(|it| it.passage.is_none())?.job;
         if let Some(unwrapping) = &mut job.unwrapping
             && let TextSource::Inflated(text) = &mut unwrapping.source
         {
             let ahead = self.waiting.len() as u32;
-            text.origin = Some(Origin { ahead, sum });
+            text.origin = Some(run.origin(ahead));
         }
         Some(job)
     }

@@ -190,7 +190,7 @@ class Repository:
         elif form in (RECIPE, RECIPE + ORIGIN):
             length, parts = trailer.number(), [(trailer.take(32), LONGEST) for _ in range(trailer.number())]
             if form & ORIGIN:
-                trailer.number(), trailer.take(8)
+                trailer.number(), trailer.number(), trailer.take(8)
             copy = Copy(item, length, OF_A_RECIPE, parts)
         else:
             require(1 <= count <= 4 and form - count in (0, LINK, LINK + FEATURES), "form")

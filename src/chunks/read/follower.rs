@@ -1,13 +1,15 @@
 //! Following one route to a chunk's content, and finding the copy that is at fault if that fails.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 
 use super::damage::KnownDamage;
+use super::texts::TextPool;
 use crate::chunks::derived;
 use crate::chunks::place::{CopyKey, Place, Route};
 use crate::crypto::Keys;
 use crate::error::{Error, Result};
-use crate::format::recipe::MAX_PLAIN;
 
 /// Gives a copy's bytes as they are in its block.
 pub(crate) type Fetch<'a> = &'a dyn Fn(&Place) -> Result<Bytes>;
@@ -20,6 +22,7 @@ pub(super) struct Failure {
 pub(super) struct RouteFollower<'a> {
     pub keys: &'a Keys,
     pub damage: &'a KnownDamage,
+    pub texts: &'a Arc<TextPool>,
     pub fetch: Fetch<'a>,
 }
 
@@ -34,29 +37,36 @@ impl RouteFollower<'_> {
     }
 
     fn unchecked(&self, route: &Route) -> Result<Option<Bytes>, Failure> {
-        if has_too_long_parts(route) {
+        let Some(sources) = self.sources(route, |base| self.unchecked(base))? else {
             return Ok(None);
-        }
-        let mut sources = Vec::with_capacity(route.bases.len());
-        for base in &route.bases {
-            match self.unchecked(base)? {
-                Some(source) => sources.push(source),
-                None => return Ok(None),
-            }
-        }
+        };
         let stored = self.stored(&route.place)?;
         Ok(derived::make(&route.place.slot.item, stored, &sources))
     }
 
     fn step_by_step(&self, route: &Route) -> Result<Bytes, Failure> {
-        let mut sources = Vec::new();
-        if !has_too_long_parts(route) {
-            for base in &route.bases {
-                sources.push(self.step_by_step(base)?);
-            }
-        }
         let place = &route.place;
+        let sources = self.sources(route, |base| self.step_by_step(base).map(Some))?;
+        let sources = sources.ok_or_else(|| at(place)(too_long(self.damage, place)))?;
         assemble(self.keys, self.damage, place, self.stored(place)?, &sources).map_err(at(place))
+    }
+
+    /// A delta's bases, or a recipe's parts joined into one. Nothing if `read` gives nothing, or if
+    /// the parts are too long.
+    fn sources(
+        &self,
+        route: &Route,
+        read: impl Fn(&Route) -> Result<Option<Bytes>, Failure>,
+    ) -> Result<Option<Vec<Bytes>>, Failure> {
+        if !route.place.form().is_recipe() {
+            return route.bases.iter().map(|base| read(base)).collect();
+        }
+        let mut text = self.texts.take(route.length_of_bases());
+        for part in &route.bases {
+            let Some(so_far) = text else { break };
+            text = read(part)?.and_then(|part| so_far.append(&part));
+        }
+        Ok(text.map(|text| vec![text.into_bytes()]))
     }
 
     fn stored(&self, place: &Place) -> Result<Bytes, Failure> {
@@ -71,10 +81,8 @@ fn at(place: &Place) -> impl FnOnce(Error) -> Failure {
     }
 }
 
-/// Told from the trailers, so that such parts are never in memory.
-fn has_too_long_parts(route: &Route) -> bool {
-    let sizes = route.bases.iter().map(|part| part.place.slot.item.size());
-    route.place.form().is_recipe() && sizes.map(u64::from).sum::<u64>() > MAX_PLAIN as u64
+pub(super) fn too_long(damage: &KnownDamage, recipe: &Place) -> Error {
+    damage.damaged_copy(recipe, "a recipe's parts are too long")
 }
 
 /// Makes a chunk of a copy's stored bytes and its checked sources, and checks it.

@@ -9,3 +9,4 @@ pub(super) mod finder;
 pub(super) mod follower;
 pub(super) mod loader;
 pub(super) mod reader;
+mod texts;

@@ -11,6 +11,7 @@ use super::damage::KnownDamage;
 use super::finder::Finder;
 use super::follower::{self, Failure, Fetch, RouteFollower};
 use super::loader::BlockLoader;
+use super::texts::TextPool;
 use crate::chunks::catalog::packs::PackCatalog;
 use crate::chunks::place::{Place, Route};
 use crate::crypto::ChunkId;
@@ -62,6 +63,7 @@ pub(in crate::chunks) struct ChunkReader {
     finder: Arc<Finder>,
     loader: Arc<BlockLoader>,
     damage: Arc<KnownDamage>,
+    texts: Arc<TextPool>,
     futile_relists: Mutex<FutileRelists>,
 }
 
@@ -79,6 +81,7 @@ impl ChunkReader {
             finder: finder.clone(),
             loader: loader.clone(),
             damage: damage.clone(),
+            texts: Arc::default(),
             futile_relists: Mutex::new(FutileRelists {
                 count: 0,
                 last: Instant::now(),
@@ -151,19 +154,22 @@ impl ChunkReader {
         self.catalog.lock().generation()
     }
 
-    /// The contents of a copy's bases or parts, from wherever they can be had.
+    /// A delta's bases, or a recipe's parts joined into one, from wherever they can be had. No other
+    /// recipe may be read while the result is held.
     pub fn read_sources(&self, place: &Place) -> Result<Vec<Bytes>> {
-        let mut sources = Vec::new();
-        let mut length = 0;
-        for (id, limit) in place.form().sources() {
-            let source = self.read(id, limit)?;
-            length += source.len();
-            if place.form().is_recipe() && length > MAX_PLAIN {
-                return Err(self.damage.damaged_copy(place, "a recipe is too long"));
-            }
-            sources.push(source);
+        let sources = place.form().sources();
+        let sources = sources.map(|(id, limit)| self.read(id, limit));
+        if !place.form().is_recipe() {
+            return sources.collect();
         }
-        Ok(sources)
+        let route = self.finder.route_through(place)?;
+        let length = route.map_or(MAX_PLAIN, |route| route.length_of_bases());
+        let too_long = || follower::too_long(&self.damage, place);
+        let mut text = self.texts.take(length).ok_or_else(too_long)?;
+        for part in sources {
+            text = text.append(&part?).ok_or_else(too_long)?;
+        }
+        Ok(vec![text.into_bytes()])
     }
 
     /// The content of one copy, with its sources from wherever they can be had.
@@ -181,6 +187,7 @@ impl ChunkReader {
         let follower = RouteFollower {
             keys: &self.repo.keys,
             damage: &self.damage,
+            texts: &self.texts,
             fetch,
         };
         follower.follow(route)

@@ -100,6 +100,8 @@ pub fn copy(
     snapshots: &[Snapshot],
     out: &Output,
 ) -> Result<bool> {
+    // Each snapshot is copied by new threads, on top of the caches of two repositories.
+    backup::sys::memory::unmap_large_blocks();
     let report = source.copy_to(target, snapshots)?;
     let (copied, to) = (
         format::count(report.copied.len() as u64, "snapshot"),

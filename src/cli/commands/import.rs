@@ -39,8 +39,8 @@ pub struct Args {
     /// The folder that the archive's paths start from
     #[arg(long, value_name = "DIR", default_value = "/", value_parser = values::path())]
     root: PathBuf,
-    /// When to store changed chunks as differences; auto does not download from an object store to
-    /// do so
+    /// When to store changed chunks as differences; auto downloads older data from an object store
+    /// only while that pays
     #[arg(long, value_name = "WHEN", default_value = "auto")]
     delta: Delta,
     /// When to store the text inside gzip and zip files, so that their later versions cost little;

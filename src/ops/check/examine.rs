@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::chunks::base_order::{DELTA_WEIGHT, Stored, by_root};
+use crate::chunks::base_order::{self, Stored, by_root};
 use crate::chunks::{ChunkStore, Place};
 use crate::crypto::PackId;
 use crate::crypto::keys::Purpose;
@@ -223,7 +223,7 @@ impl Examiner<'_> {
         // The other threads wait while a batch is applied, which bounds the memory.
         let (deltas, weight) = &mut *self.waiting.lock();
         deltas.push((place.clone(), Bytes::copy_from_slice(stored)));
-        *weight += pack_weight + DELTA_WEIGHT + stored.len();
+        *weight += pack_weight + base_order::weight(place, stored);
         if *weight >= WAITING_BYTES {
             *weight = 0;
             self.apply(std::mem::take(deltas))?;

@@ -1,19 +1,19 @@
 //! Stores the recipes of one copied file, with their origins in the target's ids.
 //!
-//! An origin sums up ids from the file's start to some chunks after the recipe's own. So this goes
+//! An origin sums up ids from some chunks before the recipe's own to some after it. So this goes
 //! through the file in order, and a recipe waits until those have been sent.
 
 use super::sending::Sent;
 use crate::chunks::{ChunkEncoder, ProvenRecipe};
 use crate::error::Result;
-use crate::format::recipe::Origin;
+use crate::format::recipe::FileSums;
 use crate::tree::stream::Span;
 
 #[derive(Default)]
 pub(super) struct WaitingRecipes {
-    sum: u64,
-    /// Each with how many more chunks it waits for.
-    waiting: Vec<(ProvenRecipe, u32)>,
+    sums: FileSums,
+    /// Each with the number of its chunk.
+    waiting: Vec<(ProvenRecipe, usize)>,
 }
 
 impl WaitingRecipes {
@@ -23,30 +23,30 @@ impl WaitingRecipes {
         for sent in sent {
             spans.push(sent.span);
             let Some(id) = sent.span.chunk else { continue };
-            self.sum = Origin::add(self.sum, id);
-            if let Some(recipe) = sent.recipe {
-                let ahead = recipe.origin.map_or(0, |origin| origin.ahead);
-                self.waiting.push((recipe, ahead));
-            }
+            let number = self.sums.count();
+            self.sums.push(id);
+            self.waiting
+                .extend(sent.recipe.map(|recipe| (recipe, number)));
             self.store_those_due(encoder)?;
         }
         Ok(spans)
     }
 
     fn store_those_due(&mut self, encoder: &mut ChunkEncoder) -> Result<()> {
-        for (mut recipe, _) in self.waiting.extract_if(.., |(_, ahead)| *ahead == 0) {
+        for (mut recipe, number) in std::mem::take(&mut self.waiting) {
             if let Some(origin) = &mut recipe.origin {
-                origin.sum = self.sum;
+                let Some(sum) = self.sums.sum_around(number, *origin) else {
+                    self.waiting.push((recipe, number));
+                    continue;
+                };
+                origin.sum = sum;
             }
             encoder.put_proven_recipe(recipe)?;
-        }
-        for (_, ahead) in &mut self.waiting {
-            *ahead -= 1;
         }
         Ok(())
     }
 
-    /// Stores those that claim to reach beyond the file's end.
+    /// The file has all of each recipe's origin, so none should be left. But a chunk must never be.
     pub fn finish(&mut self, encoder: &mut ChunkEncoder) -> Result<()> {
         for (recipe, _) in self.waiting.drain(..) {
             encoder.put_proven_recipe(recipe)?;

@@ -1,17 +1,17 @@
 //! Sends one chunk to another repository, as far as may be in the form that it has here.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
 use crate::chunks::{ChunkEncoder, ChunkStore, Hint, Known, NewRecipe, ProvenRecipe, Route};
 use crate::crypto::ChunkId;
-use crate::error::{Result, unless_lost};
+use crate::error::{Error, Result, unless_lost};
 use crate::format::chain::{Chain, MAX_BASES};
 use crate::format::extension::Extension;
 use crate::format::item::Form;
 use crate::format::pack::Kind;
-use crate::format::recipe::{Origin, Recipe};
+use crate::format::recipe::{FileSums, Origin, Recipe};
 use crate::tree::lineage::Lineage;
 use crate::tree::stream::{Role, Span, Stream, read_chunk};
 
@@ -21,8 +21,8 @@ pub(super) struct Outgoing {
     pub span: Span,
     /// The chunk's id in the target, if an earlier snapshot has brought it there.
     pub known: Option<ChunkId>,
-    /// [`Origin::add`], over the file's chunks before it.
-    pub sum_before: u64,
+    /// How many of the file's chunks come before it.
+    pub number: usize,
 }
 
 /// A span that has been sent.
@@ -49,6 +49,8 @@ pub(super) struct ChunkSender<'a> {
     pub file: Stream,
     /// Its previous version in the target.
     pub lineage: Lineage,
+    /// Made when its first recipe is met.
+    pub sums: OnceLock<Result<FileSums>>,
 }
 
 impl ChunkSender<'_> {
@@ -106,44 +108,47 @@ impl ChunkSender<'_> {
         }
         // Its parts may hold text of the file that it was made from, which is not to be copied.
         if let Some(origin) = origin
-            && !self.is_origin(origin, outgoing)?
+            && !self.has_origin(origin, outgoing)?
         {
             return Ok(None);
         }
         let read = || {
             Ok((
                 self.source.stored(&route.place)?,
-                self.source.read_sources(&route.place)?,
+                self.source.read_sources(&route.place)?.pop(),
             ))
         };
-        let Some((stored, contents)) = unless_lost(read())? else {
+        let Some((stored, Some(plain))) = unless_lost(read())? else {
             return Ok(None);
         };
         let mut parts = Vec::new();
-        for (part, content) in route.bases.iter().zip(&contents) {
-            parts.push((self.send_part(encoder, part, content)?, content.len()));
+        let mut rest = &plain[..];
+        for part in &route.bases {
+            let Some(text) = rest.split_off(..part.place.slot.item.size() as usize) else {
+                return Ok(None);
+            };
+            parts.push((self.send_part(encoder, part, text)?, text.len()));
         }
         let recipe = NewRecipe {
             body: Recipe::decode(&stored)?.body,
             parts: &parts,
-            plain: &contents.concat(),
+            plain: &plain,
             origin,
         };
         encoder.prove_recipe(raw, &recipe)
     }
 
-    /// Whether this file is the origin of the recipe of one of its chunks.
-    fn is_origin(&self, origin: Origin, chunk: &Outgoing) -> Result<bool> {
-        if origin.ahead > Origin::MAX_AHEAD {
-            return Ok(false);
-        }
-        let spans = self.file.spans_from(self.source, Role::File, chunk.start);
-        let ids = spans.filter_map(|span| span.map(|(_, span)| span.chunk).transpose());
-        let mut sum = chunk.sum_before;
-        for id in ids.take(origin.ahead as usize + 1) {
-            sum = Origin::add(sum, id?);
-        }
-        Ok(sum == origin.sum)
+    /// Whether this file has the origin of the recipe of one of its chunks.
+    fn has_origin(&self, origin: Origin, chunk: &Outgoing) -> Result<bool> {
+        let sum_up = || {
+            let mut sums = FileSums::default();
+            for span in self.file.spans_from(self.source, Role::File, 0) {
+                span?.1.chunk.into_iter().for_each(|id| sums.push(id));
+            }
+            Ok(sums)
+        };
+        let sums = self.sums.get_or_init(sum_up).as_ref();
+        Ok(sums.map_err(Error::clone)?.has(chunk.number, origin))
     }
 
     fn send_part(&self, encoder: &mut ChunkEncoder, part: &Route, text: &[u8]) -> Result<ChunkId> {

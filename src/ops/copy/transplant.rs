@@ -10,7 +10,6 @@ use super::sending::{ChunkSender, Outgoing};
 use crate::chunks::{ChunkStore, DeltaMode, Downloads, Packer, RunMode};
 use crate::crypto::ChunkId;
 use crate::error::{Error, Result};
-use crate::format::recipe::Origin;
 use crate::ingest::{Change, Feed, Pipeline, Step};
 use crate::text::escape;
 use crate::tree::lineage::Lineage;
@@ -136,8 +135,9 @@ impl<'a> Copier<'a> {
             target: self.target,
             file: entry.stream.clone(),
             lineage: Lineage::after(previous.as_ref()),
+            sums: Default::default(),
         });
-        let mut sum = 0;
+        let mut number = 0;
         let mut spans = entry
             .stream
             .spans_from(self.source, Role::File, 0)
@@ -151,9 +151,9 @@ impl<'a> Copier<'a> {
                     start,
                     span,
                     known: span.chunk.and_then(|id| known.get(&id).copied()),
-                    sum_before: sum,
+                    number,
                 });
-                sum = span.chunk.map_or(sum, |id| Origin::add(sum, id));
+                number += usize::from(span.chunk.is_some());
             }
             let is_last = spans.peek().is_none();
             let (to_assembler, from_worker) = crossbeam_channel::bounded(1);

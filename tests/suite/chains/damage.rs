@@ -118,9 +118,10 @@ fn without_its_root_a_chain_still_gives_what_each_of_its_deltas_added() {
     };
     let written = std::fs::read_dir(target).unwrap().next().unwrap().unwrap();
     let salvaged = std::fs::read(written.path()).unwrap();
-    for at in 0..night.content.len() {
+    assert_eq!(salvaged.len(), night.content.len());
+    for (at, byte) in salvaged.into_iter().enumerate() {
         let is_lost = file.lost.iter().any(|lost| lost.contains(&(at as u64)));
-        assert_eq!(salvaged[at], if is_lost { 0 } else { night.content[at] });
+        assert_eq!(byte, if is_lost { 0 } else { night.content[at] });
         assert!(!is_lost || night.content[at] == first.content[at], "{at}");
     }
 }

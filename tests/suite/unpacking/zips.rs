@@ -150,3 +150,32 @@ fn a_zip_deduplicates_whatever_its_form() {
     world.write("copy", &archive);
     assert_eq!(store_with(&world, never).after_deduplication, 0);
 }
+
+#[test]
+fn a_member_keeps_its_recipes_through_a_purge_although_those_before_it_change() {
+    let world = world();
+    let mut large = table(1, 300_000);
+    for night in 0..6 {
+        if night % 2 == 0 {
+            large = revised(&large, night);
+        }
+        let members = [
+            ("small".into(), table(night, 3000)),
+            ("large".into(), large.clone()),
+        ];
+        let file = zip(&members, Style::Plain, 0);
+        world.write("book.xlsx", file);
+        store_with(&world, always);
+    }
+    let before = world.size_of("packs");
+    let snapshots = world.repository.snapshots().unwrap().snapshots;
+    world
+        .prune_with(|options| {
+            options.remove = snapshots.iter().step_by(2).map(|made| made.id).collect();
+            options.max_unused = 0.0;
+        })
+        .unwrap();
+    assert!(world.size_of("packs") <= before);
+    assert_eq!(*world.listener.warnings.lock().unwrap(), [""; 0]);
+    world.assert_sound();
+}

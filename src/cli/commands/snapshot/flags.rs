@@ -51,8 +51,8 @@ pub struct Flags {
     /// NAME[:key=value,…] [default: the repository's]
     #[arg(long, value_name = "SPEC", value_parser = values::parsed::<Chunker>)]
     pub chunker: Option<Chunker>,
-    /// When to store changed chunks as differences; auto does not download from an object store to
-    /// do so
+    /// When to store changed chunks as differences; auto downloads older data from an object store
+    /// only while that pays
     #[arg(long, value_name = "WHEN", default_value = "auto")]
     pub delta: Delta,
     /// When to store the text inside gzip and zip files, so that their later versions cost little;
