@@ -6,6 +6,7 @@
 //! | [`session`] | all that a writer does: announce itself, and commit only what is safely stored |
 //! | [`amend`] | a writer that replaces records by new revisions |
 //! | [`survey`], [`marks`], [`dependants`], [`hurt`] | find out which copies of which chunks are needed |
+//! | [`risks`] | find out which of those must be read, and which packs must wait, before a deletion |
 //! | [`reading`], [`verify`], [`proofs`] | read them, to move them or to be sure of them |
 //! | [`refusal`] | stop while a snapshot is damaged |
 //! | [`layout`] | choose the packs to delete and to repack |
@@ -31,6 +32,7 @@ pub(crate) mod refusal;
 pub(crate) mod repack;
 pub(crate) mod reserve;
 pub(crate) mod retry;
+mod risks;
 pub(crate) mod session;
 mod strays;
 pub(crate) mod survey;

@@ -11,8 +11,9 @@ use super::marks::{Marks, mark};
 use super::proofs::Proofs;
 use super::refusal::refuse_unreadable;
 use super::retry::{ATTEMPTS, too_busy};
+use super::risks::Risks;
 use crate::chunks::{ChunkStore, CopyKey, Counted, DeltaSavings, Place, Route, Savings, Stamp};
-use crate::crypto::{ChunkId, PackId};
+use crate::crypto::ChunkId;
 use crate::error::{Error, Result};
 use crate::format::chain::Chain;
 use crate::format::item::Form;
@@ -38,13 +39,7 @@ pub(crate) struct Survey {
     pub deltas: u64,
     pub longest_chain: u8,
     pub live_bytes: u64,
-    /// Packs that are about to be deleted.
-    pub doomed: HashSet<PackId>,
-    /// Packs so young that a listing which lags may not show them.
-    pub unsettled: HashSet<PackId>,
-    /// The packs that have a part in any way to read a chunk that cannot be had without a retired
-    /// or unsettled pack.
-    pub indispensable: HashSet<PackId>,
+    pub risks: Risks,
     pub dependants: Option<Dependants>,
     pub(super) proofs: Proofs,
     /// Whether a needed chunk is stored more than once.
@@ -132,9 +127,7 @@ impl Survey {
             deltas: 0,
             longest_chain: 0,
             live_bytes: 0,
-            doomed: HashSet::new(),
-            unsettled: HashSet::new(),
-            indispensable: HashSet::new(),
+            risks: Risks::default(),
             dependants: None,
             proofs: Proofs::default(),
             has_twins: false,
@@ -272,9 +265,7 @@ impl Survey {
         if !was_live {
             self.count(route, counted)?;
         }
-        if !self.doomed.is_empty() {
-            self.note_risks(route)?;
-        }
+        self.risks.note(&self.store, &mut self.marks, route)?;
         for base in &route.bases {
             self.keep(base, marks_below, counted)?;
         }
@@ -304,59 +295,6 @@ impl Survey {
         self.dependants
             .iter()
             .try_for_each(|dependants| dependants.note(route))
-    }
-
-    /// Notes what deleting the doomed packs means for a live copy.
-    fn note_risks(&mut self, route: &Route) -> Result<()> {
-        let is_at_risk =
-            |place: &&Place| place.pack.is_retired() || self.unsettled.contains(&place.pack.id);
-        if route.places().iter().any(is_at_risk) {
-            self.note_indispensable(route.place.id())?;
-        }
-        if route.has_twins && self.may_lose_a_twin(&route.place)? {
-            self.doubt(route);
-        }
-        Ok(())
-    }
-
-    /// Not only the chosen way to read a chunk: another pruner may choose another, and delete this.
-    fn note_indispensable(&mut self, id: ChunkId) -> Result<()> {
-        let mut seen = HashSet::from([id]);
-        let mut pending = vec![id];
-        while let Some(id) = pending.pop() {
-            for place in self.store.places(id)? {
-                self.indispensable.insert(place.pack.id);
-                let sources = place.form().sources().map(|(source, _)| source);
-                pending.extend(sources.filter(|source| seen.insert(*source)));
-            }
-        }
-        Ok(())
-    }
-
-    /// Whether deleting the doomed packs could take away a way to read the chunk other than
-    /// `chosen`. Any delta that can still be read might lose a base.
-    fn may_lose_a_twin(&self, chosen: &Place) -> Result<bool> {
-        for twin in self.store.places(chosen.id())? {
-            if twin.key() == chosen.key() {
-                continue;
-            }
-            if self.doomed.contains(&twin.pack.id)
-                || (!twin.is_whole() && self.store.route_through(&twin)?.is_some())
-            {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    fn doubt(&mut self, route: &Route) {
-        let was_doubted = self.marks.add(&route.place, mark::DOUBTED) & mark::DOUBTED != 0;
-        // A delta that this process has written was applied to its bases for that.
-        if !was_doubted && !route.place.pack.is_ours {
-            for base in &route.bases {
-                self.doubt(base);
-            }
-        }
     }
 
     /// Marks the chunk of one span of `list`, and reads it if it leads further.

@@ -182,7 +182,7 @@ impl<'a> Sweeper<'a> {
                 return Ok(if are_replaced {
                     HashSet::new()
                 } else {
-                    survey.indispensable
+                    survey.risks.indispensable
                 });
             }
         }
@@ -192,11 +192,11 @@ impl<'a> Sweeper<'a> {
     /// A writer that had finished by step 3 has its snapshot in this survey.
     fn survey_without(&self, doomed: &HashSet<PackId>, now: SystemTime) -> Result<Survey> {
         let prepare = |survey: &mut Survey| {
-            survey.doomed.clone_from(doomed);
+            survey.risks.doomed.clone_from(doomed);
             let is_settled = |pack: &Pack| {
                 self.settle.is_zero() || (!pack.is_ours && has_age(pack.modified, self.settle, now))
             };
-            survey.unsettled = self
+            survey.risks.unsettled = self
                 .store
                 .packs()
                 .iter()

@@ -330,7 +330,7 @@ impl Planner<'_> {
             return Ok(reading);
         }
         let mut as_swept = Survey::without_paths(self.store);
-        as_swept.doomed = doomed;
+        as_swept.risks.doomed = doomed;
         as_swept.visit_all(&lasting_snapshots(staying))?;
         verify::doubted_copies(&as_swept)
     }
