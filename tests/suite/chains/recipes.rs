@@ -1,5 +1,7 @@
 //! Unwrapped files, whose plain text is stored in chains.
 
+use std::io::Read;
+
 use backup::storage::{Distance, Storage};
 use backup::{Repository, RewriteOptions, UnpackMode};
 
@@ -79,11 +81,11 @@ fn a_copy_keeps_recipes_also_through_a_purge_unless_the_target_cannot_take_them(
 #[test]
 fn the_text_of_an_excluded_file_does_not_stay_behind_the_chunks_that_it_shares() {
     let (world, disk) = Disk::world(Distance::Local, &settings("fastcdc:avg=8K"), |_| {});
-    let secret = table(2, 100_000);
-    let whole = gzip(&[&table(1, 100_000)[..], &secret].concat());
+    let text = table(1, 200_000);
+    let whole = gzip(&text);
     world.write("secret.gz", &whole);
     let always = |options: &mut backup::SnapshotOptions| options.unpack = UnpackMode::Always;
-    world.snapshot_with(always).unwrap();
+    let first = world.snapshot_with(always).unwrap().snapshot;
     // Up to a cut, so that it has no chunk of its own.
     let chunker: backup::Chunker = "fastcdc:avg=8K".parse().unwrap();
     let mut chunks = chunker.chunks(&whole[..]);
@@ -95,12 +97,15 @@ fn the_text_of_an_excluded_file_does_not_stay_behind_the_chunks_that_it_shares()
     }
     let start = &whole[..end];
     world.write("start", start);
+    let mut shared = Vec::new();
+    let _cut_short = flate2::read::GzDecoder::new(start).read_to_end(&mut shared);
+    let secret = &text[shared.len() + 100..];
     let snapshot = world.snapshot().snapshot;
 
     let (copy, copied) = Disk::world(Distance::Local, &settings("fastcdc:avg=8K"), |_| {});
     world
         .repository
-        .copy_to(&copy.repository, &[snapshot])
+        .copy_to(&copy.repository, &[first, snapshot])
         .unwrap();
     let snapshots = |world: &World| world.repository.snapshots().unwrap().snapshots;
     let assert_only_start_is_left = |world: &World, disk: &Disk| {
@@ -126,6 +131,12 @@ fn the_text_of_an_excluded_file_does_not_stay_behind_the_chunks_that_it_shares()
             .unwrap();
         assert_only_start_is_left(&fresh, &fresh_disk);
 
+        // It is not unused space, which any other prune could free.
+        world
+            .prune_with(|options| options.max_unused = 0.001)
+            .unwrap();
+        assert!(is_in_a_file(&**disk, &secret[..60]));
+        assert!(!is_in_a_file(&**disk, &text[text.len() - 60..]));
         purge(&world.repository);
         assert_only_start_is_left(world, disk);
     }
