@@ -18,6 +18,7 @@ use crate::format::config::{Config, Encryption};
 use crate::format::delta::{Copies, DeltaEncoder, Offer};
 use crate::format::item::Form;
 use crate::format::pack::{Kind, PackBuilder, Trailer};
+use crate::format::recipe::Run;
 use crate::format::wire::{Fields, Put};
 use crate::format::{MAX_CHUNK, block, delta, parity};
 use crate::repo::InitOptions;
@@ -162,7 +163,16 @@ fn sample_pack() -> (Vec<u8>, usize) {
             },
         ]),
     };
-    for (form, bytes) in [(Form::Whole(None), &[7; 300][..]), (delta, b"payload")] {
+    let recipe = Form::Recipe {
+        size: 9,
+        parts: vec![ChunkId([2; 32]); 2],
+        origin: Some(Run::default().origin(1)),
+    };
+    for (form, bytes) in [
+        (Form::Whole(None), &[7; 300][..]),
+        (delta, b"payload"),
+        (recipe, b"body"),
+    ] {
         block.push(keys.chunk_id(bytes), form, bytes, keys.chunk_id(bytes));
     }
     let items = block

@@ -55,6 +55,35 @@ fn files_that_are_cut_short_or_damaged_come_back_as_they_were() {
 }
 
 #[test]
+fn a_zip_comes_back_whatever_the_fields_of_its_headers_say() {
+    let rounds = std::env::var("BACKUP_TEST_MUTATIONS").map_or(12, |text| text.parse().unwrap());
+    let member = |number| (format!("part{number}"), table(number, 1500));
+    let members: Vec<_> = (0..3).map(member).collect();
+    let mut random = Rng::with_seed(2);
+    for style in [Style::Descriptors, Style::Zip64] {
+        let sound = zip(&members, style, 0);
+        let headers: Vec<_> = (0..sound.len())
+            .filter(|&at| sound[at..].starts_with(b"PK"))
+            .collect();
+        let world = world();
+        for _ in 0..rounds {
+            let mut file = sound.clone();
+            for _ in 0..random.usize(1..4) {
+                let field = random.choice(&headers).unwrap() + 2 * random.usize(2..36);
+                let length = random.choice([1, 2, 4, 8]).unwrap();
+                let value = random.choice([0, 1, 0x7f, 0x80, 0xff]).unwrap();
+                file.iter_mut()
+                    .skip(field)
+                    .take(length)
+                    .for_each(|byte| *byte = value);
+            }
+            world.write("file", file);
+            store_with(&world, always);
+        }
+    }
+}
+
+#[test]
 fn what_only_looks_compressed_and_what_is_encrypted_stays_raw() {
     let members = [
         ("a".into(), table(1, 200_000)),
