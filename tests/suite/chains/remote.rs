@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use backup::storage::Distance;
-use backup::{InitOptions, Repository};
+use backup::{DeltaMode, InitOptions, Repository};
 
 use super::{Nights, settings};
 use crate::damage::disk::Disk;
-use crate::damage::scene::with_password;
+use crate::damage::scene::{edited, with_password};
+use crate::support::noise;
 
 const SIZE: usize = 2 << 20;
 
@@ -49,12 +50,49 @@ fn data_larger_than_the_cache_keeps_its_deltas_and_the_report_has_their_price() 
     nights.assert_all_come_back();
 }
 
+/// Each file's one edit takes the download of a block that is many times its size.
+#[test]
+fn where_downloads_do_not_pay_they_stop_unless_deltas_are_demanded() {
+    const FILES: u64 = 400;
+    let mut settings = InitOptions::default();
+    settings.compression = 0;
+    let (world, disk) = Disk::world(Distance::Metered, &settings, |options| {
+        options.cache_size = 1 << 20;
+        options.threads = 1;
+    });
+    let path = |number: u64, name| format!("{number:03}/{name}");
+    for number in 0..FILES {
+        world.write(path(number, "large"), noise(number, 256 << 10));
+        world.write(path(number, "small"), noise(FILES + number, 4000));
+    }
+    crate::damage::scene::settle();
+    world.snapshot();
+    for number in 0..FILES {
+        world.write(
+            path(number, "small"),
+            edited(noise(FILES + number, 4000), 1),
+        );
+    }
+    let first = disk.image();
+    let [weighed, demanded] = [DeltaMode::Auto, DeltaMode::Always].map(|deltas| {
+        disk.load(&first);
+        let report = world.snapshot_with(|options| options.deltas = deltas);
+        report.unwrap().savings.downloads
+    });
+    assert!(
+        weighed.bytes < 75 << 20 && weighed.forgone_bytes > 100_000,
+        "{weighed:?}"
+    );
+    assert!(
+        demanded.bytes > 90 << 20 && demanded.forgone_bytes == 0,
+        "{demanded:?}"
+    );
+}
+
 #[test]
 fn the_bases_of_a_file_that_changes_displace_data_that_does_not() {
     let mut nights = in_bucket(2 * SIZE);
-    nights
-        .world
-        .write("photos", crate::support::noise(9, 3 * SIZE));
+    nights.world.write("photos", noise(9, 3 * SIZE));
     nights.world.snapshot();
     nights.snapshot();
     let mut downloaded = || {

@@ -57,8 +57,8 @@ fn a_config_beyond_the_limits_is_refused_with_the_cause() {
             "format version 2",
         ),
         (
-            "\"requires\":[",
-            "\"requires\":[\"wings\\u001b\",",
+            "\"requires\":[]",
+            "\"requires\":[\"wings\\u001b\"]",
             ErrorKind::Unsupported,
             "\"wings\\x1b\"",
         ),
@@ -80,7 +80,7 @@ fn a_config_beyond_the_limits_is_refused_with_the_cause() {
             ErrorKind::Damaged,
             "compression",
         ),
-        ("\"requires\":[", &nested, ErrorKind::Damaged, "malformed"),
+        ("\"requires\":[]", &nested, ErrorKind::Damaged, "malformed"),
     ];
     for (old, new, kind, cause) in cases {
         for name in ["config", "spare/config"] {

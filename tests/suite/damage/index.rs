@@ -4,8 +4,8 @@
 use std::fs;
 use std::path::PathBuf;
 
+use backup::Repository;
 use backup::storage::Distance;
-use backup::{DeltaMode, Repository};
 
 use super::disk::Disk;
 use super::scene::{Scene, edited, listing_packs};
@@ -123,7 +123,10 @@ fn the_cache_of_a_remote_repository_stays_within_its_size() {
     let (mut world, disk) = Disk::world(Distance::Metered, &small_settings(), |options| {
         options.cache_size = LIMIT
     });
-    let size = |world: &World| cached_packs(world, "data") + cached_packs(world, "metadata");
+    let size = |world: &World| -> u64 {
+        let folders = ["data", "bases", "metadata"].into_iter();
+        folders.map(|folder| cached_packs(world, folder)).sum()
+    };
     for round in 0..5 {
         (0..100).for_each(|number| {
             world.write(
@@ -146,12 +149,8 @@ fn the_cache_of_a_remote_repository_stays_within_its_size() {
 }
 
 #[test]
-fn on_metered_storage_only_cached_bases_are_used_unless_deltas_are_demanded() {
-    for (cache_size, deltas, expects_deltas) in [
-        (1 << 20, DeltaMode::Auto, true),
-        (30 << 10, DeltaMode::Auto, false),
-        (30 << 10, DeltaMode::Always, true),
-    ] {
+fn on_metered_storage_only_the_bases_that_the_cache_lacks_are_fetched() {
+    for (cache_size, expects_reads) in [(1 << 20, false), (30 << 10, true)] {
         let (world, disk) = Disk::world(Distance::Metered, &small_settings(), |options| {
             options.cache_size = cache_size
         });
@@ -164,18 +163,11 @@ fn on_metered_storage_only_cached_bases_are_used_unless_deltas_are_demanded() {
             .collect();
         world.write("file", edited(noise(1, 260_000), 1));
         disk.traffic();
-        let savings = world
-            .snapshot_with(|options| options.deltas = deltas)
-            .unwrap()
-            .savings;
+        let savings = world.snapshot().savings;
         let read = disk.traffic().packs_read();
-        assert_eq!(
-            data.iter().any(|pack| read.contains(pack)),
-            deltas == DeltaMode::Always
-        );
-        assert_eq!(
+        assert_eq!(data.iter().any(|pack| read.contains(pack)), expects_reads);
+        assert!(
             savings.after_deltas < savings.after_deduplication / 2,
-            expects_deltas,
             "{savings:?}"
         );
     }

@@ -240,7 +240,7 @@ mod tests {
     #[test]
     fn the_plot_shades_the_corner_of_those_that_tie() {
         let report = report(&[
-            ("fastcdc", [1003, 20], 21),
+            ("fastcdc:avg=256K", [1003, 20], 21),
             ("bup", [1000, 20], 20),
             ("borg", [1000, 20], 40),
             ("restic", [1100, 20], 10),
