@@ -78,6 +78,8 @@ fn whatever_pack_is_damaged_each_file_is_whole_or_named_and_as_it_was() {
 #[test]
 fn a_damaged_chunk_exits_with_3_and_nothing_is_deleted_for_it() {
     let home = Sandbox::new();
+    // First, so that the small files share no block with the large one.
+    home.ok("snapshot data");
     home.write("data/large", noise(1, 4 << 20));
     home.ok("snapshot data");
     let packs = walkdir::WalkDir::new(home.path(DEFAULT_REPO).join("packs"))
