@@ -10,7 +10,7 @@ COLUMNS = {
     "Restore, s": "Restore, s",
     "Later, MB": "They add, MB",
 }
-LEFT, TOP, WIDTH, BAR, LINE, GAP = 125, 34, 190, 135, 16, 16
+LEFT, TOP, WIDTH, BAR, LINE, GAP = 150, 34, 190, 135, 16, 16
 STYLE = """
 text { font: 12px sans-serif; fill: #24292f } .strong { font-weight: bold }
 .page { fill: #fff } .peer { fill: #afb8c1 } .ours { fill: #0969da }
@@ -33,7 +33,7 @@ def draw(rows: list[Row]) -> str:
         parts.append(text(10, y + 11, workload, strong=True))
         for row in group:
             tool = str(row["Tool"]).split()[0]
-            parts.append(text(60, y + 11, tool, tool == "backup"))
+            parts.append(text(85, y + 11, tool, tool == "backup"))
             for index, column in enumerate(COLUMNS):
                 if column in row:
                     x, kind = LEFT + WIDTH * index, "ours" if tool == "backup" else "peer"
