@@ -125,6 +125,8 @@ pub fn make_plan(
     mode: RunMode,
     out: &Output,
 ) -> Result<PrunePlan> {
+    // Each stage of a prune has new threads, which would otherwise each keep their peak.
+    backup::sys::memory::unmap_large_blocks();
     let plan = repository.draft_prune(options)?;
     if mode == RunMode::Real {
         // No snapshot is shown as going that then stays.
