@@ -87,7 +87,7 @@ fn the_figures_are_those_of_the_benchmarks() {
     // The benchmarks' columns for the first and later sizes, the first and later times, and the
     // restore.
     let columns = [2, 3, 4, 5, 7];
-    let workloads = ["tree", "tar", "db", "media"];
+    let workloads = ["tree", "tar", "db", "programs", "dumps", "media"];
     assert_eq!(shown.len(), workloads.len());
     for (row, workload) in shown.iter().zip(workloads) {
         let tools = measured.iter().filter(|tool| tool[0] == workload);
