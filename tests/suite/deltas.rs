@@ -81,7 +81,10 @@ fn bases_are_found_again_after_large_insertions_deletions_and_moves() {
         ([start, &[], &[], end], 0),
         ([end, start, middle, &[]], 0),
     ] {
-        let world = world();
+        // The allowance for the seams is a few chunks of this size.
+        let mut settings = InitOptions::default();
+        settings.chunker = "fastcdc".parse().unwrap();
+        let world = World::with(&settings, |_, _| Arc::new(MemoryStorage::default()));
         world.write("file", &old);
         world.snapshot();
         world.write("file", parts.concat());
